@@ -1,0 +1,16 @@
+"""Phase-regularised MRI reconstruction on arrays. The names here are the public ones."""
+
+from recon.api import espirit, flow, make_encoding, partial_fourier, water_fat
+from recon.errors import InputError
+from recon.models.phase import PhaseModel
+from recon.options import Options
+from recon.priors.divergence_free import DivergenceFreePrior
+from recon.priors.temporal import TemporalPrior
+from recon.priors.wavelet import WaveletPrior
+from recon.solver import Model, Prior, Variable, solve
+from recon.velocity.figures import flow_figures
+
+__all__ = [
+    "DivergenceFreePrior", "InputError", "Model", "Options", "PhaseModel", "Prior", "TemporalPrior", "Variable",
+    "WaveletPrior", "espirit", "flow", "flow_figures", "make_encoding", "partial_fourier", "solve", "water_fat",
+]  # fmt: skip

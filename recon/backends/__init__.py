@@ -1,0 +1,73 @@
+"""Where arrays live. The CPU and CUDA back ends offer the same few operations."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from recon.errors import InputError
+
+Array = Any  # a NumPy or CuPy array
+
+
+class Backend(Protocol):
+    xp: Any  # numpy or cupy
+    name: str
+
+    def run(self, kernel: str, count: int, *arguments: Any) -> None:
+        """Run a named kernel over `count` items. Arrays are contiguous; the kernel sees them flat."""
+
+    def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
+        """Unitary FFT, without shifts."""
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """Apply a function to independent items, at once where that helps."""
+
+    def data_step(self, maps: Array, mask: Array, axes: tuple[int, ...]) -> Callable[[Array, Array], None]:
+        """Return step(images, adjoint), which adds adjoint - A^H A images to the images."""
+
+    def free_bytes(self) -> float:
+        """Memory that a solve may use."""
+
+    def activate(self) -> Any:
+        """A context in which this device is current, and its failures raise DeviceError."""
+
+
+def get_backend(device: str) -> Backend:
+    """The back end called cpu, cuda or cuda:N."""
+    if device == "cpu":
+        from recon.backends.cpu import CPU
+
+        return CPU
+    if not (match := re.fullmatch(r"cuda(?::(\d{1,3}))?", device)):
+        raise InputError(f"Unknown device {device!r}; use auto, cpu, cuda or cuda:N.")
+    from recon.backends.cuda import open_device
+
+    return open_device(int(match[1] or 0))
+
+
+def on_device(array: Array) -> bool:
+    return hasattr(array, "__cuda_array_interface__")
+
+
+def backend_of(array: Array) -> Backend:
+    return get_backend(f"cuda:{array.device.id}" if on_device(array) else "cpu")
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array.get() if on_device(array) else np.asarray(array)
+
+
+def move(array: Array, backend: Backend) -> Array:
+    return to_host(array) if backend.name == "cpu" else backend.xp.asarray(array)
+
+
+def centred_fft(array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
+    """Unitary FFT with the origin of both domains at index N // 2."""
+    backend = backend_of(array)
+    axes = tuple(axis for axis in axes if array.shape[axis] > 1)
+    if not axes:
+        return array.copy()
+    shifts = backend.xp.fft
+    return shifts.fftshift(backend.fft(shifts.ifftshift(array, axes), axes, inverse), axes)

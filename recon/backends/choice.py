@@ -1,0 +1,33 @@
+"""Pick a device for a reconstruction, and fall back to the CPU where that was allowed."""
+
+from collections.abc import Callable
+from importlib.util import find_spec
+from typing import TypeVar
+
+from recon.backends import Backend, get_backend
+from recon.backends.threads import claim_core
+from recon.errors import DeviceError, warn
+
+Result = TypeVar("Result")
+distrusted: dict[str, str] = {}  # cards that failed their comparison with the CPU, and why
+
+
+def gpu_expected() -> bool:
+    """Without CuPy, `auto` simply means the CPU."""
+    return find_spec("cupy") is not None
+
+
+def run_on(device: str, work: Callable[[Backend], Result]) -> Result:
+    with claim_core():
+        if device != "cpu" and (device != "auto" or gpu_expected()):
+            try:
+                backend = get_backend("cuda" if device == "auto" else device)
+                if backend.name in distrusted:
+                    raise DeviceError(distrusted[backend.name])
+                with backend.activate():
+                    return work(backend)
+            except DeviceError as error:
+                if device != "auto":
+                    raise
+                warn(f"Reconstructed on the CPU instead of the GPU: {error}")
+        return work(get_backend("cpu"))

@@ -1,0 +1,1 @@
+"""Water/fat physics: the fat spectrum, the field map and bipolar readouts."""

@@ -1,0 +1,1 @@
+"""Noise, coil compression and sensitivity maps."""

@@ -1,0 +1,179 @@
+"""ESPIRiT coil maps (Uecker et al., Magn Reson Med 2014;71:990).
+
+The maps are smooth, so the eigenproblems are solved on a coarse grid and the result is interpolated.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon.backends import Array, Backend, backend_of, move
+from recon.errors import warn
+from recon.options import Options
+
+MOST_COLUMNS = 1000  # the eigendecomposition of the calibration matrix grows with their cube
+MOST_ROWS = 8000
+KERNEL_WIDTH = 5
+FOLDED_SHARE = 2e-3  # of the power; above it, the object needs a second set of maps
+
+
+@dataclass(frozen=True)
+class CoilMaps:
+    coarse: Array  # (set, coil, x, z, y) of unit norm, at even steps from the first voxel to the last
+    gain: Array  # (set, x, z, y): 1 where a set applies
+    grid: tuple[int, int, int]
+
+    def sample(self, positions: list[np.ndarray], backend: Backend) -> Array:
+        """(set, coil, x, z, y) at these voxel positions along each axis."""
+        xp = backend.xp
+        maps, gain = move(self.coarse, backend), move(self.gain, backend)
+        for axis in (2, 1, 0):
+            nodes = maps.shape[axis + 2]
+            weights = _cubic_weights(positions[axis] * (nodes - 1) / max(self.grid[axis] - 1, 1), nodes)
+            maps = _along(maps, xp.asarray(weights.astype("c8")), axis + 2)
+            gain = _along(gain, xp.asarray(weights.astype("f4")), axis + 1)
+        power = sum(maps[:, coil].real ** 2 + maps[:, coil].imag ** 2 for coil in range(maps.shape[1]))
+        maps *= (xp.clip(gain, 0, 1) / xp.sqrt(power + 1e-12))[:, None]
+        if len(maps) == 2:  # interpolation bends the sets towards each other, which would lengthen the step
+            maps[1] -= maps[0] * (maps[0].conj() * maps[1]).sum(axis=0)
+        return maps
+
+
+def _along(array: Array, matrix: Array, axis: int) -> Array:
+    """Apply a matrix along one axis."""
+    shape, inner = array.shape, math.prod(array.shape[axis + 1 :])
+    if inner == 1:
+        result = array.reshape(-1, shape[axis]) @ matrix.T
+    else:
+        result = matrix @ array.reshape(-1, shape[axis], inner)
+    return result.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+
+
+def _cubic_weights(positions: np.ndarray, nodes: int) -> np.ndarray:
+    """Lagrange interpolation through the four nearest nodes."""
+    order = min(4, nodes)
+    positions = np.clip(positions, 0, nodes - 1)
+    first = np.clip(np.floor(positions).astype(int) - 1, 0, nodes - order)
+    weights = np.zeros((len(positions), nodes))
+    for j in range(order):
+        factors = [(positions - first - k) / (j - k) for k in range(order) if k != j]
+        weights[np.arange(len(positions)), first + j] = np.prod(factors, axis=0)
+    return weights
+
+
+def estimate_maps(calibration: Array, grid: tuple[int, int, int], noise: float, options: Options) -> CoilMaps:
+    """From dense (encode, coil, x, z, y) k-space with white noise of the given level."""
+    backend, coils = backend_of(calibration), calibration.shape[1]
+    xp = backend.xp
+    if coils == 1:
+        return CoilMaps(xp.ones((1, 1, 1, 1, 1), "c8"), xp.ones((1, 1, 1, 1), "f4"), grid)
+    kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
+    most_nodes = 24 if min(grid) > 24 else 32
+    nodes = [1 if k == 1 else min(n, most_nodes) for n, k in zip(grid, kernel, strict=True)]
+    places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
+    operator = _image_operator(_signal_projector(calibration, kernel, noise), kernel, places)
+    pieces = backend.map(
+        xp.linalg.eigh,
+        [operator[i : i + 1024] for i in range(0, len(operator), 1024)] if backend.name == "cpu" else [operator],
+    )
+    values = xp.concatenate([piece[0][:, -2:] for piece in pieces])[:, ::-1]
+    vectors = xp.moveaxis(xp.concatenate([piece[1][:, :, -2:] for piece in pieces])[:, :, ::-1], 2, 0)
+
+    images = _blurred_images(calibration, places)
+    power = (abs(images) ** 2).sum(axis=(0, 2))
+    in_second = (abs((images * vectors[1].conj()).sum(axis=2)) ** 2).sum(axis=0)
+    folded = float((in_second * (values[:, 1] > 0.9)).sum() / power.sum())
+    gain = (
+        _ramp(values[:, 0], options.espirit_crop - 0.05, options.espirit_crop)
+        if options.espirit_crop
+        else 1 + 0 * power
+    )
+    if options.espirit_crop and float((power * (1 - gain)).sum() / power.sum()) > 0.005:
+        warn("espirit_crop cuts into the object; lower it.")
+    if (options.map_sets or (2 if folded > FOLDED_SHARE else 1)) == 1:
+        maps, gains = [_align_phase(vectors[0], power)], [gain]
+    else:
+        maps = _smooth_pair(vectors, _ramp(values[:, 1], 0.85, 0.98), power)
+        gains = [gain, _ramp(values[:, 1], 0.5, 0.8)]
+    coarse = xp.ascontiguousarray(xp.moveaxis(xp.stack(maps), 2, 1), "c8").reshape(len(maps), coils, *nodes)
+    return CoilMaps(coarse, xp.stack(gains).astype("f4").reshape(len(maps), *nodes), grid)
+
+
+def _kernel_shape(box: tuple[int, ...], coils: int, wanted: int | None) -> tuple[int, ...]:
+    for width in range(wanted or KERNEL_WIDTH, 1, -1):
+        kernel = tuple(max(1, min(width, (n + 1) // 2 if n >= 6 else n // 2, max(n // 3 + 1, 3))) for n in box)
+        if math.prod(kernel) * coils <= (4096 if wanted else MOST_COLUMNS):
+            break
+    return kernel
+
+
+def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float) -> Array:
+    """The projector onto the k-space patches that the coils can produce, (coil, *kernel, coil, *kernel)."""
+    xp = backend_of(calibration).xp
+    coils, box = calibration.shape[1], calibration.shape[2:]
+    cells = np.arange(coils * math.prod(box)).reshape(coils, *box)
+    patch = cells[:, : kernel[0], : kernel[1], : kernel[2]].ravel()
+    corners = cells[0, : box[0] - kernel[0] + 1, : box[1] - kernel[1] + 1, : box[2] - kernel[2] + 1].ravel()
+    used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size)
+    rows = xp.take(used, xp.asarray(corners[:, None] + patch), axis=1).reshape(-1, len(patch))
+    energies, directions = xp.linalg.eigh(rows.T @ rows.conj())
+    noise_edge = (noise * (math.sqrt(len(rows)) + math.sqrt(len(patch)))) ** 2  # Marchenko-Pastur
+    floor = xp.clip(1.2 * noise_edge + xp.zeros_like(energies[-1]), 0.01**2 * energies[-1], 0.1**2 * energies[-1])
+    signal = directions * (energies > floor)
+    return (signal @ signal.conj().T).reshape(coils, *kernel, coils, *kernel)
+
+
+def _image_operator(projector: Array, kernel: tuple[int, ...], places: list[np.ndarray]) -> Array:
+    """The projector as a (coil, coil) matrix at each place."""
+    xp, coils = backend_of(projector).xp, projector.shape[0]
+    operator = projector.transpose(1, 5, 2, 6, 3, 7, 0, 4).reshape(*(k * k for k in kernel), coils, coils)
+    for axis in (2, 1, 0):
+        lags = np.subtract.outer(np.arange(kernel[axis]), np.arange(kernel[axis])).ravel()
+        waves = np.exp(2j * np.pi * np.outer(places[axis], lags)) / kernel[axis]
+        operator = _along(operator, xp.asarray(waves.astype("c8")), axis)
+    return operator.reshape(-1, coils, coils)
+
+
+def _blurred_images(calibration: Array, places: list[np.ndarray]) -> Array:
+    """(encode, place, coil) images of the calibration data, free of ringing."""
+    xp, images = backend_of(calibration).xp, calibration
+    for axis, place in enumerate(places):
+        n = images.shape[axis + 2]
+        waves = np.exp(2j * np.pi * np.outer(place, np.arange(n))) * np.hanning(n + 2)[1:-1]
+        images = _along(images, xp.asarray(waves.astype("c8")), axis + 2)
+    return xp.moveaxis(images.reshape(*images.shape[:2], -1), 1, 2)
+
+
+def _ramp(values: Array, start: float, stop: float) -> Array:
+    return backend_of(values).xp.clip((values - start) / (stop - start), 0, 1)
+
+
+def _virtual_coil(vectors: Array, power: Array) -> Array:
+    """A combination of the coils that is dark nowhere on the object, and so has no phase singularity there."""
+    xp = backend_of(vectors).xp
+    presence = xp.minimum(power / (0.02 * power.max() + 1e-30), 1)
+    coil = xp.linalg.eigh((vectors.T * presence) @ vectors.conj())[1][:, -1]
+    for _ in range(12):
+        response = vectors.conj() @ coil
+        pull = (presence * response / (abs(response) ** 2 + 0.01)) @ vectors
+        coil = coil + pull / (xp.linalg.norm(pull) + 1e-30)
+        coil = coil / xp.linalg.norm(coil)
+    lead = xp.take(coil, xp.argmax(abs(coil)))  # fixes the one free phase, whatever the eigensolver chose
+    return coil * lead.conj() / abs(lead)
+
+
+def _align_phase(vectors: Array, power: Array) -> Array:
+    response = vectors.conj() @ _virtual_coil(vectors, power)
+    return vectors * backend_of(vectors).xp.exp(1j * backend_of(vectors).xp.angle(response))[:, None]
+
+
+def _smooth_pair(vectors: Array, overlap: Array, power: Array) -> list[Array]:
+    """A smooth basis for two eigenvectors, which mix arbitrarily where both eigenvalues are near 1."""
+    xp = backend_of(vectors).xp
+    coil = _virtual_coil(vectors[0], power * (1 - 0.99 * overlap))
+    a, b = vectors[0].conj() @ coil, overlap * (vectors[1].conj() @ coil)
+    norm = xp.sqrt(abs(a) ** 2 + abs(b) ** 2) + 1e-20
+    a, b = (a / norm)[:, None], (b / norm)[:, None]
+    second = a.conj() * vectors[1] - b.conj() * vectors[0]
+    return [a * vectors[0] + b * vectors[1], _align_phase(second, power * overlap + 1e-6 * power)]

@@ -1,0 +1,129 @@
+"""Cartesian k-space that holds only the lines that were sampled.
+
+Inside `recon`, volumes are (x, z, y) with the readout x first, so that each plane across it is contiguous.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon.backends import Array, Backend, backend_of, centred_fft, move, to_host
+from recon.errors import InputError
+
+CHUNK_BYTES = 32 << 20
+Box = tuple[slice, slice, slice]
+
+
+@dataclass(frozen=True)
+class KSpace:
+    data: Array  # (line, coil, x) complex64, zero where not valid
+    lines: np.ndarray  # (line, 4): encode, frame, z, y; no line twice
+    valid: np.ndarray  # (line, x), or (1, x) if all lines agree: which samples were measured
+    shape: tuple[int, int, int, int, int]  # encodes, frames, x, z, y; the centre is at N // 2
+
+    @property
+    def coils(self) -> int:
+        return int(self.data.shape[1])
+
+    @property
+    def grid(self) -> tuple[int, int, int]:
+        return self.shape[2:]
+
+    @classmethod
+    def from_dense(cls, kspace: Array, mask: Array | None = None) -> "KSpace":
+        """From (encode, frame, coil, z, y, x). The mask has no coil axis; by default it marks non-zero samples."""
+        xp = backend_of(kspace).xp
+        encodes, frames, _, nz, ny, nx = kspace.shape
+        sampled = np.broadcast_to(
+            to_host((kspace != 0).any(axis=2) if mask is None else mask), (encodes, frames, nz, ny, nx)
+        )
+        lines = np.argwhere(sampled.any(axis=-1))
+        if not len(lines):
+            raise InputError("K-space holds no samples; check the mask and the data.")
+        valid = sampled[tuple(lines.T)] != 0
+        e, t, z, y = (xp.asarray(column) for column in lines.T)
+        data = xp.where(xp.asarray(valid[:, None]), kspace[e, t, :, z, y], 0).astype("c8")
+        if not bool(xp.isfinite(data).all()):
+            raise InputError("K-space holds NaN or infinite samples; remove them or leave them out of the mask.")
+        return cls(data, lines, compact(valid), (encodes, frames, nx, nz, ny))
+
+    def to(self, backend: Backend) -> "KSpace":
+        return replace(self, data=move(self.data, backend))
+
+    def chunks(self) -> list[slice]:
+        """Runs of lines small enough to copy freely."""
+        step = max(1, CHUNK_BYTES // (8 * self.coils * self.grid[0]))
+        return [slice(start, start + step) for start in range(0, len(self.lines), step)]
+
+    def valid_of(self, rows: np.ndarray) -> np.ndarray:
+        return self.valid[rows if len(self.valid) > 1 else np.zeros(len(rows), int)]
+
+    def mask(self) -> np.ndarray:
+        """(encode, frame, x, z, y), with x of length 1 if every line is whole."""
+        encodes, frames, nx, nz, ny = self.shape
+        whole = self.valid.all()
+        mask = np.zeros((encodes, frames, 1 if whole else nx, nz, ny), bool)
+        e, t, z, y = self.lines.T
+        mask[e, t, :, z, y] = True if whole else self.valid
+        return mask
+
+    def central_box(self, size: int) -> Box:
+        x, z, y = (slice(n // 2 - min(n, size) // 2, n // 2 - min(n, size) // 2 + min(n, size)) for n in self.grid)
+        return x, z, y
+
+    def _rows_in(self, box: Box) -> np.ndarray:
+        z, y = self.lines[:, 2], self.lines[:, 3]
+        return np.flatnonzero((z >= box[1].start) & (z < box[1].stop) & (y >= box[2].start) & (y < box[2].stop))
+
+    def crop(self, box: Box) -> "KSpace":
+        """The samples inside a box, on a grid of that size."""
+        rows = self._rows_in(box)
+        data = self.data[backend_of(self.data).xp.asarray(rows), :, box[0]]
+        nx, nz, ny = (span.stop - span.start for span in box)
+        lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
+        return KSpace(data, lines, compact(self.valid_of(rows)[:, box[0]]), (*self.shape[:2], nx, nz, ny))
+
+    def counts(self) -> np.ndarray:
+        """(encode, x, z, y): in how many frames each sample was measured."""
+        return np.broadcast_to(self.mask().sum(axis=1), (self.shape[0], *self.grid))
+
+    def time_average(self) -> Array:
+        """Dense (encode, coil, x, z, y), each sample averaged over the frames that measured it."""
+        xp = backend_of(self.data).xp
+        total = xp.zeros((self.shape[0], self.coils, *self.grid), "c8")
+        for frame in np.unique(self.lines[:, 1]):
+            rows = np.flatnonzero(self.lines[:, 1] == frame)
+            e, _, z, y = (xp.asarray(column) for column in self.lines[rows].T)
+            total[e, :, :, z, y] += self.data[xp.asarray(rows)]
+        return total / xp.asarray(np.maximum(self.counts(), 1)[:, None].astype("f4"))
+
+    def slab(self, planes: np.ndarray) -> "KSpace":
+        """The k-space of some consecutive image planes along the readout."""
+        xp = backend_of(self.data).xp
+        valid = narrow_valid(self.valid, len(planes))
+        data = xp.empty((len(self.lines), self.coils, len(planes)), "c8")
+        for rows in self.chunks():
+            data[rows] = narrow_readout(self.data[rows], planes, valid[rows] if len(valid) > 1 else valid)
+        return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
+
+
+def compact(valid: np.ndarray) -> np.ndarray:
+    return valid[:1].copy() if len(valid) and (valid == valid[0]).all() else valid
+
+
+def narrow_readout(data: Array, planes: np.ndarray, valid: np.ndarray) -> Array:
+    """Keep some image planes of (line, coil, x) k-space, and only the `valid` samples of the result."""
+    xp = backend_of(data).xp
+    narrow = centred_fft(xp.take(centred_fft(data, [-1], inverse=True), xp.asarray(planes), axis=-1), [-1])
+    return narrow if valid.all() else narrow * xp.asarray(valid[:, None].astype("f4"))
+
+
+def narrow_valid(valid: np.ndarray, length: int) -> np.ndarray:
+    """The samples to trust after `narrow_readout`, which smears the edge of a partial echo over one sample."""
+    full = valid.shape[-1]
+    centres = (np.arange(length) - length // 2) * full / length + full // 2
+    reach = full / length / 2
+    missing = np.concatenate([np.zeros((len(valid), 1), np.int32), np.cumsum(~valid, axis=-1, dtype=np.int32)], axis=-1)
+    first = np.clip(np.floor(centres - reach), 0, full - 1).astype(int)
+    last = np.clip(np.ceil(centres + reach), 0, full - 1).astype(int)
+    return np.asarray(missing[:, last + 1] == missing[:, first])

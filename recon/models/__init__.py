@@ -1,0 +1,1 @@
+"""How each application's unknowns make complex images."""

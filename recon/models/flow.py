@@ -1,0 +1,146 @@
+"""Magnitude, background phase and velocity, jointly from velocity-encoded k-space."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from recon.backends import Array, Backend, backend_of, move
+from recon.coils.calibration import Measurement
+from recon.encoding import Encoding
+from recon.models.complex_images import rough_images
+from recon.models.phase import PhaseModel
+from recon.priors.divergence_free import DivergenceFreePrior
+from recon.priors.temporal import TemporalPrior
+from recon.priors.wavelet import SHORTEST_AXIS, WaveletPrior
+from recon.problem import Problem
+from recon.solver import Prior, Variable, effective_noise, restore_samples, solve
+from recon.velocity.aliasing import unwrap_cycle
+from recon.velocity.background import fit_background
+from recon.velocity.schemes import DIRECTIONS, FlowOptions, Scheme
+
+
+@dataclass(frozen=True)
+class FlowImages:
+    """Velocities are in cm/s, positive towards rising index, and None along directions not encoded."""
+
+    magnitude: Array
+    angiogram: Array  # magnitude times speed, in units of the VENC
+    velocity_read: Array | None = None
+    velocity_phase: Array | None = None
+    velocity_slice: Array | None = None
+
+
+def reconstruct_flow(
+    measurements: Sequence[Measurement], options: FlowOptions, backend: Backend, *, venc_cm_s: Sequence[float],
+    voxel_mm: Sequence[float], known_phase: Array | None = None, sign: int = 1,
+) -> FlowImages:  # fmt: skip
+    """Images are (frame, x, z, y), and `voxel_mm` is (x, z, y). `known_phase` (encode, x, z, y) is removed.
+
+    `sign` is -1 for data that precess the other way.
+    """
+    sets = measurements[0].kspace.shape[0]
+    scheme = Scheme.plan(sets, venc_cm_s, options)
+    problem = Problem(measurements, options, backend, copies=7 + 4 / sets)
+    xp = problem.home.xp
+    offsets = xp.zeros((sets, *problem.grid), "f4")
+    if known_phase is not None:
+        offsets += move(known_phase, problem.home)
+    if options.background_correction:
+        offsets += _eddy_offsets(problem, offsets, options)
+    magnitude, velocities = problem.solve(
+        partial(_solve_flow, options=options, scheme=scheme, voxel_mm=voxel_mm), offsets
+    )
+    magnitude *= problem.scale
+    angiogram = magnitude * xp.sqrt(sum(component**2 for component in velocities)) / math.pi
+    velocities /= sign * scheme.gain
+    named = {f"velocity_{DIRECTIONS[d]}": velocities[i] for i, d in enumerate(scheme.directions)}
+    return FlowImages(magnitude, angiogram, **named)
+
+
+def _eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array:
+    """Offsets are smooth, so a low-resolution look gives them before the main solve needs them."""
+    xp = problem.home.xp
+    encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
+    images = rough_images(encoding, options, 10)[0][:, 0]
+    for axis in (0, 2) if encoding.stacked else (0, 1, 2):
+        nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
+        known = xp.take(known, xp.asarray(nearest), axis=axis + 1)
+    images = images * xp.exp(-1j * known[:, None])
+    return fit_background(images, positions, problem.grid, options.background_order, encoding.stacked)
+
+
+def _solve_flow(
+    encoding: Encoding, offsets: Array, *, options: FlowOptions, scheme: Scheme, voxel_mm: Sequence[float]
+) -> tuple[Array, Array]:
+    xp = encoding.backend.xp
+    (rough,) = rough_images(encoding, options, 8, options.temporal_prior)
+    magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding.stacked)
+    del rough
+    variables = _variables(encoding, magnitude, phases, options, scheme, voxel_mm)
+    model = PhaseModel(magnitude, phases, scheme.matrix, variables, offsets=offsets, damping=0.5)
+    if options.solver == "reference":
+        from recon.reference import solve_reference
+
+        solve_reference(encoding, model, options)
+    else:
+        images = solve(encoding, model, options).images
+        images = restore_samples(encoding, images, 1)
+        model.damping = 0.1
+        model.follow(images)
+    power = magnitude[0] ** 2
+    if len(power) == 1:
+        return abs(magnitude[0, 0]), phases[1:, 0]
+    return xp.sqrt(power.sum(axis=0)), (phases[1:] * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
+
+
+def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, stacked: bool) -> tuple[Array, Array]:
+    """The model's magnitude and phases for some complex images."""
+    backend = backend_of(images)
+    xp = backend.xp
+    images = images * xp.exp(-1j * offsets)[:, None, None]
+    magnitude = abs(images).mean(axis=0)
+
+    def difference(part: tuple[int, int]) -> Array:
+        encode, maps = part
+        phase = xp.angle(images[encode + 1, maps] * images[0, maps].conj())
+        return unwrap_cycle(phase, magnitude[maps], stacked) if unwrap else phase
+
+    differences = xp.stack(backend.map(difference, list(np.ndindex(len(images) - 1, len(magnitude)))))
+    phases = xp.empty((scheme.matrix.shape[1], *magnitude.shape), "f4")
+    phases[1:] = xp.tensordot(xp.asarray(scheme.decoder.astype("f4")), differences.reshape(-1, *magnitude.shape), 1)
+    # Velocity in air is noise; starting it at rest keeps it from spreading into the walls.
+    phases[1:] *= magnitude > 0.08
+    phases[0] = xp.angle(images[0]) - xp.tensordot(xp.asarray(scheme.matrix[0, 1:].astype("f4")), phases[1:], 1)
+    return magnitude[None], phases
+
+
+def _variables(
+    encoding: Encoding, magnitude: Array, phases: Array, options: FlowOptions, scheme: Scheme, voxel_mm: Sequence[float]
+) -> list[Variable]:
+    xp, axes = encoding.backend.xp, encoding.image_axes
+    tissue = xp.minimum(magnitude[0].mean(axis=(0, 1)), 1) ** 2
+
+    def in_time(prior: Prior) -> Prior:
+        return TemporalPrior(prior, tissue) if options.temporal_prior else prior
+
+    def wavelets(seed: int, firmness: float = 0.0) -> Prior:
+        return WaveletPrior("db2", 2, axes=axes, firmness=firmness, seed=(options.seed, seed))
+
+    volume = not encoding.stacked and min(encoding.grid) >= SHORTEST_AXIS
+    if options.divergence_free and volume and len(scheme.directions) == 3:
+        velocity_prior: Prior = DivergenceFreePrior(voxel_mm, 2, strictness=3.0, firmness=1.0, seed=(options.seed, 2))
+    else:
+        velocity_prior = wavelets(2, 1.0)
+    noise = effective_noise(encoding) / math.sqrt(len(scheme.matrix))
+    return [
+        Variable(magnitude, in_time(wavelets(0)), 0.5 * noise * options.magnitude_weight),
+        Variable(phases[0], in_time(wavelets(1)), noise * options.phase_weight, cyclic=True),
+        Variable(
+            phases[1:],
+            in_time(velocity_prior),
+            0.5 * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
+        ),
+    ]

@@ -1,0 +1,66 @@
+"""The water/fat signal with R2* decay, on fused kernels."""
+
+import numpy as np
+
+from recon.backends import Array, backend_of
+from recon.chemistry.spectrum import Echoes
+from recon.solver import Variable
+
+WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
+FROZEN = 1e9  # damping that holds an unknown still
+
+
+class SpeciesModel:
+    """Echo e is (water + c_e fat exp(i fat_phase)) exp(i (phase + t_e field + offset_e) - t_e decay).
+
+    `unknowns` is (6, set, frame, x, z, y). Amounts and phases are those at the echoes' time origin.
+    """
+
+    def __init__(self, images: Array, field: Array, decay: Array, echoes: Echoes, offsets: Array) -> None:
+        self.backend = backend_of(images)
+        xp = self.backend.xp
+        self.echoes, self.offsets = echoes, xp.ascontiguousarray(offsets, "f4")
+        self.table = xp.asarray(np.stack([echoes.times, abs(echoes.fat), np.angle(echoes.fat)], axis=1).astype("f4"))
+        self.unknowns = xp.zeros((6, *images.shape[1:]), "f4")
+        self.unknowns[FIELD], self.unknowns[DECAY] = field, decay
+        water, fat = self.separate(images)
+        self.unknowns[PHASE] = phase = xp.angle(water + fat)
+        turn = xp.exp(-1j * phase)
+        self.unknowns[WATER], self.unknowns[FAT] = (water * turn).real, (fat * turn).real
+        self.variables: list[Variable] = []
+        self.damp(0.5)
+
+    def damp(self, darkness: float) -> None:
+        """Slow the phases and the decay in voxels darker than this."""
+        count = len(self.table)
+        fat_phase = darkness**2 if count > 2 else FROZEN  # two echoes need water and fat in phase
+        field = (darkness * self.echoes.spread) ** 2
+        decay = field if self.echoes.decays else FROZEN
+        self.damping = self.backend.xp.asarray(
+            count * np.array([1e-4, 1e-4, darkness**2, fat_phase, field, decay], "f4")
+        )
+
+    def separate(self, images: Array) -> tuple[Array, Array]:
+        """Complex water and fat by least squares, given the current field and decay."""
+        xp = self.backend.xp
+        ww = wf = ff = water = fat = 0
+        for image, offset, time, signal in zip(
+            images, self.offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
+        ):
+            angle, decay = time * self.unknowns[FIELD] + offset, xp.exp(-time * self.unknowns[DECAY])
+            aligned, power = image * (decay * xp.cos(angle) - 1j * (decay * xp.sin(angle))), decay * decay
+            water, fat = water + aligned, fat + aligned * signal.conjugate()
+            ww, wf, ff = ww + power, wf + power * signal, ff + power * abs(signal) ** 2
+        determinant = ww * ff - abs(wf) ** 2 + 1e-6
+        return (ff * water - wf * fat) / determinant, (ww * fat - wf.conjugate() * water) / determinant
+
+    def _run(self, kernel: str, images: Array, *more: object) -> None:
+        sizes = len(self.table), self.offsets[0].size
+        self.backend.run(kernel, self.unknowns[0].size, images, self.unknowns, self.table, self.offsets, *sizes, *more)
+
+    def render(self, images: Array) -> None:
+        self._run("species_images", images)
+
+    def follow(self, images: Array) -> None:
+        # A little negative decay is allowed, or noise would bias low rates upwards.
+        self._run("species_step", images, self.damping, -0.2 / self.echoes.spread, self.echoes.fastest_decay)

@@ -1,0 +1,77 @@
+"""What a caller may choose. Each field's help also serves the command line and the reference page."""
+
+import math
+import re
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from recon.errors import InputError
+
+
+def option(default: Any, text: str, *, choices: tuple[str, ...] = (), span: tuple[float, float] | None = None) -> Any:
+    """A dataclass field with its help, and the words or the range of numbers it takes."""
+    return field(default=default, metadata={"help": text, "choices": choices, "span": span})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checked:
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            value, choices, span = getattr(self, entry.name), entry.metadata["choices"], entry.metadata["span"]
+            if value is None:
+                continue
+            if choices and value not in choices:
+                raise InputError(f"{entry.name} cannot be {value!r}; use one of {', '.join(choices)}.")
+            for number in _numbers(value) if span else []:
+                if not (math.isfinite(number) and span[0] <= number <= span[1]):
+                    raise InputError(
+                        f"{entry.name} cannot be {number:g}; give a value from {span[0]:g} to {span[1]:g}."
+                    )
+
+
+def _numbers(value: Any) -> list[float]:
+    return [number for item in value for number in _numbers(item)] if hasattr(value, "__len__") else [float(value)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Checked):
+    """Options common to all applications."""
+
+    solver: str = option(
+        "fast", "`reference` is the published algorithm: slow, CPU only.", choices=("fast", "reference")
+    )
+    phase_cycling: bool = option(True, "Move the phase wraps at every step.")
+    magnitude_weight: float = option(
+        1.0, "Multiplies the magnitude regularisation derived from the data.", span=(0, 1e3)
+    )
+    phase_weight: float = option(1.0, "Multiplies the regularisation of phase, field and velocity.", span=(0, 1e3))
+    max_iterations: int | None = option(
+        None, "Most iterations (300), or rounds of the reference solver (100).", span=(1, 10_000)
+    )
+    tolerance: float = option(
+        1.0, "Multiplies the change at which the fast solver stops; 0 never stops.", span=(0, 1e3)
+    )
+    seed: int = option(0, "Seeds the phase offsets and wavelet shifts.", span=(0, 2**32))
+    virtual_coils: int | None = option(
+        None, "Channels kept by coil compression; by default 8 to 16, as the signal needs.", span=(1, 128)
+    )
+    map_sets: int | None = option(
+        None, "Sets of coil maps; by default 2 if the object folds over, else 1.", span=(1, 2)
+    )
+    espirit_kernel: int | None = option(None, "ESPIRiT kernel width; by default up to 5, as fits.", span=(2, 8))
+    espirit_crop: float = option(0.0, "Zero the maps where their eigenvalue is lower; 0 keeps everything.", span=(0, 1))
+    device: str = option("auto", "`auto`, `cpu`, `cuda` or `cuda:N`. `auto` falls back to the CPU.")
+    working_memory_gib: float = option(
+        3.0, "Volumes whose solve needs more are cut into overlapping slabs along the readout.", span=(1e-4, 4096)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", self.device):
+            raise InputError(f"device cannot be {self.device!r}; use auto, cpu, cuda or cuda:N.")
+        if self.solver == "reference" and self.device.startswith("cuda"):
+            raise InputError("The reference solver runs on the CPU only; set device=cpu or solver=fast.")
+
+    @property
+    def wanted_device(self) -> str:
+        return "cpu" if self.solver == "reference" else self.device

@@ -1,0 +1,1 @@
+"""Priors. Each is called as prior(threshold, values), like a SigPy Prox."""

@@ -1,0 +1,101 @@
+"""Divergence-free wavelets (Deriaz and Perrier; Ong et al., Magn Reson Med 2015;73:828).
+
+Each velocity component is analysed with quadratic splines along its own axis and linear ones along the
+others. The discrete divergence of a band then depends on that band alone, so its coefficients split into
+a divergence-free and a divergent part, and the second is shrunk harder.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import pywt
+
+from recon.backends import Array, Backend, backend_of
+from recon.priors.wavelet import SHORTEST_AXIS, batches, grid_shifts, merge, split
+
+OWN_AXIS, OTHER_AXES = "bior3.1", "bior2.2"
+
+
+class DivergenceFreePrior:
+    """Shrinks float32 (3, ..., x, z, y) velocities in place. Component a lies along array axis a.
+
+    The threshold is in units of the velocities' noise. The divergent part gets `strictness` times it:
+    finite, because voxels cut by a wall are not divergence-free.
+    """
+
+    def __init__(
+        self, voxel_size: Sequence[float], levels: int = 2, *, strictness: float = 3.0, firmness: float = 0.0,
+        seed: int | Sequence[int] = 0,
+    ) -> None:  # fmt: skip
+        self.voxel = tuple(float(size / min(voxel_size)) for size in voxel_size)
+        self.levels, self.strictness, self.firmness = levels, strictness, firmness
+        self.shifts = grid_shifts(levels, seed)
+        self._unit_thresholds: Array | None = None
+
+    def __call__(self, threshold: float, values: Array) -> Array:
+        backend = backend_of(values)
+        values = backend.xp.ascontiguousarray(values, "f4")
+        if self._unit_thresholds is None:
+            unit = noise_levels(self.voxel, self.levels) * [1, 1, 1, 1, self.strictness]
+            self._unit_thresholds = backend.xp.asarray(unit.astype("f4"))
+        thresholds = self._unit_thresholds * float(threshold)
+        fields = values.reshape(3, -1, *values.shape[-3:])
+        shifts = next(self.shifts)
+
+        def shrink_batch(part: slice) -> None:
+            components = [fields[a, part] for a in range(3)]
+            for component, size in zip(components, self.voxel, strict=True):
+                if size != 1:
+                    component /= size
+            self._shrink(backend, components, thresholds, shifts)
+            for component, size in zip(components, self.voxel, strict=True):
+                if size != 1:
+                    component *= size
+
+        backend.map(shrink_batch, batches(backend, fields.shape[1], 3 * fields[0, 0].size))
+        return values
+
+    def _shrink(self, backend: Backend, components: list[Array], thresholds: Array, shifts: list[list[int]]) -> None:
+        volumes, *grid = components[0].shape
+        if not shifts or min(grid) < SHORTEST_AXIS // 2:
+            return
+        halves = [(n + 1) // 2 for n in grid]
+        bands = backend.xp.empty((3, 2, 2, 2, volumes, *halves), "f4")
+        shrunk = backend.xp.empty(bands.shape, "f4")
+        stages = [[component] for component in components]
+        for a, stage in enumerate(stages):
+            for axis in range(3):
+                out = bands[a] if axis == 2 else None
+                stage.append(split(backend, stage[-1], _wavelet(a, axis), axis - 3, shifts[0][axis], out))
+        backend.run("shrink_divergence", 7 * volumes, bands, shrunk, thresholds[0], float(self.firmness), *halves)
+        shrunk[:, 0, 0, 0] = bands[:, 0, 0, 0]
+        self._shrink(backend, [shrunk[a, 0, 0, 0] for a in range(3)], thresholds[1:], shifts[1:])
+        for a, stage in enumerate(stages):
+            stage[3] = shrunk[a]
+            for axis in (2, 1, 0):
+                merge(backend, stage[axis + 1], _wavelet(a, axis), axis - 3, shifts[0][axis], stage[axis])
+
+
+def _wavelet(component: int, axis: int) -> str:
+    return OWN_AXIS if component == axis else OTHER_AXES
+
+
+@cache
+def noise_levels(voxel: tuple[float, ...], levels: int) -> np.ndarray:
+    """(level, band, 5): what unit white noise leaves in each quantity that `shrink_divergence` thresholds."""
+    length = 16 << levels
+    table = np.zeros((levels, 8, 5))
+    lows = dict.fromkeys((OWN_AXIS, OTHER_AXES), np.eye(length))
+    for level in range(levels):
+        rows = {name: pywt.dwt(low, name, mode="periodization", axis=0) for name, low in lows.items()}
+        lows = {name: pair[0] for name, pair in rows.items()}
+        gain = {name: [np.sum(band[0] ** 2) for band in pair] for name, pair in rows.items()}
+        slope = np.sum((lows[OWN_AXIS][1] - lows[OWN_AXIS][0]) ** 2) / gain[OWN_AXIS][0] / 16
+        for band in range(1, 8):
+            high = np.array([band >> axis & 1 for axis in range(3)])
+            gains = [[gain[_wavelet(a, axis)][high[axis]] for axis in range(3)] for a in range(3)]
+            variance, count = np.prod(gains, axis=1) / np.square(voxel), high.sum()
+            spread = variance @ high * (1 - 1 / count)
+            table[level, band] = np.sqrt([*variance, spread, variance @ np.where(high, 1, slope) / count**2])
+    return table

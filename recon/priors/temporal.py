@@ -1,0 +1,47 @@
+"""A prior across cardiac frames."""
+
+import math
+
+from recon.backends import Array, backend_of
+from recon.solver import Prior
+
+SAMPLED_VOXELS = 30_000
+
+
+class TemporalPrior:
+    """Applies a spatial prior to the principal time courses of (..., frame, x, z, y) arrays.
+
+    The courses are learnt from the values at each call. The pulse, however sharp, gathers in a few strong
+    ones that shrinkage spares, while noise and aliasing spread over all. No frame is first or last.
+    `weights` (x, z, y) says which voxels to learn from.
+    """
+
+    def __init__(self, spatial: Prior, weights: Array | None = None) -> None:
+        self.spatial, self.weights = spatial, weights
+
+    def __call__(self, threshold: float, values: Array) -> Array:
+        backend = backend_of(values)
+        xp, frames = backend.xp, values.shape[-4]
+        if frames == 1:
+            return self.spatial(threshold, values)
+        values = xp.ascontiguousarray(values, "f4")
+        series = values.reshape(-1, frames, math.prod(values.shape[-3:]))
+        step = series.shape[-1] // SAMPLED_VOXELS | 1
+        sample = xp.ascontiguousarray(series[..., ::step])
+        if self.weights is not None:
+            sample = sample * self.weights.reshape(-1)[::step]
+        courses = xp.linalg.eigh((sample @ sample.transpose(0, 2, 1)).sum(axis=0).astype("f8"))[1].astype("f4")
+        _mix_frames(courses.T, series)
+        values = xp.ascontiguousarray(self.spatial(threshold, values), "f4")
+        _mix_frames(courses, values.reshape(series.shape))
+        return values
+
+
+def _mix_frames(matrix: Array, series: Array) -> None:
+    backend, voxels = backend_of(series), series.shape[-1]
+    step = 4096 if backend.name == "cpu" else voxels
+
+    def mix(start: int) -> None:
+        series[..., start : start + step] = matrix @ series[..., start : start + step]
+
+    backend.map(mix, range(0, voxels, step))

@@ -1,0 +1,93 @@
+"""Sparsity in an orthogonal wavelet basis whose grid moves at random."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+import pywt
+
+from recon.backends import Array, Backend, backend_of
+
+SHORTEST_AXIS = 8
+BATCH_VALUES = 100_000  # on the CPU, volumes are taken a cache-full at a time
+
+
+@cache
+def filter_banks(name: str, backend: Backend) -> tuple[Array, Array]:
+    """The analysis and synthesis taps of a PyWavelets wavelet, as the kernels take them."""
+    wavelet = pywt.Wavelet(name)
+    banks = [wavelet.dec_lo[::-1], wavelet.dec_hi[::-1]], [wavelet.rec_lo, wavelet.rec_hi]
+    return backend.xp.asarray(np.array(banks[0], "f4")), backend.xp.asarray(np.array(banks[1], "f4"))
+
+
+def _pass(backend: Backend, kernel: str, signal: Array, bands: Array, bank: Array, axis: int, shift: int) -> None:
+    inner, taps = math.prod(signal.shape[signal.ndim + axis + 1 :]), bank.shape[1]
+    shift += 1 - taps // 2  # PyWavelets' alignment
+    backend.run(kernel, bands.size // (2 * inner), signal, bands, bank, taps, signal.shape[axis], inner, shift)
+
+
+def split(backend: Backend, signal: Array, name: str, axis: int, shift: int, out: Array | None = None) -> Array:
+    """The low and high bands along a (negative) axis, stacked on a new first axis."""
+    shape = [2, *signal.shape]
+    shape[axis] = (shape[axis] + 1) // 2
+    bands = backend.xp.empty(tuple(shape), "f4") if out is None else out
+    _pass(backend, "analyse", signal, bands, filter_banks(name, backend)[0], axis, shift)
+    return bands
+
+
+def merge(backend: Backend, bands: Array, name: str, axis: int, shift: int, out: Array) -> None:
+    """The inverse of `split`."""
+    _pass(backend, "synthesise", out, bands, filter_banks(name, backend)[1], axis, shift)
+
+
+def batches(backend: Backend, count: int, values_each: int) -> list[slice]:
+    step = max(1, BATCH_VALUES // values_each) if backend.name == "cpu" else count
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def grid_shifts(levels: int, seed: int | Sequence[int]) -> Iterator[list[list[int]]]:
+    """Endless (level, axis) shifts of 0 or 1, in shuffled rounds that treat every pair of axes evenly."""
+    random = np.random.default_rng(seed)
+    corners = np.array([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
+    while True:
+        rounds = [random.permutation(corners) ^ random.integers(0, 2, 3) for _ in range(levels)]
+        yield from np.stack(rounds, axis=1).tolist()
+
+
+class WaveletPrior:
+    """Shrinks the detail bands of float32 (..., x, z, y) arrays, in place. Short axes are left alone.
+
+    `firmness` 0 is soft thresholding, the prox of the L1 norm; 1 is the garrote, which spares large
+    coefficients. Each coarser level's threshold is `taper` times the last.
+    """
+
+    def __init__(
+        self, wavelet: str = "db4", levels: int = 3, *, axes: Sequence[int] = (-3, -2, -1), firmness: float = 0.0,
+        taper: float = 1.0, seed: int | Sequence[int] = 0,
+    ) -> None:  # fmt: skip
+        self.wavelet, self.levels, self.axes, self.taper = wavelet, levels, axes, taper
+        self.firmness = float(firmness)
+        self.shifts = grid_shifts(levels, seed)
+
+    def __call__(self, threshold: float, values: Array) -> Array:
+        backend = backend_of(values)
+        values = backend.xp.ascontiguousarray(values, "f4")
+        volumes = values.reshape(-1, *values.shape[-3:])
+        shifts = next(self.shifts)
+        parts = batches(backend, len(volumes), volumes[0].size)
+        backend.map(lambda part: self._shrink(backend, volumes[part], threshold, shifts), parts)
+        return values
+
+    def _shrink(self, backend: Backend, volumes: Array, threshold: float, shifts: list[list[int]]) -> None:
+        axes = [axis for axis in reversed(self.axes) if volumes.shape[axis] >= SHORTEST_AXIS]
+        if not axes or not shifts:
+            return
+        stages = [volumes]
+        for axis in axes:
+            stages.append(split(backend, stages[-1], self.wavelet, axis, shifts[0][axis]))
+        bands = stages[-1].reshape(-1, *stages[-1].shape[-4:])
+        backend.run("shrink", bands[1:].size, bands[1:], float(threshold), self.firmness)
+        self._shrink(backend, bands[0], threshold * self.taper, shifts[1:])
+        for i, axis in reversed(list(enumerate(axes))):
+            merge(backend, stages[i + 1], self.wavelet, axis, shifts[0][axis], stages[i])

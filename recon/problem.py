@@ -1,0 +1,114 @@
+"""Calibrated k-space, handed to a solve whole or in overlapping slabs along the readout."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from recon.backends import Array, Backend, get_backend, move, to_host
+from recon.backends.threads import claim_core
+from recon.coils.calibration import Calibration, Measurement, calibrate
+from recon.encoding import Encoding, encode, stack_slices
+from recon.errors import collect_warnings, warn
+from recon.kspace import KSpace
+from recon.options import Options
+
+THINNEST_SLAB = 8
+Solve = Callable[..., tuple[Array, ...]]
+# A cluster replaces this to spread the slabs of one volume over its workers.
+slab_map: ContextVar[Callable[[Any, Iterable[Any]], Iterable[Any]]] = ContextVar("slab_map", default=map)
+
+
+class Problem:
+    """One volume, or a stack of 2D slices. Its encodings are scaled so that bright tissue is near 1."""
+
+    def __init__(self, measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> None:
+        """`copies` is how many complex arrays the size of all images the solve holds at once."""
+        self.backend = backend
+        encodes, frames, nx, nz, ny = measurements[0].kspace.shape
+        self.grid = nx, nz * len(measurements), ny
+        coils = min(measurements[0].kspace.coils, options.virtual_coils or 16)
+        plane_bytes = 8 * math.prod(self.grid[1:]) * (copies * encodes * frames + 2 * coils)
+        plane_bytes += sum(part.kspace.data.nbytes for part in measurements) / nx * (backend.name != "cpu")
+        planes = int(min(options.working_memory_gib * 2**30, backend.free_bytes()) // plane_bytes)
+        # A partial echo couples distant planes, so its slabs need a wider margin.
+        self.margin = 4 if all(part.kspace.valid.all() for part in measurements) else 8
+        count = 1 if planes >= nx else math.ceil(nx / max(planes - 2 * self.margin, THINNEST_SLAB))
+        self.cuts = [nx * i // count for i in range(count + 1)]
+        # What must see the whole volume runs on the device only if the whole volume fits there.
+        self.home = backend if count == 1 else get_backend("cpu")
+        measurements = [part.to(self.home) for part in measurements]
+        self.kspaces = [part.kspace for part in measurements]
+        self.calibrations = self.home.map(lambda part: calibrate(part, options), measurements)
+        self.scale = max(calibration.level for calibration in self.calibrations)
+        self.noise = float(np.median([calibration.noise for calibration in self.calibrations])) / self.scale
+
+    @cached_property
+    def whole(self) -> Encoding:
+        return _encode_all(
+            self.kspaces, self.calibrations, [np.arange(n) for n in self.kspaces[0].grid], self.scale, self.home
+        )
+
+    def low_resolution(self, size: int) -> tuple[Encoding, list[np.ndarray]]:
+        """The centre of k-space alone, and the positions of its voxels on the full grid."""
+        grid = self.kspaces[0].grid
+        crops = [kspace.crop(kspace.central_box(size)) for kspace in self.kspaces]
+        positions = [(np.arange(m) - m // 2) * n / m + n // 2 for m, n in zip(crops[0].grid, grid, strict=True)]
+        gain = math.sqrt(math.prod(grid) / math.prod(crops[0].grid))
+        return _encode_all(crops, self.calibrations, positions, self.scale * gain, self.home), positions
+
+    def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
+        """Call solve(encoding, *volumes) on each slab and join its results. All arrays end in (x, z, y)."""
+        if len(self.cuts) == 2:
+            return solve(self.whole, *volumes)
+        joined: list[np.ndarray] = []
+        results = slab_map.get()(_Slab.run, self._slabs(solve, volumes))
+        for (first, last), (pieces, warnings) in zip(pairwise(self.cuts), results, strict=True):
+            joined = joined or [np.empty((*piece.shape[:-3], *self.grid), piece.dtype) for piece in pieces]
+            for whole, piece in zip(joined, pieces, strict=True):
+                whole[..., first:last, :, :] = piece
+            for message in warnings:
+                warn(message)
+        return tuple(joined)
+
+    def _slabs(self, solve: Solve, volumes: Sequence[Array]) -> Iterator["_Slab"]:
+        for first, last in pairwise(self.cuts):
+            planes = np.arange(first - self.margin, last + self.margin) % self.grid[0]
+            kspaces = [kspace.slab(planes) for kspace in self.kspaces]
+            parts = [np.take(volume, planes, axis=-3) for volume in volumes]
+            yield _Slab(solve, kspaces, self.calibrations, parts, planes, self.margin, self.scale, self.backend.name)
+
+
+@dataclass
+class _Slab:
+    solve: Solve
+    kspaces: list[KSpace]
+    calibrations: list[Calibration]
+    volumes: list[np.ndarray]
+    planes: np.ndarray
+    margin: int
+    scale: float
+    device: str
+
+    def run(self) -> tuple[list[np.ndarray], list[str]]:
+        backend = get_backend(self.device)
+        with claim_core(), backend.activate(), collect_warnings() as warnings:
+            positions = [self.planes, *(np.arange(n) for n in self.kspaces[0].grid[1:])]
+            encoding = _encode_all(self.kspaces, self.calibrations, positions, self.scale, backend)
+            results = self.solve(encoding, *(move(volume, backend) for volume in self.volumes))
+            return [to_host(result[..., self.margin : -self.margin, :, :]) for result in results], warnings
+
+
+def _encode_all(
+    kspaces: list[KSpace], calibrations: list[Calibration], positions: list[np.ndarray], scale: float, backend: Backend
+) -> Encoding:
+    def one(part: tuple[KSpace, Calibration]) -> Encoding:
+        kspace, coils = part
+        return encode(kspace, coils.mixing / scale, coils.maps.sample(positions, backend), coils.noise / scale)
+
+    return stack_slices(backend.map(one, list(zip(kspaces, calibrations, strict=True))))

@@ -1,0 +1,161 @@
+"""The fast solver: one application of A^H A per iteration, whatever the model.
+
+Each iteration takes a gradient step with momentum on the complex images, lets the model follow voxel by
+voxel, and applies its priors with the phase wraps in a new place.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from recon.backends import Array, Backend
+from recon.encoding import Encoding
+from recon.errors import InputError, warn
+from recon.options import Options
+
+Prior = Callable[[float, Array], Array]  # prior(threshold, values); it may work in place
+
+WINDOW = 8  # iterations between convergence checks
+MOST_ITERATIONS = 300
+WATCHED_VALUES = 100_000
+MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
+SETTLED_DRIFT = 0.1  # per window, as a share of the noise
+NOISE_FLOOR = 0.02  # as a share of bright tissue
+
+
+@dataclass
+class Variable:
+    """Some of a model's unknowns, with their prior."""
+
+    values: Array  # float32 and contiguous; updated in place
+    prior: Prior
+    threshold: float
+    cyclic: bool = False  # adding 2 pi changes no image, so phase cycling applies
+
+    def shrink(self, step: float) -> None:
+        """Apply the prior at `step` times the threshold."""
+        if self.threshold == 0:
+            return
+        shaped = self.values.reshape(getattr(self.prior, "shape", self.values.shape))  # a SigPy Prox checks it
+        result = self.prior(self.threshold * step, shaped)
+        if result is not shaped:
+            shaped[...] = result
+
+
+class Model(Protocol):
+    @property
+    def variables(self) -> Sequence[Variable]: ...
+
+    def render(self, images: Array) -> None:
+        """Write the complex (encode, set, frame, x, z, y) images of the current unknowns."""
+
+    def follow(self, images: Array) -> None:
+        """Move the unknowns towards these images, voxel by voxel."""
+
+
+@dataclass
+class Solution:
+    images: Array  # the mean of the last iterates, which evens out the random shifts
+    iterations: int
+
+
+def solve(
+    encoding: Encoding, model: Model, options: Options | None = None, *, iterations: int | None = None,
+    head_start: float = 1.0,
+) -> Solution:  # fmt: skip
+    """Iterate until the images stop changing, or for a fixed number of `iterations`.
+
+    Thresholds start `head_start` times higher, which clears aliasing sooner.
+    """
+    options = options or Options()
+    backend, xp = encoding.backend, encoding.backend.xp
+    current = xp.empty(encoding.adjoint.shape, "c8")
+    model.render(current)
+    previous = current.copy()
+    most = iterations or options.max_iterations or MOST_ITERATIONS
+    watch = None if iterations else _Convergence(encoding, options.tolerance)
+
+    for iteration in range(1, most + 1):
+        momentum = min(MOST_MOMENTUM, (iteration - 1) / iteration)
+        backend.run("extrapolate", current.size, previous, current, momentum)
+        encoding.descend(previous)
+        model.follow(previous)
+        # Golden-angle steps spread the wraps more evenly than independent draws do.
+        offset = 2 * math.pi * ((iteration * 0.618034 + options.seed * 0.414214) % 1 - 0.5)
+        boost = 1 + (head_start - 1) * 0.8**iteration
+        _regularise(backend, model.variables, offset if options.phase_cycling else None, boost)
+        model.render(previous)
+        current, previous = previous, current
+        if watch and watch.has_settled(current):
+            break
+    else:
+        if watch and options.tolerance and options.max_iterations is None:
+            warn(f"The solver had not converged after {most} iterations; the undersampling may be too high.")
+    return Solution(watch.recent_mean() if watch and iteration > 2 * WINDOW else current, iteration)
+
+
+class _Convergence:
+    """Tells drift from the jitter of the random shifts, by means over windows of iterates.
+
+    While the images drift, successive changes point the same way; once they only jitter, they do not.
+    """
+
+    def __init__(self, encoding: Encoding, tolerance: float) -> None:
+        self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
+        self.total, self.last_total = (encoding.backend.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
+        self.stride = self.total.size // WATCHED_VALUES | 1
+        self.seen, self.summed = 0, 0
+        self.change: Array = None
+
+    def has_settled(self, images: Array) -> bool:
+        if self.summed == WINDOW:
+            self.total, self.last_total, self.summed = self.last_total, self.total, 0
+            self.total[...] = 0
+        self.total += images
+        self.seen, self.summed = self.seen + 1, self.summed + 1
+        if self.summed < WINDOW or self.seen < 2 * WINDOW:
+            return False
+        mean, last_mean = (total.reshape(-1)[:: self.stride] / WINDOW for total in (self.total, self.last_total))
+        earlier, self.change = self.change, mean - last_mean
+        if earlier is None:
+            return False
+        tissue = abs(mean).clip(0, 0.3)  # so that the amount of air does not matter
+        drift = float((tissue * (self.change * earlier.conj()).real).sum() / (tissue.sum() + 1e-20))
+        if not math.isfinite(drift):
+            raise InputError("The reconstruction diverged; check the data for spikes, and any custom prior or weight.")
+        return self.limit > 0 and drift < self.limit**2
+
+    def recent_mean(self) -> Array:
+        self.total += self.last_total
+        self.total /= WINDOW + self.summed
+        return self.total
+
+
+def _regularise(backend: Backend, variables: Sequence[Variable], offset: float | None, boost: float) -> None:
+    def apply(variable: Variable) -> None:
+        if variable.cyclic and offset is not None:
+            backend.run("rewrap", variable.values.size, variable.values, offset)
+        variable.shrink(boost)
+
+    if max(variable.values.size for variable in variables) < 300_000:
+        backend.map(apply, variables)
+    else:  # large priors share themselves out more evenly
+        for variable in variables:
+            apply(variable)
+
+
+def restore_samples(encoding: Encoding, images: Array, steps: int) -> Array:
+    """Give back what the model and the priors took from the measured samples. `images` is overwritten."""
+    encoding.descend(images)
+    previous = images.copy() if steps > 1 else images
+    for step in range(1, steps):
+        encoding.backend.run("extrapolate", images.size, previous, images, step / (step + 1))
+        encoding.descend(previous)
+        images, previous = previous, images
+    return images
+
+
+def effective_noise(encoding: Encoding) -> float:
+    """What thresholds scale with: the noise, plus a floor for detail that no prior can predict."""
+    return math.hypot(encoding.noise, NOISE_FLOOR)

@@ -1,0 +1,49 @@
+"""Spatial phase unwrapping by weighted least squares (Ghiglia and Romero, J Opt Soc Am A 1994;11:107)."""
+
+import math
+
+import numpy as np
+
+from recon.backends import Array, backend_of
+
+STEPS = 30
+
+
+def wrap(values: Array, period: float = 2 * math.pi) -> Array:
+    return values - period * backend_of(values).xp.rint(values / period)
+
+
+def unwrap(phase: Array, weights: Array) -> Array:
+    """Add whole turns to an (x, z, y) phase so that it is smooth where the weights are high."""
+    backend = backend_of(phase)
+    xp = backend.xp
+    axes = [axis for axis in range(3) if phase.shape[axis] > 1]
+    links, spectrum = {}, np.zeros(phase.shape, "f4")
+    for axis in axes:
+        along = [-1 if other == axis else 1 for other in range(3)]
+        index = np.arange(phase.shape[axis]).reshape(along)
+        inside = xp.asarray((index > 0).astype("f4"))  # opposite faces are not neighbours
+        links[axis] = xp.minimum(weights, xp.roll(weights, 1, axis)) * inside
+        spectrum += 2 - 2 * np.cos(2 * np.pi * index / phase.shape[axis])
+    inverse = xp.asarray(1 / np.maximum(spectrum, spectrum[spectrum > 0].min(initial=1)))
+
+    def divergence(values: Array, wrapped: bool = False) -> Array:
+        total = xp.zeros(phase.shape, "f4")
+        for axis, link in links.items():
+            slope = values - xp.roll(values, 1, axis)
+            flux = link * (wrap(slope) if wrapped else slope)
+            total += flux - xp.roll(flux, -1, axis)
+        return total
+
+    # Conjugate gradients, preconditioned by the unweighted periodic Laplacian.
+    smooth, residual = xp.zeros(phase.shape, "f4"), divergence(phase, wrapped=True)
+    direction, previous = smooth.copy(), 1.0
+    for _ in range(STEPS if axes else 0):
+        guess = backend.fft(backend.fft(residual.astype("c8"), axes) * inverse, axes, inverse=True).real
+        energy = (residual * guess).sum() + 1e-20
+        direction, previous = guess + energy / previous * direction, energy
+        bent = divergence(direction)
+        step = energy / ((direction * bent).sum() + 1e-12)
+        smooth, residual = smooth + step * direction, residual - step * bent
+    smooth += xp.angle((weights * xp.exp(1j * (phase - smooth))).sum())
+    return (smooth + wrap(phase - smooth)).astype("f4")

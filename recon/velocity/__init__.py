@@ -1,0 +1,1 @@
+"""Flow physics: encodings, offsets, aliasing and flow figures."""

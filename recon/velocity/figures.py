@@ -1,0 +1,34 @@
+"""Flow through a vessel over the cardiac cycle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recon.backends import Array, to_host
+from recon.errors import InputError
+
+
+@dataclass(frozen=True)
+class FlowFigures:
+    flow_ml_s: np.ndarray  # per frame, signed like the velocity
+    net_volume_ml: float  # per cycle, signed
+    peak_velocity_cm_s: float  # of the fastest voxel, signed
+    regurgitant_fraction_percent: (
+        float  # the volume that flows against the net direction, over that which flows with it
+    )
+
+
+def flow_figures(velocity_cm_s: Array, mask: Array, *, pixel_area_mm2: float, frame_ms: float) -> FlowFigures:
+    """From the (frame, y, x) velocity through a plane, and a (y, x) or (frame, y, x) mask. Frames span one cycle."""
+    velocity, inside = to_host(velocity_cm_s), to_host(mask).astype(bool)
+    if velocity.ndim != 3 or inside.shape not in (velocity.shape, velocity.shape[1:]) or not inside.any():
+        raise InputError("The mask is empty or does not fit; pass (frame, y, x) velocities and a mask of the vessel.")
+    if not (pixel_area_mm2 > 0 and frame_ms > 0):
+        raise InputError("The pixel area or frame duration is not positive; pass them in mm2 and ms.")
+    masked = np.where(inside, velocity, 0).astype(float)
+    flow = masked.sum(axis=(1, 2)) * pixel_area_mm2 / 100
+    lesser, greater = sorted([flow[flow > 0].sum(), -flow[flow < 0].sum()])
+    peak = masked.flat[abs(masked).argmax()]
+    return FlowFigures(
+        flow, float(flow.sum() * frame_ms / 1e3), float(peak), float(100 * lesser / greater) if greater else 0.0
+    )
