@@ -1,0 +1,25 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- Needs a warm worker: phasecycle serve, on port 9020. Images leave phasecycle as scaled integers: add no AutoScale, Extract or FloatTo gadget. -->
+<configuration>
+  <version>2</version>
+  <readers>
+    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
+  </readers>
+  <writers>
+    <writer><dll>gadgetron_dicom</dll><classname>DicomImageWriter</classname></writer>
+  </writers>
+  <stream>
+    <external>
+      <connect address="127.0.0.1" port="9020"/>
+      <configuration>
+        <!-- Settings go here, like this: <property name="application" value="auto"/> -->
+      </configuration>
+    </external>
+    <gadget>
+      <name>DicomFinish</name>
+      <dll>gadgetron_dicom</dll>
+      <classname>DicomFinishGadget</classname>
+    </gadget>
+  </stream>
+</configuration>

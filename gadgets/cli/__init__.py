@@ -1,0 +1,62 @@
+"""The `phasecycle` command. Commands import what they need when they run, so that --help is instant."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+
+import click
+
+from gadgets.cli import offline, online, tools
+from gadgets.version import VERSION
+
+
+@click.group(
+    commands=[offline.recon, offline.info, tools.simulate, tools.demo, online.serve, online.send, online.store,
+              online.chains, tools.settings, tools.doctor],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)  # fmt: skip
+@click.version_option(VERSION, prog_name="phasecycle")
+def cli() -> None:
+    """Phase-regularised MRI reconstruction. Research software, not a medical device."""
+
+
+class _Stderr(logging.Handler):
+    """Looks stderr up anew each time, since a progress bar redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
+        print(f"{level}{self.format(record)}", file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the solver brings its own threads
+    log = logging.getLogger("phasecycle")
+    log.addHandler(_Stderr())
+    log.setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # unwinds, so no scratch file stays
+    try:
+        cli(standalone_mode=False)
+        status = 0
+    except click.ClickException as error:
+        error.show()
+        status = error.exit_code
+    except click.Abort:
+        status = 130
+    except SystemExit as error:
+        status = error.code if isinstance(error.code, int) else 1
+    except MemoryError:
+        log.error("The machine ran out of memory; lower working_memory_gib or virtual_coils, or use a larger one.")
+        status = 2
+    except ValueError as error:
+        from recon.errors import InputError
+
+        if not isinstance(error, InputError):
+            raise
+        log.error("%s", error)
+        status = error.exit_status
+    if status and threading.active_count() > 1:
+        sys.stdout.flush()
+        os._exit(status)  # a solve that is no longer wanted could keep the process for minutes
+    sys.exit(status)

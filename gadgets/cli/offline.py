@@ -1,0 +1,118 @@
+"""Commands on raw files."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gadgets.cli import common
+
+if TYPE_CHECKING:
+    from gadgets.mrd.noise import NoiseScan
+    from gadgets.pipeline import Pipeline
+
+
+@click.command()
+@common.source_argument
+@common.output_option
+@common.set_option
+@click.option("--png", type=common.PATH, metavar="FILE", help="Also draw the middle slice of each kind of image.")
+@click.option("--vtk", type=common.PATH, metavar="DIR", help="Also write a flow scan's velocities for ParaView.")
+@click.option("--noise", type=common.PATH, metavar="FILE", help="An earlier measurement that holds the noise scan.")
+@common.group_option
+@common.dicom_option
+@common.pacs_options
+def recon(
+    source: Path, output: Path, chosen: dict[str, str], png: Path | None, vtk: Path | None, noise: Path | None,
+    group: str | None, dicom: Path | None, **pacs_options: Any,
+) -> None:  # fmt: skip
+    """Reconstruct a raw file into float32 MRD images."""
+    from gadgets.dicom.folder import DicomFolder, scan_name
+    from gadgets.mrd.files import read_images, write_images
+    from gadgets.mrd.sources import open_raw
+    from gadgets.pipeline import Pipeline
+    from gadgets.settings import parse_settings
+
+    settings, pacs = parse_settings(chosen), common.pacs_of(dicom, **pacs_options)
+    common.check_outputs([source, noise], [output, png], [dicom, vtk])
+    with open_raw(source, group) as raw:
+        pipeline = Pipeline(raw.header, settings, _noise_scan(noise) if noise else None)
+        with _progress(raw, raw.count, pipeline) as readouts, closing(pipeline.images(readouts)) as images:
+            count = write_images(output, raw.header.document, _needing_flow(images) if vtk else images)
+    click.echo(f"Wrote {count} images to {output}", err=True)
+    if png:
+        from gadgets.pictures import draw_overview
+
+        draw_overview(png, read_images(output))
+    if vtk:
+        from gadgets.vtk import write_vtk
+
+        write_vtk(vtk, read_images(output))
+    if dicom:
+        common.save_dicom(folder := DicomFolder(dicom / scan_name()), raw.header, read_images(output))
+        click.echo(f"Wrote {len(folder.files)} DICOM files to {folder.path}", err=True)
+        if pacs:
+            pacs.store(folder.files)
+
+
+def _needing_flow(images: Iterable[Any]) -> Iterator[Any]:
+    from recon.errors import InputError
+
+    for image in images:
+        if image.text("PhaseCycleApplication") != "flow":
+            raise InputError("--vtk needs a flow scan, and this is none; leave the option out.")
+        yield image
+
+
+def _noise_scan(path: Path) -> "NoiseScan":
+    from gadgets.mrd.noise import NoiseScan
+    from gadgets.mrd.readouts import Kind, kind_of, route_of
+    from gadgets.mrd.sources import open_raw
+    from recon.errors import InputError
+
+    scan = None
+    with open_raw(path) as raw:
+        for readout in raw:
+            if kind_of(route_of(readout.head)) is Kind.NOISE:
+                scan = NoiseScan.add(scan, readout)
+    if scan is None:
+        raise InputError(f"{path.name!r} holds no noise readouts; give the noise measurement, or leave --noise out.")
+    return scan
+
+
+@contextmanager
+def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") -> Iterator[Iterable[Any]]:
+    if not sys.stderr.isatty():
+        yield readouts
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    with Progress(
+        *Progress.get_default_columns()[:3], TimeElapsedColumn(), console=Console(stderr=True), transient=True
+    ) as bars:
+        units = pipeline.header.count("slice") * pipeline.header.count("repetition")
+        reading, solving = (
+            bars.add_task("reading", total=count),
+            bars.add_task("reconstructing", total=units if units > 1 else None),
+        )
+        pipeline.on_unit = lambda: bars.advance(solving)
+        yield bars.track(readouts, count, task_id=reading)
+
+
+@click.command()
+@common.source_argument
+@common.set_option
+@common.group_option
+def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
+    """Say what a raw file holds, and what `recon` would do with it."""
+    from gadgets.description import describe_scan
+    from gadgets.mrd.sources import open_raw
+    from gadgets.settings import parse_settings
+
+    with open_raw(source, group) as raw:
+        for name, text in describe_scan(raw.header, parse_settings(chosen), raw):
+            click.echo(f"{name:<13}{text}")

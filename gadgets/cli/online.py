@@ -1,0 +1,163 @@
+"""Commands for live connections."""
+
+import logging
+import shutil
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gadgets.cli import common
+
+port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True)
+
+
+@click.command()
+@click.option(
+    "--host", default="127.0.0.1", show_default=True, help="The address to listen on. There is no authentication."
+)
+@port_option
+@common.set_option
+@click.option("--spool", type=common.PATH, metavar="DIR", help="Keep each raw stream there, for `recon`.")
+@click.option(
+    "--max-clients", type=click.IntRange(1), default=8, show_default=True, help="Further clients are turned away."
+)
+@click.option(
+    "--idle", type=click.FloatRange(0.05), default=600.0, show_default=True, help="Seconds of silence that end a scan."
+)
+@click.option("--warm/--no-warm", default=True, help="Load all kernels before listening (the default).")
+@common.dicom_option
+@common.pacs_options
+def serve(
+    host: str, port: int, chosen: dict[str, str], spool: Path | None, max_clients: int, idle: float, warm: bool,
+    dicom: Path | None, **pacs_options: Any,
+) -> None:  # fmt: skip
+    """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
+    from gadgets.online.server import Server
+    from gadgets.online.session import Site
+    from gadgets.selftest import vet_cards, warm_up
+    from gadgets.settings import parse_settings
+
+    log = logging.getLogger("phasecycle")
+    settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **pacs_options))
+    common.check_outputs([], [], [spool, dicom])
+    vet_cards(settings.wanted_device)
+    if warm:
+        warm_up()
+    server = Server(site, host, port, max_clients, idle)
+    for handler in log.handlers:
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: server.stop())
+    log.info("Listening on %s port %d", host, server.port)
+    server.run()
+
+
+@click.command()
+@common.source_argument
+@common.output_option
+@click.option("--host", default="127.0.0.1", show_default=True)
+@port_option
+@click.option(
+    "--chain",
+    metavar="NAME",
+    default="auto",
+    show_default=True,
+    help="An application, a chain on the server, or a local file.",
+)
+@common.set_option
+@click.option("--paced", is_flag=True, help="Send at the scanner's pace.")
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0.05),
+    default=3600.0,
+    show_default=True,
+    help="Seconds to wait after the last readout.",
+)
+@common.group_option
+@common.dicom_option
+@common.pacs_options
+def send(
+    source: Path, output: Path, host: str, port: int, chain: str, chosen: dict[str, str], paced: bool, timeout: float,
+    group: str | None, dicom: Path | None, **pacs_options: Any,
+) -> None:  # fmt: skip
+    """Replay a raw file to `phasecycle serve` or to Gadgetron."""
+    from gadgets.dicom.folder import DicomFolder, scan_name
+    from gadgets.mrd.files import read_images, write_images
+    from gadgets.mrd.sources import open_raw
+    from gadgets.mrd.wire import Id
+    from gadgets.online import client
+
+    pacs, failures = common.pacs_of(dicom, **pacs_options), []
+    common.check_outputs([source], [output], [dicom])
+    folder = DicomFolder((dicom or output.parent) / scan_name())
+
+    def images(replies: Iterator[Any]) -> Iterator[Any]:
+        """What came before a failure is kept, since the server finished it."""
+        count = 0
+        try:
+            for count, (kind, body) in enumerate(replies, 1):
+                if kind is Id.DICOM:
+                    folder.save(f"{count:06d}", body)
+                else:
+                    yield body
+        except client.ServerError as error:
+            if not count:
+                raise
+            failures.append(error)
+
+    with open_raw(source, group) as raw:
+        readouts = client.paced(raw, raw.header.positive("sequenceParameters/TR") or 5) if paced else raw
+        replies = client.exchange((host, port), client.opening(chain, chosen, raw.header.document), readouts, timeout)
+        count = write_images(output, raw.header.document, images(replies))
+    click.echo(f"Wrote {count} images to {output}", err=True)
+    if dicom:
+        common.save_dicom(folder, raw.header, read_images(output))
+    if folder.files:
+        click.echo(f"Wrote {len(folder.files)} DICOM files to {folder.path}", err=True)
+    if failures:
+        raise failures[0]
+    if pacs:
+        pacs.store(folder.files)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@common.pacs_options
+def store(folder: Path, **pacs_options: Any) -> None:
+    """Send the DICOM files under DIR to a PACS."""
+    pacs, files = common.pacs_of(folder, **pacs_options), sorted(folder.rglob("[!.]*.dcm"))
+    if pacs is None or not files:
+        raise click.UsageError("Give --pacs, and a folder with .dcm files.")
+    pacs.store(files)
+
+
+@click.command()
+@click.option(
+    "--install", "folder", type=common.PATH, metavar="DIR", help="Copy them there: Gadgetron's share/gadgetron/config."
+)
+@click.option("--force", is_flag=True, help="Replace chains that differ from the shipped ones.")
+def chains(folder: Path | None, force: bool) -> None:
+    """List the Gadgetron chains, or install them."""
+    from gadgets.mrd.files import atomic_path
+    from gadgets.online.chains import shipped_chains
+    from recon.errors import InputError
+
+    shipped = shipped_chains()
+    if folder:
+        common.check_outputs([], [], [folder])
+        edited = [
+            name
+            for name, path in shipped.items()
+            if (folder / name).is_file() and (folder / name).read_bytes() != path.read_bytes()
+        ]
+        if edited and not force:
+            raise InputError(
+                f"{', '.join(edited)} in that folder differ from the shipped chains; rename them, or pass --force."
+            )
+        for name, path in shipped.items():
+            with atomic_path(folder / name) as scratch:
+                shutil.copyfile(path, scratch)
+    click.echo("\n".join(shipped))

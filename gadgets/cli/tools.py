@@ -1,0 +1,87 @@
+"""Commands for trying, learning and checking."""
+
+import logging
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gadgets.cli import common
+
+
+@click.command()
+@click.argument(
+    "case", type=click.Choice(["partial_fourier", "water_fat", "flow", "flow_4d"]), default="partial_fourier"
+)
+@common.output_option
+@click.option("--matrix", type=click.IntRange(16, 2048), nargs=2, metavar="X Y", help="Pixels along read and phase.")
+@click.option("--partitions", type=click.IntRange(1, 1024), help="More than 1 makes a 3D scan.")
+@click.option("--slices", type=click.IntRange(1, 1024))
+@click.option("--coils", type=click.IntRange(1, 256))
+@click.option("--echoes", type=click.IntRange(1, 32))
+@click.option("--frames", type=click.IntRange(1, 256))
+@click.option("--acceleration", type=click.FloatRange(1, 32))
+@click.option(
+    "--fraction", type=click.FloatRange(0.55, 1), help="The share of phase-encode lines that partial Fourier keeps."
+)
+@click.option("--oversampling", type=click.IntRange(1, 4), help="Along the readout.")
+@click.option("--noise", type=click.FloatRange(0, 10), help="Relative to bright tissue.")
+@click.option("--seed", type=click.IntRange(0))
+def simulate(
+    case: str, output: Path, matrix: tuple[int, int] | None, partitions: int | None, echoes: int | None, **changes: Any
+) -> None:
+    """Write a simulated raw file, with its ground truth in the HDF5 group `truth`."""
+    from gadgets.mrd.files import write_raw
+    from gadgets.mrd.limits import check_memory, machine_memory
+    from gadgets.simulate.scans import CASES, echo_train
+
+    common.check_outputs([], [output])
+    scan = CASES[case]
+    nx, ny = matrix or scan.shape[:0:-1]
+    changes |= {"shape": (partitions or scan.shape[0], ny, nx), "te_ms": echoes and echo_train(echoes)}
+    scan = replace(scan, **{name: value for name, value in changes.items() if value is not None})
+    check_memory(nx * ny * scan.shape[0] * (16 * scan.coils + 24 * scan.frames + 100), machine_memory())
+    write_raw(
+        output, scan.header(), scan.readouts(), {f"truth/{role}": values for role, values in scan.truth().items()}
+    )
+    click.echo(f"Wrote {output}", err=True)
+
+
+@click.command()
+@click.option(
+    "-o", "--output", type=common.PATH, default="phasecycle-demo.png", show_default=True, help="The picture to write."
+)
+def demo(output: Path) -> None:
+    """Simulate and reconstruct each application, and draw what phase cycling buys."""
+    from gadgets.simulate.demo import run_demo
+
+    common.check_outputs([], [output])
+    logging.getLogger("phasecycle").setLevel(logging.ERROR)
+    click.echo("The first run compiles the kernels, which takes a while.", err=True)
+    run_demo(output, click.echo)
+    click.echo(f"Wrote {output}", err=True)
+
+
+@click.command()
+def settings() -> None:
+    """List the settings, as a Markdown table."""
+    from gadgets.settings import TABLE, describe, show
+
+    click.echo("| Setting | Takes | Default | Meaning |\n|---|---|---|---|")
+    for name, entry in TABLE.items():
+        click.echo(f"| `{name}` | {describe(entry)} | {show(entry.default)} | {entry.metadata['help']} |")
+
+
+@click.command()
+def doctor() -> None:
+    """Report versions, devices and Gadgetron, and check each GPU against the CPU."""
+    from gadgets.selftest import examine
+
+    healthy = True
+    for name, text, passed in examine():
+        click.echo(f"{name:<16}{text}")
+        healthy &= passed
+    if not healthy:
+        sys.exit(1)

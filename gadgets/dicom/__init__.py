@@ -1,0 +1,1 @@
+"""DICOM: making MR images, keeping them, and sending them to a PACS."""

@@ -1,0 +1,177 @@
+"""MR Image Storage datasets from MRD images."""
+
+import io
+import re
+from datetime import datetime
+
+from pydicom import Dataset, dcmwrite
+from pydicom.dataset import FileMetaDataset
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image, IntegerScale
+from gadgets.mrd.readouts import TICK_MS
+from gadgets.mrd.roles import ROLES
+from gadgets.version import VERSION
+from recon.errors import InputError
+
+UCUM = {"%": "%", "Hz": "Hz", "1/s": "/s", "cm/s": "cm/s", "rad": "rad"}
+POSITIONS = {"HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"}
+
+
+def _text(text: str, most: int = 64) -> str:
+    """A backslash would start another value. Validators count bytes, so the limit does too."""
+    return text.replace("\\", "/").encode()[:most].decode(errors="ignore").strip()
+
+
+def _name(text: str) -> str:
+    return "=".join(_text("^".join(group.split("^")[:5])) for group in text.split("=")[:3])
+
+
+def _decimal(value: float) -> str:
+    return f"{float(value) + 0.0:.9g}"
+
+
+def _date(text: str) -> str:
+    try:
+        return datetime.strptime(text.replace("-", "")[:8], "%Y%m%d").date().isoformat().replace("-", "")
+    except ValueError:
+        return ""
+
+
+def _time(text: str) -> str:
+    match = re.match(r"([01]\d|2[0-3]):?([0-5]\d):?([0-5]\d)", text)
+    return "".join(match.groups()) if match else ""
+
+
+def _is_uid(text: str) -> bool:
+    return len(text) <= 64 and re.fullmatch(r"[12](\.(0|[1-9][0-9]*))+", text) is not None
+
+
+class DicomEncoder:
+    """For the images of one reconstruction."""
+
+    def __init__(self, header: Header) -> None:
+        self.header, self.scale, self.now = header, IntegerScale(), datetime.now()
+        self._run = generate_uid(None)
+        self._shared: Dataset | None = None
+
+    def _uid(self, *parts: object) -> str:
+        return generate_uid(None) if not parts else f"2.25.{generate_uid('1.', [self._run, repr(parts)])[2:38]}"
+
+    def _study(self) -> Dataset:
+        read, d = self.header.text, Dataset()
+        d.SpecificCharacterSet, d.SOPClassUID, d.Modality = "ISO_IR 192", MRImageStorage, "MR"
+        d.PatientName, d.PatientID = (
+            _name(read("subjectInformation/patientName")),
+            _text(read("subjectInformation/patientID")),
+        )
+        d.PatientBirthDate = _date(read("subjectInformation/patientBirthdate"))
+        d.PatientSex = sex if (sex := read("subjectInformation/patientGender").upper()) in ("M", "F", "O") else ""
+        if weight := self.header.positive("subjectInformation/patientWeight_kg"):
+            d.PatientWeight = f"{weight:.6g}"
+        study, frame = read("studyInformation/studyInstanceUID"), read("measurementInformation/frameOfReferenceUID")
+        d.StudyInstanceUID = study if _is_uid(study) else self._uid("study")
+        d.FrameOfReferenceUID, d.PositionReferenceIndicator = frame if _is_uid(frame) else self._uid("frame"), ""
+        d.StudyDate, d.StudyTime = _date(read("studyInformation/studyDate")), _time(read("studyInformation/studyTime"))
+        d.StudyID, d.AccessionNumber = (
+            _text(read(f"studyInformation/{name}"), 16) for name in ("studyID", "accessionNumber")
+        )
+        d.StudyDescription = _text(read("studyInformation/studyDescription"))
+        d.ReferringPhysicianName = _name(read("studyInformation/referringPhysicianName"))
+        d.ProtocolName, d.Laterality = _text(read("measurementInformation/protocolName")), ""
+        d.PatientPosition = pose if (pose := read("measurementInformation/patientPosition")) in POSITIONS else ""
+        d.Manufacturer, d.ManufacturerModelName, d.InstitutionName = (
+            _text(read(f"acquisitionSystemInformation/{name}"))
+            for name in ("systemVendor", "systemModel", "institutionName")
+        )
+        d.SoftwareVersions = f"phasecycle {VERSION}"
+        d.DerivationDescription = "Reconstructed by phasecycle: research software, not for diagnosis"
+        d.ContentDate, d.ContentTime = self.now.strftime("%Y%m%d"), self.now.strftime("%H%M%S")
+        d.ScanningSequence, d.SequenceVariant, d.MRAcquisitionType, d.EchoTrainLength = "RM", "NONE", "", None
+        repetition = self.header.positive("sequenceParameters/TR")
+        d.RepetitionTime = _decimal(repetition) if repetition else None
+        if field_t := self.header.field_t:
+            d.MagneticFieldStrength, d.ImagingFrequency = f"{field_t:.4g}", _decimal(field_t * 42.577478)
+        d.SamplesPerPixel, d.PhotometricInterpretation = 1, "MONOCHROME2"
+        d.BitsAllocated, d.BitsStored, d.HighBit = 16, 16, 15
+        return d
+
+    def dataset(self, image: Image) -> Dataset:
+        if image.pixels.ndim != 2 or image.pixels.dtype.kind == "c" or image.pixels.dtype.name in ("uint32", "int32"):
+            raise InputError(
+                "Only real, 2D, single-channel images of up to 16 bits can become DICOM; use a phasecycle chain."
+            )
+        image, head, role = self.scale(image), image.head, ROLES.get(image.role)
+        self._shared = self._shared or self._study()
+        d, series = Dataset(), int(head["image_series_index"])
+        d.update(self._shared)
+        d.SeriesInstanceUID, d.SOPInstanceUID = self._uid(series), self._uid(*image.identity) if role else self._uid()
+        d.SeriesNumber = (
+            int(min(self.header.positive("measurementInformation/initialSeriesNumber") or 0, 1e6)) * 100 + series
+        )
+        d.InstanceNumber = int(image.number("GADGETRON_ImageNumber", int(head["image_index"])))
+        d.SeriesDescription = _text(f"{_text(d.ProtocolName, 36)} {image.text('SeriesDescriptionAdditional')}")
+        d.ImageType = ["DERIVED", "PRIMARY", *(role.dicom_type if role else ["OTHER"])]
+        d.ImageComments = image.text("ImageComments")[:10_000]
+        d.EchoTime = _decimal(image.number("EchoTime")) if "EchoTime" in image.meta else None
+        d.EchoNumbers, d.AcquisitionNumber, d.ScanOptions = int(head["contrast"]) + 1, int(head["repetition"]) + 1, ""
+        if frames := int(image.number("PhaseCycleFrames")):
+            d.ScanOptions, d.CardiacNumberOfImages = "CG", frames
+            d.TriggerTime = _decimal(
+                image.number("PhaseCycleTriggerTime", int(head["physiology_time_stamp"][0]) * TICK_MS)
+            )
+        _place(d, image)
+        _describe_values(d, image)
+        d.file_meta = FileMetaDataset()
+        d.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        return d
+
+
+def _place(d: Dataset, image: Image) -> None:
+    """MRD gives the position of pixel N // 2; DICOM wants that of the first."""
+    head, (rows, columns) = image.head, image.pixels.shape
+    width, height, thickness = head["field_of_view"].astype(float)
+    along, down = head["read_dir"].astype(float), head["phase_dir"].astype(float)
+    corner = head["position"] - columns // 2 * width / columns * along - rows // 2 * height / rows * down
+    d.Rows, d.Columns, d.SliceThickness, d.SliceLocation = rows, columns, _decimal(thickness), _decimal(image.height)
+    d.PixelSpacing = [_decimal(height / rows), _decimal(width / columns)]
+    d.ImagePositionPatient = [_decimal(value) for value in corner]
+    d.ImageOrientationPatient = [_decimal(value) for value in (*along, *down)]
+    d.InPlanePhaseEncodingDirection = "COL"
+
+
+def _describe_values(d: Dataset, image: Image) -> None:
+    d.PixelRepresentation = int(image.pixels.dtype.kind == "i")
+    d.add_new("PixelData", "OW", image.pixels.tobytes())
+    if "WindowWidth" in image.meta:
+        d.WindowCenter, d.WindowWidth = (
+            _decimal(image.number("WindowCenter")),
+            _decimal(max(1, image.number("WindowWidth"))),
+        )
+    if "RescaleSlope" not in image.meta:
+        return
+    slope, intercept, unit = (
+        image.number("RescaleSlope", 1),
+        image.number("RescaleIntercept"),
+        image.text("PhaseCycleUnits"),
+    )
+    d.RescaleSlope, d.RescaleIntercept, d.RescaleType = _decimal(slope), _decimal(intercept), _text(unit) or "US"
+    if unit in UCUM:
+        code, mapping = Dataset(), Dataset()
+        code.CodeValue, code.CodingSchemeDesignator, code.CodeMeaning = UCUM[unit], "UCUM", unit
+        mapping.MeasurementUnitsCodeSequence = [code]
+        mapping.LUTLabel, mapping.LUTExplanation = (
+            _text(image.role, 16),
+            _text(image.text("SeriesDescriptionAdditional")),
+        )
+        mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
+        mapping.add_new("RealWorldValueLastValueMapped", "US", 65535)
+        mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = slope, intercept
+        d.RealWorldValueMappingSequence = [mapping]
+
+
+def file_bytes(dataset: Dataset) -> bytes:
+    file = io.BytesIO()
+    dcmwrite(file, dataset, enforce_file_format=True)
+    return file.getvalue()

@@ -1,0 +1,1 @@
+"""The ISMRMRD format: headers, readouts, buffering, images, files and the wire protocol."""

@@ -1,0 +1,165 @@
+"""ISMRMRD HDF5 files, read and written in bulk."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
+from gadgets.mrd.limits import check_readout
+from gadgets.mrd.readouts import HEAD, Readout, sizes_of
+from recon.errors import InputError
+
+BATCH_BYTES = 16 << 20
+_ROW = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
+_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
+
+
+class RawFile:
+    """A header, and an iterator of readouts."""
+
+    def __init__(self, path: Path, group: str | None = None) -> None:
+        self.path = path
+        with self._reading():
+            self._file = h5py.File(path, "r")
+            scans = [name for name, item in self._file.items() if isinstance(item, h5py.Group) and "xml" in item]
+            chosen = group or ("dataset" if "dataset" in scans else scans[0] if len(scans) == 1 else None)
+            if chosen not in scans:
+                remedy = f"choose one of {scans} with --group" if scans else "convert the scan to ISMRMRD"
+                raise InputError(f"{path.name!r} holds no single group with an ISMRMRD header; {remedy}.")
+            document = np.ravel(self._file[chosen]["xml"][()])[0]
+            self.header = Header(document.encode() if isinstance(document, str) else bytes(document))
+            self._rows = self._file[chosen].get("data")
+            self.count = 0 if self._rows is None else len(self._rows)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except _DAMAGE as error:
+            cause = "is truncated" if "truncated" in str(error) else "is damaged, unreadable or not an ISMRMRD file"
+            raise InputError(f"{self.path.name!r} {cause}; copy or convert the scan again.") from error
+
+    def __enter__(self) -> "RawFile":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    def __iter__(self) -> Iterator[Readout]:
+        start, batch = 0, 16
+        while start < self.count:
+            with self._reading():
+                rows = self._rows[start : start + batch]
+                heads, samples = rows["head"].astype(HEAD).tobytes(), rows["data"]
+            for i, values in enumerate(samples):
+                head = heads[i * HEAD.itemsize : (i + 1) * HEAD.itemsize]
+                count, channels, _ = sizes_of(head)
+                check_readout(channels, count)
+                if values.size != 2 * count * channels or values.dtype != np.float32:
+                    raise InputError(
+                        f"Readout {start + i} does not hold the samples its header declares; convert the scan again."
+                    )
+                yield Readout(head, values.view("c8").reshape(channels, count))
+            start += len(rows)
+            batch = min(4096, max(1, BATCH_BYTES // max(values.nbytes for values in samples)))
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A scratch path that becomes `path` only if the block succeeds."""
+    scratch = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.part{path.suffix[:10]}")
+    try:
+        scratch.touch()
+        yield scratch
+        with scratch.open("rb") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        if isinstance(error, ConnectionError | TimeoutError):
+            raise
+        reason = os.strerror(error.errno) if error.errno else "write failed"
+        raise InputError(f"Cannot write {str(path)!r} ({reason}); check the folder and its free space.") from error
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _create_scan(file: h5py.File, document: bytes) -> Any:
+    group = file.create_group("dataset")
+    group.create_dataset("xml", (1,), h5py.string_dtype("ascii"))[0] = document.replace(b"\0", b"")
+    return group
+
+
+def write_raw(
+    path: Path, document: bytes, readouts: Iterable[Readout], extras: dict[str, np.ndarray] | None = None
+) -> None:
+    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+        group = _create_scan(file, document)
+        table = group.create_dataset("data", (0,), _ROW, maxshape=(None,), chunks=(64,))
+        source = iter(readouts)
+        while batch := [readout for _, readout in zip(range(512), source, strict=False)]:
+            rows = np.zeros(len(batch), _ROW)
+            rows["head"] = np.frombuffer(b"".join(readout.head for readout in batch), HEAD)
+            for i, readout in enumerate(batch):
+                rows["traj"][i], rows["data"][i] = (
+                    np.zeros(0, "f4"),
+                    np.ascontiguousarray(readout.data).view("f4").ravel(),
+                )
+            table.resize(len(table) + len(rows), axis=0)
+            table[-len(rows) :] = rows
+        for name, array in (extras or {}).items():
+            file[name] = array
+
+
+def write_images(path: Path, document: bytes, images: Iterable[Image]) -> int:
+    """Write each series in the order of arrival, and return how many images there are."""
+    rows: dict[tuple[int, ...], int] = {}
+    labels: dict[str, dict[int, tuple[np.ndarray, bytes]]] = {}
+    # Without HDF5's caches a full disk fails at the write, where it can be reported.
+    with atomic_path(path) as scratch, h5py.File(scratch, "w", rdcc_nbytes=0) as file:
+        group, tables = _create_scan(file, document), {}
+        for image in images:
+            name = f"image_{int(image.head['image_series_index'])}"
+            pixels = image.pixels.reshape((1, 1, 1, *image.pixels.shape)[-4:])
+            if pixels.dtype.kind == "c":
+                pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
+            if name not in tables:
+                shape, labels[name] = pixels.shape, {}
+                tables[name] = group.create_dataset(
+                    f"{name}/data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape)
+                )
+            if tables[name].shape[1:] != pixels.shape:
+                raise InputError(f"Series {name} has images of two sizes; give each size its own series.")
+            count = len(labels[name])
+            row = rows.setdefault(image.identity, count) if image.role else count
+            tables[name].resize(max(count, row + 1), axis=0)
+            tables[name][row] = pixels
+            labels[name][row] = image.serialised()
+        for name, entries in labels.items():
+            heads, attributes = zip(*entries.values(), strict=True)
+            group[name].create_dataset("header", data=np.stack(heads), maxshape=(None,))
+            group[name].create_dataset(
+                "attributes", data=np.array(attributes, h5py.string_dtype("ascii")), maxshape=(None,)
+            )
+    return sum(map(len, labels.values()))
+
+
+def read_images(path: Path) -> Iterator[Image]:
+    """The images of a file that `write_images` wrote."""
+    with h5py.File(path, "r") as file:
+        names = sorted((name for name in file["dataset"] if name.startswith("image_")), key=lambda name: int(name[6:]))
+        for series in (file["dataset"][name] for name in names):
+            for row, (head, attributes) in enumerate(zip(series["header"][:], series["attributes"][:], strict=True)):
+                pixels = series["data"][row]
+                yield Image(
+                    np.array(head, IMAGE_HEAD),
+                    pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels,
+                    parse_meta(attributes),
+                )

@@ -1,0 +1,84 @@
+"""The XML header, read leniently: only the fields in use must be there, and empty counts as absent."""
+
+import math
+from dataclasses import dataclass
+
+from gadgets.mrd.xmltext import parse_xml, printable
+from recon.errors import InputError
+
+
+@dataclass(frozen=True)
+class Limit:
+    minimum: int
+    maximum: int
+    centre: int | None
+
+
+def _number(text: str | None) -> float | None:
+    try:
+        value = float(text or "")
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+class Header:
+    def __init__(self, document: bytes) -> None:
+        self.document = document
+        self.root = parse_xml(document, "header")
+        if self.root.tag != "ismrmrdHeader":
+            raise InputError("The header is not an ISMRMRD header; convert the scan to ISMRMRD (MRD version 1).")
+
+    def text(self, path: str) -> str:
+        return printable((self.root.findtext(path) or "").strip(), 1000)
+
+    def number(self, path: str) -> float | None:
+        return _number(self.root.findtext(path))
+
+    def positive(self, path: str) -> float | None:
+        """Converters write 0 for what they do not know."""
+        value = self.number(path)
+        return value if value and value > 0 else None
+
+    def numbers(self, path: str) -> list[float]:
+        return [value for element in self.root.findall(path) if (value := _number(element.text)) is not None]
+
+    def parameter(self, name: str) -> float | None:
+        """A user parameter of any type."""
+        for element in self.root.findall("userParameters/*"):
+            if (element.findtext("name") or "").strip() == name:
+                return _number(element.findtext("value"))
+        return None
+
+    def triple(self, path: str, encoding: int = 0) -> list[float | None]:
+        """The x, y and z under a path in an encoding."""
+        return [self.number(f"encoding[{encoding + 1}]/{path}/{axis}") for axis in "xyz"]
+
+    def limit(self, counter: str, encoding: int = 0) -> Limit | None:
+        path = f"encoding[{encoding + 1}]/encodingLimits/{counter}"
+        low, high, centre = (self.number(f"{path}/{part}") for part in ("minimum", "maximum", "center"))
+        if high is None or not 0 <= (low or 0) <= high <= 65535:
+            return None
+        return Limit(int(low or 0), int(high), int(centre) if centre is not None and 0 <= centre <= 65535 else None)
+
+    def count(self, counter: str) -> int:
+        limit = self.limit(counter)
+        return limit.maximum - limit.minimum + 1 if limit else 1
+
+    @property
+    def field_t(self) -> float | None:
+        """From the resonance frequency where there is one: the nominal strength is a few percent off."""
+        hertz = self.positive("experimentalConditions/H1resonanceFrequency_Hz")
+        return hertz / 42.577478e6 if hertz else self.positive("acquisitionSystemInformation/systemFieldStrength_T")
+
+    @property
+    def measurement_id(self) -> str:
+        return self.text("measurementInformation/measurementID")
+
+    @property
+    def noise_id(self) -> str:
+        """The earlier measurement that holds this one's noise scan."""
+        for element in self.root.findall("measurementInformation/measurementDependency"):
+            if (element.findtext("dependencyType") or "").strip().lower() == "noise":
+                return printable(element.findtext("measurementID") or "", 1000)
+        return ""

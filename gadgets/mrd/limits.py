@@ -1,0 +1,47 @@
+"""Limits that are checked before anything is allocated. docs/raw-data.md lists them."""
+
+import math
+import os
+from pathlib import Path
+
+from recon.errors import InputError
+
+MATRIX = 4096  # along a phase-encode axis
+READOUT_SAMPLES = 16384
+VOXELS = 1024**3 // 2
+CHANNELS = 256
+TEXT_BYTES = 16 << 20  # a header, chain or attribute string
+
+
+def machine_memory() -> int:
+    """Bytes of memory, or the container's share of them."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    share = Path("/sys/fs/cgroup/memory.max")
+    text = share.read_text().strip() if share.exists() else ""
+    return min(total, int(text)) if text.isdigit() else total
+
+
+def check_matrix(name: str, matrix: tuple[int, int, int]) -> None:
+    """The matrix is (x, z, y)."""
+    x, z, y = matrix
+    if min(matrix) < 1 or x > READOUT_SAMPLES or max(y, z) > MATRIX or math.prod(matrix) > VOXELS:
+        raise InputError(
+            f"The {name} matrix {x} x {y} x {z} is outside the limits (1 to {READOUT_SAMPLES} by {MATRIX} by {MATRIX}, "
+            f"{VOXELS} voxels); correct the header, or set encoded_matrix and recon_matrix."
+        )
+
+
+def check_readout(channels: int, samples: int) -> None:
+    if not (0 < channels <= CHANNELS and 0 < samples <= READOUT_SAMPLES):
+        raise InputError(
+            f"A readout has {channels} channels (active_channels) and {samples} samples (number_of_samples), outside "
+            f"the limits of 1 to {CHANNELS} and 1 to {READOUT_SAMPLES}; convert the scan again."
+        )
+
+
+def check_memory(needed: float, allowed: float) -> None:
+    if needed > allowed:
+        raise InputError(
+            f"The scan needs over {needed / 2**30:.3g} GiB of memory, past the limit of {allowed / 2**30:.3g} GiB; "
+            "check its matrix and counters, or raise memory_limit_gib on a machine that has more."
+        )

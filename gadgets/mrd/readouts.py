@@ -1,0 +1,91 @@
+"""Readouts: their fixed header, their flags and what kind each is."""
+
+import struct
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+# The layout of ismrmrd.hdf5, spelt out because importing that package takes longer than reconstructing a slice.
+_COUNTERS = (
+    "kspace_encode_step_1",
+    "kspace_encode_step_2",
+    "average",
+    "slice",
+    "contrast",
+    "phase",
+    "repetition",
+    "set",
+    "segment",
+)
+GEOMETRY = [
+    (name, "<f4", (3,)) for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
+]
+USER = [("user_int", "<i4", (8,)), ("user_float", "<f4", (8,))]
+HEAD = np.dtype(
+    [
+        ("version", "<u2"), ("flags", "<u8"), ("measurement_uid", "<u4"), ("scan_counter", "<u4"),
+        ("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", (3,)), ("number_of_samples", "<u2"),
+        ("available_channels", "<u2"), ("active_channels", "<u2"), ("channel_mask", "<u8", (16,)),
+        ("discard_pre", "<u2"), ("discard_post", "<u2"), ("center_sample", "<u2"), ("encoding_space_ref", "<u2"),
+        ("trajectory_dimensions", "<u2"), ("sample_time_us", "<f4"), *GEOMETRY,
+        ("idx", [*((name, "<u2") for name in _COUNTERS), ("user", "<u2", (8,))]), *USER,
+    ]
+)  # fmt: skip
+TICK_MS = 2.5
+
+FIRST_IN_SLICE, LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (7, 8, 14, 25))
+NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19, 20, 21, 22))
+SURFACE_COIL = 1 << 28
+# Navigator, phase correction, both feedbacks, dummy, and both phase stabilisations.
+AUXILIARY = sum(1 << n - 1 for n in (23, 24, 26, 27, 28, 30, 31))
+END = LAST_IN_SLICE | LAST_IN_REPETITION | LAST_IN_MEASUREMENT
+
+_ROUTE = struct.Struct("<2xQ164xH66x8H")
+_SIZES = struct.Struct("<34xH2xH136xH")
+
+
+class Readout(NamedTuple):
+    head: bytes  # one HEAD record
+    data: np.ndarray  # (channel, sample) complex64
+
+
+class Route(NamedTuple):
+    """The fields that decide where a readout goes."""
+
+    flags: int
+    encoding: int
+    line: int
+    partition: int
+    average: int
+    slice: int
+    contrast: int
+    phase: int
+    repetition: int
+    set: int
+
+
+class Kind(Enum):
+    IMAGING = "imaging"
+    REFERENCE = "reference"
+    NOISE = "noise"
+    AUXILIARY = "auxiliary"
+
+
+def route_of(head: bytes) -> Route:
+    return Route(*_ROUTE.unpack_from(head))
+
+
+def sizes_of(head: bytes) -> tuple[int, int, int]:
+    """Samples, channels and trajectory dimensions."""
+    return _SIZES.unpack_from(head)
+
+
+def kind_of(route: Route) -> Kind:
+    if route.flags & NOISE:
+        return Kind.NOISE
+    if route.flags & AUXILIARY:
+        return Kind.AUXILIARY
+    if route.flags & CALIBRATION and not route.flags & CALIBRATION_AND_IMAGING:
+        return Kind.REFERENCE
+    return Kind.IMAGING

@@ -1,0 +1,109 @@
+"""The encoded grid, the image grid, and where they lie in the patient. Triples are (x, z, y), as in `recon`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import check_matrix
+from gadgets.settings import Settings
+from recon.errors import InputError, warn
+
+Triple = tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class Space:
+    matrix: Triple
+    fov_mm: tuple[float, float, float]
+
+    @property
+    def voxel_mm(self) -> tuple[float, float, float]:
+        x, z, y = (fov / n for fov, n in zip(self.fov_mm, self.matrix, strict=True))
+        return x, z, y
+
+    def __str__(self) -> str:
+        (x, z, y), (width, depth, height) = self.matrix, self.fov_mm
+        return f"{x} x {y} x {z} over {width:g} x {height:g} x {depth:g} mm"
+
+
+def read_spaces(header: Header, settings: Settings) -> tuple[Space, Space]:
+    """The encoded and the recon space."""
+    trajectory = header.text("encoding/trajectory").lower() or "cartesian"
+    if trajectory != "cartesian":
+        raise InputError(
+            f"The trajectory is {trajectory[:30]!r}, and only Cartesian scans are supported; regrid the data or use another reconstruction."
+        )
+    encoded = read_space(header, "encoded", settings.encoded_matrix, settings.encoded_fov_mm)
+    return encoded, read_space(header, "recon", settings.recon_matrix, settings.recon_fov_mm, encoded)
+
+
+def read_space(
+    header: Header, name: str, matrix: tuple[int, ...] | None = None, fov_mm: tuple[float, ...] | None = None,
+    fallback: Space | None = None, encoding: int = 0,
+) -> Space:  # fmt: skip
+    nx, ny, nz = matrix or header.triple(f"{name}Space/matrixSize", encoding)
+    if not (nx and ny):
+        if fallback is None:
+            raise InputError(f"The header has no {name}Space matrixSize; set {name}_matrix.")
+        warn(f"The header has no {name}Space matrixSize, so the encoded space is used.")
+        return fallback
+    size = int(nx), int(nz or 1), int(ny)
+    check_matrix(name, size)
+    width, height, depth = fov_mm or header.triple(f"{name}Space/fieldOfView_mm", encoding)
+    if not (width and height):
+        if fallback is None:
+            raise InputError(f"The header has no {name}Space fieldOfView_mm; set {name}_fov_mm.")
+        warn(f"The header has no {name}Space fieldOfView_mm, so the encoded voxel size is assumed.")
+        width, depth, height = (n * voxel for n, voxel in zip(size, fallback.voxel_mm, strict=True))
+    if not depth:
+        depth = size[1] * width / size[0]
+        warn(f"The header has no {name}Space depth, so slices are assumed as thick as a pixel is wide.")
+    space = Space(size, (width, depth, height))
+    if not all(0.002 <= voxel <= 1000 for voxel in space.voxel_mm) or max(width, height) < 2:
+        raise InputError(
+            f"The {name}Space fieldOfView_mm ({space}) is implausible, perhaps in metres; set {name}_fov_mm."
+        )
+    return space
+
+
+@dataclass(frozen=True)
+class Pose:
+    position: np.ndarray  # of voxel N // 2, in patient coordinates (LPS, mm)
+    axes: np.ndarray  # rows: the directions of x, z and y
+
+    @classmethod
+    def of(cls, head: np.void, thickness_mm: float) -> "Pose":
+        position = np.array(head["position"], float)
+        axes = np.array([head["read_dir"], head["slice_dir"], head["phase_dir"]], float)
+        if not np.isfinite(position).all() or abs(position).max() > 1e5:
+            raise InputError("A readout's position is not a plausible number of mm; convert the scan again.")
+        if np.isfinite(axes).all() and abs(axes).max() < 2 and abs(axes @ axes.T - np.eye(3)).max() < 0.01:
+            return cls(position, axes / np.linalg.norm(axes, axis=1, keepdims=True))
+        warn(
+            "The readouts have no valid direction vectors, so the images are labelled transverse; do not trust left and right."
+        )
+        if not position.any():
+            position[2] = int(head["idx"]["slice"]) * thickness_mm
+        return cls(position, np.eye(3)[[0, 2, 1]])
+
+    @property
+    def height(self) -> float:
+        """The coordinate by which slices sort."""
+        return float(self.position @ self.axes[1])
+
+    def coordinates(self, space: Space) -> np.ndarray:
+        """(3, x, z, y) patient coordinates of every voxel."""
+        steps = np.meshgrid(
+            *[(np.arange(n) - n // 2) * h for n, h in zip(space.matrix, space.voxel_mm, strict=True)],
+            indexing="ij",
+            sparse=True,
+        )
+        return np.stack(
+            [
+                (self.position[i] + sum(step * axis[i] for step, axis in zip(steps, self.axes, strict=True))).astype(
+                    "f4"
+                )
+                for i in range(3)
+            ]
+        )

@@ -1,0 +1,112 @@
+"""Replay a scan to an MRD server."""
+
+import json
+import logging
+import re
+import socket
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
+from gadgets.mrd.wire import Id, Message, WireError
+from gadgets.mrd.xmltext import parse_xml, printable
+from gadgets.online.chains import shipped_chains
+from gadgets.online.link import Link
+from recon.errors import InputError
+
+log = logging.getLogger("phasecycle")
+
+
+class ServerError(InputError):
+    """The server reported a failure, or ended without CLOSE."""
+
+    exit_status = 1
+
+
+def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Message]:
+    """The messages before the readouts. Settings go inside the chain, where a real Gadgetron passes them on."""
+    shipped = shipped_chains()
+    known = shipped.get(chain) or shipped.get(f"{chain}.xml") or shipped.get(f"phasecycle_{chain}.xml")
+    header, own = Message(Id.HEADER, document), Path(chain).is_file()
+    if not own and not (known and settings):
+        parameters = (
+            [Message(Id.TEXT, json.dumps({"version": "1.1.0", "parameters": settings}).encode())] if settings else []
+        )
+        return [Message(Id.FILENAME, (known.name if known else chain).encode()), header, *parameters]
+    root = parse_xml((known if known and not own else Path(chain)).read_bytes(), "chain")
+    for node in root.iter("external"):
+        configuration = node.find("configuration")
+        configuration = ElementTree.SubElement(node, "configuration") if configuration is None else configuration
+        for name, value in settings.items():
+            ElementTree.SubElement(configuration, "property", name=name, value=value)
+    return [Message(Id.CONFIG, ElementTree.tostring(root)), header]
+
+
+def paced(readouts: Iterable[Readout], fallback_ms: float) -> Iterator[Readout]:
+    """At the pace of the time stamps, or one per `fallback_ms` where there are none."""
+    due, last = time.monotonic(), 0
+    for readout in readouts:
+        stamp = int(np.frombuffer(readout.head, HEAD)["acquisition_time_stamp"][0])
+        due += (min(max(stamp - last, 0) * TICK_MS, 10_000) if last else fallback_ms) / 1e3
+        last = stamp
+        time.sleep(max(0.0, due - time.monotonic()))
+        yield readout
+
+
+def exchange(
+    address: tuple[str, int], start: list[Message], readouts: Iterable[Readout], timeout_s: float
+) -> Iterator[Message]:
+    """Yield the images and DICOM files that come back, then raise if anything went wrong."""
+    try:
+        link = Link(socket.create_connection(address, timeout_s))
+    except OSError as error:
+        reason = error.strerror or "timed out"
+        raise InputError(
+            f"Cannot reach {address[0]}:{address[1]} ({reason}); start the server, or check --host and --port."
+        ) from None
+    own_failures: list[Exception] = []
+
+    def send_all() -> None:
+        try:
+            for message in start:
+                link.send(*message)
+            for readout in readouts:
+                link.send(Id.READOUT, readout)
+            link.send(Id.CLOSE)
+        except OSError:
+            pass  # the reader finds out why
+        except Exception as error:
+            own_failures.append(error)
+            link.abort()  # without CLOSE, so that the server does not take half a scan for a whole one
+
+    sender, errors = threading.Thread(target=send_all, daemon=True), []
+    link.socket.settimeout(None)
+    sender.start()
+    watchdog = threading.Timer(timeout_s, link.abort)
+    threading.Thread(target=lambda: (sender.join(), watchdog.run()), daemon=True).start()
+    try:
+        for kind, body in link.reader:
+            if kind in (Id.IMAGE, Id.DICOM):
+                yield Message(kind, body)
+            elif kind in (Id.TEXT, Id.ERROR):
+                text = printable(body.decode(errors="replace"), 2000)
+                if kind is Id.ERROR or re.search(r"(^|\] )(ERROR|CRITICAL)", text):
+                    errors.append(text)
+                else:
+                    log.info("The server says: %s", text)
+    except WireError:
+        errors.append("The connection ended without CLOSE, or --timeout ran out; see the server's log.")
+    finally:
+        watchdog.cancel()
+        link.abort()
+        sender.join()
+        link.release()
+    if own_failures:
+        raise own_failures[0]
+    if errors:
+        raise ServerError(f"The server failed: {errors[0]}")

@@ -1,0 +1,89 @@
+"""A warm MRD server: a thread per client, and a bound on how many."""
+
+import ctypes
+import gc
+import logging
+import socket
+import threading
+from contextlib import suppress
+
+from gadgets.mrd.wire import Id
+from gadgets.online.link import Link
+from gadgets.online.session import Session, Site
+from recon.errors import InputError
+
+log = logging.getLogger("phasecycle")
+
+
+class Server:
+    def __init__(self, site: Site, host: str, port: int, max_clients: int, idle_s: float) -> None:
+        self.site, self.idle_s = site, idle_s
+        try:
+            self._listener = socket.create_server(
+                (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+            )
+        except OSError as error:
+            raise InputError(
+                f"Cannot listen on {host}:{port} ({error.strerror}); choose another --host or --port."
+            ) from None
+        self._listener.settimeout(0.2)
+        self.port: int = self._listener.getsockname()[1]
+        self._seats, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(max_clients)
+        self._threads: list[threading.Thread] = []
+        self._stopping = threading.Event()
+
+    def stop(self) -> None:
+        """Take no more clients; `run` returns once the running scans are done."""
+        self._stopping.set()
+
+    def run(self) -> None:
+        with self._listener:
+            while not self._stopping.is_set():
+                try:
+                    connection, _ = self._listener.accept()
+                except TimeoutError:
+                    continue
+                except OSError as error:
+                    log.warning("Could not accept a client (%s).", error.strerror)
+                    self._stopping.wait(0.2)
+                    continue
+                connection.settimeout(self.idle_s)
+                self._admit(connection)
+        for thread in self._threads:
+            thread.join()
+
+    def _admit(self, connection: socket.socket) -> None:
+        if self._seats.acquire(blocking=False):
+            target = self._serve
+        elif self._refusals.acquire(blocking=False):
+            target = self._refuse
+        else:
+            connection.close()
+            return
+        thread = threading.Thread(target=target, args=(connection,), name="phasecycle-client")
+        self._threads = [*(old for old in self._threads if old.is_alive()), thread]
+        thread.start()
+
+    def _serve(self, connection: socket.socket) -> None:
+        try:
+            session = Session(Link(connection), self.site)
+            session.run()
+        finally:
+            self._seats.release()
+        session.forward()
+        _return_memory()
+
+    def _refuse(self, connection: socket.socket) -> None:
+        log.warning("Refused a client: --max-clients is reached.")
+        link = Link(connection)
+        with suppress(OSError):
+            link.send(Id.TEXT, b"ERROR   phasecycle: The server is busy with its limit of clients; try again later.")
+        link.close()
+        self._refusals.release()
+
+
+def _return_memory() -> None:
+    """glibc keeps freed memory per thread, so without this an idle server would hold its largest scan's."""
+    gc.collect(1)
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,172 @@
+"""One client of the server, from its first message to CLOSE."""
+
+import logging
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import chain
+from pathlib import Path
+
+from gadgets.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.dicom.folder import DicomFolder, scan_name
+from gadgets.dicom.pacs import Pacs
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import machine_memory
+from gadgets.mrd.noise import NoiseScan
+from gadgets.mrd.readouts import Readout
+from gadgets.mrd.wire import Id, Message, WireError
+from gadgets.online.chains import Request, request_by_name, request_inline, with_parameters
+from gadgets.online.link import Link, for_scanner
+from gadgets.online.spool import Spool
+from gadgets.pipeline import Pipeline
+from gadgets.settings import Settings, canonical_name, parse_settings
+from gadgets.version import VERSION
+from recon.errors import InputError
+
+log = logging.getLogger("phasecycle")
+KEPT_NOISE_SCANS = 64
+SERVER_ONLY = {"scheduler", "memory_limit_gib", "working_memory_gib"}
+
+
+@dataclass
+class Site:
+    """What all sessions share."""
+
+    settings: dict[str, str] = field(default_factory=dict)
+    spool: Path | None = None
+    dicom: Path | None = None
+    pacs: Pacs | None = None
+    longest_scan_s: float = 4 * 3600
+    noise_scans: OrderedDict[str, NoiseScan] = field(default_factory=OrderedDict)
+    running: set[Pipeline] = field(default_factory=set)
+    lock: threading.Lock = field(default_factory=threading.Lock)
+
+
+class Session:
+    def __init__(self, link: Link, site: Site) -> None:
+        self.link, self.site, self.name = link, site, scan_name()
+        self.request = Request()
+        self.spool = Spool(site.spool, self.name)
+        self.folder: DicomFolder | None = None
+
+    def run(self) -> None:
+        messages = self._messages()
+        try:
+            self._serve(messages)
+        except Exception as error:
+            self.link.report(error, messages, self.request.from_gadgetron)
+        finally:
+            self.spool.close()
+            self.link.close()
+
+    def forward(self) -> None:
+        """Send the DICOM files on, once the scanner has been let go."""
+        if self.folder and self.site.pacs:
+            try:
+                self.site.pacs.store(self.folder.files)
+            except InputError as error:
+                log.error("%s", error)
+
+    def _messages(self) -> Iterator[Message]:
+        """The client's messages, less the queries, which may come at any time."""
+        deadline = time.monotonic() + self.site.longest_scan_s
+        for message in self.link.reader:
+            if time.monotonic() > deadline:
+                raise WireError("The scan has outlasted the server's time limit; send it faster, or from a file.")
+            self.spool.write(message)
+            if message.id is Id.QUERY:
+                self.link.send(Id.RESPONSE, (message.body[0], _answer(message.body[1])))
+            else:
+                yield message
+
+    def _serve(self, messages: Iterator[Message]) -> None:
+        document, first = None, Message(Id.CLOSE)
+        for message in messages:
+            if message.id is Id.FILENAME:
+                self.request = request_by_name(message.body.decode(errors="replace"))
+            elif message.id is Id.CONFIG:
+                self.request = request_inline(message.body)
+            elif message.id is Id.HEADER:
+                document = message.body
+            elif message.id is Id.TEXT:
+                self.request = with_parameters(self.request, message.body)
+            elif message.id is not Id.WAVEFORM:
+                first = message
+                break
+        if document is not None:
+            self._reconstruct(Header(document), self._settings(), chain([first], messages))
+        elif first.id is not Id.CLOSE:  # a query, or the client's look for a noise scan, ends without a header
+            raise InputError("Data came before the header; send the chain, the header and then the readouts.")
+
+    def _settings(self) -> Settings:
+        if forbidden := SERVER_ONLY & {canonical_name(name) for name in self.request.settings}:
+            raise InputError(
+                f"A client may not set {', '.join(sorted(forbidden))}; pass it to `phasecycle serve --set`."
+            )
+        return parse_settings(self.site.settings, self.request.settings)
+
+    def _reconstruct(self, header: Header, settings: Settings, messages: Iterator[Message]) -> None:
+        site = self.site
+        pipeline = Pipeline(
+            header, settings, site.noise_scans.get(header.noise_id), filter(None, [self.request.warning])
+        )
+        with site.lock:
+            site.running.add(pipeline)
+        try:
+            self._answer_with_images(pipeline, self._readouts(messages, pipeline))
+        finally:
+            with site.lock:
+                site.running.discard(pipeline)
+                if pipeline.noise and header.measurement_id:
+                    site.noise_scans[header.measurement_id] = pipeline.noise
+                    if len(site.noise_scans) > KEPT_NOISE_SCANS:
+                        site.noise_scans.popitem(last=False)
+        if not (pipeline.finished_units or pipeline.noise or self.request.from_gadgetron):
+            raise InputError("The scan holds no readouts; check that the right measurement was sent.")
+        log.info("Finished scan %s: %d slices or volumes.", self.name, pipeline.finished_units)
+
+    def _readouts(self, messages: Iterator[Message], pipeline: Pipeline) -> Iterator[Readout]:
+        # Reconstruction needs room too, so all buffers together get half the memory.
+        allowed = (pipeline.settings.memory_limit_gib or 0) * 2**30 or machine_memory() / 2
+        for message in messages:
+            if message.id is Id.READOUT:
+                with self.site.lock:
+                    sizes = [other.planner.buffer.nbytes for other in self.site.running]
+                if sum(sizes) > allowed and pipeline.planner.buffer.nbytes >= max(sizes):
+                    raise InputError(
+                        "The server's memory limit is reached, and this scan is the largest; send it again later, or raise memory_limit_gib."
+                    )
+                yield message.body
+            elif message.id is Id.IMAGE and self.request.from_gadgetron:
+                self.link.send(Id.IMAGE, message.body)
+            elif message.id is Id.IMAGE:
+                raise InputError("The client sent images, not raw data; set its emitter to raw.")
+
+    def _answer_with_images(self, pipeline: Pipeline, readouts: Iterator[Readout]) -> None:
+        encoder, unsaved = DicomEncoder(pipeline.header), None
+        self.folder = DicomFolder(self.site.dicom / self.name) if self.site.dicom else None
+        with closing(pipeline.images(readouts, empty_ok=True)) as images:
+            for image in for_scanner(images, pipeline.settings):
+                file = file_bytes(encoder.dataset(image)) if self.folder or self.request.dicom else b""
+                if self.request.dicom:
+                    self.link.send(Id.DICOM, (file, DicomFolder.name_of(image).encode(), image.serialised()[1]))
+                else:
+                    self.link.send(Id.IMAGE, image)
+                try:
+                    if self.folder and not unsaved:
+                        self.folder.save(DicomFolder.name_of(image), file)
+                except InputError as error:  # the scanner still gets its images
+                    unsaved = error
+        if unsaved:
+            raise unsaved
+
+
+def _answer(query: bytes) -> bytes:
+    answers = {
+        b"gadgetron::version": VERSION, b"gadgetron::build": f"phasecycle {VERSION}", b"gadgetron::info": f"phasecycle {VERSION}",
+        b"gadgetron::info::memory": str(machine_memory()), b"gadgetron::info::python": "1", b"gadgetron::info::matlab": "0",
+    }  # fmt: skip
+    return answers.get(query, "Unknown query").encode()

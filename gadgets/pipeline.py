@@ -1,0 +1,134 @@
+"""The one pipeline behind the file command, the gadgets and the server: readouts in, images out."""
+
+import logging
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from typing import Any
+
+from gadgets.applications import Plan
+from gadgets.jobs import Job, Outcome
+from gadgets.labels import Labeller, Origin
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image, Meta
+from gadgets.mrd.noise import NoiseScan
+from gadgets.mrd.readouts import Kind, Readout
+from gadgets.planner import Planner
+from gadgets.settings import Settings
+from recon.backends.threads import CORES
+from recon.errors import InputError
+
+log = logging.getLogger("phasecycle")
+_workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
+
+
+class Pipeline:
+    """Reads on a thread of its own, so the scanner is not held up while slices reconstruct."""
+
+    def __init__(
+        self, header: Header, settings: Settings, noise: NoiseScan | None = None, warnings: Iterable[str] = ()
+    ) -> None:
+        self.header, self.settings = header, settings
+        self.planner = Planner(header, settings, noise)
+        self.finished_units = 0
+        self.on_unit: Callable[[], None] = lambda: None
+        self._warnings = list(warnings)
+        self._said: set[str] = set()
+        self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._stopped = False
+        self._room = threading.Condition()
+        self._queued_bytes = 0
+
+    @property
+    def noise(self) -> NoiseScan | None:
+        """The noise scan found in this stream."""
+        return self.planner.buffer.own_noise
+
+    def images(self, readouts: Iterable[Readout], empty_ok: bool = False) -> Generator[Image, None, None]:
+        """Float32 images, in the order in which their slices were completed. A failure follows what had finished.
+
+        With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
+        """
+        with ExitStack() as stack:
+            submit: Callable[[Job], Any] = lambda job: _workers.submit(job.run)  # noqa: E731
+            if self.settings.scheduler:
+                from gadgets.cluster import Cluster
+
+                submit = stack.enter_context(closing(Cluster(self.settings.scheduler))).submit
+            reader = threading.Thread(target=self._read, args=(readouts, submit), name="phasecycle-read", daemon=True)
+            reader.start()
+            stack.callback(self._stop, reader)
+            yield from self._label()
+        kinds = self.planner.buffer.kinds
+        if not self.finished_units and not (empty_ok and set(kinds) <= {Kind.NOISE}):
+            found = ", ".join(f"{count} {kind.value}" for kind, count in kinds.items()) or "none at all"
+            raise InputError(
+                f"The scan holds no imaging readouts ({found}); check that the right measurement was converted."
+            )
+        if kinds[Kind.AUXILIARY]:
+            log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
+
+    def _read(self, readouts: Iterable[Readout], submit: Callable[[Job], Future[Outcome]]) -> None:
+        def until_stopped() -> Iterator[Readout]:
+            for readout in readouts:
+                yield readout
+                if self._stopped:
+                    raise InputError("The reconstruction was stopped.")
+
+        try:
+            for planned in self.planner.plan(until_stopped()):
+                size = sum(part.kspace.data.nbytes for part in planned.job.measurements)
+                with self._room:  # a source faster than the solver must not fill the memory
+                    self._room.wait_for(lambda: self._stopped or self._queued_bytes < self.planner.memory_limit / 8)
+                    self._queued_bytes += size
+                if not self._stopped:
+                    self._results.put((submit(planned.job), planned.job.plan, planned.origins, planned.warnings, size))
+            self._results.put(None)
+        except BaseException as error:
+            self._results.put(error)
+
+    def _label(self) -> Iterator[Image]:
+        labeller = None
+        while (entry := self._results.get()) is not None:
+            if isinstance(entry, BaseException):
+                raise entry
+            future, plan, origins, warnings, size = entry
+            outcome: Outcome = future.result()
+            with self._room:
+                self._queued_bytes -= size
+                self._room.notify()
+            labeller = labeller or Labeller(self.header, self.planner.assembler.recon)
+            notes = self._report(
+                plan, origins[0], list(dict.fromkeys(self._warnings + warnings + outcome.warnings)), outcome.device
+            )
+            for z, origin in enumerate(origins):
+                planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
+                yield from labeller.images(
+                    {role: v[..., planes, :] for role, v in outcome.volumes.items()}, origin, plan, notes
+                )
+                self.finished_units += 1
+                self.on_unit()
+
+    def _report(self, plan: Plan, origin: Origin, warnings: list[str], device: str) -> Meta:
+        """Log each thing once, and return it for the images."""
+        noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
+        summary = "; ".join(
+            filter(None, [f"{plan.application} on {device}", str(origin.space), plan.summary, f"noise {noise}"])
+        )
+        for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
+            if text not in self._said:
+                self._said.add(text)
+                log.log(level, "%s", text)
+        return {"PhaseCycleDevice": [device]} | ({"PhaseCycleWarnings": warnings} if warnings else {})
+
+    def _stop(self, reader: threading.Thread) -> None:
+        """Wait for the reader, so that the caller has the source to itself again, and drop unstarted jobs."""
+        with self._room:
+            self._stopped = True
+            self._room.notify()
+        reader.join()
+        while not self._results.empty():
+            if isinstance(entry := self._results.get(), tuple):
+                entry[0].cancel()

@@ -1,0 +1,41 @@
+"""Calibration data from outside a unit: a separate reference scan, or neighbouring repetitions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gadgets.mrd.assembly import Assembled
+from recon.coils.region import WIDEST
+from recon.errors import InputError
+from recon.kspace import KSpace, compact
+
+
+def centre_of(kspace: KSpace) -> KSpace:
+    return kspace.crop(kspace.central_box(2 * WIDEST))
+
+
+def pool_centres(centres: Sequence[KSpace]) -> KSpace:
+    """Centres of one shape as the frames of one k-space, so that they fill each other's gaps."""
+    last = centres[-1]
+    alike = [part for part in centres if part.shape == last.shape and part.coils == last.coils]
+    frames = last.shape[1]
+    lines = np.concatenate([part.lines + [0, i * frames, 0, 0] for i, part in enumerate(alike)])
+    valid = np.concatenate([part.valid_of(np.arange(len(part.lines))) for part in alike])
+    shape = last.shape[0], frames * len(alike), *last.grid
+    return KSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
+
+
+def matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
+    """The reference's k-space, once it is known to show the same coils over the same field of view."""
+    flat = [n == 1 for n in imaging.space.matrix]
+    same_view = np.isclose(reference.space.fov_mm, imaging.space.fov_mm, rtol=0.04) | flat
+    if (
+        reference.kspace.coils != imaging.kspace.coils
+        or not same_view.all()
+        or flat != [n == 1 for n in reference.space.matrix]
+    ):
+        raise InputError(
+            f"The calibration scan ({reference.kspace.coils} channels, {reference.space}) does not match the imaging scan "
+            f"({imaging.kspace.coils} channels, {imaging.space}); acquire both over one field of view with one coil."
+        )
+    return centre_of(reference.kspace)

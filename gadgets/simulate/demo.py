@@ -1,0 +1,76 @@
+"""Simulate each application, reconstruct it three ways, and draw the results beside the truth."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image
+from gadgets.mrd.readouts import HEAD, NOISE, Readout
+from gadgets.pictures import Panel, draw
+from gadgets.pipeline import Pipeline
+from gadgets.settings import Settings
+from gadgets.simulate.phantoms import pulse
+from gadgets.simulate.scans import CASES, Simulation
+from recon.chemistry.spectrum import Echoes
+
+SHOWN = {
+    "partial_fourier": ("magnitude", "", (0, 1.1)),
+    "water_fat": ("fat_fraction", "%", (0, 100)),
+    "flow": ("velocity_slice", "cm/s", (-130, 130)),
+}
+
+
+def volume_of(images: Iterable[Image], role: str) -> np.ndarray:
+    """The (frame, z, y, x) values of one role."""
+    chosen = sorted(
+        (image for image in images if image.role == role), key=lambda image: (int(image.head["phase"]), image.height)
+    )
+    frames = len({int(image.head["phase"]) for image in chosen})
+    return np.stack([image.values() for image in chosen]).reshape(frames, -1, *chosen[0].pixels.shape)
+
+
+def zero_filled(scan: Simulation, readouts: list[Readout], frame: int) -> np.ndarray:
+    """What a plain inverse FFT of one 2D frame gives, with no field map for water/fat."""
+    _, ny, nx = scan.shape
+    kspace = np.zeros((len(scan.moments) * len(scan.te_ms), scan.coils, ny, nx * scan.oversampling), "c8")
+    for readout in readouts:
+        head = np.frombuffer(readout.head, HEAD)[0]
+        if not int(head["flags"]) & NOISE and head["idx"]["phase"] == frame:
+            kspace[head["idx"]["set"] + head["idx"]["contrast"], :, head["idx"]["kspace_encode_step_1"]] = readout.data
+    images = fft.fftshift(fft.ifft2(fft.ifftshift(kspace, (2, 3)), norm="ortho"), (2, 3))
+    images = images[..., images.shape[-1] // 2 - nx // 2 :][..., :nx]
+    if scan.application == "flow":
+        return np.asarray(np.angle((images[1] * images[0].conj()).sum(axis=0)) * scan.venc_cm_s / np.pi)
+    if scan.application == "water_fat":
+        signal = Echoes.plan(np.array(scan.te_ms), scan.field_t, Settings()).fat
+        water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(np.stack([signal**0, signal], 1)), images, 1), axis=1)
+        return np.asarray(100 * fat / (water + fat))
+    return np.asarray(np.linalg.norm(images[0], axis=0))
+
+
+def run_demo(path: Path, say: Callable[[str], None]) -> None:
+    rows = []
+    for application, (role, unit, window) in SHOWN.items():
+        scan = CASES[application]
+        readouts, truths = list(scan.readouts()), scan.truth()
+        frame = int(pulse(scan.frames).argmax())
+        truth = truths[role][frame, 0]
+        tissue = (truths["magnitude"] if "magnitude" in truths else truths["water"] + truths["fat"])[0, 0] > 0.1
+        scored = truths["lumen"][0, 0] > 0.5 if "lumen" in truths else tissue
+        results = {"zero-filled": zero_filled(scan, readouts, frame)}
+        for title, cycling in (("without cycling", False), ("with cycling", True)):
+            images = Pipeline(Header(scan.header()), Settings(phase_cycling=cycling)).images(readouts)
+            results[title] = volume_of(images, role)[frame, 0]
+        shown = tissue if unit else np.ones_like(tissue)
+        rows.append([Panel(f"true {role.replace('_', ' ')}", truth * shown, window, unit)])
+        for title, result in results.items():
+            if not unit:  # whitening reweights the coils, which changes the scale
+                result = result * (result[scored] @ truth[scored]) / (result[scored] @ result[scored])
+            error = float(np.sqrt(np.mean((result - truth)[scored] ** 2)))
+            figure = f"RMSE {error:.1f} {unit}" if unit else f"{20 * np.log10(truth.max() / error):.1f} dB"
+            say(f"{application}, {title}: {figure}")
+            rows[-1].append(Panel(f"{title}: {figure}", result * shown, window, unit))
+    draw(path, rows)

@@ -1,0 +1,203 @@
+"""A simulated scanner: it makes readouts one image at a time, so that scans larger than memory are possible."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from gadgets.mrd import readouts as flags
+from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
+from gadgets.simulate import phantoms
+from recon.chemistry.spectrum import MHZ_PER_TESLA, SPECTRA
+from recon.velocity.schemes import SCHEMES
+
+CALIBRATION_WIDTH = 24
+CYCLE_MS = 800.0
+
+
+@dataclass(frozen=True)
+class Simulation:
+    application: str = "partial_fourier"
+    shape: tuple[int, int, int] = (1, 192, 192)  # z, y, x
+    coils: int = 8
+    acceleration: float = 2
+    fraction: float = 1.0  # of the phase-encode lines that partial Fourier keeps
+    slices: int = 1
+    frames: int = 1
+    te_ms: tuple[float, ...] = (4.0,)
+    noise: float = 0.01
+    oversampling: int = 2
+    seed: int = 0
+    field_t: float = 3.0
+    venc_cm_s: int = 150
+    peak_cm_s: float = 120.0
+    voxel_mm: tuple[float, float, float] = (2.0, 1.5, 1.5)
+    tr_ms: float = 5.0
+
+    @property
+    def moments(self) -> np.ndarray:
+        """The schemes that are assumed by default, so the file needs no settings."""
+        return np.array(
+            SCHEMES["simple" if self.shape[0] > 1 else "slice"] if self.application == "flow" else [[0, 0, 0]]
+        )
+
+    @cached_property
+    def _body(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return phantoms.body(self.shape, np.random.default_rng(self.seed))
+
+    @cached_property
+    def _vessel(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return phantoms.vessel(self.shape, self.voxel_mm)
+
+    @property
+    def _field_hz(self) -> np.ndarray:
+        return phantoms.field_ppm(self.shape) * MHZ_PER_TESLA * self.field_t
+
+    def _magnitude(self) -> np.ndarray:
+        tissue = self._body[0] + self._body[1]
+        return self._vessel[0] + (1 - self._vessel[0]) * 0.5 * tissue if self.application == "flow" else tissue
+
+    def _velocity(self, frame: int) -> np.ndarray:
+        wave = phantoms.pulse(self.frames).tolist()
+        return self.peak_cm_s * (wave[frame] * self._vessel[1] + 0.3 * wave[frame - self.frames // 8] * self._vessel[2])
+
+    def truth(self) -> dict[str, np.ndarray]:
+        """By role, (frame, z, y, x); every slice shows the same."""
+        if self.application == "water_fat":
+            water, fat, rate = self._body
+            maps = {
+                "water": water,
+                "fat": fat,
+                "fat_fraction": 100 * fat / (water + fat + 1e-9),
+                "field_map": self._field_hz,
+                "r2star": rate,
+            }
+            return {role: values[None].astype("f4") for role, values in maps.items()}
+        truth = {"magnitude": self._magnitude()[None]}
+        if self.application == "flow":
+            velocity = np.stack([self._velocity(frame) for frame in range(self.frames)], axis=1)
+            truth |= {
+                f"velocity_{name}": velocity[i]
+                for i, name in enumerate(("read", "phase", "slice"))
+                if self.moments[:, i].any()
+            }
+            truth["lumen"] = self._vessel[0][None]
+        return truth
+
+    def image(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
+        phase = phantoms.wrapping_phase(self.shape)
+        if self.application == "water_fat":
+            (water, fat, rate), time, (ppm, amplitudes) = self._body, self.te_ms[echo] / 1e3, SPECTRA["ismrm2012"]
+            signal = np.exp(2j * np.pi * time * np.array(ppm) * MHZ_PER_TESLA * self.field_t) @ amplitudes
+            return np.asarray(
+                (water + complex(signal) * fat) * np.exp(0.4j * phase + (2j * np.pi * self._field_hz - rate) * time),
+                "c8",
+            )
+        if self.application == "flow":
+            phase = 0.5 * phase + np.tensordot(
+                (self.moments[encode] * np.pi / self.venc_cm_s).astype("f4"), self._velocity(frame), 1
+            )
+        return np.asarray(self._magnitude() * np.exp(1j * phase), "c8")
+
+    def mask(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
+        """(z, y): even steps for a still 2D slice, else a random pattern of its own for each image."""
+        nz, ny, _ = self.shape
+        z, y = np.ogrid[-(nz // 2) : nz - nz // 2, -(ny // 2) : ny - ny // 2]
+        width = min(CALIBRATION_WIDTH if self.frames == 1 else 8, max(8, ny // 4))
+        centre = (abs(z + 0.5) < width / 2) & (abs(y + 0.5) < width / 2)
+        if nz == 1 and self.frames == 1:
+            mask = centre | ((y + echo) % round(self.acceleration) == 0)
+        else:
+            random = np.random.default_rng([self.seed, frame, encode, echo])
+            score = random.random((nz, ny)) * (1 + 5 * np.hypot(z / nz, y / ny)) ** 1.5 * ~centre
+            mask = score <= np.quantile(score, 1 / self.acceleration)
+        return np.asarray(mask & (y + ny // 2 >= round(ny * (1 - self.fraction))))
+
+    def readouts(self) -> Iterator[Readout]:
+        random, (nz, ny, nx) = np.random.default_rng([self.seed, 1]), self.shape
+        maps, samples = phantoms.coil_maps(self.shape, self.coils), nx * self.oversampling
+        mixing = 0.25 ** abs(np.subtract.outer(*[np.arange(self.coils)] * 2))  # neighbouring coils share noise
+        mixing = (self.noise / np.sqrt(2) * np.linalg.cholesky(mixing)).astype("c8")
+
+        def noise(count: int, length: int) -> np.ndarray:
+            return np.asarray(mixing @ random.standard_normal((count, self.coils, 2 * length), "f4").view("c8"))
+
+        counter = 0
+        for number, image in enumerate(
+            [None, *np.ndindex(self.slices, self.frames, len(self.moments), len(self.te_ms))]
+        ):
+            if image is None:
+                data = noise(16, 256)
+                heads = self._heads(data, counter, 0)
+                heads["flags"] = flags.NOISE
+            else:
+                z, y = np.nonzero(self.mask(*image[1:]))
+                data, volume = noise(len(z), samples), self.image(*image[1:])
+                for coil in range(self.coils):
+                    padded = np.zeros((nz, ny, samples), "c8")
+                    padded[..., samples // 2 - nx // 2 :][..., :nx] = volume * maps[coil]
+                    data[:, coil] += fft.fftshift(fft.fftn(fft.ifftshift(padded), norm="ortho", workers=-1))[z, y]
+                heads = self._heads(data, counter, image[0])
+                index = heads["idx"]
+                index["slice"], index["phase"], index["set"], index["contrast"] = image
+                index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
+                heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
+                if number % (self.frames * len(self.moments) * len(self.te_ms)) == 0:
+                    heads["flags"][-1] = flags.LAST_IN_SLICE | (
+                        flags.LAST_IN_MEASUREMENT if image[0] == self.slices - 1 else 0
+                    )
+            counter += len(data)
+            yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
+
+    def _heads(self, data: np.ndarray, counter: int, slice_number: int) -> np.ndarray:
+        heads = np.zeros(len(data), HEAD)
+        heads["version"], heads["sample_time_us"], heads["scan_counter"] = 1, 4.0, counter + np.arange(len(data))
+        heads["acquisition_time_stamp"] = 1000 + heads["scan_counter"] * self.tr_ms / TICK_MS
+        heads["active_channels"] = heads["available_channels"] = self.coils
+        heads["number_of_samples"], heads["center_sample"] = data.shape[2], data.shape[2] // 2
+        heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
+        heads["position"][:, 2] = (slice_number - self.slices // 2) * self.voxel_mm[0] * self.shape[0]
+        return heads
+
+    def header(self) -> bytes:
+        def tag(name: str, *content: object) -> str:
+            return f"<{name}>{''.join(map(str, content))}</{name}>"
+
+        def space(name: str, shape: tuple[int, ...]) -> str:
+            matrix = (tag(axis, n) for axis, n in zip("xyz", shape[::-1], strict=True))
+            fov = (tag(axis, n * size) for axis, n, size in zip("xyz", shape[::-1], self.voxel_mm[::-1], strict=True))
+            return tag(name, tag("matrixSize", *matrix), tag("fieldOfView_mm", *fov))
+
+        nz, ny, nx = self.shape
+        counts = {"kspace_encoding_step_1": ny, "kspace_encoding_step_2": nz, "slice": self.slices}
+        counts |= {"contrast": len(self.te_ms), "phase": self.frames, "set": len(self.moments)}
+        limits = (
+            tag(name, tag("minimum", 0), tag("maximum", n - 1), tag("center", n // 2 * ("step" in name)))
+            for name, n in counts.items()
+        )
+        venc = tag("userParameters", tag("userParameterLong", tag("name", "VENC_0"), tag("value", self.venc_cm_s)))
+        parts = [
+            # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
+            tag("subjectInformation", tag("patientName", "Phantom^Simulated"), tag("patientID", "simulated")),
+            tag("measurementInformation", tag("measurementID", f"simulated{self.seed}"), tag("patientPosition", "HFS"), tag("protocolName", self.application)),
+            tag("acquisitionSystemInformation", tag("systemVendor", "phasecycle"), tag("systemFieldStrength_T", self.field_t), tag("receiverChannels", self.coils)),
+            tag("experimentalConditions", tag("H1resonanceFrequency_Hz", round(MHZ_PER_TESLA * 1e6 * self.field_t))),
+            tag("encoding", space("encodedSpace", (nz, ny, nx * self.oversampling)), space("reconSpace", self.shape), tag("encodingLimits", *limits), tag("trajectory", "cartesian")),
+            tag("sequenceParameters", tag("TR", self.tr_ms), *(tag("TE", te) for te in self.te_ms)),
+            venc if self.application == "flow" else "",
+        ]  # fmt: skip
+        return f'<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{"".join(parts)}</ismrmrdHeader>'.encode()
+
+
+def echo_train(count: int) -> tuple[float, ...]:
+    return tuple(round(1.2 + 0.95 * i, 4) for i in range(count))
+
+
+CASES = {
+    "partial_fourier": Simulation(fraction=5 / 8),
+    "water_fat": Simulation("water_fat", acceleration=3, fraction=3 / 4, te_ms=echo_train(6)),
+    "flow": Simulation("flow", (1, 128, 128), acceleration=4, frames=20, noise=0.02),
+    "flow_4d": Simulation("flow", (40, 40, 48), acceleration=4, frames=8, noise=0.03, oversampling=1),
+}
