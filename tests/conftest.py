@@ -1,0 +1,31 @@
+import os
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+# PHASECYCLE_FUZZ=20000 turns the quick, seeded property tests into a long random run.
+LONG_RUN = int(os.environ.get("PHASECYCLE_FUZZ", 0))
+settings.register_profile(
+    "phasecycle", max_examples=LONG_RUN or 30, derandomize=not LONG_RUN, deadline=None, database=None,
+    suppress_health_check=list(HealthCheck),
+)  # fmt: skip
+settings.load_profile("phasecycle")
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def tool():
+    """Find another program. CI insists on those that are optional elsewhere."""
+
+    def find(name):
+        if path := shutil.which(name):
+            return path
+        (pytest.fail if os.environ.get("PHASECYCLE_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
+
+    return find

@@ -1,0 +1,57 @@
+"""A real Dask scheduler and two worker processes on loopback."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from gadgets.mrd.header import Header
+from gadgets.pipeline import Pipeline
+from gadgets.settings import Settings
+from recon import InputError
+from tests.support.arrays import blobs, scattered, with_phase
+from tests.support.programs import free_port, wait_until
+from tests.support.streams import Images, acquire, several_slices
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def tasks_done(client):
+    return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
+def test_slices_and_slabs_equal_the_local_ones(client):
+    volume = acquire(with_phase(blobs((16, 20, 48))), scattered((16, 20), 0.5, 10))
+    for stream, settings in ((several_slices(6), {}), (volume, {"working_memory_gib": 0.001})):
+        before = tasks_done(client)
+        np.testing.assert_array_equal(
+            stream.reconstruct(scheduler=client.scheduler.address, **settings).volume(),
+            stream.reconstruct(**settings).volume(),
+        )
+        assert all(count > before[worker] for worker, count in tasks_done(client).items())
+
+
+def test_a_worker_killed_part_way_loses_nothing(client):
+    stream, slow = several_slices(8), {"max_iterations": 400, "tolerance": 0}
+    images = Pipeline(
+        Header(stream.xml.encode()), Settings(scheduler=client.scheduler.address, device="cpu", **slow)
+    ).images(stream.readouts())
+    first, processes = next(images), client.run(os.getpid)
+    busy = wait_until(lambda: [worker for worker, tasks in client.processing().items() if tasks], 10)
+    os.kill(processes[busy[0]], signal.SIGKILL)
+    np.testing.assert_array_equal(Images([first, *images]).volume(), stream.reconstruct(**slow).volume())
+
+
+def test_an_absent_scheduler_is_named(monkeypatch):
+    monkeypatch.setattr("gadgets.cluster.CONNECT_SECONDS", 0.5)
+    with pytest.raises(InputError, match="No Dask scheduler"):
+        several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{free_port()}")

@@ -1,0 +1,122 @@
+import os
+import pty
+import subprocess
+import sys
+
+import h5py
+import ismrmrd
+import numpy as np
+import pytest
+
+from gadgets.mrd.files import read_images
+from tests.support.arrays import decibels
+from tests.support.programs import PHASECYCLE, phasecycle
+from tests.support.streams import TRUTH, plain, several_slices
+
+
+@pytest.fixture
+def raw(tmp_path):
+    return plain().write(tmp_path / "raw.h5", "any name")
+
+
+def test_the_ismrmrd_package_reads_the_output(raw, tmp_path):
+    phasecycle("recon", raw, "-o", tmp_path / "out.h5", "--png", tmp_path / "out.png")
+    with ismrmrd.Dataset(str(tmp_path / "out.h5"), create_if_needed=False) as file:
+        image = file.read_image("image_1", 0)
+    assert image.data.dtype == np.float32 and image.meta["PhaseCycleRole"] == "magnitude"
+    assert decibels(image.data, TRUTH) > 38
+    assert (tmp_path / "out.png").read_bytes()[1:4] == b"PNG"
+
+
+@pytest.mark.parametrize(
+    "words", [[], ["-C", "-a", "2", "-w", "24"], ["-a", "2"], ["-C", "-a", "3", "-w", "24", "-r", "2"]], ids=str
+)
+def test_files_of_the_ismrmrd_generator(tmp_path, tool, words):
+    generator = tool("ismrmrd_generate_cartesian_shepp_logan")
+    subprocess.run(
+        [generator, "-m", "96", "-n", "0.005", "-o", tmp_path / "raw.h5", *words], check=True, capture_output=True
+    )
+    phasecycle("recon", tmp_path / "raw.h5", "-o", tmp_path / "out.h5")
+    with h5py.File(tmp_path / "raw.h5") as file:
+        phantom, coils = (file["dataset"][name][0].view("c8") for name in ("phantom", "csm"))
+    truth = abs(phantom) * np.linalg.norm(coils, axis=0)
+    assert (
+        min(decibels(image.pixels, truth) for image in read_images(tmp_path / "out.h5") if image.role == "magnitude")
+        > 35
+    )
+
+
+@pytest.mark.parametrize("cause", ["truncated", "not an ISMRMRD file", "no single group", "NaN", "Cannot read"])
+def test_a_refusal_leaves_the_folder_as_it_was(raw, tmp_path, cause):
+    source = tmp_path / "source.h5"
+    if cause == "NaN":  # in the last slice, after others were written
+        stream = several_slices(3)
+        stream.data[-1] = stream.data[-1] * np.nan
+        stream.write(source)
+    elif cause == "no single group":
+        h5py.File(source, "w").close()
+    elif cause != "Cannot read":
+        source.write_bytes(raw.read_bytes()[:20_000] if cause == "truncated" else b"some other file")
+    (tmp_path / "out.h5").write_text("earlier")
+    before = set(tmp_path.iterdir())
+    assert cause in phasecycle("recon", source, "-o", tmp_path / "out.h5", status=2).stderr.splitlines()[-1]
+    assert set(tmp_path.iterdir()) == before and (tmp_path / "out.h5").read_text() == "earlier"
+
+
+def test_the_input_is_never_overwritten(raw, tmp_path):
+    before = raw.read_bytes()
+    os.link(raw, tmp_path / "alias.h5")
+    assert "overwrite" in phasecycle("recon", raw, "-o", tmp_path / "alias.h5", status=2).stderr
+    assert raw.read_bytes() == before
+
+
+def test_a_terminal_gets_a_progress_bar(raw, tmp_path):
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        [PHASECYCLE, "recon", raw, "-o", tmp_path / "out.h5"], stderr=theirs, env=os.environ | {"TERM": "xterm"}
+    ) as process:
+        shown = b""
+        while b"Wrote" not in shown and b"rror" not in shown:
+            shown += os.read(ours, 65536)
+    assert process.returncode == 0 and b"reconstructing" in shown
+
+
+def test_simulate_info_and_recon(tmp_path):
+    raw = tmp_path / "raw.h5"
+    phasecycle("simulate", "water_fat", "-o", raw, "--matrix", 64, 72, "--echoes", 4, "--acceleration", 2)
+    report = phasecycle("info", raw).stdout
+    assert all(text in report for text in ("water_fat", "4 echoes", "64 x 72 x 1", "from the noise scan"))
+    phasecycle("recon", raw, "-o", tmp_path / "out.h5")
+    with h5py.File(raw) as file:
+        truth, tissue = file["truth/fat_fraction"][0, 0], file["truth/water"][0, 0] > 0.2
+    (fraction,) = (image.pixels for image in read_images(tmp_path / "out.h5") if image.role == "fat_fraction")
+    assert np.median(abs(fraction - truth)[tissue]) < 2
+
+
+def test_help_imports_no_numerical_library():
+    run = subprocess.run(
+        [sys.executable, "-X", "importtime", PHASECYCLE, "recon", "--help"], capture_output=True, text=True
+    )
+    assert "--png" in run.stdout and "click" in run.stderr
+    assert not any(name in run.stderr for name in ("numpy", "scipy", "numba", "h5py"))
+
+
+def test_recon_knows_nothing_of_scanners():
+    run = subprocess.run(
+        [sys.executable, "-c", "import recon, sys; print(*sys.modules)"], capture_output=True, text=True
+    )
+    assert "recon" in run.stdout.split()
+    assert not {"gadgets", "ismrmrd", "h5py", "pydicom", "sigpy"} & set(run.stdout.split())
+
+
+def test_installing_chains_keeps_a_sites_edits(tmp_path):
+    names = phasecycle("chains", "--install", tmp_path).stdout.split()
+    assert len(names) == 10 and sorted(names) == sorted(path.name for path in tmp_path.iterdir())
+    (tmp_path / names[0]).write_text("edited")
+    assert "--force" in phasecycle("chains", "--install", tmp_path, status=2).stderr
+    assert (tmp_path / names[0]).read_text() == "edited"
+
+
+def test_doctor(tmp_path):
+    report = phasecycle("doctor", env=os.environ | {"GADGETRON_HOME": str(tmp_path)}).stdout
+    assert all(text in report for text in (np.__version__, "all applications ran", "no chains", "cuda"))

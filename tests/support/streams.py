@@ -1,0 +1,155 @@
+"""Raw scans built on the ismrmrd package's record layout, independently of phasecycle's simulator."""
+
+import re
+from dataclasses import dataclass
+
+import ismrmrd
+import numpy as np
+from ismrmrd.hdf5 import acquisition_header_dtype
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.readouts import Readout
+from gadgets.pipeline import Pipeline
+from gadgets.settings import parse_settings
+from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
+
+COUNTERS = ("phase", "set", "contrast", "kspace_encode_step_2", "kspace_encode_step_1")
+TRUTH = blobs((1, 48, 40))
+
+
+def flag(name):
+    return np.uint64(2 ** (getattr(ismrmrd, f"ACQ_{name}") - 1))
+
+
+@dataclass
+class Stream:
+    xml: str
+    heads: np.ndarray
+    data: list
+
+    @property
+    def index(self):
+        return self.heads["idx"]
+
+    @property
+    def lines(self):
+        return self.index["kspace_encode_step_1"]
+
+    def __getitem__(self, which):
+        rows = np.arange(len(self.data))[which]
+        return Stream(self.xml, self.heads[rows], [self.data[row] for row in rows])
+
+    def __add__(self, other):
+        return Stream(self.xml, np.concatenate([self.heads, other.heads]), self.data + other.data)
+
+    def changed(self, samples=lambda data: data, **fields):
+        """A copy with other samples, header fields or counters."""
+        heads = self.heads.copy()
+        for name, value in fields.items():
+            (heads if name in heads.dtype.names else heads["idx"])[name] = value
+        return Stream(self.xml, heads, [samples(data) for data in self.data])
+
+    def edited(self, pattern, replacement):
+        xml, count = re.subn(pattern, lambda _: replacement, self.xml, count=1)
+        assert count, pattern
+        return Stream(xml, self.heads, self.data)
+
+    def declaring(self, counter, count):
+        return self.edited("</encodingLimits>", limit(counter, count) + "</encodingLimits>")
+
+    def with_parameters(self, **values):
+        entries = (
+            f"<userParameterDouble><name>{k}</name><value>{v}</value></userParameterDouble>" for k, v in values.items()
+        )
+        return self.edited("</ismrmrdHeader>", f"<userParameters>{''.join(entries)}</userParameters></ismrmrdHeader>")
+
+    def noise_scan(self, sigma=0.002):
+        random = np.random.default_rng(3)
+        return self[:4].changed(
+            lambda data: gaussian(random, (len(data), 200), sigma), flags=flag("IS_NOISE_MEASUREMENT")
+        )
+
+    def readouts(self):
+        for head, data in zip(self.heads.copy(), self.data, strict=True):
+            head["active_channels"], head["number_of_samples"] = data.shape
+            yield Readout(head.tobytes(), np.ascontiguousarray(data, "c8"))
+
+    def write(self, path, group="dataset"):
+        with ismrmrd.Dataset(str(path), group) as file:
+            file.write_xml_header(self.xml.encode())
+            for head, data in self.readouts():
+                acquisition = ismrmrd.Acquisition(head)
+                acquisition.data[:] = data
+                file.append_acquisition(acquisition)
+        return path
+
+    def reconstruct(self, **settings):
+        chosen = parse_settings({"device": "cpu"}, {name: str(value) for name, value in settings.items()})
+        return Images(Pipeline(Header(self.xml.encode()), chosen).images(self.readouts()))
+
+
+class Images(list):
+    def of(self, role="magnitude", **counters):
+        return [i for i in self if i.role == role and all(i.head[name] == value for name, value in counters.items())]
+
+    def volume(self, role="magnitude", **counters):
+        return np.array([image.values() for image in sorted(self.of(role, **counters), key=lambda image: image.height)])
+
+    @property
+    def warnings(self):
+        return " ".join({text for image in self for text in image.meta.get("PhaseCycleWarnings", [])})
+
+
+def limit(counter, count, centre=0):
+    return f"<{counter}><minimum>0</minimum><maximum>{count - 1}</maximum><center>{centre}</center></{counter}>"
+
+
+def space(name, shape, fov):
+    matrix, size = ("".join(f"<{a}>{v}</{a}>" for a, v in zip("zyx", triple, strict=True)) for triple in (shape, fov))
+    ordered = ("".join(sorted(re.findall(r"<\w>.*?</\w>", text))) for text in (matrix, size))
+    return "<{0}><matrixSize>{1}</matrixSize><fieldOfView_mm>{2}</fieldOfView_mm></{0}>".format(name, *ordered)
+
+
+def acquire(images, mask=True, voxel=(5, 2, 2), recon=None, recon_fov=None, te_ms=(4,), vendor="Acme", count=4):
+    """Scan (frame, set, echo, z, y, x) images; leading axes may be left out. The mask broadcasts to all but x."""
+    images = np.reshape(images, (1, 1, 1, *images.shape)[-6:])
+    shape = images.shape[3:]
+    kspace = kspace_of(images, 3, count)
+    places = np.argwhere(np.broadcast_to(mask, images.shape[:5]))
+    heads = np.zeros(len(places), acquisition_header_dtype)
+    heads["version"], heads["sample_time_us"], heads["center_sample"] = 1, 5, shape[2] // 2
+    heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
+    for name, column in zip(COUNTERS, places.T, strict=True):
+        heads["idx"][name] = column
+    heads["physiology_time_stamp"][:, 0] = 20 * places[:, 0]
+    heads["flags"][-1] = flag("LAST_IN_SLICE")
+    recon = recon or shape
+    limits = limit("kspace_encoding_step_1", shape[1], shape[1] // 2) + limit(
+        "kspace_encoding_step_2", shape[0], shape[0] // 2
+    )
+    limits += "".join(limit(name, n) for name, n in zip(COUNTERS, images.shape[:3], strict=False) if n > 1)
+    xml = (
+        '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+        "<subjectInformation><patientName>Secret^Name</patientName><patientID>Secret42</patientID></subjectInformation>"
+        "<measurementInformation><patientPosition>HFS</patientPosition><protocolName>test</protocolName></measurementInformation>"
+        f"<acquisitionSystemInformation><systemVendor>{vendor}</systemVendor></acquisitionSystemInformation>"
+        "<experimentalConditions><H1resonanceFrequency_Hz>127732434</H1resonanceFrequency_Hz></experimentalConditions>"
+        f"<encoding>{space('encodedSpace', shape, np.multiply(shape, voxel))}"
+        f"{space('reconSpace', recon, recon_fov or np.multiply(recon, voxel))}"
+        f"<encodingLimits>{limits}</encodingLimits><trajectory>cartesian</trajectory></encoding>"
+        f"<sequenceParameters><TR>9</TR>{''.join(f'<TE>{te}</TE>' for te in te_ms)}</sequenceParameters></ismrmrdHeader>"
+    )
+    return Stream(xml, heads, [kspace[t, s, e, :, z, y] for t, s, e, z, y in places])
+
+
+def plain(truth=TRUTH, **options):
+    """Twofold undersampled, with 3/4 partial Fourier."""
+    lines = truth.shape[1]
+    return acquire(with_phase(truth), every(2, lines) & (np.arange(lines) >= lines // 4), **options)
+
+
+def several_slices(count, stream=None):
+    """Slice n is n + 1 times as bright."""
+    one = (stream or plain()).declaring("slice", count)
+    slices = [one.changed(lambda data, n=n: data * (n + 1), slice=n, position=(0, 0, 6 * n)) for n in range(count)]
+    return sum(slices[1:], slices[0])
