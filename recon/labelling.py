@@ -35,7 +35,7 @@ def choose_smoothly(
         for axis in axes:
             backend.run(
                 "pass_messages", weights.size // grid[axis], beliefs, messages[axis], values, angles, edges[axis],
-                choices, grid[axis], math.prod(grid[axis + 1 :]), SHARED_BELIEF / len(axes), float(period),
+                choices, grid[axis], math.prod(grid[axis + 1 :]), min(1.0, SHARED_BELIEF / len(axes)), float(period),
                 float(knee), float(lever),
                 float(pulls[axis]) if pulls else 0.0,
             )  # fmt: skip

@@ -18,6 +18,7 @@ Prior = Callable[[float, Array], Array]  # prior(threshold, values); it may work
 
 WINDOW = 8  # iterations between convergence checks
 MOST_ITERATIONS = 300
+MOST_RESTORING_STEPS = 6
 WATCHED_VALUES = 100_000
 MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
 SETTLED_DRIFT = 0.1  # per window, as a share of the noise
@@ -145,8 +146,12 @@ def _regularise(backend: Backend, variables: Sequence[Variable], offset: float |
             apply(variable)
 
 
-def restore_samples(encoding: Encoding, images: Array, steps: int) -> Array:
-    """Give back what the model and the priors took from the measured samples. `images` is overwritten."""
+def restore_samples(encoding: Encoding, images: Array) -> Array:
+    """Give back what the model and the priors took from the measured samples. `images` is overwritten.
+
+    Further steps reach what the coils encode only weakly, which pays as long as the noise is low.
+    """
+    steps = round(min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_RESTORING_STEPS))
     encoding.descend(images)
     previous = images.copy() if steps > 1 else images
     for step in range(1, steps):

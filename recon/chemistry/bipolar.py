@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from recon.backends import Array, backend_of, to_host
-from recon.chemistry.residuals import FieldSearch, outer_products
+from recon.backends import Array, backend_of
+from recon.chemistry.residuals import FINE_DECAYS, FieldSearch, bright_samples
 from recon.chemistry.spectrum import Echoes
 from recon.errors import warn
 
@@ -17,20 +17,16 @@ def estimate_polarity_phase(images: Array, echoes: Echoes, polarity: np.ndarray)
         warn("With two bipolar echoes the odd/even phase error cannot be told from the field, and is part of its map.")
         return xp.zeros(grid, "f4")
     axes = [(np.arange(n) - n // 2) * 2 / n for n in grid]
-    flat = images.reshape(len(images), -1)
-    energy = (abs(flat) ** 2).sum(axis=0)
-    bright = xp.flatnonzero(energy > 0.5 * energy.mean())
-    bright = bright[:: len(bright) // SAMPLES | 1]
-    sample, where = to_host(flat[:, bright]), np.unravel_index(to_host(bright), grid)
-    sample /= np.linalg.norm(sample, axis=0)
+    sample, bright = bright_samples(images, SAMPLES)
+    where = np.unravel_index(bright, grid)
     terms = np.array([np.ones(len(where[0])), *(axis[index] for axis, index in zip(axes, where, strict=True))])
     middle = np.r_[0, terms[1:].mean(axis=1)]
     terms -= middle[:, None]
-    search = FieldSearch(echoes)
+    search = FieldSearch(echoes, FINE_DECAYS)
 
     def misfit(coefficients: np.ndarray) -> float:
         corrected = sample * np.exp(-1j * np.outer(polarity, coefficients @ terms)).astype("c8")
-        return float(search.minima(outer_products(corrected), 1)[1].sum())
+        return search.misfit(corrected)
 
     # Gradient delays make the slope along the readout large; its candidates come from the echoes' second difference.
     slopes = np.arange(-40, 40, 0.05)

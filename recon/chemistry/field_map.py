@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.chemistry.residuals import FieldSearch, outer_products
+from recon.chemistry.residuals import FINE_DECAYS, FieldSearch, bright_samples, outer_products
 from recon.chemistry.spectrum import Echoes
 from recon.errors import warn
 from recon.labelling import choose_smoothly, pick
@@ -64,13 +64,13 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float]) -> 
         ]
         scales.append((pool(products, factors), cell * factors, factors))
     if len(images) > 2:
-        _check_precession(scales[0][0], search)
+        _check_precession(images, echoes)
 
     sums = [pool(images, finest)]
     for _, _, factors in scales[1:]:
         sums.append(pool(sums[-1], factors))
     guide, decay = None, None
-    for i, (products, cell, factors) in reversed(list(enumerate(scales))):
+    for i, (products, cell, _) in reversed(list(enumerate(scales))):
         energy = search.energy(products)
         fields, residuals, decays = (
             candidates(products, CANDIDATES) if len(images) > 2 else candidates(products, echoes)
@@ -133,13 +133,11 @@ def _two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array,
     return stacked, xp.stack(residuals, axis=-1).astype("f4"), xp.zeros(stacked.shape, "f4")
 
 
-def _check_precession(products: Array, search: FieldSearch) -> None:
-    flat = products.reshape(len(products), -1)
-    sample = flat[:, :: flat.shape[1] // 5000 | 1]
-    ours, theirs = (
-        float(trial.minima(sample, 1)[1].sum()) for trial in (search, FieldSearch(search.echoes.mirrored()))
-    )
-    if ours - theirs > max(0.3 * ours, 1e-4 * float(search.energy(sample).sum())):
+def _check_precession(images: Array, echoes: Echoes) -> None:
+    samples, _ = bright_samples(images, 1000)
+    ours, theirs = (FieldSearch(trial, FINE_DECAYS).misfit(samples) for trial in (echoes, echoes.mirrored()))
+    if ours - theirs > max(0.3 * ours, 1e-4 * samples.shape[1]):
         warn(
-            f"The other precession sign fits clearly better, so water and fat may be swapped; try precession={-search.echoes.sign}."
+            "The other precession sign fits clearly better, so water and fat may be swapped; "
+            f"try precession={-echoes.sign}."
         )

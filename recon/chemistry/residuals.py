@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, to_host
 from recon.chemistry.spectrum import Echoes
 
 CHUNK_VALUES = 2_000_000
+# Trial decays, as the loss of log signal over the echoes' spread.
+COARSE_DECAYS = (0.0, 0.15, 0.35, 0.7)
+FINE_DECAYS = (0.0, 0.03, 0.06, 0.1, 0.15, 0.22, 0.32, 0.45, 0.7)
 
 
 def outer_products(images: Array) -> Array:
@@ -18,17 +21,28 @@ def outer_products(images: Array) -> Array:
     )
 
 
+def bright_samples(images: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` bright voxels of (echo, ...) images, on the host and of unit norm, and their flat indices."""
+    flat = images.reshape(len(images), -1)
+    energy = (abs(flat) ** 2).sum(axis=0)
+    bright = backend_of(images).xp.flatnonzero(energy > 0.5 * energy.mean())
+    bright = bright[:: len(bright) // count | 1]
+    samples = to_host(flat[:, bright])
+    return samples / np.linalg.norm(samples, axis=0), to_host(bright)
+
+
 class FieldSearch:
-    def __init__(self, echoes: Echoes) -> None:
+    def __init__(self, echoes: Echoes, decays: tuple[float, ...] = COARSE_DECAYS) -> None:
         self.echoes, count = echoes, len(echoes.times)
         # Unevenly spaced echoes have no period: search about 7 ppm each way.
         self.span = echoes.period or 4 * echoes.shift
         steps = min(max(24, math.ceil(self.span * np.ptp(echoes.times) * 2.5)), 256)
         self.fields = (np.arange(steps) / steps - 0.5) * self.span
         self.step = self.span / steps
-        self.decays = np.array([0.0, 0.15, 0.35, 0.7] if echoes.decays else [0.0]) / echoes.spread
+        self.decays = np.array(decays if echoes.decays else [0.0]) / echoes.spread
         rates = 1j * self.fields - self.decays[:, None]
         basis = np.exp(rates[..., None] * echoes.times)[..., None] * np.stack([np.ones(count), echoes.fat], axis=1)
+        self._basis = basis
         rows, columns = np.triu_indices(count)
         misfit = np.eye(count) - basis @ np.linalg.pinv(basis)
         weights = (misfit[..., columns, rows] * np.where(rows == columns, 1, 2)).reshape(-1, len(rows))
@@ -37,6 +51,19 @@ class FieldSearch:
 
     def energy(self, products: Array) -> Array:
         return sum(products[i].real for i in self._diagonal)
+
+    def misfit(self, samples: np.ndarray) -> float:
+        """What the best field of each voxel leaves unexplained of some (echo, voxel) host samples, summed."""
+        if len(samples) > 3:
+            return float(self.minima(outer_products(samples), 1)[1].sum())
+        # Free phases would fit any three echoes, so water and fat share one (Bydder, Magn Reson Imaging 2011;29:216).
+        adjoint = self._basis.conj().swapaxes(-1, -2)
+        whitened = np.linalg.inv(np.linalg.cholesky((adjoint @ self._basis).real)) @ adjoint
+        amounts = (whitened.reshape(-1, 3).astype("c8") @ samples).reshape(*whitened.shape[:3], -1)
+        fit = ((abs(amounts) ** 2).sum(axis=2) + abs((amounts**2).sum(axis=2))).max(axis=0) / 2
+        left, top, right = (np.take_along_axis(fit, (fit.argmax(axis=0)[None] + i) % len(fit), 0) for i in (-1, 0, 1))
+        peak = top + (left - right) ** 2 / (8 * (2 * top - left - right) + 1e-20)
+        return float((abs(samples) ** 2).sum() - peak.sum())
 
     def minima(self, products: Array, count: int) -> tuple[Array, Array, Array]:
         """The fields, residuals and decays of the deepest local minima, each (..., count)."""

@@ -76,8 +76,9 @@ def _solve_flow(
     encoding: Encoding, offsets: Array, *, options: FlowOptions, scheme: Scheme, voxel_mm: Sequence[float]
 ) -> tuple[Array, Array]:
     xp = encoding.backend.xp
-    (rough,) = rough_images(encoding, options, 8, options.temporal_prior)
-    magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding.stacked)
+    # Aliasing along one axis alone takes longer to clear.
+    (rough,) = rough_images(encoding, options, 8 if _is_volume(encoding) else 16, options.temporal_prior)
+    magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding)
     del rough
     variables = _variables(encoding, magnitude, phases, options, scheme, voxel_mm)
     model = PhaseModel(magnitude, phases, scheme.matrix, variables, offsets=offsets, damping=0.5)
@@ -87,7 +88,7 @@ def _solve_flow(
         solve_reference(encoding, model, options)
     else:
         images = solve(encoding, model, options).images
-        images = restore_samples(encoding, images, 1)
+        images = restore_samples(encoding, images)
         model.damping = 0.1
         model.follow(images)
     power = magnitude[0] ** 2
@@ -96,7 +97,11 @@ def _solve_flow(
     return xp.sqrt(power.sum(axis=0)), (phases[1:] * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
 
 
-def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, stacked: bool) -> tuple[Array, Array]:
+def _is_volume(encoding: Encoding) -> bool:
+    return not encoding.stacked and min(encoding.grid) >= SHORTEST_AXIS
+
+
+def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encoding: Encoding) -> tuple[Array, Array]:
     """The model's magnitude and phases for some complex images."""
     backend = backend_of(images)
     xp = backend.xp
@@ -106,13 +111,13 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, stacked
     def difference(part: tuple[int, int]) -> Array:
         encode, maps = part
         phase = xp.angle(images[encode + 1, maps] * images[0, maps].conj())
-        return unwrap_cycle(phase, magnitude[maps], stacked) if unwrap else phase
+        return unwrap_cycle(phase, magnitude[maps], encoding.stacked) if unwrap else phase
 
     differences = xp.stack(backend.map(difference, list(np.ndindex(len(images) - 1, len(magnitude)))))
     phases = xp.empty((scheme.matrix.shape[1], *magnitude.shape), "f4")
     phases[1:] = xp.tensordot(xp.asarray(scheme.decoder.astype("f4")), differences.reshape(-1, *magnitude.shape), 1)
     # Velocity in air is noise; starting it at rest keeps it from spreading into the walls.
-    phases[1:] *= magnitude > 0.08
+    phases[1:] *= magnitude > 0.045 + encoding.noise / 2
     phases[0] = xp.angle(images[0]) - xp.tensordot(xp.asarray(scheme.matrix[0, 1:].astype("f4")), phases[1:], 1)
     return magnitude[None], phases
 
@@ -129,18 +134,18 @@ def _variables(
     def wavelets(seed: int, firmness: float = 0.0) -> Prior:
         return WaveletPrior("db2", 2, axes=axes, firmness=firmness, seed=(options.seed, seed))
 
-    volume = not encoding.stacked and min(encoding.grid) >= SHORTEST_AXIS
-    if options.divergence_free and volume and len(scheme.directions) == 3:
+    if options.divergence_free and _is_volume(encoding) and len(scheme.directions) == 3:
         velocity_prior: Prior = DivergenceFreePrior(voxel_mm, 2, strictness=3.0, firmness=1.0, seed=(options.seed, 2))
+        strength = 0.5  # the divergent part gets a multiple of it
     else:
-        velocity_prior = wavelets(2, 1.0)
+        velocity_prior, strength = wavelets(2, 1.0), 1.0
     noise = effective_noise(encoding) / math.sqrt(len(scheme.matrix))
     return [
-        Variable(magnitude, in_time(wavelets(0)), 0.5 * noise * options.magnitude_weight),
+        Variable(magnitude, in_time(wavelets(0)), 0.4 * noise * options.magnitude_weight),
         Variable(phases[0], in_time(wavelets(1)), noise * options.phase_weight, cyclic=True),
         Variable(
             phases[1:],
             in_time(velocity_prior),
-            0.5 * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
+            strength * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
         ),
     ]

@@ -7,6 +7,8 @@ import numpy as np
 from recon.backends import Array, backend_of
 from recon.solver import Variable
 
+MOST_FUSED = 8  # phases that the CUDA kernel holds in registers
+
 
 class PhaseModel:
     """Encode e is the sum over species s of weights[e, s] (M m)[s] exp(i (P[e, s] p + offsets[e])).
@@ -27,7 +29,7 @@ class PhaseModel:
         self.magnitudes, self.phases, self.variables, self.damping = magnitudes, phases, variables, damping
         matrix = np.asarray(phase_matrix, "f4").reshape(len(phase_matrix), -1, len(phases))
         encodes, species = matrix.shape[:2]
-        self._fused = species == 1 and magnitude_matrix is None and weights is None
+        self._fused = species == 1 and magnitude_matrix is None and weights is None and len(phases) <= MOST_FUSED
         mixing = np.eye(species) if magnitude_matrix is None else np.asarray(magnitude_matrix)
         gains = np.ones((encodes, species)) if weights is None else np.asarray(weights)
         self.magnitude_bound = float(np.linalg.norm(abs(gains) @ abs(mixing), 2) ** 2)

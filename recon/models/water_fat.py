@@ -70,13 +70,13 @@ def _solve_species(
     encoding: Encoding, rough: Array, start: Array, offsets: Array, *, options: WaterFatOptions, echoes: Echoes
 ) -> tuple[Array, Array, Array, Array]:
     model = SpeciesModel(rough, start[0], start[1], echoes, offsets)
-    unknowns, xp = model.unknowns, encoding.backend.xp
+    unknowns = model.unknowns
     if options.solver == "reference":
         return _solve_as_published(encoding, model, rough, options)
     noise = effective_noise(encoding) / math.sqrt(len(echoes.times))
 
     def variable(rows: slice | int, strength: float, cyclic: bool = False, **shaping: float) -> Variable:
-        prior = WaveletPrior("db2", 3, axes=encoding.image_axes, seed=(options.seed, len(model.variables)), **shaping)
+        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, len(model.variables)), **shaping)
         return Variable(unknowns[rows], prior, strength * noise, cyclic)
 
     for rows, strength, cyclic, shaping in [
@@ -88,9 +88,7 @@ def _solve_species(
     ]:
         model.variables.append(variable(rows, strength, cyclic, **shaping))
     images = solve(encoding, model, options, head_start=2.0).images
-    images = restore_samples(
-        encoding, images, 1
-    )  # the last fit sees the measured samples, so the priors bias it little
+    images = restore_samples(encoding, images)  # the last fit sees the measured samples, so the priors bias it little
     model.damp(0.1)
     for _ in range(2):
         model.follow(images)

@@ -9,12 +9,12 @@ from recon.coils.noise import estimate_noise, whitening_matrix
 from recon.coils.region import dense_box
 from recon.errors import collect_warnings
 from recon.kspace import KSpace
-from tests.support.arrays import blobs, coils, decibels, every, gaussian, kspace_of, transform, with_phase
+from tests.support.arrays import blobs, coils, contained, decibels, every, gaussian, kspace_of, transform, with_phase
 
 
 @pytest.mark.parametrize("shape", [(64, 57), (25, 32, 30)])
 def test_maps_are_the_true_ones_with_smooth_phase_and_no_holes(shape):
-    truth = blobs(shape)
+    truth = (contained if len(shape) == 3 else blobs)(shape)
     (maps,) = recon.espirit(kspace_of(with_phase(truth), len(shape), 6))
     match = np.sum(maps.conj() * coils(shape, 6), axis=0)
     tissue = truth > 0.1

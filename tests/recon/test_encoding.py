@@ -48,7 +48,7 @@ def test_adjoint_identity_with_several_sets_and_masks(shape, constant_along, set
     images = gaussian(np.random.default_rng(2), (encodes, sets, frames, *shape))
     forward = transform(np.einsum("sc...,est...->etc...", maps, images), 3) * mask[:, :, None]
     size = np.linalg.norm(forward) * np.linalg.norm(kspace)
-    assert np.vdot(forward, kspace) == pytest.approx(np.vdot(inside(images), encoding.adjoint), abs=1e-5 * size)
+    assert np.vdot(forward, kspace) == pytest.approx(np.vdot(inside(images), encoding.adjoint), abs=1e-5 * float(size))
     assert np.vdot(inside(images), normal(encoding, inside(images))) == pytest.approx(np.vdot(forward, forward), 1e-3)
 
 

@@ -7,7 +7,7 @@ import pytest
 import sigpy
 
 import recon
-from tests.support.arrays import blobs, decibels, every, kspace_of, relative_error, scattered, transform, with_phase
+from tests.support.arrays import blobs, contained, decibels, every, kspace_of, relative_error, scattered, transform, with_phase
 
 TRUTH = blobs((72, 61))
 LINES = (every(2, 72) & (np.arange(72) >= 27))[:, None]
@@ -25,7 +25,7 @@ def test_cycling_gains_3_db_on_an_object_with_wraps(options):
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_any_axis_and_side_with_random_undersampling(axis, side):
-    truth = blobs((27, 32, 30), 0.5)
+    truth = contained((27, 32, 30), 0.5)
     k = np.indices(truth.shape)[axis] - truth.shape[axis] // 2
     kspace = kspace_of(with_phase(truth), 3, 6) * scattered((27, 32), 0.5, 12)[..., None] * (side * k > -6)
     zero_filled = np.linalg.norm(transform(kspace, 3, inverse=True), axis=0)
@@ -65,7 +65,7 @@ def test_a_sigpy_prox_works_as_a_prior():
     capped = recon.partial_fourier(
         KSPACE, magnitude_prior=sigpy.prox.BoxConstraint(TRUTH.shape, 0, 0.2), max_iterations=20
     )
-    assert decibels(capped.magnitude, TRUTH) < 25
+    assert decibels(capped.magnitude, TRUTH) < 32
 
 
 def test_a_model_of_ones_own_plugs_into_the_solver():

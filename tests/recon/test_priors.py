@@ -56,7 +56,8 @@ def test_divergence_free_prior_spares_a_curl_and_removes_divergence(random, voxe
 
     for _ in range(4):  # several shifts of the grid
         assert relative_error(only_divergence(1e-8, curl.astype("f4")), curl) < 1e-4
-        assert divergence(only_divergence(1e-8, gradient.astype("f4"))) < 0.05 * divergence(gradient)
+        # The coarsest band is left alone, and keeps its share.
+        assert divergence(only_divergence(1e-8, gradient.astype("f4"))) < 0.08 * divergence(gradient)
 
 
 @given(st.tuples(*[st.integers(8, 19)] * 3))

@@ -31,6 +31,11 @@ def blobs(shape, blur=0.8):
     return ndimage.gaussian_filter(body, blur)
 
 
+def contained(shape, blur=0.8):
+    """A volume that, unlike `blobs`, ends before the faces of the slab."""
+    return np.pad(blobs((shape[0] - 6, *shape[1:]), blur), [(3, 3), (0, 0), (0, 0)])
+
+
 def with_phase(magnitude, strength=1.0):
     *_, y, x = axes_of(magnitude.shape)
     return magnitude * np.exp(1j * strength * (2 * x + 1.5 * y * y + y))
