@@ -12,6 +12,9 @@ at: Any = np.uint64  # an unsigned index spares the test for negative ones, whic
 _FAST = {"contract", "reassoc", "nsz", "arcp"}
 kernel: Any = njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
 inline: Any = njit(inline="always", fastmath=_FAST, error_model="numpy")
+# For code that allocates nothing, and so need not count references. LLVM inlines faster than Numba does.
+bare_kernel: Any = njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy", _nrt=False)
+bare_inline: Any = njit(forceinline=True, no_cpython_wrapper=True, fastmath=_FAST, error_model="numpy", _nrt=False)
 
 
 @inline

@@ -1,0 +1,28 @@
+import sys
+
+import pytest
+
+from recon.backends import choice, cuda
+from tests.support import strict_cupy
+
+
+@pytest.fixture
+def card(monkeypatch, tool):
+    """Puts the stand-in in CuPy's place, and gives its records."""
+    tool("g++")
+    monkeypatch.setattr(strict_cupy, "card", strict_cupy.Card())
+    monkeypatch.setitem(sys.modules, "cupy", strict_cupy.make_module())
+    monkeypatch.setattr(choice, "distrusted", {})
+    cuda.open_device.cache_clear()
+    yield strict_cupy.card
+    cuda.open_device.cache_clear()
+
+
+@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
+def gpu(request):
+    """The CUDA back end: on the stand-in, and on a real card wherever there is one."""
+    if request.param == "stand-in":
+        request.getfixturevalue("card")
+    elif not cuda.count_devices():
+        pytest.skip("there is no CUDA device")
+    return cuda.open_device(0)

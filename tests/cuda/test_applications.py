@@ -1,0 +1,104 @@
+"""Whole reconstructions through the CUDA back end."""
+
+import numpy as np
+import pytest
+
+import recon
+from gadgets import selftest
+from recon import InputError
+from recon.backends import on_device, to_host
+from recon.errors import collect_warnings
+from tests.support.arrays import relative_error
+from tests.support.examples import EXAMPLES
+from tests.support.streams import plain, several_slices
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_device_arrays_go_in_and_come_out_with_the_cpus_images(gpu, name):
+    reconstruct, kspace, role = EXAMPLES[name]()
+    result = reconstruct(gpu.xp.asarray(kspace))
+    assert all(on_device(image) and image.dtype == "f4" for image in vars(result).values() if image is not None)
+    assert relative_error(to_host(getattr(result, role)), getattr(reconstruct(kspace, device="cpu"), role)) < 5e-3
+
+
+def test_coil_maps_stay_on_the_device(gpu):
+    kspace = EXAMPLES["partial Fourier"]()[1]
+    maps = recon.espirit(gpu.xp.asarray(kspace))
+    assert on_device(maps)
+    assert np.median(abs(to_host(maps) - recon.espirit(kspace))) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["partial Fourier", "six echoes", "4D flow"])
+def test_iterations_move_nothing_but_a_convergence_scalar(card, name):
+    reconstruct, kspace, _ = EXAMPLES[name]()
+    traffic = []
+    for iterations in (1, 24, 64):  # the first run uploads the filter banks
+        card.uploads, card.downloads = [], []
+        images = reconstruct(kspace, device="cuda", max_iterations=iterations)
+        traffic.append((card.uploads, card.downloads))
+    (up, down), (more_up, more_down) = traffic[1:]
+    assert more_up == up
+    assert len(more_down) - len(down) == 5
+    assert sum(more_down) - sum(down) <= 5 * 8
+    sampled_lines = (kspace != 0).any(axis=-1).sum() * kspace.shape[-1] * 8
+    assert up.count(sampled_lines) == 1
+    assert down[-1] == next(iter(vars(images).values())).nbytes
+
+
+def test_small_slices_share_their_launches(card):
+    several_slices(1).reconstruct(device="cuda", max_iterations=10)
+    alone, card.launches = len(card.launches), []
+    several_slices(4).reconstruct(device="cuda", max_iterations=10)
+    assert len(card.launches) == alone
+
+
+def test_the_pipeline_gives_the_cpus_slices(gpu):
+    scan = several_slices(3)
+    images = scan.reconstruct(device="auto")
+    assert {image.text("PhaseCycleDevice") for image in images} == {"cuda:0"}
+    for got, wanted in zip(images.volume(), scan.reconstruct().volume(), strict=True):
+        assert relative_error(got, wanted) < 0.015
+
+
+@pytest.mark.parametrize("name", ["six echoes", "4D flow"])
+def test_work_is_split_to_fit_the_free_memory(card, name):
+    reconstruct, kspace, role = EXAMPLES[name]()
+    whole = getattr(reconstruct(kspace, device="cuda"), role)
+    launches, card.launches, card.free_bytes = len(card.launches), [], 1 << 20
+    assert relative_error(getattr(reconstruct(kspace, device="cuda"), role), whole) < 0.04
+    assert len(card.launches) > 1.5 * launches
+
+
+@pytest.mark.parametrize(("fault", "cause"), [({"count": 0}, "driver"), ({"largest_array": 40_000}, "out of memory")])
+def test_auto_falls_back_with_a_warning_and_cuda_fails(card, caplog, fault, cause):
+    vars(card).update(fault)
+    images = plain().reconstruct(device="auto")
+    np.testing.assert_array_equal(images.volume(), plain().reconstruct().volume())
+    assert cause in images.warnings
+    assert cause in caplog.text
+    with pytest.raises(InputError, match=cause):
+        plain().reconstruct(device="cuda")
+
+
+def test_a_card_that_is_not_there_is_named(card):
+    with pytest.raises(InputError, match="no CUDA device 3"):
+        plain().reconstruct(device="cuda:3")
+
+
+def test_the_doctor_passes_a_sound_card(gpu):
+    findings = {name: (text, passed) for name, text, passed in selftest.examine()}
+    assert "agrees with the CPU" in findings["cuda:0"][0]
+    assert all(passed for _, passed in findings.values())
+
+
+def test_a_card_that_computes_wrongly_is_never_used(card):
+    card.skipped_kernel = "apply_mask"
+    selftest.vet_cards("auto")
+    card.launches = []
+    reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
+    with collect_warnings() as warnings:
+        reconstruct(kspace)
+    assert "cuda:0" in warnings[0]
+    assert not card.launches
+    with pytest.raises(InputError, match="doctor"):
+        selftest.vet_cards("cuda")

@@ -1,0 +1,102 @@
+"""Each CUDA kernel against its CPU twin, on odd and thin shapes."""
+
+import numpy as np
+import pytest
+
+from recon import DivergenceFreePrior, PhaseModel, TemporalPrior, WaveletPrior
+from recon.backends import cpu, cuda, to_host
+from recon.chemistry.spectrum import Echoes, WaterFatOptions
+from recon.encoding import Encoding
+from recon.labelling import choose_smoothly
+from recon.models.species import SpeciesModel
+from tests.support.arrays import gaussian, relative_error
+from tests.support.host_kernels import signatures
+
+GRIDS = [(1, 9, 13), (17, 1, 8), (3, 11, 1), (9, 10, 19)]
+
+
+def assert_twins(gpu, compute, *arrays, tolerance=2e-5):
+    wanted = compute(*(array.copy() for array in arrays))
+    got = compute(*(gpu.xp.asarray(array) for array in arrays))
+    assert relative_error(to_host(got), wanted) < tolerance
+
+
+def test_every_cpu_kernel_has_a_twin():
+    coil_kernels = {"spread_coils", "apply_mask", "gather_coils"}
+    assert set(signatures(cuda.SOURCE.read_text())) == set(cpu.KERNELS) | coil_kernels
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize(("sets", "whole_lines", "scratch"), [(1, True, 1 << 28), (2, False, 1)])
+def test_data_step(gpu, random, monkeypatch, grid, sets, whole_lines, scratch):
+    monkeypatch.setattr(cuda, "SCRATCH_BYTES", scratch)
+    mask = random.random((2, 3, 1 if whole_lines else grid[0], *grid[1:])) < 0.5
+
+    def descend(maps, adjoint, images):
+        Encoding(maps, mask, adjoint, 0.0).descend(images)
+        return images
+
+    assert_twins(gpu, descend, gaussian(random, (sets, 3, *grid)), *gaussian(random, (2, 2, sets, 3, *grid)))
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize(("wavelet", "firmness"), [("db2", 1), ("db6", 0)])
+def test_wavelets_in_space_and_time(gpu, random, grid, wavelet, firmness):
+    def shrink(values):
+        return TemporalPrior(WaveletPrior(wavelet, firmness=firmness))(0.5, values)
+
+    courses = np.arange(1, 4, dtype="f4")[:, None, None, None]  # distinct, so that they are well defined
+    assert_twins(gpu, shrink, courses * random.standard_normal((2, 3, *grid), "f4"), tolerance=1e-4)
+
+
+@pytest.mark.parametrize("grid", [(8, 9, 13), (17, 8, 10)])
+def test_divergence_free_wavelets(gpu, random, grid):
+    field = random.standard_normal((3, 2, *grid), "f4")
+    assert_twins(gpu, lambda values: DivergenceFreePrior((1, 1.5, 2), firmness=1)(0.4, values), field)
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("unknowns", [3, 9])
+def test_phase_model(gpu, random, grid, unknowns):
+    matrix = random.normal(size=(12, unknowns))
+
+    def follow(images, values, offsets):
+        model = PhaseModel(values[:1], values[1:], matrix, [], offsets=offsets)
+        model.follow(images)
+        model.render(images)
+        return images
+
+    real = [random.standard_normal(shape, "f4") for shape in ((1 + unknowns, 2, 2, *grid), (12, *grid))]
+    assert_twins(gpu, follow, gaussian(random, (12, 2, 2, *grid)), *real)
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_species_model(gpu, random, grid):
+    echoes = Echoes.plan(np.array([1.2, 2.1, 3.3, 4.0, 5.2]), 3.0, WaterFatOptions())
+
+    def follow(images, start, offsets):
+        model = SpeciesModel(images, start[0], 0.1 * start[1], echoes, offsets)
+        model.follow(images)
+        model.render(images)
+        return images
+
+    real = [random.random(shape, "f4") for shape in ((2, 2, 1, *grid), (5, *grid))]
+    assert_twins(gpu, follow, gaussian(random, (5, 2, 1, *grid)), *real, tolerance=2e-4)
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_labelling(gpu, random, grid):
+    def choose(values, costs, angles, weights):
+        return choose_smoothly(values, costs, weights, [1, 2, 1], 2, 1.5, 0.3, angles, 0.7, [0.5, 0, 1])
+
+    assert_twins(gpu, choose, *random.random((3, *grid, 3), "f4"), random.random(grid, "f4"))
+
+
+def test_a_grid_too_small_for_its_work_strides_over_it(gpu, random, monkeypatch):
+    monkeypatch.setattr(cuda, "MOST_BLOCKS", 2)
+    phase, (old, new) = 9 * random.standard_normal(1999, "f4"), gaussian(random, (2, 1999))
+    moved, ahead = gpu.xp.asarray(phase), gpu.xp.asarray(old)
+    gpu.run("rewrap", 1999, moved, 1.0)
+    gpu.run("extrapolate", 1999, ahead, gpu.xp.asarray(new), 0.5)
+    np.testing.assert_allclose(to_host(moved), np.angle(np.exp(1j * (phase - 1))) + 1, atol=1e-4)
+    np.testing.assert_allclose(to_host(ahead), 1.5 * new - 0.5 * old, atol=1e-5)

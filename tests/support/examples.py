@@ -1,0 +1,46 @@
+"""Small calls that between them take every path of the array-level functions."""
+
+from functools import partial
+
+import numpy as np
+
+import recon
+from tests.support import arrays
+
+SIX = 1.2 + 0.95 * np.arange(6)
+STEPS = {"max_iterations": 24, "tolerance": 0}
+
+
+def _partial_fourier(coils=4, **options):
+    kspace = arrays.kspace_of(arrays.with_phase(arrays.blobs((45, 38))), count=coils)
+    mask = (arrays.every(2, 45) & (np.arange(45) > 12))[:, None] & (np.arange(38) > 8)
+    return partial(recon.partial_fourier, **STEPS | options), kspace * mask, "magnitude"
+
+
+def _water_fat(te_ms, **options):
+    kspace = arrays.kspace_of(arrays.dixon_phantom(te_ms, (45, 38))[0]) * arrays.every(2, 45)[:, None]
+    return partial(recon.water_fat, te_ms=te_ms, field_strength_t=3, **STEPS | options), kspace, "water"
+
+
+def _flow(shape, peak, **options):
+    magnitude, profile = arrays.pipe_phantom(shape, (1, 0.2, 0.3))
+    moments = [0, 0.3, 0.2, 1] if shape[0] > 1 else [0, 1]
+    phase = np.multiply.outer(np.outer([0.2, 0.6, 1, 0.5], moments), peak * profile)
+    kspace = arrays.kspace_of(magnitude * np.exp(1j * phase), 3)
+    kspace *= arrays.scattered((4, len(moments), 1, *shape[:2]), 0.6, 8)[..., None]
+    return partial(recon.flow, venc_cm_s=100, **STEPS | options), kspace, "angiogram"
+
+
+# Each gives a function, its k-space, and the image to compare.
+EXAMPLES = {
+    "partial Fourier": _partial_fourier,
+    "many coils": partial(_partial_fourier, 20, noise_covariance=4e-6 * np.eye(20), espirit_crop=0.5),
+    "one coil": partial(_partial_fourier, 1),
+    "two sets of maps": partial(_partial_fourier, map_sets=2),
+    "six echoes": partial(_water_fat, SIX),
+    "uneven echoes": partial(_water_fat, [1.0, 1.7, 3.1, 3.7], map_sets=2),
+    "two echoes": partial(_water_fat, [2.3, 3.5]),
+    "bipolar": partial(_water_fat, SIX[:4], reversed_echoes=[False, True] * 2),
+    "aliased cine": partial(_flow, (1, 33, 36), 4.0, map_sets=2),
+    "4D flow": partial(_flow, (13, 16, 19), 2.0),
+}
