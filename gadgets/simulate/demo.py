@@ -14,6 +14,7 @@ from gadgets.pipeline import Pipeline
 from gadgets.settings import Settings
 from gadgets.simulate.phantoms import pulse
 from gadgets.simulate.scans import CASES, Simulation
+from gadgets.simulate.scoring import score, tissue_of
 from recon.chemistry.spectrum import Echoes
 
 SHOWN = {
@@ -55,22 +56,16 @@ def run_demo(path: Path, say: Callable[[str], None]) -> None:
     rows = []
     for application, (role, unit, window) in SHOWN.items():
         scan = CASES[application]
-        readouts, truths = list(scan.readouts()), scan.truth()
-        frame = int(pulse(scan.frames).argmax())
-        truth = truths[role][frame, 0]
-        tissue = (truths["magnitude"] if "magnitude" in truths else truths["water"] + truths["fat"])[0, 0] > 0.1
-        scored = truths["lumen"][0, 0] > 0.5 if "lumen" in truths else tissue
-        results = {"zero-filled": zero_filled(scan, readouts, frame)}
+        readouts, truth = list(scan.readouts()), scan.truth()
+        results = {"zero-filled": np.array([[zero_filled(scan, readouts, frame)] for frame in range(scan.frames)])}
         for title, cycling in (("without cycling", False), ("with cycling", True)):
             images = Pipeline(Header(scan.header()), Settings(phase_cycling=cycling)).images(readouts)
-            results[title] = volume_of(images, role)[frame, 0]
-        shown = tissue if unit else np.ones_like(tissue)
-        rows.append([Panel(f"true {role.replace('_', ' ')}", truth * shown, window, unit)])
+            results[title] = volume_of(images, role)
+        systole, shown = (int(pulse(scan.frames).argmax()), 0), tissue_of(truth)[0] if unit else 1
+        rows.append([Panel(f"true {role.replace('_', ' ')}", truth[role][systole] * shown, window, unit)])
         for title, result in results.items():
-            if not unit:  # whitening reweights the coils, which changes the scale
-                result = result * (result[scored] @ truth[scored]) / (result[scored] @ result[scored])
-            error = float(np.sqrt(np.mean((result - truth)[scored] ** 2)))
-            figure = f"RMSE {error:.1f} {unit}" if unit else f"{20 * np.log10(truth.max() / error):.1f} dB"
+            (value,) = score(scan, {role: result}).values()
+            figure = f"RMSE {value:.1f} {unit}" if unit else f"{value:.1f} dB"
             say(f"{application}, {title}: {figure}")
-            rows[-1].append(Panel(f"{title}: {figure}", result * shown, window, unit))
+            rows[-1].append(Panel(f"{title}: {figure}", result[systole] * shown, window, unit))
     draw(path, rows)

@@ -12,8 +12,9 @@ from recon.backends import Array, Backend, backend_of, move
 from recon.errors import warn
 from recon.options import Options
 
-MOST_COLUMNS = 1000  # the eigendecomposition of the calibration matrix grows with their cube
+MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
 MOST_ROWS = 8000
+MOST_NODES = 24  # along an axis of the coarse grid
 KERNEL_WIDTH = 5
 FOLDED_SHARE = 2e-3  # of the power; above it, the object needs a second set of maps
 
@@ -69,13 +70,12 @@ def estimate_maps(calibration: Array, grid: tuple[int, int, int], noise: float, 
     if coils == 1:
         return CoilMaps(xp.ones((1, 1, 1, 1, 1), "c8"), xp.ones((1, 1, 1, 1), "f4"), grid)
     kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
-    most_nodes = 24 if min(grid) > 24 else 32
-    nodes = [1 if k == 1 else min(n, most_nodes) for n, k in zip(grid, kernel, strict=True)]
+    nodes = [1 if k == 1 else min(n, MOST_NODES) for n, k in zip(grid, kernel, strict=True)]
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
     operator = _image_operator(_signal_projector(calibration, kernel, noise), kernel, places)
     pieces = backend.map(
         xp.linalg.eigh,
-        [operator[i : i + 1024] for i in range(0, len(operator), 1024)] if backend.name == "cpu" else [operator],
+        [operator[i : i + 288] for i in range(0, len(operator), 288)] if backend.name == "cpu" else [operator],
     )
     values = xp.concatenate([piece[0][:, -2:] for piece in pieces])[:, ::-1]
     vectors = xp.moveaxis(xp.concatenate([piece[1][:, :, -2:] for piece in pieces])[:, :, ::-1], 2, 0)

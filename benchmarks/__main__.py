@@ -1,0 +1,48 @@
+"""The benchmark command."""
+
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmarks import comparisons, scaling, server
+from benchmarks.measure import Bench, describe_machine
+
+SUITES = {
+    "partial_fourier": comparisons.partial_fourier,
+    "command": comparisons.command,
+    "water_fat": comparisons.water_fat,
+    "water_fat_reference": comparisons.water_fat_reference,
+    "flow": comparisons.flow,
+    "iteration": scaling.iteration,
+    "cores": scaling.cores,
+    "growth": scaling.growth,
+    "server": server.server,
+    "large_liver": scaling.large_liver,
+    "large_flow": scaling.large_flow,
+}
+
+
+@click.command()
+@click.argument("suites", nargs=-1, type=click.Choice(list(SUITES)))
+@click.option("--device", default="cpu", show_default=True, help="Where phasecycle runs; the peers stay on the CPU.")
+@click.option(
+    "--acceptance",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="A folder whose cases.py gives scans with known answers, to use instead of simulated ones.",
+)
+def main(suites: tuple[str, ...], device: str, acceptance: Path | None) -> None:
+    """Print a Markdown table per suite. By default all run but the two large ones, which need 20 GB of disk."""
+    click.echo(f"{describe_machine()}; phasecycle on {device}")
+    for name in suites or [name for name in SUITES if not name.startswith("large")]:
+        click.echo(f"\n## {name}\n")
+        with tempfile.TemporaryDirectory() as folder:
+            for number, row in enumerate(SUITES[name](Bench(Path(folder), device, acceptance))):
+                if number == 0:
+                    click.echo(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
+                cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row.values())
+                click.echo(f"| {' | '.join(cells)} |")
+
+
+if __name__ == "__main__":
+    main()

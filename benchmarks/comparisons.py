@@ -1,0 +1,136 @@
+"""phasecycle at its defaults beside its peers at their best, coil maps included."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import recon
+from benchmarks import peers
+from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, measure, run
+from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
+from gadgets.jobs import Job
+from gadgets.selftest import warm_up
+from gadgets.simulate.scans import CASES, Simulation
+from recon.backends import centred_fft
+from recon.coils.calibration import Measurement
+from recon.kspace import KSpace
+from recon.velocity.schemes import DIRECTIONS, Scheme
+
+PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
+TRIAL_ITERATIONS, FULL_ITERATIONS = 30, 100
+AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
+
+
+@dataclass(frozen=True)
+class Peer:
+    name: str
+    reconstruct: Callable[[KSpace, float, int], np.ndarray]
+    weights: tuple[float, ...]
+    warm_up: Callable[[], None] | None = None
+
+
+BART = Peer("BART", peers.bart, (0.001, 0.004, 0.016))
+SIGPY = Peer("SigPy", peers.sigpy_l1, (0.0007, 0.002, 0.006), peers.warm_sigpy)
+PUBLISHED = Peer("published", peers.published, (0.3, 1, 3), peers.warm_sigpy)
+
+
+def _roles(job: Job, images: np.ndarray) -> Volumes:
+    """What a peer's complex images give without further use of k-space. This step is not timed."""
+    if job.plan.application == "partial_fourier":
+        return {"magnitude": abs(images)}
+    if job.plan.application == "water_fat":
+        kspace = KSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
+        return replace(job, measurements=[Measurement(kspace)]).run().volumes
+    scheme = Scheme.plan(len(images), job.plan.arguments["venc_cm_s"], job.plan.settings)
+    velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
+    return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}
+
+
+class Comparison:
+    def __init__(self, scan: Scan) -> None:
+        self.scan, self.job = scan, scan.job()
+        self.ours = measure(self.job.run, warm_up)
+        self.peer_volumes: Volumes = {}
+
+    def row(self, method: str, measured: Measured, volumes: Volumes) -> dict[str, Any]:
+        cost = {"s": measured.seconds, "times ours": measured.seconds / self.ours.seconds, "GiB": measured.peak_gib}
+        return {self.scan.name: method} | cost | self.scan.figures(volumes)
+
+    def own_row(self, **settings: str) -> dict[str, Any]:
+        measured = measure(self.scan.job(**settings).run, warm_up) if settings else self.ours
+        name = " ".join(["phasecycle", *map("=".join, settings.items())])
+        return self.row(name, measured, measured.result.volumes)
+
+    def peer_rows(self, peer: Peer) -> Rows:
+        """The weight is picked against the answer. A second row shows if fewer iterations are as good."""
+
+        def attempt(weight: float, iterations: int, budget_s: float = 5.0) -> tuple[Measured, Volumes]:
+            work = partial(peer.reconstruct, self.job.measurements[0].kspace, weight, iterations)
+            measured = measure(work, peer.warm_up, budget_s=budget_s)
+            return measured, _roles(self.job, measured.result)
+
+        trials = {weight: attempt(weight, TRIAL_ITERATIONS, 2.0) for weight in peer.weights}
+        weight = min(trials, key=lambda weight: self.scan.error(trials[weight][1]))
+        runs = {10: attempt(weight, 10), TRIAL_ITERATIONS: trials[weight]}
+        runs[FULL_ITERATIONS] = attempt(weight, FULL_ITERATIONS)
+        errors = {count: self.scan.error(volumes) for count, (_, volumes) in runs.items()}
+        enough = min(count for count in runs if errors[count] <= AS_GOOD * min(errors.values()))
+        self.peer_volumes = runs[enough][1]
+        for count in sorted({enough, FULL_ITERATIONS}):
+            yield self.row(f"{peer.name}, weight {weight}, {count} iterations", *runs[count])
+
+
+def partial_fourier(bench: Bench) -> Rows:
+    comparison = Comparison(chosen_scan(bench, "pf_brain_slab", PLANE))
+    yield comparison.own_row()
+    yield comparison.own_row(phase_cycling="off")
+    for peer in (PUBLISHED, BART, SIGPY):
+        yield from comparison.peer_rows(peer)
+
+
+def command(bench: Bench) -> Rows:
+    scan = chosen_scan(bench, "pf_brain_slab", PLANE)
+    folders = peers.bart_inputs(scan.job().measurements[0].kspace, bench.folder)
+    words = PHASECYCLE, "recon", scan.path, "-o", bench.folder / "images.h5", "--set", f"device={bench.device}"
+    works: dict[str, Callable[[], None]] = {
+        "phasecycle recon": partial(run, *words),
+        "bart ecalib and pics": partial(peers.bart_commands, folders, BART.weights[1], FULL_ITERATIONS),
+        "phasecycle --help": partial(run, PHASECYCLE, "--help"),
+    }
+    for name, work in works.items():
+        yield {scan.name: name, "s": measure(work, warm_up=work).seconds}
+
+
+def water_fat(bench: Bench) -> Rows:
+    comparison = Comparison(chosen_scan(bench, "wf_liver_cs", CASES["water_fat"]))
+    yield comparison.own_row()
+    yield from comparison.peer_rows(BART)
+
+
+def water_fat_reference(bench: Bench) -> Rows:
+    scan = Simulation("water_fat", (1, 256, 256), acceleration=4, te_ms=(1.9, 2.7, 3.5), noise=0.005)
+    comparison = Comparison(simulated(bench, scan))
+    yield comparison.own_row()
+    yield comparison.own_row(solver="reference", device="cpu")
+
+
+def flow(bench: Bench) -> Rows:
+    comparison = Comparison(chosen_scan(bench, "flow_4d", CASES["flow_4d"]))
+    yield comparison.own_row()
+    yield comparison.own_row(divergence_free="off")
+    yield comparison.own_row(temporal_prior="off")
+    yield comparison.own_row(divergence_free="off", temporal_prior="off")
+    yield from (rows := list(comparison.peer_rows(replace(BART, name="BART (L1-ESPIRiT)"))))
+    voxel_mm = comparison.job.plan.arguments["voxel_mm"]
+    trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (1, 2, 4, 8)]
+    figures = comparison.scan.figures(min(trials, key=comparison.scan.error))
+    yield rows[0] | {comparison.scan.name: "the same, then divergence-free denoising (not timed)"} | figures
+
+
+def _denoised(volumes: Volumes, voxel_mm: tuple[float, ...], threshold: float) -> Volumes:
+    roles, prior = ("velocity_read", "velocity_slice", "velocity_phase"), recon.DivergenceFreePrior(voxel_mm, firmness=1)
+    field = np.array([volumes[role] for role in roles], "f4")
+    return dict(zip(roles, np.mean([prior(threshold, field.copy()) for _ in range(8)], axis=0), strict=True))

@@ -1,0 +1,87 @@
+"""Other reconstructions. Each takes sparse k-space, and returns complex (encode, frame, x, z, y) images."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import run
+from recon.backends import centred_fft
+from recon.encoding import encode
+from recon.kspace import KSpace
+from recon.models.partial_fourier import solve_images
+from recon.options import Options
+
+
+def _dense(kspace: KSpace) -> np.ndarray:
+    """(encode, frame, coil, x, z, y)"""
+    dense = np.zeros((*kspace.shape[:2], kspace.coils, *kspace.grid), "c8")
+    e, t, z, y = kspace.lines.T
+    dense[e, t, :, :, z, y] = kspace.data
+    return dense
+
+
+def _write_cfl(path: Path, array: np.ndarray) -> None:
+    """From (encode, frame, coil, x, z, y). BART's axes run the other way, with long ones first."""
+    encodes, frames, coils, *grid = array.shape
+    sizes = [*sorted(grid[::-1], key=lambda n: n == 1), coils, 1, frames, encodes]
+    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n")
+    np.ascontiguousarray(array, "c8").tofile(path.with_suffix(".cfl"))
+
+
+def bart_inputs(kspace: KSpace, folder: Path) -> list[Path]:
+    """A folder per problem. A readout too short for ESPIRiT's kernel is split into its planes."""
+    parts, folders = [(_dense(kspace), kspace.time_average()[:1, None])], []
+    if 1 < kspace.grid[0] < 8:
+        planes = (np.split(centred_fft(array, [-3], inverse=True), kspace.grid[0], axis=-3) for array in parts[0])
+        parts = list(zip(*planes, strict=True))
+    for number, (samples, average) in enumerate(parts):
+        folders.append(folder / f"bart{number}")
+        folders[-1].mkdir(exist_ok=True)
+        _write_cfl(folders[-1] / "samples", samples)
+        _write_cfl(folders[-1] / "average", average)
+    return folders
+
+
+def bart_commands(folders: list[Path], weight: float, iterations: int) -> None:
+    for at in folders:
+        run("bart", "ecalib", "-m1", at / "average", at / "maps")
+        run("bart", "pics", "-S", "-l1", f"-r{weight}", f"-i{iterations}", at / "samples", at / "maps", at / "images")
+
+
+def bart(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = bart_inputs(kspace, Path(scratch))
+        bart_commands(folders, weight, iterations)
+        shape = *kspace.shape[:2], -1, *kspace.grid[1:]
+        return np.concatenate([np.fromfile(at / "images.cfl", "c8").reshape(shape) for at in folders], axis=2)
+
+
+def _sigpy_maps(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:
+    """One image's k-space, scaled to an image peak of 1, and its maps."""
+    from sigpy.mri.app import EspiritCalib
+
+    samples = _dense(kspace)[0, 0].squeeze()
+    samples /= np.linalg.norm(centred_fft(samples, range(1, samples.ndim), inverse=True), axis=0).max()
+    return samples, EspiritCalib(samples, show_pbar=False).run()
+
+
+def sigpy_l1(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
+    from sigpy.mri.app import L1WaveletRecon
+
+    image = L1WaveletRecon(*_sigpy_maps(kspace), weight, max_iter=iterations, show_pbar=False).run()
+    return np.asarray(image.reshape(kspace.shape))
+
+
+def published(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
+    """`weight` multiplies the paper's phase weight, and an iteration is a round of 20 steps."""
+    maps = _sigpy_maps(kspace)[1].reshape(1, kspace.coils, *kspace.grid).astype("c8")
+    mixing = np.eye(kspace.coils, dtype="c8") / abs(kspace.data).max()
+    options = Options(solver="reference", phase_weight=weight, max_iterations=iterations)
+    return np.asarray(solve_images(encode(kspace, mixing, maps, 0.0), options)[0][:, 0])
+
+
+def warm_sigpy() -> None:
+    import sigpy
+
+    sigpy.soft_thresh(0.1, sigpy.array_to_blocks(np.ones((8, 8), "c8"), (2, 2), (1, 1)))

@@ -1,0 +1,113 @@
+"""How phasecycle's cost compares with its FFTs, and how it grows with cores and data."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from ducc0.fft import c2c
+
+from benchmarks.comparisons import PLANE
+from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, measure, median_time, run
+from benchmarks.scans import Scan, chosen_scan, simulated
+from gadgets.mrd.files import read_images
+from gadgets.mrd.sources import open_raw
+from gadgets.pipeline import Pipeline
+from gadgets.selftest import warm_up
+from gadgets.settings import parse_settings
+from gadgets.simulate.demo import volume_of
+from gadgets.simulate.scans import CASES, Simulation, echo_train
+from recon.backends import get_backend, to_host
+from recon.kspace import KSpace
+
+SLICES = Simulation(shape=(1, 256, 256), fraction=3 / 4, slices=20)
+VOLUME = Simulation(shape=(96, 128, 128), acceleration=4, fraction=3 / 4, oversampling=1)
+
+
+def _library_ffts(kspace: KSpace, device: str) -> float:
+    """Seconds that DUCC or cuFFT takes to go there and back, for every coil, along the undersampled axes."""
+    backend = get_backend(device)
+    axes = [axis for axis in (1, 2, 3) if kspace.mask().shape[axis + 1] > 1]
+    coils = backend.xp.zeros((kspace.coils, *kspace.grid), "c8")
+
+    def round_trip() -> None:
+        to_host(backend.fft(backend.fft(coils, axes), axes, inverse=True)[:1, 0, 0, 0])
+
+    return median_time(round_trip, 3)[1] * kspace.shape[0] * kspace.shape[1]
+
+
+def iteration(bench: Bench) -> Rows:
+    cases = {"pf_brain_slab": PLANE, "wf_liver_cs": CASES["water_fat"], "flow_4d": CASES["flow_4d"]}
+    for case, stand_in in cases.items():
+        scan, more = chosen_scan(bench, case, stand_in), 200 if stand_in is PLANE else 32
+        short, long = (scan.job(max_iterations=str(count), tolerance="0") for count in (8, 8 + more))
+        each = (measure(long.run, warm_up).seconds - measure(short.run, warm_up).seconds) / more
+        ffts = measure(partial(_library_ffts, short.measurements[0].kspace, bench.device), budget_s=0).result
+        name = f"{short.plan.application}, {scan.name}"
+        yield {"scan": name, "iteration, ms": 1e3 * each, "its FFTs, ms": 1e3 * ffts, "ratio": each / ffts}
+
+
+def _from_file(path: Path, settings: dict[str, str]) -> None:
+    with open_raw(path) as raw:
+        for _ in Pipeline(raw.header, parse_settings(settings)).images(raw):
+            pass
+
+
+def _measure_file(scan: Scan, **options: int) -> Measured:
+    return measure(partial(_from_file, scan.path, scan.settings), warm_up, **options)
+
+
+def _machine_gain() -> float:
+    """What a second core gives two FFT loops that share nothing: the most that can be had."""
+
+    def loop(_: int) -> None:
+        block = np.zeros((256, 256), "c8")
+        for _ in range(300):
+            c2c(block, out=block)
+
+    with ThreadPoolExecutor(2) as pool:
+        one, two = (median_time(partial(lambda m: list(m(loop, range(2))), mapper))[1] for mapper in (map, pool.map))
+    return one / two
+
+
+def cores(bench: Bench) -> Rows:
+    for name, simulation in {"20 slices of 256 x 256": SLICES, "one volume of 128 x 128 x 96": VOLUME}.items():
+        scan = simulated(bench, simulation)
+        one, two = (_measure_file(scan, cores=count).seconds for count in (1, 2))
+        yield {"scan": name, "one core, s": one, "two, s": two, "gain": one / two, "machine's gain": _machine_gain()}
+
+
+def growth(bench: Bench) -> Rows:
+    cine = replace(CASES["flow"], shape=(1, 192, 192))
+    pairs = {
+        "voxels": (replace(VOLUME, shape=(48, 64, 64)), replace(VOLUME, shape=(96, 128, 160))),
+        "slices": (replace(SLICES, slices=4), replace(SLICES, slices=40)),
+        "frames": (replace(cine, frames=8), replace(cine, frames=80)),
+    }
+    for name, pair in pairs.items():
+        small, large = (_measure_file(simulated(bench, simulation)) for simulation in pair)
+        yield {
+            "ten times the": name, "s before": small.seconds, "time ratio": large.seconds / small.seconds,
+            "GiB before": small.peak_gib, "memory ratio": large.peak_gib / small.peak_gib,
+        }  # fmt: skip
+
+
+def _large(bench: Bench, simulation: Simulation, roles: list[str]) -> Rows:
+    start, scan, output = time.monotonic(), simulated(bench, simulation), bench.folder / "images.h5"
+    row = {"file, GB": scan.path.stat().st_size / 1e9, "simulating, s": time.monotonic() - start}
+    words = PHASECYCLE, "recon", scan.path, "-o", output, "--set", f"device={bench.device}"
+    measured = measure(partial(run, *words), warm_up, budget_s=0)
+    images = {role: volume_of(read_images(output), role) for role in roles}
+    yield row | {"phasecycle recon, s": measured.seconds, "peak GiB": measured.peak_gib} | scan.scorer(images)
+
+
+def large_liver(bench: Bench) -> Rows:
+    scan = Simulation("water_fat", (64, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
+    return _large(bench, scan, ["fat_fraction"])
+
+
+def large_flow(bench: Bench) -> Rows:
+    scan = replace(CASES["flow_4d"], shape=(140, 160, 192), frames=20)
+    return _large(bench, scan, ["velocity_read", "velocity_phase", "velocity_slice"])

@@ -1,0 +1,59 @@
+"""Raw files with a way to score what is made of them."""
+
+import importlib
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import Bench
+from gadgets.jobs import Job
+from gadgets.mrd.files import write_raw
+from gadgets.mrd.sources import open_raw
+from gadgets.planner import Planner
+from gadgets.settings import parse_settings
+from gadgets.simulate.scans import Simulation
+from gadgets.simulate.scoring import score
+
+Volumes = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Scan:
+    name: str
+    path: Path
+    settings: dict[str, str]
+    scorer: Callable[[Volumes], dict[str, float]]  # of (frame, z, y, x) images by role
+
+    def job(self, **settings: str) -> Job:
+        with open_raw(self.path) as raw:
+            (planned,) = Planner(raw.header, parse_settings(self.settings, settings)).plan(raw)
+        return planned.job
+
+    def figures(self, volumes: Volumes) -> dict[str, float]:
+        """Of a job's (encode, frame, x, z, y) volumes."""
+        images = {role: np.moveaxis(volume[0], 1, -1) for role, volume in volumes.items()}
+        return {name: float(value) for name, value in self.scorer(images).items()}
+
+    def error(self, volumes: Volumes) -> float:
+        """The first figure, turned so that lower is better."""
+        name, value = next(iter(self.figures(volumes).items()))
+        return 10 ** (-value / 20) if name == "psnr_db" else 100 - value if name.startswith("within") else value
+
+
+def simulated(bench: Bench, simulation: Simulation) -> Scan:
+    path = bench.folder / "raw.h5"
+    write_raw(path, simulation.header(), simulation.readouts())
+    return Scan("simulated", path, {"device": bench.device}, partial(score, simulation))
+
+
+def chosen_scan(bench: Bench, case_name: str, stand_in: Simulation) -> Scan:
+    if bench.acceptance is None:
+        return simulated(bench, stand_in)
+    sys.path.insert(0, str(bench.acceptance))
+    case, path = importlib.import_module("cases").CASES[case_name](), bench.folder / "raw.h5"
+    case.write(path)
+    return Scan(case_name, path, {**case.settings, "device": bench.device}, case.score)

@@ -1,0 +1,80 @@
+"""The server's intake, memory and delay, over loopback."""
+
+import re
+import socket
+import subprocess
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from benchmarks.measure import PHASECYCLE, Bench, Rows, memory_gib
+from benchmarks.scaling import SLICES
+from gadgets.mrd.readouts import Readout
+from gadgets.mrd.wire import Id, Message, pack
+from gadgets.online import client
+from gadgets.online.link import Link
+from gadgets.simulate.scans import CASES, Simulation
+
+Address = tuple[str, int]
+
+
+@contextmanager
+def _serving(bench: Bench) -> Iterator[tuple[Address, int]]:
+    log, words = bench.folder / "server.log", [PHASECYCLE, "serve", "--port", "0", "--set", f"device={bench.device}"]
+    with log.open("w") as file, subprocess.Popen(words, stderr=file) as process:
+        try:
+            while not (listening := re.search(r"port (\d+)", log.read_text())):
+                if process.poll() is not None:
+                    raise RuntimeError(log.read_text())
+                time.sleep(0.1)
+            yield ("127.0.0.1", int(listening[1])), process.pid
+        finally:
+            process.kill()
+
+
+def _delay(address: Address, scan: Simulation, readouts: Iterable[Readout]) -> float:
+    """Seconds from the last readout to the last image."""
+    sent = []
+
+    def timed() -> Iterator[Readout]:
+        yield from readouts
+        sent.append(time.monotonic())
+
+    replies = client.exchange(address, client.opening("auto", {}, scan.header()), timed(), 600)
+    return max(time.monotonic() for _ in replies) - sent[0]
+
+
+def _intake_mb_s(address: Address, scan: Simulation) -> float:
+    """Until the server answers a query that follows the readouts, so that buffers on the way do not count."""
+    data = b"".join(pack(Message(Id.READOUT, readout)) for readout in scan.readouts())
+    link = Link(socket.create_connection(address))
+    for message in client.opening("auto", {}, scan.header()):
+        link.send(*message)
+    start = time.monotonic()
+    link.socket.sendall(data)
+    link.send(Id.QUERY, (1, b"gadgetron::version"))
+    next(message for message in link.reader if message.id is Id.RESPONSE)
+    seconds = time.monotonic() - start
+    link.send(Id.CLOSE)
+    if not any([message.id is Id.IMAGE for message in link.reader]):  # noqa: C419
+        raise RuntimeError("The server sent no image.")
+    link.release()
+    return len(data) / 1e6 / seconds
+
+
+def server(bench: Bench) -> Rows:
+    with _serving(bench) as (address, process):
+        small = CASES["partial_fourier"]
+        readouts = list(small.readouts())
+        for number in range(1, 101):
+            _delay(address, small, readouts)
+            if number in (10, 50, 100):
+                time.sleep(0.5)
+                yield {"measure": f"memory after {number} scans, MiB", "value": 1024 * memory_gib("VmRSS", process)}
+        delay = _delay(address, SLICES, client.paced(list(SLICES.readouts()), SLICES.tr_ms))
+        yield {"measure": "last image of 20 paced slices after the last readout, s", "value": delay}
+        volume = Simulation(shape=(64, 192, 256), coils=32, acceleration=3)
+        yield {"measure": "intake of a 32-channel volume, MB/s", "value": _intake_mb_s(address, volume)}
+        slices = replace(SLICES, coils=32, slices=8)
+        yield {"measure": "intake of 32-channel slices while reconstructing, MB/s", "value": _intake_mb_s(address, slices)}
