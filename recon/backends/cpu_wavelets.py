@@ -150,6 +150,30 @@ def shrink(first: int, last: int, details: Flat, threshold: f32, firmness: f32) 
 
 
 @kernel
+def shrink_volumes(
+    volumes: np.ndarray, analysis: np.ndarray, synthesis: np.ndarray, passes: np.ndarray, thresholds: Flat,
+    firmness: f32,
+) -> None:  # fmt: skip
+    """All that WaveletPrior does to each row of `volumes`, in one call, so that threads do not queue for the GIL.
+
+    Rows of `passes` are (level, values, length, inner, shift); a level's first pass takes the last one's low band.
+    """
+    taps, analysis, synthesis = analysis.shape[1], analysis.ravel(), synthesis.ravel()
+    bands = [np.empty(size // length * (length + length % 2), np.float32) for _, size, length, _, _ in passes]
+    for volume in volumes:
+        for i, (level, size, length, inner, shift) in enumerate(passes):
+            source, rows = bands[i - 1][:size] if i else volume[:], bands[i].size // (2 * inner)
+            analyse(np.int64(0), rows, source, bands[i], analysis, taps, length, inner, shift)
+            if i + 1 == len(passes) or passes[i + 1, 0] != level:
+                low = bands[i].size >> np.sum(passes[:, 0] == level)
+                shrink(low, bands[i].size, bands[i], thresholds[level], firmness)
+        for i in range(len(passes) - 1, -1, -1):
+            _, size, length, inner, shift = passes[i]
+            result, rows = bands[i - 1][:size] if i else volume[:], bands[i].size // (2 * inner)
+            synthesise(np.int64(0), rows, result, bands[i], synthesis, taps, length, inner, shift)
+
+
+@kernel
 def shrink_divergence(
     first: int, last: int, bands: Flat, result: Flat, thresholds: Flat, firmness: f32, n0: int, n1: int, n2: int
 ) -> None:

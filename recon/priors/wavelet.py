@@ -11,6 +11,7 @@ from recon.backends import Array, Backend, backend_of
 
 SHORTEST_AXIS = 8
 BATCH_VALUES = 100_000  # on the CPU, volumes are taken a cache-full at a time
+LARGEST_FUSED = 300_000  # a larger volume is worth sharing between threads, pass by pass
 
 
 @cache
@@ -21,9 +22,14 @@ def filter_banks(name: str, backend: Backend) -> tuple[Array, Array]:
     return backend.xp.asarray(np.array(banks[0], "f4")), backend.xp.asarray(np.array(banks[1], "f4"))
 
 
+def _aligned(shift: int, bank: Array) -> int:
+    """As in PyWavelets."""
+    return int(shift + 1 - bank.shape[1] // 2)
+
+
 def _pass(backend: Backend, kernel: str, signal: Array, bands: Array, bank: Array, axis: int, shift: int) -> None:
     inner, taps = math.prod(signal.shape[signal.ndim + axis + 1 :]), bank.shape[1]
-    shift += 1 - taps // 2  # PyWavelets' alignment
+    shift = _aligned(shift, bank)
     backend.run(kernel, bands.size // (2 * inner), signal, bands, bank, taps, signal.shape[axis], inner, shift)
 
 
@@ -75,12 +81,32 @@ class WaveletPrior:
         values = backend.xp.ascontiguousarray(values, "f4")
         volumes = values.reshape(-1, *values.shape[-3:])
         shifts = next(self.shifts)
+        fused = backend.name == "cpu" and volumes[0].size < LARGEST_FUSED
+        shrink = self._shrink_fused if fused else self._shrink
         parts = batches(backend, len(volumes), volumes[0].size)
-        backend.map(lambda part: self._shrink(backend, volumes[part], threshold, shifts), parts)
+        backend.map(lambda part: shrink(backend, volumes[part], threshold, shifts), parts)
         return values
 
+    def _shrink_fused(self, backend: Backend, volumes: np.ndarray, threshold: float, shifts: list[list[int]]) -> None:
+        from recon.backends.cpu_wavelets import shrink_volumes
+
+        banks, grid, passes = filter_banks(self.wavelet, backend), list(volumes.shape[1:]), []
+        for level, shift in enumerate(shifts):
+            size = math.prod(grid)
+            for axis in self._long_axes(grid):
+                length, grid[axis] = grid[axis], (grid[axis] + 1) // 2
+                passes.append([level, size, length, math.prod(grid[axis + 4 :]), _aligned(shift[axis], banks[0])])
+                size = size // length * 2 * grid[axis]
+        if passes:
+            thresholds = np.array([threshold * self.taper**level for level in range(len(shifts))], "f4")
+            rows = volumes.reshape(len(volumes), -1)
+            shrink_volumes(rows, *banks, np.array(passes), thresholds, np.float32(self.firmness))
+
+    def _long_axes(self, shape: Sequence[int]) -> list[int]:
+        return [axis for axis in reversed(self.axes) if shape[axis] >= SHORTEST_AXIS]
+
     def _shrink(self, backend: Backend, volumes: Array, threshold: float, shifts: list[list[int]]) -> None:
-        axes = [axis for axis in reversed(self.axes) if volumes.shape[axis] >= SHORTEST_AXIS]
+        axes = self._long_axes(volumes.shape)
         if not axes or not shifts:
             return
         stages = [volumes]
