@@ -131,6 +131,9 @@ def flow(bench: Bench) -> Rows:
 
 
 def _denoised(volumes: Volumes, voxel_mm: tuple[float, ...], threshold: float) -> Volumes:
-    roles, prior = ("velocity_read", "velocity_slice", "velocity_phase"), recon.DivergenceFreePrior(voxel_mm, firmness=1)
+    roles, prior = (
+        ("velocity_read", "velocity_slice", "velocity_phase"),
+        recon.DivergenceFreePrior(voxel_mm, firmness=1),
+    )
     field = np.array([volumes[role] for role in roles], "f4")
     return dict(zip(roles, np.mean([prior(threshold, field.copy()) for _ in range(8)], axis=0), strict=True))

@@ -24,7 +24,7 @@ def _dense(kspace: KSpace) -> np.ndarray:
 def _write_cfl(path: Path, array: np.ndarray) -> None:
     """From (encode, frame, coil, x, z, y). BART's axes run the other way, with long ones first."""
     encodes, frames, coils, *grid = array.shape
-    sizes = [*sorted(grid[::-1], key=lambda n: n == 1), coils, 1, frames, encodes]
+    sizes = [*[*(n for n in reversed(grid) if n > 1), 1, 1][:3], coils, 1, frames, encodes]
     path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n")
     np.ascontiguousarray(array, "c8").tofile(path.with_suffix(".cfl"))
 

@@ -77,4 +77,7 @@ def server(bench: Bench) -> Rows:
         volume = Simulation(shape=(64, 192, 256), coils=32, acceleration=3)
         yield {"measure": "intake of a 32-channel volume, MB/s", "value": _intake_mb_s(address, volume)}
         slices = replace(SLICES, coils=32, slices=8)
-        yield {"measure": "intake of 32-channel slices while reconstructing, MB/s", "value": _intake_mb_s(address, slices)}
+        yield {
+            "measure": "intake of 32-channel slices while reconstructing, MB/s",
+            "value": _intake_mb_s(address, slices),
+        }

@@ -57,11 +57,13 @@ def make_plan(parts: Sequence[Assembled], header: Header, settings: Settings, vo
     counter, seen = ("set", sets) if application == "flow" else ("contrast", echoes)
     if len(seen) < 2:
         raise InputError(
-            f"{application} needs several values of the {counter} counter and the scan has one; label them, or set application=auto."
+            f"{application} needs several values of the {counter} counter and the scan has one; "
+            "label them, or set application=auto."
         )
     if len(seen) < header.count(counter):
         warn(
-            f"The header declares {header.count(counter)} values of the {counter} counter, but only {len(seen)} arrived."
+            f"The header declares {header.count(counter)} values of the {counter} counter, but only {len(seen)} "
+            "arrived."
         )
     settings = replace(settings, precession=settings.precession or vendor_of(header).precession)
     if application == "flow":

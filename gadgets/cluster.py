@@ -48,7 +48,7 @@ class _Task:
     def __call__(self) -> Outcome:
         token = slab_map.set(_spread_slabs)
         try:
-            return self.work.run()  # type: ignore[no-any-return]
+            return self.work.run()
         finally:
             slab_map.reset(token)
 

@@ -22,7 +22,8 @@ def describe_scan(header: Header, settings: Settings, readouts: Iterable[Readout
     planner = Planner(header, settings)
     yield "encoded", str(planner.assembler.encoded)
     yield "images", str(planner.assembler.recon)
-    units, warnings = 0, {}
+    units = 0
+    warnings: dict[str, None] = {}
     for planned in planner.plan(readouts):
         if not units:
             yield from _describe_job(planned)
@@ -46,7 +47,8 @@ def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
     share = len(kspace.lines) * kspace.valid.mean() * kspace.grid[0] / np.prod(kspace.shape, dtype=float)
     yield (
         "sampling",
-        f"{1 / share:.2f}x undersampled; spans {covered[0]:.0%} of read, {covered[2]:.0%} of phase, {covered[1]:.0%} of slice",
+        f"{1 / share:.2f}x undersampled; "
+        f"spans {covered[0]:.0%} of read, {covered[2]:.0%} of phase, {covered[1]:.0%} of slice",
     )
     x, z, y = calibration_data(measurement.reference or kspace).shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"

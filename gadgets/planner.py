@@ -91,10 +91,12 @@ class Planner:
         unit.taken = unit.lines.count
         with collect_warnings() as warnings:
             part, noise = self.assembler.assemble(unit.lines, release=final), self.buffer.noise
-            covariance = noise and noise.covariance(part.kspace.coils, float(part.head["sample_time_us"]), self.header)
+            dwell_us = float(part.head["sample_time_us"])
+            covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
             if unit.key in self._sent:
                 warn(
-                    "More readouts came after this slice's end flag; this image replaces the incomplete one sent before."
+                    "More readouts came after this slice's end flag; "
+                    "this image replaces the incomplete one sent before."
                 )
         waiting = self._uncalibrated[unit.key[1]]
         waiting[:] = [ready for ready in waiting if ready.key != unit.key]

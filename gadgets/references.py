@@ -35,7 +35,8 @@ def matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
         or flat != [n == 1 for n in reference.space.matrix]
     ):
         raise InputError(
-            f"The calibration scan ({reference.kspace.coils} channels, {reference.space}) does not match the imaging scan "
+            f"The calibration scan ({reference.kspace.coils} channels, {reference.space}) does not match the "
+            "imaging scan "
             f"({imaging.kspace.coils} channels, {imaging.space}); acquire both over one field of view with one coil."
         )
     return centre_of(reference.kspace)

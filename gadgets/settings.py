@@ -32,7 +32,8 @@ class Settings(WaterFatOptions, FlowOptions):
     )
     maxwell_correction: bool = option(True, "Apply the header's Maxwell terms to two-set flow scans.")
     cardiac_frames: int | None = option(
-        None, "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
+        None,
+        "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
         span=(0, 1000),
     )  # fmt: skip
     readout_polarity: str = option(

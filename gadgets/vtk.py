@@ -63,7 +63,8 @@ def _volume(roles: dict[str, list[Image]]) -> str:
     extent = f"0 {nx - 1} 0 {ny - 1} 0 {nz - 1}"
     return (
         '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
-        f'<ImageData WholeExtent="{extent}" Origin="{_words(origin)}" Spacing="{_words(spacing)}" Direction="{_words(axes.T)}">'
+        f'<ImageData WholeExtent="{extent}" Origin="{_words(origin)}" '
+        f'Spacing="{_words(spacing)}" Direction="{_words(axes.T)}">'
         f'<Piece Extent="{extent}"><PointData Vectors="velocity" Scalars="magnitude">'
         f"{''.join(_array(name, values) for name, values in fields.items())}</PointData></Piece></ImageData></VTKFile>"
     )
@@ -76,4 +77,5 @@ def _words(values: np.ndarray) -> str:
 def _array(name: str, values: np.ndarray) -> str:
     data = values.astype("<f4").tobytes()
     text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return f'<DataArray type="Float32" Name="{name}" NumberOfComponents="{3 if values.ndim == 4 else 1}" format="binary">{text}</DataArray>'
+    count = 3 if values.ndim == 4 else 1
+    return f'<DataArray type="Float32" Name="{name}" NumberOfComponents="{count}" format="binary">{text}</DataArray>'

@@ -35,8 +35,10 @@ def partial_fourier(
     """
     measurement, grid = _measure(kspace, mask, noise_covariance, ())
     priors = (magnitude_prior and _UserPrior(magnitude_prior, grid), phase_prior and _UserPrior(phase_prior, grid))
-    chosen = Options(**options, **({"working_memory_gib": 4096} if any(priors) else {}))  # a prior needs whole images
-    return _run(partial(reconstruct_partial_fourier, priors=priors), measurement, chosen, grid)  # type: ignore[no-any-return]
+    chosen = Options(**options)
+    if any(priors):  # a prior needs whole images
+        chosen = replace(chosen, working_memory_gib=4096)
+    return _run(partial(reconstruct_partial_fourier, priors=priors), measurement, chosen, grid)
 
 
 def water_fat(
@@ -49,9 +51,9 @@ def water_fat(
     For a bipolar readout, flip the reversed echoes along x and mark them in `reversed_echoes`.
     """
     measurement, grid = _measure(kspace, mask, noise_covariance, ("echo",))
-    physics = {"te_ms": te_ms, "field_t": field_strength_t, "reversed_echoes": reversed_echoes}
+    physics: dict[str, Any] = {"te_ms": te_ms, "field_t": field_strength_t, "reversed_echoes": reversed_echoes}
     reconstruct = partial(reconstruct_water_fat, voxel_mm=_voxel(voxel_mm, grid), **physics)
-    return _run(reconstruct, measurement, WaterFatOptions(**options), grid)  # type: ignore[no-any-return]
+    return _run(reconstruct, measurement, WaterFatOptions(**options), grid)
 
 
 def flow(
@@ -63,7 +65,7 @@ def flow(
     reconstruct = partial(
         reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=_voxel(voxel_mm, grid)
     )
-    return _run(reconstruct, measurement, FlowOptions(**options), (len(kspace), *grid))  # type: ignore[no-any-return]
+    return _run(reconstruct, measurement, FlowOptions(**options), (len(kspace), *grid))
 
 
 def espirit(kspace: Array, mask: Array | None = None, **options: Any) -> Array:

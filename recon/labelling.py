@@ -15,7 +15,8 @@ SHARED_BELIEF = 1.7  # over all axes; 1 is the safe, slower choice of the plain 
 
 def choose_smoothly(
     values: Array, costs: Array, weights: Array, axis_weights: Sequence[float], sweeps: int,
-    period: float = 0.0, knee: float = 1e30, angles: Array | None = None, lever: float = 0.0, pulls: Sequence[float] = (),
+    period: float = 0.0, knee: float = 1e30, angles: Array | None = None, lever: float = 0.0,
+    pulls: Sequence[float] = (),
 ) -> Array:  # fmt: skip
     """Return the index that minimises the chosen costs plus weighted differences between neighbours.
 

@@ -169,8 +169,8 @@ def _rows_by_arrival(place: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _fill(
-    lines: Lines, release: bool, row_of_readout: np.ndarray, position: np.ndarray, flipped: np.ndarray, samples: Samples,
-    shape: tuple[int, int],
+    lines: Lines, release: bool, row_of_readout: np.ndarray, position: np.ndarray, flipped: np.ndarray,
+    samples: Samples, shape: tuple[int, int],
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """The (line, coil, x) mean of the readouts, and which of its samples were measured."""
     data, counts = np.zeros((*shape, samples.length), "c8"), np.zeros((shape[0], samples.length), np.uint16)

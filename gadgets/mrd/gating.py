@@ -18,7 +18,8 @@ def frames_by_time(heads: np.ndarray, count: int) -> tuple[np.ndarray, list[int]
     since = heads["physiology_time_stamp"][:, 0].astype(float)
     if not since.any():
         raise InputError(
-            "Retrospective gating needs physiology time stamps, and all are 0; set cardiac_frames=0 to use the phase counter."
+            "Retrospective gating needs physiology time stamps, and all are 0; "
+            "set cardiac_frames=0 to use the phase counter."
         )
     clock = heads["acquisition_time_stamp"].astype(float)
     order = np.argsort(clock, kind="stable")

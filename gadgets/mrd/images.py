@@ -62,17 +62,17 @@ class Image:
 
     def serialised(self) -> tuple[np.ndarray, bytes]:
         """The header, completed, and the attribute XML."""
-        entries = (
-            f"<meta><name>{escape(name)}</name>{''.join(f'<value>{escape(printable(v, 10_000))}</value>' for v in values)}</meta>"
-            for name, values in self.meta.items()
-        )
-        attributes = f'<?xml version="1.0"?><ismrmrdMeta>{"".join(entries)}</ismrmrdMeta>'.encode(
-            "ascii", "xmlcharrefreplace"
-        )
+        entries = "".join(_meta_entry(name, values) for name, values in self.meta.items())
+        attributes = f'<?xml version="1.0"?><ismrmrdMeta>{entries}</ismrmrdMeta>'.encode("ascii", "xmlcharrefreplace")
         head = self.head.copy()
         head["data_type"] = next(code for code, kind in PIXEL_TYPES.items() if kind == self.pixels.dtype)
         head["attribute_string_len"] = len(attributes)
         return head, attributes
+
+
+def _meta_entry(name: str, values: list[str]) -> str:
+    listed = "".join(f"<value>{escape(printable(value, 10_000))}</value>" for value in values)
+    return f"<meta><name>{escape(name)}</name>{listed}</meta>"
 
 
 def parse_meta(attributes: bytes) -> Meta:

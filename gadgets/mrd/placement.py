@@ -59,7 +59,8 @@ def place_lines(
         centre = declared
         if abs(strongest - centre) > max(4, length // 6):
             warn(
-                f"The signal peaks at {name} {strongest}, far from the centre at {centre}; check the header, or set {setting}."
+                f"The signal peaks at {name} {strongest}, far from the centre at {centre}; "
+                f"check the header, or set {setting}."
             )
     needed = max(length, 2 * (centre - low), 2 * (high - centre) + 1)
     if needed > 1.3 * length + 2 or (length == 1 and needed > 1):
@@ -81,7 +82,7 @@ def reversed_lines(heads: np.ndarray, polarity: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Samples:
-    """For each readout, once any reversed one is flipped: samples first..last are good, and sample i goes to i + shift."""
+    """For each readout, after any flip: samples first..last are good, and sample i goes to i + shift."""
 
     first: np.ndarray
     last: np.ndarray

@@ -19,7 +19,7 @@ def resample(volume: np.ndarray, source: Space, target: Space, kind: str) -> np.
             continue
         if abs(ratio - 1) * m < 0.05 and m <= n:
             start = n // 2 - m // 2
-            volume = volume[(..., slice(start, start + m), *[slice(None)] * (2 - axis))]
+            volume = volume.swapaxes(axis - 3, -1)[..., start : start + m].swapaxes(axis - 3, -1)
             continue
         places = (np.arange(m) - m // 2) * ratio + n // 2
         offsets = places[:, None] - np.arange(n)

@@ -32,7 +32,8 @@ def read_spaces(header: Header, settings: Settings) -> tuple[Space, Space]:
     trajectory = header.text("encoding/trajectory").lower() or "cartesian"
     if trajectory != "cartesian":
         raise InputError(
-            f"The trajectory is {trajectory[:30]!r}, and only Cartesian scans are supported; regrid the data or use another reconstruction."
+            f"The trajectory is {trajectory[:30]!r}, and only Cartesian scans are supported; "
+            "regrid the data or use another reconstruction."
         )
     encoded = read_space(header, "encoded", settings.encoded_matrix, settings.encoded_fov_mm)
     return encoded, read_space(header, "recon", settings.recon_matrix, settings.recon_fov_mm, encoded)
@@ -81,7 +82,8 @@ class Pose:
         if np.isfinite(axes).all() and abs(axes).max() < 2 and abs(axes @ axes.T - np.eye(3)).max() < 0.01:
             return cls(position, axes / np.linalg.norm(axes, axis=1, keepdims=True))
         warn(
-            "The readouts have no valid direction vectors, so the images are labelled transverse; do not trust left and right."
+            "The readouts have no valid direction vectors, so the images are labelled transverse; "
+            "do not trust left and right."
         )
         if not position.any():
             position[2] = int(head["idx"]["slice"]) * thickness_mm

@@ -14,13 +14,12 @@ class Vendor:
     precession: int = 1
     centre_in_counters: bool = False  # idx.user[5] and [6] hold the centre line and partition
     midpoint_centres: bool = False  # declared centres are mere midpoints, so wrong for partial Fourier
-    echo_time_slots: int | None = None  # this many TE elements are written, whatever was acquired
 
 
 VENDORS = (
     Vendor("Siemens", mirrored=True, centre_in_counters=True),
     Vendor("Philips", midpoint_centres=True),
-    Vendor("GE", precession=-1, midpoint_centres=True, echo_time_slots=2),
+    Vendor("GE", precession=-1, midpoint_centres=True),
 )
 # From patient (L, P, S) to magnet (x, y, z) axes.
 _MAGNET_AXES = {

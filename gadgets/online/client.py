@@ -88,7 +88,12 @@ def exchange(
     link.socket.settimeout(None)
     sender.start()
     watchdog = threading.Timer(timeout_s, link.abort)
-    threading.Thread(target=lambda: (sender.join(), watchdog.run()), daemon=True).start()
+
+    def watch_once_sent() -> None:
+        sender.join()
+        watchdog.run()
+
+    threading.Thread(target=watch_once_sent, daemon=True).start()
     try:
         for kind, body in link.reader:
             if kind in (Id.IMAGE, Id.DICOM):

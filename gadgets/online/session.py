@@ -137,7 +137,8 @@ class Session:
                     sizes = [other.planner.buffer.nbytes for other in self.site.running]
                 if sum(sizes) > allowed and pipeline.planner.buffer.nbytes >= max(sizes):
                     raise InputError(
-                        "The server's memory limit is reached, and this scan is the largest; send it again later, or raise memory_limit_gib."
+                        "The server's memory limit is reached, and this scan is the largest; "
+                        "send it again later, or raise memory_limit_gib."
                     )
                 yield message.body
             elif message.id is Id.IMAGE and self.request.from_gadgetron:
@@ -166,7 +167,11 @@ class Session:
 
 def _answer(query: bytes) -> bytes:
     answers = {
-        b"gadgetron::version": VERSION, b"gadgetron::build": f"phasecycle {VERSION}", b"gadgetron::info": f"phasecycle {VERSION}",
-        b"gadgetron::info::memory": str(machine_memory()), b"gadgetron::info::python": "1", b"gadgetron::info::matlab": "0",
-    }  # fmt: skip
+        b"gadgetron::version": VERSION,
+        b"gadgetron::build": f"phasecycle {VERSION}",
+        b"gadgetron::info": f"phasecycle {VERSION}",
+        b"gadgetron::info::memory": str(machine_memory()),
+        b"gadgetron::info::python": "1",
+        b"gadgetron::info::matlab": "0",
+    }
     return answers.get(query, "Unknown query").encode()

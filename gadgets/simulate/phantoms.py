@@ -6,10 +6,15 @@ from scipy import ndimage
 Shape = tuple[int, int, int]
 # Centre (y, x), half-axes (y, x), brightness, fat fraction, R2* in 1/s. Later ones cover earlier ones.
 _ORGANS = [
-    (0.0, 0.0, 0.86, 0.8, 1.0, 0.9, 30), (0.0, 0.0, 0.76, 0.7, 0.55, 0.03, 28), (-0.25, -0.22, 0.36, 0.33, 0.7, 0.15, 55),
-    (-0.3, 0.36, 0.17, 0.14, 0.85, 0.0, 20), (0.45, 0.02, 0.15, 0.17, 0.4, 0.55, 110), (0.2, 0.42, 0.14, 0.1, 0.95, 1.0, 35),
-    (0.27, -0.4, 0.1, 0.12, 0.25, 0.3, 70), *((0.1, -0.12 + 0.08 * i, 0.05, 0.012 + 0.004 * i, 0.95, 0.0, 25) for i in range(5)),
-]  # fmt: skip
+    (0.0, 0.0, 0.86, 0.8, 1.0, 0.9, 30),
+    (0.0, 0.0, 0.76, 0.7, 0.55, 0.03, 28),
+    (-0.25, -0.22, 0.36, 0.33, 0.7, 0.15, 55),
+    (-0.3, 0.36, 0.17, 0.14, 0.85, 0.0, 20),
+    (0.45, 0.02, 0.15, 0.17, 0.4, 0.55, 110),
+    (0.2, 0.42, 0.14, 0.1, 0.95, 1.0, 35),
+    (0.27, -0.4, 0.1, 0.12, 0.25, 0.3, 70),
+    *((0.1, -0.12 + 0.08 * i, 0.05, 0.012 + 0.004 * i, 0.95, 0.0, 25) for i in range(5)),
+]
 
 
 def coordinates(shape: Shape) -> list[np.ndarray]:
@@ -50,7 +55,7 @@ def field_ppm(shape: Shape) -> np.ndarray:
 def vessel(shape: Shape, voxel_mm: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A ring-shaped vessel that the central slice cuts twice.
 
-    Returns its lumen, and two divergence-free fields (read, phase, slice) with a peak near 1: flow along it, and a swirl.
+    Returns its lumen, and two divergence-free (read, phase, slice) fields that peak near 1: along it, and a swirl.
     """
     half = [n * size / 2 for n, size in zip(shape, voxel_mm, strict=True)]
     z, y, x = (axis * length for axis, length in zip(coordinates(shape), half, strict=True))

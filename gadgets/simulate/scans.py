@@ -181,14 +181,31 @@ class Simulation:
         parts = [
             # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
             tag("subjectInformation", tag("patientName", "Phantom^Simulated"), tag("patientID", "simulated")),
-            tag("measurementInformation", tag("measurementID", f"simulated{self.seed}"), tag("patientPosition", "HFS"), tag("protocolName", self.application)),
-            tag("acquisitionSystemInformation", tag("systemVendor", "phasecycle"), tag("systemFieldStrength_T", self.field_t), tag("receiverChannels", self.coils)),
+            tag(
+                "measurementInformation",
+                tag("measurementID", f"simulated{self.seed}"),
+                tag("patientPosition", "HFS"),
+                tag("protocolName", self.application),
+            ),
+            tag(
+                "acquisitionSystemInformation",
+                tag("systemVendor", "phasecycle"),
+                tag("systemFieldStrength_T", self.field_t),
+                tag("receiverChannels", self.coils),
+            ),
             tag("experimentalConditions", tag("H1resonanceFrequency_Hz", round(MHZ_PER_TESLA * 1e6 * self.field_t))),
-            tag("encoding", space("encodedSpace", (nz, ny, nx * self.oversampling)), space("reconSpace", self.shape), tag("encodingLimits", *limits), tag("trajectory", "cartesian")),
+            tag(
+                "encoding",
+                space("encodedSpace", (nz, ny, nx * self.oversampling)),
+                space("reconSpace", self.shape),
+                tag("encodingLimits", *limits),
+                tag("trajectory", "cartesian"),
+            ),
             tag("sequenceParameters", tag("TR", self.tr_ms), *(tag("TE", te) for te in self.te_ms)),
             venc if self.application == "flow" else "",
-        ]  # fmt: skip
-        return f'<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{"".join(parts)}</ismrmrdHeader>'.encode()
+        ]
+        opening = '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
+        return f"{opening}{''.join(parts)}</ismrmrdHeader>".encode()
 
 
 def echo_train(count: int) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """Where arrays live. The CPU and CUDA back ends offer the same few operations."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +11,7 @@ from recon.errors import InputError
 Array = Any  # a NumPy or CuPy array
 
 
-class Backend(Protocol):
+class Backend(Hashable, Protocol):
     xp: Any  # numpy or cupy
     name: str
 

@@ -18,7 +18,7 @@ THREADED_VALUES = 150_000  # below this, waking a thread costs more than it save
 
 
 class CpuBackend:
-    xp = np
+    xp: Any = np
     name = "cpu"
 
     def run(self, kernel: str, count: int, *arguments: Any) -> None:

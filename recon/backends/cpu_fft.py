@@ -14,7 +14,8 @@ PLAN_SIZE = 32
 
 def plan(length: int) -> tuple[list[int], np.ndarray]:
     """Each stage's radix and number of butterflies, padded with zeros, and the roots of unity as (cos, sin) pairs."""
-    radices, rest = [], length
+    radices: list[int] = []
+    rest = length
     for radix in [4, 2, *range(3, length + 1, 2)]:
         while rest % radix == 0:
             radices, rest = [*radices, radix, length // radix], rest // radix
@@ -66,7 +67,9 @@ def _accumulate(
 
 
 @bare_inline
-def _emit(work: Flat, sums: tuple[Lanes, Lanes, int], k: int, radix: int, o: int, out: int, base: int, roots: Flat) -> None:
+def _emit(
+    work: Flat, sums: tuple[Lanes, Lanes, int], k: int, radix: int, o: int, out: int, base: int, roots: Flat
+) -> None:
     if 2 * k < radix:
         a, b = sums[0] + sums[1], sums[0] - sums[1]
         if base:

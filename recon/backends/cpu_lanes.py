@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 LANES = 8
 _FLOATS = 2 * LANES
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
 Lanes = Any
+intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 
 
 class _LanesType(types.Type):

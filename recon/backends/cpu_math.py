@@ -1,5 +1,6 @@
 """What the Numba kernels share: compiler options, and float32 functions that vectorise where libm's do not."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ f32 = np.float32
 at: Any = np.uint64  # an unsigned index spares the test for negative ones, which blocks vectorisation
 
 _FAST = {"contract", "reassoc", "nsz", "arcp"}
-kernel: Any = njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy")
-inline: Any = njit(inline="always", fastmath=_FAST, error_model="numpy")
+_compiled: Any = partial(njit, fastmath=_FAST, error_model="numpy")
+kernel = _compiled(nogil=True, cache=True)
+inline = _compiled(inline="always")
 # For code that allocates nothing, and so need not count references. LLVM inlines faster than Numba does.
-bare_kernel: Any = njit(nogil=True, cache=True, fastmath=_FAST, error_model="numpy", _nrt=False)
-bare_inline: Any = njit(forceinline=True, no_cpython_wrapper=True, fastmath=_FAST, error_model="numpy", _nrt=False)
+bare_kernel = _compiled(nogil=True, cache=True, _nrt=False)
+bare_inline = _compiled(forceinline=True, no_cpython_wrapper=True, _nrt=False)
 
 
 @inline

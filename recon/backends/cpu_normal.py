@@ -39,7 +39,9 @@ class DataStep:
         def offsets(among: list[int], steps: list[int]) -> np.ndarray:
             return sum(np.ix_(*(np.arange(grid[a]) * steps[a] for a in among)), np.zeros(1, np.int64)).ravel()
 
-        passes, lines, roots = [], [], []
+        passes: list[list[int]] = []
+        lines: list[np.ndarray] = []
+        roots: list[np.ndarray] = []
         for axis in order:
             others, (radices, turns) = [other for other in axes if other != axis], plan(grid[axis])
             starts = np.stack([offsets(others, strides), offsets(others, pitches)], axis=1)

@@ -52,7 +52,6 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float]) -> 
     """The field and decay, in the echoes' units, of (echo, x, z, y) images."""
     xp, search = backend_of(images).xp, FieldSearch(echoes)
     finest = [max(1, min(n, round(CELL_MM / size))) for n, size in zip(images.shape[1:], voxel_mm, strict=True)]
-    candidates = _two_echo_candidates if len(images) == 2 else search.minima
     step = finest[0] * max(1, 200_000 // (finest[0] * images[0, 0].size))
     pooled = [pool(outer_products(images[:, x : x + step]), finest) for x in range(0, images.shape[1], step)]
     scales = [(xp.concatenate(pooled, axis=1), np.multiply(finest, voxel_mm), finest)]
@@ -73,7 +72,7 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float]) -> 
     for i, (products, cell, _) in reversed(list(enumerate(scales))):
         energy = search.energy(products)
         fields, residuals, decays = (
-            candidates(products, CANDIDATES) if len(images) > 2 else candidates(products, echoes)
+            search.minima(products, CANDIDATES) if len(images) > 2 else _two_echo_candidates(products, echoes)
         )
         # Bright fat must not outvote dim muscle, so weights saturate.
         typical = (energy**1.5).sum() / (xp.sqrt(energy).sum() + 1e-20)

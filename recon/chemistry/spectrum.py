@@ -118,7 +118,8 @@ class Echoes:
 def _check_protocol(te_ms: np.ndarray, field_t: float) -> None:
     if not 2 <= len(te_ms) <= MOST_ECHOES:
         raise InputError(
-            f"Water/fat needs 2 to {MOST_ECHOES} echoes, not {len(te_ms)}; set application=partial_fourier for echo images."
+            f"Water/fat needs 2 to {MOST_ECHOES} echoes, not {len(te_ms)}; "
+            "set application=partial_fourier for echo images."
         )
     if not 0.01 <= field_t <= 25:
         raise InputError(f"A field strength of {field_t:g} T is implausible; set field_strength_t, in tesla.")

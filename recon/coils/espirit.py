@@ -44,10 +44,8 @@ class CoilMaps:
 def _along(array: Array, matrix: Array, axis: int) -> Array:
     """Apply a matrix along one axis."""
     shape, inner = array.shape, math.prod(array.shape[axis + 1 :])
-    if inner == 1:
-        result = array.reshape(-1, shape[axis]) @ matrix.T
-    else:
-        result = matrix @ array.reshape(-1, shape[axis], inner)
+    lines = array.reshape(-1, shape[axis], inner)
+    result = lines[..., 0] @ matrix.T if inner == 1 else matrix @ lines
     return result.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
 
 

@@ -50,7 +50,7 @@ def calibration_data(kspace: KSpace) -> Array:
     """Dense (encode, coil, x, z, y) k-space of the centre, averaged over the frames."""
     centre = kspace.crop(kspace.central_box(2 * WIDEST))
     average, sampled = centre.time_average(), centre.counts() > 0
-    shared, boxes = dense_box(sampled.all(axis=0)), [dense_box(mask) for mask in sampled]
+    shared, boxes = dense_box(np.asarray(sampled.all(axis=0))), [dense_box(mask) for mask in sampled]
     best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
     if shared and 2 * _size(shared) >= _size(boxes[best]):
         return average[(slice(None), slice(None), *shared)]

@@ -75,18 +75,15 @@ def _solve_species(
         return _solve_as_published(encoding, model, rough, options)
     noise = effective_noise(encoding) / math.sqrt(len(echoes.times))
 
-    def variable(rows: slice | int, strength: float, cyclic: bool = False, **shaping: float) -> Variable:
-        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, len(model.variables)), **shaping)
-        return Variable(unknowns[rows], prior, strength * noise, cyclic)
+    def regularise(rows: slice | int, strength: float, cyclic: bool = False, taper: float = 1.0) -> None:
+        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, taper=taper, seed=(options.seed, len(model.variables)))
+        model.variables.append(Variable(unknowns[rows], prior, strength * noise, cyclic))
 
-    for rows, strength, cyclic, shaping in [
-        (slice(WATER, FAT + 1), 0.25 * options.magnitude_weight, False, {"taper": 0.6}),
-        (PHASE, options.phase_weight, True, {}),
-        (FAT_PHASE, options.phase_weight * (len(echoes.times) > 2), False, {}),
-        (FIELD, options.phase_weight / echoes.spread, bool(echoes.period), {}),
-        (DECAY, options.magnitude_weight * echoes.decays / echoes.spread, False, {}),
-    ]:
-        model.variables.append(variable(rows, strength, cyclic, **shaping))
+    regularise(slice(WATER, FAT + 1), 0.25 * options.magnitude_weight, taper=0.6)
+    regularise(PHASE, options.phase_weight, cyclic=True)
+    regularise(FAT_PHASE, options.phase_weight * (len(echoes.times) > 2))
+    regularise(FIELD, options.phase_weight / echoes.spread, cyclic=bool(echoes.period))
+    regularise(DECAY, options.magnitude_weight * echoes.decays / echoes.spread)
     images = solve(encoding, model, options, head_start=2.0).images
     images = restore_samples(encoding, images)  # the last fit sees the measured samples, so the priors bias it little
     model.damp(0.1)

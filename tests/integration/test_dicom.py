@@ -135,7 +135,10 @@ def test_velocity_signs_and_axes_on_an_oblique_scan(tmp_path, tool, vendor, enco
 def test_water_fat_with_names_in_any_script(tmp_path, tool):
     te_ms = (1.2, 2.2, 3.2, 4.2)
     echoes, _, field, flat = dixon_phantom(te_ms, (1, 48, 44))
-    study = "<studyInformation><studyDate>2026-03-04</studyDate><studyInstanceUID>XXXX</studyInstanceUID></studyInformation>"
+    study = (
+        "<studyInformation><studyDate>2026-03-04</studyDate><studyInstanceUID>XXXX</studyInstanceUID>"
+        "</studyInformation>"
+    )
     stream = (
         acquire(echoes, te_ms=te_ms)
         .edited("Secret\\^Name", "Müller^Ζωή=山田^太郎")

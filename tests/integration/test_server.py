@@ -44,7 +44,10 @@ def test_captured_clients(server, name):
 
 
 def test_the_clients_look_for_a_noise_scan_needs_no_header(server):
-    chain = "<gadgetronStreamConfiguration><gadget><classname>NoiseSummaryGadget</classname></gadget></gadgetronStreamConfiguration>"
+    chain = (
+        "<gadgetronStreamConfiguration><gadget><classname>NoiseSummaryGadget</classname></gadget>"
+        "</gadgetronStreamConfiguration>"
+    )
     assert server.ask(sized(2, chain) + CLOSE).ids == [4]
 
 
@@ -63,7 +66,10 @@ def test_gadgetrons_connect_gets_errors_in_its_own_form(server):
 
 def test_an_earlier_noise_measurement_is_used(server):
     noise = PLAIN.noise_scan(0.3).edited("<patientPosition>", "<measurementID>n1</measurementID><patientPosition>")
-    dependency = "<measurementDependency><dependencyType>Noise</dependencyType><measurementID>n1</measurementID></measurementDependency>"
+    dependency = (
+        "<measurementDependency><dependencyType>Noise</dependencyType><measurementID>n1</measurementID>"
+        "</measurementDependency>"
+    )
     scan = PLAIN.edited("</protocolName>", f"</protocolName>{dependency}")
     assert server.ask(named("auto") + scan_bytes(noise)).ids == [4]
     separate, included, without = (
@@ -76,7 +82,10 @@ def test_nothing_a_client_names_is_opened_or_imported(server, tmp_path):
     (tmp_path / "own.xml").write_text('<configuration><property name="seed" value="7"/></configuration>')
     replies = server.ask(named(str(tmp_path / "own.xml")) + scan_bytes(PLAIN))
     assert replies.images[0].meta["PhaseCycleSettings"] == "device=cpu"
-    chain = '<configuration><stream><external><execute name="this" target="s" type="python"/></external></stream></configuration>'
+    chain = (
+        '<configuration><stream><external><execute name="this" target="s" type="python"/></external>'
+        "</stream></configuration>"
+    )
     assert (
         "not one of phasecycle's"
         in server.ask(sized(2, chain) + scan_bytes(PLAIN)).images[0].meta["PhaseCycleWarnings"]
@@ -196,7 +205,8 @@ def test_send(server, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "end", "status", "says"),
-    [("01_image", None, 0, "Wrote 5 images"), ("02_dicom", None, 0, "Wrote 5 DICOM"), ("05_python_error", None, 1, "Errors received"),
+    [("01_image", None, 0, "Wrote 5 images"), ("02_dicom", None, 0, "Wrote 5 DICOM"),
+     ("05_python_error", None, 1, "Errors received"),
      ("01_image", -2, 1, "without CLOSE")],
 )  # fmt: skip
 def test_send_understands_a_real_gadgetrons_replies(tmp_path, name, end, status, says):

@@ -7,7 +7,17 @@ import pytest
 import sigpy
 
 import recon
-from tests.support.arrays import blobs, contained, decibels, every, kspace_of, relative_error, scattered, transform, with_phase
+from tests.support.arrays import (
+    blobs,
+    contained,
+    decibels,
+    every,
+    kspace_of,
+    relative_error,
+    scattered,
+    transform,
+    with_phase,
+)
 
 TRUTH = blobs((72, 61))
 LINES = (every(2, 72) & (np.arange(72) >= 27))[:, None]
@@ -50,7 +60,9 @@ def test_results_repeat_for_a_seed_on_any_number_of_threads(tmp_path):
     first, other = (recon.partial_fourier(KSPACE, seed=seed, device="cpu").magnitude for seed in (1, 2))
     assert not np.array_equal(first, other)
     np.save(tmp_path / "k.npy", KSPACE)
-    program = "import numpy, recon; numpy.save('m', recon.partial_fourier(numpy.load('k.npy'), seed=1, device='cpu').magnitude)"
+    program = (
+        "import numpy as n, recon; n.save('m', recon.partial_fourier(n.load('k.npy'), seed=1, device='cpu').magnitude)"
+    )
     for threads in ("1", "3"):
         subprocess.run(
             [sys.executable, "-c", program], cwd=tmp_path, env=os.environ | {"PHASECYCLE_THREADS": threads}, check=True
@@ -62,10 +74,8 @@ def test_a_sigpy_prox_works_as_a_prior():
     wavelet = sigpy.linop.Wavelet(TRUTH.shape, level=2)
     sparse = sigpy.prox.UnitaryTransform(sigpy.prox.L1Reg(wavelet.oshape, 0.5), wavelet)
     assert decibels(recon.partial_fourier(KSPACE, magnitude_prior=sparse).magnitude, TRUTH) > 33
-    capped = recon.partial_fourier(
-        KSPACE, magnitude_prior=sigpy.prox.BoxConstraint(TRUTH.shape, 0, 0.2), max_iterations=20
-    )
-    assert decibels(capped.magnitude, TRUTH) < 32
+    blank = sigpy.prox.BoxConstraint(TRUTH.shape, 0, 0)  # wrong on purpose, to show that it is applied
+    assert decibels(recon.partial_fourier(KSPACE, phase_prior=blank, max_iterations=20).magnitude, TRUTH) < 28
 
 
 def test_a_model_of_ones_own_plugs_into_the_solver():

@@ -137,7 +137,8 @@ def acquire(images, mask=True, voxel=(5, 2, 2), recon=None, recon_fov=None, te_m
         f"<encoding>{space('encodedSpace', shape, np.multiply(shape, voxel))}"
         f"{space('reconSpace', recon, recon_fov or np.multiply(recon, voxel))}"
         f"<encodingLimits>{limits}</encodingLimits><trajectory>cartesian</trajectory></encoding>"
-        f"<sequenceParameters><TR>9</TR>{''.join(f'<TE>{te}</TE>' for te in te_ms)}</sequenceParameters></ismrmrdHeader>"
+        f"<sequenceParameters><TR>9</TR>{''.join(f'<TE>{te}</TE>' for te in te_ms)}</sequenceParameters>"
+        "</ismrmrdHeader>"
     )
     return Stream(xml, heads, [kspace[t, s, e, :, z, y] for t, s, e, z, y in places])
 

@@ -99,21 +99,22 @@ class DeviceArray:
         self.held[_bare(index)] = _bare(value)
 
 
-def _operators():
-    def define(name, function):
-        setattr(DeviceArray, f"__{name}__", function)
-
-    arithmetic = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]
-    for name in [*arithmetic, "lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]:
-        define(name, lambda *values, f=getattr(operator, f"__{name}__"): _wrapped(f(*_bare(values))))
-    for name in arithmetic:
-        define(f"r{name}", lambda a, b, f=getattr(operator, f"__{name}__"): _wrapped(f(_bare(b), a.held)))
-        define(f"i{name}", lambda a, b, f=getattr(operator, f"__i{name}__"): _wrapped(f(a.held, _bare(b))))
-    for kind in (float, int, bool):
-        define(kind.__name__, lambda a, kind=kind: kind(a.get()))
+def _define(name, function):
+    setattr(DeviceArray, f"__{name}__", function)
 
 
-_operators()
+def _operator(name, order=1):
+    return lambda *values: _wrapped(getattr(operator, f"__{name}__")(*_bare(values)[::order]))
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+    _define(_name, _operator(_name))
+    _define(f"r{_name}", _operator(_name, -1))
+    _define(f"i{_name}", _operator(f"i{_name}"))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
+    _define(_name, _operator(_name))
+for _kind in (float, int, bool):
+    _define(_kind.__name__, lambda array, kind=_kind: kind(array.get()))
 
 
 class _Functions(ModuleType):

@@ -27,10 +27,8 @@ def named(chain):
 
 
 def configuration(**settings):
-    return sized(
-        2,
-        f"<configuration>{''.join(f'<property name={k!r} value={str(v)!r}/>' for k, v in settings.items())}</configuration>",
-    )
+    properties = "".join(f"<property name={name!r} value={str(value)!r}/>" for name, value in settings.items())
+    return sized(2, f"<configuration>{properties}</configuration>")
 
 
 def after_configuration(recorded):
