@@ -22,6 +22,7 @@ MOST_RESTORING_STEPS = 6
 WATCHED_VALUES = 100_000
 MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
 SETTLED_DRIFT = 0.1  # per window, as a share of the noise
+HARMLESS_OVERSHOOT = 5  # times that
 NOISE_FLOOR = 0.02  # as a share of bright tissue
 
 
@@ -99,12 +100,14 @@ def solve(
 class _Convergence:
     """Tells drift from the jitter of the random shifts, by means over windows of iterates.
 
-    While the images drift, successive changes point the same way; once they only jitter, they do not.
+    While the images drift, successive changes point the same way. Jitter makes them oppose each other at a steady
+    size. So does an overshoot of the momentum, but at a falling size, and a large one is waited out.
     """
 
     def __init__(self, encoding: Encoding, tolerance: float) -> None:
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
-        self.total, self.last_total = (encoding.backend.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
+        self.xp = encoding.backend.xp
+        self.total, self.last_total = (self.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
         self.stride = self.total.size // WATCHED_VALUES | 1
         self.seen, self.summed = 0, 0
         self.change: Array = None
@@ -122,7 +125,10 @@ class _Convergence:
         if earlier is None:
             return False
         tissue = abs(mean).clip(0, 0.3)  # so that the amount of air does not matter
-        drift = float((tissue * (self.change * earlier.conj()).real).sum() / (tissue.sum() + 1e-20))
+        tissue /= tissue.sum() + 1e-20
+        onward, before = ((tissue * (change * earlier.conj()).real).sum() for change in (self.change, earlier))
+        overshoot = -onward * (onward > -before / 4) / HARMLESS_OVERSHOOT**2
+        drift = float(self.xp.maximum(onward, overshoot))
         if not math.isfinite(drift):
             raise InputError("The reconstruction diverged; check the data for spikes, and any custom prior or weight.")
         return self.limit > 0 and drift < self.limit**2
