@@ -83,9 +83,10 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float]) -> 
             gap = wrap(gap, echoes.period) if echoes.period else gap
             costs += GUIDE_COST * xp.minimum((gap / _swap(echoes)) ** 2, 1)
         stiffness = JUMP_COST / _swap(echoes) ** 2 * (CELL_MM / cell) ** 2 * cell.min() / cell
+        knee = KNEE * _swap(echoes) * 2**i  # so that the border of a swapped region costs the same at every scale
         chosen = choose_smoothly(
             fields, costs * weights[..., None], weights, stiffness.tolist(), SWEEPS, period=echoes.period,
-            knee=KNEE * _swap(echoes), angles=_phase_at_origin(sums[i], fields, echoes),
+            knee=knee, angles=_phase_at_origin(sums[i], fields, echoes),
             lever=echoes.origin_s / echoes.unit_s, pulls=[PHASE_JUMP_COST * (n >= 16) for n in images.shape[1:]],
         )  # fmt: skip
         guide, decay = pick(fields, chosen), pick(decays, chosen)
