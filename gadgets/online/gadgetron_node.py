@@ -14,6 +14,7 @@ from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id
 from gadgets.online.chains import request_inline
 from gadgets.online.link import Link, for_scanner
+from gadgets.online.read_ahead import read_ahead
 from gadgets.pipeline import Pipeline
 from gadgets.settings import parse_settings
 
@@ -35,7 +36,7 @@ def handle(connection: Any, application: str) -> None:
         settings = parse_settings({"application": application}, request_inline(connection.raw_bytes.config).settings)
         pipeline = Pipeline(Header(connection.raw_bytes.header), settings)
         # NoiseAdjust swallows a noise measurement whole, so a stream with no readouts at all is normal here.
-        with closing(pipeline.images(readouts(), empty_ok=True)) as images:
+        with closing(read_ahead(readouts())) as ahead, closing(pipeline.images(ahead, empty_ok=True)) as images:
             for image in for_scanner(images, settings):
                 link.send(Id.IMAGE, image)
     except Exception as error:  # Gadgetron would pass an exception on as success

@@ -20,6 +20,7 @@ from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.online.chains import Request, request_by_name, request_inline, with_parameters
 from gadgets.online.link import Link, for_scanner
+from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
 from gadgets.pipeline import Pipeline
 from gadgets.settings import Settings, canonical_name, parse_settings
@@ -116,7 +117,8 @@ class Session:
         with site.lock:
             site.running.add(pipeline)
         try:
-            self._answer_with_images(pipeline, self._readouts(messages, pipeline))
+            with closing(read_ahead(self._readouts(messages, pipeline))) as readouts:
+                self._answer_with_images(pipeline, readouts)
         finally:
             with site.lock:
                 site.running.discard(pipeline)

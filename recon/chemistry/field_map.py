@@ -24,7 +24,7 @@ OFF_CENTRE_COST = 0.002  # breaks ties towards the scanner's centre frequency
 GUIDE_COST = 0.005  # for leaving the coarser scale's choice
 JUMP_COST = 0.1  # between neighbours CELL_MM apart
 KNEE = 0.12  # larger jumps cost linearly, so that real edges survive
-PHASE_JUMP_COST = 1.5  # the phase at an echo time of zero is smooth too, and a swap breaks it
+PHASE_JUMP_COST = 0.6  # the phase at an echo time of zero is smooth too, and a swap breaks it
 
 
 def pool(array: Array, factors: Sequence[int]) -> Array:
@@ -50,7 +50,9 @@ def spread(array: Array, factors: Sequence[int], shape: Sequence[int]) -> Array:
 
 def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float]) -> tuple[Array, Array]:
     """The field and decay, in the echoes' units, of (echo, x, z, y) images."""
-    xp, search = backend_of(images).xp, FieldSearch(echoes)
+    xp = backend_of(images).xp
+    # With three echoes, a swap fits so nearly as well that the error of a coarse decay could decide.
+    search = FieldSearch(echoes, FINE_DECAYS) if len(images) == 3 else FieldSearch(echoes)
     finest = [max(1, min(n, round(CELL_MM / size))) for n, size in zip(images.shape[1:], voxel_mm, strict=True)]
     step = finest[0] * max(1, 200_000 // (finest[0] * images[0, 0].size))
     pooled = [pool(outer_products(images[:, x : x + step]), finest) for x in range(0, images.shape[1], step)]

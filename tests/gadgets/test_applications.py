@@ -3,6 +3,11 @@
 import numpy as np
 import pytest
 
+from gadgets.mrd.header import Header
+from gadgets.pipeline import Pipeline
+from gadgets.settings import Settings
+from gadgets.simulate.scans import Simulation
+from gadgets.simulate.scoring import score
 from tests.support.arrays import axes_of, dixon_phantom, every, pipe_phantom, with_phase
 from tests.support.streams import acquire, flag, several_slices
 
@@ -19,6 +24,12 @@ def fraction_error(images, **counters):
 def bipolar(flags):
     odd = DIXON.index["contrast"] % 2 == 1
     return DIXON[~odd] + DIXON[odd].changed(lambda data: data[:, ::-1], flags=flags)
+
+
+def test_aliasing_left_in_three_echoes_swaps_no_patch():
+    scan = Simulation("water_fat", (1, 224, 224), acceleration=4, te_ms=(1.9, 2.7, 3.5), noise=0.002, seed=1)
+    images = Pipeline(Header(scan.header()), Settings()).images(scan.readouts())
+    assert score(scan, {image.role: image.pixels[None, None] for image in images})["rmse_points"] < 2
 
 
 def test_water_fat_roles_and_consistency():

@@ -1,0 +1,53 @@
+"""Keep taking readouts from a connection while the earlier ones are being sorted."""
+
+import threading
+from collections import deque
+from collections.abc import Generator, Iterable
+
+from gadgets.mrd.readouts import Readout
+
+MOST_BYTES = 256 << 20
+OVERHEAD_BYTES = 1000  # of a readout's header and Python objects
+
+
+def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Generator[Readout, None, None]:
+    """The same readouts, and then the source's error if it had one. Once closed, it has let go of the source."""
+    waiting: deque[Readout | BaseException | None] = deque()
+    changed, held, stopped = threading.Condition(), 0, False
+
+    def fill() -> None:
+        nonlocal held
+        end = None
+        try:
+            for readout in readouts:
+                with changed:
+                    waiting.append(readout)
+                    held += readout.data.nbytes + OVERHEAD_BYTES
+                    changed.notify()
+                    changed.wait_for(lambda: stopped or held < most_bytes)
+                    if stopped:
+                        return
+        except BaseException as error:
+            end = error
+        with changed:
+            waiting.append(end)
+            changed.notify()
+
+    filler = threading.Thread(target=fill, name="phasecycle-read-ahead", daemon=True)
+    filler.start()
+    try:
+        while True:
+            with changed:
+                changed.wait_for(lambda: waiting)
+                if (entry := waiting.popleft()) is None:
+                    return
+                if isinstance(entry, BaseException):
+                    raise entry
+                held -= entry.data.nbytes + OVERHEAD_BYTES
+                changed.notify()
+            yield entry
+    finally:
+        with changed:
+            stopped = True
+            changed.notify()
+        filler.join()
