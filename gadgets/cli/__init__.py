@@ -1,5 +1,7 @@
 """The `phasecycle` command. Commands import what they need when they run, so that --help is instant."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -32,6 +34,9 @@ class _Stderr(logging.Handler):
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the solver brings its own threads
+    # Full collections over Numba's many objects would take a quarter of a short run.
+    gc.set_threshold(5000, 10, 100)
+    atexit.register(gc.freeze)
     log = logging.getLogger("phasecycle")
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)
