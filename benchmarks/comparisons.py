@@ -9,7 +9,7 @@ import numpy as np
 
 import recon
 from benchmarks import peers
-from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, measure, run
+from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
 from gadgets.jobs import Job
 from gadgets.selftest import warm_up
@@ -100,8 +100,9 @@ def command(bench: Bench) -> Rows:
         "bart ecalib and pics": partial(peers.bart_commands, folders, BART.weights[1], FULL_ITERATIONS),
         "phasecycle --help": partial(run, PHASECYCLE, "--help"),
     }
-    for name, work in works.items():
-        yield {scan.name: name, "s": measure(work, warm_up=work).seconds}
+    timings = in_turns(*(partial(measure, work, work, budget_s=5) for work in works.values()))
+    for name, measured in zip(works, timings, strict=True):
+        yield {scan.name: name, "s": measured.seconds}
 
 
 def water_fat(bench: Bench) -> Rows:

@@ -1,5 +1,6 @@
 """Time and peak memory, each measured in a process of its own."""
 
+import logging
 import multiprocessing
 import os
 import re
@@ -20,6 +21,8 @@ from recon.backends.threads import CORES
 Rows = Iterator[dict[str, Any]]
 PHASECYCLE = str(Path(sys.executable).with_name("phasecycle"))
 REPEATED_S, MOST_RUNS = 15.0, 9  # quick work is repeated for about this long
+
+ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ def median_time(work: Callable[[], Any], budget_s: float = REPEATED_S) -> tuple[
 
 
 def _measure_here(work: Callable[[], Any], warm_up: Callable[[], Any] | None, budget_s: float) -> Measured:
+    logging.getLogger("phasecycle").setLevel(logging.ERROR)
     if warm_up:
         warm_up()
     result, seconds = median_time(work, budget_s)
@@ -64,15 +68,22 @@ def _measure_here(work: Callable[[], Any], warm_up: Callable[[], Any] | None, bu
 
 
 def measure(
-    work: Callable[[], Any], warm_up: Callable[[], Any] | None = None, cores: int = CORES, budget_s: float = REPEATED_S
-) -> Measured:
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])  # the child inherits it, and sizes its threads to match
+    work: Callable[[], Any], warm_up: Callable[[], Any] | None = None, cores: slice = slice(None),
+    budget_s: float = REPEATED_S,
+) -> Measured:  # fmt: skip
+    allowed = os.sched_getaffinity(0)  # of this thread
+    os.sched_setaffinity(0, sorted(allowed)[cores])  # the child inherits it, and sizes its threads to match
     try:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             return pool.submit(_measure_here, work, warm_up, budget_s).result()
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def in_turns(*measures: Callable[[], Measured]) -> list[Measured]:
+    """The median of each over several rounds, so that a slow spell of the machine falls on all alike."""
+    rounds = [[take() for take in measures] for _ in range(ROUNDS)]
+    return [sorted(taken, key=lambda one: one.seconds)[ROUNDS // 2] for taken in zip(*rounds, strict=True)]
 
 
 def run(*words: Any) -> None:

@@ -6,11 +6,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-from ducc0.fft import c2c
-
 from benchmarks.comparisons import PLANE
-from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, measure, median_time, run
+from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, median_time, run
 from benchmarks.scans import Scan, chosen_scan, simulated
 from gadgets.mrd.files import read_images
 from gadgets.mrd.sources import open_raw
@@ -55,28 +52,23 @@ def _from_file(path: Path, settings: dict[str, str]) -> None:
             pass
 
 
-def _measure_file(scan: Scan, **options: int) -> Measured:
-    return measure(partial(_from_file, scan.path, scan.settings), warm_up, **options)
+def _measure_file(scan: Scan, cores: slice = slice(None)) -> Measured:
+    return measure(partial(_from_file, scan.path, scan.settings), warm_up, cores, budget_s=8)
 
 
-def _machine_gain() -> float:
-    """What a second core gives two FFT loops that share nothing: the most that can be had."""
-
-    def loop(_: int) -> None:
-        block = np.zeros((256, 256), "c8")
-        for _ in range(300):
-            c2c(block, out=block)
-
+def _side_by_side(scan: Scan) -> Measured:
+    """Two processes of one core each share nothing, so they show the most that a second core can give."""
     with ThreadPoolExecutor(2) as pool:
-        one, two = (median_time(partial(lambda m: list(m(loop, range(2))), mapper))[1] for mapper in (map, pool.map))
-    return one / two
+        first, second = pool.map(partial(_measure_file, scan), (slice(1), slice(1, 2)))
+    return first._replace(seconds=1 / (1 / first.seconds + 1 / second.seconds))
 
 
 def cores(bench: Bench) -> Rows:
     for name, simulation in {"20 slices of 256 x 256": SLICES, "one volume of 128 x 128 x 96": VOLUME}.items():
         scan = simulated(bench, simulation)
-        one, two = (_measure_file(scan, cores=count).seconds for count in (1, 2))
-        yield {"scan": name, "one core, s": one, "two, s": two, "gain": one / two, "machine's gain": _machine_gain()}
+        ways = *(partial(_measure_file, scan, slice(count)) for count in (1, 2)), partial(_side_by_side, scan)
+        one, two, apart = (measured.seconds for measured in in_turns(*ways))
+        yield {"scan": name, "one core, s": one, "two, s": two, "gain": one / two, "two processes' gain": one / apart}
 
 
 def growth(bench: Bench) -> Rows:
@@ -87,7 +79,8 @@ def growth(bench: Bench) -> Rows:
         "frames": (replace(cine, frames=8), replace(cine, frames=80)),
     }
     for name, pair in pairs.items():
-        small, large = (_measure_file(simulated(bench, simulation)) for simulation in pair)
+        scans = simulated(bench, pair[0], "small.h5"), simulated(bench, pair[1], "large.h5")
+        small, large = in_turns(*(partial(_measure_file, scan) for scan in scans))
         yield {
             "ten times the": name, "s before": small.seconds, "time ratio": large.seconds / small.seconds,
             "GiB before": small.peak_gib, "memory ratio": large.peak_gib / small.peak_gib,

@@ -44,8 +44,8 @@ class Scan:
         return 10 ** (-value / 20) if name == "psnr_db" else 100 - value if name.startswith("within") else value
 
 
-def simulated(bench: Bench, simulation: Simulation) -> Scan:
-    path = bench.folder / "raw.h5"
+def simulated(bench: Bench, simulation: Simulation, file_name: str = "raw.h5") -> Scan:
+    path = bench.folder / file_name
     write_raw(path, simulation.header(), simulation.readouts())
     return Scan("simulated", path, {"device": bench.device}, partial(score, simulation))
 
