@@ -15,6 +15,9 @@ def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Gen
     waiting: deque[Readout | BaseException | None] = deque()
     changed, held, stopped = threading.Condition(), 0, False
 
+    def may_go_on() -> bool:
+        return stopped or held < most_bytes
+
     def fill() -> None:
         nonlocal held
         end = None
@@ -24,7 +27,7 @@ def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Gen
                     waiting.append(readout)
                     held += readout.data.nbytes + OVERHEAD_BYTES
                     changed.notify()
-                    changed.wait_for(lambda: stopped or held < most_bytes)
+                    changed.wait_for(may_go_on)
                     if stopped:
                         return
         except BaseException as error:
