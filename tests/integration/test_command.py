@@ -2,6 +2,7 @@ import os
 import pty
 import subprocess
 import sys
+from contextlib import closing
 
 import h5py
 import ismrmrd
@@ -21,7 +22,7 @@ def raw(tmp_path):
 
 def test_the_ismrmrd_package_reads_the_output(raw, tmp_path):
     phasecycle("recon", raw, "-o", tmp_path / "out.h5", "--png", tmp_path / "out.png")
-    with ismrmrd.Dataset(str(tmp_path / "out.h5"), create_if_needed=False) as file:
+    with closing(ismrmrd.Dataset(str(tmp_path / "out.h5"), create_if_needed=False)) as file:
         image = file.read_image("image_1", 0)
     assert image.data.dtype == np.float32 and image.meta["PhaseCycleRole"] == "magnitude"
     assert decibels(image.data, TRUTH) > 38

@@ -1,6 +1,7 @@
 """Raw scans built on the ismrmrd package's record layout, independently of phasecycle's simulator."""
 
 import re
+from contextlib import closing
 from dataclasses import dataclass
 
 import ismrmrd
@@ -75,7 +76,7 @@ class Stream:
             yield Readout(head.tobytes(), np.ascontiguousarray(data, "c8"))
 
     def write(self, path, group="dataset"):
-        with ismrmrd.Dataset(str(path), group) as file:
+        with closing(ismrmrd.Dataset(str(path), group)) as file:
             file.write_xml_header(self.xml.encode())
             for head, data in self.readouts():
                 acquisition = ismrmrd.Acquisition(head)
