@@ -126,7 +126,7 @@ def flow(bench: Bench) -> Rows:
     yield comparison.own_row(divergence_free="off", temporal_prior="off")
     yield from (rows := list(comparison.peer_rows(replace(BART, name="BART (L1-ESPIRiT)"))))
     voxel_mm = comparison.job.plan.arguments["voxel_mm"]
-    trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (1, 2, 4, 8)]
+    trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (2, 4, 8, 16)]
     figures = comparison.scan.figures(min(trials, key=comparison.scan.error))
     yield rows[0] | {comparison.scan.name: "the same, then divergence-free denoising (not timed)"} | figures
 
@@ -134,7 +134,7 @@ def flow(bench: Bench) -> Rows:
 def _denoised(volumes: Volumes, voxel_mm: tuple[float, ...], threshold: float) -> Volumes:
     roles, prior = (
         ("velocity_read", "velocity_slice", "velocity_phase"),
-        recon.DivergenceFreePrior(voxel_mm, firmness=1),
+        recon.DivergenceFreePrior(voxel_mm, free_weight=0.5, firmness=1),
     )
     field = np.array([volumes[role] for role in roles], "f4")
     return dict(zip(roles, np.mean([prior(threshold, field.copy()) for _ in range(8)], axis=0), strict=True))

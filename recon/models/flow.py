@@ -19,7 +19,10 @@ from recon.problem import Problem
 from recon.solver import Prior, Variable, effective_noise, restore_samples, solve
 from recon.velocity.aliasing import unwrap_cycle
 from recon.velocity.background import fit_background
+from recon.velocity.divergence import remove_weak_divergence
 from recon.velocity.schemes import DIRECTIONS, FlowOptions, Scheme
+
+DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
 
 
 @dataclass(frozen=True)
@@ -87,10 +90,15 @@ def _solve_flow(
 
         solve_reference(encoding, model, options)
     else:
-        images = solve(encoding, model, options).images
-        images = restore_samples(encoding, images)
+        images = restore_samples(encoding, solve(encoding, model, options).images)
         model.damping = 0.1
         model.follow(images)
+        # The restored samples bring their noise back.
+        for _ in range(2):
+            variables[-1].shrink(0.4 * encoding.noise / effective_noise(encoding))
+        if _divergence_applies(encoding, options, scheme):
+            noise = 0.5 * encoding.noise * scheme.noise_gain
+            remove_weak_divergence(phases[1:].reshape(3, -1, *encoding.grid), voxel_mm, noise)
     power = magnitude[0] ** 2
     if len(power) == 1:
         return abs(magnitude[0, 0]), phases[1:, 0]
@@ -99,6 +107,10 @@ def _solve_flow(
 
 def _is_volume(encoding: Encoding) -> bool:
     return not encoding.stacked and min(encoding.grid) >= SHORTEST_AXIS
+
+
+def _divergence_applies(encoding: Encoding, options: FlowOptions, scheme: Scheme) -> bool:
+    return options.divergence_free and _is_volume(encoding) and len(scheme.directions) == 3
 
 
 def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encoding: Encoding) -> tuple[Array, Array]:
@@ -122,6 +134,10 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encodin
     return magnitude[None], phases
 
 
+def _in_turn(divergent: Prior, sparse: Prior) -> Prior:
+    return lambda threshold, values: sparse(threshold, divergent(DIVERGENT_WEIGHT * threshold, values))
+
+
 def _variables(
     encoding: Encoding, magnitude: Array, phases: Array, options: FlowOptions, scheme: Scheme, voxel_mm: Sequence[float]
 ) -> list[Variable]:
@@ -134,11 +150,10 @@ def _variables(
     def wavelets(seed: int, firmness: float = 0.0) -> Prior:
         return WaveletPrior("db2", 2, axes=axes, firmness=firmness, seed=(options.seed, seed))
 
-    if options.divergence_free and _is_volume(encoding) and len(scheme.directions) == 3:
-        velocity_prior: Prior = DivergenceFreePrior(voxel_mm, 2, strictness=3.0, firmness=1.0, seed=(options.seed, 2))
-        strength = 0.5  # the divergent part gets a multiple of it
-    else:
-        velocity_prior, strength = wavelets(2, 1.0), 1.0
+    velocity_prior = wavelets(2, 1.0)
+    if _divergence_applies(encoding, options, scheme):
+        # Spline wavelets are far from orthogonal and denoise less well, so they shrink the divergent part alone.
+        velocity_prior = _in_turn(DivergenceFreePrior(voxel_mm, firmness=1.0, seed=(options.seed, 3)), velocity_prior)
     noise = effective_noise(encoding) / math.sqrt(len(scheme.matrix))
     return [
         Variable(magnitude, in_time(wavelets(0)), 0.4 * noise * options.magnitude_weight),
@@ -146,6 +161,6 @@ def _variables(
         Variable(
             phases[1:],
             in_time(velocity_prior),
-            strength * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
+            0.8 * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
         ),
     ]

@@ -2,7 +2,7 @@
 
 Each velocity component is analysed with quadratic splines along its own axis and linear ones along the
 others. The discrete divergence of a band then depends on that band alone, so its coefficients split into
-a divergence-free and a divergent part, and the second is shrunk harder.
+a divergence-free and a divergent part, which are shrunk apart.
 """
 
 from collections.abc import Sequence
@@ -20,16 +20,16 @@ OWN_AXIS, OTHER_AXES = "bior3.1", "bior2.2"
 class DivergenceFreePrior:
     """Shrinks float32 (3, ..., x, z, y) velocities in place. Component a lies along array axis a.
 
-    The threshold is in units of the velocities' noise. The divergent part gets `strictness` times it:
-    finite, because voxels cut by a wall are not divergence-free.
+    The threshold is in units of the velocities' noise. The divergent part is shrunk by it, not removed, because
+    voxels cut by a wall are not divergence-free. The rest gets `free_weight` times the threshold.
     """
 
     def __init__(
-        self, voxel_size: Sequence[float], levels: int = 2, *, strictness: float = 3.0, firmness: float = 0.0,
+        self, voxel_size: Sequence[float], levels: int = 2, *, free_weight: float = 0.0, firmness: float = 0.0,
         seed: int | Sequence[int] = 0,
     ) -> None:  # fmt: skip
         self.voxel = tuple(float(size / min(voxel_size)) for size in voxel_size)
-        self.levels, self.strictness, self.firmness = levels, strictness, firmness
+        self.levels, self.free_weight, self.firmness = levels, free_weight, firmness
         self.shifts = grid_shifts(levels, seed)
         self._unit_thresholds: Array | None = None
 
@@ -37,7 +37,7 @@ class DivergenceFreePrior:
         backend = backend_of(values)
         values = backend.xp.ascontiguousarray(values, "f4")
         if self._unit_thresholds is None:
-            unit = noise_levels(self.voxel, self.levels) * [1, 1, 1, 1, self.strictness]
+            unit = noise_levels(self.voxel, self.levels) * [*[self.free_weight] * 4, 1]
             self._unit_thresholds = backend.xp.asarray(unit.astype("f4"))
         thresholds = self._unit_thresholds * float(threshold)
         fields = values.reshape(3, -1, *values.shape[-3:])

@@ -52,7 +52,7 @@ def test_wavelets_in_space_and_time(gpu, random, grid, wavelet, firmness):
 @pytest.mark.parametrize("grid", [(8, 9, 13), (17, 8, 10)])
 def test_divergence_free_wavelets(gpu, random, grid):
     field = random.standard_normal((3, 2, *grid), "f4")
-    assert_twins(gpu, lambda values: DivergenceFreePrior((1, 1.5, 2), firmness=1)(0.4, values), field)
+    assert_twins(gpu, lambda values: DivergenceFreePrior((1, 1.5, 2), free_weight=0.3, firmness=1)(1.2, values), field)
 
 
 @pytest.mark.parametrize("grid", GRIDS)

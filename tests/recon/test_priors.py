@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from recon import DivergenceFreePrior, TemporalPrior, WaveletPrior
 from recon.backends import get_backend
 from recon.priors.wavelet import merge, split
+from recon.velocity.divergence import remove_weak_divergence
 from tests.support.arrays import relative_error
 
 CPU = get_backend("cpu")
@@ -49,21 +50,36 @@ def test_divergence_free_prior_spares_a_curl_and_removes_divergence(random, voxe
         [slope(potential[c], b, voxel) - slope(potential[b], c, voxel) for b, c in ((1, 2), (2, 0), (0, 1))]
     )
     gradient = np.array([slope(potential[0], axis, voxel) for axis in range(3)])
-    only_divergence = DivergenceFreePrior(voxel, 2, strictness=1e12)
+    only_divergence = DivergenceFreePrior(voxel)
 
     def divergence(field):
         return np.linalg.norm(sum(slope(field[axis], axis, voxel) for axis in range(3)))
 
     for _ in range(4):  # several shifts of the grid
-        assert relative_error(only_divergence(1e-8, curl.astype("f4")), curl) < 1e-4
+        assert relative_error(only_divergence(1e4, curl.astype("f4")), curl) < 1e-4
         # The coarsest band is left alone, and keeps its share.
-        assert divergence(only_divergence(1e-8, gradient.astype("f4"))) < 0.08 * divergence(gradient)
+        assert divergence(only_divergence(1e4, gradient.astype("f4"))) < 0.08 * divergence(gradient)
 
 
 @given(st.tuples(*[st.integers(8, 19)] * 3))
 def test_divergence_free_round_trip(shape):
     field = np.random.default_rng(0).normal(size=(3, 2, *shape)).astype("f4")
     np.testing.assert_allclose(DivergenceFreePrior((1, 2, 1.5))(0.0, field.copy()), field, atol=1e-4)
+
+
+@pytest.mark.parametrize("voxel", [(1, 1, 1), (2, 3, 5)])
+def test_weak_divergence_goes_while_a_curl_and_a_source_stay(random, voxel):
+    def central(values, axis):
+        return np.gradient(np.pad(values, 1, "wrap"), voxel[axis], axis=axis)[1:-1, 1:-1, 1:-1]
+
+    potential = 20 * random.normal(size=(3, 16, 17, 18))
+    truth = np.array([central(potential[c], b) - central(potential[b], c) for b, c in ((1, 2), (2, 0), (0, 1))])
+    truth[0, 4:9, 6:10, 6:10] += 50  # a vessel with two open ends
+    noisy = truth + 0.3 * random.normal(size=truth.shape)
+    cleaned = noisy.astype("f4")
+    remove_weak_divergence(cleaned[:, None], voxel, 1.0)
+    # A third of white noise is divergent, so a perfect projection would leave 0.82 of it.
+    assert np.linalg.norm(cleaned - truth) < 0.86 * np.linalg.norm(noisy - truth)
 
 
 def pulsing(random):
