@@ -20,7 +20,7 @@ def test_nvrtc_compiles_every_kernel(architecture):
     nvrtc, source = cupy.cuda.compiler.nvrtc, cuda.SOURCE.read_text()
     program = nvrtc.createProgram(source, "kernels.cu", (), ())
     try:
-        nvrtc.compileProgram(program, [f"--gpu-architecture=sm_{architecture}"])
+        nvrtc.compileProgram(program, [f"--gpu-architecture=sm_{architecture}", "-Wno-deprecated-gpu-targets"])
     finally:
         assert not nvrtc.getProgramLog(program).strip("\0 \n")
     binary = nvrtc.getCUBIN(program)
