@@ -20,9 +20,10 @@ def test_nvrtc_compiles_every_kernel(architecture):
     nvrtc, source = cupy.cuda.compiler.nvrtc, cuda.SOURCE.read_text()
     program = nvrtc.createProgram(source, "kernels.cu", (), ())
     try:
-        nvrtc.compileProgram(program, [f"--gpu-architecture=sm_{architecture}", "-Wno-deprecated-gpu-targets"])
+        nvrtc.compileProgram(program, [f"--gpu-architecture=sm_{architecture}"])
     finally:
-        assert not nvrtc.getProgramLog(program).strip("\0 \n")
+        remarks = nvrtc.getProgramLog(program).strip("\0 \n").splitlines()
+        assert not [line for line in remarks if "Architectures prior to" not in line]  # old cards are still in use
     binary = nvrtc.getCUBIN(program)
     assert all(f".text.{name}\0".encode() in binary for name in signatures(source))
 
