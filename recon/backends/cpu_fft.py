@@ -2,132 +2,117 @@
 
 With coils in the vector lanes, no axis needs a transpose and no length is awkward. That makes it several
 times faster here than the libraries' portable builds (docs/performance.md); all other FFTs are DUCC's.
+
+A stage is `groups` times `done` butterflies, where `done` is the product of the earlier radices. The outputs of a
+group share their turns, which are stored as (cos, cos, sin, -sin).
 """
+
+from functools import cache
 
 import numpy as np
 
+from recon.backends.cpu_butterflies import LARGEST_RADIX, small_stage
 from recon.backends.cpu_lanes import Lanes, conjugate, load, splat, store, swap
 from recon.backends.cpu_math import Flat, at, bare_inline, bare_kernel
 
 PLAN_SIZE = 32
 
 
+@cache
+def _radices(length: int) -> tuple[int, ...]:
+    """The fewest stages, and among those the most even. A radix above LARGEST_RADIX is prime."""
+    if length == 1:
+        return ()
+    divisors = [radix for radix in range(2, length + 1) if length % radix == 0]
+    firsts = [radix for radix in divisors if radix <= LARGEST_RADIX] or divisors[:1]
+    return min(((radix, *_radices(length // radix)) for radix in firsts), key=lambda way: (len(way), sum(way)))
+
+
+def _prime_table(prime: int) -> np.ndarray:
+    """Rows of (cos, sin, n) for n = g ** row, as in Rader's algorithm: a product of two n is a sum of their rows."""
+    orders = ([pow(g, row, prime) for row in range(prime + 1)] for g in range(2, prime))
+    order = np.array(next(order for order in orders if len(set(order)) == prime - 1))
+    return np.stack([np.cos(2 * np.pi * order / prime), np.sin(2 * np.pi * order / prime), order], axis=1)
+
+
 def plan(length: int) -> tuple[list[int], np.ndarray]:
-    """Each stage's radix and number of butterflies, padded with zeros, and the roots of unity as (cos, sin) pairs."""
-    radices: list[int] = []
-    rest = length
-    for radix in [4, 2, *range(3, length + 1, 2)]:
-        while rest % radix == 0:
-            radices, rest = [*radices, radix, length // radix], rest // radix
-    roots = np.exp(2j * np.pi * np.arange(length) / length).astype("c8").view("f4")
-    return radices + [0] * (PLAN_SIZE - len(radices)), roots
+    """Each stage's radix, groups and place in the table, padded with zeros; and that table."""
+    stages: list[int] = []
+    tables, groups = [np.zeros(0)], length
+    for radix in _radices(length):
+        angles = 2 * np.pi * np.outer(np.arange(groups // radix), np.arange(radix)) / groups
+        groups //= radix
+        stages += [radix, groups, sum(table.size for table in tables)]
+        tables.append(np.stack([np.cos(angles), np.cos(angles), np.sin(angles), -np.sin(angles)], axis=-1))
+        if radix > LARGEST_RADIX:
+            tables.append(_prime_table(radix))
+    return stages + [0] * (PLAN_SIZE - len(stages)), np.concatenate(tables, axis=None).astype("f4")
 
 
 @bare_inline
-def _turned(value: Lanes, roots: Flat, index: int) -> Lanes:
-    """value exp(-2 pi i index / length)"""
-    return value * splat(roots[at(2 * index)]) + swap(value) * conjugate(splat(roots[at(2 * index + 1)]))
+def _turned(value: Lanes, turns: Flat, index: int) -> Lanes:
+    return value * splat(turns[at(4 * index)]) + swap(value) * conjugate(splat(turns[at(4 * index + 2)]))
 
 
 @bare_inline
-def _radix_4(work: Flat, source: int, hop: int, target: int, step: int, count: int, done: int, roots: Flat) -> None:
-    """`count` butterflies. `done` is the product of the earlier radices, and `base` the multiple of it below t."""
-    gap, out, base = count * hop, done * step, 0
-    for t in range(count):
-        base = t if t == base + done else base
-        i, o = source + t * hop, target + (t + 3 * base) * step
-        a, b, c, d = load(work, i), load(work, i + gap), load(work, i + 2 * gap), load(work, i + 3 * gap)
-        even, odd, near, far = a + c, b + d, a - c, conjugate(swap(b - d))
-        b, c, d = near + far, even - odd, near - far
-        if count > done:
-            b, c, d = _turned(b, roots, base), _turned(c, roots, 2 * base), _turned(d, roots, 3 * base)
-        store(work, o, even + odd)
-        store(work, o + out, b)
-        store(work, o + 2 * out, c)
-        store(work, o + 3 * out, d)
+def _accumulate(sums: tuple[Lanes, Lanes], even: Lanes, odd: Lanes, table: Flat, row: int) -> tuple[Lanes, Lanes]:
+    return sums[0] + even * splat(table[at(3 * row)]), sums[1] + odd * splat(table[at(3 * row + 1)])
 
 
 @bare_inline
-def _radix_2(work: Flat, source: int, hop: int, target: int, step: int, count: int, done: int, roots: Flat) -> None:
-    base = 0
-    for t in range(count):
-        base = t if t == base + done else base
-        a, b = load(work, source + t * hop), load(work, source + (t + count) * hop)
-        store(work, target + (t + base) * step, a + b)
-        store(work, target + (t + base + done) * step, _turned(a - b, roots, base))
+def _emit(work: Flat, sums: tuple[Lanes, Lanes], k: int, radix: int, o: int, out: int, turns: Flat, group: int) -> None:
+    a, b = sums[0] + sums[1], sums[0] - sums[1]
+    if group:
+        a, b = _turned(a, turns, group * radix + k), _turned(b, turns, group * radix + radix - k)
+    store(work, o + k * out, a)
+    store(work, o + (radix - k) * out, b)
 
 
 @bare_inline
-def _accumulate(
-    sums: tuple[Lanes, Lanes, int], even: Lanes, odd: Lanes, k: int, radix: int, count: int, roots: Flat
-) -> tuple[Lanes, Lanes, int]:
-    near, far, turn = sums
-    turn = turn + k - radix if turn + k >= radix else turn + k
-    return near + even * splat(roots[at(2 * count * turn)]), far + odd * splat(roots[at(2 * count * turn + 1)]), turn
-
-
-@bare_inline
-def _emit(
-    work: Flat, sums: tuple[Lanes, Lanes, int], k: int, radix: int, o: int, out: int, base: int, roots: Flat
+def _prime_stage(
+    radix: int, work: Flat, turns: Flat, source: int, hop: int, target: int, step: int, groups: int, done: int
 ) -> None:
-    if 2 * k < radix:
-        a, b = sums[0] + sums[1], sums[0] - sums[1]
-        if base:
-            a, b = _turned(a, roots, k * base), _turned(b, roots, (radix - k) * base)
-        store(work, o + k * out, a)
-        store(work, o + (radix - k) * out, b)
-
-
-@bare_inline
-def _odd_radix(
-    radix: int, work: Flat, source: int, hop: int, target: int, step: int, count: int, done: int, roots: Flat
-) -> None:
-    """Inputs r and radix - r share their cosines and sines, and so do outputs k and radix - k."""
-    half, spare, base = radix // 2, roots.size, 0
-    for t in range(count):
-        base = t if t == base + done else base
-        i, o = source + t * hop, target + (t + (radix - 1) * base) * step
-        first = mean = load(work, i)
-        for r in range(1, half + 1):
-            a, b = load(work, i + r * count * hop), load(work, i + (radix - r) * count * hop)
-            mean = mean + (a + b)
-            store(work, spare + 2 * r, a + b)
-            store(work, spare + 2 * r + 1, conjugate(swap(a - b)))
-        store(work, o, mean)
-        for k in range(1, half + 1, 3):  # three sums at once hide each other's latency
-            x = y = z = first, splat(0.0), 0
-            for r in range(1, half + 1):
-                even, odd = load(work, spare + 2 * r), load(work, spare + 2 * r + 1)
-                x = _accumulate(x, even, odd, k, radix, count, roots)
-                y = _accumulate(y, even, odd, k + 1, radix, count, roots)
-                z = _accumulate(z, even, odd, k + 2, radix, count, roots)
-            _emit(work, x, k, radix, o, done * step, base, roots)
-            _emit(work, y, k + 1, radix, o, done * step, base, roots)
-            _emit(work, z, k + 2, radix, o, done * step, base, roots)
+    """Inputs n and radix - n share their cosines and sines, and so do outputs."""
+    half, spare, gap = radix // 2, 2 * radix * groups * done, groups * done * hop
+    table = turns[4 * groups * radix :]
+    for group in range(groups):
+        for member in range(done):
+            i, o = source + (group * done + member) * hop, target + (group * done * radix + member) * step
+            first = mean = load(work, i)
+            for r in range(half):
+                n = int(table[at(3 * r + 2)])
+                a, b = load(work, i + n * gap), load(work, i + (radix - n) * gap)
+                mean = mean + (a + b)
+                store(work, spare + 2 * r, a + b)
+                store(work, spare + 2 * r + 1, conjugate(swap(a - b)))
+            store(work, o, mean)
+            for start in range(0, half, 4):  # four sums at once hide each other's latency
+                k = min(start, half - 4)
+                w = x = y = z = first, splat(0.0)
+                for r in range(half):
+                    even, odd = load(work, spare + 2 * r), load(work, spare + 2 * r + 1)
+                    w = _accumulate(w, even, odd, table, k + r)
+                    x = _accumulate(x, even, odd, table, k + r + 1)
+                    y = _accumulate(y, even, odd, table, k + r + 2)
+                    z = _accumulate(z, even, odd, table, k + r + 3)
+                _emit(work, w, int(table[at(3 * k + 2)]), radix, o, done * step, turns, group)
+                _emit(work, x, int(table[at(3 * k + 5)]), radix, o, done * step, turns, group)
+                _emit(work, y, int(table[at(3 * k + 8)]), radix, o, done * step, turns, group)
+                _emit(work, z, int(table[at(3 * k + 11)]), radix, o, done * step, turns, group)
 
 
 @bare_kernel
-def transform(work: Flat, source: int, hop: int, target: int, step: int, radices: Flat, roots: Flat) -> None:
+def transform(work: Flat, source: int, hop: int, target: int, step: int, stages: Flat, table: Flat) -> None:
     """The unscaled forward FFT from rows source, source + hop, ... to rows target, target + step, ... of `work`.
 
     The two may be the same. The first 3 * length + 1 rows are scratch.
     """
-    length, done, stage = roots.size // 2, 1, 0
+    length, done, stage = stages[0] * stages[1], 1, 0
     while done < length:
-        radix, count = radices[at(2 * stage)], radices[at(2 * stage + 1)]
-        to, by = (target, step) if count == done else (stage % 2 * length, 1)
-        if radix == 4:
-            _radix_4(work, source, hop, to, by, count, done, roots)
-        elif radix == 2:
-            _radix_2(work, source, hop, to, by, count, done, roots)
-        elif radix == 3:  # as constants, the common ones unroll
-            _odd_radix(3, work, source, hop, to, by, count, done, roots)
-        elif radix == 5:
-            _odd_radix(5, work, source, hop, to, by, count, done, roots)
-        elif radix == 7:
-            _odd_radix(7, work, source, hop, to, by, count, done, roots)
-        elif radix == 13:
-            _odd_radix(13, work, source, hop, to, by, count, done, roots)
+        radix, groups, turns = stages[at(3 * stage)], stages[at(3 * stage + 1)], table[stages[at(3 * stage + 2)] :]
+        to, by = (target, step) if groups == 1 else (stage % 2 * length, 1)
+        if radix <= LARGEST_RADIX:
+            small_stage(radix, work, turns, source, hop, to, by, groups, done)
         else:
-            _odd_radix(radix, work, source, hop, to, by, count, done, roots)
+            _prime_stage(radix, work, turns, source, hop, to, by, groups, done)
         source, hop, done, stage = to, by, done * radix, stage + 1

@@ -1,4 +1,7 @@
-"""A Numba type for eight complex64 values, one per coil, which LLVM keeps in vector registers on any CPU."""
+"""A Numba type for sixteen floats, which LLVM keeps in vector registers on any CPU.
+
+The data step reads them as eight complex values, one per coil.
+"""
 
 import operator
 from collections.abc import Callable
@@ -9,8 +12,8 @@ from numba import extending, types
 from numba.extending import models, overload, register_model
 
 LANES = 8
-_FLOATS = 2 * LANES
-_VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
+FLOATS = 2 * LANES
+VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 Lanes = Any
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 
@@ -21,16 +24,17 @@ class _LanesType(types.Type):
 
 
 _lanes = _LanesType()
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [arguments[1]])
 
 
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+def shuffle(builder: Any, value: Any, order: list[int], second: Any = None) -> Any:
+    indices = ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
+    return builder.shuffle_vector(value, value if second is None else second, indices)
 
 
 @intrinsic
@@ -52,8 +56,8 @@ def splat(_: Any, number: Any) -> Any:
     """The number in every real and imaginary part, so that `*` scales by it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * _FLOATS)
+        first = builder.insert_element(ir.Constant(VECTOR, None), arguments[0], ir.IntType(32)(0))
+        return shuffle(builder, first, [0] * FLOATS)
 
     return _lanes(types.float32), emit
 
@@ -61,12 +65,12 @@ def splat(_: Any, number: Any) -> Any:
 @intrinsic
 def swap(_: Any, value: Any) -> Any:
     """Exchange the real and imaginary parts."""
-    return _lanes(_lanes), lambda c, builder, s, values: _shuffle(builder, values[0], [i ^ 1 for i in range(_FLOATS)])
+    return _lanes(_lanes), lambda c, builder, s, values: shuffle(builder, values[0], [i ^ 1 for i in range(FLOATS)])
 
 
 @intrinsic
 def conjugate(_: Any, value: Any) -> Any:
-    signs = ir.Constant(_VECTOR, [1.0, -1.0] * LANES)
+    signs = ir.Constant(VECTOR, [1.0, -1.0] * LANES)
     return _lanes(_lanes), lambda c, builder, s, values: builder.fmul(values[0], signs, flags=["contract"])
 
 
@@ -75,10 +79,10 @@ def times(_: Any, a: Any, b: Any) -> Any:
     """The complex product."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (a, b), fused, parts = arguments, ["contract"], range(_FLOATS)
-        real, imaginary = _shuffle(builder, b, [i & ~1 for i in parts]), _shuffle(builder, b, [i | 1 for i in parts])
-        crossed = builder.fmul(_shuffle(builder, a, [i ^ 1 for i in parts]), imaginary, flags=fused)
-        crossed = builder.fmul(crossed, ir.Constant(_VECTOR, [-1.0, 1.0] * LANES), flags=fused)
+        (a, b), fused, parts = arguments, ["contract"], range(FLOATS)
+        real, imaginary = shuffle(builder, b, [i & ~1 for i in parts]), shuffle(builder, b, [i | 1 for i in parts])
+        crossed = builder.fmul(shuffle(builder, a, [i ^ 1 for i in parts]), imaginary, flags=fused)
+        crossed = builder.fmul(crossed, ir.Constant(VECTOR, [-1.0, 1.0] * LANES), flags=fused)
         return builder.fadd(builder.fmul(a, real, flags=fused), crossed, flags=fused)
 
     return _lanes(_lanes, _lanes), emit
@@ -91,7 +95,7 @@ def total(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = arguments[0]
         while (half := value.type.count // 2) > 1:
-            value = builder.fadd(*(_shuffle(builder, value, list(range(i, i + half))) for i in (0, half)))
+            value = builder.fadd(*(shuffle(builder, value, list(range(i, i + half))) for i in (0, half)))
         parts = [builder.extract_element(value, ir.IntType(32)(i)) for i in (0, 1)]
         return context.make_tuple(builder, signature.return_type, parts)
 

@@ -46,7 +46,7 @@ class DataStep:
             others, (radices, turns) = [other for other in axes if other != axis], plan(grid[axis])
             starts = np.stack([offsets(others, strides), offsets(others, pitches)], axis=1)
             where = sum(map(len, lines)), len(starts), sum(map(len, roots))
-            passes.append([grid[axis], strides[axis], pitches[axis], *where, *radices])
+            passes.append([grid[axis], strides[axis], pitches[axis], *where, len(turns), *radices])
             lines.append(starts)
             roots.append(turns)
         blocks, longest = offsets([axis for axis in range(3) if axis not in axes], strides), max(grid[a] for a in axes)
@@ -115,8 +115,8 @@ def _normal_step(
         mask, image_at = masks[image], (image // frames * sets * frames + image % frames) * voxels
         for step in range(first_step, last_step):
             entry = passes[innermost - abs(innermost - step)]
-            length, stride, pitch, lines_at, count, roots_at = entry[:6]
-            radices, roots = entry[-PLAN_SIZE:], all_roots[roots_at : roots_at + 2 * length]
+            length, stride, pitch, lines_at, count, roots_at, roots_size = entry[:7]
+            radices, roots = entry[-PLAN_SIZE:], all_roots[roots_at : roots_at + roots_size]
             enters, leaves = step == 0, step == 2 * innermost
             for line in range(lines_at + count * part // parts, lines_at + count * (part + 1) // parts):
                 voxel = origin + lines[line, 0]
