@@ -50,5 +50,5 @@ def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
         f"{1 / share:.2f}x undersampled; "
         f"spans {covered[0]:.0%} of read, {covered[2]:.0%} of phase, {covered[1]:.0%} of slice",
     )
-    x, z, y = calibration_data(measurement.reference or kspace).shape[2:]
+    x, z, y = calibration_data(measurement.reference or kspace)[0].shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"

@@ -49,7 +49,7 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     if kspace.coils == 1:
         _warn_if_folded(kspace)
     white = xp.asarray(whitening.astype("c8"))
-    centre = calibration_data(measurement.reference or kspace)
+    centre, wider = calibration_data(measurement.reference or kspace)
     peak = float(abs(centre).max())
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")
@@ -57,8 +57,10 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     compression = compression_matrix(centre, noise / peak, options.virtual_coils)
     # A reference scan has its own scale, so the imaging noise says nothing about it.
     known_noise = 0.0 if measurement.reference else noise / peak
-    maps = estimate_maps(mix_coils(compression, centre), kspace.grid, known_noise, options)
     mixing = compression @ white
+    maps = estimate_maps(
+        mix_coils(compression, centre), lambda: mix_coils(mixing / peak, wider), kspace.grid, known_noise, options
+    )
     return Calibration(mixing, maps, noise, _signal_level(kspace, mixing))
 
 

@@ -4,6 +4,7 @@ The maps are smooth, so the eigenproblems are solved on a coarse grid and the re
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows wit
 MOST_ROWS = 8000
 MOST_NODES = 24  # along an axis of the coarse grid
 KERNEL_WIDTH = 5
-FOLDED_SHARE = 2e-3  # of the power; above it, the object needs a second set of maps
+FOLDED_SHARE = 4e-4  # of the power. Simulated folds put 8e-4 or more in the second set, other scans 2e-4 at most
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,13 @@ def _cubic_weights(positions: np.ndarray, nodes: int) -> np.ndarray:
     return weights
 
 
-def estimate_maps(calibration: Array, grid: tuple[int, int, int], noise: float, options: Options) -> CoilMaps:
-    """From dense (encode, coil, x, z, y) k-space with white noise of the given level."""
+def estimate_maps(
+    calibration: Array, wider: Callable[[], Array], grid: tuple[int, int, int], noise: float, options: Options
+) -> CoilMaps:
+    """From dense (encode, coil, x, z, y) k-space with white noise of the given level.
+
+    `wider` gives the same with its zero-filled surroundings, should a sharper look be needed.
+    """
     backend, coils = backend_of(calibration), calibration.shape[1]
     xp = backend.xp
     if coils == 1:
@@ -80,8 +86,11 @@ def estimate_maps(calibration: Array, grid: tuple[int, int, int], noise: float, 
 
     images = _blurred_images(calibration, places)
     power = (abs(images) ** 2).sum(axis=(0, 2))
-    in_second = (abs((images * vectors[1].conj()).sum(axis=2)) ** 2).sum(axis=0)
-    folded = float((in_second * (values[:, 1] > 0.9)).sum() / power.sum())
+
+    def shows_a_fold(images: Array) -> bool:
+        in_second = (abs((images * vectors[1].conj()).sum(axis=2)) ** 2).sum(axis=0)
+        return bool((in_second * (values[:, 1] > 0.9)).sum() > FOLDED_SHARE * (abs(images) ** 2).sum())
+
     gain = (
         _ramp(values[:, 0], options.espirit_crop - 0.05, options.espirit_crop)
         if options.espirit_crop
@@ -89,7 +98,8 @@ def estimate_maps(calibration: Array, grid: tuple[int, int, int], noise: float, 
     )
     if options.espirit_crop and float((power * (1 - gain)).sum() / power.sum()) > 0.005:
         warn("espirit_crop cuts into the object; lower it.")
-    if (options.map_sets or (2 if folded > FOLDED_SHARE else 1)) == 1:
+    # Blur alone carries an object that is near the edge across it, so a sharper image has to agree.
+    if (options.map_sets or 1 + (shows_a_fold(images) and shows_a_fold(_blurred_images(wider(), places)))) == 1:
         maps, gains = [_align_phase(vectors[0], power)], [gain]
     else:
         maps = _smooth_pair(vectors, _ramp(values[:, 1], 0.85, 0.98), power)

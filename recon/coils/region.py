@@ -46,14 +46,14 @@ def has_calibration(kspace: KSpace) -> bool:
     return any(dense_box(counts > 0) for counts in kspace.crop(kspace.central_box(2 * WIDEST)).counts())
 
 
-def calibration_data(kspace: KSpace) -> Array:
-    """Dense (encode, coil, x, z, y) k-space of the centre, averaged over the frames."""
+def calibration_data(kspace: KSpace) -> tuple[Array, Array]:
+    """Dense (encode, coil, x, z, y) k-space of the centre, averaged over the frames; and with its surroundings."""
     centre = kspace.crop(kspace.central_box(2 * WIDEST))
     average, sampled = centre.time_average(), centre.counts() > 0
     shared, boxes = dense_box(np.asarray(sampled.all(axis=0))), [dense_box(mask) for mask in sampled]
     best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
     if shared and 2 * _size(shared) >= _size(boxes[best]):
-        return average[(slice(None), slice(None), *shared)]
+        return average[(slice(None), slice(None), *shared)], average
     if box := boxes[best]:
-        return average[(slice(best, best + 1), slice(None), *box)]
+        return average[(slice(best, best + 1), slice(None), *box)], average[best : best + 1]
     raise CalibrationError(NO_CALIBRATION)

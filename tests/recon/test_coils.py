@@ -9,7 +9,19 @@ from recon.coils.noise import estimate_noise, whitening_matrix
 from recon.coils.region import dense_box
 from recon.errors import collect_warnings
 from recon.kspace import KSpace
-from tests.support.arrays import blobs, coils, contained, decibels, every, gaussian, kspace_of, transform, with_phase
+from tests.support.arrays import (
+    axes_of,
+    blobs,
+    coils,
+    contained,
+    decibels,
+    every,
+    gaussian,
+    kspace_of,
+    scattered,
+    transform,
+    with_phase,
+)
 
 
 @pytest.mark.parametrize("shape", [(64, 57), (25, 32, 30)])
@@ -40,6 +52,21 @@ def test_an_object_larger_than_the_field_of_view_gets_a_second_set():
     assert len(recon.espirit(kspace)) == 2
     one, two = (decibels(recon.partial_fourier(kspace, **sets).magnitude, truth) for sets in ({"map_sets": 1}, {}))
     assert two > max(32, one + 6)
+
+
+@pytest.mark.parametrize("lines", [84, 96, 112, 128, 148])
+def test_a_fold_of_any_depth_is_found(lines):
+    coil_images = transform(kspace_of(with_phase(blobs((192, 64))), count=8), 2, inverse=True)
+    folded = np.zeros((8, lines, 64), "c8")
+    np.add.at(folded, (slice(None), (np.arange(192) - 96 + lines // 2) % lines), coil_images)
+    assert len(recon.espirit(transform(folded, 2) * every(3, lines, 12)[:, None])) == 2
+
+
+def test_an_object_that_ends_just_inside_the_field_of_view_keeps_one_set():
+    shape = 40, 40, 40
+    body = sum(axis**4 for axis in axes_of(shape)) < 0.7
+    kspace = kspace_of(with_phase(body), 3, count=8) * scattered(shape[:2], 0.9, 12)[..., None]
+    assert len(recon.espirit(kspace)) == 1
 
 
 def test_64_channels():
