@@ -12,7 +12,7 @@ demo: $(VENV)/installed
 	$(VENV)/bin/phasecycle demo
 
 test: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest $(PYTEST_ARGS)
+	$(VENV)/bin/pytest $(PYTEST_ARGS)
 
 lint: $(VENV)/installed
 	$(VENV)/bin/ruff check .

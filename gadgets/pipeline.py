@@ -17,6 +17,7 @@ from gadgets.mrd.noise import NoiseScan
 from gadgets.mrd.readouts import Kind, Readout
 from gadgets.planner import Planner
 from gadgets.settings import Settings
+from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES
 from recon.errors import InputError
 
@@ -51,7 +52,7 @@ class Pipeline:
 
         With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
         """
-        with ExitStack() as stack:
+        with serial_blas(), ExitStack() as stack:
             submit: Callable[[Job], Any] = lambda job: _workers.submit(job.run)  # noqa: E731
             if self.settings.scheduler:
                 from gadgets.cluster import Cluster

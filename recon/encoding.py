@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, centred_fft, move
+from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
 from recon.coils.calibration import mix_coils
 from recon.kspace import KSpace
 
@@ -57,7 +57,7 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
     xp, (encodes, frames, *grid) = backend.xp, kspace.shape
-    data, mixing, conjugate = move(kspace.data, backend), move(mixing, backend), maps.conj()
+    data, mixing = move(kspace.data, backend), move(mixing, backend)
     adjoint = xp.zeros((encodes, len(maps), frames, *grid), "c8")
     image_of_line = kspace.lines[:, 0] * frames + kspace.lines[:, 1]
     # A phase ramp on the samples centres the image, which spares shifting every coil's volume.
@@ -68,12 +68,15 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
         rows = np.flatnonzero(image_of_line == image)
         lines = centred_fft(mix_coils(mixing, data[xp.asarray(rows)]), [-1], inverse=True)
         lines *= xp.asarray(ramp[rows, None, None])
-        at_z, at_y, volume = xp.asarray(z[rows]), xp.asarray(y[rows]), xp.zeros(tuple(grid), "c8")
-        for coil in range(len(mixing)):
-            volume[:, at_z, at_y] = lines[:, coil].T
-            adjoint[image // frames, :, image % frames] += conjugate[:, coil] * backend.fft(
-                volume, (1, 2), inverse=True
-            )
+        places, total = xp.asarray(z[rows] * grid[2] + y[rows]), adjoint[image // frames, :, image % frames]
+
+        def combine(planes: slice) -> None:
+            volume = xp.zeros(total[0, planes].shape, "c8")
+            for coil in range(len(mixing)):
+                volume.reshape(len(volume), -1)[:, places] = lines[:, coil, planes].T
+                total[:, planes] += maps[:, coil, planes].conj() * backend.fft(volume, (1, 2), inverse=True)
+
+        backend.map(combine, batches(backend, grid[0], grid[1] * grid[2]))
 
     backend.map(fill, np.unique(image_of_line).tolist())
     return Encoding(maps, kspace.mask(), adjoint, noise)

@@ -145,11 +145,7 @@ def _regularise(backend: Backend, variables: Sequence[Variable], offset: float |
             backend.run("rewrap", variable.values.size, variable.values, offset)
         variable.shrink(boost)
 
-    if max(variable.values.size for variable in variables) < 300_000:
-        backend.map(apply, variables)
-    else:  # large priors share themselves out more evenly
-        for variable in variables:
-            apply(variable)
+    backend.map(apply, sorted(variables, key=lambda variable: -variable.values.size))
 
 
 def restore_samples(encoding: Encoding, images: Array) -> Array:

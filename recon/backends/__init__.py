@@ -63,6 +63,12 @@ def move(array: Array, backend: Backend) -> Array:
     return to_host(array) if backend.name == "cpu" else backend.xp.asarray(array)
 
 
+def batches(backend: Backend, count: int, values_each: int, values: int = 100_000) -> list[slice]:
+    """Cut work into pieces for `Backend.map`: a cache-full each on the CPU, and one in all on a GPU."""
+    step = max(1, values // values_each) if backend.name == "cpu" else count
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def centred_fft(array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
     """Unitary FFT with the origin of both domains at index N // 2."""
     backend = backend_of(array)

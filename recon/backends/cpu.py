@@ -15,6 +15,7 @@ from recon.backends.threads import idle_cores, parallel_map
 
 KERNELS: dict[str, Any] = {**cpu_voxels.KERNELS, **cpu_wavelets.KERNELS, **cpu_labels.KERNELS}
 THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
+EFFORT = {"pass_messages": 30, "species_step": 10, "fft": 3}  # per value, beside the plainest kernels
 
 
 class CpuBackend:
@@ -24,7 +25,7 @@ class CpuBackend:
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
         flat = [_flatten(argument) for argument in arguments]
         function = KERNELS[kernel]
-        parts = min(count, idle_cores() + 1) if flat[0].size >= THREADED_VALUES else 1
+        parts = min(count, idle_cores() + 1) if flat[0].size * EFFORT.get(kernel, 1) >= THREADED_VALUES else 1
         if parts <= 1:
             function(0, count, *flat)
             return
@@ -34,7 +35,7 @@ class CpuBackend:
         parallel_map(lambda span: function(*span, *flat), list(pairwise(cuts)))
 
     def fft(self, array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
-        threads = idle_cores() + 1 if array.size >= THREADED_VALUES else 1
+        threads = idle_cores() + 1 if array.size * EFFORT["fft"] >= THREADED_VALUES else 1
         return c2c(array, axes=[axis % array.ndim for axis in axes], forward=not inverse, inorm=1, nthreads=threads)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

@@ -87,12 +87,16 @@ def _emit_stage(builder: Any, radix: int, rows: Value, pairs: Value, *sizes: Val
         return builder.bitcast(shuffle(builder, one, [0] * LANES), VECTOR)
 
     with cgutils.for_range(builder, groups) as group, cgutils.for_range(builder, done) as member:
+        # Adding sin(0) hides that the gaps are constant, or LLVM would keep a counter in memory for every row.
+        zero = builder.zext(
+            builder.load(builder.bitcast(builder.gep(pairs, [number(1)]), ir.IntType(32).as_pointer())), number
+        )
         base = builder.mul(group.index, done)
         first_in = builder.add(source, builder.mul(builder.add(base, member.index), hop))
         first_out = builder.add(target, builder.mul(builder.add(builder.mul(base, number(radix)), member.index), step))
-        inputs = run_of(first_in, builder.mul(builder.mul(groups, done), hop))
+        inputs = run_of(first_in, builder.add(builder.mul(builder.mul(groups, done), hop), zero))
         results = maths.dft([builder.load(address, align=4) for address in inputs])
-        outputs = run_of(first_out, builder.mul(done, step))
+        outputs = run_of(first_out, builder.add(builder.mul(done, step), zero))
         with builder.if_else(builder.icmp_signed("==", group.index, number(0))) as (unturned, turned):
             with unturned:
                 for value, address in zip(results, outputs, strict=True):

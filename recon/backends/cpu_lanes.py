@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 LANES = 8
@@ -51,6 +52,72 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.intp, _lanes), emit
 
 
+def _partly(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
+    """For (array, start, count): the address, whether all lanes count, and the mask of those that do."""
+    data, (start, count) = context.make_array(signature.args[0])(context, builder, arguments[0]).data, arguments[1:3]
+    numbers = ir.Constant(ir.VectorType(ir.IntType(32), FLOATS), list(range(FLOATS)))
+    limit = builder.insert_element(numbers, builder.trunc(count, ir.IntType(32)), ir.IntType(32)(0))
+    mask = builder.icmp_signed("<", numbers, shuffle(builder, limit, [0] * FLOATS))
+    address = builder.bitcast(builder.gep(data, [start]), VECTOR.as_pointer())
+    return address, builder.icmp_signed(">=", count, count.type(FLOATS)), mask
+
+
+def _masked(builder: Any, action: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    name = f"llvm.masked.{action}.v{FLOATS}f32.p0v{FLOATS}f32"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@intrinsic
+def read(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """array[start : start + count] of a flat float32 array, cut or padded to the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, whole, mask = _partly(context, builder, signature, arguments)
+        result = cgutils.alloca_once(builder, VECTOR)
+        with builder.if_else(whole) as (plain, masked):
+            with plain:
+                builder.store(builder.load(address, align=4), result)
+            with masked:
+                builder.store(_masked(builder, "load", VECTOR, address, ir.IntType(32)(4), mask, VECTOR(None)), result)
+        return builder.load(result)
+
+    return _lanes(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def write(_: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
+    """The inverse of `read`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, whole, mask = _partly(context, builder, signature, arguments)
+        with builder.if_else(whole) as (plain, masked):
+            with plain:
+                builder.store(arguments[3], address, align=4)
+            with masked:
+                _masked(builder, "store", ir.VoidType(), arguments[3], address, ir.IntType(32)(4), mask)
+
+    return types.void(array, types.intp, types.intp, _lanes), emit
+
+
+def _reordering(order: list[int]) -> Any:
+    """A function that deals the floats of two values out to two others."""
+
+    @intrinsic
+    def reorder(_: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            halves = [shuffle(builder, values[0], part, values[1]) for part in (order[:FLOATS], order[FLOATS:])]
+            return context.make_tuple(builder, signature.return_type, halves)
+
+        return types.UniTuple(_lanes, 2)(a, b), emit
+
+    return reorder
+
+
+evens_and_odds = _reordering([*range(0, 2 * FLOATS, 2), *range(1, 2 * FLOATS, 2)])
+interleave = _reordering([i // 2 + i % 2 * FLOATS for i in range(2 * FLOATS)])
+
+
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
     """The number in every real and imaginary part, so that `*` scales by it."""
@@ -89,17 +156,21 @@ def times(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes, as its real and imaginary part."""
+def totals(_: Any, array: Any, index: Any) -> Any:
+    """The complex sum of each of LANES rows from `index` on."""
+    even = [i for i in range(2 * FLOATS) if not i & 2]
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        while (half := value.type.count // 2) > 1:
-            value = builder.fadd(*(shuffle(builder, value, list(range(i, i + half))) for i in (0, half)))
-        parts = [builder.extract_element(value, ir.IntType(32)(i)) for i in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, parts)
+        first = _address(context, builder, signature, arguments)
+        rows = [builder.load(builder.gep(first, [ir.IntType(32)(i)]), align=4) for i in range(LANES)]
+        while len(rows) > 1:
+            rows = [
+                builder.fadd(shuffle(builder, a, even, b), shuffle(builder, a, [i + 2 for i in even], b))
+                for a, b in zip(rows[::2], rows[1::2], strict=True)
+            ]
+        return rows[0]
 
-    return types.UniTuple(types.float32, 2)(_lanes), emit
+    return _lanes(array, types.intp), emit
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 
 from recon.backends.cpu_fft import PLAN_SIZE, plan, transform
-from recon.backends.cpu_lanes import LANES, conjugate, load, splat, store, swap, times, total
-from recon.backends.cpu_math import Flat, at, bare_kernel, f32
-from recon.backends.threads import idle_cores, parallel_map
+from recon.backends.cpu_lanes import LANES, conjugate, load, read, splat, store, swap, times, totals, write
+from recon.backends.cpu_math import Flat, at, bare_inline, bare_kernel, f32
+from recon.backends.threads import CORES, idle_cores, parallel_map
 
 THREADED_VOXELS = 20_000
 
@@ -24,9 +24,15 @@ class DataStep:
         sets, coils, *grid = maps.shape
         voxels, groups = math.prod(grid), -(-coils // LANES)
         self.maps = _aligned_rows(sets * groups * voxels)
-        for group, rows in enumerate(self.maps.reshape(sets, groups, voxels, LANES).swapaxes(0, 1)):
-            part = maps[:, group * LANES : (group + 1) * LANES].reshape(sets, -1, voxels)
-            rows[..., : part.shape[1]] = part.swapaxes(1, 2)
+
+        def fill_lanes(start: int) -> None:
+            span = slice(start, start + THREADED_VOXELS)
+            for group, rows in enumerate(self.maps.reshape(sets, groups, voxels, LANES).swapaxes(0, 1)):
+                part = maps.reshape(sets, coils, voxels)[:, group * LANES : (group + 1) * LANES, span]
+                rows[:, span, : part.shape[1]] = part.swapaxes(1, 2)
+
+        maps = np.ascontiguousarray(maps)
+        parallel_map(fill_lanes, range(0, voxels, THREADED_VOXELS))
         # Innermost goes the axis with most empty lines, which need no FFT.
         axes = axes or (int(np.argmax(grid)),)
         masked = min(axes, key=lambda axis: mask.any(axis=axis + 2).mean())
@@ -50,7 +56,7 @@ class DataStep:
             lines.append(starts)
             roots.append(turns)
         blocks, longest = offsets([axis for axis in range(3) if axis not in axes], strides), max(grid[a] for a in axes)
-        scratch = (4 + sets) * longest + 1
+        scratch = (4 + sets) * longest + 1 + LANES
         self.rows = scratch, groups * rows_per_group
         self.layout = (
             mask.reshape(-1, mask[0, 0].size), blocks, np.array(passes), np.concatenate(lines), np.concatenate(roots),
@@ -71,7 +77,7 @@ class DataStep:
             _normal_step(*span, 0, self.passes, 0, 1, work, scratch, *arrays)
             self._spare[1].append(work)
 
-        pieces = min(whole, 4 * threads if threads > 1 else 1)
+        pieces = min(whole, 8 * CORES if CORES > 1 and images.size >= THREADED_VOXELS else 1)
         parallel_map(run_items, list(pairwise(whole * i // pieces for i in range(pieces + 1))) if whole else [])
         if shared:
             work = self._borrow(threads)
@@ -98,6 +104,22 @@ def _aligned_rows(count: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 8 :][: count * LANES].reshape(count, LANES)
 
 
+@bare_inline
+def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: int, work: np.ndarray, row: int) -> None:
+    """Sum the rows over their coils, and add adjoint - conj(sum) to a line of the images."""
+    for i in range(0, length, LANES):
+        sums = conjugate(totals(work, row + i))
+        if stride == 1:
+            j, count = 2 * (start + i), 2 * (length - i)
+            write(images, j, count, read(images, j, count) + (read(adjoint, j, count) - sums))
+            continue
+        store(work, 0, sums)
+        for lane in range(min(LANES, length - i)):
+            k = at(2 * (start + (i + lane) * stride))
+            images[k] += adjoint[k] - work[0, lane].real
+            images[k + at(1)] += adjoint[k + at(1)] - work[0, lane].imag
+
+
 @bare_kernel
 def _normal_step(
     first: int, last: int, first_step: int, last_step: int, part: int, parts: int, work: np.ndarray, block_at: int,
@@ -110,6 +132,7 @@ def _normal_step(
     """
     sets, groups, frames, voxels, longest, group_rows = sizes
     line_at, sums_at, innermost = 3 * longest + 1, 4 * longest + 1, len(passes) - 1
+    one = np.int64(1)  # a literal would have `transform` compiled once more
     for item in range(first, last):
         origin, image = blocks[item // len(masks)], item % len(masks)
         mask, image_at = masks[image], (image // frames * sets * frames + image % frames) * voxels
@@ -138,25 +161,21 @@ def _normal_step(
                             coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
                             value = coils * splat(images[j]) - swap(coils) * conjugate(splat(images[j + at(1)]))
                             store(work, line_at + i, value + load(work, line_at + i) if s else value)
-                    source, hop = (line_at, 1) if enters else (home, pitch)
+                    source, hop = (line_at, one) if enters else (home, pitch)
                     if step == innermost:
-                        transform(work, source, hop, line_at, 1, radices, roots)
-                        source, hop = line_at, 1
+                        transform(work, source, hop, line_at, one, radices, roots)
+                        source, hop = line_at, one
                         for i in range(length):
                             weight = splat(gain * f32(mask[at(mask_at + i * mask_stride)]))
                             store(work, line_at + i, conjugate(load(work, line_at + i)) * weight)
-                    target, by = (line_at, 1) if leaves else (home, pitch)
+                    target, by = (line_at, one) if leaves else (home, pitch)
                     transform(work, source, hop, target, by, radices, roots)
                     for s in range(sets if leaves else 0):
                         for i in range(length):
                             coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
                             value = times(load(work, line_at + i), coils)
-                            if group:
-                                value = value + load(work, sums_at + s * longest + i)
-                            if group < groups - 1:
-                                store(work, sums_at + s * longest + i, value)
-                                continue
-                            j = at(2 * (image_at + s * frames * voxels + voxel + i * stride))
-                            real, imaginary = total(value)
-                            images[j] += adjoint[j] - real
-                            images[j + at(1)] += adjoint[j + at(1)] + imaginary
+                            row = sums_at + s * longest + i
+                            store(work, row, value + load(work, row) if group else value)
+                for s in range(sets if leaves else 0):
+                    start = image_at + s * frames * voxels + voxel
+                    _finish_line(images, adjoint, start, stride, length, work, sums_at + s * longest)

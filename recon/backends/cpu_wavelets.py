@@ -1,146 +1,9 @@
-"""Wavelet kernels. Each handles items first..last; kernels.cu has their twins.
-
-A pass filters the middle axis of (outer, length, inner) into (2, outer, half, inner): low band, then high.
-Its items are the (outer, half) rows. Ends are periodic, and an odd length repeats its last sample,
-as in PyWavelets' periodization mode. `bank` holds the low-pass taps, then the high-pass ones.
-"""
+"""Shrinkage of wavelet coefficients. The KERNELS handle items first..last; kernels.cu has their twins."""
 
 import numpy as np
 
+from recon.backends.cpu_filters import analyse, synthesise
 from recon.backends.cpu_math import Flat, at, f32, inline, kept_share, kernel
-
-LINES = 32  # lines filtered together along the contiguous axis, so that short lines still fill the vectors
-
-
-@inline
-def _fold(index: int, period: int) -> int:
-    while index < 0:
-        index += period
-    while index >= period:
-        index -= period
-    return index
-
-
-@kernel
-def analyse(
-    first: int, last: int, source: Flat, bands: Flat, bank: Flat, taps: int, length: int, inner: int, shift: int
-) -> None:
-    """bands[k] = sum_m bank[m] source[2 k + m + shift]"""
-    half, high = (length + 1) // 2, bands.size // 2
-    if inner == 1:
-        _analyse_lines(-(-first // half), -(-last // half), source, bands, bank, taps, length, shift)
-        return
-    outer, k = divmod(first, half)
-    for row in range(first, last):
-        out = row * inner
-        for m in range(0, taps, 2):
-            a = (outer * length + min(_fold(2 * k + m + shift, 2 * half), length - 1)) * inner
-            b = (outer * length + min(_fold(2 * k + m + 1 + shift, 2 * half), length - 1)) * inner
-            for band in range(2):
-                to, p, q = out + band * high, bank[band * taps + m], bank[band * taps + m + 1]
-                if m == 0:
-                    for i in range(inner):
-                        bands[at(to + i)] = p * source[at(a + i)] + q * source[at(b + i)]
-                else:
-                    for i in range(inner):
-                        bands[at(to + i)] += p * source[at(a + i)] + q * source[at(b + i)]
-        k += 1
-        if k == half:
-            outer, k = outer + 1, 0
-
-
-@kernel
-def _analyse_lines(
-    first: int, last: int, source: Flat, bands: Flat, bank: Flat, taps: int, length: int, shift: int
-) -> None:
-    half, high = (length + 1) // 2, bands.size // 2
-    width = half + taps // 2
-    order = np.array([min(_fold(j + shift, 2 * half), length - 1) for j in range(2 * width)])
-    head = min(max(0, -shift), 2 * width)
-    tail = max(head, min(2 * width, length - shift))
-    padded, sums = np.zeros(2 * LINES * width + taps, np.float32), np.empty((2, LINES * width), np.float32)
-    for start in range(first, last, LINES):
-        lines = min(LINES, last - start)
-        for line in range(lines):
-            to, origin = 2 * line * width, (start + line) * length
-            for j in range(head):
-                padded[at(to + j)] = source[at(origin + order[j])]
-            for j in range(head, tail):
-                padded[at(to + j)] = source[at(origin + shift + j)]
-            for j in range(tail, 2 * width):
-                padded[at(to + j)] = source[at(origin + order[at(j)])]
-        sums[:] = 0
-        for m in range(0, taps, 2):
-            p, q, r, s = bank[m], bank[m + 1], bank[taps + m], bank[taps + m + 1]
-            for i in range(lines * width):
-                even, odd = padded[at(2 * i + m)], padded[at(2 * i + m + 1)]
-                sums[0, i] += p * even + q * odd
-                sums[1, i] += r * even + s * odd
-        for band in range(2):
-            for line in range(lines):
-                for k in range(half):
-                    bands[at(band * high + (start + line) * half + k)] = sums[band, at(line * width + k)]
-
-
-@kernel
-def synthesise(
-    first: int, last: int, result: Flat, bands: Flat, bank: Flat, taps: int, length: int, inner: int, shift: int
-) -> None:
-    """result[2 k + m + shift] = sum over k and both bands of bank[m] bands[k]"""
-    half, high = (length + 1) // 2, bands.size // 2
-    if inner == 1:
-        _synthesise_lines(-(-first // half), -(-last // half), result, bands, bank, taps, length, shift)
-        return
-    outer, k = divmod(first, half)
-    for _ in range(first, last):
-        for parity in range(2):
-            n = _fold(2 * k + parity + shift, 2 * half)
-            if n == length:
-                continue
-            to = (outer * length + n) * inner
-            for m in range(parity, taps, 2):
-                low = (outer * half + _fold(k - m // 2, half)) * inner
-                p, q = bank[m], bank[taps + m]
-                if m == parity:
-                    for i in range(inner):
-                        result[at(to + i)] = p * bands[at(low + i)] + q * bands[at(high + low + i)]
-                else:
-                    for i in range(inner):
-                        result[at(to + i)] += p * bands[at(low + i)] + q * bands[at(high + low + i)]
-        k += 1
-        if k == half:
-            outer, k = outer + 1, 0
-
-
-@kernel
-def _synthesise_lines(
-    first: int, last: int, result: Flat, bands: Flat, bank: Flat, taps: int, length: int, shift: int
-) -> None:
-    half, high, lead = (length + 1) // 2, bands.size // 2, taps // 2
-    width, turn = half + lead, _fold(shift, 2 * half)
-    padded, sums = np.zeros((2, LINES * width + lead), np.float32), np.empty(2 * LINES * width, np.float32)
-    for start in range(first, last, LINES):
-        lines = min(LINES, last - start)
-        for band in range(2):
-            for line in range(lines):
-                origin = band * high + (start + line) * half
-                for j in range(lead):
-                    padded[band, at(line * width + j)] = bands[at(origin + _fold(j - lead, half))]
-                for k in range(half):
-                    padded[band, at(line * width + lead + k)] = bands[at(origin + k)]
-        sums[:] = 0
-        for m in range(0, taps, 2):
-            p, q, r, s = bank[m], bank[m + 1], bank[taps + m], bank[taps + m + 1]
-            for i in range(lines * width):
-                low, detail = padded[0, at(i + lead - m // 2)], padded[1, at(i + lead - m // 2)]
-                sums[at(2 * i)] += p * low + r * detail
-                sums[at(2 * i + 1)] += q * low + s * detail
-        for line in range(lines):
-            to, origin = (start + line) * length, 2 * line * width
-            for n in range(min(turn, length)):
-                result[at(to + n)] = sums[at(origin + n - turn + 2 * half)]
-            for n in range(turn, length):
-                result[at(to + n)] = sums[at(origin + n - turn)]
 
 
 @kernel
@@ -160,16 +23,17 @@ def shrink_volumes(
     """
     taps, analysis, synthesis = analysis.shape[1], analysis.ravel(), synthesis.ravel()
     bands = [np.empty(size // length * (length + length % 2), np.float32) for _, size, length, _, _ in passes]
-    for volume in volumes:
+    for number in range(len(volumes)):
+        volume = volumes[number]
         for i, (level, size, length, inner, shift) in enumerate(passes):
-            source, rows = bands[i - 1][:size] if i else volume[:], bands[i].size // (2 * inner)
+            source, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
             analyse(np.int64(0), rows, source, bands[i], analysis, taps, length, inner, shift)
             if i + 1 == len(passes) or passes[i + 1, 0] != level:
                 low = bands[i].size >> np.sum(passes[:, 0] == level)
                 shrink(low, bands[i].size, bands[i], thresholds[level], firmness)
         for i in range(len(passes) - 1, -1, -1):
             _, size, length, inner, shift = passes[i]
-            result, rows = bands[i - 1][:size] if i else volume[:], bands[i].size // (2 * inner)
+            result, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
             synthesise(np.int64(0), rows, result, bands[i], synthesis, taps, length, inner, shift)
 
 

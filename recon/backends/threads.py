@@ -7,13 +7,12 @@ Results never depend on which thread did the work.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from recon.backends.blas import limit_here, serial_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,30 +30,25 @@ _lock = threading.Lock()
 _local = threading.local()
 _claimed = 0
 _borrowed = 0
-_blas_limit: Any = None
-_blas = cache(ThreadpoolController)
 
 
 @contextmanager
 def claim_core() -> Iterator[None]:
-    """Mark this thread as reconstructing. BLAS runs serially meanwhile: its spinning threads would fight ours."""
-    global _claimed, _blas_limit
+    """Mark this thread as reconstructing."""
+    global _claimed
     if getattr(_local, "working", False):
         yield
         return
     with _lock:
-        if not _claimed:
-            _blas_limit = _blas().limit(limits=1, user_api="blas")
         _claimed += 1
     _local.working = True
     try:
-        yield
+        with serial_blas(), limit_here():
+            yield
     finally:
         _local.working = False
         with _lock:
             _claimed -= 1
-            if not _claimed:
-                _blas_limit.restore_original_limits()
 
 
 def idle_cores() -> int:
@@ -62,27 +56,44 @@ def idle_cores() -> int:
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Like `map`, on this thread and any idle cores."""
-    global _borrowed
-    with _lock:
-        helpers = max(0, min(idle_cores(), len(items) - 1))
-        _borrowed += helpers
-    if not helpers:
-        return [function(item) for item in items]
+    """Like `map`, on this thread and any cores that are idle or fall idle."""
     results: list[Any] = [None] * len(items)
-    queue = iter(range(len(items)))
+    queue, working = iter(range(len(items))), 1
+    helpers: list[Future[None]] = []
 
-    def work() -> None:
-        for i in queue:
-            results[i] = function(items[i])
-
-    futures = [_pool.submit(copy_context().run, work) for _ in range(helpers)]
-    try:
-        work()
-    finally:
-        wait(futures)
+    def enlist(wanted: int) -> None:
+        global _borrowed
+        nonlocal working
         with _lock:
-            _borrowed -= helpers
-    for future in futures:
-        future.result()
+            count = min(idle_cores(), wanted)
+            _borrowed, working = _borrowed + count, working + count
+        helpers.extend(_pool.submit(copy_context().run, work) for _ in range(count))
+
+    def leave() -> None:
+        """The last to leave holds the caller's core. The others free theirs for the loops inside running items."""
+        global _borrowed
+        nonlocal working
+        with _lock:
+            working -= 1
+            _borrowed -= working > 0
+
+    def work(leading: bool = False) -> None:
+        try:
+            for i in queue:
+                if leading and i + 1 < len(items) and idle_cores():
+                    enlist(len(items) - i - 1)
+                results[i] = function(items[i])
+        finally:
+            leave()
+
+    try:
+        work(leading=True)
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        for _ in range(len(helpers) - len(started)):
+            leave()
+        if started:
+            wait(started)
+    for helper in started:
+        helper.result()
     return results

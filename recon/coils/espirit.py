@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, move
+from recon.backends import Array, Backend, backend_of, batches, move
 from recon.errors import warn
 from recon.options import Options
 
@@ -30,16 +30,24 @@ class CoilMaps:
         """(set, coil, x, z, y) at these voxel positions along each axis."""
         xp = backend.xp
         maps, gain = move(self.coarse, backend), move(self.gain, backend)
-        for axis in (2, 1, 0):
-            nodes = maps.shape[axis + 2]
-            weights = _cubic_weights(positions[axis] * (nodes - 1) / max(self.grid[axis] - 1, 1), nodes)
-            maps = _along(maps, xp.asarray(weights.astype("c8")), axis + 2)
-            gain = _along(gain, xp.asarray(weights.astype("f4")), axis + 1)
-        power = sum(maps[:, coil].real ** 2 + maps[:, coil].imag ** 2 for coil in range(maps.shape[1]))
-        maps *= (xp.clip(gain, 0, 1) / xp.sqrt(power + 1e-12))[:, None]
-        if len(maps) == 2:  # interpolation bends the sets towards each other, which would lengthen the step
-            maps[1] -= maps[0] * (maps[0].conj() * maps[1]).sum(axis=0)
-        return maps
+        weights = [
+            xp.asarray(_cubic_weights(at * (nodes - 1) / max(length - 1, 1), nodes).astype("f4"))
+            for at, nodes, length in zip(positions, gain.shape[1:], self.grid, strict=True)
+        ]
+        result = xp.empty((*maps.shape[:2], *map(len, positions)), "c8")
+
+        def fill(planes: slice) -> None:
+            part, share = maps, gain
+            for axis, matrix in ((0, weights[0][planes]), (2, weights[2]), (1, weights[1])):
+                part, share = _along(part, matrix.astype("c8"), axis + 2), _along(share, matrix, axis + 1)
+            power = (part.real**2 + part.imag**2).sum(axis=1)
+            part *= (xp.clip(share, 0, 1) / xp.sqrt(power + 1e-12))[:, None]
+            if len(part) == 2:  # interpolation bends the sets towards each other, which would lengthen the step
+                part[1] -= part[0] * (part[0].conj() * part[1]).sum(axis=0)
+            result[:, :, planes] = part
+
+        backend.map(fill, batches(backend, len(positions[0]), result[:, :, 0].size))
+        return result
 
 
 def _along(array: Array, matrix: Array, axis: int) -> Array:
@@ -118,15 +126,20 @@ def _kernel_shape(box: tuple[int, ...], coils: int, wanted: int | None) -> tuple
 
 def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float) -> Array:
     """The projector onto the k-space patches that the coils can produce, (coil, *kernel, coil, *kernel)."""
-    xp = backend_of(calibration).xp
-    coils, box = calibration.shape[1], calibration.shape[2:]
+    backend = backend_of(calibration)
+    xp, coils, box = backend.xp, calibration.shape[1], calibration.shape[2:]
     cells = np.arange(coils * math.prod(box)).reshape(coils, *box)
     patch = cells[:, : kernel[0], : kernel[1], : kernel[2]].ravel()
     corners = cells[0, : box[0] - kernel[0] + 1, : box[1] - kernel[1] + 1, : box[2] - kernel[2] + 1].ravel()
     used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size)
-    rows = xp.take(used, xp.asarray(corners[:, None] + patch), axis=1).reshape(-1, len(patch))
-    energies, directions = xp.linalg.eigh(rows.T @ rows.conj())
-    noise_edge = (noise * (math.sqrt(len(rows)) + math.sqrt(len(patch)))) ** 2  # Marchenko-Pastur
+
+    def products(part: slice) -> Array:
+        rows = xp.take(used, xp.asarray(corners[part, None] + patch), axis=1).reshape(-1, len(patch))
+        return rows.T @ rows.conj()
+
+    parts = batches(backend, len(corners), len(used) * len(patch), 500_000)
+    energies, directions = xp.linalg.eigh(sum(backend.map(products, parts)))
+    noise_edge = (noise * (math.sqrt(len(used) * len(corners)) + math.sqrt(len(patch)))) ** 2  # Marchenko-Pastur
     floor = xp.clip(1.2 * noise_edge + xp.zeros_like(energies[-1]), 0.01**2 * energies[-1], 0.1**2 * energies[-1])
     signal = directions * (energies > floor)
     return (signal @ signal.conj().T).reshape(coils, *kernel, coils, *kernel)

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 import pywt
 
-from recon.backends import Array, Backend, backend_of
-from recon.priors.wavelet import SHORTEST_AXIS, batches, grid_shifts, merge, split
+from recon.backends import Array, Backend, backend_of, batches
+from recon.priors.wavelet import SHORTEST_AXIS, grid_shifts, merge, split
 
 OWN_AXIS, OTHER_AXES = "bior3.1", "bior2.2"
 

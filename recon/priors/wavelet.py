@@ -7,10 +7,9 @@ from functools import cache
 import numpy as np
 import pywt
 
-from recon.backends import Array, Backend, backend_of
+from recon.backends import Array, Backend, backend_of, batches
 
 SHORTEST_AXIS = 8
-BATCH_VALUES = 100_000  # on the CPU, volumes are taken a cache-full at a time
 LARGEST_FUSED = 300_000  # a larger volume is worth sharing between threads, pass by pass
 
 
@@ -47,11 +46,6 @@ def merge(backend: Backend, bands: Array, name: str, axis: int, shift: int, out:
     _pass(backend, "synthesise", out, bands, filter_banks(name, backend)[1], axis, shift)
 
 
-def batches(backend: Backend, count: int, values_each: int) -> list[slice]:
-    step = max(1, BATCH_VALUES // values_each) if backend.name == "cpu" else count
-    return [slice(start, start + step) for start in range(0, count, step)]
-
-
 def grid_shifts(levels: int, seed: int | Sequence[int]) -> Iterator[list[list[int]]]:
     """Endless (level, axis) shifts of 0 or 1, in shuffled rounds that treat every pair of axes evenly."""
     random = np.random.default_rng(seed)
@@ -75,6 +69,7 @@ class WaveletPrior:
         self.wavelet, self.levels, self.axes, self.taper = wavelet, levels, axes, taper
         self.firmness = float(firmness)
         self.shifts = grid_shifts(levels, seed)
+        self._spare: dict[tuple[int, ...], list[list[Array]]] = {}
 
     def __call__(self, threshold: float, values: Array) -> Array:
         backend = backend_of(values)
@@ -109,11 +104,18 @@ class WaveletPrior:
         axes = self._long_axes(volumes.shape)
         if not axes or not shifts:
             return
+        spare = self._spare.setdefault(volumes.shape, [])
+        try:
+            kept = spare.pop()
+        except IndexError:
+            kept = [None] * len(axes)
         stages = [volumes]
-        for axis in axes:
-            stages.append(split(backend, stages[-1], self.wavelet, axis, shifts[0][axis]))
+        for axis, out in zip(axes, kept, strict=True):
+            stages.append(split(backend, stages[-1], self.wavelet, axis, shifts[0][axis], out))
         bands = stages[-1].reshape(-1, *stages[-1].shape[-4:])
         backend.run("shrink", bands[1:].size, bands[1:], float(threshold), self.firmness)
         self._shrink(backend, bands[0], threshold * self.taper, shifts[1:])
         for i, axis in reversed(list(enumerate(axes))):
             merge(backend, stages[i + 1], self.wavelet, axis, shifts[0][axis], stages[i])
+        if backend.name == "cpu":  # fresh memory costs a page fault per page; CuPy has its own pool
+            spare.append(stages[1:])

@@ -1,0 +1,54 @@
+"""Keep BLAS on one thread while reconstructing: more would spin against ours, and their number changes its rounding."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_users = 0
+_holder: "_Holder"
+
+
+def limit_here() -> Any:
+    """A context for builds whose limit is per thread. Use it inside `serial_blas`."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+class _Holder(threading.Thread):
+    """threadpoolctl 3.8 lets only the thread that set a process-wide limit lift it, and our users end in any order."""
+
+    def __init__(self) -> None:
+        super().__init__(name="phasecycle-blas", daemon=True)
+        self.holding, self.done = threading.Event(), threading.Event()
+
+    def run(self) -> None:
+        try:
+            with limit_here():
+                self.holding.set()
+                self.done.wait()
+        finally:
+            self.holding.set()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    global _users, _holder
+    with _lock:
+        if not _users:
+            _holder = _Holder()
+            _holder.start()
+            _holder.holding.wait()
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _holder.done.set()
+                _holder.join()

@@ -1,0 +1,52 @@
+import os
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from recon.backends import threads
+from tests.support.programs import wait_until
+
+OVERLAPPING_JOBS = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy, threadpoolctl
+from recon.backends.threads import claim_core
+
+def count():
+    return max(library["num_threads"] for library in threadpoolctl.threadpool_info() if library["user_api"] == "blas")
+
+before, workers = count(), [ThreadPoolExecutor(1) for _ in range(2)]
+for order in (workers, workers[::-1], workers[:1], workers[1:]):
+    claims = [(worker, claim_core()) for worker in order]
+    for worker, claim in claims:
+        worker.submit(claim.__enter__).result()
+    for worker, claim in claims:
+        assert worker.submit(count).result() == 1
+        worker.submit(claim.__exit__, None, None, None).result()
+    assert count() == before
+"""
+
+
+def test_blas_is_serial_during_jobs_and_restored_whichever_ends_last():
+    subprocess.run([sys.executable, "-c", OVERLAPPING_JOBS], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
+
+
+@pytest.mark.skipif(threads.CORES < 2, reason="needs two cores")
+def test_a_core_that_runs_out_of_items_helps_inside_the_others():
+    meeting = threading.Barrier(2)
+
+    def outer(item):
+        if item:
+            wait_until(threads.idle_cores, 20)
+        return threads.parallel_map(lambda _: meeting.wait(20), range(2 * item))
+
+    assert [sorted(met) for met in threads.parallel_map(outer, [0, 1])] == [[], [0, 1]]
+
+
+def test_a_failure_is_raised_and_gives_its_cores_back():
+    idle = threads.idle_cores()
+    for bad in range(6):
+        with pytest.raises(ZeroDivisionError):
+            threads.parallel_map(lambda i, bad=bad: threads.parallel_map(lambda _: 1 / (i - bad), range(3)), range(6))
+        assert threads.idle_cores() == idle
