@@ -151,7 +151,7 @@ def _synthesise(
             _pad(padded, line * order.size + high, bands, (start + line) * half + (bands.size >> 1), order, lead, half)
         for line in range(min(LINES, stop - start)):
             for k in range(0, half, FLOATS):
-                i, to = line * order.size + k + taps // 2 - 1, (start + line) * length + 2 * k
+                i, out = line * order.size + k + taps // 2 - 1, (start + line) * length + 2 * k
                 left = right = splat(0.0)
                 for t in range(taps // 2):
                     a, b, m = i - t, i - t + odd, 2 * t + odd
@@ -166,8 +166,8 @@ def _synthesise(
                         + read(padded, b + high, FLOATS) * splat(bank[at(taps + (m ^ 1))])
                     )
                 early, late = interleave(left, right)
-                write(result, to, length - 2 * k, early)
-                write(result, to + FLOATS, length - 2 * k - FLOATS, late)
+                write(result, out, length - 2 * k, early)
+                write(result, out + FLOATS, length - 2 * k - FLOATS, late)
 
 
 @bare_inline

@@ -1,6 +1,6 @@
 """Plain complex images under a sparsity prior: L1-ESPIRiT. Water/fat and flow start from these."""
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 from recon.encoding import Encoding
 from recon.options import Options
 from recon.priors.temporal import TemporalPrior
@@ -10,15 +10,27 @@ from recon.solver import Prior, Variable, effective_noise, solve
 
 class ComplexModel:
     def __init__(self, start: Array, prior: Prior, threshold: float) -> None:
-        self.parts = backend_of(start).xp.empty((2, *start.shape), "f4")
+        self.backend = backend_of(start)
+        self.parts = self.backend.xp.empty((2, *start.shape), "f4")
+        self._spans = batches(self.backend, start.size, 1, 500_000)
         self.follow(start)
         self.variables = [Variable(self.parts, prior, threshold)]
 
     def render(self, images: Array) -> None:
-        images.real[...], images.imag[...] = self.parts[0], self.parts[1]
+        flat, parts = images.reshape(-1), self.parts.reshape(2, -1)
+
+        def join(span: slice) -> None:
+            flat.real[span], flat.imag[span] = parts[:, span]
+
+        self.backend.map(join, self._spans)
 
     def follow(self, images: Array) -> None:
-        self.parts[0], self.parts[1] = images.real, images.imag
+        flat, parts = images.reshape(-1), self.parts.reshape(2, -1)
+
+        def split(span: slice) -> None:
+            parts[0, span], parts[1, span] = flat.real[span], flat.imag[span]
+
+        self.backend.map(split, self._spans)
 
 
 def rough_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:

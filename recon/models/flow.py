@@ -1,5 +1,6 @@
 """Magnitude, background phase and velocity, jointly from velocity-encoded k-space."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ from recon.velocity.divergence import remove_weak_divergence
 from recon.velocity.schemes import DIRECTIONS, FlowOptions, Scheme
 
 DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
+DIVERGENT_PERIOD = 4  # iterations; more often gains nothing
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def _solve_flow(
         for _ in range(2):
             variables[-1].shrink(0.4 * encoding.noise / effective_noise(encoding))
         if _divergence_applies(encoding, options, scheme):
-            noise = 0.5 * encoding.noise * scheme.noise_gain
+            noise = 0.5 * encoding.noise * scheme.noise_gain * options.phase_weight
             remove_weak_divergence(phases[1:].reshape(3, -1, *encoding.grid), voxel_mm, noise)
     power = magnitude[0] ** 2
     if len(power) == 1:
@@ -135,7 +137,14 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encodin
 
 
 def _in_turn(divergent: Prior, sparse: Prior) -> Prior:
-    return lambda threshold, values: sparse(threshold, divergent(DIVERGENT_WEIGHT * threshold, values))
+    due = itertools.cycle([True] + [False] * (DIVERGENT_PERIOD - 1))
+
+    def shrink(threshold: float, values: Array) -> Array:
+        if next(due):
+            values = divergent(DIVERGENT_WEIGHT * threshold, values)
+        return sparse(threshold, values)
+
+    return shrink
 
 
 def _variables(
