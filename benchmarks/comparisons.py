@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from recon.velocity.schemes import DIRECTIONS, Scheme
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
 TRIAL_ITERATIONS, FULL_ITERATIONS = 30, 100
+WEIGHT_STEP, MOST_STEPS = 3, 4
 AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
 
 
@@ -28,13 +29,13 @@ AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
 class Peer:
     name: str
     reconstruct: Callable[[KSpace, float, int], np.ndarray]
-    weights: tuple[float, ...]
+    first_weight: float
     warm_up: Callable[[], None] | None = None
 
 
-BART = Peer("BART", peers.bart, (0.001, 0.004, 0.016))
-SIGPY = Peer("SigPy", peers.sigpy_l1, (0.0007, 0.002, 0.006), peers.warm_sigpy)
-PUBLISHED = Peer("published", peers.published, (0.3, 1, 3), peers.warm_sigpy)
+BART = Peer("BART", peers.bart, 0.004)
+SIGPY = Peer("SigPy", peers.sigpy_l1, 0.002, peers.warm_sigpy)
+PUBLISHED = Peer("published", peers.published, 1.0, peers.warm_sigpy)
 
 
 def _roles(job: Job, images: np.ndarray) -> Volumes:
@@ -47,6 +48,16 @@ def _roles(job: Job, images: np.ndarray) -> Volumes:
     scheme = Scheme.plan(len(images), job.plan.arguments["venc_cm_s"], job.plan.settings)
     velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
     return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}
+
+
+def best_weight(error: Callable[[float], float], first: float) -> float:
+    """Walk from `first` until both neighbours are no better."""
+    rung = 0
+    for _ in range(MOST_STEPS):
+        last, rung = rung, min((rung, rung - 1, rung + 1), key=lambda rung: error(first * WEIGHT_STEP**rung))
+        if rung == last:
+            break
+    return float(first * WEIGHT_STEP**rung)
 
 
 class Comparison:
@@ -72,15 +83,15 @@ class Comparison:
             measured = measure(work, peer.warm_up, budget_s=budget_s)
             return measured, _roles(self.job, measured.result)
 
-        trials = {weight: attempt(weight, TRIAL_ITERATIONS, 2.0) for weight in peer.weights}
-        weight = min(trials, key=lambda weight: self.scan.error(trials[weight][1]))
-        runs = {10: attempt(weight, 10), TRIAL_ITERATIONS: trials[weight]}
+        trial = cache(lambda weight: attempt(weight, TRIAL_ITERATIONS, 2.0))
+        weight = best_weight(lambda weight: self.scan.error(trial(weight)[1]), peer.first_weight)
+        runs = {10: attempt(weight, 10), TRIAL_ITERATIONS: trial(weight)}
         runs[FULL_ITERATIONS] = attempt(weight, FULL_ITERATIONS)
         errors = {count: self.scan.error(volumes) for count, (_, volumes) in runs.items()}
         enough = min(count for count in runs if errors[count] <= AS_GOOD * min(errors.values()))
         self.peer_volumes = runs[enough][1]
         for count in sorted({enough, FULL_ITERATIONS}):
-            yield self.row(f"{peer.name}, weight {weight}, {count} iterations", *runs[count])
+            yield self.row(f"{peer.name}, weight {weight:.2g}, {count} iterations", *runs[count])
 
 
 def partial_fourier(bench: Bench) -> Rows:
@@ -97,7 +108,7 @@ def command(bench: Bench) -> Rows:
     words = PHASECYCLE, "recon", scan.path, "-o", bench.folder / "images.h5", "--set", f"device={bench.device}"
     works: dict[str, Callable[[], None]] = {
         "phasecycle recon": partial(run, *words),
-        "bart ecalib and pics": partial(peers.bart_commands, folders, BART.weights[1], FULL_ITERATIONS),
+        "bart ecalib and pics": partial(peers.bart_commands, folders, BART.first_weight, FULL_ITERATIONS),
         "phasecycle --help": partial(run, PHASECYCLE, "--help"),
     }
     timings = in_turns(*(partial(measure, work, work, budget_s=5) for work in works.values()))
@@ -124,7 +135,7 @@ def flow(bench: Bench) -> Rows:
     yield comparison.own_row(divergence_free="off")
     yield comparison.own_row(temporal_prior="off")
     yield comparison.own_row(divergence_free="off", temporal_prior="off")
-    yield from (rows := list(comparison.peer_rows(replace(BART, name="BART (L1-ESPIRiT)"))))
+    yield from (rows := list(comparison.peer_rows(replace(BART, name="BART (L1-ESPIRiT)", first_weight=0.016))))
     voxel_mm = comparison.job.plan.arguments["voxel_mm"]
     trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (2, 4, 8, 16)]
     figures = comparison.scan.figures(min(trials, key=comparison.scan.error))

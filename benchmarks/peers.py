@@ -54,7 +54,9 @@ def bart(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
         folders = bart_inputs(kspace, Path(scratch))
         bart_commands(folders, weight, iterations)
         shape = *kspace.shape[:2], -1, *kspace.grid[1:]
-        return np.concatenate([np.fromfile(at / "images.cfl", "c8").reshape(shape) for at in folders], axis=2)
+        parts = [np.fromfile(at / "images.cfl", "c8").reshape(shape) for at in folders]
+    # Along an odd axis, BART's image lies one voxel further on than a centred FFT's.
+    return np.concatenate([np.roll(part, [-(n % 2) for n in part.shape[2:]], (2, 3, 4)) for part in parts], axis=2)
 
 
 def _sigpy_maps(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:

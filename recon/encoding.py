@@ -66,9 +66,12 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
 
     def fill(image: int) -> None:
         rows = np.flatnonzero(image_of_line == image)
-        lines = centred_fft(mix_coils(mixing, data[xp.asarray(rows)]), [-1], inverse=True)
-        lines *= xp.asarray(ramp[rows, None, None])
+        lines = xp.empty((len(rows), len(mixing), grid[0]), "c8")
         places, total = xp.asarray(z[rows] * grid[2] + y[rows]), adjoint[image // frames, :, image % frames]
+
+        def mix(part: slice) -> None:
+            profiles = centred_fft(mix_coils(mixing, data[xp.asarray(rows[part])]), [-1], inverse=True)
+            lines[part] = profiles * xp.asarray(ramp[rows[part], None, None])
 
         def combine(planes: slice) -> None:
             volume = xp.zeros(total[0, planes].shape, "c8")
@@ -76,6 +79,7 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
                 volume.reshape(len(volume), -1)[:, places] = lines[:, coil, planes].T
                 total[:, planes] += maps[:, coil, planes].conj() * backend.fft(volume, (1, 2), inverse=True)
 
+        backend.map(mix, batches(backend, len(rows), data[0].size))
         backend.map(combine, batches(backend, grid[0], grid[1] * grid[2]))
 
     backend.map(fill, np.unique(image_of_line).tolist())

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from recon.backends import Array, Backend
+from recon.backends import Array, Backend, batches
 from recon.encoding import Encoding
 from recon.errors import InputError, warn
 from recon.options import Options
@@ -106,7 +106,7 @@ class _Convergence:
 
     def __init__(self, encoding: Encoding, tolerance: float) -> None:
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
-        self.xp = encoding.backend.xp
+        self.backend, self.xp = encoding.backend, encoding.backend.xp
         self.total, self.last_total = (self.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
         self.stride = self.total.size // WATCHED_VALUES | 1
         self.seen, self.summed = 0, 0
@@ -115,8 +115,15 @@ class _Convergence:
     def has_settled(self, images: Array) -> bool:
         if self.summed == WINDOW:
             self.total, self.last_total, self.summed = self.last_total, self.total, 0
-            self.total[...] = 0
-        self.total += images
+        total, new = self.total.reshape(-1), images.reshape(-1)
+
+        def add(span: slice) -> None:
+            if self.summed:
+                total[span] += new[span]
+            else:
+                total[span] = new[span]
+
+        self.backend.map(add, batches(self.backend, new.size, 1, 250_000))
         self.seen, self.summed = self.seen + 1, self.summed + 1
         if self.summed < WINDOW or self.seen < 2 * WINDOW:
             return False
