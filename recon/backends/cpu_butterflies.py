@@ -34,11 +34,7 @@ class _Arithmetic:
             return value
         root = cmath.exp(2j * math.pi * index / length)
         across = self.scale(self.swap(value), root.imag, -root.imag)
-        return (
-            across
-            if 4 * index % length == 0 != 2 * index % length
-            else self.add(self.scale(value, root.real, root.real), across)
-        )
+        return across if 4 * index == length else self.add(self.scale(value, root.real, root.real), across)
 
     def dft(self, values: list[Value]) -> list[Value]:
         n = len(values)
@@ -81,16 +77,14 @@ def _emit_stage(builder: Any, radix: int, rows: Value, pairs: Value, *sizes: Val
         return addresses
 
     def repeated(address: Value) -> Value:
-        one = builder.insert_element(
-            ir.Constant(ir.VectorType(ir.DoubleType(), 1), None), builder.load(address, align=4), number(0)
-        )
+        empty = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
+        one = builder.insert_element(empty, builder.load(address, align=4), number(0))
         return builder.bitcast(shuffle(builder, one, [0] * LANES), VECTOR)
 
     with cgutils.for_range(builder, groups) as group, cgutils.for_range(builder, done) as member:
         # Adding sin(0) hides that the gaps are constant, or LLVM would keep a counter in memory for every row.
-        zero = builder.zext(
-            builder.load(builder.bitcast(builder.gep(pairs, [number(1)]), ir.IntType(32).as_pointer())), number
-        )
+        first_sine = builder.bitcast(builder.gep(pairs, [number(1)]), ir.IntType(32).as_pointer())
+        zero = builder.zext(builder.load(first_sine), number)
         base = builder.mul(group.index, done)
         first_in = builder.add(source, builder.mul(builder.add(base, member.index), hop))
         first_out = builder.add(target, builder.mul(builder.add(builder.mul(base, number(radix)), member.index), step))
@@ -117,12 +111,11 @@ def small_stage(
     """One stage of `cpu_fft.transform`, for a radix up to LARGEST_RADIX."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows, pairs = (
-            builder.bitcast(
-                context.make_array(signature.args[i])(context, builder, arguments[i]).data, kind.as_pointer()
-            )
-            for i, kind in ((1, VECTOR), (2, ir.DoubleType()))
-        )
+        def pointer(position: int, kind: Any) -> Value:
+            array = context.make_array(signature.args[position])(context, builder, arguments[position])
+            return builder.bitcast(array.data, kind.as_pointer())
+
+        rows, pairs = pointer(1, VECTOR), pointer(2, ir.DoubleType())
         end = builder.append_basic_block()
         choice = builder.switch(arguments[0], end)
         for case in range(2, LARGEST_RADIX + 1):

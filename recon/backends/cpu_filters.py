@@ -98,28 +98,20 @@ def analyse(
 
 
 @bare_inline
-def _merge(sums: tuple[Lanes, Lanes], low: Lanes, high: Lanes, bank: Flat, taps: int, m: int) -> tuple[Lanes, Lanes]:
-    even = sums[0] + low * splat(bank[at(m)]) + high * splat(bank[at(taps + m)])
-    return even, sums[1] + low * splat(bank[at(m + 1)]) + high * splat(bank[at(taps + m + 1)])
+def _add_tap(total: Lanes, low: Lanes, high: Lanes, bank: Flat, taps: int, m: int) -> Lanes:
+    return total + low * splat(bank[at(m)]) + high * splat(bank[at(taps + m)])
 
 
 @bare_inline
 def _synthesise_run(
-    bands: Flat,
-    origin: int,
-    rows: Flat,
-    k: int,
-    result: Flat,
-    to: tuple[int, int],
-    i: int,
-    count: int,
-    bank: Flat,
-    taps: int,
-) -> None:
+    bands: Flat, origin: int, rows: Flat, k: int, result: Flat, to: tuple[int, int], i: int, count: int,
+    bank: Flat, taps: int,
+) -> None:  # fmt: skip
     sums = splat(0.0), splat(0.0)
     for m in range(0, taps, 2):
-        low = origin + rows[at(k + (taps - m) // 2 - 1)] + i
-        sums = _merge(sums, read(bands, low, count), read(bands, low + (bands.size >> 1), count), bank, taps, m)
+        row = origin + rows[at(k + (taps - m) // 2 - 1)] + i
+        low, high = read(bands, row, count), read(bands, row + (bands.size >> 1), count)
+        sums = _add_tap(sums[0], low, high, bank, taps, m), _add_tap(sums[1], low, high, bank, taps, m + 1)
     if to[0] >= 0:
         write(result, to[0] + i, count, sums[0])
     if to[1] >= 0:
@@ -131,6 +123,7 @@ def _synthesise(
     first: int, last: int, result: Flat, bands: Flat, bank: Flat, taps: int, length: int, inner: int, shift: int,
     order: Flat, padded: Flat,
 ) -> None:  # fmt: skip
+    """Each item makes two neighbouring samples, and drops the one that only evens out an odd length."""
     half, odd = (length + 1) // 2, shift & 1
     if inner > 1:
         outer, k = divmod(first, half)
@@ -155,16 +148,8 @@ def _synthesise(
                 left = right = splat(0.0)
                 for t in range(taps // 2):
                     a, b, m = i - t, i - t + odd, 2 * t + odd
-                    left = (
-                        left
-                        + read(padded, a, FLOATS) * splat(bank[at(m)])
-                        + read(padded, a + high, FLOATS) * splat(bank[at(taps + m)])
-                    )
-                    right = (
-                        right
-                        + read(padded, b, FLOATS) * splat(bank[at(m ^ 1)])
-                        + read(padded, b + high, FLOATS) * splat(bank[at(taps + (m ^ 1))])
-                    )
+                    left = _add_tap(left, read(padded, a, FLOATS), read(padded, a + high, FLOATS), bank, taps, m)
+                    right = _add_tap(right, read(padded, b, FLOATS), read(padded, b + high, FLOATS), bank, taps, m ^ 1)
                 early, late = interleave(left, right)
                 write(result, out, length - 2 * k, early)
                 write(result, out + FLOATS, length - 2 * k - FLOATS, late)

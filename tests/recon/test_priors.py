@@ -30,6 +30,19 @@ def test_merge_undoes_split(shape, name, axis, shift):
     np.testing.assert_allclose(restored, signal, atol=2e-5)
 
 
+@pytest.mark.parametrize("name", ["db2", "db3", "db4"])
+@pytest.mark.parametrize("axis", [-2, -1])
+def test_lines_that_end_anywhere_in_a_vector(random, name, axis):
+    for length in range(1, 100):
+        signal = random.normal(size=(3, 7, length)).astype("f4")
+        expected = pywt.dwt(signal, name, "periodization", axis)
+        np.testing.assert_allclose(split(CPU, signal, name, axis, 0), expected, atol=1e-5)
+        for shift in (0, 1):
+            restored = np.full_like(signal, np.nan)
+            merge(CPU, split(CPU, signal, name, axis, shift), name, axis, shift, restored)
+            np.testing.assert_allclose(restored, signal, atol=2e-5)
+
+
 def test_wavelet_prior_is_soft_thresholding(random):
     image = random.normal(size=(64, 1, 48)).astype("f4")
     prior = WaveletPrior("db3", 2)
