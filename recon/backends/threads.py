@@ -77,17 +77,18 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
             working -= 1
             _borrowed -= working > 0
 
-    def work(leading: bool = False) -> None:
+    # `enlist` is passed in: closures that named each other would keep the results until a garbage collection.
+    def work(recruit: Callable[[int], None] | None = None) -> None:
         try:
             for i in queue:
-                if leading and i + 1 < len(items) and idle_cores():
-                    enlist(len(items) - i - 1)
+                if recruit and i + 1 < len(items) and idle_cores():
+                    recruit(len(items) - i - 1)
                 results[i] = function(items[i])
         finally:
             leave()
 
     try:
-        work(leading=True)
+        work(enlist)
     finally:
         started = [helper for helper in helpers if not helper.cancel()]
         for _ in range(len(helpers) - len(started)):
