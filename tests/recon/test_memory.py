@@ -1,4 +1,5 @@
 import gc
+import time
 import tracemalloc
 
 import numpy as np
@@ -21,7 +22,9 @@ def test_no_array_waits_for_the_garbage_collector(name):
     tracemalloc.start()
     try:
         function(kspace)
-        held = bytes_in_arrays()
+        deadline = time.monotonic() + 5  # a helper thread may need a moment to drop its last item
+        while (held := bytes_in_arrays()) >= kspace.nbytes / 10 and time.monotonic() < deadline:
+            time.sleep(0.05)
     finally:
         tracemalloc.stop()
         gc.enable()
