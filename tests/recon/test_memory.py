@@ -1,11 +1,11 @@
 import gc
-import time
 import tracemalloc
 
 import numpy as np
 import pytest
 
 from tests.support.examples import EXAMPLES
+from tests.support.programs import wait_until
 
 
 def bytes_in_arrays():
@@ -22,10 +22,8 @@ def test_no_array_waits_for_the_garbage_collector(name):
     tracemalloc.start()
     try:
         function(kspace)
-        deadline = time.monotonic() + 5  # a helper thread may need a moment to drop its last item
-        while (held := bytes_in_arrays()) >= kspace.nbytes / 10 and time.monotonic() < deadline:
-            time.sleep(0.05)
+        # A helper thread may need a moment to drop its last item.
+        assert wait_until(lambda: bytes_in_arrays() < kspace.nbytes / 10, 5)
     finally:
         tracemalloc.stop()
         gc.enable()
-    assert held < kspace.nbytes / 10
