@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of, batches, move
+from recon.coils.map_phase import smooth_phase
 from recon.errors import warn
 from recon.options import Options
 
@@ -108,10 +109,11 @@ def estimate_maps(
         warn("espirit_crop cuts into the object; lower it.")
     # Blur alone carries an object that is near the edge across it, so a sharper image has to agree.
     if (options.map_sets or 1 + (shows_a_fold(images) and shows_a_fold(_blurred_images(wider(), places)))) == 1:
-        maps, gains = [_align_phase(vectors[0], power)], [gain]
+        maps, gains = [vectors[0]], [gain]
     else:
         maps = _smooth_pair(vectors, _ramp(values[:, 1], 0.85, 0.98), power)
         gains = [gain, _ramp(values[:, 1], 0.5, 0.8)]
+    maps = [smooth_phase(one, _ramp(values[:, i], 0.8, 0.98), nodes) for i, one in enumerate(maps)]
     coarse = xp.ascontiguousarray(xp.moveaxis(xp.stack(maps), 2, 1), "c8").reshape(len(maps), coils, *nodes)
     return CoilMaps(coarse, xp.stack(gains).astype("f4").reshape(len(maps), *nodes), grid)
 
@@ -171,7 +173,7 @@ def _ramp(values: Array, start: float, stop: float) -> Array:
 
 
 def _virtual_coil(vectors: Array, power: Array) -> Array:
-    """A combination of the coils that is dark nowhere on the object, and so has no phase singularity there."""
+    """A combination of the coils that is as bright as can be all over the object."""
     xp = backend_of(vectors).xp
     presence = xp.minimum(power / (0.02 * power.max() + 1e-30), 1)
     coil = xp.linalg.eigh((vectors.T * presence) @ vectors.conj())[1][:, -1]
@@ -184,11 +186,6 @@ def _virtual_coil(vectors: Array, power: Array) -> Array:
     return coil * lead.conj() / abs(lead)
 
 
-def _align_phase(vectors: Array, power: Array) -> Array:
-    response = vectors.conj() @ _virtual_coil(vectors, power)
-    return vectors * backend_of(vectors).xp.exp(1j * backend_of(vectors).xp.angle(response))[:, None]
-
-
 def _smooth_pair(vectors: Array, overlap: Array, power: Array) -> list[Array]:
     """A smooth basis for two eigenvectors, which mix arbitrarily where both eigenvalues are near 1."""
     xp = backend_of(vectors).xp
@@ -197,4 +194,4 @@ def _smooth_pair(vectors: Array, overlap: Array, power: Array) -> list[Array]:
     norm = xp.sqrt(abs(a) ** 2 + abs(b) ** 2) + 1e-20
     a, b = (a / norm)[:, None], (b / norm)[:, None]
     second = a.conj() * vectors[1] - b.conj() * vectors[0]
-    return [a * vectors[0] + b * vectors[1], _align_phase(second, power * overlap + 1e-6 * power)]
+    return [a * vectors[0] + b * vectors[1], second]
