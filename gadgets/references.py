@@ -11,7 +11,8 @@ from recon.kspace import KSpace, compact
 
 
 def centre_of(kspace: KSpace) -> KSpace:
-    return kspace.crop(kspace.central_box(2 * WIDEST))
+    """More of the readout is kept, or blur would carry anatomy from one of its ends to the other."""
+    return kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
 
 
 def pool_centres(centres: Sequence[KSpace]) -> KSpace:

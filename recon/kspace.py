@@ -50,10 +50,10 @@ class KSpace:
     def to(self, backend: Backend) -> "KSpace":
         return replace(self, data=move(self.data, backend))
 
-    def chunks(self) -> list[slice]:
-        """Runs of lines small enough to copy freely."""
+    def chunks(self, count: int | None = None) -> list[slice]:
+        """Runs of lines small enough to copy freely, out of `count` or else all."""
         step = max(1, CHUNK_BYTES // (8 * self.coils * self.grid[0]))
-        return [slice(start, start + step) for start in range(0, len(self.lines), step)]
+        return [slice(start, start + step) for start in range(0, len(self.lines) if count is None else count, step)]
 
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return self.valid[rows if len(self.valid) > 1 else np.zeros(len(rows), int)]
@@ -68,7 +68,7 @@ class KSpace:
         return mask
 
     def central_box(self, size: int) -> Box:
-        x, z, y = (slice(n // 2 - min(n, size) // 2, n // 2 - min(n, size) // 2 + min(n, size)) for n in self.grid)
+        x, z, y = (_middle(n, size) for n in self.grid)
         return x, z, y
 
     def _rows_in(self, box: Box) -> np.ndarray:
@@ -82,6 +82,21 @@ class KSpace:
         nx, nz, ny = (span.stop - span.start for span in box)
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
         return KSpace(data, lines, compact(self.valid_of(rows)[:, box[0]]), (*self.shape[:2], nx, nz, ny))
+
+    def padded_centre(self, length: int, size: int) -> "KSpace":
+        """The central box of k-space, once the image is padded with zeros to `length` along the readout."""
+        xp, nx, box = backend_of(self.data).xp, self.grid[0], self.central_box(size)
+        rows, inside, kept = self._rows_in(box), _middle(length, nx), _middle(length, size)
+        nearest = np.rint((np.arange(length)[kept] - length // 2) * nx / length).astype(int) + nx // 2
+        valid = self.valid_of(rows)[:, np.clip(nearest, 0, nx - 1)]
+        data = xp.empty((len(rows), self.coils, len(nearest)), "c8")
+        for part in self.chunks(len(rows)):
+            profiles = xp.zeros((len(rows[part]), self.coils, length), "c8")
+            profiles[..., inside] = centred_fft(self.data[xp.asarray(rows[part])], [-1], inverse=True)
+            data[part] = centred_fft(profiles, [-1])[..., kept] * xp.asarray(valid[part, None].astype("f4"))
+        lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
+        nz, ny = (span.stop - span.start for span in box[1:])
+        return KSpace(data, lines, compact(valid), (*self.shape[:2], len(nearest), nz, ny))
 
     def counts(self) -> np.ndarray:
         """(encode, x, z, y): in how many frames each sample was measured."""
@@ -105,6 +120,11 @@ class KSpace:
         for rows in self.chunks():
             data[rows] = narrow_readout(self.data[rows], planes, valid[rows] if len(valid) > 1 else valid)
         return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
+
+
+def _middle(length: int, size: int) -> slice:
+    size = min(size, length)
+    return slice(length // 2 - size // 2, length // 2 - size // 2 + size)
 
 
 def compact(valid: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     if kspace.coils == 1:
         _warn_if_folded(kspace)
     white = xp.asarray(whitening.astype("c8"))
-    centre, wider = calibration_data(measurement.reference or kspace)
+    centre, wider, stretch = calibration_data(measurement.reference or kspace)
     peak = float(abs(centre).max())
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")
@@ -59,7 +59,12 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     known_noise = 0.0 if measurement.reference else noise / peak
     mixing = compression @ white
     maps = estimate_maps(
-        mix_coils(compression, centre), lambda: mix_coils(mixing / peak, wider), kspace.grid, known_noise, options
+        mix_coils(compression, centre),
+        lambda: mix_coils(mixing / peak, wider),
+        kspace.grid,
+        stretch,
+        known_noise,
+        options,
     )
     return Calibration(mixing, maps, noise, _signal_level(kspace, mixing))
 

@@ -72,11 +72,17 @@ def _cubic_weights(positions: np.ndarray, nodes: int) -> np.ndarray:
 
 
 def estimate_maps(
-    calibration: Array, wider: Callable[[], Array], grid: tuple[int, int, int], noise: float, options: Options
+    calibration: Array,
+    wider: Callable[[], Array],
+    grid: tuple[int, int, int],
+    readout_stretch: float,
+    noise: float,
+    options: Options,
 ) -> CoilMaps:
     """From dense (encode, coil, x, z, y) k-space with white noise of the given level.
 
-    `wider` gives the same with its zero-filled surroundings, should a sharper look be needed.
+    `wider` gives the same with its zero-filled surroundings, should a sharper look be needed. Both span `readout_stretch`
+    times the grid's field of view along x.
     """
     backend, coils = backend_of(calibration), calibration.shape[1]
     xp = backend.xp
@@ -85,6 +91,7 @@ def estimate_maps(
     kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
     nodes = [1 if k == 1 else min(n, MOST_NODES) for n, k in zip(grid, kernel, strict=True)]
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
+    places[0] /= readout_stretch
     operator = _image_operator(_signal_projector(calibration, kernel, noise), kernel, places)
     pieces = backend.map(
         xp.linalg.eigh,
@@ -111,6 +118,8 @@ def estimate_maps(
     if (options.map_sets or 1 + (shows_a_fold(images) and shows_a_fold(_blurred_images(wider(), places)))) == 1:
         maps, gains = [vectors[0]], [gain]
     else:
+        reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
+        warn(f"A second set of coil maps is used, since {reason}.")
         maps = _smooth_pair(vectors, _ramp(values[:, 1], 0.85, 0.98), power)
         gains = [gain, _ramp(values[:, 1], 0.5, 0.8)]
     maps = [smooth_phase(one, _ramp(values[:, i], 0.8, 0.98), nodes) for i, one in enumerate(maps)]

@@ -1,6 +1,7 @@
 """Find the fully sampled centre of k-space."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,22 @@ from recon.kspace import Box, KSpace
 
 WIDEST = 24
 NARROWEST = 6
+# ESPIRiT takes opposite edges for neighbours. Nothing folds along the readout, so a gap as wide as the kernel's blur
+# keeps apart the limbs that its ends cut.
+READOUT_PADDING = 1.25
+SHORTEST_PADDED = 16  # samples; a thinner slab has no room for the coils to vary
 NO_CALIBRATION = (
     f"No calibration region: the centre of k-space needs at least {NARROWEST} consecutive lines along each "
     "undersampled axis; acquire integrated or separate reference lines."
 )
+
+
+class CalibrationData(NamedTuple):
+    """(encode, coil, x, z, y) k-space, averaged over the frames."""
+
+    centre: Array  # fully sampled
+    wider: Array  # with its zero-filled surroundings
+    readout_stretch: float  # their field of view along x, over the image's
 
 
 def dense_box(sampled: np.ndarray) -> Box | None:
@@ -46,14 +59,16 @@ def has_calibration(kspace: KSpace) -> bool:
     return any(dense_box(counts > 0) for counts in kspace.crop(kspace.central_box(2 * WIDEST)).counts())
 
 
-def calibration_data(kspace: KSpace) -> tuple[Array, Array]:
-    """Dense (encode, coil, x, z, y) k-space of the centre, averaged over the frames; and with its surroundings."""
-    centre = kspace.crop(kspace.central_box(2 * WIDEST))
+def calibration_data(kspace: KSpace) -> CalibrationData:
+    nx = kspace.grid[0]
+    length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
+    centre = kspace.padded_centre(length, 2 * WIDEST)
     average, sampled = centre.time_average(), centre.counts() > 0
     shared, boxes = dense_box(np.asarray(sampled.all(axis=0))), [dense_box(mask) for mask in sampled]
     best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
     if shared and 2 * _size(shared) >= _size(boxes[best]):
-        return average[(slice(None), slice(None), *shared)], average
+        return CalibrationData(average[(slice(None), slice(None), *shared)], average, length / nx)
     if box := boxes[best]:
-        return average[(slice(best, best + 1), slice(None), *box)], average[best : best + 1]
+        average = average[best : best + 1]
+        return CalibrationData(average[(slice(None), slice(None), *box)], average, length / nx)
     raise CalibrationError(NO_CALIBRATION)
