@@ -49,23 +49,17 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     if kspace.coils == 1:
         _warn_if_folded(kspace)
     white = xp.asarray(whitening.astype("c8"))
-    centre, wider, stretch = calibration_data(measurement.reference or kspace)
-    peak = float(abs(centre).max())
+    region = calibration_data(measurement.reference or kspace)
+    peak = float(abs(region.centre).max())
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")
-    centre = mix_coils(white / peak, centre)  # squares of raw values can leave float32's range
+    centre = mix_coils(white / peak, region.centre)  # squares of raw values can leave float32's range
     compression = compression_matrix(centre, noise / peak, options.virtual_coils)
     # A reference scan has its own scale, so the imaging noise says nothing about it.
     known_noise = 0.0 if measurement.reference else noise / peak
     mixing = compression @ white
-    maps = estimate_maps(
-        mix_coils(compression, centre),
-        lambda: mix_coils(mixing / peak, wider),
-        kspace.grid,
-        stretch,
-        known_noise,
-        options,
-    )
+    mixed = region._replace(centre=mix_coils(compression, centre), wider=mix_coils(mixing / peak, region.wider))
+    maps = estimate_maps(mixed, kspace.grid, known_noise, options)
     return Calibration(mixing, maps, noise, _signal_level(kspace, mixing))
 
 

@@ -4,13 +4,13 @@ The maps are smooth, so the eigenproblems are solved on a coarse grid and the re
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of, batches, move
 from recon.coils.map_phase import smooth_phase
+from recon.coils.region import CalibrationData
 from recon.errors import warn
 from recon.options import Options
 
@@ -71,19 +71,9 @@ def _cubic_weights(positions: np.ndarray, nodes: int) -> np.ndarray:
     return weights
 
 
-def estimate_maps(
-    calibration: Array,
-    wider: Callable[[], Array],
-    grid: tuple[int, int, int],
-    readout_stretch: float,
-    noise: float,
-    options: Options,
-) -> CoilMaps:
-    """From dense (encode, coil, x, z, y) k-space with white noise of the given level.
-
-    `wider` gives the same with its zero-filled surroundings, should a sharper look be needed. Both span `readout_stretch`
-    times the grid's field of view along x.
-    """
+def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: float, options: Options) -> CoilMaps:
+    """From calibration data with white noise of the given level."""
+    calibration = region.centre
     backend, coils = backend_of(calibration), calibration.shape[1]
     xp = backend.xp
     if coils == 1:
@@ -91,7 +81,7 @@ def estimate_maps(
     kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
     nodes = [1 if k == 1 else min(n, MOST_NODES) for n, k in zip(grid, kernel, strict=True)]
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
-    places[0] /= readout_stretch
+    places[0] /= region.readout_stretch
     operator = _image_operator(_signal_projector(calibration, kernel, noise), kernel, places)
     pieces = backend.map(
         xp.linalg.eigh,
@@ -105,7 +95,8 @@ def estimate_maps(
 
     def shows_a_fold(images: Array) -> bool:
         in_second = (abs((images * vectors[1].conj()).sum(axis=2)) ** 2).sum(axis=0)
-        return bool((in_second * (values[:, 1] > 0.9)).sum() > FOLDED_SHARE * (abs(images) ** 2).sum())
+        share = float((in_second * (values[:, 1] > 0.9)).sum() / (abs(images) ** 2).sum())
+        return share > FOLDED_SHARE + region.ghost_share  # a ghost, too, carries the coils of another place
 
     gain = (
         _ramp(values[:, 0], options.espirit_crop - 0.05, options.espirit_crop)
@@ -115,7 +106,7 @@ def estimate_maps(
     if options.espirit_crop and float((power * (1 - gain)).sum() / power.sum()) > 0.005:
         warn("espirit_crop cuts into the object; lower it.")
     # Blur alone carries an object that is near the edge across it, so a sharper image has to agree.
-    if (options.map_sets or 1 + (shows_a_fold(images) and shows_a_fold(_blurred_images(wider(), places)))) == 1:
+    if (options.map_sets or 1 + (shows_a_fold(images) and shows_a_fold(_blurred_images(region.wider, places)))) == 1:
         maps, gains = [vectors[0]], [gain]
     else:
         reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array
+from recon.backends import Array, backend_of, to_host
 from recon.errors import CalibrationError
 from recon.kspace import Box, KSpace
 
@@ -27,6 +27,7 @@ class CalibrationData(NamedTuple):
     centre: Array  # fully sampled
     wider: Array  # with its zero-filled surroundings
     readout_stretch: float  # their field of view along x, over the image's
+    ghost_share: float  # of their power, put there by motion between frames that measured different lines
 
 
 def dense_box(sampled: np.ndarray) -> Box | None:
@@ -63,12 +64,28 @@ def calibration_data(kspace: KSpace) -> CalibrationData:
     nx = kspace.grid[0]
     length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
     centre = kspace.padded_centre(length, 2 * WIDEST)
-    average, sampled = centre.time_average(), centre.counts() > 0
-    shared, boxes = dense_box(np.asarray(sampled.all(axis=0))), [dense_box(mask) for mask in sampled]
+    average, counts = centre.time_average(), centre.counts()
+    shared, boxes = dense_box(np.asarray((counts > 0).all(axis=0))), [dense_box(count > 0) for count in counts]
     best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
-    if shared and 2 * _size(shared) >= _size(boxes[best]):
-        return CalibrationData(average[(slice(None), slice(None), *shared)], average, length / nx)
-    if box := boxes[best]:
-        average = average[best : best + 1]
-        return CalibrationData(average[(slice(None), slice(None), *box)], average, length / nx)
-    raise CalibrationError(NO_CALIBRATION)
+    box, encodes = (shared, np.arange(len(boxes))) if 2 * _size(shared) >= _size(boxes[best]) else (boxes[best], [best])
+    if box is None:
+        raise CalibrationError(NO_CALIBRATION)
+    # A flow scan's reference encode hardly pulsates, so its average is much the cleanest.
+    ghosts = _ghost_shares(centre, average, counts)[encodes]
+    calm = ghosts <= 2 * ghosts.min()
+    average = average[backend_of(average).xp.asarray(np.asarray(encodes)[calm])]
+    return CalibrationData(average[(slice(None), slice(None), *box)], average, length / nx, float(ghosts[calm].mean()))
+
+
+def _ghost_shares(kspace: KSpace, average: Array, counts: np.ndarray) -> np.ndarray:
+    """For each encode, the expected error of an average over only some of the frames, as a share of its power."""
+    xp, (encodes, frames) = backend_of(average).xp, kspace.shape[:2]
+    if frames == 1:
+        return np.zeros(encodes)
+    e, _, z, y = kspace.lines.T
+    seen = counts[e, :, z, y]
+    weights = kspace.valid * (seen > 1) * (1 - seen / frames) / np.maximum(seen * (seen - 1), 1)
+    peak = abs(average).max() + 1e-30  # squares of raw values can leave float32's range
+    unrest = abs((kspace.data - average[xp.asarray(e), :, :, xp.asarray(z), xp.asarray(y)]) / peak) ** 2
+    errors = np.bincount(e, (to_host(unrest.sum(axis=1)) * weights).sum(axis=1), encodes)
+    return np.asarray(errors / (to_host((abs(average / peak) ** 2).sum(axis=(1, 2, 3, 4))) + 1e-30))
