@@ -1,9 +1,12 @@
 """What goes wrong, and what had to be assumed."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import groupby
+
+DOUBT = "Check these images"  # begins the one warning that says a result may be wrong
 
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
@@ -23,12 +26,32 @@ class DeviceError(InputError):
 
 
 def warn(message: str) -> None:
-    """Report a doubt about the result: to the enclosing `collect_warnings`, or else to the log."""
+    """Report an assumption: to the enclosing `collect_warnings`, or else to the log."""
     collected = _collected.get()
     if collected is None:
         logging.getLogger("phasecycle").warning("%s", message)
     elif message not in collected:
         collected.append(message)
+
+
+def doubt(reason: str) -> None:
+    """Report why, and where, the images may be wrong. The reason is a clause, which `merge_doubts` may join to others."""
+    warn(f"{DOUBT}: {reason}.")
+
+
+def merge_doubts(warnings: Iterable[str]) -> list[str]:
+    """The distinct warnings, with all doubts as one that comes first."""
+    distinct = list(dict.fromkeys(warnings))
+    reasons = [text.removeprefix(f"{DOUBT}: ").removesuffix(".") for text in distinct if text.startswith(DOUBT)]
+    routine = [text for text in distinct if not text.startswith(DOUBT)]
+    return [f"{DOUBT}: {'; '.join(reasons)}.", *routine] if reasons else routine
+
+
+def name_runs(numbers: Iterable[int]) -> str:
+    """Such as `1-3, 7`."""
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(sorted(set(numbers))), lambda p: p[1] - p[0])]
+    names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(names[:8]) + (" and more" if len(names) > 8 else "")
 
 
 @contextmanager

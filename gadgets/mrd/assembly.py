@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from gadgets.mrd.buffer import Lines
-from gadgets.mrd.gating import frames_by_counter, frames_by_time
+from gadgets.mrd.gating import frames_by_counter, frames_by_time, share_in_time
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix, check_memory
 from gadgets.mrd.placement import Peak, Samples, place_lines, place_samples, reversed_lines
@@ -64,12 +65,12 @@ class Assembler:
             self.header.parameter("RetroGatedImages") if settings.cardiac_frames is None else settings.cardiac_frames
         )
         by_time = gated and 1 < gated <= 1000 and not is_reference
-        frame, frames, trigger_ms = frames_by_time(heads, int(gated or 0)) if by_time else frames_by_counter(heads)
-        shape = len(pairs), len(frames), nz, ny
+        frames = frames_by_time(heads, int(gated or 0)) if by_time else frames_by_counter(heads)
+        shape = len(pairs), len(frames.numbers), nz, ny
         check_memory(lines.nbytes + 12.0 * np.prod(shape, dtype=float) * samples.length, self.memory_limit)
-        place = np.ravel_multi_index((encode, frame, z, y), shape)
+        place = np.ravel_multi_index((encode, frames.of_readout, z, y), shape)
         keep = _drop_duplicates(heads, place, check=not (by_time or settings.average_duplicates or is_reference))
-        index, row = _rows_by_arrival(place, keep)
+        index, row = _rows_by_arrival(np.arange(len(place)) if by_time else place, keep)
 
         row_of_readout = np.full(lines.count, -1)
         row_of_readout[used[keep]] = row
@@ -77,6 +78,12 @@ class Assembler:
         position[used] = np.arange(len(used))
         channels = int(heads["active_channels"][0])
         data, valid = _fill(lines, release, row_of_readout, position, flipped, samples, (len(index), channels))
+        averages = float(np.median(np.bincount(row)))
+        if by_time:
+            lines_of = np.ravel_multi_index((encode, z, y), (len(pairs), nz, ny))
+            line, frame, weights = share_in_time(lines_of[keep], frames.of(keep))
+            index = (line // (nz * ny) * shape[1] + frame) * nz * ny + line % (nz * ny)
+            data, valid, averages = _combine(weights, data, valid)
         kspace = KSpace(
             data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], samples.length, nz, ny)
         )
@@ -88,7 +95,7 @@ class Assembler:
             _mirror(kspace) if self.mirrored else kspace, space, Pose.of(head, depth), head,
             [(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()],
             [bool(flipped[encode == e].mean() > 0.5) for e in range(len(pairs))],
-            frames, trigger_ms, float(np.median(np.bincount(row))),
+            frames.numbers, frames.trigger_ms, averages,
         )  # fmt: skip
 
     def _remove_oversampling(self, kspace: KSpace, fov_mm: float) -> tuple[KSpace, float]:
@@ -190,6 +197,15 @@ def _fill(
     for row in np.flatnonzero(counts.max(axis=1) > 1):
         data[row] /= np.maximum(counts[row], 1)
     return data, compact(counts > 0)
+
+
+def _combine(weights: sparse.csr_matrix, data: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Weighted sums of lines, the samples that all their terms have, and how many averages a sum is worth."""
+    sums = (weights @ data.reshape(len(data), -1).view("f4")).view("c8").reshape(-1, *data.shape[1:])
+    if len(valid) > 1:
+        valid = abs(weights) @ (~valid).astype("f4") == 0
+        sums *= valid[:, None]
+    return sums, compact(valid), 1 / float(weights.power(2).sum(axis=1).mean())
 
 
 def _mirror(kspace: KSpace) -> KSpace:
