@@ -40,6 +40,14 @@ class Encoding:
         """One unit gradient step on the data term, in place: images += A^H (y - A images)."""
         self._step(images, self.adjoint)
 
+    @cached_property
+    def set_gains(self) -> Array:
+        """(set, 1, x, z, y): how much of each set's image the coils see.
+
+        Where a set fades out, the samples hardly constrain its image, so results must be weighted by this.
+        """
+        return self.backend.xp.sqrt(sum(abs(coil) ** 2 for coil in self.maps.swapaxes(0, 1)))[:, None]
+
     def shared_view(self) -> Array:
         """A first guess in which every frame borrows the samples it lacks from the others."""
         frames = self.mask.shape[1]

@@ -21,6 +21,7 @@ from recon.solver import Prior, Variable, effective_noise, restore_samples, solv
 from recon.velocity.aliasing import unwrap_cycle
 from recon.velocity.background import fit_background
 from recon.velocity.divergence import remove_weak_divergence
+from recon.velocity.frames import doubt_starved_frames
 from recon.velocity.schemes import DIRECTIONS, FlowOptions, Scheme
 
 DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
@@ -48,6 +49,8 @@ def reconstruct_flow(
     """
     sets = measurements[0].kspace.shape[0]
     scheme = Scheme.plan(sets, venc_cm_s, options)
+    for measurement in measurements:
+        doubt_starved_frames(measurement.kspace)
     problem = Problem(measurements, options, backend, copies=7 + 4 / sets)
     xp = problem.home.xp
     offsets = xp.zeros((sets, *problem.grid), "f4")
@@ -74,7 +77,7 @@ def _eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array
         nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
         known = xp.take(known, xp.asarray(nearest), axis=axis + 1)
     images = images * xp.exp(-1j * known[:, None])
-    return fit_background(images, positions, problem.grid, options.background_order, encoding.stacked)
+    return fit_background(images, encoding.noise, positions, problem.grid, options.background_order, encoding.stacked)
 
 
 def _solve_flow(
@@ -93,7 +96,7 @@ def _solve_flow(
         solve_reference(encoding, model, options)
     else:
         images = restore_samples(encoding, solve(encoding, model, options).images)
-        model.damping = 0.1
+        model.damping = min(2 * effective_noise(encoding), 0.1)  # however dim a vessel is, its samples now count
         model.follow(images)
         # The restored samples bring their noise back.
         for _ in range(2):
@@ -101,9 +104,10 @@ def _solve_flow(
         if _divergence_applies(encoding, options, scheme):
             noise = 0.5 * encoding.noise * scheme.noise_gain * options.phase_weight
             remove_weak_divergence(phases[1:].reshape(3, -1, *encoding.grid), voxel_mm, noise)
-    power = magnitude[0] ** 2
-    if len(power) == 1:
+    magnitude *= encoding.set_gains
+    if magnitude.shape[1] == 1:
         return abs(magnitude[0, 0]), phases[1:, 0]
+    power = magnitude[0] ** 2
     return xp.sqrt(power.sum(axis=0)), (phases[1:] * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
 
 
@@ -120,18 +124,18 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encodin
     backend = backend_of(images)
     xp = backend.xp
     images = images * xp.exp(-1j * offsets)[:, None, None]
-    magnitude = abs(images).mean(axis=0)
+    magnitude, faintest = abs(images).mean(axis=0), effective_noise(encoding)
 
     def difference(part: tuple[int, int]) -> Array:
         encode, maps = part
         phase = xp.angle(images[encode + 1, maps] * images[0, maps].conj())
-        return unwrap_cycle(phase, magnitude[maps], encoding.stacked) if unwrap else phase
+        return unwrap_cycle(phase, magnitude[maps], faintest, encoding.stacked) if unwrap else phase
 
     differences = xp.stack(backend.map(difference, list(np.ndindex(len(images) - 1, len(magnitude)))))
     phases = xp.empty((scheme.matrix.shape[1], *magnitude.shape), "f4")
     phases[1:] = xp.tensordot(xp.asarray(scheme.decoder.astype("f4")), differences.reshape(-1, *magnitude.shape), 1)
     # Velocity in air is noise; starting it at rest keeps it from spreading into the walls.
-    phases[1:] *= magnitude > 0.045 + encoding.noise / 2
+    phases[1:] *= magnitude > faintest
     phases[0] = xp.angle(images[0]) - xp.tensordot(xp.asarray(scheme.matrix[0, 1:].astype("f4")), phases[1:], 1)
     return magnitude[None], phases
 
@@ -156,10 +160,11 @@ def _variables(
     def in_time(prior: Prior) -> Prior:
         return TemporalPrior(prior, tissue) if options.temporal_prior else prior
 
-    def wavelets(seed: int, firmness: float = 0.0) -> Prior:
-        return WaveletPrior("db2", 2, axes=axes, firmness=firmness, seed=(options.seed, seed))
+    def wavelets(seed: int) -> Prior:
+        return WaveletPrior("db2", 2, axes=axes, seed=(options.seed, seed))
 
-    velocity_prior = wavelets(2, 1.0)
+    # A small vessel's peak lies in the coarser level, so that is shrunk less.
+    velocity_prior: Prior = WaveletPrior("db2", 2, axes=axes, firmness=1.0, taper=0.5, seed=(options.seed, 2))
     if _divergence_applies(encoding, options, scheme):
         # Spline wavelets are far from orthogonal and denoise less well, so they shrink the divergent part alone.
         velocity_prior = _in_turn(DivergenceFreePrior(voxel_mm, firmness=1.0, seed=(options.seed, 3)), velocity_prior)
@@ -170,6 +175,6 @@ def _variables(
         Variable(
             phases[1:],
             in_time(velocity_prior),
-            0.8 * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
+            effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
         ),
     ]

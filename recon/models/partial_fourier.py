@@ -54,4 +54,4 @@ def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, N
     ]
     model = PhaseModel(magnitude, phase, np.ones((1, 1)), variables)
     images = solve(encoding, model, options, head_start=2.0).images
-    return (restore_samples(encoding, images),)
+    return (restore_samples(encoding, images) * encoding.set_gains,)

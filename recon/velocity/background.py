@@ -9,17 +9,18 @@ from recon.errors import warn
 
 LEAST_STATIC_SHARE = 0.25  # of the voxels with signal
 LEAST_VOXELS_PER_TERM = 8
+RINGING = 0.09  # the share of an edge that truncating k-space spills into the air (Gibbs)
 
 
 def fit_background(
-    images: Array, positions: list[np.ndarray], grid: tuple[int, ...], order: int, stacked: bool
+    images: Array, noise: float, positions: list[np.ndarray], grid: tuple[int, ...], order: int, stacked: bool
 ) -> Array:
     """The (encode, x, z, y) offsets on `grid`, from (encode, frame, x, z, y) images at some `positions` on it."""
     xp = backend_of(images).xp
     if stacked:
         slices = [images[..., z : z + 1, :] for z in range(grid[1])]
         return xp.concatenate(
-            [fit_background(s, positions, (grid[0], 1, grid[2]), order, False) for s in slices], axis=2
+            [fit_background(s, noise, positions, (grid[0], 1, grid[2]), order, False) for s in slices], axis=2
         )
     relative = images[1:] * images[0].conj()
     mean = relative.mean(axis=1)
@@ -27,7 +28,8 @@ def fit_background(
     strength = abs(images).mean(axis=(0, 1))
     strength, unrest, *phases = to_host(xp.concatenate([strength[None], unrest[None], xp.angle(mean)])).astype("f8")
 
-    tissue = strength > 0.2 * np.quantile(strength, 0.95)
+    bright = np.quantile(strength, 0.95)
+    tissue = strength > min(max(4 * noise, RINGING * bright), bright / 2)
     # Noise stirs dark voxels more, so unrest is judged against brightness, and against a tenth of a turn.
     stir = unrest * strength
     static = tissue & (stir <= 2 * np.quantile(stir[tissue], 0.3) + 1e-6) & (unrest < 0.3)
