@@ -14,6 +14,7 @@ from recon.errors import collect_warnings
 @dataclass(frozen=True)
 class Outcome:
     volumes: dict[str, np.ndarray]  # by role: (encode, frame, x, z, y)
+    misfit: np.ndarray  # (encode, frame, slice), in units of the noise
     warnings: list[str]
     device: str
 
@@ -33,4 +34,5 @@ class Job:
 
         with collect_warnings() as warnings:
             volumes, device = run_on(self.plan.settings.wanted_device, on)
-        return Outcome(volumes, warnings, device)
+        misfit = volumes.pop("misfit")[:, :, 0, :, 0]
+        return Outcome(volumes, misfit, warnings, device)

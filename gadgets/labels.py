@@ -15,6 +15,7 @@ from gadgets.mrd.resample import resample
 from gadgets.mrd.roles import ROLES
 from gadgets.mrd.space import Pose, Space
 from gadgets.version import VERSION
+from recon.errors import DOUBT
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,10 @@ class Labeller:
         self._counts: dict[int, int] = {}
         self._first_voxels = 0
 
-    def images(self, volumes: dict[str, np.ndarray], origin: Origin, plan: Plan, notes: Meta) -> Iterator[Image]:
-        """`volumes` are (encode, frame, x, z, y) on the encoded grid."""
+    def images(
+        self, volumes: dict[str, np.ndarray], misfit: np.ndarray, origin: Origin, plan: Plan, notes: Meta
+    ) -> Iterator[Image]:
+        """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode, frame)."""
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
         intensities = [volume for name, volume in volumes.items() if not ROLES[name].unit]
@@ -55,6 +58,9 @@ class Labeller:
                 head["image_series_index"] = role.series
                 head["image_type"] = PHASE if name == "phase" else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
+                meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
+                if doubts := [text for text in notes.get("PhaseCycleWarnings", []) if text.startswith(DOUBT)]:
+                    meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
                 if not role.unit:
                     meta["PhaseCycleBrightness"] = [f"{bright:.6g}"]
                 for z in range(target.matrix[1]):

@@ -13,7 +13,15 @@ from gadgets.mrd.files import atomic_path
 from gadgets.mrd.images import Image
 from gadgets.mrd.roles import ROLES
 
-COLOURS = {"rad": "twilight", "%": "magma", "Hz": "coolwarm", "1/s": "viridis", "cm/s": "RdBu_r", "": "gray"}
+COLOURS = {
+    "rad": "twilight",
+    "%": "magma",
+    "Hz": "coolwarm",
+    "1/s": "viridis",
+    "cm/s": "RdBu_r",
+    "x noise": "inferno",
+    "": "gray",
+}
 
 
 @dataclass(frozen=True)

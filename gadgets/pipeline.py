@@ -19,7 +19,7 @@ from gadgets.planner import Planner
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES
-from recon.errors import InputError
+from recon.errors import DOUBT, InputError, merge_doubts, name_runs
 
 log = logging.getLogger("phasecycle")
 _workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
@@ -101,28 +101,38 @@ class Pipeline:
                 self._queued_bytes -= size
                 self._room.notify()
             labeller = labeller or Labeller(self.header, self.planner.assembler.recon)
-            notes = self._report(
-                plan, origins[0], list(dict.fromkeys(self._warnings + warnings + outcome.warnings)), outcome.device
-            )
+            notes = self._report(plan, origins, self._warnings + warnings + outcome.warnings, outcome.device)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
-                yield from labeller.images(
-                    {role: v[..., planes, :] for role, v in outcome.volumes.items()}, origin, plan, notes
-                )
+                volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
+                yield from labeller.images(volumes, outcome.misfit[..., z], origin, plan, notes)
                 self.finished_units += 1
                 self.on_unit()
 
-    def _report(self, plan: Plan, origin: Origin, warnings: list[str], device: str) -> Meta:
+    def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
+        warnings = [self._placed(text, origins) for text in merge_doubts(warnings)]
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
         summary = "; ".join(
-            filter(None, [f"{plan.application} on {device}", str(origin.space), plan.summary, f"noise {noise}"])
+            filter(None, [f"{plan.application} on {device}", str(origins[0].space), plan.summary, f"noise {noise}"])
         )
         for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
             if text not in self._said:
                 self._said.add(text)
                 log.log(level, "%s", text)
         return {"PhaseCycleDevice": [device]} | ({"PhaseCycleWarnings": warnings} if warnings else {})
+
+    def _placed(self, warning: str, origins: list[Origin]) -> str:
+        """A doubt also names its slices, where the scan has others."""
+        if not warning.startswith(DOUBT):
+            return warning
+        counters = {name: [int(origin.head["idx"][name]) for origin in origins] for name in ("slice", "repetition")}
+        places = [
+            f"{name} {name_runs(values)}"
+            for name, values in counters.items()
+            if self.header.count(name) > 1 or any(values)
+        ]
+        return warning.replace(DOUBT, f"{DOUBT} ({', '.join(places)})", 1) if places else warning
 
     def _stop(self, reader: threading.Thread) -> None:
         """Wait for the reader, so that the caller has the source to itself again, and drop unstarted jobs."""

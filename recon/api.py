@@ -15,11 +15,12 @@ from recon.backends.choice import run_on
 from recon.chemistry.spectrum import WaterFatOptions
 from recon.coils.calibration import Measurement, calibrate
 from recon.encoding import Encoding, encode
-from recon.errors import InputError
+from recon.errors import InputError, one_doubt
 from recon.kspace import KSpace
 from recon.models.flow import FlowImages, reconstruct_flow
 from recon.models.partial_fourier import PartialFourierImages, reconstruct_partial_fourier
-from recon.models.water_fat import WaterFatImages, reconstruct_water_fat
+from recon.models.water_fat import reconstruct_water_fat
+from recon.models.water_fat_maps import WaterFatImages
 from recon.options import Options
 from recon.solver import Prior
 from recon.velocity.schemes import FlowOptions
@@ -65,7 +66,7 @@ def flow(
     reconstruct = partial(
         reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=_voxel(voxel_mm, grid)
     )
-    return _run(reconstruct, measurement, FlowOptions(**options), (len(kspace), *grid))
+    return _run(reconstruct, measurement, FlowOptions(**options), grid, (len(kspace),))
 
 
 def espirit(kspace: Array, mask: Array | None = None, **options: Any) -> Array:
@@ -118,15 +119,24 @@ def _to_user(array: Array, shape: tuple[int, ...]) -> Array:
     return xp.ascontiguousarray(xp.moveaxis(array, -3, -1)).reshape(shape)
 
 
-def _run(reconstruct: Callable[..., Any], measurement: Measurement, options: Options, shape: tuple[int, ...]) -> Any:
-    home = backend_of(measurement.kspace.data)
+def _run(
+    reconstruct: Callable[..., Any],
+    measurement: Measurement,
+    options: Options,
+    grid: tuple[int, ...],
+    frames: tuple[int, ...] = (),
+) -> Any:
+    home, shape = backend_of(measurement.kspace.data), (*frames, *grid)
 
     def on(backend: Backend) -> Any:
         images = reconstruct([measurement], options, backend)
-        return replace(images, **{k: _to_user(move(v, home), shape) for k, v in vars(images).items() if v is not None})
+        misfit = move(images.misfit, home).reshape(frames)
+        arrays = {name: array for name, array in vars(images).items() if array is not None and name != "misfit"}
+        return replace(images, misfit=misfit, **{name: _to_user(move(a, home), shape) for name, a in arrays.items()})
 
     follow_input = options.wanted_device == "auto" and home.name != "cpu"
-    return run_on(home.name if follow_input else options.wanted_device, on)
+    with one_doubt():
+        return run_on(home.name if follow_input else options.wanted_device, on)
 
 
 class _UserPrior:

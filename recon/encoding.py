@@ -15,10 +15,20 @@ class Encoding:
 
     `maps` is (set, coil, x, z, y) of at most unit norm, `mask` is a host array (encode, frame, x or 1, z, y),
     and `adjoint` is A^H y. With `stacked`, z counts separate slices and is not Fourier encoded.
+    `sample_sums` is the energy and the number of the samples in each plane, (2, encode, frame, x, slice or 1).
     """
 
-    def __init__(self, maps: Array, mask: np.ndarray, adjoint: Array, noise: float, stacked: bool = False) -> None:
+    def __init__(
+        self,
+        maps: Array,
+        mask: np.ndarray,
+        adjoint: Array,
+        noise: float,
+        stacked: bool = False,
+        sample_sums: Array = None,
+    ) -> None:
         self.maps, self.mask, self.adjoint, self.noise, self.stacked = maps, mask, adjoint, noise, stacked
+        self.sample_sums = sample_sums
         self.backend: Backend = backend_of(maps)
         self.grid: tuple[int, int, int] = maps.shape[2:]
         self.image_axes = (-3, -1) if stacked else (-3, -2, -1)
@@ -67,6 +77,7 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
     xp, (encodes, frames, *grid) = backend.xp, kspace.shape
     data, mixing = move(kspace.data, backend), move(mixing, backend)
     adjoint = xp.zeros((encodes, len(maps), frames, *grid), "c8")
+    sums = xp.zeros((2, encodes, frames, grid[0], 1), "f8")
     image_of_line = kspace.lines[:, 0] * frames + kspace.lines[:, 1]
     # A phase ramp on the samples centres the image, which spares shifting every coil's volume.
     z, y = ((kspace.lines[:, axis + 1] - grid[axis] // 2) % grid[axis] for axis in (1, 2))
@@ -77,9 +88,10 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
         lines = xp.empty((len(rows), len(mixing), grid[0]), "c8")
         places, total = xp.asarray(z[rows] * grid[2] + y[rows]), adjoint[image // frames, :, image % frames]
 
-        def mix(part: slice) -> None:
+        def mix(part: slice) -> Array:
             profiles = centred_fft(mix_coils(mixing, data[xp.asarray(rows[part])]), [-1], inverse=True)
             lines[part] = profiles * xp.asarray(ramp[rows[part], None, None])
+            return (profiles.real**2 + profiles.imag**2).sum(axis=1).astype("f8").sum(axis=0)
 
         def combine(planes: slice) -> None:
             volume = xp.zeros(total[0, planes].shape, "c8")
@@ -87,11 +99,13 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
                 volume.reshape(len(volume), -1)[:, places] = lines[:, coil, planes].T
                 total[:, planes] += maps[:, coil, planes].conj() * backend.fft(volume, (1, 2), inverse=True)
 
-        backend.map(mix, batches(backend, len(rows), data[0].size))
+        energy, count = sums[:, image // frames, image % frames, :, 0]
+        energy += sum(backend.map(mix, batches(backend, len(rows), data[0].size)))
+        count += len(mixing) * len(rows) * float(kspace.valid_of(rows).mean())
         backend.map(combine, batches(backend, grid[0], grid[1] * grid[2]))
 
     backend.map(fill, np.unique(image_of_line).tolist())
-    return Encoding(maps, kspace.mask(), adjoint, noise)
+    return Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums)
 
 
 def stack_slices(slices: Sequence[Encoding]) -> Encoding:
@@ -107,4 +121,5 @@ def stack_slices(slices: Sequence[Encoding]) -> Encoding:
         maps[: len(part.maps), : part.maps.shape[1], :, z : z + 1] = part.maps
         adjoint[:, : len(part.maps), :, :, z : z + 1] = part.adjoint
     mask = np.concatenate(np.broadcast_arrays(*(part.mask for part in slices)), axis=3)
-    return Encoding(maps, mask, adjoint, float(np.median([part.noise for part in slices])), stacked=True)
+    noise, sums = float(np.median([part.noise for part in slices])), [part.sample_sums for part in slices]
+    return Encoding(maps, mask, adjoint, noise, stacked=True, sample_sums=xp.concatenate(sums, axis=-1))

@@ -35,7 +35,7 @@ def warn(message: str) -> None:
 
 
 def doubt(reason: str) -> None:
-    """Report why, and where, the images may be wrong. The reason is a clause, which `merge_doubts` may join to others."""
+    """Report why, and where, the images may be wrong. The reason is a clause, which may be joined to others."""
     warn(f"{DOUBT}: {reason}.")
 
 
@@ -63,3 +63,15 @@ def collect_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+@contextmanager
+def one_doubt() -> Iterator[None]:
+    """Hold warnings back until the block ends, and then give its doubts as one."""
+    collected: list[str] = []
+    try:
+        with collect_warnings() as collected:
+            yield
+    finally:
+        for message in merge_doubts(collected):
+            warn(message)

@@ -69,7 +69,9 @@ class Problem:
         joined: list[np.ndarray] = []
         results = slab_map.get()(_Slab.run, self._slabs(solve, volumes))
         for (first, last), (pieces, warnings) in zip(pairwise(self.cuts), results, strict=True):
-            joined = joined or [np.empty((*piece.shape[:-3], *self.grid), piece.dtype) for piece in pieces]
+            joined = joined or [
+                np.empty((*piece.shape[:-3], self.grid[0], *piece.shape[-2:]), piece.dtype) for piece in pieces
+            ]
             for whole, piece in zip(joined, pieces, strict=True):
                 whole[..., first:last, :, :] = piece
             for message in warnings:

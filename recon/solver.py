@@ -11,7 +11,7 @@ from typing import Protocol
 
 from recon.backends import Array, Backend, batches
 from recon.encoding import Encoding
-from recon.errors import InputError, warn
+from recon.errors import InputError, doubt
 from recon.options import Options
 
 Prior = Callable[[float, Array], Array]  # prior(threshold, values); it may work in place
@@ -93,7 +93,7 @@ def solve(
             break
     else:
         if watch and options.tolerance and options.max_iterations is None:
-            warn(f"The solver had not converged after {most} iterations; the undersampling may be too high.")
+            doubt(f"the solver had not converged after {most} iterations (the undersampling may be too high)")
     return Solution(watch.recent_mean() if watch and iteration > 2 * WINDOW else current, iteration)
 
 

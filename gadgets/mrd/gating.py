@@ -84,7 +84,9 @@ def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndar
         frame, binned = np.flatnonzero(between), visits[~between[frames.of_readout[visits]]]
         places.append(int(line[visits[0]]) * count + np.r_[np.tile(frame, 4), frames.of_readout[binned]])
         readouts.append(np.r_[ring[around[:, frame]].ravel(), binned])
-        weights.append(np.r_[_spline_weights(times[around[:, frame]], frame).ravel(), 1 / own[frames.of_readout[binned]]])
+        weights.append(
+            np.r_[_spline_weights(times[around[:, frame]], frame).ravel(), 1 / own[frames.of_readout[binned]]]
+        )
     filled, row = np.unique(np.concatenate(places), return_inverse=True)
     if len(np.unique(filled % count)) < count:
         raise InputError(f"The time stamps cannot fill {count} cardiac frames; set cardiac_frames lower.")

@@ -9,6 +9,7 @@ import numpy as np
 from gadgets.mrd.readouts import GEOMETRY, USER
 from gadgets.mrd.roles import LARGEST_PIXEL, ROLES, Role
 from gadgets.mrd.xmltext import parse_xml, printable
+from recon.errors import DOUBT
 
 IMAGE_HEAD = np.dtype(
     [
@@ -101,7 +102,9 @@ class IntegerScale:
         warnings = image.meta.get("PhaseCycleWarnings", [])
         if not role.unit and stored.max() > LARGEST_PIXEL:
             warnings = [*warnings, "This image is so much brighter than the first that it is clipped."]
-        comment = "; ".join([scale, *image.meta.get("ImageComments", []), *(f"WARNING: {text}" for text in warnings)])
+        said = image.text("ImageComments")
+        lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
+        comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in warnings if text not in said)]))
         meta = image.meta | {
             "ImageComments": [comment], "GADGETRON_ImageComment": [comment],
             "GADGETRON_WindowCenter": [str(round((centre - intercept) / slope))],

@@ -34,4 +34,5 @@ ROLES = {
     "velocity_phase": Role(11, "velocity phase", *_VELOCITY, 1 / 512, -4, (-1, 1)),
     "velocity_slice": Role(12, "velocity slice", *_VELOCITY, 1 / 512, -4, (-1, 1)),
     "angiogram": Role(13, "angiogram", "Image", ("FLOW_ENCODED", "ANGIO")),
+    "fit_error": Role(14, "fit error", "Image", ("DIXON", "FIT_ERROR"), "x noise", 0.05, 0, (0, 10)),
 }

@@ -8,9 +8,7 @@ from recon.backends import Array, backend_of, to_host
 from recon.chemistry.spectrum import Echoes
 
 CHUNK_VALUES = 2_000_000
-# Trial decays, as the loss of log signal over the echoes' spread.
-COARSE_DECAYS = (0.0, 0.15, 0.35, 0.7)
-FINE_DECAYS = (0.0, 0.03, 0.06, 0.1, 0.15, 0.22, 0.32, 0.45, 0.7)
+DECAY_STEP = 0.16  # between trial decays, as the loss of log signal over the echoes' spread
 
 
 def outer_products(images: Array) -> Array:
@@ -31,15 +29,24 @@ def bright_samples(images: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
     return samples / np.linalg.norm(samples, axis=0), to_host(bright)
 
 
+def trial_decays(echoes: Echoes) -> np.ndarray:
+    """From none to the fastest that the echoes can measure. Faster decay leaves fewer echoes, so steps can widen."""
+    if not echoes.decays:
+        return np.zeros(1)
+    spread = float(np.std(echoes.times))
+    reach = math.log1p(echoes.fastest_decay * spread)
+    return np.expm1(np.linspace(0, reach, max(4, math.ceil(reach / DECAY_STEP) + 1))) / spread
+
+
 class FieldSearch:
-    def __init__(self, echoes: Echoes, decays: tuple[float, ...] = COARSE_DECAYS) -> None:
+    def __init__(self, echoes: Echoes) -> None:
         self.echoes, count = echoes, len(echoes.times)
         # Unevenly spaced echoes have no period: search about 7 ppm each way.
         self.span = echoes.period or 4 * echoes.shift
         steps = min(max(24, math.ceil(self.span * np.ptp(echoes.times) * 2.5)), 256)
         self.fields = (np.arange(steps) / steps - 0.5) * self.span
         self.step = self.span / steps
-        self.decays = np.array(decays if echoes.decays else [0.0]) / echoes.spread
+        self.decays = trial_decays(echoes)
         rates = 1j * self.fields - self.decays[:, None]
         basis = np.exp(rates[..., None] * echoes.times)[..., None] * np.stack([np.ones(count), echoes.fat], axis=1)
         self._basis = basis
@@ -86,10 +93,26 @@ class FieldSearch:
                 a, b, c = left[voxel, at], curve[voxel, at], right[voxel, at]
                 shift = xp.clip(0.5 * (a - c) / (a - 2 * b + c + 1e-20), -0.5, 0.5)
                 field = (at + shift) * self.step - self.span / 2
-                decay = trials[xp.argmin(table[:, at, voxel], axis=0)]
-                found.append(xp.stack([field.astype("f4"), b - 0.25 * (a - c) * shift, decay]))
+                decay, gain = _between_trials(table[:, at, voxel], trials)
+                found.append(xp.stack([field.astype("f4"), b - 0.25 * (a - c) * shift - gain, decay]))
             return xp.stack(found, axis=-1)
 
         found = xp.concatenate(backend.map(search, range(0, flat.shape[1], step)), axis=1)
         fields, residuals, decays = found.reshape(3, *products.shape[1:], count)
         return fields, residuals, decays
+
+
+def _between_trials(residuals: Array, trials: Array) -> tuple[Array, Array]:
+    """The decay at the bottom of a parabola through (trial, voxel) residuals, and what it gains on the best trial."""
+    xp, voxel = backend_of(residuals).xp, backend_of(residuals).xp.arange(residuals.shape[1])
+    if len(trials) == 1:
+        return 0 * residuals[0], 0 * residuals[0]
+    best = xp.argmin(residuals, axis=0)
+    middle = xp.clip(best, 1, len(trials) - 2)
+    a, b, c = (residuals[middle + step, voxel] for step in (-1, 0, 1))
+    slope, bend = (c - a) / 2, xp.maximum(a - 2 * b + c, 1e-20)
+    shift = xp.clip(-slope, -bend, bend) / bend
+    gain = xp.maximum(residuals[best, voxel] - (b + shift * (slope + shift * bend / 2)), 0)
+    below, above = trials[middle - 1], trials[middle + 1]
+    decay = trials[middle] + shift * xp.where(shift > 0, above - trials[middle], trials[middle] - below)
+    return decay, gain

@@ -1,5 +1,6 @@
 """The signal of fat at each echo, and what the echo times allow."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +49,10 @@ class WaterFatOptions(Options):
 
 @dataclass(frozen=True)
 class Echoes:
-    """Times are counted from a middle echo, which decouples the unknowns, in units of the mean echo spacing."""
+    """Times are in units of the mean echo spacing.
+
+    They are counted from a middle echo, which decouples the unknowns, but the third at most: iron leaves no later one.
+    """
 
     times: np.ndarray
     fat: np.ndarray  # the signal of unit fat relative to water's
@@ -57,6 +61,7 @@ class Echoes:
     shift: float  # how far fat's main peak lies from water, in radians per unit of time
     decays: bool
     sign: int
+    usual_decay: float  # of healthy tissue at this field strength
 
     @classmethod
     def plan(cls, te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> "Echoes":
@@ -67,14 +72,16 @@ class Echoes:
         if options.temperature_c is not None:
             ppm = ppm + WATER_PPM - (5.048 - 0.01085 * options.temperature_c)  # Hernando, Magn Reson Med 2014;72:464
         seconds, hertz = te_ms / 1e3, sign * ppm * MHZ_PER_TESLA * field_t
-        origin = float(np.sort(seconds)[(len(seconds) - 1) // 2])
+        origin = float(np.sort(seconds)[min((len(seconds) - 1) // 2, 2)])
         unit = float(np.ptp(seconds) / (len(seconds) - 1))
         fat = np.exp(2j * np.pi * np.outer(seconds, hertz)) @ amplitudes / amplitudes.sum()
         if options.r2star == "on" and len(te_ms) < 3:
             raise InputError("Two echoes cannot give R2*; set r2star=off, or acquire more echoes.")
         decays = options.r2star == "on" or (options.r2star == "auto" and len(te_ms) > 2 and not paper)
         shift = abs(2 * np.pi * hertz[amplitudes.argmax()] * unit)
-        echoes = cls((seconds - origin) / unit, fat, origin, unit, shift, decays and options.solver == "fast", sign)
+        usual_decay = (15 + 8 * field_t) * unit * (not paper)  # R2* of muscle, liver and fat is near this, in 1/s
+        decays = decays and options.solver == "fast"
+        echoes = cls((seconds - origin) / unit, fat, origin, unit, shift, decays, sign, usual_decay)
         if np.std(fat) < 0.15:
             raise InputError(
                 "Water and fat are nearly in phase at every echo, so they cannot be separated; check te_ms and "
@@ -88,13 +95,24 @@ class Echoes:
         return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < 0.012 else 0.0
 
     @property
+    def swap(self) -> float:
+        """The jump in the field that a swap makes."""
+        folded = abs(math.remainder(self.shift, self.period)) if self.period else self.shift
+        return max(folded, 0.1 * self.period)
+
+    @property
+    def lever(self) -> float:
+        """How long after the excitation the time origin lies."""
+        return self.origin_s / self.unit_s
+
+    @property
     def spread(self) -> float:
         return float(np.sqrt(np.mean(self.times**2)))
 
     @property
     def fastest_decay(self) -> float:
-        """Beyond this, too little signal is left at the middle echo to measure it."""
-        return min(4 * self.unit_s / self.origin_s, 2.0)
+        """Beyond this, too little signal is left at the time origin to measure it."""
+        return min(4 / self.lever, 2.0)
 
     def mirrored(self) -> "Echoes":
         return replace(self, fat=self.fat.conj(), sign=-self.sign)

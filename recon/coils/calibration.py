@@ -10,7 +10,7 @@ from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
 from recon.coils.noise import estimate_noise, whitening_matrix
 from recon.coils.region import WIDEST, calibration_data
-from recon.errors import InputError, warn
+from recon.errors import InputError, doubt
 from recon.kspace import KSpace
 from recon.options import Options
 
@@ -86,4 +86,4 @@ def _signal_level(kspace: KSpace, mixing: Array) -> float:
 def _warn_if_folded(kspace: KSpace) -> None:
     z, y = kspace.lines[:, 2], kspace.lines[:, 3]
     if len(kspace.lines) < 0.7 * math.prod(kspace.shape[:2]) * (np.ptp(z) + 1) * (np.ptp(y) + 1):
-        warn("One coil cannot unfold skipped lines; the image rests on sparsity alone and may show aliasing.")
+        doubt("one coil cannot unfold skipped lines, so the whole image may show aliasing")

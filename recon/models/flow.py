@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of, move
+from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encoding import Encoding
 from recon.models.complex_images import rough_images
@@ -17,7 +18,7 @@ from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import SHORTEST_AXIS, WaveletPrior
 from recon.problem import Problem
-from recon.solver import Prior, Variable, effective_noise, restore_samples, solve
+from recon.solver import NOISE_FLOOR, Prior, Variable, effective_noise, restore_samples, solve
 from recon.velocity.aliasing import unwrap_cycle
 from recon.velocity.background import fit_background
 from recon.velocity.divergence import remove_weak_divergence
@@ -34,6 +35,7 @@ class FlowImages:
 
     magnitude: Array
     angiogram: Array  # magnitude times speed, in units of the VENC
+    misfit: Array  # what the model leaves unexplained of each frame's samples, in units of the noise
     velocity_read: Array | None = None
     velocity_phase: Array | None = None
     velocity_slice: Array | None = None
@@ -58,14 +60,14 @@ def reconstruct_flow(
         offsets += move(known_phase, problem.home)
     if options.background_correction:
         offsets += _eddy_offsets(problem, offsets, options)
-    magnitude, velocities = problem.solve(
+    magnitude, velocities, fit = problem.solve(
         partial(_solve_flow, options=options, scheme=scheme, voxel_mm=voxel_mm), offsets
     )
     magnitude *= problem.scale
     angiogram = magnitude * xp.sqrt(sum(component**2 for component in velocities)) / math.pi
     velocities /= sign * scheme.gain
     named = {f"velocity_{DIRECTIONS[d]}": velocities[i] for i, d in enumerate(scheme.directions)}
-    return FlowImages(magnitude, angiogram, **named)
+    return FlowImages(magnitude, angiogram, judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0], **named)
 
 
 def _eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array:
@@ -82,7 +84,8 @@ def _eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array
 
 def _solve_flow(
     encoding: Encoding, offsets: Array, *, options: FlowOptions, scheme: Scheme, voxel_mm: Sequence[float]
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
+    """The magnitude, the velocity phases and the fit to the samples."""
     xp = encoding.backend.xp
     # Aliasing along one axis alone takes longer to clear.
     (rough,) = rough_images(encoding, options, 8 if _is_volume(encoding) else 16, options.temporal_prior)
@@ -93,10 +96,12 @@ def _solve_flow(
     if options.solver == "reference":
         from recon.reference import solve_reference
 
-        solve_reference(encoding, model, options)
+        fit = measure_fit(encoding, solve_reference(encoding, model, options).astype("c8"))
     else:
-        images = restore_samples(encoding, solve(encoding, model, options).images)
-        model.damping = min(2 * effective_noise(encoding), 0.1)  # however dim a vessel is, its samples now count
+        images = solve(encoding, model, options).images
+        fit = measure_fit(encoding, images)
+        images = restore_samples(encoding, images)
+        model.damping = min(2 * _faintest(encoding), 0.1)  # however dim a vessel is, its samples now count
         model.follow(images)
         # The restored samples bring their noise back.
         for _ in range(2):
@@ -106,9 +111,14 @@ def _solve_flow(
             remove_weak_divergence(phases[1:].reshape(3, -1, *encoding.grid), voxel_mm, noise)
     magnitude *= encoding.set_gains
     if magnitude.shape[1] == 1:
-        return abs(magnitude[0, 0]), phases[1:, 0]
+        return abs(magnitude[0, 0]), phases[1:, 0], fit
     power = magnitude[0] ** 2
-    return xp.sqrt(power.sum(axis=0)), (phases[1:] * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
+    return xp.sqrt(power.sum(axis=0)), (phases[1:] * power).sum(axis=1) / (power.sum(axis=0) + 1e-20), fit
+
+
+def _faintest(encoding: Encoding) -> float:
+    """Below this, a voxel holds only noise and what is left of the aliasing."""
+    return math.hypot(encoding.noise, NOISE_FLOOR * (1 - encoding.sampled_share), QUIETEST_NOISE)
 
 
 def _is_volume(encoding: Encoding) -> bool:
@@ -124,7 +134,7 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encodin
     backend = backend_of(images)
     xp = backend.xp
     images = images * xp.exp(-1j * offsets)[:, None, None]
-    magnitude, faintest = abs(images).mean(axis=0), effective_noise(encoding)
+    magnitude, faintest = abs(images).mean(axis=0), _faintest(encoding)
 
     def difference(part: tuple[int, int]) -> Array:
         encode, maps = part

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from recon.backends import Array, Backend
+from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encoding import Encoding
 from recon.models.phase import PhaseModel
@@ -21,7 +22,8 @@ Priors = tuple[Prior | None, Prior | None]
 @dataclass(frozen=True)
 class PartialFourierImages:
     magnitude: Array
-    phase: Array  # radians, relative to a smooth combination of the coils
+    phase: Array  # radians, relative to the coil maps' smooth phase
+    misfit: Array  # what the model leaves unexplained of the measured samples, in units of the noise
 
 
 def reconstruct_partial_fourier(
@@ -29,12 +31,14 @@ def reconstruct_partial_fourier(
 ) -> PartialFourierImages:
     """Images are (encode, frame, x, z, y). They share coil maps and are otherwise independent."""
     problem = Problem(measurements, options, backend, copies=7)
-    (images,) = problem.solve(partial(solve_images, options=options, priors=priors))
+    images, fit = problem.solve(partial(solve_images, options=options, priors=priors))
     xp = problem.home.xp
-    return PartialFourierImages(xp.sqrt((abs(images) ** 2).sum(axis=1)) * problem.scale, xp.angle(images[:, 0]))
+    magnitude = xp.sqrt((abs(images) ** 2).sum(axis=1)) * problem.scale
+    return PartialFourierImages(magnitude, xp.angle(images[:, 0]), judge_fit(fit, problem.noise))
 
 
-def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, None)) -> tuple[Array]:
+def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, None)) -> tuple[Array, Array]:
+    """The complex images, and their fit to the samples."""
     xp, start = encoding.backend.xp, encoding.adjoint
     # Encodes are folded into the model's other axes: the kernels see flat arrays either way.
     magnitude, phase = abs(start).reshape(1, -1, *start.shape[2:]), xp.angle(start).reshape(1, -1, *start.shape[2:])
@@ -42,9 +46,10 @@ def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, N
         from recon.reference import published_variables, solve_reference
 
         variables = published_variables(encoding, options, magnitude, phase, priors)
-        return (solve_reference(encoding, PhaseModel(magnitude, phase, np.ones((1, 1)), variables), options),)
+        images = solve_reference(encoding, PhaseModel(magnitude, phase, np.ones((1, 1)), variables), options)
+        return images * encoding.set_gains, measure_fit(encoding, images.astype("c8"))
     if encoding.sampled_share == 1 and priors == (None, None):
-        return (start,)  # nothing is missing, and measured samples are never altered
+        return start, measure_fit(encoding, start)  # nothing is missing, and measured samples are never altered
     noise, axes = effective_noise(encoding), encoding.image_axes
     magnitude_prior = priors[0] or WaveletPrior("db3", 3, axes=axes, taper=0.6, seed=(options.seed, 0))
     phase_prior = priors[1] or WaveletPrior("db3", 3, axes=axes, seed=(options.seed, 1))
@@ -54,4 +59,5 @@ def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, N
     ]
     model = PhaseModel(magnitude, phase, np.ones((1, 1)), variables)
     images = solve(encoding, model, options, head_start=2.0).images
-    return (restore_samples(encoding, images) * encoding.set_gains,)
+    fit = measure_fit(encoding, images)
+    return restore_samples(encoding, images) * encoding.set_gains, fit

@@ -7,6 +7,7 @@ from recon.chemistry.spectrum import Echoes
 from recon.solver import Variable
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
+BRIGHTEST = 2  # times bright tissue
 FROZEN = 1e9  # damping that holds an unknown still
 
 
@@ -40,10 +41,15 @@ class SpeciesModel:
             count * np.array([1e-4, 1e-4, darkness**2, fat_phase, field, decay], "f4")
         )
 
-    def separate(self, images: Array) -> tuple[Array, Array]:
-        """Complex water and fat by least squares, given the current field and decay."""
+    def separate(self, images: Array, error: Array | float = 0.0) -> tuple[Array, Array]:
+        """Complex water and fat by least squares, given the current field and decay.
+
+        Where decay leaves one echo, huge amounts that cancel would fit too. Given the images' `error`, amounts far
+        above bright tissue are held back.
+        """
         xp = self.backend.xp
-        ww = wf = ff = water = fat = 0
+        ww = ff = (error / BRIGHTEST * xp.exp(self.echoes.lever * self.unknowns[DECAY])) ** 2
+        wf = water = fat = 0
         for image, offset, time, signal in zip(
             images, self.offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
         ):
@@ -53,6 +59,23 @@ class SpeciesModel:
             ww, wf, ff = ww + power, wf + power * signal, ff + power * abs(signal) ** 2
         determinant = ww * ff - abs(wf) ** 2 + 1e-6
         return (ff * water - wf * fat) / determinant, (ww * fat - wf.conjugate() * water) / determinant
+
+    def fit_of(self, images: Array, water: Array, fat: Array) -> tuple[Array, Array]:
+        """The norm of the echoes that this much water and fat give, and the error per degree of freedom left."""
+        xp, count = self.backend.xp, len(images)
+        if count == 3:  # free phases would fit any three echoes, so here water and fat share one
+            common = xp.exp(1j * xp.angle(water + fat))
+            water, fat = ((amount * common.conj()).real * common for amount in (water, fat))
+        signal = error = 0
+        for image, offset, time, c in zip(
+            images, self.offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
+        ):
+            angle, echo = time * self.unknowns[FIELD] + offset, (water + c * fat) * xp.exp(-time * self.unknowns[DECAY])
+            signal, error = (
+                signal + abs(echo) ** 2,
+                error + abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2,
+            )
+        return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:
         sizes = len(self.table), self.offsets[0].size

@@ -12,7 +12,7 @@ CLEAR_OF_NOISE = 2.5  # in noise alone, fewer than one voxel in 500 is as bright
 
 
 def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> Array:
-    """Add whole turns to a (frame, x, z, y) phase difference so that it is smooth where `strength` is above the noise."""
+    """Add whole turns to a (frame, x, z, y) phase difference to make it smooth where `strength` is above the noise."""
     backend = backend_of(phase)
     xp = backend.xp
     weights = xp.minimum(strength, 0.5) ** 2 * (strength > noise)

@@ -42,6 +42,7 @@ def test_water_fat_roles_and_consistency():
         "fat_fraction",
         "field_map",
         "r2star",
+        "fit_error",
     }
     assert fraction_error(images) < 2
     water, fat = images.volume("water")[FLAT], images.volume("fat")[FLAT]

@@ -84,7 +84,7 @@ def test_one_coil_does_partial_fourier_and_warns_of_skipped_lines():
         assert decibels(recon.partial_fourier(kspace * (np.arange(64) >= 24)[:, None]).magnitude, truth) > 38
         assert not warnings
         recon.partial_fourier(kspace * every(3, 64)[:, None])
-    assert "One coil" in warnings[0]
+    assert "one coil" in warnings[0]
 
 
 def test_whitening_whitens_and_drops_a_dead_channel(random):

@@ -87,12 +87,9 @@ def test_bipolar_phase_errors_are_estimated(count):
     echoes, fraction, _, flat = dixon_phantom(SIX[:count])
     y, x = axes_of(fraction.shape)
     echoes = echoes * np.exp(1j * (-1.0) ** np.arange(count)[:, None, None] * (0.2 + 1.5 * x + 0.1 * y))
-    corrected, ignored = (
-        separate(echoes, SIX[:count], reversed_echoes=r)[0] for r in (np.arange(count) % 2 == 1, None)
-    )
-    assert (
-        typical_error(corrected.fat_fraction, fraction, flat) < 4 < typical_error(ignored.fat_fraction, fraction, flat)
-    )
+    corrected, warnings = separate(echoes, SIX[:count], reversed_echoes=np.arange(count) % 2 == 1)
+    assert typical_error(corrected.fat_fraction, fraction, flat) < 1
+    assert not warnings
 
 
 def test_noise_does_not_bias_the_fraction_near_its_ends():
