@@ -28,6 +28,11 @@ from gadgets.cli import common
 )
 @click.option("--oversampling", type=click.IntRange(1, 4), help="Along the readout.")
 @click.option("--noise", type=click.FloatRange(0, 10), help="Relative to bright tissue.")
+@click.option(
+    "--surface-coils/--ring-coils", default=True, show_default=True, help="Loops that shade, or a ring that does not."
+)
+@click.option("--arms/--no-arms", default=True, show_default=True, help="Arms that the readout's ends cut through.")
+@click.option("--liver-r2star", type=click.FloatRange(0, 5000), help="In 1/s; some hundreds mean iron overload.")
 @click.option("--seed", type=click.IntRange(0))
 def simulate(
     case: str, output: Path, matrix: tuple[int, int] | None, partitions: int | None, echoes: int | None, **changes: Any

@@ -15,6 +15,9 @@ _ORGANS = [
     (0.27, -0.4, 0.1, 0.12, 0.25, 0.3, 70),
     *((0.1, -0.12 + 0.08 * i, 0.05, 0.012 + 0.004 * i, 0.95, 0.0, 25) for i in range(5)),
 ]
+_ARM = [(0.2, 0.96, 0.26, 0.2, 1.0, 0.9, 30), (0.2, 0.96, 0.18, 0.13, 0.55, 0.03, 28)]
+_LIVER = 2  # its place in _ORGANS
+_TRUNK_BETWEEN_ARMS = 0.85  # of its usual width
 
 
 def coordinates(shape: Shape) -> list[np.ndarray]:
@@ -27,12 +30,23 @@ def _soften(volume: np.ndarray) -> np.ndarray:
     return np.asarray(ndimage.gaussian_filter(volume.astype("f4"), 0.6))
 
 
-def body(shape: Shape, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Water, fat and R2* of an asymmetric trunk with textured organs."""
+def body(
+    shape: Shape, random: np.random.Generator, arms: bool = False, liver_r2star: float | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Water, fat and R2* of an asymmetric trunk with textured organs. The readout's ends cut through any arms."""
+    organs: list[tuple[float, ...]] = list(_ORGANS)
+    if liver_r2star is not None:
+        organs[_LIVER] = (*organs[_LIVER][:-1], liver_r2star)
+    if arms:
+        organs = [
+            (y, x * _TRUNK_BETWEEN_ARMS, height, width * _TRUNK_BETWEEN_ARMS, *rest)
+            for y, x, height, width, *rest in organs
+        ]
+        organs += [(y, side * x, *rest) for side in (-1, 1) for y, x, *rest in _ARM]
     z, y, x = coordinates(shape)
     taper = np.sqrt(np.clip(1 - (z / 0.9) ** 6, 1e-6, 1)) if shape[0] >= 8 else 1 + 0 * z
     maps = np.zeros((3, *shape), "f4")
-    for centre_y, centre_x, half_y, half_x, brightness, fraction, rate in _ORGANS:
+    for centre_y, centre_x, half_y, half_x, brightness, fraction, rate in organs:
         inside = np.hypot((y - centre_y * taper) / half_y, (x - centre_x * taper) / half_x) < taper * (
             abs(z) < 0.9 if shape[0] >= 8 else 1
         )
@@ -93,3 +107,21 @@ def coil_maps(shape: Shape, count: int) -> np.ndarray:
         level = z - (0.0, 0.9, -0.9)[i % 3] * (shape[0] > 1)
         maps[i] = across / abs(across) * np.exp(0.6j * level + 1j * i) / (abs(across) ** 2 + level**2)
     return np.asarray(maps / np.sqrt(sum(abs(one) ** 2 for one in maps)))
+
+
+def surface_loops(shape: Shape, count: int) -> np.ndarray:
+    """A row of overlapping loops in front of the body and one behind, of gain 1 at the centre.
+
+    Unlike `coil_maps` they shade the image, their phase lags with depth, and every fixed combination has nulls.
+    """
+    z, y, x = coordinates(shape)
+    per_row = -(-count // 2)
+    maps = np.empty((count, *shape), "c8")
+    for i in range(count):
+        centre = (i // 2 + 0.5) / per_row * 2 - 1 + 1.25j * (-1) ** i
+        level = z - 0.5 * (-1) ** (i // 2) * (shape[0] > 1)
+        # The two wires that run along the body carry opposite currents.
+        wires = [x + 1j * y - (centre + side * max(1.3 / per_row, 0.2)) for side in (-1, 1)]
+        going, returning = (gap.conj() / (abs(gap) ** 2 + level**2) for gap in wires)
+        maps[i] = (going - returning) * np.exp(1j * (i - 1.2 * abs(x + 1j * y - centre) ** 2))
+    return np.asarray(maps / np.linalg.norm(maps[:, shape[0] // 2, shape[1] // 2, shape[2] // 2]))

@@ -35,6 +35,9 @@ class Simulation:
     peak_cm_s: float = 120.0
     voxel_mm: tuple[float, float, float] = (2.0, 1.5, 1.5)
     tr_ms: float = 5.0
+    surface_coils: bool = False  # else a ring that shades nothing
+    arms: bool = False
+    liver_r2star: float | None = None
 
     @property
     def moments(self) -> np.ndarray:
@@ -45,11 +48,14 @@ class Simulation:
 
     @cached_property
     def _body(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return phantoms.body(self.shape, np.random.default_rng(self.seed))
+        return phantoms.body(self.shape, np.random.default_rng(self.seed), self.arms, self.liver_r2star)
 
     @cached_property
     def _vessel(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return phantoms.vessel(self.shape, self.voxel_mm)
+
+    def coil_maps(self) -> np.ndarray:
+        return (phantoms.surface_loops if self.surface_coils else phantoms.coil_maps)(self.shape, self.coils)
 
     @property
     def _field_hz(self) -> np.ndarray:
@@ -64,18 +70,19 @@ class Simulation:
         return self.peak_cm_s * (wave[frame] * self._vessel[1] + 0.3 * wave[frame - self.frames // 8] * self._vessel[2])
 
     def truth(self) -> dict[str, np.ndarray]:
-        """By role, (frame, z, y, x); every slice shows the same."""
+        """By role, (frame, z, y, x); every slice shows the same. Intensities are shaded as the coils shade them."""
+        shading = np.sqrt(sum(abs(coil) ** 2 for coil in self.coil_maps())) if self.surface_coils else 1
         if self.application == "water_fat":
             water, fat, rate = self._body
             maps = {
-                "water": water,
-                "fat": fat,
+                "water": water * shading,
+                "fat": fat * shading,
                 "fat_fraction": 100 * fat / (water + fat + 1e-9),
                 "field_map": self._field_hz,
                 "r2star": rate,
             }
             return {role: values[None].astype("f4") for role, values in maps.items()}
-        truth = {"magnitude": self._magnitude()[None]}
+        truth = {"magnitude": (self._magnitude() * shading)[None]}
         if self.application == "flow":
             velocity = np.stack([self._velocity(frame) for frame in range(self.frames)], axis=1)
             truth |= {
@@ -117,7 +124,7 @@ class Simulation:
 
     def readouts(self) -> Iterator[Readout]:
         random, (nz, ny, nx) = np.random.default_rng([self.seed, 1]), self.shape
-        maps, samples = phantoms.coil_maps(self.shape, self.coils), nx * self.oversampling
+        maps, samples = self.coil_maps(), nx * self.oversampling
         mixing = 0.25 ** abs(np.subtract.outer(*[np.arange(self.coils)] * 2))  # neighbouring coils share noise
         mixing = (self.noise / np.sqrt(2) * np.linalg.cholesky(mixing)).astype("c8")
 
