@@ -18,6 +18,7 @@ MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows wit
 MOST_ROWS = 8000
 MOST_NODES = 24  # along an axis of the coarse grid
 KERNEL_WIDTH = 5
+GHOST_DIRECTIONS = 30  # about how many singular vectors share the ghosts of a few vessels, and their noise
 FOLDED_SHARE = 4e-4  # of the power. Simulated folds put 8e-4 or more in the second set, other scans 2e-4 at most
 
 
@@ -82,7 +83,7 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     nodes = [1 if k == 1 else min(n, MOST_NODES) for n, k in zip(grid, kernel, strict=True)]
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
     places[0] /= region.readout_stretch
-    operator = _image_operator(_signal_projector(calibration, kernel, noise), kernel, places)
+    operator = _image_operator(_signal_projector(calibration, kernel, noise, region.ghost_share), kernel, places)
     pieces = backend.map(
         xp.linalg.eigh,
         [operator[i : i + 288] for i in range(0, len(operator), 288)] if backend.name == "cpu" else [operator],
@@ -126,7 +127,7 @@ def _kernel_shape(box: tuple[int, ...], coils: int, wanted: int | None) -> tuple
     return kernel
 
 
-def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float) -> Array:
+def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float, ghost_share: float) -> Array:
     """The projector onto the k-space patches that the coils can produce, (coil, *kernel, coil, *kernel)."""
     backend = backend_of(calibration)
     xp, coils, box = backend.xp, calibration.shape[1], calibration.shape[2:]
@@ -142,7 +143,8 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float)
     parts = batches(backend, len(corners), len(used) * len(patch), 500_000)
     energies, directions = xp.linalg.eigh(sum(backend.map(products, parts)))
     noise_edge = (noise * (math.sqrt(len(used) * len(corners)) + math.sqrt(len(patch)))) ** 2  # Marchenko-Pastur
-    floor = xp.clip(1.2 * noise_edge + xp.zeros_like(energies[-1]), 0.01**2 * energies[-1], 0.1**2 * energies[-1])
+    ghost_edge = ghost_share * energies.sum() / GHOST_DIRECTIONS  # else a ghost in the air gets its vessel's maps
+    floor = xp.clip(1.2 * noise_edge + ghost_edge, 0.01**2 * energies[-1], 0.1**2 * energies[-1])
     signal = directions * (energies > floor)
     return (signal @ signal.conj().T).reshape(coils, *kernel, coils, *kernel)
 
