@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, move
+from recon.backends import Array, Backend, backend_of, move, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encoding import Encoding
@@ -24,9 +24,13 @@ from recon.velocity.background import fit_background
 from recon.velocity.divergence import remove_weak_divergence
 from recon.velocity.frames import doubt_starved_frames
 from recon.velocity.schemes import DIRECTIONS, FlowOptions, Scheme
+from recon.velocity.vessels import doubt_faint_vessels
 
 DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
 DIVERGENT_PERIOD = 4  # iterations; more often gains nothing
+SPARED_SHARE = 0.85  # of the shrinkage that is due to noise; that due to aliasing is never spared
+SPARSE_SHARE = 0.3  # of the lines; with more, coils alone unfold a slice
+CLEAR_MOTION = 1.5  # times the threshold
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,12 @@ def reconstruct_flow(
     magnitude, velocities, fit = problem.solve(
         partial(_solve_flow, options=options, scheme=scheme, voxel_mm=voxel_mm), offsets
     )
+    speed, kspace = xp.sqrt(sum(component**2 for component in velocities)), measurements[0].kspace
+    share = len(kspace.lines) / math.prod((*kspace.shape[:2], *kspace.grid[1:]))
+    if kspace.grid[1] == 1 and share < SPARSE_SHARE:
+        doubt_faint_vessels(to_host(magnitude), to_host(speed), problem.noise, share)
     magnitude *= problem.scale
-    angiogram = magnitude * xp.sqrt(sum(component**2 for component in velocities)) / math.pi
+    angiogram = magnitude * speed / math.pi
     velocities /= sign * scheme.gain
     named = {f"velocity_{DIRECTIONS[d]}": velocities[i] for i, d in enumerate(scheme.directions)}
     return FlowImages(magnitude, angiogram, judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0], **named)
@@ -88,7 +96,7 @@ def _solve_flow(
     """The magnitude, the velocity phases and the fit to the samples."""
     xp = encoding.backend.xp
     # Aliasing along one axis alone takes longer to clear.
-    (rough,) = rough_images(encoding, options, 8 if _is_volume(encoding) else 16, options.temporal_prior)
+    (rough,) = rough_images(encoding, options, 8 if _is_volume(encoding) else 32, options.temporal_prior)
     magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding)
     del rough
     variables = _variables(encoding, magnitude, phases, options, scheme, voxel_mm)
@@ -161,6 +169,19 @@ def _in_turn(divergent: Prior, sparse: Prior) -> Prior:
     return shrink
 
 
+def _sparing(prior: Prior, share: float) -> Prior:
+    """Gives a share of what the prior took back to the voxels that clearly move. Static tissue is denoised in full."""
+
+    def shrink(threshold: float, values: Array) -> Array:
+        before = values.copy()
+        values = prior(threshold, values)
+        power = values * values
+        values += share * power / (power + (CLEAR_MOTION * threshold) ** 2 + 1e-20) * (before - values)
+        return values
+
+    return shrink
+
+
 def _variables(
     encoding: Encoding, magnitude: Array, phases: Array, options: FlowOptions, scheme: Scheme, voxel_mm: Sequence[float]
 ) -> list[Variable]:
@@ -170,21 +191,25 @@ def _variables(
     def in_time(prior: Prior) -> Prior:
         return TemporalPrior(prior, tissue) if options.temporal_prior else prior
 
-    def wavelets(seed: int) -> Prior:
-        return WaveletPrior("db2", 2, axes=axes, seed=(options.seed, seed))
+    def wavelets(seed: int, firmness: float = 0.0, taper: float = 1.0) -> Prior:
+        return WaveletPrior("db2", 2, axes=axes, firmness=firmness, taper=taper, seed=(options.seed, seed))
 
-    # A small vessel's peak lies in the coarser level, so that is shrunk less.
-    velocity_prior: Prior = WaveletPrior("db2", 2, axes=axes, firmness=1.0, taper=0.5, seed=(options.seed, 2))
+    # A slice aliases along one axis alone, so what the priors take from a small vessel, the samples barely restore.
+    if _is_volume(encoding):
+        magnitude_prior, velocity_prior, strength = wavelets(0), wavelets(2, 1.0, 0.5), 1.0
+    else:
+        spared = SPARED_SHARE * (encoding.noise / effective_noise(encoding)) ** 2
+        magnitude_prior, velocity_prior, strength = wavelets(0, 1.0, 0.4), _sparing(wavelets(2, 1.0, 0.3), spared), 0.7
     if _divergence_applies(encoding, options, scheme):
         # Spline wavelets are far from orthogonal and denoise less well, so they shrink the divergent part alone.
         velocity_prior = _in_turn(DivergenceFreePrior(voxel_mm, firmness=1.0, seed=(options.seed, 3)), velocity_prior)
     noise = effective_noise(encoding) / math.sqrt(len(scheme.matrix))
     return [
-        Variable(magnitude, in_time(wavelets(0)), 0.4 * noise * options.magnitude_weight),
+        Variable(magnitude, in_time(magnitude_prior), 0.4 * noise * options.magnitude_weight),
         Variable(phases[0], in_time(wavelets(1)), noise * options.phase_weight, cyclic=True),
         Variable(
             phases[1:],
             in_time(velocity_prior),
-            effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
+            strength * effective_noise(encoding) * scheme.noise_gain * options.phase_weight,
         ),
     ]

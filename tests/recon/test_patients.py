@@ -169,3 +169,10 @@ def test_starved_frames_are_named():
     mask[5, :, : SIZE // 2 - 3] = mask[5, :, SIZE // 2 + 3 :] = False
     (doubt,) = with_doubts(recon.flow, scanned(scan, cine_of(scan)), mask, venc_cm_s=150)[1]
     assert "frames 2-3, 5 are starved" in doubt
+
+
+def test_a_vessel_too_slow_for_the_noise_and_undersampling_is_doubted():
+    scan = patient("flow", frames=12, peak_cm_s=45)
+    lines = (np.arange(SIZE) + np.arange(12)[:, None]) % 4 == 0
+    (doubt,) = with_doubts(recon.flow, scanned(scan, cine_of(scan), 0.08), lines[:, None, :, None], venc_cm_s=150)[1]
+    assert "too small or slow" in doubt
