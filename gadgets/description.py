@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.vendors import vendor_of
 from gadgets.planner import Planned, Planner
@@ -15,10 +15,8 @@ from recon.errors import InputError
 
 def describe_scan(header: Header, settings: Settings, readouts: Iterable[Readout]) -> Iterator[tuple[str, str]]:
     """Named lines. A scan that would be refused raises, after the lines that its header gives."""
-    yield (
-        "system",
-        f"{vendor_of(header).name} vendor, " + (f"{header.field_t:.3g} T" if header.field_t else "unknown field"),
-    )
+    field_t = settings.field_strength_t or for_label(lambda: header.field_t)
+    yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings)
     yield "encoded", str(planner.assembler.encoded)
     yield "images", str(planner.assembler.recon)

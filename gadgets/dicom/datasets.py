@@ -2,13 +2,13 @@
 
 import io
 import re
-from datetime import datetime
+from datetime import date, datetime, time
 
 from pydicom import Dataset, dcmwrite
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image, IntegerScale
 from gadgets.mrd.readouts import TICK_MS
 from gadgets.mrd.roles import ROLES
@@ -33,15 +33,21 @@ def _decimal(value: float) -> str:
 
 
 def _date(text: str) -> str:
+    """Only forms that begin with the year are certain. Any other gives no date rather than a wrong one."""
+    match = re.match(r"(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))(?!\d)", text, re.ASCII)
     try:
-        return datetime.strptime(text.replace("-", "")[:8], "%Y%m%d").date().isoformat().replace("-", "")
+        day = date(*(int(part) for part in match.groups() if part)) if match else None
     except ValueError:
         return ""
+    return f"{day:%Y%m%d}" if day and 1850 < day.year < 2200 else ""
 
 
 def _time(text: str) -> str:
-    match = re.match(r"([01]\d|2[0-3]):?([0-5]\d):?([0-5]\d)", text)
-    return "".join(match.groups()) if match else ""
+    match = re.fullmatch(r"(?:(\d\d?):(\d\d?):(\d\d?)|(\d\d)(\d\d)(\d\d))(?:[.,]\d+)?(?:Z|[+-][\d:]+)?", text, re.ASCII)
+    try:
+        return f"{time(*(int(part) for part in match.groups() if part)):%H%M%S}" if match else ""  # type: ignore[arg-type]
+    except ValueError:
+        return ""
 
 
 def _is_uid(text: str) -> bool:
@@ -59,6 +65,9 @@ class DicomEncoder:
     def _uid(self, *parts: object) -> str:
         return generate_uid(None) if not parts else f"2.25.{generate_uid('1.', [self._run, repr(parts)])[2:38]}"
 
+    def _number(self, path: str) -> float | None:
+        return for_label(lambda: self.header.positive(path))
+
     def _study(self) -> Dataset:
         read, d = self.header.text, Dataset()
         d.SpecificCharacterSet, d.SOPClassUID, d.Modality = "ISO_IR 192", MRImageStorage, "MR"
@@ -68,7 +77,7 @@ class DicomEncoder:
         )
         d.PatientBirthDate = _date(read("subjectInformation/patientBirthdate"))
         d.PatientSex = sex if (sex := read("subjectInformation/patientGender").upper()) in ("M", "F", "O") else ""
-        if weight := self.header.positive("subjectInformation/patientWeight_kg"):
+        if weight := self._number("subjectInformation/patientWeight_kg"):
             d.PatientWeight = f"{weight:.6g}"
         study, frame = read("studyInformation/studyInstanceUID"), read("measurementInformation/frameOfReferenceUID")
         d.StudyInstanceUID = study if _is_uid(study) else self._uid("study")
@@ -89,9 +98,9 @@ class DicomEncoder:
         d.DerivationDescription = "Reconstructed by phasecycle: research software, not for diagnosis"
         d.ContentDate, d.ContentTime = self.now.strftime("%Y%m%d"), self.now.strftime("%H%M%S")
         d.ScanningSequence, d.SequenceVariant, d.MRAcquisitionType, d.EchoTrainLength = "RM", "NONE", "", None
-        repetition = self.header.positive("sequenceParameters/TR")
+        repetition = self._number("sequenceParameters/TR")
         d.RepetitionTime = _decimal(repetition) if repetition else None
-        if field_t := self.header.field_t:
+        if field_t := for_label(lambda: self.header.field_t):
             d.MagneticFieldStrength, d.ImagingFrequency = f"{field_t:.4g}", _decimal(field_t * 42.577478)
         d.SamplesPerPixel, d.PhotometricInterpretation = 1, "MONOCHROME2"
         d.BitsAllocated, d.BitsStored, d.HighBit = 16, 16, 15
@@ -108,7 +117,7 @@ class DicomEncoder:
         d.update(self._shared)
         d.SeriesInstanceUID, d.SOPInstanceUID = self._uid(series), self._uid(*image.identity) if role else self._uid()
         d.SeriesNumber = (
-            int(min(self.header.positive("measurementInformation/initialSeriesNumber") or 0, 1e6)) * 100 + series
+            int(min(self._number("measurementInformation/initialSeriesNumber") or 0, 1e6)) * 100 + series
         )
         d.InstanceNumber = int(image.number("GADGETRON_ImageNumber", int(head["image_index"])))
         d.SeriesDescription = _text(f"{_text(d.ProtocolName, 36)} {image.text('SeriesDescriptionAdditional')}")

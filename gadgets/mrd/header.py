@@ -1,10 +1,16 @@
-"""The XML header, read leniently: only the fields in use must be there, and empty counts as absent."""
+"""The XML header, read leniently: only the fields in use must be there. Empty is absent; unreadable is not."""
 
 import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeVar
 
-from gadgets.mrd.xmltext import parse_xml, printable
+from gadgets.mrd.xmltext import decode_text, parse_xml, printable, wide_encoding, without_declaration
 from recon.errors import InputError
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -14,17 +20,34 @@ class Limit:
     centre: int | None
 
 
-def _number(text: str | None) -> float | None:
-    try:
-        value = float(text or "")
-    except ValueError:
+class UnreadableError(InputError):
+    """A header value that is there, but is no number."""
+
+
+def _number(text: str | None, name: str) -> float | None:
+    if not (text := (text or "").strip()):
         return None
-    return value if math.isfinite(value) else None
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise UnreadableError(
+        f"The header's {name} is {printable(text, 40)!r}, which is no number; "
+        "write it with plain digits and a decimal point, or override it with a setting."
+    )
+
+
+def for_label(read: Callable[[], Value]) -> Value | None:
+    """A value that only labels the images is left blank if it is unreadable, and the scan goes on."""
+    try:
+        return read()
+    except UnreadableError:
+        return None
 
 
 class Header:
     def __init__(self, document: bytes) -> None:
-        self.document = document
+        # Files and the wire protocol hold the header as a C string, which UTF-16 would cut short.
+        self.document = without_declaration(decode_text(document)).encode() if wide_encoding(document) else document
         self.root = parse_xml(document, "header")
         if self.root.tag != "ismrmrdHeader":
             raise InputError("The header is not an ISMRMRD header; convert the scan to ISMRMRD (MRD version 1).")
@@ -33,7 +56,7 @@ class Header:
         return printable((self.root.findtext(path) or "").strip(), 1000)
 
     def number(self, path: str) -> float | None:
-        return _number(self.root.findtext(path))
+        return _number(self.root.findtext(path), re.sub(r"^encoding\[\d+\]/", "", path))
 
     def positive(self, path: str) -> float | None:
         """Converters write 0 for what they do not know."""
@@ -41,13 +64,13 @@ class Header:
         return value if value and value > 0 else None
 
     def numbers(self, path: str) -> list[float]:
-        return [value for element in self.root.findall(path) if (value := _number(element.text)) is not None]
+        return [value for element in self.root.findall(path) if (value := _number(element.text, path)) is not None]
 
     def parameter(self, name: str) -> float | None:
         """A user parameter of any type."""
         for element in self.root.findall("userParameters/*"):
             if (element.findtext("name") or "").strip() == name:
-                return _number(element.findtext("value"))
+                return _number(element.findtext("value"), name)
         return None
 
     def triple(self, path: str, encoding: int = 0) -> list[float | None]:
@@ -59,7 +82,7 @@ class Header:
         low, high, centre = (self.number(f"{path}/{part}") for part in ("minimum", "maximum", "center"))
         if high is None or not 0 <= (low or 0) <= high <= 65535:
             return None
-        return Limit(int(low or 0), int(high), int(centre) if centre is not None and 0 <= centre <= 65535 else None)
+        return Limit(round(low or 0), round(high), round(centre) if centre is not None and 0 <= centre <= 65535 else None)
 
     def count(self, counter: str) -> int:
         limit = self.limit(counter)
@@ -70,6 +93,16 @@ class Header:
         """From the resonance frequency where there is one: the nominal strength is a few percent off."""
         hertz = self.positive("experimentalConditions/H1resonanceFrequency_Hz")
         return hertz / 42.577478e6 if hertz else self.positive("acquisitionSystemInformation/systemFieldStrength_T")
+
+    @property
+    def coil_labels(self) -> tuple[str, ...]:
+        """One for each channel, in their order; none unless they tell the channels apart."""
+        elements = self.root.findall("acquisitionSystemInformation/coilLabel")
+        for part in ("coilName", "coilNumber"):
+            labels = tuple((element.findtext(part) or "").strip() for element in elements)
+            if all(labels) and len(set(labels)) == len(labels):
+                return labels
+        return ()
 
     @property
     def measurement_id(self) -> str:

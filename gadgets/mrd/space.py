@@ -49,7 +49,7 @@ def read_space(
             raise InputError(f"The header has no {name}Space matrixSize; set {name}_matrix.")
         warn(f"The header has no {name}Space matrixSize, so the encoded space is used.")
         return fallback
-    size = int(nx), int(nz or 1), int(ny)
+    size = round(nx), round(nz or 1), round(ny)
     check_matrix(name, size)
     width, height, depth = fov_mm or header.triple(f"{name}Space/fieldOfView_mm", encoding)
     if not (width and height):

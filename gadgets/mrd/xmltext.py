@@ -1,10 +1,64 @@
-"""XML from outside, and text on its way into XML, DICOM and logs."""
+"""Text and XML from outside, and text on its way into XML, DICOM and logs."""
 
+import codecs
 import re
+from contextlib import suppress
 from xml.etree import ElementTree
 
 from gadgets.mrd.limits import TEXT_BYTES
 from recon.errors import InputError
+
+_WESTERN = {"utf-8", "ascii", "iso8859-1", "cp1252"}
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+# Without a mark, the zero bytes of the first two characters tell.
+_ZERO_PATTERNS = {
+    rb"[^\0]\0\0\0[^\0]\0\0\0": "utf-32-le",
+    rb"\0\0\0[^\0]\0\0\0[^\0]": "utf-32-be",
+    rb"[^\0]\0[^\0]\0": "utf-16-le",
+    rb"\0[^\0]\0[^\0]": "utf-16-be",
+}
+
+
+def _read_as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Converters write that code page whatever they declare. Only the stray byte is read so, not the text around it."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.start + 1].decode("cp1252", "replace"), error.start + 1
+
+
+codecs.register_error("phasecycle-stray-byte", _read_as_windows_1252)
+
+
+def wide_encoding(document: bytes) -> str | None:
+    """The form of UTF-16 or UTF-32 that this text is in, if any."""
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if document.startswith(mark))
+    return next(marked, None) or next((name for zeros, name in _ZERO_PATTERNS.items() if re.match(zeros, document)), None)
+
+
+def decode_text(document: bytes) -> str:
+    """Text in any Unicode encoding or a declared code page, without its byte-order mark and padding."""
+    return _decode(document).strip("\ufeff\0 \t\r\n")
+
+
+def _decode(document: bytes) -> str:
+    if wide := wide_encoding(document):
+        return document.decode(wide, "ignore")
+    with suppress(UnicodeDecodeError):  # other encodings are hardly ever valid UTF-8 by chance
+        return document.decode()
+    if declared := re.match(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w.-]{1,30})", document):
+        with suppress(ValueError, LookupError):
+            name = codecs.lookup(declared[1].decode()).name
+            if name not in _WESTERN and "<a>".encode(name) == b"<a>":
+                return document.decode(name, "phasecycle-stray-byte")
+    return document.decode("utf-8", "phasecycle-stray-byte")
+
+
+def without_declaration(text: str) -> str:
+    return re.sub(r"^<\?xml[^>]*>", "", text).strip()
 
 
 class _NoDoctype(ElementTree.TreeBuilder):
@@ -16,15 +70,7 @@ def parse_xml(document: bytes, what: str) -> ElementTree.Element:
     """Parse leniently, and drop the namespaces."""
     if len(document) > TEXT_BYTES:
         raise InputError(f"The {what} is over the limit of {TEXT_BYTES} bytes; remove what is embedded in it.")
-    if document[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        text = document.decode("utf-16", "replace")
-    else:
-        declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]{1,30})", document)
-        try:
-            text = document.decode(declared[1].decode() if declared else "utf-8")
-        except (ValueError, LookupError):  # converters write Latin-1 whatever they declare
-            text = document.decode("latin-1")
-    text = re.sub(r"^<\?xml[^>]*>", "", re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", text).lstrip("\ufeff \t\r\n"))
+    text = without_declaration(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", decode_text(document)))
     try:
         root = ElementTree.fromstring(text, ElementTree.XMLParser(target=_NoDoctype()))
     except (ElementTree.ParseError, ValueError) as error:
