@@ -9,11 +9,12 @@ from typing import Any, get_args, get_origin
 
 from recon.chemistry.spectrum import WaterFatOptions
 from recon.errors import InputError
-from recon.options import option
+from recon.options import SWITCH_WORDS, option
 from recon.velocity.schemes import FlowOptions
 
 APPLICATIONS = ("auto", "partial_fourier", "water_fat", "flow")
-_TRUTH = {"on": True, "true": True, "yes": True, "1": True, "off": False, "false": False, "no": False, "0": False}
+DEFAULT_WORDS = ("", "default", "auto", "none", "null")
+ABSOLUTE_ZERO_C = -273
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class Settings(WaterFatOptions, FlowOptions):
 
     application: str = option(
         "auto",
-        "`auto` means flow for several sets, water/fat for several echoes, else partial Fourier.",
+        "`auto` means flow for several sets, water/fat for several echoes, and an image of each if neither fits.",
         choices=APPLICATIONS,
     )
     te_ms: tuple[float, ...] | None = option(None, "One echo time per echo, instead of the header's.", span=(0, 1e4))
@@ -49,7 +50,7 @@ class Settings(WaterFatOptions, FlowOptions):
     center_line: int | None = option(None, "The line counter at the centre of k-space.", span=(0, 65535))
     center_partition: int | None = option(None, "The partition counter at the centre of k-space.", span=(0, 65535))
     reference_lines: str = option(
-        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header.",
+        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, unless the samples contradict it.",
         choices=("auto", "embedded", "separate"),
     )  # fmt: skip
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
@@ -83,28 +84,56 @@ class Settings(WaterFatOptions, FlowOptions):
 TABLE: dict[str, Field[Any]] = {entry.name: entry for entry in fields(Settings)}
 
 
-def canonical_name(name: str) -> str:
+def known_name(name: str) -> str | None:
     """OpenRecon ids cannot hold underscores, so `vencCmS` names `venc_cm_s` too."""
     plain = re.sub(r"[_-]", "", name.strip()).lower()
-    for known in TABLE:
-        if known.replace("_", "") == plain:
-            return known
+    return next((known for known in TABLE if known.replace("_", "") == plain), None)
+
+
+def canonical_name(name: str) -> str:
+    if known := known_name(name):
+        return known
     nearest = difflib.get_close_matches(name[:60].lower(), TABLE, 1, 0.5)
     remedy = f"did you mean {nearest[0]}?" if nearest else "`phasecycle settings` lists them."
     raise InputError(f"Unknown setting {name[:60]!r}; {remedy}")
 
 
 def parse_settings(*layers: Mapping[str, str]) -> Settings:
-    """Later layers override earlier ones. An empty value means the default."""
+    """Later layers override earlier ones. An empty value, or the word `default`, means the default."""
     texts = {canonical_name(name): text.strip() for layer in layers for name, text in layer.items()}
     values = {}
     for name, text in texts.items():
         try:
-            if text:
+            if not _means_default(text, TABLE[name]):
                 values[name] = _convert(text, TABLE[name].type)
         except (ValueError, KeyError, OverflowError):
             raise InputError(f"{name} cannot be {text[:60]!r}; give {describe(TABLE[name])}.") from None
     return Settings(**values)
+
+
+def default_numbers(entry: Field[Any]) -> list[float]:
+    """The numbers that mean "default" for an optional one, since OpenRecon's numeric fields cannot be empty."""
+    if entry.default is not None or entry.metadata["span"] is None:
+        return []
+    low, high = entry.metadata["span"]
+    special = {
+        "precession": [0],
+        "te_ms": [0, -1],
+        "fat_peaks_ppm": [0],
+        "fat_amplitudes": [0, -1],
+        "flow_matrix": [0, -1],
+    }
+    unused = special.get(entry.name) or [number for number in (0, -1) if not low <= number <= high]
+    return list(unused or [ABSOLUTE_ZERO_C])
+
+
+def _means_default(text: str, entry: Field[Any]) -> bool:
+    if text.lower() in DEFAULT_WORDS[: None if entry.default is None else 2] or text == "[]":
+        return True
+    try:
+        return float(text) in default_numbers(entry)
+    except ValueError:
+        return False
 
 
 def _plain_type(kind: Any) -> Any:
@@ -115,22 +144,38 @@ def _convert(text: str, kind: Any) -> Any:
     kind = _plain_type(kind)
     if get_origin(kind) is tuple:
         item = get_args(kind)[0]
-        parts = text.split(";") if get_origin(item) is tuple else re.split(r"\s*,\s*|\s+", text.strip(" []()"))
-        return tuple(_convert(part, item) for part in parts)
+        return tuple(_convert(part, item) for part in (_rows if get_origin(item) is tuple else _entries)(text))
     if kind is bool:
-        return _TRUTH[text.lower()]
+        return SWITCH_WORDS[text.lower()]
     if kind is int and float(text) != int(float(text)):
         raise ValueError(text)
     return int(float(text)) if kind is int else kind(text)
 
 
+def _rows(text: str) -> list[str]:
+    """Of 0,0;1,0 or [[0, 0], [1, 0]]."""
+    return re.split(r";|[\])]\s*,?\s*[\[(]", text)
+
+
+def _entries(text: str) -> list[str]:
+    text = re.sub(r"[\"']", "", text).strip(" \t\r\n[]()")
+    if re.search(r"\d,\d", text) and re.search(r"\d(\s+|,\s+)[-\d]", text) and "." not in text:
+        raise ValueError(text)  # as in 1,2 2,4: decimal commas
+    return re.split(r"\s*,\s*|\s+", text)
+
+
 def describe(entry: Field[Any]) -> str:
     """What a setting takes."""
+    numbers = default_numbers(entry)
+    return _describe_type(entry) + (f" ({numbers[0]:g} for the default)" if numbers else "")
+
+
+def _describe_type(entry: Field[Any]) -> str:
     kind = _plain_type(entry.type)
     if entry.metadata["choices"]:
         return ", ".join(entry.metadata["choices"])
     if get_origin(kind) is tuple:
-        return "rows of numbers, as 0,0,0;1,0,0" if get_origin(get_args(kind)[0]) else "numbers, with commas"
+        return "rows of numbers, as 0,0,0;1,0,0" if get_origin(get_args(kind)[0]) else "numbers, as 1.2,2.4"
     return {bool: "on, off", int: "a whole number", float: "a number", str: "text"}[kind]
 
 

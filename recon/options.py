@@ -7,6 +7,8 @@ from typing import Any
 
 from recon.errors import InputError
 
+SWITCH_WORDS = dict.fromkeys(["on", "true", "yes", "1"], True) | dict.fromkeys(["off", "false", "no", "0"], False)
+
 
 def option(default: Any, text: str, *, choices: tuple[str, ...] = (), span: tuple[float, float] | None = None) -> Any:
     """A dataclass field with its help, and the words or the range of numbers it takes."""
@@ -20,13 +22,22 @@ class Checked:
             value, choices, span = getattr(self, entry.name), entry.metadata["choices"], entry.metadata["span"]
             if value is None:
                 continue
-            if choices and value not in choices:
-                raise InputError(f"{entry.name} cannot be {value!r}; use one of {', '.join(choices)}.")
+            if choices:
+                object.__setattr__(self, entry.name, _choice(entry.name, value, choices))
             for number in _numbers(value) if span else []:
                 if not (math.isfinite(number) and span[0] <= number <= span[1]):
                     raise InputError(
                         f"{entry.name} cannot be {number:g}; give a value from {span[0]:g} to {span[1]:g}."
                     )
+
+
+def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    word = str(value).lower()
+    if "on" in choices and word in SWITCH_WORDS:
+        word = "on" if SWITCH_WORDS[word] else "off"
+    if word not in choices:
+        raise InputError(f"{name} cannot be {str(value)[:40]!r}; use one of {', '.join(choices)}.")
+    return word
 
 
 def _numbers(value: Any) -> list[float]:
@@ -67,8 +78,9 @@ class Options(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "device", self.device.lower())
         if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", self.device):
-            raise InputError(f"device cannot be {self.device!r}; use auto, cpu, cuda or cuda:N.")
+            raise InputError(f"device cannot be {self.device[:40]!r}; use auto, cpu, cuda or cuda:N.")
         if self.solver == "reference" and self.device.startswith("cuda"):
             raise InputError("The reference solver runs on the CPU only; set device=cpu or solver=fast.")
 

@@ -86,6 +86,7 @@ def send(
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
     from gadgets.dicom.folder import DicomFolder, scan_name
     from gadgets.mrd.files import read_images, write_images
+    from gadgets.mrd.header import for_label
     from gadgets.mrd.sources import open_raw
     from gadgets.mrd.wire import Id
     from gadgets.online import client
@@ -109,7 +110,9 @@ def send(
             failures.append(error)
 
     with open_raw(source, group) as raw:
-        readouts = client.paced(raw, raw.header.positive("sequenceParameters/TR") or 5) if paced else raw
+        readouts = (
+            client.paced(raw, for_label(lambda: raw.header.positive("sequenceParameters/TR")) or 5) if paced else raw
+        )
         replies = client.exchange((host, port), client.opening(chain, chosen, raw.header.document), readouts, timeout)
         count = write_images(output, raw.header.document, images(replies))
     click.echo(f"Wrote {count} images to {output}", err=True)

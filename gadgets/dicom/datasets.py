@@ -116,9 +116,7 @@ class DicomEncoder:
         d, series = Dataset(), int(head["image_series_index"])
         d.update(self._shared)
         d.SeriesInstanceUID, d.SOPInstanceUID = self._uid(series), self._uid(*image.identity) if role else self._uid()
-        d.SeriesNumber = (
-            int(min(self._number("measurementInformation/initialSeriesNumber") or 0, 1e6)) * 100 + series
-        )
+        d.SeriesNumber = int(min(self._number("measurementInformation/initialSeriesNumber") or 0, 1e6)) * 100 + series
         d.InstanceNumber = int(image.number("GADGETRON_ImageNumber", int(head["image_index"])))
         d.SeriesDescription = _text(f"{_text(d.ProtocolName, 36)} {image.text('SeriesDescriptionAdditional')}")
         d.ImageType = ["DERIVED", "PRIMARY", *(role.dicom_type if role else ["OTHER"])]

@@ -82,7 +82,9 @@ class Header:
         low, high, centre = (self.number(f"{path}/{part}") for part in ("minimum", "maximum", "center"))
         if high is None or not 0 <= (low or 0) <= high <= 65535:
             return None
-        return Limit(round(low or 0), round(high), round(centre) if centre is not None and 0 <= centre <= 65535 else None)
+        return Limit(
+            round(low or 0), round(high), round(centre) if centre is not None and 0 <= centre <= 65535 else None
+        )
 
     def count(self, counter: str) -> int:
         limit = self.limit(counter)

@@ -36,7 +36,9 @@ codecs.register_error("phasecycle-stray-byte", _read_as_windows_1252)
 def wide_encoding(document: bytes) -> str | None:
     """The form of UTF-16 or UTF-32 that this text is in, if any."""
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if document.startswith(mark))
-    return next(marked, None) or next((name for zeros, name in _ZERO_PATTERNS.items() if re.match(zeros, document)), None)
+    return next(marked, None) or next(
+        (name for zeros, name in _ZERO_PATTERNS.items() if re.match(zeros, document)), None
+    )
 
 
 def decode_text(document: bytes) -> str:

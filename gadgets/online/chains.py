@@ -2,23 +2,28 @@
 
 import json
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
-from gadgets.mrd.xmltext import parse_xml, printable
-from gadgets.settings import APPLICATIONS
+from gadgets.mrd.xmltext import decode_text, parse_xml, printable, without_declaration
+from gadgets.settings import APPLICATIONS, known_name
 from recon.errors import InputError
 
-UNKNOWN_CHAIN = "The requested chain is not one of phasecycle's, so the application was chosen from the data."
+UNKNOWN_CHAIN = "The requested chain is not one of phasecycle's, so its gadgets and their properties are not used."
+# Clients built on python-ismrmrd-server send these whatever the reconstruction is.
+STOCK_KEYS = {"options", "sendoriginal", "freetext", "comparison"}
+NODE_PARTS = {"execute", "connect", "readers", "writers"}  # the children of <external> that hold no settings
 
 
-@dataclass
+@dataclass(frozen=True)
 class Request:
     settings: dict[str, str] = field(default_factory=dict)
     dicom: bool = False  # answer with DICOM files instead of MRD images
     from_gadgetron: bool = False  # the peer is a Gadgetron node, not a client
-    warning: str = ""
+    warnings: tuple[str, ...] = ()
 
 
 def shipped_chains() -> dict[str, Path]:
@@ -27,57 +32,129 @@ def shipped_chains() -> dict[str, Path]:
     return {path.name: path for path in sorted(folder.glob("phasecycle_*.xml"))}
 
 
-def properties(configuration: Element | None) -> dict[str, str]:
-    def part(element: Element, name: str) -> str:
-        return element.get(name) or element.findtext(name) or ""
-
-    return (
-        {} if configuration is None else {part(p, "name"): part(p, "value") for p in configuration.findall("property")}
-    )
-
-
 def request_by_name(name: str) -> Request:
-    stem = re.sub(r"^phasecycle_?|\.xml$", "", name.strip())
+    stem = re.sub(r"^phasecycle_?|\.xml$", "", name.strip().lower())
     if path := shipped_chains().get(f"phasecycle_{stem}.xml"):
         return request_inline(path.read_bytes())
-    return Request(warning="" if stem in ("", "default") else UNKNOWN_CHAIN)
+    return Request(warnings=() if stem in ("", "default") else (UNKNOWN_CHAIN,))
 
 
 def request_inline(document: bytes) -> Request:
-    """From a whole chain, the <configuration> of a <connect> node, or the bare name that FIRE may send."""
-    content = re.sub(rb"^(\xef\xbb\xbf)?\s*<\?xml[^>]*>", b"", document).strip(b"\0 \t\r\n")
+    """From a whole chain, the <configuration> of a <connect> node, or the bare name or JSON that FIRE may send."""
+    content = without_declaration(decode_text(document))
     if not content:
         return Request(from_gadgetron=True)
-    if not content.startswith(b"<"):
-        return request_by_name(content.decode(errors="replace"))
+    if is_json(document):
+        return with_parameters(Request(), document)
+    if not content.startswith("<"):
+        return request_by_name(content)
     root = parse_xml(document, "chain")
-    if not any(root.find(tag) is not None for tag in ("stream", "gadget", "readers", "reader")):
-        return Request(properties(root), from_gadgetron=True)
+    for element in root.iter():
+        element.tag, element.attrib = element.tag.lower(), {name.lower(): text for name, text in element.items()}
+    if not any(root.find(tag) is not None for tag in ("stream", "gadget", "readers", "reader", "external")):
+        return Request(dict(_settings_in(root)), from_gadgetron=True)
     dicom = any("Dicom" in (name.text or "") for name in root.iter("classname"))
-    for node in root.iter("external"):
-        execute = node.find("execute")
-        if execute is None:
-            return Request(properties(node.find("configuration")), dicom)
-        if execute.get("name") == "gadgets":
-            if (target := execute.get("target", "")) not in APPLICATIONS:
+    loose = [pair for parent in (root, *root.iter("stream")) for pair in map(_property, parent.findall("property"))]
+    nodes = [node for node in root.iter("external") if _is_ours(node)]
+    if not nodes:
+        return Request(dict(loose), dicom, warnings=(UNKNOWN_CHAIN,))
+    misplaced = {known_name(_name_of(entry)) for gadget in root.iter("gadget") for entry in gadget.iter("property")}
+    warnings = tuple(
+        f"The property {name} belongs to another gadget, so it is not applied; move it into the <external> node."
+        for name in sorted(filter(None, misplaced))
+    )
+    own = [pair for node in nodes for pair in _settings_in(node)]
+    return Request(_application(nodes[0]) | dict(loose + own), dicom, warnings=warnings)
+
+
+def _is_ours(node: Element) -> bool:
+    execute = node.find("execute")
+    return execute is None or execute.get("name", "").lower() == "gadgets"
+
+
+def _application(node: Element) -> dict[str, str]:
+    if (execute := node.find("execute")) is None:
+        return {}
+    if (target := execute.get("target", "").lower()) not in APPLICATIONS:
+        raise InputError(
+            f"The chain's target {printable(target, 40)!r} is unknown; use one of {', '.join(APPLICATIONS)}."
+        )
+    return {"application": target}
+
+
+def _settings_in(node: Element) -> Iterator[tuple[str, str]]:
+    """Whatever a node holds is taken for a setting, so that what is none gets refused by name."""
+    pending = [node]
+    while pending:
+        element = pending.pop()
+        if element.tag == "property":
+            yield _property(element)
+        elif element.tag in NODE_PARTS:
+            yield from map(_property, element.findall("property"))
+            yield from ((name, text) for name, text in element.items() if known_name(name))
+        elif len(element) or element is node or element.tag in ("configuration", "properties"):
+            yield from ((name, text) for name, text in element.items() if name != "name" and "}" not in name)
+            if text := (element.text or "").strip():
                 raise InputError(
-                    f"The chain's target {printable(target, 40)!r} is unknown; use one of {', '.join(APPLICATIONS)}."
+                    f"The chain holds the loose text {printable(text, 40)!r}; "
+                    'write a setting as <property name="..." value="..."/>.'
                 )
-            return Request({"application": target} | properties(node.find("configuration")), dicom)
-    return Request(dicom=dicom, warning=UNKNOWN_CHAIN)
+            pending += reversed(element)
+        elif element.tag != "version":
+            yield element.get("name", element.tag), element.get("value", element.text or "")
+
+
+def _name_of(entry: Element) -> str:
+    return (entry.get("name") or entry.findtext("name") or "").strip()
+
+
+def _property(entry: Element) -> tuple[str, str]:
+    name = _name_of(entry)
+    if not name and len(entry.attrib) == 1 and "value" not in entry.attrib:
+        return entry.items()[0]
+    listed = ",".join(value.text or "" for value in entry.findall("value"))
+    text = "".join([entry.text or "", *(child.tail or "" for child in entry)])
+    values = {value.strip() for value in (entry.get("value", ""), listed, text)} - {""}
+    if not name or len(values) > 1 or {*entry.attrib, *(child.tag for child in entry)} - {"name", "value", "type"}:
+        raise InputError(
+            f"The chain's property {printable(name, 40)!r} has no clear name and value; "
+            'write it as <property name="..." value="..."/>.'
+        )
+    return name, values.pop() if values else ""
+
+
+def is_json(text: bytes) -> bool:
+    """Any other text is a client's log line."""
+    return re.match(r"(\[\s*)?\{", decode_text(text)) is not None
 
 
 def with_parameters(request: Request, text: bytes) -> Request:
-    """Apply OpenRecon's JSON message. Any other text is a client's log line."""
-    text = text.strip(b"\0 \t\r\n")
-    if not text.startswith(b"{"):
+    """Apply OpenRecon's JSON message, on top of what the chain set."""
+    if not is_json(text):
         return request
+    given = _json_parameters(text)
+    names = [given.pop(key) for wanted in ("customconfig", "config") for key in list(given) if key.lower() == wanted]
+    if name := next(filter(None, names), ""):
+        named = request_by_name(name)
+        dicom, warnings = request.dicom or named.dicom, request.warnings + named.warnings
+        if named.settings:
+            warnings = tuple(warning for warning in warnings if warning != UNKNOWN_CHAIN)
+        request = replace(request, settings=request.settings | named.settings, dicom=dicom, warnings=warnings)
+    stock = [key for key in given if key.lower() in STOCK_KEYS]
+    ignored = (f"The parameters {', '.join(stock)} mean nothing to phasecycle, and are not used.",) if stock else ()
+    settings = request.settings | {key: value for key, value in given.items() if key not in stock}
+    return replace(request, settings=settings, warnings=request.warnings + ignored)
+
+
+def _json_parameters(text: bytes) -> dict[str, str]:
+    """Settings count both under `parameters` and beside it."""
+    given: dict[str, Any] = {}
     try:
-        given = dict(json.loads(text).get("parameters") or {})
-    except (ValueError, TypeError, RecursionError):
+        for key, value in json.loads(decode_text(text)).items():
+            if key.lower() == "parameters":
+                given |= dict((value or {}).items())
+            elif key.lower() != "version":
+                given[key] = value
+        return {key: "" if value is None else str(value) for key, value in given.items()}
+    except (ValueError, AttributeError, RecursionError):
         raise InputError('The JSON message cannot be read; send {"parameters": {name: value}}.') from None
-    names = [given.pop(key, "") for key in ("customconfig", "config")]
-    if name := names[0] or names[1]:
-        request = request_by_name(str(name))
-    request.settings |= {key: "" if value is None else str(value) for key, value in given.items()}
-    return request

@@ -33,10 +33,8 @@ def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Messa
     shipped = shipped_chains()
     known = shipped.get(chain) or shipped.get(f"{chain}.xml") or shipped.get(f"phasecycle_{chain}.xml")
     header, own = Message(Id.HEADER, document), Path(chain).is_file()
+    parameters = [Message(Id.TEXT, json.dumps({"version": "1.1.0", "parameters": settings}).encode())] * bool(settings)
     if not own and not (known and settings):
-        parameters = (
-            [Message(Id.TEXT, json.dumps({"version": "1.1.0", "parameters": settings}).encode())] if settings else []
-        )
         return [Message(Id.FILENAME, (known.name if known else chain).encode()), header, *parameters]
     root = parse_xml((known if known and not own else Path(chain)).read_bytes(), "chain")
     for node in root.iter("external"):
@@ -44,7 +42,8 @@ def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Messa
         configuration = ElementTree.SubElement(node, "configuration") if configuration is None else configuration
         for name, value in settings.items():
             ElementTree.SubElement(configuration, "property", name=name, value=value)
-    return [Message(Id.CONFIG, ElementTree.tostring(root)), header]
+        parameters = []
+    return [Message(Id.CONFIG, ElementTree.tostring(root)), header, *parameters]
 
 
 def paced(readouts: Iterable[Readout], fallback_ms: float) -> Iterator[Readout]:

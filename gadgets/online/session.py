@@ -18,7 +18,8 @@ from gadgets.mrd.limits import machine_memory
 from gadgets.mrd.noise import NoiseScan
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, WireError
-from gadgets.online.chains import Request, request_by_name, request_inline, with_parameters
+from gadgets.mrd.xmltext import decode_text
+from gadgets.online.chains import Request, is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.link import Link, for_scanner
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
@@ -29,6 +30,7 @@ from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
 KEPT_NOISE_SCANS = 64
+MOST_JSON_MESSAGES = 8
 SERVER_ONLY = {"scheduler", "memory_limit_gib", "working_memory_gib"}
 
 
@@ -84,19 +86,23 @@ class Session:
                 yield message
 
     def _serve(self, messages: Iterator[Message]) -> None:
-        document, first = None, Message(Id.CLOSE)
+        document, first, texts = None, Message(Id.CLOSE), []
         for message in messages:
             if message.id is Id.FILENAME:
-                self.request = request_by_name(message.body.decode(errors="replace"))
+                self.request = request_by_name(decode_text(message.body))
             elif message.id is Id.CONFIG:
                 self.request = request_inline(message.body)
             elif message.id is Id.HEADER:
                 document = message.body
             elif message.id is Id.TEXT:
-                self.request = with_parameters(self.request, message.body)
+                texts += [message.body] if is_json(message.body) else []
+                if len(texts) > MOST_JSON_MESSAGES:
+                    raise InputError("The client keeps sending JSON messages; send one, before the readouts.")
             elif message.id is not Id.WAVEFORM:
                 first = message
                 break
+        for text in texts:  # they override the chain, whichever came first
+            self.request = with_parameters(self.request, text)
         if document is not None:
             self._reconstruct(Header(document), self._settings(), chain([first], messages))
         elif first.id is not Id.CLOSE:  # a query, or the client's look for a noise scan, ends without a header
@@ -111,9 +117,7 @@ class Session:
 
     def _reconstruct(self, header: Header, settings: Settings, messages: Iterator[Message]) -> None:
         site = self.site
-        pipeline = Pipeline(
-            header, settings, site.noise_scans.get(header.noise_id), filter(None, [self.request.warning])
-        )
+        pipeline = Pipeline(header, settings, site.noise_scans.get(header.noise_id), self.request.warnings)
         with site.lock:
             site.running.add(pipeline)
         try:
@@ -143,6 +147,8 @@ class Session:
                         "send it again later, or raise memory_limit_gib."
                     )
                 yield message.body
+            elif message.id in (Id.CONFIG, Id.FILENAME) or (message.id is Id.TEXT and is_json(message.body)):
+                raise InputError("Settings came after the first readout, too late to apply; send them before it.")
             elif message.id is Id.IMAGE and self.request.from_gadgetron:
                 self.link.send(Id.IMAGE, message.body)
             elif message.id is Id.IMAGE:

@@ -43,8 +43,10 @@ class WaterFatOptions(Options):
         super().__post_init__()
         if self.precession == 0:
             raise InputError("precession cannot be 0; use 1 or -1.")
-        if len(self.fat_peaks_ppm or ()) != len(self.fat_amplitudes or ()) or sum(self.fat_amplitudes or [1]) <= 0:
+        if len(self.fat_peaks_ppm or ()) != len(self.fat_amplitudes or ()):
             raise InputError("fat_peaks_ppm and fat_amplitudes do not pair up; give one positive amplitude per peak.")
+        if 0 in (self.fat_amplitudes or ()):
+            raise InputError("fat_amplitudes holds a zero, perhaps from a decimal comma; write 0.7, not 0,7.")
 
 
 @dataclass(frozen=True)
