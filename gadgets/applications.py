@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gadgets.mrd.assembly import Assembled
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, UnreadableError, for_label
+from gadgets.mrd.sequence import check_gradient_echoes
 from gadgets.mrd.vendors import magnet_axes, vendor_of
 from gadgets.settings import Settings
 from recon.chemistry.spectrum import Echoes
-from recon.errors import InputError, warn
+from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
 from recon.velocity.schemes import DIRECTIONS, Scheme
 
 
@@ -23,6 +24,7 @@ class Plan:
     arguments: dict[str, Any] = field(default_factory=dict)
     summary: str = ""  # what was assumed; it goes into the log and the image comments
     venc_cm_s: dict[str, float] = field(default_factory=dict)  # by role
+    te_ms: list[float] = field(default_factory=list)  # by contrast counter, as far as they are known
 
     def reconstruction(self) -> Callable[..., Any]:
         """A function of (measurements, backend=...)."""
@@ -44,15 +46,31 @@ def choose_application(encodes: Sequence[tuple[int, int]], settings: Settings) -
 
 
 def make_plan(parts: Sequence[Assembled], header: Header, settings: Settings, voxel_mm: Sequence[float]) -> Plan:
+    application = choose_application(parts[0].encodes, settings)
+    if application != "partial_fourier":
+        try:
+            return _plan_jointly(application, parts, header, settings, voxel_mm)
+        except ModelMismatchError as error:
+            if settings.application != "auto":
+                raise
+            # At the scanner, a refusal would lose the images.
+            warn(f"Each echo or set gets an image of its own. {error}")
+    try:
+        return Plan("partial_fourier", settings, te_ms=echo_times(header, settings))
+    except UnreadableError as error:
+        warn(f"The images carry no echo time. {error}")
+        return Plan("partial_fourier", settings)
+
+
+def _plan_jointly(
+    application: str, parts: Sequence[Assembled], header: Header, settings: Settings, voxel_mm: Sequence[float]
+) -> Plan:
     first = parts[0]
-    application = choose_application(first.encodes, settings)
-    if application == "partial_fourier":
-        return Plan(application, settings)
     sets, echoes = (sorted(set(counters)) for counters in zip(*first.encodes, strict=True))
     if len(sets) > 1 and len(echoes) > 1:
-        raise InputError(
+        raise ModelMismatchError(
             f"The scan has {len(sets)} sets and {len(echoes)} echoes, which no joint model covers; "
-            "set application=partial_fourier for an image of each."
+            "application=partial_fourier gives an image of each."
         )
     counter, seen = ("set", sets) if application == "flow" else ("contrast", echoes)
     if len(seen) < 2:
@@ -79,15 +97,20 @@ def _plan_water_fat(part: Assembled, header: Header, settings: Settings, voxel_m
     te_ms, counters = echo_times(header, settings), [contrast for _, contrast in part.encodes]
     if not settings.te_ms and len(te_ms) > max(counters) and len(te_ms) > len(counters):
         te_ms = [te_ms[contrast] for contrast in counters]
+    if not settings.te_ms:
+        check_gradient_echoes(part, header, te_ms)
     if len(te_ms) != len(counters):
-        raise InputError(
+        raise (InputError if settings.te_ms else ModelMismatchError)(
             f"The scan has {len(counters)} echoes but {len(te_ms)} echo times; set te_ms to one time per echo, "
             "or application=partial_fourier for the echo images."
         )
     field_t = settings.field_strength_t or header.field_t
     if field_t is None:
-        raise InputError("The header gives no field strength or resonance frequency; set field_strength_t.")
-    Echoes.plan(np.array(te_ms), field_t, settings)
+        raise ModelMismatchError("The header gives no field strength or resonance frequency; set field_strength_t.")
+    try:
+        Echoes.plan(np.array(te_ms), field_t, settings)
+    except ImplausibleError as error:
+        raise (error if settings.te_ms else ModelMismatchError(str(error))) from None
     bipolar = len(set(part.reversed_encodes)) > 1
     summary = (
         f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {settings.precession:+d}, "
@@ -99,14 +122,15 @@ def _plan_water_fat(part: Assembled, header: Header, settings: Settings, voxel_m
         "voxel_mm": voxel_mm,
         "reversed_echoes": part.reversed_encodes if bipolar else None,
     }
-    return Plan("water_fat", settings, arguments, summary)
+    return Plan("water_fat", settings, arguments, summary, te_ms=echo_times(header, settings))
 
 
 def _plan_flow(parts: Sequence[Assembled], header: Header, settings: Settings, voxel_mm: Sequence[float]) -> Plan:
-    sets, recorded = len(parts[0].encodes), header.parameter("VENC_0")
-    venc = settings.venc_cm_s or ((recorded,) if recorded else None)
+    sets, venc = len(parts[0].encodes), settings.venc_cm_s
+    if venc is None and (recorded := header.parameter("VENC_0")):
+        venc = (recorded,)
     if venc is None:
-        raise InputError(
+        raise ModelMismatchError(
             f"The scan has {sets} sets, which suggests flow, but the header gives no VENC; set venc_cm_s, "
             "or application=partial_fourier for an image of each set."
         )
@@ -115,7 +139,10 @@ def _plan_flow(parts: Sequence[Assembled], header: Header, settings: Settings, v
         settings = replace(
             settings, flow_encoding={1.0: "phase", 2.0: "read"}.get(header.parameter("Flow_Dir") or 0, "slice")
         )
-    scheme = Scheme.plan(sets, venc, settings)
+    try:
+        scheme = Scheme.plan(sets, venc, settings)
+    except InputError as error:
+        raise (ModelMismatchError(str(error)) if assumed else error) from None
     if assumed:
         warn(f"Headers do not record the flow encoding, so {scheme.name!r} is assumed; flow_encoding overrides it.")
     by_role = {f"velocity_{name}": venc[i % len(venc)] for i, name in enumerate(DIRECTIONS)}
@@ -124,7 +151,8 @@ def _plan_flow(parts: Sequence[Assembled], header: Header, settings: Settings, v
     )
     known = _maxwell_phase(parts, header) if settings.maxwell_correction else None
     arguments = {"venc_cm_s": venc, "voxel_mm": voxel_mm, "known_phase": known, "sign": settings.precession}
-    return Plan("flow", settings, arguments, summary + (", Maxwell corrected" if known is not None else ""), by_role)
+    summary += ", Maxwell corrected" if known is not None else ""
+    return Plan("flow", settings, arguments, summary, by_role, for_label(lambda: echo_times(header, settings)) or [])
 
 
 def _maxwell_phase(parts: Sequence[Assembled], header: Header) -> np.ndarray | None:

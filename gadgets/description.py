@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from gadgets.mrd.header import Header, for_label
+from gadgets.mrd.noise import NoiseScan
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.vendors import vendor_of
 from gadgets.planner import Planned, Planner
@@ -13,11 +14,13 @@ from recon.coils.region import calibration_data
 from recon.errors import InputError
 
 
-def describe_scan(header: Header, settings: Settings, readouts: Iterable[Readout]) -> Iterator[tuple[str, str]]:
+def describe_scan(
+    header: Header, settings: Settings, readouts: Iterable[Readout], noise: NoiseScan | None = None
+) -> Iterator[tuple[str, str]]:
     """Named lines. A scan that would be refused raises, after the lines that its header gives."""
     field_t = settings.field_strength_t or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
-    planner = Planner(header, settings)
+    planner = Planner(header, settings, noise)
     yield "encoded", str(planner.assembler.encoded)
     yield "images", str(planner.assembler.recon)
     units = 0

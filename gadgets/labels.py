@@ -1,12 +1,12 @@
 """From reconstructed volumes to labelled 2D images."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.applications import Plan, echo_times
+from gadgets.applications import Plan
 from gadgets.mrd.assembly import Assembled
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta
@@ -14,6 +14,7 @@ from gadgets.mrd.readouts import TICK_MS
 from gadgets.mrd.resample import resample
 from gadgets.mrd.roles import ROLES
 from gadgets.mrd.space import Pose, Space
+from gadgets.numbering import Numbering, Slab
 from gadgets.version import VERSION
 from recon.errors import DOUBT
 
@@ -33,12 +34,24 @@ class Origin:
     def of(cls, part: Assembled) -> "Origin":
         return cls(part.space, part.pose, part.head, part.encodes, part.frames, part.trigger_ms)
 
+    @property
+    def repetition(self) -> int:
+        return int(self.head["idx"]["repetition"])
+
+    @property
+    def slab(self) -> Slab:
+        return Slab.of(self.head, self.pose)
+
 
 class Labeller:
-    def __init__(self, header: Header, recon: Space) -> None:
+    def __init__(self, header: Header, recon: Space, known: Sequence[Origin], slabs: Sequence[Slab]) -> None:
+        """`known` are the first slices or volumes. `slabs` says where all of the scan's lie, if that is known."""
         self.header, self.recon = header, recon
-        self._numbers: dict[tuple[int, ...], int] = {}
-        self._counts: dict[int, int] = {}
+        target = self._target(known[0].space)
+        self._numbering = Numbering(slabs, target.matrix[1], target.fov_mm[1])
+        self._first_repetition = min(origin.repetition for origin in known)
+        self._encodes = max(len(origin.encodes) for origin in known)
+        self._frames = max(len(origin.frames) for origin in known)
         self._first_voxels = 0
 
     def images(
@@ -55,7 +68,6 @@ class Labeller:
             for encode, frame in np.ndindex(*volume.shape[:2]):
                 slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
                 head = self._head(origin, target, encode, frame)
-                head["image_series_index"] = role.series
                 head["image_type"] = PHASE if name == "phase" else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
                 meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
@@ -63,8 +75,11 @@ class Labeller:
                     meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
                 if not role.unit:
                     meta["PhaseCycleBrightness"] = [f"{bright:.6g}"]
+                time = max(origin.repetition - self._first_repetition, 0)
+                time = (time * (self._encodes if len(volume) > 1 else 1) + encode) * self._frames + frame
                 for z in range(target.matrix[1]):
-                    yield self._slice(head.copy(), meta, slices, origin.pose, target, z)
+                    head["image_series_index"], number = self._numbering.place(origin.slab, role.series, time, z)
+                    yield self._slice(head.copy(), meta, slices, origin.pose, target, z, number)
 
     def _target(self, source: Space) -> Space:
         if source.matrix[1] > 1:
@@ -91,18 +106,15 @@ class Labeller:
         head["physiology_time_stamp"][0] = max(round(origin.trigger_ms[frame] / TICK_MS), len(origin.frames) > 1)
         return head
 
-    def _slice(self, head: np.ndarray, meta: Meta, volume: np.ndarray, pose: Pose, target: Space, z: int) -> Image:
+    def _slice(
+        self, head: np.ndarray, meta: Meta, volume: np.ndarray, pose: Pose, target: Space, z: int, number: int
+    ) -> Image:
         depth = target.matrix[1]
         head["position"] = pose.position + (z - depth // 2) * target.voxel_mm[1] * pose.axes[1]
         head["slice"] = (int(head["slice"]) * depth + z) & 0xFFFF
-        key = tuple(
-            int(head[name]) for name in ("image_series_index", "repetition", "slice", "set", "contrast", "phase")
-        )
-        if key not in self._numbers:
-            self._numbers[key] = self._counts[key[0]] = self._counts.get(key[0], 0) + 1
-        head["image_index"] = self._numbers[key] & 0xFFFF
+        head["image_index"] = number & 0xFFFF
         pixels = np.ascontiguousarray(volume[:, z].T, "<f4")
-        return Image(head, pixels, meta | {"GADGETRON_ImageNumber": [str(self._numbers[key])]})
+        return Image(head, pixels, meta | {"GADGETRON_ImageNumber": [str(number)]})
 
     def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
         role, (read, normal, phase) = ROLES[name], origin.pose.axes
@@ -117,9 +129,8 @@ class Labeller:
             "ImageProcessingHistory": ["PHASECYCLE"], "Keep_image_geometry": ["1"],
             "ImageRowDir": _vector(read), "ImageColumnDir": _vector(phase), "ImageSliceDir": _vector(normal),
         }  # fmt: skip
-        te_ms = echo_times(self.header, plan.settings)
-        if contrast < len(te_ms):
-            meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{te_ms[contrast]:.6g}"]
+        if contrast < len(plan.te_ms):
+            meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
         if len(origin.frames) > 1:
             meta |= {
                 "PhaseCycleTriggerTime": [f"{origin.trigger_ms[frame]:.6g}"],

@@ -6,7 +6,10 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gadgets.applications import Plan
 from gadgets.jobs import Job, Outcome
@@ -14,23 +17,45 @@ from gadgets.labels import Labeller, Origin
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta
 from gadgets.mrd.noise import NoiseScan
-from gadgets.mrd.readouts import Kind, Readout
+from gadgets.mrd.readouts import HEAD, Kind, Readout
+from gadgets.mrd.space import Pose
+from gadgets.numbering import Slab
 from gadgets.planner import Planner
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES
-from recon.errors import DOUBT, InputError, merge_doubts, name_runs
+from recon.errors import DOUBT, InputError, collect_warnings, merge_doubts, name_runs
 
 log = logging.getLogger("phasecycle")
 _workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
+
+
+class _Finished(NamedTuple):
+    outcome: Outcome
+    plan: Plan
+    origins: list[Origin]
+    notes: Meta
+
+
+def _drained(results: list[_Finished]) -> Iterator[_Finished]:
+    """Frees each once it has been used."""
+    while results:
+        yield results.pop(0)
 
 
 class Pipeline:
     """Reads on a thread of its own, so the scanner is not held up while slices reconstruct."""
 
     def __init__(
-        self, header: Header, settings: Settings, noise: NoiseScan | None = None, warnings: Iterable[str] = ()
+        self,
+        header: Header,
+        settings: Settings,
+        noise: NoiseScan | None = None,
+        warnings: Iterable[str] = (),
+        in_order: bool = False,
     ) -> None:
+        """With `in_order`, images wait until every slice has shown where it lies, so their numbers have no gaps."""
+        self.in_order = in_order
         self.header, self.settings = header, settings
         self.planner = Planner(header, settings, noise)
         self.finished_units = 0
@@ -90,8 +115,7 @@ class Pipeline:
         except BaseException as error:
             self._results.put(error)
 
-    def _label(self) -> Iterator[Image]:
-        labeller = None
+    def _finished(self) -> Iterator[_Finished]:
         while (entry := self._results.get()) is not None:
             if isinstance(entry, BaseException):
                 raise entry
@@ -100,14 +124,38 @@ class Pipeline:
             with self._room:
                 self._queued_bytes -= size
                 self._room.notify()
-            labeller = labeller or Labeller(self.header, self.planner.assembler.recon)
+            for _ in origins:
+                self.finished_units += 1
+                self.on_unit()
             notes = self._report(plan, origins, self._warnings + warnings + outcome.warnings, outcome.device)
+            yield _Finished(outcome, plan, origins, notes)
+
+    def _label(self) -> Iterator[Image]:
+        finished, first, known = self._finished(), [], []
+        for result in finished:
+            first.append(result)
+            known += result.origins
+            if (slabs := self._all_slabs(known)) or not self.in_order:
+                break
+        else:
+            slabs = [origin.slab for origin in known]
+        if not first:
+            return
+        labeller = Labeller(self.header, self.planner.assembler.recon, known, slabs)
+        for outcome, plan, origins, notes in chain(_drained(first), finished):
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
                 volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
                 yield from labeller.images(volumes, outcome.misfit[..., z], origin, plan, notes)
-                self.finished_units += 1
-                self.on_unit()
+
+    def _all_slabs(self, known: list[Origin]) -> list[Slab]:
+        """Where the slices or volumes lie, once each that the header declares has sent a readout."""
+        heads = [np.frombuffer(head, HEAD)[0] for head in self.planner.buffer.first_heads.copy().values()]
+        if len(heads) < self.header.count("slice") or (self.in_order and not self.header.limit("slice")):
+            return []
+        with collect_warnings():  # each slice gives its own when it is assembled
+            slabs = [Slab.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
+        return list({slab.counter: slab for slab in [*slabs, *(origin.slab for origin in known)]}.values())
 
     def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
         """Log each thing once, and return it for the images."""

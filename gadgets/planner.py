@@ -15,7 +15,9 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory, machine_memory
 from gadgets.mrd.noise import NoiseScan
 from gadgets.mrd.readouts import Readout
-from gadgets.references import centre_of, matching_reference, pool_centres
+from gadgets.mrd.selection import holds_separate_reference, may_be_survey
+from gadgets.mrd.unsupported import check_not_echo_planar
+from gadgets.references import assemble_reference, centre_of, pool_centres
 from gadgets.settings import Settings
 from recon.backends.choice import gpu_expected
 from recon.coils.calibration import Measurement
@@ -75,10 +77,10 @@ class Planner:
             check_memory(self.buffer.nbytes, self.memory_limit)
             if self._assembler is None and self.buffer.units:
                 _ = self.assembler  # refuse a bad header now, not after the whole scan
-            if unit and not self.settings.wait_for_end:
+            if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
                 yield from self._take(unit, final=False)
                 self.buffer.retire_before(unit.key)
-        for unit in self.buffer.remaining():
+        for unit in self._without_surveys(self.buffer.remaining()):
             yield from self._take(unit, final=True)
         for number in list(self._uncalibrated):  # a reference may come last
             yield from self._calibrate(number)
@@ -87,9 +89,21 @@ class Planner:
         if any(self._uncalibrated.values()):
             raise CalibrationError(NO_CALIBRATION)
 
+    def _without_surveys(self, units: list[Unit]) -> list[Unit]:
+        """A survey may have slice counters of its own. What looks like one is the scan only if there is no other."""
+        imaging = [unit for unit in units if unit.taken or not may_be_survey(unit.lines.heads(), self.header)]
+        if len(imaging) == len(units) or not (imaging or self._centres):
+            return units
+        self._header_warnings.append("Slices that hold only a coil survey or body-coil lines were left out.")
+        return imaging
+
     def _take(self, unit: Unit, final: bool) -> Iterator[Planned]:
-        unit.taken = unit.lines.count
         with collect_warnings() as warnings:
+            if self.settings.reference_lines == "auto" and holds_separate_reference(unit.lines):
+                warn("The calibration lines differ from the imaging lines that they repeat, so they are kept apart.")
+                self.buffer.take_out_reference(unit)
+            unit.taken = unit.lines.count
+            check_not_echo_planar(unit.lines.heads(), self.buffer.has_phase_corrections, self.header)
             part, noise = self.assembler.assemble(unit.lines, release=final), self.buffer.noise
             dwell_us = float(part.head["sample_time_us"])
             covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
@@ -120,7 +134,7 @@ class Planner:
 
     def _find_reference(self, ready: Ready, number: int) -> bool:
         if scan := self.buffer.references.get(number):
-            ready.reference = matching_reference(self.assembler.assemble(scan.lines, is_reference=True), ready.part)
+            ready.reference = assemble_reference(self.assembler, scan.lines, ready.part)
             if has_calibration(ready.reference):
                 return True
         ready.reference = None

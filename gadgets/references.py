@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gadgets.mrd.assembly import Assembled
+from gadgets.mrd.assembly import Assembled, Assembler
+from gadgets.mrd.buffer import Lines
+from recon.backends import centred_fft
 from recon.coils.region import WIDEST
-from recon.errors import InputError
+from recon.errors import InputError, collect_warnings, warn
 from recon.kspace import KSpace, compact
 
 
@@ -26,7 +28,32 @@ def pool_centres(centres: Sequence[KSpace]) -> KSpace:
     return KSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
 
 
-def matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
+def assemble_reference(assembler: Assembler, lines: Lines, imaging: Assembled) -> KSpace:
+    """A short readout may lack the oversampling, or the resolution. The reading that outlines the same object wins."""
+    readings = []
+    for short_means_narrow in (False, True):
+        with collect_warnings() as warnings:
+            reading = assembler.assemble(lines, is_reference=True, short_means_narrow=short_means_narrow)
+        readings.append((_matching_reference(reading, imaging), warnings))
+        if lines.heads()["number_of_samples"].max() >= 0.9 * assembler.encoded.matrix[0]:
+            break
+    outline = _outline(imaging.kspace)
+    reference, warnings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
+    for message in warnings:
+        warn(message)
+    return reference
+
+
+def _outline(kspace: KSpace) -> np.ndarray:
+    """The object's shadow along the readout, at low resolution and of unit norm."""
+    centre = kspace.crop(kspace.central_box(WIDEST))
+    profiles = centred_fft(centre.data, [-1], inverse=True).astype("c16")
+    shadow = np.sqrt((abs(profiles) ** 2).sum(axis=(0, 1)))
+    shadow = np.interp(np.linspace(0, 1, WIDEST), np.linspace(0, 1, len(shadow)), shadow)
+    return np.asarray(shadow / (np.linalg.norm(shadow) + 1e-300))
+
+
+def _matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
     """The reference's k-space, once it is known to show the same coils over the same field of view."""
     flat = [n == 1 for n in imaging.space.matrix]
     same_view = np.isclose(reference.space.fov_mm, imaging.space.fov_mm, rtol=0.04) | flat

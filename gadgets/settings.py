@@ -50,7 +50,8 @@ class Settings(WaterFatOptions, FlowOptions):
     center_line: int | None = option(None, "The line counter at the centre of k-space.", span=(0, 65535))
     center_partition: int | None = option(None, "The partition counter at the centre of k-space.", span=(0, 65535))
     reference_lines: str = option(
-        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, unless the samples contradict it.",
+        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, "
+        "unless the samples contradict it.",
         choices=("auto", "embedded", "separate"),
     )  # fmt: skip
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")

@@ -21,6 +21,14 @@ class CalibrationError(InputError):
     """K-space has no dense centre from which to estimate coil maps."""
 
 
+class ModelMismatchError(InputError):
+    """A sound scan that a joint model does not describe. Its echoes or sets still make images of their own."""
+
+
+class ImplausibleError(InputError):
+    """A physical value that no scan has, as when it is in the wrong unit."""
+
+
 class DeviceError(InputError):
     """The requested GPU is missing, broken or full."""
 

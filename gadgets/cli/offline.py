@@ -11,7 +11,6 @@ import click
 from gadgets.cli import common
 
 if TYPE_CHECKING:
-    from gadgets.mrd.noise import NoiseScan
     from gadgets.pipeline import Pipeline
 
 
@@ -32,14 +31,15 @@ def recon(
     """Reconstruct a raw file into float32 MRD images."""
     from gadgets.dicom.folder import DicomFolder, scan_name
     from gadgets.mrd.files import read_images, write_images
-    from gadgets.mrd.sources import open_raw
+    from gadgets.mrd.sources import open_raw, read_noise, sibling_noise
     from gadgets.pipeline import Pipeline
     from gadgets.settings import parse_settings
 
     settings, pacs = parse_settings(chosen), common.pacs_of(dicom, **pacs_options)
     common.check_outputs([source, noise], [output, png], [dicom, vtk])
     with open_raw(source, group) as raw:
-        pipeline = Pipeline(raw.header, settings, _noise_scan(noise) if noise else None)
+        noise_scan = read_noise(noise, raw.header) if noise else sibling_noise(source, raw)
+        pipeline = Pipeline(raw.header, settings, noise_scan, in_order=True)
         with _progress(raw, raw.count, pipeline) as readouts, closing(pipeline.images(readouts)) as images:
             count = write_images(output, raw.header.document, _needing_flow(images) if vtk else images)
     click.echo(f"Wrote {count} images to {output}", err=True)
@@ -65,22 +65,6 @@ def _needing_flow(images: Iterable[Any]) -> Iterator[Any]:
         if image.text("PhaseCycleApplication") != "flow":
             raise InputError("--vtk needs a flow scan, and this is none; leave the option out.")
         yield image
-
-
-def _noise_scan(path: Path) -> "NoiseScan":
-    from gadgets.mrd.noise import NoiseScan
-    from gadgets.mrd.readouts import Kind, kind_of, route_of
-    from gadgets.mrd.sources import open_raw
-    from recon.errors import InputError
-
-    scan = None
-    with open_raw(path) as raw:
-        for readout in raw:
-            if kind_of(route_of(readout.head)) is Kind.NOISE:
-                scan = NoiseScan.add(scan, readout)
-    if scan is None:
-        raise InputError(f"{path.name!r} holds no noise readouts; give the noise measurement, or leave --noise out.")
-    return scan
 
 
 @contextmanager
@@ -110,9 +94,9 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
 def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
     """Say what a raw file holds, and what `recon` would do with it."""
     from gadgets.description import describe_scan
-    from gadgets.mrd.sources import open_raw
+    from gadgets.mrd.sources import open_raw, sibling_noise
     from gadgets.settings import parse_settings
 
     with open_raw(source, group) as raw:
-        for name, text in describe_scan(raw.header, parse_settings(chosen), raw):
+        for name, text in describe_scan(raw.header, parse_settings(chosen), raw, sibling_noise(source, raw)):
             click.echo(f"{name:<13}{text}")

@@ -110,9 +110,8 @@ def send(
             failures.append(error)
 
     with open_raw(source, group) as raw:
-        readouts = (
-            client.paced(raw, for_label(lambda: raw.header.positive("sequenceParameters/TR")) or 5) if paced else raw
-        )
+        repetition_ms = for_label(lambda: raw.header.positive("sequenceParameters/TR"))
+        readouts = client.paced(raw, repetition_ms or 5) if paced else raw
         replies = client.exchange((host, port), client.opening(chain, chosen, raw.header.document), readouts, timeout)
         count = write_images(output, raw.header.document, images(replies))
     click.echo(f"Wrote {count} images to {output}", err=True)

@@ -58,7 +58,7 @@ class DicomEncoder:
     """For the images of one reconstruction."""
 
     def __init__(self, header: Header) -> None:
-        self.header, self.scale, self.now = header, IntegerScale(), datetime.now()
+        self.header, self.scale, self.now = header, IntegerScale(header.bits_stored), datetime.now()
         self._run = generate_uid(None)
         self._shared: Dataset | None = None
 
@@ -130,6 +130,8 @@ class DicomEncoder:
             )
         _place(d, image)
         _describe_values(d, image)
+        if role and (bits := self.header.bits_stored) and image.pixels.max() < 2**bits:
+            d.BitsStored, d.HighBit = bits, bits - 1
         d.file_meta = FileMetaDataset()
         d.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         return d

@@ -1,21 +1,26 @@
 """From buffered readouts to sparse k-space with its geometry."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from gadgets.mrd.buffer import Lines
-from gadgets.mrd.gating import frames_by_counter, frames_by_time, share_in_time
+from gadgets.mrd.gating import Frames, frames_by_counter, frames_by_time, share_in_time
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix, check_memory
-from gadgets.mrd.placement import Peak, Samples, place_lines, place_samples, reversed_lines
-from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, SURFACE_COIL
-from gadgets.mrd.space import Pose, Space, read_space, read_spaces
+from gadgets.mrd.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
+from gadgets.mrd.selection import calibration_only, check_one_measurement, scan_readouts
+from gadgets.mrd.signal import Peak, Signal
+from gadgets.mrd.space import Pose, Space, has_placeholder_limits, read_space, read_spaces
+from gadgets.mrd.unsupported import check_header
 from gadgets.mrd.vendors import vendor_of
 from gadgets.settings import Settings
-from recon.errors import InputError, warn
+from recon.errors import InputError, doubt, warn
 from recon.kspace import KSpace, compact, narrow_readout, narrow_valid
+
+MOST_FRAMES = 1000
 
 
 @dataclass(frozen=True)
@@ -31,72 +36,103 @@ class Assembled:
     averages: float
 
 
+class _Selected(NamedTuple):
+    """The readouts that make the scan."""
+
+    numbers: np.ndarray  # in the buffer
+    heads: np.ndarray
+    flipped: np.ndarray
+    peak: Peak
+    flipped_peak: Peak | None
+
+
 class Assembler:
     def __init__(self, header: Header, settings: Settings, memory_limit: float) -> None:
         self.header, self.settings, self.memory_limit = header, settings, memory_limit
+        check_header(header)
         self.encoded, self.recon = read_spaces(header, settings)
         self.vendor = vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
 
-    def assemble(self, lines: Lines, release: bool = False, is_reference: bool = False) -> Assembled:
-        heads, settings = lines.heads(), self.settings
-        strength, top = _strengths(lines)
-        used = np.flatnonzero(_usable(heads, is_reference))
-        heads, strength, top = heads[used], strength[used], top[used]
-        flipped = reversed_lines(heads, settings.readout_polarity)
-        peak, flipped_peak = (_peak(strength, top, among) for among in (~flipped, flipped))
-        peak = peak or Peak(int(strength.argmax()), int(heads["center_sample"][strength.argmax()]))
-        encoding = int(heads["encoding_space_ref"][peak.readout])
-        encoded = (
-            read_space(self.header, "encoded", fallback=self.encoded, encoding=encoding) if encoding else self.encoded
-        )
-        (y, ny), (z, nz) = (
-            place_lines(heads, axis, length, self.header, self.vendor, None if encoding else centre, peak, encoding)
-            for axis, length, centre in (
-                (1, encoded.matrix[2], settings.center_line),
-                (2, encoded.matrix[1], settings.center_partition),
-            )
-        )
-        samples = place_samples(heads, flipped, encoded, self.recon, self.vendor, peak, flipped_peak)
-        check_matrix("encoded", (samples.length, nz, ny))
-
+    def assemble(
+        self, lines: Lines, release: bool = False, is_reference: bool = False, short_means_narrow: bool = True
+    ) -> Assembled:
+        """With `release`, the readouts are freed as k-space fills. `place_samples` explains `short_means_narrow`."""
+        scan = self._select(lines, is_reference)
+        heads = scan.heads
+        encoded, z, y, samples = self._place(scan, short_means_narrow)
+        _, nz, ny = encoded.matrix
+        depth = encoded.fov_mm[1] if nz > 1 else self.recon.fov_mm[1]
+        if not (is_reference or self.settings.average_duplicates):
+            check_one_measurement(heads, depth)
         pairs, encode = np.unique(heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True)
-        gated = (
-            self.header.parameter("RetroGatedImages") if settings.cardiac_frames is None else settings.cardiac_frames
-        )
-        by_time = gated and 1 < gated <= 1000 and not is_reference
-        frames = frames_by_time(heads, int(gated or 0)) if by_time else frames_by_counter(heads)
+        frames = self._frames(heads, is_reference)
+        gated = frames.exact is not None
         shape = len(pairs), len(frames.numbers), nz, ny
         check_memory(lines.nbytes + 12.0 * np.prod(shape, dtype=float) * samples.length, self.memory_limit)
-        place = np.ravel_multi_index((encode, frames.of_readout, z, y), shape)
-        keep = _drop_duplicates(heads, place, check=not (by_time or settings.average_duplicates or is_reference))
-        index, row = _rows_by_arrival(np.arange(len(place)) if by_time else place, keep)
 
-        row_of_readout = np.full(lines.count, -1)
-        row_of_readout[used[keep]] = row
-        position = np.zeros(lines.count, int)
-        position[used] = np.arange(len(used))
-        channels = int(heads["active_channels"][0])
-        data, valid = _fill(lines, release, row_of_readout, position, flipped, samples, (len(index), channels))
+        place = np.ravel_multi_index((encode, frames.of_readout, z, y), shape)
+        keep = _drop_duplicates(heads, place, check=not (gated or self.settings.average_duplicates or is_reference))
+        index, row = _rows_by_arrival(np.arange(len(place)) if gated else place, keep)
+        data, valid = _fill(lines, release, scan, keep, row, samples)
         averages = float(np.median(np.bincount(row)))
-        if by_time:
-            lines_of = np.ravel_multi_index((encode, z, y), (len(pairs), nz, ny))
-            line, frame, weights = share_in_time(lines_of[keep], frames.of(keep))
+        if gated:
+            line_of_readout = np.ravel_multi_index((encode, z, y), (len(pairs), nz, ny))
+            line, frame, weights = share_in_time(line_of_readout[keep], frames.of(keep))
             index = (line // (nz * ny) * shape[1] + frame) * nz * ny + line % (nz * ny)
             data, valid, averages = _combine(weights, data, valid)
-        kspace = KSpace(
-            data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], samples.length, nz, ny)
-        )
+        rows = np.stack(np.unravel_index(index, shape), axis=1)
+        kspace = KSpace(data, rows, valid, (*shape[:2], samples.length, nz, ny))
         kspace, fov_x = self._remove_oversampling(kspace, samples.fov_mm)
-        depth = encoded.fov_mm[1] if nz > 1 else self.recon.fov_mm[1]
-        space = Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2]))
-        head = heads[peak.readout].copy()
+
+        head = heads[scan.peak.readout].copy()
         return Assembled(
-            _mirror(kspace) if self.mirrored else kspace, space, Pose.of(head, depth), head,
-            [(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()],
-            [bool(flipped[encode == e].mean() > 0.5) for e in range(len(pairs))],
-            frames.numbers, frames.trigger_ms, averages,
-        )  # fmt: skip
+            kspace=_mirror(kspace) if self.mirrored else kspace,
+            space=Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2])),
+            pose=Pose.of(head, depth),
+            head=head,
+            encodes=[(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()],
+            reversed_encodes=[bool(scan.flipped[encode == e].mean() > 0.5) for e in range(len(pairs))],
+            frames=frames.numbers,
+            trigger_ms=frames.trigger_ms,
+            averages=averages,
+        )
+
+    def _select(self, lines: Lines, is_reference: bool) -> _Selected:
+        heads, signal = lines.heads(), Signal.of(lines)
+        numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, self.header, is_reference))
+        heads, signal = heads[numbers], signal[numbers]
+        heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
+        heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)
+        flipped = reversed_lines(heads, self.settings.readout_polarity)
+        strongest = int(signal.strength.argmax())
+        peak = signal.peak(heads, ~flipped) or Peak(strongest, int(heads["center_sample"][strongest]))
+        flipped_peak = signal.peak(heads, flipped)
+        if spike := peak.spike or (flipped_peak and flipped_peak.spike):
+            doubt(f"{spike}, and puts stripes across the image")
+        return _Selected(numbers, heads, flipped, peak, flipped_peak)
+
+    def _place(self, scan: _Selected, short_means_narrow: bool) -> tuple[Space, np.ndarray, np.ndarray, Samples]:
+        """The encoded space as the counters have it, each readout's partition and line, and where its samples go."""
+        heads, settings, encoded = scan.heads, self.settings, self.encoded
+        centres = settings.center_line, settings.center_partition
+        if encoding := int(heads["encoding_space_ref"][scan.peak.readout]):
+            encoded, centres = read_space(self.header, "encoded", fallback=encoded, encoding=encoding), (None, None)
+        elif has_placeholder_limits(self.header):
+            check_placeholder(heads, encoded, scan.peak, settings.center_line)
+        y, ny = place_lines(heads, 1, encoded.matrix[2], self.header, self.vendor, centres[0], scan.peak, encoding)
+        z, nz = place_lines(heads, 2, encoded.matrix[1], self.header, self.vendor, centres[1], scan.peak, encoding)
+        samples = place_samples(
+            heads, scan.flipped, encoded, self.recon, self.vendor, scan.peak, scan.flipped_peak, short_means_narrow
+        )
+        check_matrix("encoded", (samples.length, nz, ny))
+        return replace(encoded, matrix=(samples.length, nz, ny)), z, y, samples
+
+    def _frames(self, heads: np.ndarray, is_reference: bool) -> Frames:
+        wanted = self.settings.cardiac_frames
+        count = self.header.parameter("RetroGatedImages") if wanted is None else wanted
+        by_time = count and 2 <= count <= MOST_FRAMES and not is_reference
+        return frames_by_time(heads, round(count or 0)) if by_time else frames_by_counter(heads)
 
     def _remove_oversampling(self, kspace: KSpace, fov_mm: float) -> tuple[KSpace, float]:
         full = kspace.grid[0]
@@ -115,45 +151,10 @@ class Assembler:
         return narrow, fov_mm * length / full
 
 
-def _strengths(lines: Lines) -> tuple[np.ndarray, np.ndarray]:
-    """The size and index of each readout's strongest sample. This pass also finds NaNs."""
-    heads = lines.heads()
-    strength, top = np.zeros(lines.count), np.zeros(lines.count, int)
-    for data, numbers in lines.chunks(release=False):
-        profile, sample = abs(data).sum(axis=1), np.arange(data.shape[2])
-        profile[
-            (sample < heads["discard_pre"][numbers, None]) | (sample[::-1] < heads["discard_post"][numbers, None])
-        ] = 0
-        strength[numbers], top[numbers] = profile.max(axis=1), profile.argmax(axis=1)
-    if not np.isfinite(strength).all():
-        counter = heads["scan_counter"][~np.isfinite(strength)][0]
-        raise InputError(
-            f"Readout {counter} holds NaN or infinite samples; convert the scan again, or remove that readout."
-        )
-    return strength, top
-
-
-def _peak(strength: np.ndarray, top: np.ndarray, among: np.ndarray) -> Peak | None:
-    readout = int(np.where(among, strength, -1).argmax())
-    return Peak(readout, int(top[readout])) if among.any() else None
-
-
-def _usable(heads: np.ndarray, is_reference: bool) -> np.ndarray:
-    """Leave out readouts from another set of channels, and all but one encoding space of a reference."""
-    channels = heads["active_channels"]
-    usable = np.asarray(channels == np.bincount(channels).argmax())
-    if not usable.all():
-        warn(f"{np.sum(~usable)} readouts have another number of channels than the rest, and were left out.")
-    if len(np.unique(heads["encoding_space_ref"])) > 1 and is_reference:
-        usable &= heads["encoding_space_ref"] == heads["encoding_space_ref"][usable].max()
-    return usable
-
-
 def _drop_duplicates(heads: np.ndarray, place: np.ndarray, check: bool) -> np.ndarray:
-    """Which readouts to average. A reference or coil-survey line yields to an imaging line in the same place."""
-    reference = heads["flags"] & np.uint64(CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION
-    second_rate = reference | (heads["flags"] & np.uint64(SURFACE_COIL) != 0)
-    keep = ~(second_rate & np.isin(place, place[~second_rate]))
+    """Which readouts to average. A reference line yields to an imaging line in the same place."""
+    reference = calibration_only(heads)
+    keep = ~(reference & np.isin(place, place[~reference]))
     counters = heads["idx"][keep]
     distinct = len(
         np.unique(np.stack([place[keep], counters["average"].astype(int) << 16 | counters["segment"]]), axis=1).T
@@ -176,12 +177,14 @@ def _rows_by_arrival(place: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _fill(
-    lines: Lines, release: bool, row_of_readout: np.ndarray, position: np.ndarray, flipped: np.ndarray,
-    samples: Samples, shape: tuple[int, int],
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The (line, coil, x) mean of the readouts, and which of its samples were measured."""
-    data, counts = np.zeros((*shape, samples.length), "c8"), np.zeros((shape[0], samples.length), np.uint16)
-    layouts = np.stack([samples.first, samples.last, samples.shift, flipped], axis=1)
+    lines: Lines, release: bool, scan: _Selected, keep: np.ndarray, row: np.ndarray, samples: Samples
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
+    row_of_readout, position = np.full(lines.count, -1), np.zeros(lines.count, int)
+    row_of_readout[scan.numbers[keep]], position[scan.numbers] = row, np.arange(len(scan.numbers))
+    data = np.zeros((row.max() + 1, int(scan.heads["active_channels"][0]), samples.length), "c8")
+    counts = np.zeros((len(data), samples.length), np.uint16)
+    layouts = np.stack([samples.first, samples.last, samples.shift, scan.flipped], axis=1)
     for chunk, numbers in lines.chunks(release):
         members = np.flatnonzero(row_of_readout[numbers] >= 0)
         while len(members):
@@ -194,8 +197,8 @@ def _fill(
             ]
             counts[rows, first + shift : last + shift] += 1
             members = np.delete(members, alike[once])
-    for row in np.flatnonzero(counts.max(axis=1) > 1):
-        data[row] /= np.maximum(counts[row], 1)
+    for repeated in np.flatnonzero(counts.max(axis=1) > 1):
+        data[repeated] /= np.maximum(counts[repeated], 1)
     return data, compact(counts > 0)
 
 

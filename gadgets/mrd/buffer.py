@@ -9,6 +9,7 @@ from gadgets.mrd import readouts as flags
 from gadgets.mrd.header import Header
 from gadgets.mrd.noise import NoiseScan
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, kind_of, route_of
+from gadgets.mrd.unsupported import TrajectoryCheck
 from recon.errors import InputError
 
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
@@ -36,6 +37,11 @@ class Lines:
         self._heads += readout.head
         self.count += 1
         self.nbytes += data.nbytes + HEAD.itemsize
+
+    def __iter__(self) -> Iterator[Readout]:
+        rows = {number: row for data, numbers in self._chunks for number, row in zip(numbers, data, strict=False)}
+        size = HEAD.itemsize
+        return (Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n]) for n in range(self.count))
 
     def heads(self) -> np.ndarray:
         return np.frombuffer(bytes(self._heads), HEAD)
@@ -68,10 +74,12 @@ class Buffer:
 
     def __init__(self, header: Header, separate_reference: bool, noise: NoiseScan | None = None) -> None:
         self.separate_reference = separate_reference
-        self.earlier_noise = noise
+        self.has_phase_corrections = False
+        self.earlier_noise, self._coil_labels, self._check_trajectory = noise, header.coil_labels, TrajectoryCheck()
         self.own_noise: NoiseScan | None = None
         self.units: dict[Key, Unit] = {}
         self.references: dict[int, Unit] = {}
+        self.first_heads: dict[int, bytes] = {}  # by slice counter
         self.kinds: Counter[Kind] = Counter()
         self.nbytes = 0
         self._retired: set[Key] = set()
@@ -92,8 +100,11 @@ class Buffer:
         route = route_of(readout.head)
         kind = kind_of(route)
         self.kinds[kind] += 1
+        self.has_phase_corrections |= bool(route.flags & flags.PHASE_CORRECTION)
+        if kind is Kind.IMAGING and not route.flags & flags.SURFACE_COIL:
+            self._check_trajectory(readout)
         if kind is Kind.NOISE:
-            self.own_noise = NoiseScan.add(self.own_noise, readout)
+            self.own_noise = NoiseScan.add(self.own_noise, readout, self._coil_labels)
         elif kind is Kind.REFERENCE and (self.separate_reference or route.encoding):
             self._add_reference(route, readout)
         elif kind is not Kind.AUXILIARY:
@@ -101,6 +112,17 @@ class Buffer:
         elif route.flags & flags.END and (unit := self.units.get((route.repetition, route.slice))):
             unit.flagged = True
         return None
+
+    def take_out_reference(self, unit: Unit) -> None:
+        """Move a unit's calibration-only lines to its slice's reference, as for all units from now on."""
+        self.separate_reference = True
+        mixed, unit.lines = unit.lines, Lines()
+        for readout in mixed:
+            if kind_of(route := route_of(readout.head)) is Kind.REFERENCE:
+                self._add_reference(route, readout)
+            else:
+                unit.lines.add(readout)
+        self.nbytes -= mixed.nbytes - unit.lines.nbytes
 
     def _add_reference(self, route: Route, readout: Readout) -> None:
         unit = self.references.get(route.slice)
@@ -119,6 +141,7 @@ class Buffer:
                 raise InputError(
                     f"Readouts of repetition {key[0]} came long after its end flag; set wait_for_end=on for this scan."
                 )
+            self.first_heads.setdefault(route.slice, readout.head)
             self._current = self.units.get(key) or self.units.setdefault(key, Unit(key))
         unit = self._current
         assert unit is not None

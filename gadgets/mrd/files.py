@@ -1,6 +1,7 @@
 """ISMRMRD HDF5 files, read and written in bulk."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,15 +10,29 @@ from typing import Any
 import h5py
 import numpy as np
 
+from gadgets.mrd.foreign import MRD_VERSION_2
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
 from gadgets.mrd.limits import check_readout
-from gadgets.mrd.readouts import HEAD, Readout, sizes_of
+from gadgets.mrd.readouts import HEAD, Readout, sizes_of, trajectory_of
 from recon.errors import InputError
 
 BATCH_BYTES = 16 << 20
 _ROW = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
 _DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
+
+
+def groups_of(path: Path) -> list[str]:
+    """The groups of an HDF5 file that hold a measurement."""
+    try:
+        with h5py.File(path, "r") as file:
+            return _measurements(file)
+    except _DAMAGE:
+        return []
+
+
+def _measurements(file: h5py.File) -> list[str]:
+    return [name for name, item in file.items() if isinstance(item, h5py.Group) and "xml" in item]
 
 
 class RawFile:
@@ -27,11 +42,18 @@ class RawFile:
         self.path = path
         with self._reading():
             self._file = h5py.File(path, "r")
-            scans = [name for name, item in self._file.items() if isinstance(item, h5py.Group) and "xml" in item]
+            scans = _measurements(self._file)
+            if any(
+                "$yardl_version" in item or name == "Mrd"
+                for name, item in self._file.items()
+                if isinstance(item, h5py.Group)
+            ):
+                raise InputError(MRD_VERSION_2.format(path.name))
             chosen = group or ("dataset" if "dataset" in scans else scans[0] if len(scans) == 1 else None)
             if chosen not in scans:
                 remedy = f"choose one of {scans} with --group" if scans else "convert the scan to ISMRMRD"
                 raise InputError(f"{path.name!r} holds no single group with an ISMRMRD header; {remedy}.")
+            self.siblings = [name for name in scans if name != chosen]
             document = np.ravel(self._file[chosen]["xml"][()])[0]
             self.header = Header(document.encode() if isinstance(document, str) else bytes(document))
             self._rows = self._file[chosen].get("data")
@@ -44,6 +66,10 @@ class RawFile:
         except InputError:
             raise
         except _DAMAGE as error:
+            if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
+                raise InputError(
+                    f"{self.path.name!r} is open for writing in another program; close it there, or let it finish."
+                ) from error
             cause = "is truncated" if "truncated" in str(error) else "is damaged, unreadable or not an ISMRMRD file"
             raise InputError(f"{self.path.name!r} {cause}; copy or convert the scan again.") from error
 
@@ -58,7 +84,7 @@ class RawFile:
         while start < self.count:
             with self._reading():
                 rows = self._rows[start : start + batch]
-                heads, samples = rows["head"].astype(HEAD).tobytes(), rows["data"]
+                heads, samples, points = rows["head"].astype(HEAD).tobytes(), rows["data"], rows["traj"]
             for i, values in enumerate(samples):
                 head = heads[i * HEAD.itemsize : (i + 1) * HEAD.itemsize]
                 count, channels, _ = sizes_of(head)
@@ -67,7 +93,7 @@ class RawFile:
                     raise InputError(
                         f"Readout {start + i} does not hold the samples its header declares; convert the scan again."
                     )
-                yield Readout(head, values.view("c8").reshape(channels, count))
+                yield Readout(head, values.view("c8").reshape(channels, count), trajectory_of(points[i], count))
             start += len(rows)
             batch = min(4096, max(1, BATCH_BYTES // max(values.nbytes for values in samples)))
 
@@ -109,7 +135,7 @@ def write_raw(
             rows["head"] = np.frombuffer(b"".join(readout.head for readout in batch), HEAD)
             for i, readout in enumerate(batch):
                 rows["traj"][i], rows["data"][i] = (
-                    np.zeros(0, "f4"),
+                    np.zeros(0, "f4") if readout.trajectory is None else readout.trajectory.ravel(),
                     np.ascontiguousarray(readout.data).view("f4").ravel(),
                 )
             table.resize(len(table) + len(rows), axis=0)

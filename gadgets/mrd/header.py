@@ -97,6 +97,18 @@ class Header:
         return hertz / 42.577478e6 if hertz else self.positive("acquisitionSystemInformation/systemFieldStrength_T")
 
     @property
+    def bits_stored(self) -> int | None:
+        """Of each pixel, as FIRE and OpenRecon clients declare it."""
+        bits = self.parameter("BitsStored")
+        if bits and not 8 <= bits <= 16:
+            raise InputError(f"The header's BitsStored is {bits:g}; declare 8 to 16 bits, or leave it out.")
+        return round(bits) if bits else None
+
+    @property
+    def sequence_type(self) -> str:
+        return self.text("sequenceParameters/sequence_type")
+
+    @property
     def coil_labels(self) -> tuple[str, ...]:
         """One for each channel, in their order; none unless they tell the channels apart."""
         elements = self.root.findall("acquisitionSystemInformation/coilLabel")

@@ -9,7 +9,7 @@ import numpy as np
 from gadgets.mrd.readouts import GEOMETRY, USER
 from gadgets.mrd.roles import LARGEST_PIXEL, ROLES, Role
 from gadgets.mrd.xmltext import parse_xml, printable
-from recon.errors import DOUBT
+from recon.errors import DOUBT, warn
 
 IMAGE_HEAD = np.dtype(
     [
@@ -51,7 +51,8 @@ class Image:
     @property
     def identity(self) -> tuple[int, ...]:
         """Equal for an image and a later one that replaces it."""
-        return tuple(int(self.head[name]) for name in ("image_series_index", "repetition", "slice", "image_index"))
+        names = "image_series_index", "repetition", "slice", "set", "contrast", "phase", "image_index"
+        return tuple(int(self.head[name]) for name in names)
 
     @property
     def height(self) -> float:
@@ -88,20 +89,27 @@ class IntegerScale:
 
     BRIGHT_PIXEL = 1000  # leaves room for later slices to be 32 times brighter
 
-    def __init__(self) -> None:
+    MAP_BITS = 12  # what the roles' scales need
+
+    def __init__(self, bits: int | None = None) -> None:
+        """`bits` is what the receiver stores, if it has said so."""
+        self.largest = min(2**bits - 1, LARGEST_PIXEL) if bits else LARGEST_PIXEL
+        self._coarsening = 2 ** max(self.MAP_BITS - (bits or self.MAP_BITS), 0)
         self._intensity_slope = 0.0
+        self._clipped: set[str] = set()
 
     def __call__(self, image: Image) -> Image:
         if image.pixels.dtype.kind in "ui":
             return image
         role = ROLES.get(image.role, ROLES["magnitude"])
         slope, intercept, (low, high) = self._scale(image, role)
+        slope *= self._coarsening
         stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
         centre, width = (low + high) / 2, high - low
         scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
         warnings = image.meta.get("PhaseCycleWarnings", [])
-        if not role.unit and stored.max() > LARGEST_PIXEL:
-            warnings = [*warnings, "This image is so much brighter than the first that it is clipped."]
+        if stored.max() > self.largest + 1 or stored.min() < -1:  # a phase of pi rounds to one past the end
+            warnings = [*warnings, self._clipping(role)]
         said = image.text("ImageComments")
         lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
         comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in warnings if text not in said)]))
@@ -110,6 +118,7 @@ class IntegerScale:
             "GADGETRON_WindowCenter": [str(round((centre - intercept) / slope))],
             "GADGETRON_WindowWidth": [str(max(1, round(width / slope)))],
         }  # fmt: skip
+        meta |= {"PhaseCycleWarnings": warnings} if warnings else {}
         if role.unit:
             meta |= {"RescaleSlope": [f"{slope:.9g}"], "RescaleIntercept": [f"{intercept:.9g}"]}
             meta |= {
@@ -122,7 +131,14 @@ class IntegerScale:
             meta |= {"WindowCenter": meta["GADGETRON_WindowCenter"], "WindowWidth": meta["GADGETRON_WindowWidth"]}
         head = image.head.copy()
         head["image_type"] = MAGNITUDE  # Gadgetron's converters would shift or rescale any other type
-        return replace(image, head=head, pixels=np.clip(stored, 0, LARGEST_PIXEL).astype("<u2"), meta=meta)
+        return replace(image, head=head, pixels=np.clip(stored, 0, self.largest).astype("<u2"), meta=meta)
+
+    def _clipping(self, role: Role) -> str:
+        message = f"Some pixels of the {role.title} series lie outside 0 to {self.largest}, and are clipped."
+        if message not in self._clipped:
+            self._clipped.add(message)
+            warn(message)
+        return message
 
     def _scale(self, image: Image, role: Role) -> tuple[float, float, tuple[float, float]]:
         if role.unit:

@@ -6,17 +6,30 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import REVERSE
-from gadgets.mrd.space import Space
+from gadgets.mrd.signal import Peak
+from gadgets.mrd.space import Space, has_placeholder_limits
 from gadgets.mrd.vendors import Vendor
 from recon.errors import InputError, warn
 
+MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
 
-@dataclass(frozen=True)
-class Peak:
-    """The strongest sample, which shows the centre where the header does not."""
 
-    readout: int
-    sample: int
+def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_centre: int | None) -> None:
+    """Refuse a placeholder header that the readouts contradict, with every setting that it takes."""
+    lines, samples = heads["idx"]["kspace_encode_step_1"].astype(int), int(heads["number_of_samples"].max())
+    centre = int(lines[peak.readout]) if chosen_centre is None else chosen_centre
+    height = max(2 * (centre - lines.min()), 2 * (lines.max() - centre) + 1)
+    if not np.ptp(lines) or (
+        height <= MOST_OVERRUN * encoded.matrix[2] + 2 and samples <= MOST_OVERRUN * encoded.matrix[0] + 2
+    ):
+        return
+    matrix = f"{samples},{height + height % 2},{np.ptp(heads['idx']['kspace_encode_step_2']) + 1}"
+    raise InputError(
+        f"The header is a placeholder, as an unlabelled Pulseq scan leaves it: its limits declare one line, but the "
+        f"readouts have {samples} samples and lines {lines.min()} to {lines.max()}; label the sequence or, if these "
+        f"lines make one image, set encoded_matrix={matrix} center_line={centre} recon_matrix={matrix}, and check "
+        "encoded_fov_mm and recon_fov_mm."
+    )
 
 
 def place_lines(
@@ -35,6 +48,8 @@ def place_lines(
     limit = header.limit(f"kspace_encoding_step_{axis}", encoding)
     declared, strongest = limit.centre if limit else None, int(counters[peak.readout])
     low, high = int(counters.min()), int(counters.max())
+    if axis == 1 and has_placeholder_limits(header) and abs(strongest - (declared or 0)) > 2:
+        declared = None
     if low == high:
         if axis == 1 and length > 1:
             raise InputError(
@@ -62,11 +77,21 @@ def place_lines(
                 f"The signal peaks at {name} {strongest}, far from the centre at {centre}; "
                 f"check the header, or set {setting}."
             )
+    if (
+        peak.spike
+        and chosen is None
+        and (centre != declared or (vendor.midpoint_centres and high - low < 0.95 * length))
+        and centre != own
+    ):
+        raise InputError(
+            f"The centre of k-space must come from the signal, but {peak.spike}; "
+            f"scan again, or set {setting}={centre} to accept its stripes."
+        )
     needed = max(length, 2 * (centre - low), 2 * (high - centre) + 1)
-    if needed > 1.3 * length + 2 or (length == 1 and needed > 1):
+    if needed > MOST_OVERRUN * length + 2 or (length == 1 and needed > 1):
         raise InputError(
             f"The {name} counters run from {low} to {high} around {centre}, which contradicts the matrix of {length}; "
-            f"set encoded_matrix or {setting}."
+            f"set encoded_matrix and {setting}, and recon_matrix to suit."
         )
     if needed > length:
         warn(f"The {name} counters overrun the matrix of {length}, so the grid grew to {needed}.")
@@ -99,7 +124,9 @@ def place_samples(
     vendor: Vendor,
     peak: Peak,
     flipped_peak: Peak | None,
+    short_means_narrow: bool,
 ) -> Samples:
+    """A readout half as long as declared has lost its oversampling, if `short_means_narrow`, or else its resolution."""
     count, centre, before, after = (
         heads[name].astype(int) for name in ("number_of_samples", "center_sample", "discard_pre", "discard_post")
     )
@@ -108,7 +135,12 @@ def place_samples(
     length, fov = encoded.matrix[0], encoded.fov_mm[0]
     typical, middle, top = int(count[peak.readout]), int(centre[peak.readout]), peak.sample
     narrow = length * recon.fov_mm[0] / fov
-    if narrow < 0.9 * length and count.max() <= narrow + 1 and 2 * max(middle, typical - middle) <= narrow + 2:
+    if (
+        short_means_narrow
+        and narrow < 0.9 * length
+        and count.max() <= narrow + 1
+        and 2 * max(middle, typical - middle) <= narrow + 2
+    ):
         length, fov = max(round(narrow), 1), recon.fov_mm[0]
         warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
     unset = middle >= typical or (middle == 0 and top > max(2, typical // 8))
@@ -125,7 +157,7 @@ def place_samples(
     centre = np.where(flipped, mirrored, centre)
     first, last = np.where(flipped, after, before), count - np.where(flipped, before, after)
     needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
-    if needed > 1.3 * length + 2:
+    if needed > MOST_OVERRUN * length + 2:
         raise InputError(
             f"The readouts span {needed} samples around their centre, which contradicts the matrix of {length}; "
             "set encoded_matrix and encoded_fov_mm."

@@ -36,7 +36,7 @@ TICK_MS = 2.5
 
 FIRST_IN_SLICE, LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (7, 8, 14, 25))
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19, 20, 21, 22))
-SURFACE_COIL = 1 << 28
+PHASE_CORRECTION, SURFACE_COIL = 1 << 23, 1 << 28
 # Navigator, phase correction, both feedbacks, dummy, and both phase stabilisations.
 AUXILIARY = sum(1 << n - 1 for n in (23, 24, 26, 27, 28, 30, 31))
 END = LAST_IN_SLICE | LAST_IN_REPETITION | LAST_IN_MEASUREMENT
@@ -48,6 +48,7 @@ _SIZES = struct.Struct("<34xH2xH136xH")
 class Readout(NamedTuple):
     head: bytes  # one HEAD record
     data: np.ndarray  # (channel, sample) complex64
+    trajectory: np.ndarray | None = None  # (sample, dimension) float32
 
 
 class Route(NamedTuple):
@@ -81,10 +82,14 @@ def sizes_of(head: bytes) -> tuple[int, int, int]:
     return _SIZES.unpack_from(head)
 
 
+def trajectory_of(values: np.ndarray, samples: int) -> np.ndarray | None:
+    return values.reshape(samples, -1) if values.size and values.size % samples == 0 else None
+
+
 def kind_of(route: Route) -> Kind:
     if route.flags & NOISE:
         return Kind.NOISE
-    if route.flags & AUXILIARY:
+    if route.flags & AUXILIARY or (route.flags & SURFACE_COIL and route.encoding):
         return Kind.AUXILIARY
     if route.flags & CALIBRATION and not route.flags & CALIBRATION_AND_IMAGING:
         return Kind.REFERENCE

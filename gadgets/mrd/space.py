@@ -29,14 +29,25 @@ class Space:
 
 def read_spaces(header: Header, settings: Settings) -> tuple[Space, Space]:
     """The encoded and the recon space."""
-    trajectory = header.text("encoding/trajectory").lower() or "cartesian"
-    if trajectory != "cartesian":
-        raise InputError(
-            f"The trajectory is {trajectory[:30]!r}, and only Cartesian scans are supported; "
-            "regrid the data or use another reconstruction."
-        )
     encoded = read_space(header, "encoded", settings.encoded_matrix, settings.encoded_fov_mm)
-    return encoded, read_space(header, "recon", settings.recon_matrix, settings.recon_fov_mm, encoded)
+    if settings.encoded_matrix and not settings.recon_matrix and has_placeholder_limits(header):
+        warn("The header is a placeholder, so the images get the encoded matrix; recon_matrix overrides it.")
+        width, height, depth = settings.recon_fov_mm or encoded.fov_mm[::2] + encoded.fov_mm[1:2]
+        x, z, y = (
+            max(1, round(fov / voxel)) for fov, voxel in zip((width, depth, height), encoded.voxel_mm, strict=True)
+        )
+        return encoded, read_space(header, "recon", (x, y, z), (width, height, depth))
+    recon = read_space(header, "recon", settings.recon_matrix, settings.recon_fov_mm, encoded)
+    coarser = [new > 1.2 * old for new, old in zip(recon.voxel_mm[::2], encoded.voxel_mm[::2], strict=True)]
+    if any(coarser) and settings.encoded_matrix and not settings.recon_matrix:
+        warn(f"The header's recon space ({recon}) is coarser than encoded_matrix; set recon_matrix to keep the detail.")
+    return encoded, recon
+
+
+def has_placeholder_limits(header: Header) -> bool:
+    """Pulseq's interpreter knows nothing of an unlabelled sequence, and declares one line of a stock matrix."""
+    limit = header.limit("kspace_encoding_step_1")
+    return limit is not None and limit.maximum == 0 and bool(limit.centre)
 
 
 def read_space(

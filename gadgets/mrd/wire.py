@@ -10,7 +10,7 @@ import numpy as np
 
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
 from gadgets.mrd.limits import TEXT_BYTES, check_readout
-from gadgets.mrd.readouts import HEAD, Readout, sizes_of
+from gadgets.mrd.readouts import HEAD, Readout, sizes_of, trajectory_of
 from recon.errors import InputError
 
 IMAGE_BYTES = 256 << 20
@@ -80,9 +80,9 @@ class Reader:
                 head = self._bytes(HEAD.itemsize)
                 samples, channels, dimensions = sizes_of(head)
                 check_readout(channels, samples)
-                self._bytes(4 * samples * dimensions)
+                trajectory = trajectory_of(np.frombuffer(self._bytes(4 * samples * dimensions), "<f4"), samples)
                 data = np.frombuffer(self._bytes(8 * samples * channels, IMAGE_BYTES), "<c8")
-                return Message(Id.READOUT, Readout(head, data.reshape(channels, samples)))
+                return Message(Id.READOUT, Readout(head, data.reshape(channels, samples), trajectory))
             case Id.CLOSE:
                 return Message(Id.CLOSE)
             case Id.FILENAME:
@@ -121,8 +121,9 @@ def pack(message: Message) -> bytes:
     number, body = struct.pack("<H", message.id), message.body
     match message.id:
         case Id.READOUT:
-            # Trajectories are dropped on reading, so none may be announced.
-            return b"".join([number, body.head[:176], b"\0\0", body.head[178:], body.data.tobytes()])
+            points = np.zeros((0, 0)) if body.trajectory is None else body.trajectory
+            head = body.head[:176] + struct.pack("<H", points.shape[1]) + body.head[178:]  # announces what follows
+            return b"".join([number, head, points.astype("<f4").tobytes(), body.data.tobytes()])
         case Id.CLOSE:
             return number
         case Id.FILENAME:

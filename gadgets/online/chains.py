@@ -55,7 +55,8 @@ def request_inline(document: bytes) -> Request:
         return Request(dict(_settings_in(root)), from_gadgetron=True)
     dicom = any("Dicom" in (name.text or "") for name in root.iter("classname"))
     loose = [pair for parent in (root, *root.iter("stream")) for pair in map(_property, parent.findall("property"))]
-    nodes = [node for node in root.iter("external") if _is_ours(node)]
+    executed = [node for node in root.iter("external") if node.find("execute[@name='gadgets']") is not None]
+    nodes = executed or [node for node in root.iter("external") if node.find("execute") is None][:1]
     if not nodes:
         return Request(dict(loose), dicom, warnings=(UNKNOWN_CHAIN,))
     misplaced = {known_name(_name_of(entry)) for gadget in root.iter("gadget") for entry in gadget.iter("property")}
@@ -65,11 +66,6 @@ def request_inline(document: bytes) -> Request:
     )
     own = [pair for node in nodes for pair in _settings_in(node)]
     return Request(_application(nodes[0]) | dict(loose + own), dicom, warnings=warnings)
-
-
-def _is_ours(node: Element) -> bool:
-    execute = node.find("execute")
-    return execute is None or execute.get("name", "").lower() == "gadgets"
 
 
 def _application(node: Element) -> dict[str, str]:
@@ -111,7 +107,7 @@ def _name_of(entry: Element) -> str:
 def _property(entry: Element) -> tuple[str, str]:
     name = _name_of(entry)
     if not name and len(entry.attrib) == 1 and "value" not in entry.attrib:
-        return entry.items()[0]
+        return next(iter(entry.attrib.items()))
     listed = ",".join(value.text or "" for value in entry.findall("value"))
     text = "".join([entry.text or "", *(child.tail or "" for child in entry)])
     values = {value.strip() for value in (entry.get("value", ""), listed, text)} - {""}
@@ -125,7 +121,9 @@ def _property(entry: Element) -> tuple[str, str]:
 
 def is_json(text: bytes) -> bool:
     """Any other text is a client's log line."""
-    return re.match(r"(\[\s*)?\{", decode_text(text)) is not None
+    content = decode_text(text)
+    behind_a_comment = '"parameters"' in content and re.search(r"^ *\{", content, re.MULTILINE)
+    return not content.startswith("<") and bool(re.match(r"(\[\s*)?\{", content) or behind_a_comment)
 
 
 def with_parameters(request: Request, text: bytes) -> Request:

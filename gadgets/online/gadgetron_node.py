@@ -37,7 +37,7 @@ def handle(connection: Any, application: str) -> None:
         pipeline = Pipeline(Header(connection.raw_bytes.header), settings)
         # NoiseAdjust swallows a noise measurement whole, so a stream with no readouts at all is normal here.
         with closing(read_ahead(readouts())) as ahead, closing(pipeline.images(ahead, empty_ok=True)) as images:
-            for image in for_scanner(images, settings):
+            for image in for_scanner(images, settings, pipeline.header):
                 link.send(Id.IMAGE, image)
     except Exception as error:  # Gadgetron would pass an exception on as success
         link.report(error, link.reader, to_gadgetron=True)

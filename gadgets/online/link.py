@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 
+from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, IntegerScale
 from gadgets.mrd.wire import Id, Message, Reader, WireError, pack
 from gadgets.settings import Settings
@@ -77,5 +78,5 @@ class Link:
         self.socket.close()
 
 
-def for_scanner(images: Iterable[Image], settings: Settings) -> Iterable[Image]:
-    return images if settings.pixel_type == "float32" else map(IntegerScale(), images)
+def for_scanner(images: Iterable[Image], settings: Settings, header: Header) -> Iterable[Image]:
+    return images if settings.pixel_type == "float32" else map(IntegerScale(header.bits_stored), images)

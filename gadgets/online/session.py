@@ -158,7 +158,7 @@ class Session:
         encoder, unsaved = DicomEncoder(pipeline.header), None
         self.folder = DicomFolder(self.site.dicom / self.name) if self.site.dicom else None
         with closing(pipeline.images(readouts, empty_ok=True)) as images:
-            for image in for_scanner(images, pipeline.settings):
+            for image in for_scanner(images, pipeline.settings, pipeline.header):
                 file = file_bytes(encoder.dataset(image)) if self.folder or self.request.dicom else b""
                 if self.request.dicom:
                     self.link.send(Id.DICOM, (file, DicomFolder.name_of(image).encode(), image.serialised()[1]))

@@ -1,5 +1,6 @@
 """A simulated scanner: it makes readouts one image at a time, so that scans larger than memory are possible."""
 
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -168,6 +169,10 @@ class Simulation:
         heads["position"][:, 2] = (slice_number - self.slices // 2) * self.voxel_mm[0] * self.shape[0]
         return heads
 
+    def _uid(self, purpose: str) -> str:
+        """Equal simulations get equal files, and others a study of their own."""
+        return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{purpose} {self!r}').int}"
+
     def header(self) -> bytes:
         def tag(name: str, *content: object) -> str:
             return f"<{name}>{''.join(map(str, content))}</{name}>"
@@ -188,11 +193,13 @@ class Simulation:
         parts = [
             # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
             tag("subjectInformation", tag("patientName", "Phantom^Simulated"), tag("patientID", "simulated")),
+            tag("studyInformation", tag("studyInstanceUID", self._uid("study"))),
             tag(
                 "measurementInformation",
                 tag("measurementID", f"simulated{self.seed}"),
                 tag("patientPosition", "HFS"),
                 tag("protocolName", self.application),
+                tag("frameOfReferenceUID", self._uid("frame")),
             ),
             tag(
                 "acquisitionSystemInformation",

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon.errors import InputError, warn
+from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
 from recon.options import Options, option
 
 MHZ_PER_TESLA = 42.577478
@@ -85,7 +85,7 @@ class Echoes:
         decays = decays and options.solver == "fast"
         echoes = cls((seconds - origin) / unit, fat, origin, unit, shift, decays, sign, usual_decay)
         if np.std(fat) < 0.15:
-            raise InputError(
+            raise ModelMismatchError(
                 "Water and fat are nearly in phase at every echo, so they cannot be separated; check te_ms and "
                 "field_strength_t, or set application=partial_fourier to get the echo images."
             )
@@ -137,14 +137,16 @@ class Echoes:
 
 def _check_protocol(te_ms: np.ndarray, field_t: float) -> None:
     if not 2 <= len(te_ms) <= MOST_ECHOES:
-        raise InputError(
+        raise ModelMismatchError(
             f"Water/fat needs 2 to {MOST_ECHOES} echoes, not {len(te_ms)}; "
             "set application=partial_fourier for echo images."
         )
     if not 0.01 <= field_t <= 25:
-        raise InputError(f"A field strength of {field_t:g} T is implausible; set field_strength_t, in tesla.")
+        raise ImplausibleError(f"A field strength of {field_t:g} T is implausible; set field_strength_t, in tesla.")
     steps = np.diff(np.sort(te_ms))
     # Beyond some 20 turns of fat against water between echoes, the times are in the wrong unit.
     if not np.isfinite(te_ms).all() or te_ms.min() <= 0 or steps.min() < 0.02 or steps.min() * field_t > 140:
         listed = ", ".join(f"{te:g}" for te in te_ms)
-        raise InputError(f"The echo times {listed} ms are implausible; set te_ms to one distinct time per echo, in ms.")
+        raise ImplausibleError(
+            f"The echo times {listed} ms are implausible; set te_ms to one distinct time per echo, in ms."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, centred_fft
 from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
-from recon.coils.noise import estimate_noise, whitening_matrix
+from recon.coils.noise import estimate_noise, noise_model
 from recon.coils.region import WIDEST, calibration_data
 from recon.errors import InputError, doubt
 from recon.kspace import KSpace
@@ -38,14 +38,9 @@ class Calibration:
 
 
 def calibrate(measurement: Measurement, options: Options) -> Calibration:
-    kspace, covariance = measurement.kspace, measurement.noise_covariance
+    kspace = measurement.kspace
     xp = backend_of(kspace.data).xp
-    if covariance is None:
-        whitening, noise = np.eye(kspace.coils), estimate_noise(kspace)
-    elif covariance.shape != (kspace.coils, kspace.coils):
-        raise InputError(f"The noise covariance is {covariance.shape} for {kspace.coils} coils; pass a matching one.")
-    else:
-        whitening, noise = whitening_matrix(covariance)
+    whitening, noise = noise_model(kspace, measurement.noise_covariance)
     if kspace.coils == 1:
         _warn_if_folded(kspace)
     white = xp.asarray(whitening.astype("c8"))
@@ -54,9 +49,9 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")
     centre = mix_coils(white / peak, region.centre)  # squares of raw values can leave float32's range
-    compression = compression_matrix(centre, noise / peak, options.virtual_coils)
     # A reference scan has its own scale, so the imaging noise says nothing about it.
-    known_noise = 0.0 if measurement.reference else noise / peak
+    known_noise = (estimate_noise(measurement.reference, whitening) if measurement.reference else noise) / peak
+    compression = compression_matrix(centre, known_noise, options.virtual_coils)
     mixing = compression @ white
     mixed = region._replace(centre=mix_coils(compression, centre), wider=mix_coils(mixing / peak, region.wider))
     maps = estimate_maps(mixed, kspace.grid, known_noise, options)

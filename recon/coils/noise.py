@@ -3,10 +3,13 @@
 import numpy as np
 
 from recon.backends import backend_of, to_host
-from recon.errors import InputError
+from recon.errors import InputError, warn
 from recon.kspace import KSpace
 
 OUTER_LINES = 256
+DISAGREEMENT = 2.0  # a factor in amplitude; filters, averaging and bandwidth rules explain less
+SAMPLES_PER_COIL = 12  # with fewer, chance alone spreads the variances nearly as far
+FLAT = 1.5  # an edge's signal loses more power than this between the two rings of `_edge_samples`
 
 
 def whitening_matrix(covariance: np.ndarray) -> tuple[np.ndarray, float]:
@@ -23,19 +26,58 @@ def whitening_matrix(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     return (directions * (level / np.sqrt(variances[live]))) @ directions.conj().T, level
 
 
-def estimate_noise(kspace: KSpace) -> float:
+def noise_model(kspace: KSpace, covariance: np.ndarray | None) -> tuple[np.ndarray, float]:
+    """A whitening matrix and the noise level after it: from the covariance, unless the samples contradict that."""
+    if covariance is None:
+        return np.eye(kspace.coils), estimate_noise(kspace)
+    if covariance.shape != (kspace.coils, kspace.coils):
+        raise InputError(f"The noise covariance is {covariance.shape} for {kspace.coils} coils; pass a matching one.")
+    whitening, level = whitening_matrix(covariance)
+    edge, inner = _edge_samples(kspace)
+    variances, rank = _variances(edge @ whitening.T), np.linalg.matrix_rank(whitening, 1e-6)
+    if len(edge) < SAMPLES_PER_COIL * kspace.coils or len(variances) < rank:
+        return whitening, level
+    # Signal only adds, so too little noise is always evidence. Too much is, unless it fades outwards like signal.
+    only_noise = len(inner) > 0 and np.mean(abs(inner) ** 2) < FLAT * np.mean(abs(edge) ** 2)
+    lowest, measured = np.sqrt(np.quantile(variances, [0, 0.25]))
+    if lowest > level / DISAGREEMENT and (measured < level * DISAGREEMENT or not only_noise):
+        return whitening, level
+    warn("The noise scan disagrees with the noise in the data, so the data's own is used.")
+    if measured < lowest * DISAGREEMENT and variances[-1] < (DISAGREEMENT * measured) ** 2:  # only the gain is wrong
+        return whitening, float(measured)
+    if only_noise:
+        return whitening_matrix(np.diag(np.mean(abs(edge) ** 2, axis=0)))
+    return np.eye(kspace.coils), estimate_noise(kspace)
+
+
+def estimate_noise(kspace: KSpace, whitening: np.ndarray | None = None) -> float:
     """The standard deviation of a complex sample, from the edge of k-space.
 
     What signal is left there gathers in a few coil combinations, so the weaker ones show the noise.
     """
+    edge, _ = _edge_samples(kspace)
+    variances = _variances(edge if whitening is None else edge @ whitening.T)
+    return float(np.sqrt(np.quantile(variances, 0.25))) if len(variances) else 0.0
+
+
+def _edge_samples(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:
+    """(sample, coil) host arrays: the outermost quarter of the outer lines, and the quarter that is next but one."""
     xp = backend_of(kspace.data).xp
     nx, nz, ny = kspace.grid
     across = ((kspace.lines[:, 2] - nz // 2) / nz) ** 2 + ((kspace.lines[:, 3] - ny // 2) / ny) ** 2
     count = min(len(across), max(OUTER_LINES, 8192 // nx))
     rows = np.argsort(across, kind="stable")[-count:]
     radius = np.where(kspace.valid_of(rows), across[rows, None] + ((np.arange(nx) - nx // 2) / nx) ** 2, -1)
-    line, x = np.nonzero(radius >= np.quantile(radius[radius >= 0], 0.75))
-    samples = kspace.data[xp.asarray(rows[line]), :, xp.asarray(x)].astype("c16")
-    variances = np.linalg.eigvalsh(to_host(samples.conj().T @ samples) / len(line))
-    variances = variances[variances > 1e-9 * variances[-1]]
-    return float(np.sqrt(np.quantile(variances, 0.25))) if len(variances) else 0.0
+    first, second, third = np.quantile(radius[radius >= 0], [0.25, 0.5, 0.75])
+
+    def samples(marked: np.ndarray) -> np.ndarray:
+        line, x = np.nonzero(marked)
+        return to_host(kspace.data[xp.asarray(rows[line]), :, xp.asarray(x)]).astype("c16")
+
+    return samples(radius >= third), samples((radius >= first) & (radius < second))
+
+
+def _variances(samples: np.ndarray) -> np.ndarray:
+    """Along the principal combinations of the coils that are live, weakest first."""
+    variances = np.linalg.eigvalsh(samples.conj().T @ samples / len(samples))
+    return np.asarray(variances[variances > 1e-9 * variances[-1]])

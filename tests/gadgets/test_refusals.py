@@ -6,7 +6,6 @@ from tests.support.arrays import every, with_phase
 from tests.support.streams import TRUTH, acquire, plain
 
 PLAIN = plain()
-ECHOES = PLAIN + PLAIN.changed(contrast=1)
 REFUSED = {
     "Cartesian": PLAIN.edited("cartesian", "spiral"),
     "calibration": acquire(with_phase(TRUTH), every(2, 48, 0)),
@@ -24,10 +23,6 @@ REFUSED = {
     "discards all": PLAIN.changed(discard_pre=40),
     "not usable XML": PLAIN.edited("</encoding>", ""),
     "DOCTYPE": PLAIN.edited("<ismrmrdHeader", '<!DOCTYPE a [<!ENTITY b "c">]><ismrmrdHeader'),
-    "te_ms": ECHOES,
-    "field_strength_t": ECHOES.edited("</TE>", "</TE><TE>5.1</TE>").edited("127732434", ""),
-    "venc_cm_s": PLAIN + PLAIN.changed(set=1),
-    "no joint model": ECHOES + ECHOES.changed(set=1),
     "time stamps": (PLAIN + PLAIN.changed(phase=1)).with_parameters(RetroGatedImages=2),
 }
 

@@ -78,7 +78,7 @@ class Stream:
     def write(self, path, group="dataset"):
         with closing(ismrmrd.Dataset(str(path), group)) as file:
             file.write_xml_header(self.xml.encode())
-            for head, data in self.readouts():
+            for head, data, _ in self.readouts():
                 acquisition = ismrmrd.Acquisition(head)
                 acquisition.data[:] = data
                 file.append_acquisition(acquisition)

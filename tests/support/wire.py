@@ -36,7 +36,7 @@ def after_configuration(recorded):
 
 
 def scan_bytes(stream, after_header=b""):
-    readouts = b"".join(struct.pack("<H", 1008) + head + data.tobytes() for head, data in stream.readouts())
+    readouts = b"".join(struct.pack("<H", 1008) + head + data.tobytes() for head, data, _ in stream.readouts())
     return sized(3, stream.xml) + after_header + readouts + CLOSE
 
 
