@@ -38,7 +38,7 @@ SCANS = {
 
 
 def simulated_bytes(scan):
-    readouts = b"".join(b"\xf0\x03" + head + data.tobytes() for head, data in scan.readouts())
+    readouts = b"".join(b"\xf0\x03" + head + data.tobytes() for head, data, _ in scan.readouts())
     return sized(3, scan.header().decode()) + readouts + CLOSE
 
 
