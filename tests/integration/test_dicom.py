@@ -157,7 +157,7 @@ def test_water_fat_with_names_in_any_script(tmp_path, tool):
     )
     hertz, _ = values_and_points(file for file in files if "FIELD_MAP" in file.ImageType)
     assert np.median(abs(hertz - field)[flat]) < 1
-    assert len(files) == 7
+    assert len(files) == 8
     assert_valid(files, tool)
 
 
