@@ -3,7 +3,8 @@
 <configuration>
   <version>2</version>
   <readers>
-    <reader><dll>gadgetron_core_readers</dll><classname>AcquisitionReader</classname></reader>
+    <!-- Unlike the core AcquisitionReader, this one decodes compressed readouts. -->
+    <reader><dll>gadgetron_mricore</dll><classname>GadgetIsmrmrdAcquisitionMessageReader</classname></reader>
     <reader><dll>gadgetron_core_readers</dll><classname>WaveformReader</classname></reader>
   </readers>
   <writers>
@@ -14,6 +15,7 @@
       <execute name="gadgets" target="flow" type="python"/>
       <configuration>
         <!-- Settings go here, like this: <property name="flow_encoding" value="simple"/> -->
+        <property name="gadgetron_dicom_writer" value="on"/>
       </configuration>
     </external>
     <gadget>

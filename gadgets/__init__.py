@@ -8,9 +8,9 @@ __all__ = ["__version__", "auto", "flow", "partial_fourier", "water_fat"]
 
 
 def _run(connection: Any, application: str) -> None:
-    from gadgets.online.gadgetron_node import handle  # late, so that the command line starts quickly
+    from gadgets.online.startup import start  # late, so that the command line starts quickly
 
-    handle(connection, application)
+    start(connection, application)
 
 
 def auto(connection: Any) -> None:

@@ -1,7 +1,12 @@
 """Send jobs to a Dask distributed cluster, and spread a large volume's slabs over its workers."""
 
+import asyncio
+import logging
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gadgets.jobs import Job, Outcome
@@ -9,6 +14,9 @@ from recon.errors import InputError
 from recon.problem import slab_map
 
 CONNECT_SECONDS = 10
+POLL_SECONDS = 1
+TIMEOUTS = TimeoutError, asyncio.TimeoutError  # one class from Python 3.11 on
+LOST_CLUSTER = "The Dask cluster lost its scheduler or its workers, so the scan was finished locally."
 
 
 class Cluster:
@@ -17,26 +25,76 @@ class Cluster:
             from distributed import Client
         except ImportError:
             raise InputError("The scheduler setting needs Dask; install phasecycle with its cluster extra.") from None
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a traceback for every lost connection
+        self._lost = False
         try:
             self.client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError):
             raise InputError(
-                f"No Dask scheduler answers at {address!r}; start one, or leave the setting out."
+                f"No Dask scheduler answers at {address[:60]!r}; start one, or leave the setting out."
             ) from None
         try:
             self.client.wait_for_workers(1, timeout=CONNECT_SECONDS)
-        except TimeoutError:
+        except TIMEOUTS:
             self.client.close()
             raise InputError(
-                f"The Dask scheduler at {address!r} has no workers; start one with `dask worker`."
+                f"The Dask scheduler at {address[:60]!r} has no workers; start one with `dask worker`."
             ) from None
 
-    def submit(self, job: Job) -> Any:
-        # The job travels inside its task, so the scheduler can rerun it when a worker dies.
-        return self.client.submit(_Task(job), pure=False)
+    def submit(self, job: Job) -> "_Remote":
+        future = None
+        if not self._lost:
+            with suppress(Exception):  # Dask's errors for a lost scheduler are of many kinds
+                # The job travels inside its task, so the scheduler can rerun it when a worker dies.
+                future = self.client.submit(_Task(job), pure=False)
+        return _Remote(self, job, future)
+
+    def outcome_of(self, future: Any) -> Outcome | None:
+        """None once the cluster cannot deliver: its scheduler is gone, or it has been without workers for a while."""
+        last_seen = time.monotonic()
+        while future is not None and (not self._lost or future.status == "finished"):
+            try:
+                outcome: Outcome = future.result(POLL_SECONDS)
+                return outcome
+            except InputError:
+                raise
+            except TIMEOUTS:
+                last_seen = time.monotonic() if self._has_workers() else last_seen
+                if time.monotonic() - last_seen > CONNECT_SECONDS:
+                    break
+            except (Exception, asyncio.CancelledError):  # a fault of the job's own will show again locally
+                break
+        self._lost = True
+        return None
+
+    def _has_workers(self) -> bool:
+        try:
+            return bool(self.client.status == "running" and self.client.nthreads(callback_timeout=CONNECT_SECONDS))
+        except Exception:
+            return False
 
     def close(self) -> None:
-        self.client.close()
+        with suppress(Exception):
+            self.client.close(timeout=2)
+
+
+@dataclass
+class _Remote:
+    """A future that falls back on this host."""
+
+    cluster: Cluster
+    job: Job
+    future: Any
+
+    def result(self) -> Outcome:
+        if outcome := self.cluster.outcome_of(self.future):
+            return outcome
+        outcome = self.job.run()
+        return replace(outcome, warnings=[*outcome.warnings, LOST_CLUSTER])
+
+    def cancel(self) -> None:
+        with suppress(Exception):
+            self.future.cancel()
 
 
 class _Task:

@@ -35,6 +35,8 @@ def describe_scan(
         raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
     yield "volumes", f"{units} (slices or slabs, times repetitions)"
     yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
+    if planner.incomplete:
+        yield "doubt", planner.incomplete
     yield from (("assumed", text) for text in warnings)
 
 

@@ -34,7 +34,7 @@ class _Finished(NamedTuple):
     outcome: Outcome
     plan: Plan
     origins: list[Origin]
-    notes: Meta
+    warnings: list[str]
 
 
 def _drained(results: list[_Finished]) -> Iterator[_Finished]:
@@ -60,6 +60,7 @@ class Pipeline:
         self.planner = Planner(header, settings, noise)
         self.finished_units = 0
         self.on_unit: Callable[[], None] = lambda: None
+        self.on_warning: Callable[[str], None] = lambda text: None
         self._warnings = list(warnings)
         self._said: set[str] = set()
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -71,6 +72,11 @@ class Pipeline:
     def noise(self) -> NoiseScan | None:
         """The noise scan found in this stream."""
         return self.planner.buffer.own_noise
+
+    @property
+    def incomplete(self) -> str:
+        """Why the scan seems to have been aborted, once its stream has ended."""
+        return self.planner.incomplete
 
     def images(self, readouts: Iterable[Readout], empty_ok: bool = False) -> Generator[Image, None, None]:
         """Float32 images, in the order in which their slices were completed. A failure follows what had finished.
@@ -87,6 +93,8 @@ class Pipeline:
             reader.start()
             stack.callback(self._stop, reader)
             yield from self._label()
+        if self.incomplete and not any(self.incomplete in text for text in self._said):
+            log.warning("%s: %s.", DOUBT, self.incomplete)
         kinds = self.planner.buffer.kinds
         if not self.finished_units and not (empty_ok and set(kinds) <= {Kind.NOISE}):
             found = ", ".join(f"{count} {kind.value}" for kind, count in kinds.items()) or "none at all"
@@ -127,8 +135,7 @@ class Pipeline:
             for _ in origins:
                 self.finished_units += 1
                 self.on_unit()
-            notes = self._report(plan, origins, self._warnings + warnings + outcome.warnings, outcome.device)
-            yield _Finished(outcome, plan, origins, notes)
+            yield _Finished(outcome, plan, origins, self._warnings + warnings + outcome.warnings)
 
     def _label(self) -> Iterator[Image]:
         finished, first, known = self._finished(), [], []
@@ -142,7 +149,8 @@ class Pipeline:
         if not first:
             return
         labeller = Labeller(self.header, self.planner.assembler.recon, known, slabs)
-        for outcome, plan, origins, notes in chain(_drained(first), finished):
+        for outcome, plan, origins, warnings in chain(_drained(first), finished):
+            notes = self._report(plan, origins, warnings, outcome.device)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
                 volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
@@ -159,6 +167,8 @@ class Pipeline:
 
     def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
+        incomplete = self.incomplete
+        warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + warnings
         warnings = [self._placed(text, origins) for text in merge_doubts(warnings)]
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
         summary = "; ".join(
@@ -168,7 +178,14 @@ class Pipeline:
             if text not in self._said:
                 self._said.add(text)
                 log.log(level, "%s", text)
-        return {"PhaseCycleDevice": [device]} | ({"PhaseCycleWarnings": warnings} if warnings else {})
+                if level == logging.WARNING:
+                    self.on_warning(text)
+        notes = {
+            "PhaseCycleDevice": [device],
+            "PhaseCycleWarnings": warnings,
+            "PhaseCycleIncomplete": ["1"] * bool(incomplete),
+        }
+        return {name: values for name, values in notes.items() if values}
 
     def _placed(self, warning: str, origins: list[Origin]) -> str:
         """A doubt also names its slices, where the scan has others."""

@@ -11,6 +11,7 @@ from gadgets.jobs import Job
 from gadgets.labels import Origin
 from gadgets.mrd.assembly import Assembled, Assembler
 from gadgets.mrd.buffer import Buffer, Key, Unit
+from gadgets.mrd.completeness import INCOMPLETE, what_is_missing
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory, machine_memory
 from gadgets.mrd.noise import NoiseScan
@@ -22,7 +23,7 @@ from gadgets.settings import Settings
 from recon.backends.choice import gpu_expected
 from recon.coils.calibration import Measurement
 from recon.coils.region import NO_CALIBRATION, has_calibration
-from recon.errors import CalibrationError, collect_warnings, warn
+from recon.errors import CalibrationError, InputError, collect_warnings, warn
 from recon.kspace import KSpace
 
 POOLED_REPETITIONS = 8
@@ -61,6 +62,7 @@ class Planner:
         self._uncalibrated: dict[int, list[Ready]] = defaultdict(list)
         self._centres: dict[int, deque[KSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
         self._stacks: dict[tuple[object, ...], dict[int, Ready]] = defaultdict(dict)
+        self.incomplete = ""  # why, once the stream has ended too soon
         self._sent: set[Key] = set()
 
     @property
@@ -80,6 +82,18 @@ class Planner:
             if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
                 yield from self._take(unit, final=False)
                 self.buffer.retire_before(unit.key)
+        frames = self.settings.cardiac_frames
+        gated = bool(self.buffer.units and (self.header.parameter("RetroGatedImages") if frames is None else frames))
+        if missing := what_is_missing(self.buffer, self.header, gated):
+            self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
+        try:
+            yield from self._finish()
+        except InputError as error:
+            if not self.incomplete:
+                raise
+            raise InputError(f"No image can be made, since {self.incomplete}. {error}") from error
+
+    def _finish(self) -> Iterator[Planned]:
         for unit in self._without_surveys(self.buffer.remaining()):
             yield from self._take(unit, final=True)
         for number in list(self._uncalibrated):  # a reference may come last
@@ -105,6 +119,11 @@ class Planner:
             unit.taken = unit.lines.count
             check_not_echo_planar(unit.lines.heads(), self.buffer.has_phase_corrections, self.header)
             part, noise = self.assembler.assemble(unit.lines, release=final), self.buffer.noise
+            if noise is None and self.header.noise_id:
+                warn(
+                    "The header depends on an earlier noise measurement that is not at hand, so the noise is estimated "
+                    "from the data; send that measurement first, or give it with --noise."
+                )
             dwell_us = float(part.head["sample_time_us"])
             covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
             if unit.key in self._sent:

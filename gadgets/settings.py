@@ -61,6 +61,7 @@ class Settings(WaterFatOptions, FlowOptions):
         "Pixels sent over a connection; by default `uint16`. Files from `recon` hold `float32`.",
         choices=("uint16", "float32"),
     )
+    gadgetron_dicom_writer: bool = option(False, "Gadgetron's DICOM writer comes next; the `_dicom` chains set this.")
     memory_limit_gib: float | None = option(
         None, "Refuse scans that need more; by default 80 % of the machine.", span=(1e-4, 1e5)
     )

@@ -54,6 +54,8 @@ def recon(
     if dicom:
         common.save_dicom(folder := DicomFolder(dicom / scan_name()), raw.header, read_images(output))
         click.echo(f"Wrote {len(folder.files)} DICOM files to {folder.path}", err=True)
+        if pacs and pipeline.incomplete:
+            raise pacs.withheld(folder.path)
         if pacs:
             pacs.store(folder.files)
 

@@ -85,13 +85,14 @@ def send(
 ) -> None:  # fmt: skip
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
     from gadgets.dicom.folder import DicomFolder, scan_name
+    from gadgets.mrd.completeness import INCOMPLETE
     from gadgets.mrd.files import read_images, write_images
     from gadgets.mrd.header import for_label
     from gadgets.mrd.sources import open_raw
     from gadgets.mrd.wire import Id
     from gadgets.online import client
 
-    pacs, failures = common.pacs_of(dicom, **pacs_options), []
+    pacs, failures, aborted = common.pacs_of(dicom, **pacs_options), [], []
     common.check_outputs([source], [output], [dicom])
     folder = DicomFolder((dicom or output.parent) / scan_name())
 
@@ -102,6 +103,7 @@ def send(
             for count, (kind, body) in enumerate(replies, 1):
                 if kind is Id.DICOM:
                     folder.save(f"{count:06d}", body)
+                    aborted.extend([count] * (INCOMPLETE.encode() in body))  # such files keep only the comment
                 else:
                     yield body
         except client.ServerError as error:
@@ -121,6 +123,8 @@ def send(
         click.echo(f"Wrote {len(folder.files)} DICOM files to {folder.path}", err=True)
     if failures:
         raise failures[0]
+    if pacs and (aborted or any(image.text("PhaseCycleIncomplete") for image in read_images(output))):
+        raise pacs.withheld(folder.path)
     if pacs:
         pacs.store(folder.files)
 
@@ -144,7 +148,7 @@ def store(folder: Path, **pacs_options: Any) -> None:
 def chains(folder: Path | None, force: bool) -> None:
     """List the Gadgetron chains, or install them."""
     from gadgets.mrd.files import atomic_path
-    from gadgets.online.chains import shipped_chains
+    from gadgets.online.chains import is_edited, shipped_chains
     from recon.errors import InputError
 
     shipped = shipped_chains()
@@ -153,7 +157,7 @@ def chains(folder: Path | None, force: bool) -> None:
         edited = [
             name
             for name, path in shipped.items()
-            if (folder / name).is_file() and (folder / name).read_bytes() != path.read_bytes()
+            if (folder / name).is_file() and is_edited((folder / name).read_bytes(), path)
         ]
         if edited and not force:
             raise InputError(

@@ -9,7 +9,7 @@ from scipy import sparse
 from gadgets.mrd.buffer import Lines
 from gadgets.mrd.gating import Frames, frames_by_counter, frames_by_time, share_in_time
 from gadgets.mrd.header import Header
-from gadgets.mrd.limits import check_matrix, check_memory
+from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from gadgets.mrd.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
 from gadgets.mrd.selection import calibration_only, check_one_measurement, scan_readouts
 from gadgets.mrd.signal import Peak, Signal
@@ -69,7 +69,8 @@ class Assembler:
         frames = self._frames(heads, is_reference)
         gated = frames.exact is not None
         shape = len(pairs), len(frames.numbers), nz, ny
-        check_memory(lines.nbytes + 12.0 * np.prod(shape, dtype=float) * samples.length, self.memory_limit)
+        needed = lines.nbytes + 12.0 * np.prod(shape, dtype=float) * samples.length
+        check_memory(needed + image_bytes(encoded.matrix, self.recon.matrix), self.memory_limit)
 
         place = np.ravel_multi_index((encode, frames.of_readout, z, y), shape)
         keep = _drop_duplicates(heads, place, check=not (gated or self.settings.average_duplicates or is_reference))

@@ -83,8 +83,9 @@ class Buffer:
         self.kinds: Counter[Kind] = Counter()
         self.nbytes = 0
         self._retired: set[Key] = set()
-        self._current: Unit | None = None
-        self._usual_count = 0
+        self.current: Unit | None = None  # of the latest imaging readout
+        self.last_flags = 0  # of that readout, and of any others since
+        self.usual_count = 0  # readouts in the latest complete unit
         self._expected = [header.count(name) for name in ("average", "contrast", "phase", "set")]
         self._extents = [header.limit(f"kspace_encoding_step_{axis}") for axis in (1, 2)]
         self._whole = np.prod([limit.maximum - limit.minimum + 1 if limit else 1 for limit in self._extents]) * np.prod(
@@ -95,11 +96,17 @@ class Buffer:
     def noise(self) -> NoiseScan | None:
         return self.own_noise or self.earlier_noise
 
+    @property
+    def keys(self) -> set[Key]:
+        """Of all units so far."""
+        return {*self.units, *self._retired}
+
     def add(self, readout: Readout) -> Unit | None:
         """Keep a readout. Returns a unit that has thereby proved complete."""
         route = route_of(readout.head)
         kind = kind_of(route)
         self.kinds[kind] += 1
+        self.last_flags = route.flags | (0 if kind is Kind.IMAGING else self.last_flags)
         self.has_phase_corrections |= bool(route.flags & flags.PHASE_CORRECTION)
         if kind is Kind.IMAGING and not route.flags & flags.SURFACE_COIL:
             self._check_trajectory(readout)
@@ -135,15 +142,15 @@ class Buffer:
     def _add_imaging(self, route: Route, readout: Readout) -> Unit | None:
         if route.encoding:
             raise InputError("Imaging readouts use a second encoding space; split the scan into one file per encoding.")
-        key, previous = (route.repetition, route.slice), self._current
+        key, previous = (route.repetition, route.slice), self.current
         if previous is None or previous.key != key:
             if key in self._retired:
                 raise InputError(
                     f"Readouts of repetition {key[0]} came long after its end flag; set wait_for_end=on for this scan."
                 )
             self.first_heads.setdefault(route.slice, readout.head)
-            self._current = self.units.get(key) or self.units.setdefault(key, Unit(key))
-        unit = self._current
+            self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))
+        unit = self.current
         assert unit is not None
         unit.lines.add(readout)
         self.nbytes += readout.data.nbytes + HEAD.itemsize
@@ -155,7 +162,7 @@ class Buffer:
     def _looks_complete(self, unit: Unit) -> bool:
         if unit.taken or not (unit.flagged or unit.lines.count == self._whole > 1):
             return False
-        if unit.lines.count != self._usual_count:
+        if unit.lines.count != self.usual_count:
             if any(
                 len(set(seen)) < count
                 for seen, count in zip(zip(*unit.counters, strict=True), self._expected, strict=True)
@@ -166,9 +173,9 @@ class Buffer:
                 slack = int(np.diff(used).max(initial=1))
                 if limit and used[-1] + slack < limit.maximum:
                     return False
-            if unit.lines.count < self._usual_count * 0.8:
+            if unit.lines.count < self.usual_count * 0.8:
                 return False
-        self._usual_count = unit.lines.count
+        self.usual_count = unit.lines.count
         return True
 
     def retire_before(self, key: Key) -> None:

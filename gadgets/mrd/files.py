@@ -14,7 +14,7 @@ from gadgets.mrd.foreign import MRD_VERSION_2
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
 from gadgets.mrd.limits import check_readout
-from gadgets.mrd.readouts import HEAD, Readout, sizes_of, trajectory_of
+from gadgets.mrd.readouts import HEAD, Readout, check_uncompressed, sizes_of, trajectory_of
 from recon.errors import InputError
 
 BATCH_BYTES = 16 << 20
@@ -51,7 +51,11 @@ class RawFile:
                 raise InputError(MRD_VERSION_2.format(path.name))
             chosen = group or ("dataset" if "dataset" in scans else scans[0] if len(scans) == 1 else None)
             if chosen not in scans:
-                remedy = f"choose one of {scans} with --group" if scans else "convert the scan to ISMRMRD"
+                remedy = (
+                    f"choose one of {[name[:40] for name in scans[:10]]} with --group"
+                    if scans
+                    else "convert the scan to ISMRMRD"
+                )
                 raise InputError(f"{path.name!r} holds no single group with an ISMRMRD header; {remedy}.")
             self.siblings = [name for name in scans if name != chosen]
             document = np.ravel(self._file[chosen]["xml"][()])[0]
@@ -89,6 +93,7 @@ class RawFile:
                 head = heads[i * HEAD.itemsize : (i + 1) * HEAD.itemsize]
                 count, channels, _ = sizes_of(head)
                 check_readout(channels, count)
+                check_uncompressed(head)
                 if values.size != 2 * count * channels or values.dtype != np.float32:
                     raise InputError(
                         f"Readout {start + i} does not hold the samples its header declares; convert the scan again."
@@ -105,7 +110,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
     try:
         scratch.touch()
         yield scratch
-        with scratch.open("rb") as file:
+        with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
     except OSError as error:

@@ -11,11 +11,15 @@ READOUT_SAMPLES = 16384
 VOXELS = 1024**3 // 2
 CHANNELS = 256
 TEXT_BYTES = 16 << 20  # a header, chain or attribute string
+UNKNOWN_MEMORY = 1 << 50  # where the system does not say, as on Windows, only memory_limit_gib limits a scan
 
 
 def machine_memory() -> int:
     """Bytes of memory, or the container's share of them."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        total = UNKNOWN_MEMORY
     share = Path("/sys/fs/cgroup/memory.max")
     text = share.read_text().strip() if share.exists() else ""
     return min(total, int(text)) if text.isdigit() else total
@@ -39,9 +43,15 @@ def check_readout(channels: int, samples: int) -> None:
         )
 
 
+def image_bytes(encoded: tuple[int, ...], recon: tuple[int, ...]) -> float:
+    """What it takes to resample one volume to the recon matrix and to send it: a few copies, and the weights."""
+    voxels = math.prod(m if n > 1 or axis != 1 else 1 for axis, (n, m) in enumerate(zip(encoded, recon, strict=True)))
+    return 40.0 * voxels + 48.0 * max(n * m for n, m in zip(encoded, recon, strict=True))
+
+
 def check_memory(needed: float, allowed: float) -> None:
     if needed > allowed:
         raise InputError(
             f"The scan needs over {needed / 2**30:.3g} GiB of memory, past the limit of {allowed / 2**30:.3g} GiB; "
-            "check its matrix and counters, or raise memory_limit_gib on a machine that has more."
+            "check its encoded and recon matrices and its counters, or raise memory_limit_gib on a machine that has more."
         )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from recon.errors import InputError
+
 # The layout of ismrmrd.hdf5, spelt out because importing that package takes longer than reconstructing a slice.
 _COUNTERS = (
     "kspace_encode_step_1",
@@ -39,6 +41,7 @@ NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19,
 PHASE_CORRECTION, SURFACE_COIL = 1 << 23, 1 << 28
 # Navigator, phase correction, both feedbacks, dummy, and both phase stabilisations.
 AUXILIARY = sum(1 << n - 1 for n in (23, 24, 26, 27, 28, 30, 31))
+COMPRESSED = sum(1 << n - 1 for n in (53, 54, 55, 56))
 END = LAST_IN_SLICE | LAST_IN_REPETITION | LAST_IN_MEASUREMENT
 
 _ROUTE = struct.Struct("<2xQ164xH66x8H")
@@ -80,6 +83,14 @@ def route_of(head: bytes) -> Route:
 def sizes_of(head: bytes) -> tuple[int, int, int]:
     """Samples, channels and trajectory dimensions."""
     return _SIZES.unpack_from(head)
+
+
+def check_uncompressed(head: bytes) -> None:
+    if route_of(head).flags & COMPRESSED:
+        raise InputError(
+            "The readouts are compressed (ACQ_COMPRESSION), which only Gadgetron can decode; send them without the "
+            "client's -P or -T, or through a current phasecycle chain in Gadgetron."
+        )
 
 
 def trajectory_of(values: np.ndarray, samples: int) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
 from gadgets.mrd.limits import TEXT_BYTES, check_readout
-from gadgets.mrd.readouts import HEAD, Readout, sizes_of, trajectory_of
+from gadgets.mrd.readouts import HEAD, Readout, check_uncompressed, sizes_of, trajectory_of
 from recon.errors import InputError
 
 IMAGE_BYTES = 256 << 20
@@ -55,7 +55,9 @@ class Reader:
         try:
             message = self._parse(self._number("<H"))
         except TimeoutError:
-            raise WireError("The other side fell silent for too long; send the scan again.") from None
+            raise WireError(
+                "The other side fell silent, or sent too slowly, for too long; send the scan again."
+            ) from None
         except OSError as error:
             raise WireError(f"The connection failed ({error.strerror}); send the scan again.") from None
         except InputError as error:
@@ -80,6 +82,7 @@ class Reader:
                 head = self._bytes(HEAD.itemsize)
                 samples, channels, dimensions = sizes_of(head)
                 check_readout(channels, samples)
+                check_uncompressed(head)
                 trajectory = trajectory_of(np.frombuffer(self._bytes(4 * samples * dimensions), "<f4"), samples)
                 data = np.frombuffer(self._bytes(8 * samples * channels, IMAGE_BYTES), "<c8")
                 return Message(Id.READOUT, Readout(head, data.reshape(channels, samples), trajectory))

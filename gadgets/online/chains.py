@@ -1,5 +1,6 @@
 """What a chain asks of phasecycle. A chain is only ever read: nothing it names is imported or opened."""
 
+import hashlib
 import json
 import re
 from collections.abc import Iterator
@@ -15,6 +16,18 @@ from recon.errors import InputError
 UNKNOWN_CHAIN = "The requested chain is not one of phasecycle's, so its gadgets and their properties are not used."
 # Clients built on python-ismrmrd-server send these whatever the reconstruction is.
 STOCK_KEYS = {"options", "sendoriginal", "freetext", "comparison"}
+EARLIER_CHAINS = {
+    "119669f60290edd2",
+    "2a08787e29c94bac",
+    "3acc6ac14dcf1866",
+    "5f6067c303d8a690",
+    "a40fcbe32d1cb31f",
+    "c023a6f9ce8514d3",
+    "c7e062ad97287826",
+    "cb579a07219b0292",
+    "def9fa7b28dd28bd",
+    "ff5f0c787a1aadbe",
+}
 NODE_PARTS = {"execute", "connect", "readers", "writers"}  # the children of <external> that hold no settings
 
 
@@ -30,6 +43,11 @@ def shipped_chains() -> dict[str, Path]:
     package = Path(__file__).resolve().parent.parent
     folder = package / "config_xml" if (package / "config_xml").is_dir() else package.parent / "config_xml"
     return {path.name: path for path in sorted(folder.glob("phasecycle_*.xml"))}
+
+
+def is_edited(installed: bytes, shipped: Path) -> bool:
+    """Whether a site has changed its copy of a chain, of this release or an earlier one."""
+    return installed != shipped.read_bytes() and hashlib.sha256(installed).hexdigest()[:16] not in EARLIER_CHAINS
 
 
 def request_by_name(name: str) -> Request:

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
+from gadgets.mrd.readouts import HEAD, TICK_MS, Kind, Readout, kind_of, route_of
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import parse_xml, printable
 from gadgets.online.chains import shipped_chains
@@ -69,13 +69,16 @@ def exchange(
             f"Cannot reach {address[0]}:{address[1]} ({reason}); start the server, or check --host and --port."
         ) from None
     own_failures: list[Exception] = []
+    sent_imaging, answered = False, False
 
     def send_all() -> None:
+        nonlocal sent_imaging
         try:
             for message in start:
                 link.send(*message)
             for readout in readouts:
                 link.send(Id.READOUT, readout)
+                sent_imaging = sent_imaging or kind_of(route_of(readout.head)) is Kind.IMAGING
             link.send(Id.CLOSE)
         except OSError:
             pass  # the reader finds out why
@@ -96,13 +99,18 @@ def exchange(
     try:
         for kind, body in link.reader:
             if kind in (Id.IMAGE, Id.DICOM):
+                answered = True
                 yield Message(kind, body)
             elif kind in (Id.TEXT, Id.ERROR):
                 text = printable(body.decode(errors="replace"), 2000)
                 if kind is Id.ERROR or re.search(r"(^|\] )(ERROR|CRITICAL)", text):
                     errors.append(text)
                 else:
-                    log.info("The server says: %s", text)
+                    log.log(
+                        logging.WARNING if text.startswith("WARNING") else logging.INFO,
+                        "The server says: %s",
+                        text.removeprefix("WARNING "),
+                    )
     except WireError:
         errors.append("The connection ended without CLOSE, or --timeout ran out; see the server's log.")
     finally:
@@ -114,3 +122,5 @@ def exchange(
         raise own_failures[0]
     if errors:
         raise ServerError(f"The server failed: {errors[0]}")
+    if sent_imaging and not answered:
+        raise ServerError("The server took the imaging data but sent no image; see its log, and the chain's writers.")

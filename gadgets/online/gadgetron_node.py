@@ -9,11 +9,15 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
+from gadgets.dicom.archive import Archive
+from gadgets.dicom.folder import scan_name
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id
 from gadgets.online.chains import request_inline
+from gadgets.online.gadgetron_writer import check_writer, for_writer
 from gadgets.online.link import Link, for_scanner
+from gadgets.online.noise_store import keep_noise, kept_noise
 from gadgets.online.read_ahead import read_ahead
 from gadgets.pipeline import Pipeline
 from gadgets.settings import parse_settings
@@ -33,11 +37,32 @@ def handle(connection: Any, application: str) -> None:
                 link.send(Id.IMAGE, message.body)
 
     try:
-        settings = parse_settings({"application": application}, request_inline(connection.raw_bytes.config).settings)
-        pipeline = Pipeline(Header(connection.raw_bytes.header), settings)
-        # NoiseAdjust swallows a noise measurement whole, so a stream with no readouts at all is normal here.
-        with closing(read_ahead(readouts())) as ahead, closing(pipeline.images(ahead, empty_ok=True)) as images:
-            for image in for_scanner(images, settings, pipeline.header):
-                link.send(Id.IMAGE, image)
+        request, header = request_inline(connection.raw_bytes.config), Header(connection.raw_bytes.header)
+        settings = parse_settings({"application": application}, request.settings)
+        warnings = [*request.warnings, *(check_writer(header, settings) if settings.gadgetron_dicom_writer else ())]
+        pipeline = Pipeline(header, settings, kept_noise(header.noise_id) if header.noise_id else None, warnings)
+        with closing(read_ahead(readouts())) as ahead:
+            _reconstruct(link, pipeline, ahead)
     except Exception as error:  # Gadgetron would pass an exception on as success
         link.report(error, link.reader, to_gadgetron=True)
+
+
+def _reconstruct(link: Link, pipeline: Pipeline, readouts: Iterator[Readout]) -> None:
+    header, settings, archive = pipeline.header, pipeline.settings, Archive.from_environment(scan_name())
+    if archive:
+        from gadgets.dicom.datasets import DicomEncoder, file_bytes  # slow to import, and each scan starts afresh
+
+        encoder = DicomEncoder(header)
+    try:
+        # NoiseAdjust swallows a noise measurement whole, so a stream with no readouts at all is normal here.
+        with closing(pipeline.images(readouts, empty_ok=True)) as images:
+            for image in for_scanner(images, settings, header):
+                link.send(Id.IMAGE, for_writer(image) if settings.gadgetron_dicom_writer else image)
+                if archive:
+                    archive.save(image, file_bytes(encoder.dataset(image)))
+    finally:  # an adjustment scan's noise is good even if its other readouts make no image
+        if pipeline.noise and header.measurement_id:
+            keep_noise(header.measurement_id, pipeline.noise)
+    if archive:
+        archive.check()
+        archive.forward(whole=not pipeline.incomplete)

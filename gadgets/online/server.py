@@ -8,11 +8,13 @@ import threading
 from contextlib import suppress
 
 from gadgets.mrd.wire import Id
+from gadgets.online.chains import request_inline
 from gadgets.online.link import Link
 from gadgets.online.session import Session, Site
 from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
+GREETING_S = 5.0
 
 
 class Server:
@@ -66,7 +68,7 @@ class Server:
 
     def _serve(self, connection: socket.socket) -> None:
         try:
-            session = Session(Link(connection), self.site)
+            session = Session(Link(connection), self.site, self.idle_s)
             session.run()
         finally:
             self._seats.release()
@@ -74,12 +76,22 @@ class Server:
         _return_memory()
 
     def _refuse(self, connection: socket.socket) -> None:
-        log.warning("Refused a client: --max-clients is reached.")
         link = Link(connection)
-        with suppress(OSError):
-            link.send(Id.TEXT, b"ERROR   phasecycle: The server is busy with its limit of clients; try again later.")
-        link.close()
-        self._refusals.release()
+        try:
+            # A Gadgetron node takes only ERROR, and its first message gives it away.
+            connection.settimeout(GREETING_S)
+            link.expect_within(GREETING_S)
+            from_gadgetron = False
+            with suppress(InputError):
+                first = link.reader.next()
+                from_gadgetron = first.id is Id.CONFIG and request_inline(first.body).from_gadgetron
+            connection.settimeout(self.idle_s)
+            link.expect_within(self.idle_s)
+            busy = InputError("The server is busy with its limit of clients; try again later, or raise --max-clients.")
+            link.report(busy, link.reader if from_gadgetron else (), from_gadgetron)
+        finally:
+            link.close()
+            self._refusals.release()
 
 
 def _return_memory() -> None:

@@ -7,9 +7,11 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
+from gadgets.dicom.archive import Archive
 from gadgets.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.dicom.folder import DicomFolder, scan_name
 from gadgets.dicom.pacs import Pacs
@@ -20,7 +22,9 @@ from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import Request, is_json, request_by_name, request_inline, with_parameters
+from gadgets.online.gadgetron_writer import check_writer, for_writer
 from gadgets.online.link import Link, for_scanner
+from gadgets.online.noise_store import KEPT_NOISE_SCANS
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
 from gadgets.pipeline import Pipeline
@@ -29,7 +33,7 @@ from gadgets.version import VERSION
 from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
-KEPT_NOISE_SCANS = 64
+SLOWEST_MESSAGE = 1.5  # times the longest silence
 MOST_JSON_MESSAGES = 8
 SERVER_ONLY = {"scheduler", "memory_limit_gib", "working_memory_gib"}
 
@@ -49,11 +53,13 @@ class Site:
 
 
 class Session:
-    def __init__(self, link: Link, site: Site) -> None:
-        self.link, self.site, self.name = link, site, scan_name()
+    def __init__(self, link: Link, site: Site, idle_s: float) -> None:
+        self.link, self.site, self.idle_s, self.name = link, site, idle_s, scan_name()
         self.request = Request()
         self.spool = Spool(site.spool, self.name)
-        self.folder: DicomFolder | None = None
+        self.archive = Archive(site.dicom / self.name, site.pacs) if site.dicom else None
+        self._pipeline: Pipeline | None = None
+        self._whole = False
 
     def run(self) -> None:
         messages = self._messages()
@@ -62,20 +68,22 @@ class Session:
         except Exception as error:
             self.link.report(error, messages, self.request.from_gadgetron)
         finally:
-            self.spool.close()
+            self.spool.close(aborted=bool(self._pipeline and self._pipeline.incomplete))
+            self._pipeline = None  # frees its readouts
             self.link.close()
 
     def forward(self) -> None:
         """Send the DICOM files on, once the scanner has been let go."""
-        if self.folder and self.site.pacs:
-            try:
-                self.site.pacs.store(self.folder.files)
-            except InputError as error:
-                log.error("%s", error)
+        try:
+            if self.archive:
+                self.archive.forward(self._whole)
+        except InputError as error:
+            log.error("%s", error)
 
     def _messages(self) -> Iterator[Message]:
         """The client's messages, less the queries, which may come at any time."""
         deadline = time.monotonic() + self.site.longest_scan_s
+        self.link.expect_within(SLOWEST_MESSAGE * self.idle_s)
         for message in self.link.reader:
             if time.monotonic() > deadline:
                 raise WireError("The scan has outlasted the server's time limit; send it faster, or from a file.")
@@ -84,6 +92,8 @@ class Session:
                 self.link.send(Id.RESPONSE, (message.body[0], _answer(message.body[1])))
             else:
                 yield message
+            if message.id not in (Id.QUERY, Id.TEXT):  # chatter alone must not hold a seat
+                self.link.expect_within(SLOWEST_MESSAGE * self.idle_s)
 
     def _serve(self, messages: Iterator[Message]) -> None:
         document, first, texts = None, Message(Id.CLOSE), []
@@ -117,7 +127,10 @@ class Session:
 
     def _reconstruct(self, header: Header, settings: Settings, messages: Iterator[Message]) -> None:
         site = self.site
-        pipeline = Pipeline(header, settings, site.noise_scans.get(header.noise_id), self.request.warnings)
+        warnings = [*self.request.warnings, *(check_writer(header, settings) if self._feeds_writer(settings) else ())]
+        pipeline = self._pipeline = Pipeline(header, settings, site.noise_scans.get(header.noise_id), warnings)
+        if not self.request.from_gadgetron:  # there, any TEXT ends the chain
+            pipeline.on_warning = partial(self.link.say, "WARNING")
         with site.lock:
             site.running.add(pipeline)
         try:
@@ -132,7 +145,12 @@ class Session:
                         site.noise_scans.popitem(last=False)
         if not (pipeline.finished_units or pipeline.noise or self.request.from_gadgetron):
             raise InputError("The scan holds no readouts; check that the right measurement was sent.")
-        log.info("Finished scan %s: %d slices or volumes.", self.name, pipeline.finished_units)
+        self._whole = not pipeline.incomplete
+        ending = "Finished" if self._whole else "Ended incomplete"
+        log.info("%s scan %s: %d slices or volumes.", ending, self.name, pipeline.finished_units)
+
+    def _feeds_writer(self, settings: Settings) -> bool:
+        return settings.gadgetron_dicom_writer and self.request.from_gadgetron
 
     def _readouts(self, messages: Iterator[Message], pipeline: Pipeline) -> Iterator[Readout]:
         # Reconstruction needs room too, so all buffers together get half the memory.
@@ -155,22 +173,18 @@ class Session:
                 raise InputError("The client sent images, not raw data; set its emitter to raw.")
 
     def _answer_with_images(self, pipeline: Pipeline, readouts: Iterator[Readout]) -> None:
-        encoder, unsaved = DicomEncoder(pipeline.header), None
-        self.folder = DicomFolder(self.site.dicom / self.name) if self.site.dicom else None
+        encoder, feeds_writer = DicomEncoder(pipeline.header), self._feeds_writer(pipeline.settings)
         with closing(pipeline.images(readouts, empty_ok=True)) as images:
             for image in for_scanner(images, pipeline.settings, pipeline.header):
-                file = file_bytes(encoder.dataset(image)) if self.folder or self.request.dicom else b""
+                file = file_bytes(encoder.dataset(image)) if self.archive or self.request.dicom else b""
                 if self.request.dicom:
                     self.link.send(Id.DICOM, (file, DicomFolder.name_of(image).encode(), image.serialised()[1]))
                 else:
-                    self.link.send(Id.IMAGE, image)
-                try:
-                    if self.folder and not unsaved:
-                        self.folder.save(DicomFolder.name_of(image), file)
-                except InputError as error:  # the scanner still gets its images
-                    unsaved = error
-        if unsaved:
-            raise unsaved
+                    self.link.send(Id.IMAGE, for_writer(image) if feeds_writer else image)
+                if self.archive:
+                    self.archive.save(image, file)
+        if self.archive:
+            self.archive.check()
 
 
 def _answer(query: bytes) -> bytes:

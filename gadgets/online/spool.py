@@ -31,15 +31,15 @@ class Spool:
         except OSError as error:
             self._give_up(error)
 
-    def close(self) -> None:
-        """A cut stream is ended properly, so that what arrived can be replayed, but keeps `incomplete` in its name."""
+    def close(self, aborted: bool) -> None:
+        """A cut stream is ended properly, so that it can be replayed. It, or an aborted scan, stays `incomplete`."""
         if self._path is None or self._file is None:
             return
         try:
             if not self._whole:
                 self._file.write(pack(Message(Id.CLOSE)))
             self._file.close()
-            name = self._path.name.replace(".incomplete", "") if self._whole else self._path.name
+            name = self._path.name.replace(".incomplete", "") if self._whole and not aborted else self._path.name
             log.info("Spooled the raw data as %s.", self._path.replace(self._path.with_name(name)).name)
         except OSError as error:
             self._give_up(error)

@@ -41,7 +41,7 @@ def get_backend(device: str) -> Backend:
 
         return CPU
     if not (match := re.fullmatch(r"cuda(?::(\d{1,3}))?", device)):
-        raise InputError(f"Unknown device {device!r}; use auto, cpu, cuda or cuda:N.")
+        raise InputError(f"Unknown device {device[:40]!r}; use auto, cpu, cuda or cuda:N.")
     from recon.backends.cuda import open_device
 
     return open_device(int(match[1] or 0))

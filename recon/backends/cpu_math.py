@@ -6,16 +6,30 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from recon.errors import warn
+
 Flat = np.ndarray
 f32 = np.float32
 at: Any = np.uint64  # an unsigned index spares the test for negative ones, which blocks vectorisation
 
 _FAST = {"contract", "reassoc", "nsz", "arcp"}
 _compiled: Any = partial(njit, fastmath=_FAST, error_model="numpy")
-kernel = _compiled(nogil=True, cache=True)
+
+
+def _can_cache() -> bool:
+    try:
+        njit(cache=True)(lambda: None)
+    except RuntimeError:
+        warn("Numba can write no cache, so every run compiles anew; set NUMBA_CACHE_DIR to a writable folder.")
+        return False
+    return True
+
+
+_CACHE = _can_cache()
+kernel = _compiled(nogil=True, cache=_CACHE)
 inline = _compiled(inline="always")
 # For code that allocates nothing, and so need not count references. LLVM inlines faster than Numba does.
-bare_kernel = _compiled(nogil=True, cache=True, _nrt=False)
+bare_kernel = _compiled(nogil=True, cache=_CACHE, _nrt=False)
 bare_inline = _compiled(forceinline=True, no_cpython_wrapper=True, _nrt=False)
 
 
