@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import comparisons, scaling, server
+from benchmarks import comparisons, launches, scaling, server
 from benchmarks.measure import Bench, describe_machine
 
 SUITES = {
@@ -17,6 +17,7 @@ SUITES = {
     "iteration": scaling.iteration,
     "cores": scaling.cores,
     "growth": scaling.growth,
+    "launches": launches.launches,
     "server": server.server,
     "large_liver": scaling.large_liver,
     "large_flow": scaling.large_flow,

@@ -13,17 +13,17 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.limits import machine_memory
+from gadgets.mrd.limits import UNKNOWN_MEMORY, machine_memory
 from gadgets.planner import Planner
 from gadgets.settings import Settings
 from gadgets.simulate.scans import CASES, echo_train
 from gadgets.version import VERSION
-from recon.backends import choice, cuda
+from recon.backends import choice, comparison, cuda
 from recon.backends.threads import CORES
 from recon.errors import DeviceError
 
 log = logging.getLogger("phasecycle")
-AGREEMENT = 0.01  # relative difference in tissue; rounding and the eigensolvers differ between devices
+GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
 _SMALL = {"coils": 4, "acceleration": 2, "oversampling": 1}
 SCANS = {
     "partial_fourier": (replace(CASES["partial_fourier"], shape=(1, 48, 45), **_SMALL), "magnitude"),  # type: ignore[arg-type]
@@ -49,22 +49,22 @@ def warm_up() -> None:
         _on_cpu(application)
 
 
-def compare_with_cpu(device: str) -> dict[str, float]:
-    """The relative difference for each application."""
-    return {
-        name: float(np.linalg.norm(small_reconstruction(name, device) - _on_cpu(name)) / np.linalg.norm(_on_cpu(name)))
-        for name in SCANS
-    }
+def _faults(device: str) -> list[str]:
+    """Each kernel is compared closely. Whole reconstructions then show that the rest of CuPy works at all."""
+    kernels = choice.run_on(device, lambda backend: list(comparison.differences(backend)))
+    faults = [f"{name} {difference:.1e}" for name, difference in kernels if not difference < comparison.AGREEMENT]
+    for name in () if faults else SCANS:
+        difference = np.linalg.norm(small_reconstruction(name, device) - _on_cpu(name)) / np.linalg.norm(_on_cpu(name))
+        faults += [] if difference < GROSS_DIFFERENCE else [f"{name} {difference:.1e}"]
+    return faults
 
 
 def _verdict(device: str) -> tuple[str, bool]:
     try:
-        differences = compare_with_cpu(device)
+        faults = _faults(device)
     except Exception as error:  # whatever a broken card or driver raises, it must not be used
         return f"failed: {error}", False
-    passed = all(difference < AGREEMENT for difference in differences.values())
-    figures = ", ".join(f"{name} {difference:.1e}" for name, difference in differences.items())
-    return f"{'agrees with' if passed else 'DISAGREES with'} the CPU ({figures})", passed
+    return (f"DISAGREES with the CPU ({', '.join(faults)})", False) if faults else ("agrees with the CPU", True)
 
 
 def vet_cards(device: str) -> None:
@@ -93,7 +93,8 @@ def examine() -> Iterator[tuple[str, str, bool]]:
     )
     yield "Gadgetron", _gadgetron(), True
     warm_up()
-    yield "cpu", f"{CORES} threads, {machine_memory() / 2**30:.0f} GiB; all applications ran", True
+    memory = "unknown memory" if machine_memory() == UNKNOWN_MEMORY else f"{machine_memory() / 2**30:.0f} GiB"
+    yield "cpu", f"{CORES} threads, {memory}; all applications ran", True
     try:
         cuda.open_device(0)
     except DeviceError as error:

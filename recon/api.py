@@ -5,8 +5,8 @@ They take NumPy or CuPy arrays and return the same kind. Further keywords are th
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -25,7 +25,21 @@ from recon.options import Options
 from recon.solver import Prior
 from recon.velocity.schemes import FlowOptions
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def _on_own_device(function: Function) -> Function:
+    """CuPy works on the current device, and would copy k-space from another card to it."""
+
+    @wraps(function)
+    def selected(kspace: Array, *more: Any, **keywords: Any) -> Any:
+        with backend_of(kspace).select():
+            return function(kspace, *more, **keywords)
+
+    return cast(Function, selected)
+
+
+@_on_own_device
 def partial_fourier(
     kspace: Array, mask: Array | None = None, *, noise_covariance: np.ndarray | None = None,
     magnitude_prior: Prior | None = None, phase_prior: Prior | None = None, **options: Any,
@@ -42,6 +56,7 @@ def partial_fourier(
     return _run(partial(reconstruct_partial_fourier, priors=priors), measurement, chosen, grid)
 
 
+@_on_own_device
 def water_fat(
     kspace: Array, mask: Array | None = None, *, te_ms: Sequence[float], field_strength_t: float,
     voxel_mm: Sequence[float] | None = None, reversed_echoes: Sequence[bool] | None = None,
@@ -57,6 +72,7 @@ def water_fat(
     return _run(reconstruct, measurement, WaterFatOptions(**options), grid)
 
 
+@_on_own_device
 def flow(
     kspace: Array, mask: Array | None = None, *, venc_cm_s: float | Sequence[float],
     voxel_mm: Sequence[float] | None = None, noise_covariance: np.ndarray | None = None, **options: Any,
@@ -69,6 +85,7 @@ def flow(
     return _run(reconstruct, measurement, FlowOptions(**options), grid, (len(kspace),))
 
 
+@_on_own_device
 def espirit(kspace: Array, mask: Array | None = None, **options: Any) -> Array:
     """The (set, coil, [z,] y, x) coil maps of (coil, [z,] y, x) k-space."""
     measurement, grid = _measure(kspace, mask, None, ())
@@ -77,6 +94,7 @@ def espirit(kspace: Array, mask: Array | None = None, **options: Any) -> Array:
     return _to_user(maps, (len(maps), len(kspace), *grid))
 
 
+@_on_own_device
 def make_encoding(
     kspace: Array, mask: Array | None = None, *, noise_covariance: np.ndarray | None = None, **options: Any
 ) -> tuple[Encoding, float]:
@@ -136,7 +154,7 @@ def _run(
 
     follow_input = options.wanted_device == "auto" and home.name != "cpu"
     with one_doubt():
-        return run_on(home.name if follow_input else options.wanted_device, on)
+        return run_on(home.name if follow_input else options.wanted_device, on, this_thread=home.name != "cpu")
 
 
 class _UserPrior:

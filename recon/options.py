@@ -72,8 +72,10 @@ class Options(Checked):
     espirit_kernel: int | None = option(None, "ESPIRiT kernel width; by default up to 5, as fits.", span=(2, 8))
     espirit_crop: float = option(0.0, "Zero the maps where their eigenvalue is lower; 0 keeps everything.", span=(0, 1))
     device: str = option("auto", "`auto`, `cpu`, `cuda` or `cuda:N`. `auto` falls back to the CPU.")
-    working_memory_gib: float = option(
-        3.0, "Volumes whose solve needs more are cut into overlapping slabs along the readout.", span=(1e-4, 4096)
+    working_memory_gib: float | None = option(
+        None,
+        "Volumes whose solve needs more are cut into slabs; by default 3, or a card's free memory.",
+        span=(1e-4, 4096),
     )
 
     def __post_init__(self) -> None:

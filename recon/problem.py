@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends import Array, Backend, get_backend, move, to_host
+from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.encoding import Encoding, encode, stack_slices
@@ -19,6 +19,7 @@ from recon.kspace import KSpace
 from recon.options import Options
 
 THINNEST_SLAB = 8
+HOST_MEMORY_GIB = 3  # for each solve; several may run at once
 Solve = Callable[..., tuple[Array, ...]]
 # A cluster replaces this to spread the slabs of one volume over its workers.
 slab_map: ContextVar[Callable[[Any, Iterable[Any]], Iterable[Any]]] = ContextVar("slab_map", default=map)
@@ -35,13 +36,16 @@ class Problem:
         coils = min(measurements[0].kspace.coils, options.virtual_coils or 16)
         plane_bytes = 8 * math.prod(self.grid[1:]) * (copies * encodes * frames + 2 * coils)
         plane_bytes += sum(part.kspace.data.nbytes for part in measurements) / nx * (backend.name != "cpu")
-        planes = int(min(options.working_memory_gib * 2**30, backend.free_bytes()) // plane_bytes)
+        allowed_gib = options.working_memory_gib or (HOST_MEMORY_GIB if backend.name == "cpu" else math.inf)
+        planes = int(min(allowed_gib * 2**30, backend.execute(backend.free_bytes)) // plane_bytes)
         # A partial echo couples distant planes, so its slabs need a wider margin.
         self.margin = 4 if all(part.kspace.valid.all() for part in measurements) else 8
         count = 1 if planes >= nx else math.ceil(nx / max(planes - 2 * self.margin, THINNEST_SLAB))
         self.cuts = [nx * i // count for i in range(count + 1)]
         # What must see the whole volume runs on the device only if the whole volume fits there.
-        self.home = backend if count == 1 else get_backend("cpu")
+        if count > 1 and backend.name != "cpu" and backend.is_held:
+            raise TooLargeError
+        self.home = backend if count == 1 and backend.is_held else get_backend("cpu")
         measurements = [part.to(self.home) for part in measurements]
         self.kspaces = [part.kspace for part in measurements]
         self.calibrations = self.home.map(lambda part: calibrate(part, options), measurements)
@@ -64,7 +68,7 @@ class Problem:
 
     def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
         """Call solve(encoding, *volumes) on each slab and join its results. All arrays end in (x, z, y)."""
-        if len(self.cuts) == 2:
+        if len(self.cuts) == 2 and self.home is self.backend:
             return solve(self.whole, *volumes)
         joined: list[np.ndarray] = []
         results = slab_map.get()(_Slab.run, self._slabs(solve, volumes))
@@ -99,7 +103,12 @@ class _Slab:
 
     def run(self) -> tuple[list[np.ndarray], list[str]]:
         backend = get_backend(self.device)
-        with claim_core(), backend.activate(), collect_warnings() as warnings:
+        with claim_core():
+            results: tuple[list[np.ndarray], list[str]] = backend.execute(lambda: self._solve_on(backend))
+            return results
+
+    def _solve_on(self, backend: Backend) -> tuple[list[np.ndarray], list[str]]:
+        with collect_warnings() as warnings:
             positions = [self.planes, *(np.arange(n) for n in self.kspaces[0].grid[1:])]
             encoding = _encode_all(self.kspaces, self.calibrations, positions, self.scale, backend)
             results = self.solve(encoding, *(move(volume, backend) for volume in self.volumes))

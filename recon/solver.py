@@ -70,7 +70,11 @@ def solve(
 
     Thresholds start `head_start` times higher, which clears aliasing sooner.
     """
-    options = options or Options()
+    with encoding.backend.select():
+        return _iterate(encoding, model, options or Options(), iterations, head_start)
+
+
+def _iterate(encoding: Encoding, model: Model, options: Options, iterations: int | None, head_start: float) -> Solution:
     backend, xp = encoding.backend, encoding.backend.xp
     current = xp.empty(encoding.adjoint.shape, "c8")
     model.render(current)

@@ -53,5 +53,5 @@ def check_memory(needed: float, allowed: float) -> None:
     if needed > allowed:
         raise InputError(
             f"The scan needs over {needed / 2**30:.3g} GiB of memory, past the limit of {allowed / 2**30:.3g} GiB; "
-            "check its encoded and recon matrices and its counters, or raise memory_limit_gib on a machine that has more."
+            "check its matrices and counters, or raise memory_limit_gib on a machine that has more."
         )

@@ -30,8 +30,22 @@ class Backend(Hashable, Protocol):
     def free_bytes(self) -> float:
         """Memory that a solve may use."""
 
-    def activate(self) -> Any:
+    @property
+    def is_held(self) -> bool:
+        """Whether this thread has the device's turn."""
+
+    def select(self) -> Any:
         """A context in which this device is current, and its failures raise DeviceError."""
+
+    def activate(self) -> Any:
+        """The same, once it is this thread's turn."""
+
+    def execute(self, work: Callable[[], Any]) -> Any:
+        """Run some work in its turn, on the device's own thread."""
+
+
+class TooLargeError(Exception):
+    """A volume must be solved in slabs. Each takes its own turn on the card, so the job must first give up its own."""
 
 
 def get_backend(device: str) -> Backend:
@@ -60,7 +74,8 @@ def to_host(array: Array) -> np.ndarray:
 
 
 def move(array: Array, backend: Backend) -> Array:
-    return to_host(array) if backend.name == "cpu" else backend.xp.asarray(array)
+    with backend.select():
+        return to_host(array) if backend.name == "cpu" else backend.xp.asarray(array)
 
 
 def batches(backend: Backend, count: int, values_each: int, values: int = 100_000) -> list[slice]:

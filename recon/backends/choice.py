@@ -1,10 +1,11 @@
 """Pick a device for a reconstruction, and fall back to the CPU where that was allowed."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import TypeVar
 
-from recon.backends import Backend, get_backend
+from recon.backends import Backend, TooLargeError, get_backend
 from recon.backends.threads import claim_core
 from recon.errors import DeviceError, warn
 
@@ -17,17 +18,28 @@ def gpu_expected() -> bool:
     return find_spec("cupy") is not None
 
 
-def run_on(device: str, work: Callable[[Backend], Result]) -> Result:
+def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = False) -> Result:
+    """`this_thread` suits a caller whose arrays are on the card already, and perhaps in a stream of its own."""
     with claim_core():
         if device != "cpu" and (device != "auto" or gpu_expected()):
             try:
                 backend = get_backend("cuda" if device == "auto" else device)
                 if backend.name in distrusted:
                     raise DeviceError(distrusted[backend.name])
-                with backend.activate():
-                    return work(backend)
+                return _on_card(backend, work, this_thread)
             except DeviceError as error:
                 if device != "auto":
                     raise
                 warn(f"Reconstructed on the CPU instead of the GPU: {error}")
         return work(get_backend("cpu"))
+
+
+def _on_card(backend: Backend, work: Callable[[Backend], Result], this_thread: bool) -> Result:
+    with suppress(TooLargeError):
+        if this_thread:
+            with backend.activate():
+                return work(backend)
+        result: Result = backend.execute(lambda: work(backend))
+        return result
+    with backend.select():
+        return work(backend)

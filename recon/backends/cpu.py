@@ -21,6 +21,7 @@ EFFORT = {"pass_messages": 30, "species_step": 10, "fft": 3}  # per value, besid
 class CpuBackend:
     xp: Any = np
     name = "cpu"
+    is_held = True
 
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
         flat = [_flatten(argument) for argument in arguments]
@@ -47,8 +48,14 @@ class CpuBackend:
     def free_bytes(self) -> float:
         return math.inf  # the host's share is the working_memory_gib option
 
+    def select(self) -> Any:
+        return nullcontext()
+
     def activate(self) -> Any:
         return nullcontext()
+
+    def execute(self, work: Callable[[], Any]) -> Any:
+        return work()
 
 
 def _flatten(argument: Any) -> Any:

@@ -1,34 +1,34 @@
 """The CUDA back end: the kernels of kernels.cu, and cuFFT, through CuPy."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from contextvars import copy_context
+from functools import cache, cached_property
 from pathlib import Path
-from threading import RLock
-from typing import Any
+from threading import RLock, local
+from typing import Any, TypeVar
 
 import numpy as np
 
-from recon.backends import Array, on_device
+from recon.backends import Array
+from recon.backends.signatures import read_signatures, typed_arguments
 from recon.errors import DeviceError
 
 SOURCE = Path(__file__).with_name("kernels.cu")
 BLOCK = 256
 MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
 SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
-# Kernels whose items are whole rows or volumes on the CPU get a thread per value here.
-_THREADS_PER_ITEM: dict[str, Callable[[Sequence[Any]], int]] = {
-    "analyse": lambda arguments: arguments[5],
-    "synthesise": lambda arguments: arguments[5],
-    "shrink_divergence": lambda arguments: math.prod(arguments[4:7]),
-}
+_NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
+Result = TypeVar("Result")
 
 
 def _cupy() -> Any:
     try:
         import cupy
-    except ImportError:
+    except Exception:  # a missing library of NVIDIA's raises errors of its own
         raise DeviceError(
             "CuPy is not installed or cannot load; install phasecycle with its cuda extra, or set device=cpu."
         ) from None
@@ -38,7 +38,7 @@ def _cupy() -> Any:
 def count_devices() -> int:
     try:
         return int(_cupy().cuda.runtime.getDeviceCount())
-    except (DeviceError, RuntimeError):
+    except (DeviceError, RuntimeError, OSError, ImportError):
         return 0
 
 
@@ -58,35 +58,60 @@ def open_device(index: int) -> "CudaBackend":
 class CudaBackend:
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
-        self._module = cupy.RawModule(code=SOURCE.read_text())
-        self._kernel = cache(self._module.get_function)
+        self._source = SOURCE.read_text()
+        self._signatures, self._kernels = read_signatures(self._source), cache(self._compile)
         self._turn = RLock()  # one job at a time, so that each can count on the free memory it measured
+        self._holder = local()
+        self._thread = ThreadPoolExecutor(1, f"phasecycle-{self.name}")
+
+    @cached_property
+    def _module(self) -> Any:
+        return self.xp.RawModule(code=self._source)
+
+    def _compile(self, kernel: str) -> Any:
+        return self._module.get_function(kernel)
+
+    @property
+    def is_held(self) -> bool:
+        return bool(getattr(self._holder, "depth", 0))
+
+    def execute(self, work: Callable[[], Result]) -> Result:
+        """CuPy keeps cuFFT's plans, and their memory, for each thread without a bound. So a card has one thread."""
+
+        def on_the_card() -> Result:
+            with self.activate():
+                return work()
+
+        return work() if self.is_held else self._thread.submit(copy_context().run, on_the_card).result()
 
     @contextmanager
     def activate(self) -> Iterator[None]:
-        with self._turn:
+        with self._turn, self.select():
+            self._holder.depth = getattr(self._holder, "depth", 0) + 1
             try:
-                with self.xp.cuda.Device(self.index):
-                    yield
-            except self.xp.cuda.memory.OutOfMemoryError as error:
-                raise DeviceError(
-                    f"{self.name} ran out of memory; lower working_memory_gib, or set device=cpu."
-                ) from error
-            except Exception as error:
-                # CuPy finds a missing library only at first use, and then raises a plain error.
-                from_cuda = type(error).__module__.startswith("cupy") or isinstance(error, ImportError | OSError)
-                if not from_cuda and not (type(error) is RuntimeError and "CuPy" in str(error)):
-                    raise
-                reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
-                raise DeviceError(
-                    f"{self.name} failed ({reason}); run `phasecycle doctor`, or set device=cpu."
-                ) from error
+                yield
+            finally:
+                self._holder.depth -= 1
+
+    @contextmanager
+    def select(self) -> Iterator[None]:
+        try:
+            with self.xp.cuda.Device(self.index):
+                yield
+        except self.xp.cuda.memory.OutOfMemoryError as error:
+            raise DeviceError(f"{self.name} ran out of memory; lower working_memory_gib, or set device=cpu.") from error
+        except Exception as error:
+            if not _is_from_cuda(error):
+                raise
+            reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+            raise DeviceError(f"{self.name} failed ({reason}); run `phasecycle doctor`, or set device=cpu.") from error
 
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
-        threads = count * _THREADS_PER_ITEM.get(kernel, lambda _: 1)(arguments)
+        # The CPU's items are whole volumes there; a thread takes one value.
+        threads = count * (math.prod(arguments[4:7]) if kernel == "shrink_divergence" else 1)
         if threads:
-            grid = min(-(-threads // BLOCK), MOST_BLOCKS)
-            self._kernel(kernel)((grid,), (BLOCK,), tuple(_typed(value) for value in (threads, *arguments)))
+            typed = typed_arguments(kernel, self._signatures[kernel], (threads, *arguments))
+            self._kernels(kernel)((min(-(-threads // BLOCK), MOST_BLOCKS),), (BLOCK,), typed)
 
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         return (self.xp.fft.ifftn if inverse else self.xp.fft.fftn)(array, axes=tuple(axes), norm="ortho")
@@ -103,26 +128,30 @@ class CudaBackend:
         return float(max(0.8 * free - 3 * SCRATCH_BYTES, 0.4 * free))
 
 
-def _typed(value: Any) -> Any:
-    if on_device(value):
-        if not value.flags.c_contiguous:
-            raise ValueError("Kernels need contiguous arrays.")
-        return value
-    return np.float32(value) if isinstance(value, float | np.floating) else np.int64(value)
+def _is_from_cuda(error: Exception) -> bool:
+    """CuPy finds a missing library or header only at first use, and may then raise a plain error."""
+    kind = type(error)
+    if kind.__module__.startswith(_NVIDIA_MODULES) or isinstance(error, ImportError | OSError):
+        return True
+    return isinstance(error, RuntimeError) and bool(re.search("CuPy|CUDA|DynamicLib|nvrtc", f"{kind.__name__} {error}"))
 
 
 class DataStep:
     """images += adjoint - A^H A images, for as many images per launch as the scratch buffer holds."""
 
     def __init__(self, backend: CudaBackend, maps: Array, mask: np.ndarray, axes: tuple[int, ...]) -> None:
-        self.backend, self.maps, self.mask = backend, maps, backend.xp.asarray(mask)
         sets, self.coils, *grid = maps.shape
+        order = sorted(range(3), key=lambda axis: axis in axes)  # CuPy plans axes together only if they are the last
+        self.backend, self.maps = backend, maps
+        self.mask = backend.xp.asarray(np.ascontiguousarray(mask.transpose(0, 1, *(axis + 2 for axis in order))))
+        steps = [math.prod(grid[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
         self.voxels, self.frames, self.images = math.prod(grid), mask.shape[1], math.prod(mask.shape[:2])
         # Equal batches need one cuFFT plan, which CuPy caches.
         most = max(1, SCRATCH_BYTES // (8 * self.coils * self.voxels))
         self.batch = max(n for n in range(1, self.images + 1) if self.images % n == 0 and n <= most)
-        self.scratch = backend.xp.empty((self.batch, self.coils, *grid), "c8")
-        self.axes, self.sizes = tuple(axis + 2 for axis in axes), (sets, self.coils, self.frames, self.voxels)
+        self.scratch = backend.xp.empty((self.batch, self.coils, *(grid[axis] for axis in order)), "c8")
+        self.axes = tuple(range(5 - len(axes), 5))
+        self.sizes = sets, self.coils, self.frames, self.voxels, *grid[1:], *steps
         self.gain = 1 / math.prod(grid[axis] for axis in axes)
 
     def __call__(self, images: Array, adjoint: Array) -> None:

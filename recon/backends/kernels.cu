@@ -27,10 +27,16 @@ __device__ inline Index image_start(Index image, Index set, Index sets, Index fr
     return ((image / frames * sets + set) * frames + image % frames) * voxels;
 }
 
+// The coil images hold the transformed axes last, the only order in which CuPy plans them together.
+__device__ inline Index scratch_place(Index voxel, Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
+    return voxel / (nz * ny) * x_step + voxel / ny % nz * z_step + voxel % ny * y_step;
+}
+
 KERNEL spread_coils(Index count, float2* scratch, const float2* images, const float2* maps, Index first,
-                    Index sets, Index coils, Index frames, Index voxels) {
+                    Index sets, Index coils, Index frames, Index voxels,
+                    Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
     FOR_EACH(i, count) {
-        Index image = i / voxels, voxel = i % voxels;
+        Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
         for (Index coil = 0; coil < coils; coil++) {
             float2 sum = make_float2(0, 0);
             for (Index set = 0; set < sets; set++) {
@@ -38,7 +44,7 @@ KERNEL spread_coils(Index count, float2* scratch, const float2* images, const fl
                                     maps[(set * coils + coil) * voxels + voxel]);
                 sum = make_float2(sum.x + term.x, sum.y + term.y);
             }
-            scratch[(image * coils + coil) * voxels + voxel] = sum;
+            scratch[(image * coils + coil) * voxels + place] = sum;
         }
     }
 }
@@ -52,14 +58,15 @@ KERNEL apply_mask(Index count, float2* scratch, const unsigned char* mask, Index
 }
 
 KERNEL gather_coils(Index count, const float2* scratch, float2* images, const float2* adjoint, const float2* maps,
-                    Index first, Index sets, Index coils, Index frames, Index voxels) {
+                    Index first, Index sets, Index coils, Index frames, Index voxels,
+                    Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
     FOR_EACH(i, count) {
-        Index image = i / voxels, voxel = i % voxels;
+        Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
         for (Index set = 0; set < sets; set++) {
             Index j = image_start(first + image, set, sets, frames, voxels) + voxel;
             float2 sum = adjoint[j];
             for (Index coil = 0; coil < coils; coil++) {
-                float2 term = times(scratch[(image * coils + coil) * voxels + voxel],
+                float2 term = times(scratch[(image * coils + coil) * voxels + place],
                                     conjugate(maps[(set * coils + coil) * voxels + voxel]));
                 sum = make_float2(sum.x - term.x, sum.y - term.y);
             }
@@ -160,45 +167,86 @@ KERNEL species_step(Index count, const float2* images, float* unknowns, const fl
     }
 }
 
-// ---- Wavelets. A thread takes one value of a band's (outer, half, inner).
+// ---- Wavelets, a whole level at a time: a pass along one axis is too small to be worth its launch.
+// `banks` is (axis, low or high, width). An axis with no taps is left alone. Bands are (band, volume, x, z, y), and
+// each split axis adds a bit to the band's number, x the lowest.
 
-KERNEL analyse(Index count, const float* source, float* bands, const float* bank, Index taps, Index length,
-               Index inner, Index shift) {
-    Index half = (length + 1) / 2;
-    FOR_EACH(i, count) {
-        Index k = i / inner % half, line = i / (inner * half) * length * inner + i % inner;
-        float low = 0, high = 0;
-        for (Index m = 0; m < taps; m++) {
-            Index n = modulo(2 * k + m + shift, 2 * half);
-            float value = source[line + (n < length ? n : length - 1) * inner];
-            low += bank[m] * value;
-            high += bank[taps + m] * value;
-        }
-        bands[i] = low;
-        bands[count + i] = high;
+struct Axis {
+    Index length, taps, shift;
+    const float* bank;
+    Index width;
+    __device__ Index half() const { return taps ? (length + 1) / 2 : length; }
+    __device__ float weight(int high, Index tap) const { return taps ? bank[high * width + tap] : 1.0f - high; }
+    // Which value a tap of coefficient k reads. An odd length repeats its last value.
+    __device__ Index source(Index k, Index tap) const {
+        Index n = taps ? modulo(2 * k + tap + shift, 2 * half()) : k;
+        return n < length ? n : length - 1;
     }
+    // The first tap that reaches value n, and which coefficient a tap brings to it.
+    __device__ Index first_tap(Index n) const { return taps ? modulo(n - shift, 2) : 0; }
+    __device__ Index coefficient(Index n, Index tap) const { return taps ? modulo(n - shift - tap, 2 * half()) / 2 : n; }
+    __device__ Index last_tap() const { return taps ? taps - 1 : 0; }
+};
+
+// Where the band with these high-pass bits is stored; -1 if there is none.
+__device__ inline Index band_number(int bits, const Axis& x, const Axis& z, const Axis& y) {
+    if ((bits & 1 && !x.taps) || (bits & 2 && !z.taps) || (bits & 4 && !y.taps)) return -1;
+    return (bits & 1) + (bits >> 1 & 1) * (x.taps ? 2 : 1) + (bits >> 2) * (x.taps ? 2 : 1) * (z.taps ? 2 : 1);
 }
 
-KERNEL synthesise(Index count, float* result, const float* bands, const float* bank, Index taps, Index length,
-                  Index inner, Index shift) {
-    Index half = (length + 1) / 2;
+// A thread takes one coefficient of every band, and shrinks those of the detail bands.
+KERNEL analyse_level(Index count, const float* source, float* bands, const float* banks, Index width,
+                     Index nx, Index nz, Index ny, Index x_taps, Index z_taps, Index y_taps,
+                     Index x_shift, Index z_shift, Index y_shift, float threshold, float firmness) {
+    Axis x = {nx, x_taps, x_shift, banks, width}, z = {nz, z_taps, z_shift, banks + 2 * width, width},
+         y = {ny, y_taps, y_shift, banks + 4 * width, width};
     FOR_EACH(i, count) {
-        Index k = i / inner % half, outer = i / (inner * half), column = i % inner;
-        for (Index parity = 0; parity < 2; parity++) {
-            Index n = modulo(2 * k + parity + shift, 2 * half);
-            if (n == length) continue;
-            float sum = 0;
-            for (Index m = parity; m < taps; m += 2) {
-                Index j = (outer * half + modulo(k - m / 2, half)) * inner + column;
-                sum += bank[m] * bands[j] + bank[taps + m] * bands[count + j];
+        Index row = i / y.half(), plane = row / z.half(), volume = plane / x.half();
+        float sums[8] = {};
+        for (Index a = 0; a <= x.last_tap(); a++)
+            for (Index b = 0; b <= z.last_tap(); b++) {
+                Index line = ((volume * nx + x.source(plane % x.half(), a)) * nz + z.source(row % z.half(), b)) * ny;
+                float along[2] = {};
+                for (Index c = 0; c <= y.last_tap(); c++) {
+                    float value = source[line + y.source(i % y.half(), c)];
+                    along[0] += y.weight(0, c) * value;
+                    along[1] += y.weight(1, c) * value;
+                }
+                for (int bits = 0; bits < 8; bits++)
+                    sums[bits] += x.weight(bits & 1, a) * z.weight(bits >> 1 & 1, b) * along[bits >> 2];
             }
-            result[(outer * length + n) * inner + column] = sum;
+        for (int bits = 0; bits < 8; bits++) {
+            Index band = band_number(bits, x, z, y);
+            float value = sums[bits];
+            if (band >= 0) bands[band * count + i] = band ? value * kept_share(value * value, threshold, firmness) : value;
         }
     }
 }
 
-KERNEL shrink(Index count, float* details, float threshold, float firmness) {
-    FOR_EACH(i, count) details[i] *= kept_share(details[i] * details[i], threshold, firmness);
+// A thread takes one value of the result.
+KERNEL synthesise_level(Index count, float* result, const float* bands, const float* banks, Index width,
+                        Index nx, Index nz, Index ny, Index x_taps, Index z_taps, Index y_taps,
+                        Index x_shift, Index z_shift, Index y_shift) {
+    Axis x = {nx, x_taps, x_shift, banks, width}, z = {nz, z_taps, z_shift, banks + 2 * width, width},
+         y = {ny, y_taps, y_shift, banks + 4 * width, width};
+    Index band_size = count / (nx * nz * ny) * x.half() * z.half() * y.half();
+    FOR_EACH(i, count) {
+        Index at_y = i % ny, at_z = i / ny % nz, at_x = i / (ny * nz) % nx, volume = i / (ny * nz * nx);
+        float sum = 0;
+        for (Index a = x.first_tap(at_x); a <= x.last_tap(); a += 2)
+            for (Index b = z.first_tap(at_z); b <= z.last_tap(); b += 2) {
+                Index line = ((volume * x.half() + x.coefficient(at_x, a)) * z.half() + z.coefficient(at_z, b)) * y.half();
+                for (Index c = y.first_tap(at_y); c <= y.last_tap(); c += 2) {
+                    const float* values = bands + line + y.coefficient(at_y, c);
+                    for (int bits = 0; bits < 8; bits++) {
+                        Index band = band_number(bits, x, z, y);
+                        if (band >= 0)
+                            sum += x.weight(bits & 1, a) * z.weight(bits >> 1 & 1, b) * y.weight(bits >> 2, c) * values[band * band_size];
+                    }
+                }
+            }
+        result[i] = sum;
+    }
 }
 
 KERNEL shrink_divergence(Index count, const float* bands, float* result, const float* thresholds, float firmness,

@@ -30,7 +30,8 @@ class TemporalPrior:
         sample = xp.ascontiguousarray(series[..., ::step])
         if self.weights is not None:
             sample = sample * self.weights.reshape(-1)[::step]
-        courses = xp.linalg.eigh((sample @ sample.transpose(0, 2, 1)).sum(axis=0).astype("f8"))[1].astype("f4")
+        sample = sample.astype("f8")  # the weak courses lie close together, and float32's rounding would mix them
+        courses = xp.linalg.eigh((sample @ sample.transpose(0, 2, 1)).sum(axis=0))[1].astype("f4")
         _mix_frames(courses.T, series)
         values = xp.ascontiguousarray(self.spatial(threshold, values), "f4")
         _mix_frames(courses, values.reshape(series.shape))

@@ -8,6 +8,7 @@ import numpy as np
 import pywt
 
 from recon.backends import Array, Backend, backend_of, batches
+from recon.priors.levels import analyse_level, synthesise_level
 
 SHORTEST_AXIS = 8
 LARGEST_FUSED = 300_000  # a larger volume is worth sharing between threads, pass by pass
@@ -76,8 +77,10 @@ class WaveletPrior:
         values = backend.xp.ascontiguousarray(values, "f4")
         volumes = values.reshape(-1, *values.shape[-3:])
         shifts = next(self.shifts)
-        fused = backend.name == "cpu" and volumes[0].size < LARGEST_FUSED
-        shrink = self._shrink_fused if fused else self._shrink
+        if backend.name != "cpu":
+            self._shrink_by_levels(backend, volumes, threshold, shifts)
+            return values
+        shrink = self._shrink_fused if volumes[0].size < LARGEST_FUSED else self._shrink
         parts = batches(backend, len(volumes), volumes[0].size)
         backend.map(lambda part: shrink(backend, volumes[part], threshold, shifts), parts)
         return values
@@ -96,6 +99,14 @@ class WaveletPrior:
             thresholds = np.array([threshold * self.taper**level for level in range(len(shifts))], "f4")
             rows = volumes.reshape(len(volumes), -1)
             shrink_volumes(rows, *banks, np.array(passes), thresholds, np.float32(self.firmness))
+
+    def _shrink_by_levels(self, backend: Backend, volumes: Array, threshold: float, shifts: list[list[int]]) -> None:
+        axes = self._long_axes(volumes.shape)
+        if axes and shifts:
+            wavelets = tuple(self.wavelet if axis in axes else None for axis in (-3, -2, -1))
+            bands = analyse_level(backend, volumes, wavelets, shifts[0], threshold, self.firmness)
+            self._shrink_by_levels(backend, bands[0], threshold * self.taper, shifts[1:])
+            synthesise_level(backend, bands, wavelets, shifts[0], volumes)
 
     def _long_axes(self, shape: Sequence[int]) -> list[int]:
         return [axis for axis in reversed(self.axes) if shape[axis] >= SHORTEST_AXIS]
@@ -117,5 +128,4 @@ class WaveletPrior:
         self._shrink(backend, bands[0], threshold * self.taper, shifts[1:])
         for i, axis in reversed(list(enumerate(axes))):
             merge(backend, stages[i + 1], self.wavelet, axis, shifts[0][axis], stages[i])
-        if backend.name == "cpu":  # fresh memory costs a page fault per page; CuPy has its own pool
-            spare.append(stages[1:])
+        spare.append(stages[1:])  # fresh memory costs a page fault per page

@@ -1,0 +1,110 @@
+"""Compare a card with the CPU, a kernel or library call at a time.
+
+Whole reconstructions cannot do this. They amplify rounding, so a healthy card differs, and they can hide a fault in a
+kernel that small scans hardly need.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from recon.backends import Array, Backend, backend_of, get_backend, to_host
+from recon.chemistry.spectrum import Echoes, WaterFatOptions
+from recon.encoding import Encoding
+from recon.labelling import choose_smoothly
+from recon.models.phase import PhaseModel
+from recon.models.species import SpeciesModel
+from recon.priors.divergence_free import DivergenceFreePrior
+from recon.priors.wavelet import WaveletPrior
+
+AGREEMENT = 1e-3  # a hundred times the rounding, and far below what a wrong or missing step changes
+GRID = 9, 10, 13
+
+
+class _Inputs:
+    """The same random arrays for any back end."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.xp, self.random = backend.xp, np.random.default_rng(0)
+
+    def real(self, *leading: int) -> Array:
+        return self.xp.asarray(self.random.random((*leading, *GRID), "f4"))
+
+    def complex(self, *leading: int) -> Array:
+        return self.real(*leading) - 0.5 + 1j * (self.real(*leading) - 0.5)
+
+
+def _data_step(make: _Inputs) -> Array:
+    images = make.complex(2, 2, 1)
+    Encoding(make.complex(2, 3), make.random.random((2, 1, *GRID)) < 0.5, make.complex(2, 2, 1), 0.0).descend(images)
+    return images
+
+
+def _momentum(make: _Inputs) -> Array:
+    previous, current = make.complex(), make.complex()
+    backend_of(previous).run("extrapolate", previous.size, previous, current, 0.5)
+    return previous
+
+
+def _phase_cycling(make: _Inputs) -> Array:
+    phase = 9 * make.real()
+    backend_of(phase).run("rewrap", phase.size, phase, 1.0)
+    return phase
+
+
+def _phase_model(make: _Inputs) -> Array:
+    images = make.complex(3, 1, 1)
+    model = PhaseModel(make.real(1, 1, 1), make.real(2, 1, 1), np.array([[1, 0], [1, 1], [1, -1]]), [])
+    model.follow(images)
+    model.render(images)
+    return images
+
+
+def _species_model(make: _Inputs) -> Array:
+    images, echoes = make.complex(4, 1, 1), Echoes.plan(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
+    model = SpeciesModel(images, make.real(1, 1), 0.1 * make.real(1, 1), echoes, make.real(4))
+    model.follow(images)
+    model.render(images)
+    return images
+
+
+def _wavelets(make: _Inputs) -> Array:
+    return WaveletPrior("db3", 2, firmness=0.5)(0.3, make.real(2) - 0.5)
+
+
+def _divergence_free_wavelets(make: _Inputs) -> Array:
+    return DivergenceFreePrior((1, 1.5, 2), free_weight=0.3)(0.3, make.real(3) - 0.5)
+
+
+def _labelling(make: _Inputs) -> Array:
+    """The choices are the smooth ones, which the costs alone would not find, by a margin that rounding cannot tip."""
+    values = make.xp.stack([0.01 * make.real(), 1 + 3 * make.real()], axis=-1)
+    costs = make.xp.stack([0.01 * make.real(), 0.01 * make.real()], axis=-1)
+    return 1.0 - choose_smoothly(values, costs, 1 + make.real(), [1, 1, 1], 3)
+
+
+def _linear_algebra(make: _Inputs) -> Array:
+    """Eigenvectors are free in phase, so what they rebuild is compared."""
+    rows = make.complex()
+    values, vectors = make.xp.linalg.eigh(rows @ rows.conj().swapaxes(1, 2))
+    return (vectors * values[:, None] ** 2) @ vectors.conj().swapaxes(1, 2)
+
+
+PROBES: dict[str, Callable[[_Inputs], Array]] = {
+    "data step": _data_step,
+    "momentum": _momentum,
+    "phase cycling": _phase_cycling,
+    "phase model": _phase_model,
+    "species model": _species_model,
+    "wavelets": _wavelets,
+    "divergence-free wavelets": _divergence_free_wavelets,
+    "labelling": _labelling,
+    "linear algebra": _linear_algebra,
+}
+
+
+def differences(backend: Backend) -> Iterator[tuple[str, float]]:
+    """Each probe's relative difference from the CPU; NaN if the card gave none."""
+    for name, probe in PROBES.items():
+        got, wanted = to_host(probe(_Inputs(backend))), probe(_Inputs(get_backend("cpu")))
+        yield name, float(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))

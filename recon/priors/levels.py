@@ -1,0 +1,54 @@
+"""One level of a wavelet transform along up to three axes, in one launch each way. This is for the GPU."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import pywt
+
+from recon.backends import Array, Backend
+
+Wavelets = tuple[str | None, ...]  # along x, z and y; None leaves an axis alone
+
+
+@cache
+def _banks(wavelets: Wavelets, backend: Backend) -> tuple[Array, Array, list[int]]:
+    """The (axis, low or high, tap) filters of analysis and of synthesis, and how many taps each axis has."""
+    filters = [pywt.Wavelet(name) if name else None for name in wavelets]
+    taps = [wavelet.dec_len if wavelet else 0 for wavelet in filters]
+    analysis, synthesis = np.zeros((2, 3, 2, max(taps)), "f4")
+    for axis, wavelet in enumerate(filters):
+        if wavelet:
+            analysis[axis, :, : taps[axis]] = wavelet.dec_lo[::-1], wavelet.dec_hi[::-1]
+            synthesis[axis, :, : taps[axis]] = wavelet.rec_lo, wavelet.rec_hi
+    return backend.xp.asarray(analysis), backend.xp.asarray(synthesis), taps
+
+
+def _geometry(volumes: Array, taps: list[int], shifts: Sequence[int]) -> list[int]:
+    aligned = [shift + 1 - count // 2 for shift, count in zip(shifts, taps, strict=True)]  # as in PyWavelets
+    return [max(taps), *volumes.shape[1:], *taps, *aligned]
+
+
+def analyse_level(
+    backend: Backend,
+    volumes: Array,
+    wavelets: Wavelets,
+    shifts: Sequence[int],
+    threshold: float = 0.0,
+    firmness: float = 0.0,
+    out: Array | None = None,
+) -> Array:
+    """The (band, volume, x, z, y) coefficients of (volume, x, z, y), with the details shrunk. Band 0 is the low one."""
+    bank, _, taps = _banks(wavelets, backend)
+    halves = [(n + 1) // 2 if count else n for n, count in zip(volumes.shape[1:], taps, strict=True)]
+    shape = 2 ** int(np.count_nonzero(taps)), len(volumes), *halves
+    bands = backend.xp.empty(shape, "f4") if out is None else out.reshape(shape)
+    backend.run(
+        "analyse_level", bands[0].size, volumes, bands, bank, *_geometry(volumes, taps, shifts), threshold, firmness
+    )
+    return bands
+
+
+def synthesise_level(backend: Backend, bands: Array, wavelets: Wavelets, shifts: Sequence[int], out: Array) -> None:
+    _, bank, taps = _banks(wavelets, backend)
+    backend.run("synthesise_level", out.size, out, bands, bank, *_geometry(out, taps, shifts))
