@@ -29,3 +29,9 @@ def tool():
         (pytest.fail if os.environ.get("PHASECYCLE_REQUIRE_TOOLS") else pytest.skip)(f"{name} is not installed")
 
     return find
+
+
+@pytest.fixture(autouse=True)
+def own_noise_folder(monkeypatch, tmp_path):
+    """Gadgets keep noise scans on disk, and the tests' must not join the user's."""
+    monkeypatch.setenv("PHASECYCLE_NOISE_DIR", str(tmp_path / "noise"))

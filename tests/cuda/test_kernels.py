@@ -23,7 +23,8 @@ def assert_twins(gpu, compute, *arrays, tolerance=2e-5):
 
 def test_every_cpu_kernel_has_a_twin():
     coil_kernels = {"spread_coils", "apply_mask", "gather_coils"}
-    assert set(signatures(cuda.SOURCE.read_text())) == set(cpu.KERNELS) | coil_kernels
+    passes, levels = {"analyse", "shrink", "synthesise"}, {"analyse_level", "synthesise_level"}
+    assert set(signatures(cuda.SOURCE.read_text())) == set(cpu.KERNELS) - passes | levels | coil_kernels
 
 
 @pytest.mark.parametrize("grid", GRIDS)

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -55,3 +57,41 @@ def test_an_absent_scheduler_is_named(monkeypatch):
     monkeypatch.setattr("gadgets.cluster.CONNECT_SECONDS", 0.5)
     with pytest.raises(InputError, match="No Dask scheduler"):
         several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{free_port()}")
+
+
+@pytest.mark.parametrize("victim", ["worker", "scheduler"])
+def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, capfd):
+    monkeypatch.setattr("gadgets.cluster.CONNECT_SECONDS", 3)
+    stream, port, dask = several_slices(3), free_port(), [sys.executable, "-m", "distributed.cli.dask_{}"]
+    address, quiet = f"tcp://127.0.0.1:{port}", {"stderr": subprocess.DEVNULL}
+    words = {
+        "scheduler": [
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(port),
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--no-dashboard",
+        ],
+        "worker": [address, "--host", "127.0.0.1", "--no-nanny", "--no-dashboard", "--nthreads", "1"],
+    }
+    processes = {name: subprocess.Popen([word.format(name) for word in dask] + words[name], **quiet) for name in words}
+
+    def readouts():
+        processes[victim].kill()
+        yield from stream.readouts()
+
+    try:
+        with Client(address, timeout=60) as watcher:
+            watcher.wait_for_workers(1, 60)
+        images = Images(
+            Pipeline(Header(stream.xml.encode()), Settings(scheduler=address, device="cpu")).images(readouts())
+        )
+    finally:
+        for process in processes.values():
+            process.kill()
+            process.wait()
+    np.testing.assert_array_equal(images.volume(), stream.reconstruct().volume())
+    assert "finished locally" in images.warnings
+    assert "Traceback" not in capfd.readouterr().err

@@ -65,7 +65,7 @@ def test_each_chain_names_a_target_and_has_a_writer_for_its_output(chain):
     root = ElementTree.parse(shipped_chains()[chain]).getroot()
     classes = {element.text for element in root.iter("classname")}
     output = {"DicomImageWriter", "DicomFinishGadget"} if "dicom" in chain else {"ImageWriter", "ImageFinishGadget"}
-    assert classes == {"AcquisitionReader", "WaveformReader", *output}
+    assert classes == {"GadgetIsmrmrdAcquisitionMessageReader", "WaveformReader", *output}
     action = root.find("stream/external")[0]
     assert action.tag == "connect" or f"phasecycle_{action.get('target')}" == chain.removesuffix(".xml").removesuffix(
         "_dicom"

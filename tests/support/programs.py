@@ -59,12 +59,12 @@ def serving(folder, *words, **options):
 
 
 @contextmanager
-def gadget(target):
+def gadget(target, **options):
     """Start the process as Gadgetron does, and take its connection."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.settimeout(120)
         command = [sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), "gadgets", target]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, **options) as process:
             try:
                 yield listener.accept()[0]
                 assert process.communicate(timeout=120)[0] == b""  # stdout can be Gadgetron's data stream
@@ -72,6 +72,6 @@ def gadget(target):
                 process.kill()
 
 
-def ask_gadget(target, data):
-    with gadget(target) as connection:
+def ask_gadget(target, data, **options):
+    with gadget(target, **options) as connection:
         return converse(connection, data)

@@ -46,6 +46,7 @@ class Replies:
     images: list = field(default_factory=list)
     files: list = field(default_factory=list)
     text: str = ""
+    warnings: list = field(default_factory=list)  # lines for the scanner's log, which `ids` and `text` leave out
 
     def of(self, role):
         return [image for image in self.images if image.meta["PhaseCycleRole"] == role]
@@ -77,7 +78,12 @@ def parse(data):
             block(8), block(8)
         elif number != 4:
             source.read(8 * (number == 7))
-            replies.text += block({5: 4, 7: 8, 8: 8}[number]).decode()
+            text = block({5: 4, 7: 8, 8: 8}[number]).decode()
+            if number == 5 and text.startswith("WARNING"):
+                replies.warnings.append(text)
+                replies.ids.pop()
+            else:
+                replies.text += text
     return replies
 
 

@@ -1,0 +1,131 @@
+"""What a first user meets on a real host, as far as the stand-in can show it."""
+
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import recon
+from benchmarks.launches import launches
+from gadgets import selftest
+from recon.backends import comparison, cuda
+from recon.errors import collect_warnings
+from recon.problem import Problem, slab_map
+from tests.support import strict_cupy
+from tests.support.arrays import relative_error
+from tests.support.examples import EXAMPLES
+from tests.support.host_kernels import signatures
+from tests.support.streams import plain, several_slices
+
+MissingLibrary = type("DynamicLibNotFoundError", (RuntimeError,), {"__module__": "cuda.pathfinder"})
+
+
+@pytest.mark.parametrize("error", [MissingLibrary("libcufft.so.11"), RuntimeError("Failed to find CUDA headers.")])
+def test_a_missing_library_falls_back_to_the_cpu(card, error):
+    def fail(*_, **__):
+        raise error
+
+    sys.modules["cupy"].fft.ifftn = fail
+    images = plain().reconstruct(device="auto")
+    assert images[0].text("PhaseCycleDevice") == "cpu"
+    assert str(error) in images.warnings
+
+
+@pytest.mark.parametrize("kernel", signatures(cuda.SOURCE.read_text()))
+def test_a_card_that_skips_any_kernel_is_barred(card, kernel):
+    card.skipped_kernel = kernel
+    with np.errstate(all="ignore"):
+        assert not all(value < comparison.AGREEMENT for _, value in comparison.differences(cuda.open_device(0)))
+
+
+def test_a_healthy_card_that_rounds_differently_passes(card):
+    random, linalg = np.random.default_rng(0), sys.modules["cupy"].linalg
+
+    def eigh(matrix):
+        noise = 1e-6 * abs(matrix.held).max() * random.normal(size=matrix.held.shape)
+        return tuple(map(strict_cupy.DeviceArray, np.linalg.eigh((matrix.held + noise).astype(matrix.held.dtype))))
+
+    linalg.eigh = eigh
+    assert all(selftest._verdict("cuda:0")[1] for _ in range(2))
+
+
+def test_slabs_on_other_threads_get_their_turn_on_the_card(card):
+    """As on a Dask worker, where the job waits for its slabs."""
+    reconstruct, kspace, role = EXAMPLES["six echoes"]()
+    pool = ThreadPoolExecutor(2)
+    token = slab_map.set(lambda run, slabs: pool.map(run, slabs, timeout=60))
+    try:
+        cut = reconstruct(kspace, device="cuda", working_memory_gib=0.0004)
+    finally:
+        slab_map.reset(token)
+        pool.shutdown(wait=False)
+    assert 0 < relative_error(getattr(cut, role), getattr(reconstruct(kspace, device="cuda"), role)) < 0.04
+
+
+@pytest.mark.parametrize(("device", "slabs"), [("cuda", False), ("cpu", True)])
+def test_a_large_card_is_not_capped_by_the_hosts_share(card, monkeypatch, device, slabs):
+    monkeypatch.setattr("recon.problem.HOST_MEMORY_GIB", 0.0001)
+    counts, solve = [], Problem.solve
+    monkeypatch.setattr(Problem, "solve", lambda self, *more: counts.append(len(self.cuts) - 1) or solve(self, *more))
+    reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
+    reconstruct(kspace, device=device)
+    assert (counts[0] > 1) == slabs
+
+
+def test_an_array_stays_on_its_own_card(card, monkeypatch):
+    card.count, cupy, current, seen = 2, sys.modules["cupy"], [0], set()
+    monkeypatch.setattr(strict_cupy.DeviceArray, "device", SimpleNamespace(id=1))
+
+    @contextmanager
+    def device(index):
+        current.append(index)
+        yield
+        current.pop()
+
+    upload, cupy.cuda.Device = cupy.asarray, device
+    cupy.asarray = lambda values: seen.add(current[-1]) or upload(values)
+    reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
+    with collect_warnings() as warnings:
+        for function in (reconstruct, recon.espirit):
+            function(strict_cupy.DeviceArray(kspace))
+    assert seen == {1}
+    assert not warnings
+
+
+def test_arguments_follow_the_kernels_signature(gpu):
+    xp = gpu.xp
+    images, magnitude = xp.ones((1, 1, 1, 2, 2, 2), "c8") * 1j, xp.ones((1, 1, 1, 2, 2, 2), "f4")
+    model = recon.PhaseModel(magnitude, 0.5 * magnitude, np.ones((1, 1)), [], damping=1)
+    model.follow(images)
+    assert float(model.phases.mean()) == pytest.approx(
+        0.5 + np.sin(0.5) * np.cos(0.5) / (np.sin(0.5) ** 2 + 1), rel=1e-4
+    )
+    with pytest.raises(TypeError, match="rewrap: phase must be"):
+        gpu.run("rewrap", 8, magnitude.astype("f8"), 0.0)
+
+
+def test_a_card_has_one_thread_and_transforms_only_its_last_axes(card):
+    fft, threads, trailing = sys.modules["cupy"].fft, set(), set()
+    forward = fft.fftn
+
+    def fftn(array, axes, **more):
+        threads.add(threading.get_ident())
+        if not more:  # the data step's
+            trailing.add(axes == tuple(range(array.ndim - len(axes), array.ndim)))
+        return forward(array, axes=axes, **more)
+
+    fft.fftn = fftn
+    partial_echo = several_slices(2).changed(lambda data: data[:, 8:], center_sample=12)
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda _: partial_echo.reconstruct(device="cuda").volume(), range(3)))
+    assert (len(threads), trailing) == (1, {True})
+    assert relative_error(results[0], partial_echo.reconstruct().volume()) < 0.02
+
+
+def test_an_iteration_takes_few_launches(tool):
+    tool("g++")
+    assert max(row["Own kernels launched per iteration"] for row in launches(None)) < 30
