@@ -65,7 +65,7 @@ def test_gadgetrons_connect_gets_errors_in_its_own_form(server):
 
 
 def test_an_earlier_noise_measurement_is_used(server):
-    noise = PLAIN.noise_scan(0.3).edited("<patientPosition>", "<measurementID>n1</measurementID><patientPosition>")
+    noise = PLAIN.noise_scan(0.003).edited("<patientPosition>", "<measurementID>n1</measurementID><patientPosition>")
     dependency = (
         "<measurementDependency><dependencyType>Noise</dependencyType><measurementID>n1</measurementID>"
         "</measurementDependency>"
