@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from recon.backends import Array, backend_of, to_host
 from recon.encoding import Encoding
@@ -59,6 +58,8 @@ def judge_fit(fit: Array, noise: float) -> Array:
 
 def name_place(marked: np.ndarray) -> str:
     """Where the marked voxels of an (x, z, y) volume lie, as shares of the encoded field of view."""
+    from scipy import ndimage  # slow to import, and seldom needed
+
     parts = ndimage.label(marked)[0]
     sizes = np.bincount(parts[marked])
     largest = parts == sizes.argmax()

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
+from scipy.sparse.linalg import cg, spsolve
 
 from recon.backends import Array, backend_of, to_host
 
 AIR_WEIGHT = 1e-3  # keeps separate parts of the object connected, and the maps smooth just outside it
+LARGEST_FACTORED = 2000  # unknowns; a slice has fewer, and a volume far more
 TWIST_COST = 1e-3  # of a link's twist, beside a loop's unexplained turn; it picks the smallest twists that do
 
 
@@ -73,7 +74,7 @@ def _even_twists(links: Links, steps: np.ndarray, weights: np.ndarray) -> np.nda
     loop_weights = weights[links.loops.indices].reshape(-1, 4).min(axis=1)
     weighted = links.loops.T @ sparse.diags(loop_weights)
     system = weighted @ links.loops + TWIST_COST * sparse.identity(len(steps))
-    return np.asarray(cg(system, weighted @ turn, rtol=1e-3)[0])
+    return _solve(system, weighted @ turn, 1e-3)
 
 
 def _agreeing_turns(links: Links, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -85,5 +86,11 @@ def _agreeing_turns(links: Links, steps: np.ndarray, weights: np.ndarray) -> np.
     system = sparse.diags(degree * (1 + 1e-3)) - coupling - coupling.conj().T
     source = np.zeros(count, "c16")
     source[np.argmax(degree > 0.9 * degree.max())] = 1
-    heat = cg(system.tocsr(), source, rtol=1e-6, M=sparse.diags(1 / degree))[0]
-    return np.asarray(np.exp(1j * np.angle(heat)))
+    return np.asarray(np.exp(1j * np.angle(_solve(system, source, 1e-6))))
+
+
+def _solve(system: sparse.spmatrix, known: np.ndarray, tolerance: float) -> np.ndarray:
+    if len(known) <= LARGEST_FACTORED:
+        return np.asarray(spsolve(system.tocsc(), known))
+    jacobi = sparse.diags(1 / system.diagonal()) if np.iscomplexobj(known) else None  # it slows the twists down
+    return np.asarray(cg(system.tocsr(), known, rtol=tolerance, M=jacobi)[0])

@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scipy import ndimage
-
 from recon.backends import Array, backend_of, to_host
 from recon.checks import name_place
 from recon.chemistry.spectrum import Echoes
@@ -99,6 +97,8 @@ def _doubt_region(marked: Array, presence: Array, reason: str) -> None:
     marked &= presence > 0
     least = SMALLEST_DOUBTED * presence.sum()
     if presence[marked].sum() > least:
+        from scipy import ndimage  # slow to import, and seldom needed
+
         solid = ndimage.uniform_filter(marked.astype("f4"), [5 if n >= 16 else 1 for n in marked.shape]) > 0.6
         if presence[solid].sum() > least:
             doubt(f"{reason} {name_place(solid)}")

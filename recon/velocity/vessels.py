@@ -1,7 +1,6 @@
 """Find vessels whose flow rests more on the priors than on the samples."""
 
 import numpy as np
-from scipy import ndimage
 
 from recon.checks import name_place
 from recon.errors import doubt
@@ -16,6 +15,8 @@ SHAKY_SHARE = 0.012
 
 def doubt_faint_vessels(magnitude: np.ndarray, speed: np.ndarray, noise: float, sampled_share: float) -> None:
     """From (frame, x, z, y) slices, with the speed as a phase."""
+    from scipy import ndimage  # slow to import, and seldom needed
+
     peak, brightness = speed.max(axis=0), magnitude.mean(axis=0)
     in_plane = ndimage.generate_binary_structure(2, 1)[:, None] * np.array([False, True, False])[:, None]
     vessels, count = ndimage.label((peak > SLOWEST_PEAK / 2) & (brightness > max(DIMMEST, 3 * noise)), in_plane)
