@@ -11,13 +11,13 @@ import recon
 from benchmarks import peers
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
-from gadgets.jobs import Job
-from gadgets.selftest import warm_up
+from gadgets.pipeline.jobs import Job
+from gadgets.pipeline.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
+from recon.applications.flow.schemes import DIRECTIONS, Scheme
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
-from recon.kspace import KSpace
-from recon.velocity.schemes import DIRECTIONS, Scheme
+from recon.encodings.kspace import KSpace
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
 TRIAL_ITERATIONS, FULL_ITERATIONS = 30, 100

@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 from benchmarks.measure import Bench, Rows
-from recon.backends import cuda
+from recon.backends.cuda import backend as cuda
 
 FEW, MANY = 24, 32  # iterations; the difference leaves out the set-up
 

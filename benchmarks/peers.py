@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import run
+from recon.applications.partial_fourier import solve_images
 from recon.backends import centred_fft
-from recon.encoding import encode
-from recon.kspace import KSpace
-from recon.models.partial_fourier import solve_images
+from recon.encodings.cartesian import encode
+from recon.encodings.kspace import KSpace
 from recon.options import Options
 
 

@@ -9,15 +9,15 @@ from pathlib import Path
 from benchmarks.comparisons import PLANE
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, median_time, run
 from benchmarks.scans import Scan, chosen_scan, simulated
+from gadgets.intake.sources import open_raw
 from gadgets.mrd.files import read_images
-from gadgets.mrd.sources import open_raw
-from gadgets.pipeline import Pipeline
-from gadgets.selftest import warm_up
+from gadgets.pipeline.selftest import warm_up
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import parse_settings
 from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, Simulation, echo_train
 from recon.backends import get_backend, to_host
-from recon.kspace import KSpace
+from recon.encodings.kspace import KSpace
 
 SLICES = Simulation(shape=(1, 256, 256), fraction=3 / 4, slices=20)
 VOLUME = Simulation(shape=(96, 128, 128), acceleration=4, fraction=3 / 4, oversampling=1)

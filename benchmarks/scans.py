@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import Bench
-from gadgets.jobs import Job
+from gadgets.intake.sources import open_raw
 from gadgets.mrd.files import write_raw
-from gadgets.mrd.sources import open_raw
-from gadgets.planner import Planner
+from gadgets.pipeline.jobs import Job
+from gadgets.pipeline.planner import Planner
 from gadgets.settings import parse_settings
 from gadgets.simulate.scans import Simulation
 from gadgets.simulate.scoring import score

@@ -7,10 +7,10 @@ from dataclasses import Field, dataclass, fields
 from types import UnionType
 from typing import Any, get_args, get_origin
 
-from recon.chemistry.spectrum import WaterFatOptions
+from recon.applications.flow.schemes import FlowOptions
+from recon.applications.water_fat.spectrum import WaterFatOptions
 from recon.errors import InputError
 from recon.options import SWITCH_WORDS, option
-from recon.velocity.schemes import FlowOptions
 
 APPLICATIONS = ("auto", "partial_fourier", "water_fat", "flow")
 DEFAULT_WORDS = ("", "default", "auto", "none", "null")

@@ -1,6 +1,7 @@
 """Phase-regularised MRI reconstruction on arrays. The names here are the public ones."""
 
 from recon.api import espirit, flow, make_encoding, partial_fourier, water_fat
+from recon.applications.flow.figures import flow_figures
 from recon.errors import InputError
 from recon.models.phase import PhaseModel
 from recon.options import Options
@@ -8,7 +9,6 @@ from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.solver import Model, Prior, Variable, solve
-from recon.velocity.figures import flow_figures
 
 __all__ = [
     "DivergenceFreePrior", "InputError", "Model", "Options", "PhaseModel", "Prior", "TemporalPrior", "Variable",

@@ -10,20 +10,20 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from recon.applications.flow.reconstruction import FlowImages, reconstruct_flow
+from recon.applications.flow.schemes import FlowOptions
+from recon.applications.partial_fourier import PartialFourierImages, reconstruct_partial_fourier
+from recon.applications.water_fat.maps import WaterFatImages
+from recon.applications.water_fat.reconstruction import reconstruct_water_fat
+from recon.applications.water_fat.spectrum import WaterFatOptions
 from recon.backends import Array, Backend, backend_of, move, on_device
 from recon.backends.choice import run_on
-from recon.chemistry.spectrum import WaterFatOptions
 from recon.coils.calibration import Measurement, calibrate
-from recon.encoding import Encoding, encode
+from recon.encodings.cartesian import Encoding, encode
+from recon.encodings.kspace import KSpace
 from recon.errors import InputError, one_doubt
-from recon.kspace import KSpace
-from recon.models.flow import FlowImages, reconstruct_flow
-from recon.models.partial_fourier import PartialFourierImages, reconstruct_partial_fourier
-from recon.models.water_fat import reconstruct_water_fat
-from recon.models.water_fat_maps import WaterFatImages
 from recon.options import Options
 from recon.solver import Prior
-from recon.velocity.schemes import FlowOptions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -13,9 +13,9 @@ import numpy as np
 from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
-from recon.encoding import Encoding, encode, stack_slices
+from recon.encodings.cartesian import Encoding, encode, stack_slices
+from recon.encodings.kspace import KSpace
 from recon.errors import collect_warnings, warn
-from recon.kspace import KSpace
 from recon.options import Options
 
 THINNEST_SLAB = 8

@@ -11,7 +11,7 @@ import pywt
 from scipy import fft
 
 from recon.backends.threads import idle_cores
-from recon.encoding import Encoding
+from recon.encodings.cartesian import Encoding
 from recon.models.phase import PhaseModel
 from recon.options import Options
 from recon.solver import Prior, Variable

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import peers
 from benchmarks.comparisons import best_weight
-from recon.kspace import KSpace
+from recon.encodings.kspace import KSpace
 from tests.support.arrays import blobs, decibels, kspace_of, with_phase
 
 

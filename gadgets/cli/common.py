@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from gadgets.dicom.folder import DicomFolder
-    from gadgets.dicom.pacs import Pacs
     from gadgets.mrd.header import Header
     from gadgets.mrd.images import Image
+    from gadgets.outputs.dicom.folder import DicomFolder
+    from gadgets.outputs.dicom.pacs import Pacs
 
 PATH = click.Path(path_type=Path)
 
@@ -48,7 +48,7 @@ def pacs_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def pacs_of(dicom: Path | None, pacs: str | None, ae_title: str, pacs_retries: int) -> "Pacs | None":
-    from gadgets.dicom.pacs import Pacs
+    from gadgets.outputs.dicom.pacs import Pacs
 
     if pacs and not dicom:
         raise click.UsageError("--pacs needs --dicom DIR, where images stay if they cannot be sent.")
@@ -79,7 +79,7 @@ def check_outputs(
 
 
 def save_dicom(folder: "DicomFolder", header: "Header", images: Iterable["Image"]) -> None:
-    from gadgets.dicom.datasets import DicomEncoder, file_bytes
+    from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
 
     encoder = DicomEncoder(header)
     for image in images:

@@ -11,7 +11,7 @@ import click
 from gadgets.cli import common
 
 if TYPE_CHECKING:
-    from gadgets.pipeline import Pipeline
+    from gadgets.pipeline.stream import Pipeline
 
 
 @click.command()
@@ -29,10 +29,10 @@ def recon(
     group: str | None, dicom: Path | None, **pacs_options: Any,
 ) -> None:  # fmt: skip
     """Reconstruct a raw file into float32 MRD images."""
-    from gadgets.dicom.folder import DicomFolder, scan_name
+    from gadgets.intake.sources import open_raw, read_noise, sibling_noise
     from gadgets.mrd.files import read_images, write_images
-    from gadgets.mrd.sources import open_raw, read_noise, sibling_noise
-    from gadgets.pipeline import Pipeline
+    from gadgets.outputs.dicom.folder import DicomFolder, scan_name
+    from gadgets.pipeline.stream import Pipeline
     from gadgets.settings import parse_settings
 
     settings, pacs = parse_settings(chosen), common.pacs_of(dicom, **pacs_options)
@@ -44,11 +44,11 @@ def recon(
             count = write_images(output, raw.header.document, _needing_flow(images) if vtk else images)
     click.echo(f"Wrote {count} images to {output}", err=True)
     if png:
-        from gadgets.pictures import draw_overview
+        from gadgets.outputs.pictures import draw_overview
 
         draw_overview(png, read_images(output))
     if vtk:
-        from gadgets.vtk import write_vtk
+        from gadgets.outputs.vtk import write_vtk
 
         write_vtk(vtk, read_images(output))
     if dicom:
@@ -95,8 +95,8 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
 @common.group_option
 def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
     """Say what a raw file holds, and what `recon` would do with it."""
-    from gadgets.description import describe_scan
-    from gadgets.mrd.sources import open_raw, sibling_noise
+    from gadgets.intake.sources import open_raw, sibling_noise
+    from gadgets.pipeline.description import describe_scan
     from gadgets.settings import parse_settings
 
     with open_raw(source, group) as raw:

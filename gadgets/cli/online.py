@@ -37,7 +37,7 @@ def serve(
     """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
     from gadgets.online.server import Server
     from gadgets.online.session import Site
-    from gadgets.selftest import vet_cards, warm_up
+    from gadgets.pipeline.selftest import vet_cards, warm_up
     from gadgets.settings import parse_settings
 
     log = logging.getLogger("phasecycle")
@@ -84,13 +84,13 @@ def send(
     group: str | None, dicom: Path | None, **pacs_options: Any,
 ) -> None:  # fmt: skip
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
-    from gadgets.dicom.folder import DicomFolder, scan_name
-    from gadgets.mrd.completeness import INCOMPLETE
+    from gadgets.intake.completeness import INCOMPLETE
+    from gadgets.intake.sources import open_raw
     from gadgets.mrd.files import read_images, write_images
     from gadgets.mrd.header import for_label
-    from gadgets.mrd.sources import open_raw
     from gadgets.mrd.wire import Id
     from gadgets.online import client
+    from gadgets.outputs.dicom.folder import DicomFolder, scan_name
 
     pacs, failures, aborted = common.pacs_of(dicom, **pacs_options), [], []
     common.check_outputs([source], [output], [dicom])

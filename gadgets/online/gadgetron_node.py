@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-from gadgets.dicom.archive import Archive
-from gadgets.dicom.folder import scan_name
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id
@@ -19,7 +17,9 @@ from gadgets.online.gadgetron_writer import check_writer, for_writer
 from gadgets.online.link import Link, for_scanner
 from gadgets.online.noise_store import keep_noise, kept_noise
 from gadgets.online.read_ahead import read_ahead
-from gadgets.pipeline import Pipeline
+from gadgets.outputs.dicom.archive import Archive
+from gadgets.outputs.dicom.folder import scan_name
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import parse_settings
 
 
@@ -50,7 +50,10 @@ def handle(connection: Any, application: str) -> None:
 def _reconstruct(link: Link, pipeline: Pipeline, readouts: Iterator[Readout]) -> None:
     header, settings, archive = pipeline.header, pipeline.settings, Archive.from_environment(scan_name())
     if archive:
-        from gadgets.dicom.datasets import DicomEncoder, file_bytes  # slow to import, and each scan starts afresh
+        from gadgets.outputs.dicom.datasets import (  # slow to import, and each scan starts afresh
+            DicomEncoder,
+            file_bytes,
+        )
 
         encoder = DicomEncoder(header)
     try:

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
+from gadgets.intake.space import read_spaces
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
-from gadgets.mrd.space import read_spaces
 from gadgets.settings import Settings
 from recon.errors import InputError, collect_warnings
 

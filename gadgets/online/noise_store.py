@@ -7,8 +7,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from gadgets.intake.noise import NoiseScan
 from gadgets.mrd.files import atomic_path
-from gadgets.mrd.noise import NoiseScan
 from recon.errors import InputError, warn
 
 KEPT_NOISE_SCANS = 64

@@ -11,13 +11,9 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from gadgets.dicom.archive import Archive
-from gadgets.dicom.datasets import DicomEncoder, file_bytes
-from gadgets.dicom.folder import DicomFolder, scan_name
-from gadgets.dicom.pacs import Pacs
+from gadgets.intake.noise import NoiseScan
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import machine_memory
-from gadgets.mrd.noise import NoiseScan
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import decode_text
@@ -27,7 +23,11 @@ from gadgets.online.link import Link, for_scanner
 from gadgets.online.noise_store import KEPT_NOISE_SCANS
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
-from gadgets.pipeline import Pipeline
+from gadgets.outputs.dicom.archive import Archive
+from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.outputs.dicom.folder import DicomFolder, scan_name
+from gadgets.outputs.dicom.pacs import Pacs
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings, canonical_name, parse_settings
 from gadgets.version import VERSION
 from recon.errors import InputError

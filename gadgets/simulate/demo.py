@@ -9,13 +9,13 @@ from scipy import fft
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import HEAD, NOISE, Readout
-from gadgets.pictures import Panel, draw
-from gadgets.pipeline import Pipeline
+from gadgets.outputs.pictures import Panel, draw
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from gadgets.simulate.phantoms import pulse
 from gadgets.simulate.scans import CASES, Simulation
 from gadgets.simulate.scoring import score, tissue_of
-from recon.chemistry.spectrum import Echoes
+from recon.applications.water_fat.spectrum import Echoes
 
 SHOWN = {
     "partial_fourier": ("magnitude", "", (0, 1.1)),

@@ -11,8 +11,8 @@ from scipy import fft
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
 from gadgets.simulate import phantoms
-from recon.chemistry.spectrum import MHZ_PER_TESLA, SPECTRA
-from recon.velocity.schemes import SCHEMES
+from recon.applications.flow.schemes import SCHEMES
+from recon.applications.water_fat.spectrum import MHZ_PER_TESLA, SPECTRA
 
 CALIBRATION_WIDTH = 24
 CYCLE_MS = 800.0

@@ -51,12 +51,12 @@ class TooLargeError(Exception):
 def get_backend(device: str) -> Backend:
     """The back end called cpu, cuda or cuda:N."""
     if device == "cpu":
-        from recon.backends.cpu import CPU
+        from recon.backends.cpu.backend import CPU
 
         return CPU
     if not (match := re.fullmatch(r"cuda(?::(\d{1,3}))?", device)):
         raise InputError(f"Unknown device {device[:40]!r}; use auto, cpu, cuda or cuda:N.")
-    from recon.backends.cuda import open_device
+    from recon.backends.cuda.backend import open_device
 
     return open_device(int(match[1] or 0))
 

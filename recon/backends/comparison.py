@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
 from recon.backends import Array, Backend, backend_of, get_backend, to_host
-from recon.chemistry.spectrum import Echoes, WaterFatOptions
-from recon.encoding import Encoding
-from recon.labelling import choose_smoothly
+from recon.encodings.cartesian import Encoding
 from recon.models.phase import PhaseModel
 from recon.models.species import SpeciesModel
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.wavelet import WaveletPrior
+from recon.smoothness.labelling import choose_smoothly
 
 AGREEMENT = 1e-3  # a hundred times the rounding, and far below what a wrong or missing step changes
 GRID = 9, 10, 13

@@ -10,8 +10,8 @@ from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
 from recon.coils.noise import estimate_noise, noise_model
 from recon.coils.region import WIDEST, calibration_data
+from recon.encodings.kspace import KSpace
 from recon.errors import InputError, doubt
-from recon.kspace import KSpace
 from recon.options import Options
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from recon.backends import backend_of, to_host
+from recon.encodings.kspace import KSpace
 from recon.errors import InputError, warn
-from recon.kspace import KSpace
 
 OUTER_LINES = 256
 DISAGREEMENT = 2.0  # a factor in amplitude; filters, averaging and bandwidth rules explain less

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
+from recon.encodings.kspace import Box, KSpace
 from recon.errors import CalibrationError
-from recon.kspace import Box, KSpace
 
 WIDEST = 24
 NARROWEST = 6

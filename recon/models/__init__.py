@@ -1,1 +1,1 @@
-"""How each application's unknowns make complex images."""
+"""Voxel models that several applications use: how their unknowns make complex images."""

@@ -86,7 +86,7 @@ class WaveletPrior:
         return values
 
     def _shrink_fused(self, backend: Backend, volumes: np.ndarray, threshold: float, shifts: list[list[int]]) -> None:
-        from recon.backends.cpu_wavelets import shrink_volumes
+        from recon.backends.cpu.wavelets import shrink_volumes
 
         banks, grid, passes = filter_banks(self.wavelet, backend), list(volumes.shape[1:]), []
         for level, shift in enumerate(shifts):

@@ -2,7 +2,8 @@ import sys
 
 import pytest
 
-from recon.backends import choice, cuda
+from recon.backends import choice
+from recon.backends.cuda import backend as cuda
 from tests.support import strict_cupy
 
 

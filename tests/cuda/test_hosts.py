@@ -11,8 +11,9 @@ import pytest
 
 import recon
 from benchmarks.launches import launches
-from gadgets import selftest
-from recon.backends import comparison, cuda
+from gadgets.pipeline import selftest
+from recon.backends import comparison
+from recon.backends.cuda import backend as cuda
 from recon.errors import collect_warnings
 from recon.problem import Problem, slab_map
 from tests.support import strict_cupy

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from recon import DivergenceFreePrior, PhaseModel, TemporalPrior, WaveletPrior
-from recon.backends import cpu, cuda, to_host
-from recon.chemistry.spectrum import Echoes, WaterFatOptions
-from recon.encoding import Encoding
-from recon.labelling import choose_smoothly
+from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
+from recon.backends import to_host
+from recon.backends.cpu import backend as cpu
+from recon.backends.cuda import backend as cuda
+from recon.encodings.cartesian import Encoding
 from recon.models.species import SpeciesModel
+from recon.smoothness.labelling import choose_smoothly
 from tests.support.arrays import gaussian, relative_error
 from tests.support.host_kernels import signatures
 

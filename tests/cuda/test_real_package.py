@@ -6,8 +6,8 @@ from functools import reduce
 
 import pytest
 
-from gadgets import selftest
-from recon.backends import cuda
+from gadgets.pipeline import selftest
+from recon.backends.cuda import backend as cuda
 from tests.support.examples import EXAMPLES
 from tests.support.host_kernels import signatures
 from tests.support.strict_cupy import DeviceArray

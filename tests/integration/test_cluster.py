@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from gadgets.mrd.header import Header
-from gadgets.pipeline import Pipeline
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from recon import InputError
 from tests.support.arrays import blobs, scattered, with_phase
@@ -54,14 +54,14 @@ def test_a_worker_killed_part_way_loses_nothing(client):
 
 
 def test_an_absent_scheduler_is_named(monkeypatch):
-    monkeypatch.setattr("gadgets.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 0.5)
     with pytest.raises(InputError, match="No Dask scheduler"):
         several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{free_port()}")
 
 
 @pytest.mark.parametrize("victim", ["worker", "scheduler"])
 def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, capfd):
-    monkeypatch.setattr("gadgets.cluster.CONNECT_SECONDS", 3)
+    monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 3)
     stream, port, dask = several_slices(3), free_port(), [sys.executable, "-m", "distributed.cli.dask_{}"]
     address, quiet = f"tcp://127.0.0.1:{port}", {"stderr": subprocess.DEVNULL}
     words = {

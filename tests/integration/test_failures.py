@@ -15,10 +15,10 @@ import pydicom
 import pytest
 from pynetdicom import AE, StoragePresentationContexts, evt
 
-from gadgets.dicom.pacs import Pacs, StoreError
 from gadgets.mrd import limits
 from gadgets.mrd.header import Header
 from gadgets.online.chains import shipped_chains
+from gadgets.outputs.dicom.pacs import Pacs, StoreError
 from gadgets.settings import parse_settings
 from recon import InputError
 from tests.support.arrays import blobs, with_phase

@@ -8,11 +8,11 @@ import numpy as np
 import pydicom
 import pytest
 
-from gadgets.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.mrd.files import read_images, write_raw
 from gadgets.mrd.header import Header
 from gadgets.mrd.wire import Reader
 from gadgets.online.chains import shipped_chains
+from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.simulate.scans import CASES
 from tests.support.arrays import decibels
 from tests.support.programs import ask_gadget, gadget, phasecycle, serving

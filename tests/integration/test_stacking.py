@@ -6,10 +6,10 @@ import subprocess
 import numpy as np
 import pytest
 
-from gadgets.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.mrd.header import Header
-from gadgets.numbering import Numbering, Slab
-from gadgets.pipeline import Pipeline
+from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.pipeline.numbering import Numbering, Slab
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from gadgets.simulate.scans import Simulation
 from tests.support.arrays import blobs

@@ -10,7 +10,7 @@ from ismrmrd.hdf5 import acquisition_header_dtype
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
-from gadgets.pipeline import Pipeline
+from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import parse_settings
 from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
 

@@ -1,0 +1,1 @@
+"""Which reconstruction a scan gets."""

@@ -1,0 +1,192 @@
+"""Collect readouts by slice and repetition, and tell when each is complete."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from gadgets.intake.noise import NoiseScan
+from gadgets.intake.unsupported import TrajectoryCheck
+from gadgets.mrd import readouts as flags
+from gadgets.mrd.header import Header
+from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, kind_of, route_of
+from recon.errors import InputError
+
+LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
+Key = tuple[int, int]  # repetition, slice
+
+
+class Lines:
+    """Readouts in their order of arrival, packed into chunks of one shape each."""
+
+    def __init__(self) -> None:
+        self._heads = bytearray()
+        self._chunks: list[tuple[np.ndarray, list[int]]] = []
+        self._open: dict[tuple[int, ...], tuple[np.ndarray, list[int]]] = {}
+        self.count = self.nbytes = 0
+
+    def add(self, readout: Readout) -> None:
+        data = readout.data
+        chunk = self._open.get(data.shape)
+        if chunk is None or len(chunk[1]) == len(chunk[0]):
+            rows = max(1, min(8 * len(chunk[0]) if chunk else 8, LARGEST_CHUNK // data.nbytes))
+            chunk = self._open[data.shape] = np.empty((rows, *data.shape), "c8"), []
+            self._chunks.append(chunk)
+        chunk[0][len(chunk[1])] = data
+        chunk[1].append(self.count)
+        self._heads += readout.head
+        self.count += 1
+        self.nbytes += data.nbytes + HEAD.itemsize
+
+    def __iter__(self) -> Iterator[Readout]:
+        rows = {number: row for data, numbers in self._chunks for number, row in zip(numbers, data, strict=False)}
+        size = HEAD.itemsize
+        return (Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n]) for n in range(self.count))
+
+    def heads(self) -> np.ndarray:
+        return np.frombuffer(bytes(self._heads), HEAD)
+
+    def chunks(self, release: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(data, readout numbers). With `release`, each chunk is freed once it has been used."""
+        chunks = self._chunks[::-1]
+        if release:
+            self._chunks, self._open = [], {}
+        while chunks:
+            data, numbers = chunks.pop()
+            yield data[: len(numbers)], np.array(numbers)
+
+
+class Unit:
+    """One slice or volume of one repetition, with all its echoes, sets, frames and averages."""
+
+    def __init__(self, key: Key) -> None:
+        self.key, self.lines = key, Lines()
+        self.flagged = False
+        self.taken = 0  # how many readouts it had when it was last handed on
+        self.counters: set[tuple[int, int, int, int]] = set()
+        self.places: set[tuple[int, int]] = set()
+
+
+class Buffer:
+    """End flags are only hints. A unit is handed on early when the header or an earlier unit bears the hint out,
+    and again if more of it arrives after all. Whatever is left is handed on when the stream ends.
+    """
+
+    def __init__(self, header: Header, separate_reference: bool, noise: NoiseScan | None = None) -> None:
+        self.separate_reference = separate_reference
+        self.has_phase_corrections = False
+        self.earlier_noise, self._coil_labels, self._check_trajectory = noise, header.coil_labels, TrajectoryCheck()
+        self.own_noise: NoiseScan | None = None
+        self.units: dict[Key, Unit] = {}
+        self.references: dict[int, Unit] = {}
+        self.first_heads: dict[int, bytes] = {}  # by slice counter
+        self.kinds: Counter[Kind] = Counter()
+        self.nbytes = 0
+        self._retired: set[Key] = set()
+        self.current: Unit | None = None  # of the latest imaging readout
+        self.last_flags = 0  # of that readout, and of any others since
+        self.usual_count = 0  # readouts in the latest complete unit
+        self._expected = [header.count(name) for name in ("average", "contrast", "phase", "set")]
+        self._extents = [header.limit(f"kspace_encoding_step_{axis}") for axis in (1, 2)]
+        self._whole = np.prod([limit.maximum - limit.minimum + 1 if limit else 1 for limit in self._extents]) * np.prod(
+            self._expected, dtype=float
+        )
+
+    @property
+    def noise(self) -> NoiseScan | None:
+        return self.own_noise or self.earlier_noise
+
+    @property
+    def keys(self) -> set[Key]:
+        """Of all units so far."""
+        return {*self.units, *self._retired}
+
+    def add(self, readout: Readout) -> Unit | None:
+        """Keep a readout. Returns a unit that has thereby proved complete."""
+        route = route_of(readout.head)
+        kind = kind_of(route)
+        self.kinds[kind] += 1
+        self.last_flags = route.flags | (0 if kind is Kind.IMAGING else self.last_flags)
+        self.has_phase_corrections |= bool(route.flags & flags.PHASE_CORRECTION)
+        if kind is Kind.IMAGING and not route.flags & flags.SURFACE_COIL:
+            self._check_trajectory(readout)
+        if kind is Kind.NOISE:
+            self.own_noise = NoiseScan.add(self.own_noise, readout, self._coil_labels)
+        elif kind is Kind.REFERENCE and (self.separate_reference or route.encoding):
+            self._add_reference(route, readout)
+        elif kind is not Kind.AUXILIARY:
+            return self._add_imaging(route, readout)
+        elif route.flags & flags.END and (unit := self.units.get((route.repetition, route.slice))):
+            unit.flagged = True
+        return None
+
+    def take_out_reference(self, unit: Unit) -> None:
+        """Move a unit's calibration-only lines to its slice's reference, as for all units from now on."""
+        self.separate_reference = True
+        mixed, unit.lines = unit.lines, Lines()
+        for readout in mixed:
+            if kind_of(route := route_of(readout.head)) is Kind.REFERENCE:
+                self._add_reference(route, readout)
+            else:
+                unit.lines.add(readout)
+        self.nbytes -= mixed.nbytes - unit.lines.nbytes
+
+    def _add_reference(self, route: Route, readout: Readout) -> None:
+        unit = self.references.get(route.slice)
+        if unit is None or unit.key[0] != route.repetition:
+            self.nbytes -= unit.lines.nbytes if unit else 0
+            unit = self.references[route.slice] = Unit((route.repetition, route.slice))
+        unit.lines.add(readout)
+        self.nbytes += readout.data.nbytes + HEAD.itemsize
+
+    def _add_imaging(self, route: Route, readout: Readout) -> Unit | None:
+        if route.encoding:
+            raise InputError("Imaging readouts use a second encoding space; split the scan into one file per encoding.")
+        key, previous = (route.repetition, route.slice), self.current
+        if previous is None or previous.key != key:
+            if key in self._retired:
+                raise InputError(
+                    f"Readouts of repetition {key[0]} came long after its end flag; set wait_for_end=on for this scan."
+                )
+            self.first_heads.setdefault(route.slice, readout.head)
+            self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))
+        unit = self.current
+        assert unit is not None
+        unit.lines.add(readout)
+        self.nbytes += readout.data.nbytes + HEAD.itemsize
+        unit.flagged = bool(route.flags & flags.END)
+        unit.counters.add((route.average, route.contrast, route.phase, route.set))
+        unit.places.add((route.line, route.partition))
+        return previous if previous and previous is not unit and self._looks_complete(previous) else None
+
+    def _looks_complete(self, unit: Unit) -> bool:
+        if unit.taken or not (unit.flagged or unit.lines.count == self._whole > 1):
+            return False
+        if unit.lines.count != self.usual_count:
+            if any(
+                len(set(seen)) < count
+                for seen, count in zip(zip(*unit.counters, strict=True), self._expected, strict=True)
+            ):
+                return False
+            for seen, limit in zip(zip(*unit.places, strict=True), self._extents, strict=True):
+                used = np.unique(seen)
+                slack = int(np.diff(used).max(initial=1))
+                if limit and used[-1] + slack < limit.maximum:
+                    return False
+            if unit.lines.count < self.usual_count * 0.8:
+                return False
+        self.usual_count = unit.lines.count
+        return True
+
+    def retire_before(self, key: Key) -> None:
+        """Free what was handed on two repetitions ago."""
+        for old in [
+            k
+            for k, unit in self.units.items()
+            if k[1] == key[1] and k[0] < key[0] - 1 and unit.taken == unit.lines.count
+        ]:
+            self.nbytes -= self.units.pop(old).lines.nbytes
+            self._retired.add(old)
+
+    def remaining(self) -> list[Unit]:
+        return [unit for _, unit in sorted(self.units.items()) if unit.taken != unit.lines.count]

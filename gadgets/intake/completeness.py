@@ -1,0 +1,57 @@
+"""Tell a scan that was aborted from one that ended.
+
+Gadgetron closes a stream in the ordinary way when its client dies, so only the readouts can tell. Headers often
+declare more than is acquired, and converters often set no flags, so it takes both to call a scan incomplete.
+"""
+
+import numpy as np
+
+from gadgets.intake.buffer import Buffer
+from gadgets.mrd.header import Header, Limit
+from gadgets.mrd.readouts import END, LAST_IN_MEASUREMENT
+
+INCOMPLETE = "the scan is incomplete"
+NOUNS = {"slice": "slices", "repetition": "repetitions", "contrast": "echoes", "set": "sets", "phase": "frames"}
+FEWEST_LINES = 0.75  # of those that the other images have; random masks differ by less
+
+
+def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
+    """A clause that says what an incomplete scan lacks, or nothing."""
+    if buffer.current is None or buffer.last_flags & LAST_IN_MEASUREMENT:
+        return ""
+    heads = buffer.current.lines.heads()
+    arrived = {name: len(np.unique(heads["idx"][name])) for name in ("contrast", "set", *["phase"] * (not gated))}
+    repetition = buffer.current.key[0]
+    arrived["slice"] = sum(key[0] == repetition for key in buffer.keys)
+    arrived["repetition"] = len({key[0] for key in buffer.keys})
+    for name, count in arrived.items():
+        if count < header.count(name):
+            return f"only {count} of {header.count(name)} {NOUNS[name]} arrived"
+    if buffer.last_flags & END:
+        return ""
+    for axis, noun in ((1, "line"), (2, "partition")):
+        counters, limit = heads["idx"][f"kspace_encode_step_{axis}"], header.limit(f"kspace_encoding_step_{axis}")
+        if limit and _stops_short(counters.astype(int), limit):
+            return f"only {noun}s {counters.min()}-{counters.max()} of {limit.minimum}-{limit.maximum} arrived"
+    if len(np.unique(heads["idx"]["average"])) < header.count("average"):
+        return "not all averages arrived"
+    if len(heads) < FEWEST_LINES * buffer.usual_count or (not gated and _last_image_is_short(heads)):
+        return "its last image has far fewer lines than the others"
+    return ""
+
+
+def _stops_short(counters: np.ndarray, limit: Limit) -> bool:
+    """Partial Fourier leaves out one end on purpose, so only an end that the scan was heading for counts."""
+    slack = int(np.diff(np.unique(counters)).max(initial=1))
+    low, high = counters.min() - slack > limit.minimum, counters.max() + slack < limit.maximum
+    if not np.ptp(counters):
+        return bool(high and limit.maximum > 1)
+    trend = np.corrcoef(counters, np.arange(len(counters)))[0, 1]
+    return bool((low and high) or (high and trend > 0.5) or (low and trend < -0.5))
+
+
+def _last_image_is_short(heads: np.ndarray) -> bool:
+    counters = np.stack([heads["idx"][name] for name in ("contrast", "set", "phase", "average")], axis=1)
+    _, image, counts = np.unique(counters, axis=0, return_inverse=True, return_counts=True)
+    last = image.ravel()[-1]
+    return len(counts) > 1 and bool(counts[last] < FEWEST_LINES * np.median(np.delete(counts, last)))

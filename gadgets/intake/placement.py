@@ -1,0 +1,167 @@
+"""Where each readout's samples belong in k-space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.intake.signal import Peak
+from gadgets.intake.space import Space, has_placeholder_limits
+from gadgets.intake.vendors import Vendor
+from gadgets.mrd.header import Header
+from gadgets.mrd.readouts import REVERSE
+from recon.errors import InputError, warn
+
+MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
+
+
+def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_centre: int | None) -> None:
+    """Refuse a placeholder header that the readouts contradict, with every setting that it takes."""
+    lines, samples = heads["idx"]["kspace_encode_step_1"].astype(int), int(heads["number_of_samples"].max())
+    centre = int(lines[peak.readout]) if chosen_centre is None else chosen_centre
+    height = max(2 * (centre - lines.min()), 2 * (lines.max() - centre) + 1)
+    if not np.ptp(lines) or (
+        height <= MOST_OVERRUN * encoded.matrix[2] + 2 and samples <= MOST_OVERRUN * encoded.matrix[0] + 2
+    ):
+        return
+    matrix = f"{samples},{height + height % 2},{np.ptp(heads['idx']['kspace_encode_step_2']) + 1}"
+    raise InputError(
+        f"The header is a placeholder, as an unlabelled Pulseq scan leaves it: its limits declare one line, but the "
+        f"readouts have {samples} samples and lines {lines.min()} to {lines.max()}; label the sequence or, if these "
+        f"lines make one image, set encoded_matrix={matrix} center_line={centre} recon_matrix={matrix}, and check "
+        "encoded_fov_mm and recon_fov_mm."
+    )
+
+
+def place_lines(
+    heads: np.ndarray,
+    axis: int,
+    length: int,
+    header: Header,
+    vendor: Vendor,
+    chosen: int | None,
+    peak: Peak,
+    encoding: int,
+) -> tuple[np.ndarray, int]:
+    """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little."""
+    name, setting = ("line", "center_line") if axis == 1 else ("partition", "center_partition")
+    counters = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
+    limit = header.limit(f"kspace_encoding_step_{axis}", encoding)
+    declared, strongest = limit.centre if limit else None, int(counters[peak.readout])
+    low, high = int(counters.min()), int(counters.max())
+    if axis == 1 and has_placeholder_limits(header) and abs(strongest - (declared or 0)) > 2:
+        declared = None
+    if low == high:
+        if axis == 1 and length > 1:
+            raise InputError(
+                f"Every readout has line counter {low}, but the matrix has {length} lines; label the lines in the "
+                "sequence (LIN in Pulseq) and convert the scan again."
+            )
+        return np.zeros(len(heads), int), 1
+    own = int(np.median(heads["idx"]["user"][:, 4 + axis])) if vendor.centre_in_counters else 0
+    if chosen is not None:
+        centre = chosen
+    elif own > 0 and low <= own <= high:
+        centre = own
+        if declared is not None and declared != own:
+            warn(f"The header puts the centre {name} at {declared} but the readouts at {own}, which is used.")
+    elif declared is None or not low <= declared <= high or (declared == 0 and strongest > max(2, length // 8)):
+        centre = length // 2 if abs(strongest - length // 2) <= 2 and high < length else strongest
+        warn(f"The header gives no usable centre {name}, so {centre} is assumed; {setting} overrides it.")
+    elif vendor.midpoint_centres and high - low < 0.95 * length and abs(strongest - declared) > 2:
+        centre = strongest
+        warn(f"The signal peaks at {name} {centre}, not at the header's {declared}, so that is taken as the centre.")
+    else:
+        centre = declared
+        if abs(strongest - centre) > max(4, length // 6):
+            warn(
+                f"The signal peaks at {name} {strongest}, far from the centre at {centre}; "
+                f"check the header, or set {setting}."
+            )
+    if (
+        peak.spike
+        and chosen is None
+        and (centre != declared or (vendor.midpoint_centres and high - low < 0.95 * length))
+        and centre != own
+    ):
+        raise InputError(
+            f"The centre of k-space must come from the signal, but {peak.spike}; "
+            f"scan again, or set {setting}={centre} to accept its stripes."
+        )
+    needed = max(length, 2 * (centre - low), 2 * (high - centre) + 1)
+    if needed > MOST_OVERRUN * length + 2 or (length == 1 and needed > 1):
+        raise InputError(
+            f"The {name} counters run from {low} to {high} around {centre}, which contradicts the matrix of {length}; "
+            f"set encoded_matrix and {setting}, and recon_matrix to suit."
+        )
+    if needed > length:
+        warn(f"The {name} counters overrun the matrix of {length}, so the grid grew to {needed}.")
+    return counters - centre + needed // 2, needed
+
+
+def reversed_lines(heads: np.ndarray, polarity: str) -> np.ndarray:
+    if polarity == "flags":
+        return np.asarray(heads["flags"] & np.uint64(REVERSE) != 0)
+    echo = np.unique(heads["idx"]["contrast"], return_inverse=True)[1]
+    return np.asarray((echo % 2 == 1) & (polarity != "monopolar"))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """For each readout, after any flip: samples first..last are good, and sample i goes to i + shift."""
+
+    first: np.ndarray
+    last: np.ndarray
+    shift: np.ndarray
+    length: int
+    fov_mm: float
+
+
+def place_samples(
+    heads: np.ndarray,
+    flipped: np.ndarray,
+    encoded: Space,
+    recon: Space,
+    vendor: Vendor,
+    peak: Peak,
+    flipped_peak: Peak | None,
+    short_means_narrow: bool,
+) -> Samples:
+    """A readout half as long as declared has lost its oversampling, if `short_means_narrow`, or else its resolution."""
+    count, centre, before, after = (
+        heads[name].astype(int) for name in ("number_of_samples", "center_sample", "discard_pre", "discard_post")
+    )
+    if (before + after >= count).any():
+        raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
+    length, fov = encoded.matrix[0], encoded.fov_mm[0]
+    typical, middle, top = int(count[peak.readout]), int(centre[peak.readout]), peak.sample
+    narrow = length * recon.fov_mm[0] / fov
+    if (
+        short_means_narrow
+        and narrow < 0.9 * length
+        and count.max() <= narrow + 1
+        and 2 * max(middle, typical - middle) <= narrow + 2
+    ):
+        length, fov = max(round(narrow), 1), recon.fov_mm[0]
+        warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
+    unset = middle >= typical or (middle == 0 and top > max(2, typical // 8))
+    if unset or (vendor.midpoint_centres and typical < 0.95 * length and abs(top - middle) > 2):
+        found = typical // 2 if abs(top - typical // 2) <= 2 else top
+        centre = count - (typical - found)
+        warn(f"The readouts' center_sample does not match the echo, so sample {found} is assumed.")
+    mirrored = count - centre - count % 2 * (centre == count // 2)
+    if flipped_peak is not None:
+        # Converters differ on whether a reversed line's centre counts before or after flipping: the echo tells.
+        i, seen = flipped_peak.readout, count[flipped_peak.readout] - 1 - flipped_peak.sample
+        if abs(mirrored[i] - centre[i]) > 4 and abs(seen - centre[i]) < abs(seen - mirrored[i]):
+            mirrored = centre
+    centre = np.where(flipped, mirrored, centre)
+    first, last = np.where(flipped, after, before), count - np.where(flipped, before, after)
+    needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
+    if needed > MOST_OVERRUN * length + 2:
+        raise InputError(
+            f"The readouts span {needed} samples around their centre, which contradicts the matrix of {length}; "
+            "set encoded_matrix and encoded_fov_mm."
+        )
+    length = needed if needed > length + 2 else length  # a sample or two at the very edge is not worth an odd grid
+    shift = length // 2 - centre
+    return Samples(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov)

@@ -1,0 +1,70 @@
+"""Calibration data from outside a unit: a separate reference scan, or neighbouring repetitions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gadgets.intake.assembly import Assembled, Assembler
+from gadgets.intake.buffer import Lines
+from recon.backends import centred_fft
+from recon.coils.region import WIDEST
+from recon.encodings.kspace import KSpace, compact
+from recon.errors import InputError, collect_warnings, warn
+
+
+def centre_of(kspace: KSpace) -> KSpace:
+    """More of the readout is kept, or blur would carry anatomy from one of its ends to the other."""
+    return kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
+
+
+def pool_centres(centres: Sequence[KSpace]) -> KSpace:
+    """Centres of one shape as the frames of one k-space, so that they fill each other's gaps."""
+    last = centres[-1]
+    alike = [part for part in centres if part.shape == last.shape and part.coils == last.coils]
+    frames = last.shape[1]
+    lines = np.concatenate([part.lines + [0, i * frames, 0, 0] for i, part in enumerate(alike)])
+    valid = np.concatenate([part.valid_of(np.arange(len(part.lines))) for part in alike])
+    shape = last.shape[0], frames * len(alike), *last.grid
+    return KSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
+
+
+def assemble_reference(assembler: Assembler, lines: Lines, imaging: Assembled) -> KSpace:
+    """A short readout may lack the oversampling, or the resolution. The reading that outlines the same object wins."""
+    readings = []
+    for short_means_narrow in (False, True):
+        with collect_warnings() as warnings:
+            reading = assembler.assemble(lines, is_reference=True, short_means_narrow=short_means_narrow)
+        readings.append((_matching_reference(reading, imaging), warnings))
+        if lines.heads()["number_of_samples"].max() >= 0.9 * assembler.encoded.matrix[0]:
+            break
+    outline = _outline(imaging.kspace)
+    reference, warnings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
+    for message in warnings:
+        warn(message)
+    return reference
+
+
+def _outline(kspace: KSpace) -> np.ndarray:
+    """The object's shadow along the readout, at low resolution and of unit norm."""
+    centre = kspace.crop(kspace.central_box(WIDEST))
+    profiles = centred_fft(centre.data, [-1], inverse=True).astype("c16")
+    shadow = np.sqrt((abs(profiles) ** 2).sum(axis=(0, 1)))
+    shadow = np.interp(np.linspace(0, 1, WIDEST), np.linspace(0, 1, len(shadow)), shadow)
+    return np.asarray(shadow / (np.linalg.norm(shadow) + 1e-300))
+
+
+def _matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
+    """The reference's k-space, once it is known to show the same coils over the same field of view."""
+    flat = [n == 1 for n in imaging.space.matrix]
+    same_view = np.isclose(reference.space.fov_mm, imaging.space.fov_mm, rtol=0.04) | flat
+    if (
+        reference.kspace.coils != imaging.kspace.coils
+        or not same_view.all()
+        or flat != [n == 1 for n in reference.space.matrix]
+    ):
+        raise InputError(
+            f"The calibration scan ({reference.kspace.coils} channels, {reference.space}) does not match the "
+            "imaging scan "
+            f"({imaging.kspace.coils} channels, {imaging.space}); acquire both over one field of view with one coil."
+        )
+    return centre_of(reference.kspace)

@@ -1,0 +1,74 @@
+"""What the samples themselves say: where they were measured, where the echo is, and whether a spike outshines it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gadgets.intake.buffer import Lines
+from recon.errors import InputError
+
+ECHO_REACH = 2  # samples and lines; an echo's strongest sample is this near to its bulk
+SPIKE_CONTRAST = 3  # times the samples around it; k-space away from the echo is never as sharp
+
+
+class Peak(NamedTuple):
+    """The top of the echo, which shows the centre where the header does not."""
+
+    readout: int
+    sample: int
+    spike: str = ""  # names a stronger sample that is no echo
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One entry per readout. Sizes are summed over the channels."""
+
+    strength: np.ndarray  # of the strongest sample
+    top: np.ndarray  # its index
+    bulk: np.ndarray  # the strongest that has support on both sides, which a spike lacks
+    bulk_top: np.ndarray
+    zeros_before: np.ndarray  # samples that are discarded, or stored as exact zeros
+    zeros_after: np.ndarray
+
+    @classmethod
+    def of(cls, lines: Lines) -> "Signal":
+        heads = lines.heads()
+        signal = cls(*(np.zeros(lines.count, kind) for kind in (float, int, float, int, int, int)))
+        for data, numbers in lines.chunks(release=False):
+            profile, sample = abs(data).sum(axis=1), np.arange(data.shape[2])
+            before, after = heads["discard_pre"][numbers, None], heads["discard_post"][numbers, None]
+            profile[(sample < before) | (sample[::-1] < after)] = 0
+            padded = np.pad(profile, [(0, 0), (1, 1)], "edge")
+            bulk = np.minimum(padded[:, :-2], padded[:, 2:]) if len(sample) >= 8 else profile
+            signal.strength[numbers], signal.top[numbers] = profile.max(axis=1), profile.argmax(axis=1)
+            signal.bulk[numbers], signal.bulk_top[numbers] = bulk.max(axis=1), bulk.argmax(axis=1)
+            signal.zeros_before[numbers] = (profile != 0).argmax(axis=1)
+            signal.zeros_after[numbers] = (profile[:, ::-1] != 0).argmax(axis=1)
+        if not np.isfinite(signal.strength).all():
+            counter = heads["scan_counter"][~np.isfinite(signal.strength)][0]
+            raise InputError(
+                f"Readout {counter} holds NaN or infinite samples; convert the scan again, or remove that readout."
+            )
+        return signal
+
+    def __getitem__(self, chosen: np.ndarray) -> "Signal":
+        return Signal(*(values[chosen] for values in vars(self).values()))
+
+    def peak(self, heads: np.ndarray, among: np.ndarray) -> Peak | None:
+        if not among.any():
+            return None
+        strongest, echo = (int(np.where(among, size, -1).argmax()) for size in (self.strength, self.bulk))
+        lines, partitions = (heads["idx"][f"kspace_encode_step_{axis}"].astype(int) for axis in (1, 2))
+        gaps = [lines - lines[echo], partitions - partitions[echo], self.top - self.bulk_top[echo]]
+        near = among & (np.abs(gaps).max(axis=0) <= ECHO_REACH)
+        if near[strongest] or self.strength[strongest] < SPIKE_CONTRAST * self.bulk[strongest]:
+            return Peak(strongest, int(self.top[strongest]))
+        spike = (
+            f"readout {heads['scan_counter'][strongest]} (line {lines[strongest]}) has a spike at sample "
+            f"{self.top[strongest]} that outshines the echo"
+        )
+        if not near.any():
+            return Peak(echo, int(self.bulk_top[echo]), spike)
+        echo = int(np.where(near, self.strength, -1).argmax())
+        return Peak(echo, int(self.top[echo]), spike)

@@ -1,0 +1,1 @@
+"""Images in other forms: integers, DICOM, VTK and pictures."""

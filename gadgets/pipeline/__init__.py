@@ -1,0 +1,1 @@
+"""From k-space to labelled images: planning, jobs and labels."""

@@ -1,0 +1,57 @@
+"""What a scan is and what would be done with it, without reconstructing it or naming the patient."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from gadgets.intake.noise import NoiseScan
+from gadgets.intake.vendors import vendor_of
+from gadgets.mrd.header import Header, for_label
+from gadgets.mrd.readouts import Readout
+from gadgets.pipeline.planner import Planned, Planner
+from gadgets.settings import Settings
+from recon.coils.region import calibration_data
+from recon.errors import InputError
+
+
+def describe_scan(
+    header: Header, settings: Settings, readouts: Iterable[Readout], noise: NoiseScan | None = None
+) -> Iterator[tuple[str, str]]:
+    """Named lines. A scan that would be refused raises, after the lines that its header gives."""
+    field_t = settings.field_strength_t or for_label(lambda: header.field_t)
+    yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
+    planner = Planner(header, settings, noise)
+    yield "encoded", str(planner.assembler.encoded)
+    yield "images", str(planner.assembler.recon)
+    units = 0
+    warnings: dict[str, None] = {}
+    for planned in planner.plan(readouts):
+        if not units:
+            yield from _describe_job(planned)
+        units += len(planned.origins)
+        warnings |= dict.fromkeys(planned.warnings)
+    yield "readouts", ", ".join(f"{count} {kind.value}" for kind, count in planner.buffer.kinds.items()) or "none"
+    if not units:
+        raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
+    yield "volumes", f"{units} (slices or slabs, times repetitions)"
+    yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
+    if planner.incomplete:
+        yield "doubt", planner.incomplete
+    yield from (("assumed", text) for text in warnings)
+
+
+def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
+    plan, measurement = planned.job.plan, planned.job.measurements[0]
+    kspace = measurement.kspace
+    yield "application", "; ".join(filter(None, [plan.application, plan.summary]))
+    yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
+    spans = [np.flatnonzero(kspace.valid.any(axis=0)), kspace.lines[:, 2], kspace.lines[:, 3]]
+    covered = [(np.ptp(span) + 1) / n for span, n in zip(spans, kspace.grid, strict=True)]
+    share = len(kspace.lines) * kspace.valid.mean() * kspace.grid[0] / np.prod(kspace.shape, dtype=float)
+    yield (
+        "sampling",
+        f"{1 / share:.2f}x undersampled; "
+        f"spans {covered[0]:.0%} of read, {covered[2]:.0%} of phase, {covered[1]:.0%} of slice",
+    )
+    x, z, y = calibration_data(measurement.reference or kspace)[0].shape[2:]
+    yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"

@@ -1,0 +1,147 @@
+"""From reconstructed volumes to labelled 2D images."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.applications.plans import Plan
+from gadgets.intake.assembly import Assembled
+from gadgets.intake.space import Pose, Space
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta
+from gadgets.mrd.readouts import TICK_MS
+from gadgets.mrd.roles import ROLES
+from gadgets.pipeline.numbering import Numbering, Slab
+from gadgets.pipeline.resample import resample
+from gadgets.version import VERSION
+from recon.errors import DOUBT
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What images need to know of a slice or volume, once its k-space is gone."""
+
+    space: Space
+    pose: Pose
+    head: np.void
+    encodes: list[tuple[int, int]]
+    frames: list[int]
+    trigger_ms: list[float]
+
+    @classmethod
+    def of(cls, part: Assembled) -> "Origin":
+        return cls(part.space, part.pose, part.head, part.encodes, part.frames, part.trigger_ms)
+
+    @property
+    def repetition(self) -> int:
+        return int(self.head["idx"]["repetition"])
+
+    @property
+    def slab(self) -> Slab:
+        return Slab.of(self.head, self.pose)
+
+
+class Labeller:
+    def __init__(self, header: Header, recon: Space, known: Sequence[Origin], slabs: Sequence[Slab]) -> None:
+        """`known` are the first slices or volumes. `slabs` says where all of the scan's lie, if that is known."""
+        self.header, self.recon = header, recon
+        target = self._target(known[0].space)
+        self._numbering = Numbering(slabs, target.matrix[1], target.fov_mm[1])
+        self._first_repetition = min(origin.repetition for origin in known)
+        self._encodes = max(len(origin.encodes) for origin in known)
+        self._frames = max(len(origin.frames) for origin in known)
+        self._first_voxels = 0
+
+    def images(
+        self, volumes: dict[str, np.ndarray], misfit: np.ndarray, origin: Origin, plan: Plan, notes: Meta
+    ) -> Iterator[Image]:
+        """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode, frame)."""
+        target = self._target(origin.space)
+        gain = np.float32(self._gain(origin.space))
+        intensities = [volume for name, volume in volumes.items() if not ROLES[name].unit]
+        bright = gain * max(float(np.quantile(v.ravel()[:: v.size // 50_000 | 1], 0.995)) for v in intensities)
+        for name, volume in volumes.items():
+            role = ROLES[name]
+            kind = "angle" if name == "phase" else "linear" if role.unit else "sinc"
+            for encode, frame in np.ndindex(*volume.shape[:2]):
+                slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
+                head = self._head(origin, target, encode, frame)
+                head["image_type"] = PHASE if name == "phase" else REAL if role.unit else MAGNITUDE
+                meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
+                meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
+                if doubts := [text for text in notes.get("PhaseCycleWarnings", []) if text.startswith(DOUBT)]:
+                    meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
+                if not role.unit:
+                    meta["PhaseCycleBrightness"] = [f"{bright:.6g}"]
+                time = max(origin.repetition - self._first_repetition, 0)
+                time = (time * (self._encodes if len(volume) > 1 else 1) + encode) * self._frames + frame
+                for z in range(target.matrix[1]):
+                    head["image_series_index"], number = self._numbering.place(origin.slab, role.series, time, z)
+                    yield self._slice(head.copy(), meta, slices, origin.pose, target, z, number)
+
+    def _target(self, source: Space) -> Space:
+        if source.matrix[1] > 1:
+            return self.recon
+        (nx, _, ny), (width, _, height) = self.recon.matrix, self.recon.fov_mm
+        return Space((nx, 1, ny), (width, source.fov_mm[1], height))
+
+    def _gain(self, source: Space) -> float:
+        """The FFT is unitary on each unit's own grid; this keeps one scale where grids differ between slices."""
+        self._first_voxels = self._first_voxels or math.prod(source.matrix)
+        return math.sqrt(math.prod(source.matrix) / self._first_voxels)
+
+    def _head(self, origin: Origin, target: Space, encode: int, frame: int) -> np.ndarray:
+        head, (nx, nz, ny), (width, depth, height) = np.zeros((), IMAGE_HEAD), target.matrix, target.fov_mm
+        for name in ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "user_int", "user_float"):
+            head[name] = origin.head[name]
+        head["version"], head["channels"] = 1, 1
+        head["matrix_size"], head["field_of_view"] = (nx, ny, 1), (width, height, depth / nz)
+        head["read_dir"], head["slice_dir"], head["phase_dir"] = origin.pose.axes
+        head["slice"], head["repetition"] = origin.head["idx"]["slice"], origin.head["idx"]["repetition"]
+        head["set"], head["contrast"] = origin.encodes[encode]
+        head["phase"] = origin.frames[frame]
+        # Gadgetron's DICOM writer repeats the previous trigger time for a stamp of 0.
+        head["physiology_time_stamp"][0] = max(round(origin.trigger_ms[frame] / TICK_MS), len(origin.frames) > 1)
+        return head
+
+    def _slice(
+        self, head: np.ndarray, meta: Meta, volume: np.ndarray, pose: Pose, target: Space, z: int, number: int
+    ) -> Image:
+        depth = target.matrix[1]
+        head["position"] = pose.position + (z - depth // 2) * target.voxel_mm[1] * pose.axes[1]
+        head["slice"] = (int(head["slice"]) * depth + z) & 0xFFFF
+        head["image_index"] = number & 0xFFFF
+        pixels = np.ascontiguousarray(volume[:, z].T, "<f4")
+        return Image(head, pixels, meta | {"GADGETRON_ImageNumber": [str(number)]})
+
+    def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
+        role, (read, normal, phase) = ROLES[name], origin.pose.axes
+        title = f"phasecycle {role.title}"
+        comments = [plan.summary] if plan.summary else []
+        meta = {
+            "PhaseCycleRole": [name], "PhaseCycleUnits": [role.unit or "a.u."], "PhaseCycleVersion": [VERSION],
+            "PhaseCycleApplication": [plan.application], "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
+            "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"], "GADGETRON_DataRole": [role.gadgetron],
+            "SeriesDescriptionAdditional": [title], "SequenceDescriptionAdditional": [title],
+            "GADGETRON_SeqDescription": [title], "ImageType": [role.dicom_type[1]],
+            "ImageProcessingHistory": ["PHASECYCLE"], "Keep_image_geometry": ["1"],
+            "ImageRowDir": _vector(read), "ImageColumnDir": _vector(phase), "ImageSliceDir": _vector(normal),
+        }  # fmt: skip
+        if contrast < len(plan.te_ms):
+            meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
+        if len(origin.frames) > 1:
+            meta |= {
+                "PhaseCycleTriggerTime": [f"{origin.trigger_ms[frame]:.6g}"],
+                "PhaseCycleFrames": [str(len(origin.frames))],
+            }
+        if name in plan.venc_cm_s:
+            direction = {"velocity_read": read, "velocity_phase": phase, "velocity_slice": normal}[name]
+            meta |= {"FlowVelocity": [f"{plan.venc_cm_s[name]:g}"], "PhaseCycleDirection": _vector(direction)}
+            comments.append(f"positive along LPS ({', '.join(f'{c:.3f}' for c in direction + 0.0)})")
+        return meta | ({"ImageComments": ["; ".join(comments)]} if comments else {})
+
+
+def _vector(direction: np.ndarray) -> list[str]:
+    return [f"{component:.9f}" for component in direction]

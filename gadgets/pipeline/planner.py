@@ -1,0 +1,208 @@
+"""Turn a stream of readouts into jobs, as soon as each has all it needs."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.applications.plans import choose_application, make_plan
+from gadgets.intake.assembly import Assembled, Assembler
+from gadgets.intake.buffer import Buffer, Key, Unit
+from gadgets.intake.completeness import INCOMPLETE, what_is_missing
+from gadgets.intake.noise import NoiseScan
+from gadgets.intake.references import assemble_reference, centre_of, pool_centres
+from gadgets.intake.selection import holds_separate_reference, may_be_survey
+from gadgets.intake.unsupported import check_not_echo_planar
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import check_memory, machine_memory
+from gadgets.mrd.readouts import Readout
+from gadgets.pipeline.jobs import Job
+from gadgets.pipeline.labels import Origin
+from gadgets.settings import Settings
+from recon.backends.choice import gpu_expected
+from recon.coils.calibration import Measurement
+from recon.coils.region import NO_CALIBRATION, has_calibration
+from recon.encodings.kspace import KSpace
+from recon.errors import CalibrationError, InputError, collect_warnings, warn
+
+POOLED_REPETITIONS = 8
+GPU_BATCH_VOXELS = 1 << 19
+
+
+@dataclass
+class Ready:
+    key: Key
+    part: Assembled
+    warnings: list[str]
+    noise: np.ndarray | None
+    reference: KSpace | None = None
+
+
+@dataclass(frozen=True)
+class Planned:
+    job: Job
+    origins: list[Origin]
+    warnings: list[str]
+
+
+class Planner:
+    def __init__(self, header: Header, settings: Settings, noise: NoiseScan | None = None) -> None:
+        self.header, self.settings = header, settings
+        self.memory_limit = settings.memory_limit_gib * 2**30 if settings.memory_limit_gib else 0.8 * machine_memory()
+        self._assembler: Assembler | None = None
+        self._header_warnings: list[str] = []
+        mode = header.text("encoding/parallelImaging/calibrationMode").lower()
+        separate = (
+            mode in ("separate", "external")
+            if settings.reference_lines == "auto"
+            else settings.reference_lines == "separate"
+        )
+        self.buffer = Buffer(header, separate, noise)
+        self._uncalibrated: dict[int, list[Ready]] = defaultdict(list)
+        self._centres: dict[int, deque[KSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
+        self._stacks: dict[tuple[object, ...], dict[int, Ready]] = defaultdict(dict)
+        self.incomplete = ""  # why, once the stream has ended too soon
+        self._sent: set[Key] = set()
+
+    @property
+    def assembler(self) -> Assembler:
+        """Made at the first imaging readout: the header of a noise-only measurement need not describe an image."""
+        if self._assembler is None:
+            with collect_warnings() as self._header_warnings:
+                self._assembler = Assembler(self.header, self.settings, self.memory_limit)
+        return self._assembler
+
+    def plan(self, readouts: Iterable[Readout]) -> Iterator[Planned]:
+        for readout in readouts:
+            unit = self.buffer.add(readout)
+            check_memory(self.buffer.nbytes, self.memory_limit)
+            if self._assembler is None and self.buffer.units:
+                _ = self.assembler  # refuse a bad header now, not after the whole scan
+            if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
+                yield from self._take(unit, final=False)
+                self.buffer.retire_before(unit.key)
+        frames = self.settings.cardiac_frames
+        gated = bool(self.buffer.units and (self.header.parameter("RetroGatedImages") if frames is None else frames))
+        if missing := what_is_missing(self.buffer, self.header, gated):
+            self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
+        try:
+            yield from self._finish()
+        except InputError as error:
+            if not self.incomplete:
+                raise
+            raise InputError(f"No image can be made, since {self.incomplete}. {error}") from error
+
+    def _finish(self) -> Iterator[Planned]:
+        for unit in self._without_surveys(self.buffer.remaining()):
+            yield from self._take(unit, final=True)
+        for number in list(self._uncalibrated):  # a reference may come last
+            yield from self._calibrate(number)
+        for stack in self._stacks.values():
+            yield from self._jobs(list(stack.values()))
+        if any(self._uncalibrated.values()):
+            raise CalibrationError(NO_CALIBRATION)
+
+    def _without_surveys(self, units: list[Unit]) -> list[Unit]:
+        """A survey may have slice counters of its own. What looks like one is the scan only if there is no other."""
+        imaging = [unit for unit in units if unit.taken or not may_be_survey(unit.lines.heads(), self.header)]
+        if len(imaging) == len(units) or not (imaging or self._centres):
+            return units
+        self._header_warnings.append("Slices that hold only a coil survey or body-coil lines were left out.")
+        return imaging
+
+    def _take(self, unit: Unit, final: bool) -> Iterator[Planned]:
+        with collect_warnings() as warnings:
+            if self.settings.reference_lines == "auto" and holds_separate_reference(unit.lines):
+                warn("The calibration lines differ from the imaging lines that they repeat, so they are kept apart.")
+                self.buffer.take_out_reference(unit)
+            unit.taken = unit.lines.count
+            check_not_echo_planar(unit.lines.heads(), self.buffer.has_phase_corrections, self.header)
+            part, noise = self.assembler.assemble(unit.lines, release=final), self.buffer.noise
+            if noise is None and self.header.noise_id:
+                warn(
+                    "The header depends on an earlier noise measurement that is not at hand, so the noise is estimated "
+                    "from the data; send that measurement first, or give it with --noise."
+                )
+            dwell_us = float(part.head["sample_time_us"])
+            covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
+            if unit.key in self._sent:
+                warn(
+                    "More readouts came after this slice's end flag; "
+                    "this image replaces the incomplete one sent before."
+                )
+        waiting = self._uncalibrated[unit.key[1]]
+        waiting[:] = [ready for ready in waiting if ready.key != unit.key]
+        waiting.append(Ready(unit.key, part, warnings, None if covariance is None else covariance / part.averages))
+        self._centres[unit.key[1]].append(centre_of(part.kspace))
+        yield from self._calibrate(unit.key[1])
+
+    def _calibrate(self, number: int) -> Iterator[Planned]:
+        """Hand on those units of a slice for which calibration data can now be found."""
+        waiting, self._uncalibrated[number] = self._uncalibrated[number], []
+        for ready in waiting:
+            with collect_warnings() as warnings:
+                found = self._find_reference(ready, number)
+            ready.warnings += warnings
+            if found:
+                yield from self._stack(ready)
+            else:
+                self._uncalibrated[number].append(ready)
+        if len(self._uncalibrated[number]) > POOLED_REPETITIONS and not self.buffer.separate_reference:
+            raise CalibrationError(NO_CALIBRATION)
+
+    def _find_reference(self, ready: Ready, number: int) -> bool:
+        if scan := self.buffer.references.get(number):
+            ready.reference = assemble_reference(self.assembler, scan.lines, ready.part)
+            if has_calibration(ready.reference):
+                return True
+        ready.reference = None
+        if has_calibration(ready.part.kspace):
+            return True
+        ready.reference = pool_centres(self._centres[number])
+        if found := has_calibration(ready.reference) and ready.reference.coils == ready.part.kspace.coils:
+            warn("This repetition has no calibration region of its own, so its coil maps come from its neighbours.")
+        return found
+
+    def _stack(self, ready: Ready) -> Iterator[Planned]:
+        """2D slices wait for each other where that helps: against water/fat swaps, and to fill a GPU."""
+        part, slices = ready.part, self.header.count("slice")
+        if choose_application(part.encodes, self.settings) == "water_fat":
+            wanted = slices if self.header.limit("slice") else 1 << 16
+        elif self.settings.device.startswith("cuda") or (
+            self.settings.device == "auto" and gpu_expected() and _has_card()
+        ):
+            wanted = min(slices, 8, GPU_BATCH_VOXELS // int(np.prod(part.kspace.shape)))
+        else:
+            wanted = 1
+        if part.space.matrix[1] > 1 or self.settings.solver == "reference":
+            wanted = 1
+        kind = (
+            ready.key[0],
+            part.kspace.shape,
+            part.kspace.coils,
+            tuple(part.encodes),
+            tuple(part.pose.axes.round(2).ravel() + 0),
+        )
+        self._stacks[kind][ready.key[1]] = ready
+        done = len(self._stacks[kind]) + sum(key[0] == ready.key[0] for key in self._sent) >= slices > 1
+        if len(self._stacks[kind]) >= wanted or done:
+            yield from self._jobs(list(self._stacks.pop(kind).values()))
+
+    def _jobs(self, stack: list[Ready]) -> Iterator[Planned]:
+        stack.sort(key=lambda ready: ready.part.pose.height)
+        parts = [ready.part for ready in stack]
+        x, z, y = parts[0].space.voxel_mm
+        spacing = float(np.median(np.diff([part.pose.height for part in parts]))) if len(parts) > 1 else z
+        with collect_warnings() as warnings:
+            plan = make_plan(parts, self.header, self.settings, (x, max(spacing, z), y))
+        warnings = [*self._header_warnings, *(text for ready in stack for text in ready.warnings), *warnings]
+        self._sent.update(ready.key for ready in stack)
+        measurements = [Measurement(ready.part.kspace, ready.reference, ready.noise) for ready in stack]
+        yield Planned(Job(plan, measurements), [Origin.of(part) for part in parts], warnings)
+
+
+def _has_card() -> bool:
+    from recon.backends.cuda.backend import count_devices
+
+    return count_devices() > 0

@@ -1,0 +1,210 @@
+"""The one pipeline behind the file command, the gadgets and the server: readouts in, images out."""
+
+import logging
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gadgets.applications.plans import Plan
+from gadgets.intake.noise import NoiseScan
+from gadgets.intake.space import Pose
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image, Meta
+from gadgets.mrd.readouts import HEAD, Kind, Readout
+from gadgets.pipeline.jobs import Job, Outcome
+from gadgets.pipeline.labels import Labeller, Origin
+from gadgets.pipeline.numbering import Slab
+from gadgets.pipeline.planner import Planner
+from gadgets.settings import Settings
+from recon.backends.blas import serial_blas
+from recon.backends.threads import CORES
+from recon.errors import DOUBT, InputError, collect_warnings, merge_doubts, name_runs
+
+log = logging.getLogger("phasecycle")
+_workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
+
+
+class _Finished(NamedTuple):
+    outcome: Outcome
+    plan: Plan
+    origins: list[Origin]
+    warnings: list[str]
+
+
+def _drained(results: list[_Finished]) -> Iterator[_Finished]:
+    """Frees each once it has been used."""
+    while results:
+        yield results.pop(0)
+
+
+class Pipeline:
+    """Reads on a thread of its own, so the scanner is not held up while slices reconstruct."""
+
+    def __init__(
+        self,
+        header: Header,
+        settings: Settings,
+        noise: NoiseScan | None = None,
+        warnings: Iterable[str] = (),
+        in_order: bool = False,
+    ) -> None:
+        """With `in_order`, images wait until every slice has shown where it lies, so their numbers have no gaps."""
+        self.in_order = in_order
+        self.header, self.settings = header, settings
+        self.planner = Planner(header, settings, noise)
+        self.finished_units = 0
+        self.on_unit: Callable[[], None] = lambda: None
+        self.on_warning: Callable[[str], None] = lambda text: None
+        self._warnings = list(warnings)
+        self._said: set[str] = set()
+        self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._stopped = False
+        self._room = threading.Condition()
+        self._queued_bytes = 0
+
+    @property
+    def noise(self) -> NoiseScan | None:
+        """The noise scan found in this stream."""
+        return self.planner.buffer.own_noise
+
+    @property
+    def incomplete(self) -> str:
+        """Why the scan seems to have been aborted, once its stream has ended."""
+        return self.planner.incomplete
+
+    def images(self, readouts: Iterable[Readout], empty_ok: bool = False) -> Generator[Image, None, None]:
+        """Float32 images, in the order in which their slices were completed. A failure follows what had finished.
+
+        With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
+        """
+        with serial_blas(), ExitStack() as stack:
+            submit: Callable[[Job], Any] = lambda job: _workers.submit(job.run)  # noqa: E731
+            if self.settings.scheduler:
+                from gadgets.pipeline.cluster import Cluster
+
+                submit = stack.enter_context(closing(Cluster(self.settings.scheduler))).submit
+            reader = threading.Thread(target=self._read, args=(readouts, submit), name="phasecycle-read", daemon=True)
+            reader.start()
+            stack.callback(self._stop, reader)
+            yield from self._label()
+        if self.incomplete and not any(self.incomplete in text for text in self._said):
+            log.warning("%s: %s.", DOUBT, self.incomplete)
+        kinds = self.planner.buffer.kinds
+        if not self.finished_units and not (empty_ok and set(kinds) <= {Kind.NOISE}):
+            found = ", ".join(f"{count} {kind.value}" for kind, count in kinds.items()) or "none at all"
+            raise InputError(
+                f"The scan holds no imaging readouts ({found}); check that the right measurement was converted."
+            )
+        if kinds[Kind.AUXILIARY]:
+            log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
+
+    def _read(self, readouts: Iterable[Readout], submit: Callable[[Job], Future[Outcome]]) -> None:
+        def until_stopped() -> Iterator[Readout]:
+            for readout in readouts:
+                yield readout
+                if self._stopped:
+                    raise InputError("The reconstruction was stopped.")
+
+        try:
+            for planned in self.planner.plan(until_stopped()):
+                size = sum(part.kspace.data.nbytes for part in planned.job.measurements)
+                with self._room:  # a source faster than the solver must not fill the memory
+                    self._room.wait_for(lambda: self._stopped or self._queued_bytes < self.planner.memory_limit / 8)
+                    self._queued_bytes += size
+                if not self._stopped:
+                    self._results.put((submit(planned.job), planned.job.plan, planned.origins, planned.warnings, size))
+            self._results.put(None)
+        except BaseException as error:
+            self._results.put(error)
+
+    def _finished(self) -> Iterator[_Finished]:
+        while (entry := self._results.get()) is not None:
+            if isinstance(entry, BaseException):
+                raise entry
+            future, plan, origins, warnings, size = entry
+            outcome: Outcome = future.result()
+            with self._room:
+                self._queued_bytes -= size
+                self._room.notify()
+            for _ in origins:
+                self.finished_units += 1
+                self.on_unit()
+            yield _Finished(outcome, plan, origins, self._warnings + warnings + outcome.warnings)
+
+    def _label(self) -> Iterator[Image]:
+        finished, first, known = self._finished(), [], []
+        for result in finished:
+            first.append(result)
+            known += result.origins
+            if (slabs := self._all_slabs(known)) or not self.in_order:
+                break
+        else:
+            slabs = [origin.slab for origin in known]
+        if not first:
+            return
+        labeller = Labeller(self.header, self.planner.assembler.recon, known, slabs)
+        for outcome, plan, origins, warnings in chain(_drained(first), finished):
+            notes = self._report(plan, origins, warnings, outcome.device)
+            for z, origin in enumerate(origins):
+                planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
+                volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
+                yield from labeller.images(volumes, outcome.misfit[..., z], origin, plan, notes)
+
+    def _all_slabs(self, known: list[Origin]) -> list[Slab]:
+        """Where the slices or volumes lie, once each that the header declares has sent a readout."""
+        heads = [np.frombuffer(head, HEAD)[0] for head in self.planner.buffer.first_heads.copy().values()]
+        if len(heads) < self.header.count("slice") or (self.in_order and not self.header.limit("slice")):
+            return []
+        with collect_warnings():  # each slice gives its own when it is assembled
+            slabs = [Slab.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
+        return list({slab.counter: slab for slab in [*slabs, *(origin.slab for origin in known)]}.values())
+
+    def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
+        """Log each thing once, and return it for the images."""
+        incomplete = self.incomplete
+        warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + warnings
+        warnings = [self._placed(text, origins) for text in merge_doubts(warnings)]
+        noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
+        summary = "; ".join(
+            filter(None, [f"{plan.application} on {device}", str(origins[0].space), plan.summary, f"noise {noise}"])
+        )
+        for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
+            if text not in self._said:
+                self._said.add(text)
+                log.log(level, "%s", text)
+                if level == logging.WARNING:
+                    self.on_warning(text)
+        notes = {
+            "PhaseCycleDevice": [device],
+            "PhaseCycleWarnings": warnings,
+            "PhaseCycleIncomplete": ["1"] * bool(incomplete),
+        }
+        return {name: values for name, values in notes.items() if values}
+
+    def _placed(self, warning: str, origins: list[Origin]) -> str:
+        """A doubt also names its slices, where the scan has others."""
+        if not warning.startswith(DOUBT):
+            return warning
+        counters = {name: [int(origin.head["idx"][name]) for origin in origins] for name in ("slice", "repetition")}
+        places = [
+            f"{name} {name_runs(values)}"
+            for name, values in counters.items()
+            if self.header.count(name) > 1 or any(values)
+        ]
+        return warning.replace(DOUBT, f"{DOUBT} ({', '.join(places)})", 1) if places else warning
+
+    def _stop(self, reader: threading.Thread) -> None:
+        """Wait for the reader, so that the caller has the source to itself again, and drop unstarted jobs."""
+        with self._room:
+            self._stopped = True
+            self._room.notify()
+        reader.join()
+        while not self._results.empty():
+            if isinstance(entry := self._results.get(), tuple):
+                entry[0].cancel()

@@ -1,0 +1,45 @@
+"""Unwrap velocities beyond the VENC, in space and time."""
+
+import math
+
+import numpy as np
+
+from recon.backends import Array, backend_of
+from recon.smoothness.labelling import choose_smoothly, pick
+
+MOST_TURNS = 2
+CLEAR_OF_NOISE = 2.5  # in noise alone, fewer than one voxel in 500 is as bright
+
+
+def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> Array:
+    """Add whole turns to a (frame, x, z, y) phase difference to make it smooth where `strength` is above the noise."""
+    backend = backend_of(phase)
+    xp = backend.xp
+    weights = xp.minimum(strength, 0.5) ** 2 * (strength > noise)
+    axes = [axis for axis in range(4) if phase.shape[axis] > 1 and not (stacked and axis == 2)]
+    steep = xp.zeros(phase.shape, "?")
+    for axis in axes:
+        steep |= (abs(phase - xp.roll(phase, 1, axis)) > math.pi) & (
+            xp.minimum(strength, xp.roll(strength, 1, axis)) > CLEAR_OF_NOISE * noise
+        )
+    box = _bounding_box(steep.any(axis=0))
+    if box is None:
+        return phase
+    turns = xp.asarray((2 * np.pi * np.arange(-MOST_TURNS, MOST_TURNS + 1)).astype("f4"))
+    values, weights = phase[box][..., None] + turns, weights[box]
+    # Of equally smooth choices, the slowest is the likeliest.
+    costs = 0.05 * abs(values) * (weights[..., None] + noise**2 / 100)
+    stiffness = [float(axis in axes) for axis in range(4)]
+    result = phase.copy()
+    result[box] = pick(values, choose_smoothly(values, costs, weights, stiffness, sweeps=6))
+    return result
+
+
+def _bounding_box(marked: Array, margin: int = 3) -> tuple[slice, ...] | None:
+    xp, box = backend_of(marked).xp, [slice(None)]
+    if not bool(marked.any()):
+        return None
+    for axis in range(3):
+        line = marked.any(axis=tuple({0, 1, 2} - {axis}))
+        box.append(slice(max(int(xp.argmax(line)) - margin, 0), len(line) - int(xp.argmax(line[::-1])) + margin))
+    return tuple(box)

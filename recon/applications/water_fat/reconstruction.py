@@ -1,0 +1,123 @@
+"""Water, fat, their phases, the field and R2*, jointly from multi-echo k-space."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from recon.applications.water_fat.bipolar import odd_even_phases, warn_if_mirrored
+from recon.applications.water_fat.field_search import check_precession, estimate_field
+from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
+from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
+from recon.backends import Array, Backend, backend_of, to_host
+from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit, name_place
+from recon.coils.calibration import Measurement
+from recon.encodings.cartesian import Encoding
+from recon.errors import InputError, doubt
+from recon.models.complex_images import rough_images
+from recon.models.phase import PhaseModel
+from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
+from recon.priors.wavelet import WaveletPrior
+from recon.problem import Problem
+from recon.solver import Variable, effective_noise, restore_samples, solve
+
+OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
+
+
+def reconstruct_water_fat(
+    measurements: Sequence[Measurement], options: WaterFatOptions, backend: Backend, *, te_ms: Sequence[float],
+    field_t: float, voxel_mm: Sequence[float], reversed_echoes: Sequence[bool] | None = None,
+) -> WaterFatImages:  # fmt: skip
+    """Images are (frame, x, z, y), and `voxel_mm` is (x, z, y). Reversed echoes must already be flipped back."""
+    count = measurements[0].kspace.shape[0]
+    if len(te_ms) != count:
+        raise InputError(f"There are {count} echoes but {len(te_ms)} echo times; set te_ms to one time per echo.")
+    echoes = Echoes.plan(np.asarray(te_ms, float), field_t, options)
+    echoes.warn_if_ambiguous(options)
+    problem = Problem(measurements, options, backend, copies=7 + 8 / count)
+    (rough,) = problem.solve(partial(rough_images, options=options, iterations=10))
+    warn_if_mirrored(rough[:, 0, 0])
+    offsets = odd_even_phases(rough[:, 0, 0], echoes, reversed_echoes)
+    start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
+    for frame in range(rough.shape[2]) if options.water_fat_model == "full" else ():
+        start[:, :, frame] = _starting_maps(rough[:, :, frame], offsets, echoes, voxel_mm, problem.noise)
+    fit, *species = problem.solve(partial(_solve_species, options=options, echoes=echoes), rough, start, offsets)
+    misfit = judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0]
+    return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+
+
+def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
+    """The field and the decay, as (2, set, x, z, y), of (echo, set, x, z, y) images."""
+    xp = backend_of(images).xp
+    if bool(offsets.any()):
+        images = images * xp.exp(-1j * offsets[:, None])
+    if len(images) > 2:
+        check_precession(images[:, 0], echoes)
+    first = estimate_field(images[:, 0], echoes, voxel_mm, noise)
+    if bool(first.unsure.any()):
+        doubt(f"water and fat may be swapped {name_place(to_host(first.unsure))}")
+    maps = [xp.stack([first.field, first.decay])]
+    if images.shape[1] == 2:
+        second, power = estimate_field(images[:, 1], echoes, voxel_mm, noise), (abs(images) ** 2).mean(axis=0)
+        folded = power[1] > OWN_FIELD_SHARE**2 * power[0] + (2 * noise) ** 2
+        maps.append(xp.where(folded, xp.stack([second.field, second.decay]), maps[0]))
+    return xp.stack(maps, axis=1)
+
+
+def _solve_species(
+    encoding: Encoding, rough: Array, start: Array, offsets: Array, *, options: WaterFatOptions, echoes: Echoes
+) -> tuple[Array, ...]:
+    """The fit to the samples, and then the fields of `Species`."""
+    model = SpeciesModel(rough, start[0], start[1], echoes, offsets)
+    unknowns = model.unknowns
+    if options.solver == "reference":
+        return _solve_as_published(encoding, model, rough, options)
+    noise = effective_noise(encoding) / math.sqrt(len(echoes.times))
+
+    def regularise(rows: slice | int, strength: float, cyclic: bool = False, taper: float = 1.0) -> None:
+        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, taper=taper, seed=(options.seed, len(model.variables)))
+        model.variables.append(Variable(unknowns[rows], prior, strength * noise, cyclic))
+
+    regularise(slice(WATER, FAT + 1), 0.25 * options.magnitude_weight, taper=0.6)
+    regularise(PHASE, options.phase_weight, cyclic=True)
+    regularise(FAT_PHASE, options.phase_weight * (len(echoes.times) > 2))
+    regularise(FIELD, options.phase_weight / echoes.spread, cyclic=bool(echoes.period))
+    regularise(DECAY, options.magnitude_weight * echoes.decays / echoes.spread)
+    images = solve(encoding, model, options, head_start=2.0).images
+    fit = measure_fit(encoding, images)
+    images = restore_samples(encoding, images)  # the last fit sees the measured samples, so the priors bias it little
+    model.damp(min(2 * effective_noise(encoding), 0.1))
+    for _ in range(2):
+        model.follow(images)
+    if len(echoes.times) == 2:
+        water, fat = unknowns[WATER : FAT + 1] * encoding.backend.xp.exp(1j * unknowns[PHASE])
+    else:
+        error = model.fit_of(images, *model.separate(images))[1]
+        water, fat = model.separate(images, error + encoding.noise)
+    return fit, *_species(encoding, model, images, water, fat)
+
+
+def _species(encoding: Encoding, model: SpeciesModel, images: Array, water: Array, fat: Array) -> Species:
+    gains, (signal, error) = encoding.set_gains, model.fit_of(images, water, fat)
+    return Species(
+        water * gains, fat * gains, model.unknowns[FIELD], model.unknowns[DECAY], signal * gains, error * gains
+    )
+
+
+def _solve_as_published(
+    encoding: Encoding, start: SpeciesModel, rough: np.ndarray, options: WaterFatOptions
+) -> tuple[Array, ...]:
+    from recon.reference import published_variables, solve_reference
+
+    echoes, species = start.echoes, np.stack(start.separate(rough))
+    amounts, phases = abs(species), np.concatenate([np.angle(species), start.unknowns[FIELD][None]])
+    matrix = np.array([[[1, 0, time], [0, 1, time]] for time in echoes.times])
+    variables = published_variables(encoding, options, amounts, phases[:2])
+    variables.append(Variable(phases[2], variables[1].prior, variables[1].threshold))
+    weights = np.stack([np.ones(len(matrix)), echoes.fat], axis=1)
+    model = PhaseModel(amounts, phases, matrix, variables, weights=weights, offsets=start.offsets)
+    images = solve_reference(encoding, model, options).astype("c8")
+    water, fat = amounts * np.exp(1j * phases[:2])
+    start.unknowns[FIELD], start.unknowns[DECAY] = phases[2], 0
+    return measure_fit(encoding, images), *_species(encoding, start, restore_samples(encoding, images), water, fat)

@@ -1,0 +1,118 @@
+"""How badly water and fat explain some echoes at each trial field (variable projection)."""
+
+import math
+
+import numpy as np
+
+from recon.applications.water_fat.spectrum import Echoes
+from recon.backends import Array, backend_of, to_host
+
+CHUNK_VALUES = 2_000_000
+DECAY_STEP = 0.16  # between trial decays, as the loss of log signal over the echoes' spread
+
+
+def outer_products(images: Array) -> Array:
+    """(pair, ...) products s_a conj(s_b) of (echo, ...) images, for a <= b. Sums of them pool voxels."""
+    rows, columns = np.triu_indices(len(images))
+    return backend_of(images).xp.stack(
+        [images[a] * images[b].conj() for a, b in zip(rows.tolist(), columns.tolist(), strict=True)]
+    )
+
+
+def bright_samples(images: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` bright voxels of (echo, ...) images, on the host and of unit norm, and their flat indices."""
+    flat = images.reshape(len(images), -1)
+    energy = (abs(flat) ** 2).sum(axis=0)
+    bright = backend_of(images).xp.flatnonzero(energy > 0.5 * energy.mean())
+    bright = bright[:: len(bright) // count | 1]
+    samples = to_host(flat[:, bright])
+    return samples / np.linalg.norm(samples, axis=0), to_host(bright)
+
+
+def trial_decays(echoes: Echoes) -> np.ndarray:
+    """From none to the fastest that the echoes can measure. Faster decay leaves fewer echoes, so steps can widen."""
+    if not echoes.decays:
+        return np.zeros(1)
+    spread = float(np.std(echoes.times))
+    reach = math.log1p(echoes.fastest_decay * spread)
+    return np.expm1(np.linspace(0, reach, max(4, math.ceil(reach / DECAY_STEP) + 1))) / spread
+
+
+class FieldSearch:
+    def __init__(self, echoes: Echoes) -> None:
+        self.echoes, count = echoes, len(echoes.times)
+        # Unevenly spaced echoes have no period: search about 7 ppm each way.
+        self.span = echoes.period or 4 * echoes.shift
+        steps = min(max(24, math.ceil(self.span * np.ptp(echoes.times) * 2.5)), 256)
+        self.fields = (np.arange(steps) / steps - 0.5) * self.span
+        self.step = self.span / steps
+        self.decays = trial_decays(echoes)
+        rates = 1j * self.fields - self.decays[:, None]
+        basis = np.exp(rates[..., None] * echoes.times)[..., None] * np.stack([np.ones(count), echoes.fat], axis=1)
+        self._basis = basis
+        rows, columns = np.triu_indices(count)
+        misfit = np.eye(count) - basis @ np.linalg.pinv(basis)
+        weights = (misfit[..., columns, rows] * np.where(rows == columns, 1, 2)).reshape(-1, len(rows))
+        self._weights = np.concatenate([weights.real, -weights.imag], axis=1).T.astype("f4")
+        self._diagonal = np.flatnonzero(rows == columns).tolist()
+
+    def energy(self, products: Array) -> Array:
+        return sum(products[i].real for i in self._diagonal)
+
+    def misfit(self, samples: np.ndarray) -> float:
+        """What the best field of each voxel leaves unexplained of some (echo, voxel) host samples, summed."""
+        if len(samples) > 3:
+            return float(self.minima(outer_products(samples), 1)[1].sum())
+        # Free phases would fit any three echoes, so water and fat share one (Bydder, Magn Reson Imaging 2011;29:216).
+        adjoint = self._basis.conj().swapaxes(-1, -2)
+        whitened = np.linalg.inv(np.linalg.cholesky((adjoint @ self._basis).real)) @ adjoint
+        amounts = (whitened.reshape(-1, 3).astype("c8") @ samples).reshape(*whitened.shape[:3], -1)
+        fit = ((abs(amounts) ** 2).sum(axis=2) + abs((amounts**2).sum(axis=2))).max(axis=0) / 2
+        left, top, right = (np.take_along_axis(fit, (fit.argmax(axis=0)[None] + i) % len(fit), 0) for i in (-1, 0, 1))
+        peak = top + (left - right) ** 2 / (8 * (2 * top - left - right) + 1e-20)
+        return float((abs(samples) ** 2).sum() - peak.sum())
+
+    def minima(self, products: Array, count: int) -> tuple[Array, Array, Array]:
+        """The fields, residuals and decays of the deepest local minima, each (..., count)."""
+        backend = backend_of(products)
+        xp, flat = backend.xp, products.reshape(len(products), -1)
+        weights, trials = xp.asarray(self._weights), xp.asarray(self.decays.astype("f4"))
+        step = max(1, CHUNK_VALUES // weights.shape[1])
+
+        def search(start: int) -> Array:
+            part = flat[:, start : start + step]
+            table = (weights.T @ xp.concatenate([part.real, part.imag])).reshape(len(self.decays), len(self.fields), -1)
+            curve = xp.ascontiguousarray(table.min(axis=0).T)
+            left, right = xp.roll(curve, 1, 1), xp.roll(curve, -1, 1)
+            ranked, voxel, found = xp.where((curve <= left) & (curve < right), curve, np.inf), xp.arange(len(curve)), []
+            best = xp.argmin(curve, axis=1)
+            for _ in range(count):
+                at = xp.argmin(ranked, axis=1)
+                at = xp.where(xp.isfinite(ranked[voxel, at]), at, best)  # too few minima: repeat the best
+                ranked[voxel, at] = np.inf
+                a, b, c = left[voxel, at], curve[voxel, at], right[voxel, at]
+                shift = xp.clip(0.5 * (a - c) / (a - 2 * b + c + 1e-20), -0.5, 0.5)
+                field = (at + shift) * self.step - self.span / 2
+                decay, gain = _between_trials(table[:, at, voxel], trials)
+                found.append(xp.stack([field.astype("f4"), b - 0.25 * (a - c) * shift - gain, decay]))
+            return xp.stack(found, axis=-1)
+
+        found = xp.concatenate(backend.map(search, range(0, flat.shape[1], step)), axis=1)
+        fields, residuals, decays = found.reshape(3, *products.shape[1:], count)
+        return fields, residuals, decays
+
+
+def _between_trials(residuals: Array, trials: Array) -> tuple[Array, Array]:
+    """The decay at the bottom of a parabola through (trial, voxel) residuals, and what it gains on the best trial."""
+    xp, voxel = backend_of(residuals).xp, backend_of(residuals).xp.arange(residuals.shape[1])
+    if len(trials) == 1:
+        return 0 * residuals[0], 0 * residuals[0]
+    best = xp.argmin(residuals, axis=0)
+    middle = xp.clip(best, 1, len(trials) - 2)
+    a, b, c = (residuals[middle + step, voxel] for step in (-1, 0, 1))
+    slope, bend = (c - a) / 2, xp.maximum(a - 2 * b + c, 1e-20)
+    shift = xp.clip(-slope, -bend, bend) / bend
+    gain = xp.maximum(residuals[best, voxel] - (b + shift * (slope + shift * bend / 2)), 0)
+    below, above = trials[middle - 1], trials[middle + 1]
+    decay = trials[middle] + shift * xp.where(shift > 0, above - trials[middle], trials[middle] - below)
+    return decay, gain

@@ -1,0 +1,69 @@
+"""The CPU back end: Numba kernels and DUCC's FFT, on threads."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from ducc0.fft import c2c
+
+from recon.backends.cpu import labels, voxels, wavelets
+from recon.backends.cpu.normal import DataStep
+from recon.backends.threads import idle_cores, parallel_map
+
+KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS}
+THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
+EFFORT = {"pass_messages": 30, "species_step": 10, "fft": 3}  # per value, beside the plainest kernels
+
+
+class CpuBackend:
+    xp: Any = np
+    name = "cpu"
+    is_held = True
+
+    def run(self, kernel: str, count: int, *arguments: Any) -> None:
+        flat = [_flatten(argument) for argument in arguments]
+        function = KERNELS[kernel]
+        parts = min(count, idle_cores() + 1) if flat[0].size * EFFORT.get(kernel, 1) >= THREADED_VALUES else 1
+        if parts <= 1:
+            function(0, count, *flat)
+            return
+        # Cuts fall on multiples of 256, so vector and scalar loop tails do not move with the thread count.
+        grain = 256 if count > 256 * parts else 1
+        cuts = [count * i // parts // grain * grain for i in range(parts)] + [count]
+        parallel_map(lambda span: function(*span, *flat), list(pairwise(cuts)))
+
+    def fft(self, array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
+        threads = idle_cores() + 1 if array.size * EFFORT["fft"] >= THREADED_VALUES else 1
+        return c2c(array, axes=[axis % array.ndim for axis in axes], forward=not inverse, inorm=1, nthreads=threads)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return parallel_map(function, items)
+
+    def data_step(self, maps: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> DataStep:
+        return DataStep(maps, mask, axes)
+
+    def free_bytes(self) -> float:
+        return math.inf  # the host's share is the working_memory_gib option
+
+    def select(self) -> Any:
+        return nullcontext()
+
+    def activate(self) -> Any:
+        return nullcontext()
+
+    def execute(self, work: Callable[[], Any]) -> Any:
+        return work()
+
+
+def _flatten(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("Kernels need contiguous arrays.")
+        return argument.ravel()
+    return np.float32(argument) if isinstance(argument, float | np.floating) else int(argument)
+
+
+CPU = CpuBackend()

@@ -1,0 +1,181 @@
+"""The gradient step on the data term, fused: coil maps, FFTs and mask, a line of eight coils at a time."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from recon.backends.cpu.fft import PLAN_SIZE, plan, transform
+from recon.backends.cpu.lanes import LANES, conjugate, load, read, splat, store, swap, times, totals, write
+from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel, f32
+from recon.backends.threads import CORES, idle_cores, parallel_map
+
+THREADED_VOXELS = 20_000
+
+
+class DataStep:
+    """images += adjoint - A^H A images
+
+    A block is what the transformed axes span: a line, a plane or the volume. Each block of each image takes
+    one pass per axis on its way in and out; the innermost pass transforms, masks and transforms back.
+    """
+
+    def __init__(self, maps: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> None:
+        sets, coils, *grid = maps.shape
+        voxels, groups = math.prod(grid), -(-coils // LANES)
+        self.maps = _aligned_rows(sets * groups * voxels)
+
+        def fill_lanes(start: int) -> None:
+            span = slice(start, start + THREADED_VOXELS)
+            for group, rows in enumerate(self.maps.reshape(sets, groups, voxels, LANES).swapaxes(0, 1)):
+                part = maps.reshape(sets, coils, voxels)[:, group * LANES : (group + 1) * LANES, span]
+                rows[:, span, : part.shape[1]] = part.swapaxes(1, 2)
+
+        maps = np.ascontiguousarray(maps)
+        parallel_map(fill_lanes, range(0, voxels, THREADED_VOXELS))
+        # Innermost goes the axis with most empty lines, which need no FFT.
+        axes = axes or (int(np.argmax(grid)),)
+        masked = min(axes, key=lambda axis: mask.any(axis=axis + 2).mean())
+        order = [*(axis for axis in reversed(axes) if axis != masked), masked]
+        strides = [grid[1] * grid[2], grid[2], 1]
+        pitches, rows_per_group = [0, 0, 0], 1
+        for axis in reversed(axes):  # odd pitches keep a line's rows in different cache sets
+            pitches[axis], rows_per_group = rows_per_group, rows_per_group * grid[axis] | 1
+
+        def offsets(among: list[int], steps: list[int]) -> np.ndarray:
+            return sum(np.ix_(*(np.arange(grid[a]) * steps[a] for a in among)), np.zeros(1, np.int64)).ravel()
+
+        passes: list[list[int]] = []
+        lines: list[np.ndarray] = []
+        roots: list[np.ndarray] = []
+        for axis in order:
+            others, (radices, turns) = [other for other in axes if other != axis], plan(grid[axis])
+            starts = np.stack([offsets(others, strides), offsets(others, pitches)], axis=1)
+            where = sum(map(len, lines)), len(starts), sum(map(len, roots))
+            passes.append([grid[axis], strides[axis], pitches[axis], *where, len(turns), *radices])
+            lines.append(starts)
+            roots.append(turns)
+        blocks, longest = offsets([axis for axis in range(3) if axis not in axes], strides), max(grid[a] for a in axes)
+        scratch = (4 + sets) * longest + 1 + LANES
+        self.rows = scratch, groups * rows_per_group
+        self.layout = (
+            mask.reshape(-1, mask[0, 0].size), blocks, np.array(passes), np.concatenate(lines), np.concatenate(roots),
+            np.array([sets, groups, mask.shape[1], voxels, longest, rows_per_group]),
+            f32(1 / math.prod(grid[axis] for axis in axes)),
+        )  # fmt: skip
+        self.items, self.passes = len(blocks) * mask.shape[0] * mask.shape[1], 2 * len(order) - 1
+        self._spare: dict[int, list[np.ndarray]] = {}
+
+    def __call__(self, images: np.ndarray, adjoint: np.ndarray) -> None:
+        threads = idle_cores() + 1 if images.size >= THREADED_VOXELS else 1
+        arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.maps, *self.layout
+        shared = 0 if self.passes == 1 else self.items % threads  # too few to go round: their lines are shared
+        whole, (scratch, block) = self.items - shared, self.rows
+
+        def run_items(span: tuple[int, int]) -> None:
+            work = self._borrow(1)
+            _normal_step(*span, 0, self.passes, 0, 1, work, scratch, *arrays)
+            self._spare[1].append(work)
+
+        pieces = min(whole, 8 * CORES if CORES > 1 and images.size >= THREADED_VOXELS else 1)
+        parallel_map(run_items, list(pairwise(whole * i // pieces for i in range(pieces + 1))) if whole else [])
+        if shared:
+            work = self._borrow(threads)
+            for item, step in np.ndindex(shared, self.passes):
+
+                def run_lines(part: int, item: int = whole + item, step: int = step) -> None:
+                    own = work[part * scratch :]
+                    _normal_step(item, item + 1, step, step + 1, part, threads, own, len(own) - block, *arrays)
+
+                parallel_map(run_lines, range(threads))
+            self._spare[threads].append(work)
+
+    def _borrow(self, threads: int) -> np.ndarray:
+        """Scratch for so many threads, then one block."""
+        try:
+            return self._spare.setdefault(threads, []).pop()
+        except IndexError:
+            return _aligned_rows(threads * self.rows[0] + self.rows[1])
+
+
+def _aligned_rows(count: int) -> np.ndarray:
+    """Zeros, with each row on a cache line of its own."""
+    memory = np.zeros((count + 1) * LANES, "c8")
+    return memory[-memory.ctypes.data % 64 // 8 :][: count * LANES].reshape(count, LANES)
+
+
+@bare_inline
+def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: int, work: np.ndarray, row: int) -> None:
+    """Sum the rows over their coils, and add adjoint - conj(sum) to a line of the images."""
+    for i in range(0, length, LANES):
+        sums = conjugate(totals(work, row + i))
+        if stride == 1:
+            j, count = 2 * (start + i), 2 * (length - i)
+            write(images, j, count, read(images, j, count) + (read(adjoint, j, count) - sums))
+            continue
+        store(work, 0, sums)
+        for lane in range(min(LANES, length - i)):
+            k = at(2 * (start + (i + lane) * stride))
+            images[k] += adjoint[k] - work[0, lane].real
+            images[k + at(1)] += adjoint[k + at(1)] - work[0, lane].imag
+
+
+@bare_kernel
+def _normal_step(
+    first: int, last: int, first_step: int, last_step: int, part: int, parts: int, work: np.ndarray, block_at: int,
+    images: Flat, adjoint: Flat, maps: np.ndarray, masks: np.ndarray, blocks: Flat, passes: np.ndarray,
+    lines: np.ndarray, all_roots: Flat, sizes: Flat, gain: f32,
+) -> None:  # fmt: skip
+    """Some passes, over one part of their lines, for items (block, image) first..last.
+
+    The way back transforms the conjugate forwards, so one direction of FFT serves both.
+    """
+    sets, groups, frames, voxels, longest, group_rows = sizes
+    line_at, sums_at, innermost = 3 * longest + 1, 4 * longest + 1, len(passes) - 1
+    one = np.int64(1)  # a literal would have `transform` compiled once more
+    for item in range(first, last):
+        origin, image = blocks[item // len(masks)], item % len(masks)
+        mask, image_at = masks[image], (image // frames * sets * frames + image % frames) * voxels
+        for step in range(first_step, last_step):
+            entry = passes[innermost - abs(innermost - step)]
+            length, stride, pitch, lines_at, count, roots_at, roots_size = entry[:7]
+            radices, roots = entry[-PLAN_SIZE:], all_roots[roots_at : roots_at + roots_size]
+            enters, leaves = step == 0, step == 2 * innermost
+            for line in range(lines_at + count * part // parts, lines_at + count * (part + 1) // parts):
+                voxel = origin + lines[line, 0]
+                mask_at, mask_stride = voxel % mask.size, stride % mask.size
+                sampled = step != innermost or leaves
+                for i in range(length):
+                    if sampled:
+                        break
+                    sampled = mask[at(mask_at + i * mask_stride)] != 0
+                for group in range(groups):
+                    home = block_at + group * group_rows + lines[line, 1]
+                    if not sampled:
+                        for i in range(length):
+                            store(work, home + i * pitch, splat(0.0))
+                        continue
+                    for s in range(sets if enters else 0):
+                        for i in range(length):
+                            j = at(2 * (image_at + s * frames * voxels + voxel + i * stride))
+                            coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
+                            value = coils * splat(images[j]) - swap(coils) * conjugate(splat(images[j + at(1)]))
+                            store(work, line_at + i, value + load(work, line_at + i) if s else value)
+                    source, hop = (line_at, one) if enters else (home, pitch)
+                    if step == innermost:
+                        transform(work, source, hop, line_at, one, radices, roots)
+                        source, hop = line_at, one
+                        for i in range(length):
+                            weight = splat(gain * f32(mask[at(mask_at + i * mask_stride)]))
+                            store(work, line_at + i, conjugate(load(work, line_at + i)) * weight)
+                    target, by = (line_at, one) if leaves else (home, pitch)
+                    transform(work, source, hop, target, by, radices, roots)
+                    for s in range(sets if leaves else 0):
+                        for i in range(length):
+                            coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
+                            value = times(load(work, line_at + i), coils)
+                            row = sums_at + s * longest + i
+                            store(work, row, value + load(work, row) if group else value)
+                for s in range(sets if leaves else 0):
+                    start = image_at + s * frames * voxels + voxel
+                    _finish_line(images, adjoint, start, stride, length, work, sums_at + s * longest)

@@ -1,0 +1,100 @@
+"""Shrinkage of wavelet coefficients. The KERNELS handle items first..last; kernels.cu has their twins."""
+
+import numpy as np
+
+from recon.backends.cpu.filters import analyse, synthesise
+from recon.backends.cpu.math import Flat, at, f32, inline, kept_share, kernel
+
+
+@kernel
+def shrink(first: int, last: int, details: Flat, threshold: f32, firmness: f32) -> None:
+    for i in range(first, last):
+        details[at(i)] *= kept_share(details[at(i)] * details[at(i)], threshold, firmness)
+
+
+@kernel
+def shrink_volumes(
+    volumes: np.ndarray, analysis: np.ndarray, synthesis: np.ndarray, passes: np.ndarray, thresholds: Flat,
+    firmness: f32,
+) -> None:  # fmt: skip
+    """All that WaveletPrior does to each row of `volumes`, in one call, so that threads do not queue for the GIL.
+
+    Rows of `passes` are (level, values, length, inner, shift); a level's first pass takes the last one's low band.
+    """
+    taps, analysis, synthesis = analysis.shape[1], analysis.ravel(), synthesis.ravel()
+    bands = [np.empty(size // length * (length + length % 2), np.float32) for _, size, length, _, _ in passes]
+    for number in range(len(volumes)):
+        volume = volumes[number]
+        for i, (level, size, length, inner, shift) in enumerate(passes):
+            source, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
+            analyse(np.int64(0), rows, source, bands[i], analysis, taps, length, inner, shift)
+            if i + 1 == len(passes) or passes[i + 1, 0] != level:
+                low = bands[i].size >> np.sum(passes[:, 0] == level)
+                shrink(low, bands[i].size, bands[i], thresholds[level], firmness)
+        for i in range(len(passes) - 1, -1, -1):
+            _, size, length, inner, shift = passes[i]
+            result, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
+            synthesise(np.int64(0), rows, result, bands[i], synthesis, taps, length, inner, shift)
+
+
+@kernel
+def shrink_divergence(
+    first: int, last: int, bands: Flat, result: Flat, thresholds: Flat, firmness: f32, n0: int, n1: int, n2: int
+) -> None:
+    """Shrink the divergence-free and the divergent part of one level's detail bands apart.
+
+    Arrays are (component, band, volume, n0, n1, n2); bit a of the band says that axis a is high-pass.
+    Items are (band - 1, volume). `thresholds` is (band, 5): for each component that is low-pass along
+    its own axis, for the high-pass components' spread about their mean, and for the divergent part.
+    """
+    voxels = n0 * n1 * n2
+    volumes, component = bands.size // (24 * voxels), bands.size // 3
+    lengths, strides = (n0, n1, n2), (n1 * n2, n2, 1)
+    work = np.empty((5, voxels), np.float32)
+    mean, spread, before, after, lost = work[0], work[1], work[2], work[3], work[4]
+    for item in range(first, last):
+        band, origin = item // volumes + 1, (item + volumes) * voxels
+        share = f32(1) / f32((band & 1) + (band >> 1 & 1) + (band >> 2))
+        work[:4] = 0
+        for a in range(3):
+            start, limit = a * component + origin, thresholds[5 * band + a]
+            if band >> a & 1:
+                for i in range(voxels):
+                    mean[i] += share * bands[at(start + i)]
+                continue
+            for i in range(voxels):
+                value = bands[at(start + i)]
+                result[at(start + i)] = value * kept_share(value * value, limit, firmness)
+            _add_difference(before, bands, start, lengths[a], strides[a], lost)
+            _add_difference(after, result, start, lengths[a], strides[a], lost)
+        for a in range(3):
+            if band >> a & 1:
+                for i in range(voxels):
+                    deviation = bands[at(a * component + origin + i)] - mean[i]
+                    spread[i] += deviation * deviation
+        spread_limit, divergence_limit = thresholds[5 * band + 3], thresholds[5 * band + 4]
+        for i in range(voxels):
+            divergent = mean[i] - f32(0.25) * share * before[i]
+            divergent *= kept_share(divergent * divergent, divergence_limit, firmness)
+            after[i] = divergent + f32(0.25) * share * after[i]
+            spread[i] = kept_share(spread[i], spread_limit, firmness)
+        for a in range(3):
+            if band >> a & 1:
+                for i in range(voxels):
+                    j = at(a * component + origin + i)
+                    result[j] = after[i] + spread[i] * (bands[j] - mean[i])
+
+
+@inline
+def _add_difference(total: Flat, values: Flat, start: int, length: int, stride: int, behind: Flat) -> None:
+    """Add the periodic backward difference along the axis of this length and stride."""
+    for i in range(stride, total.size):
+        behind[at(i)] = values[at(start + i - stride)]
+    for block in range(0, total.size, length * stride):
+        for i in range(stride):
+            behind[at(block + i)] = values[at(start + block + (length - 1) * stride + i)]
+    for i in range(total.size):
+        total[i] += values[at(start + i)] - behind[i]
+
+
+KERNELS = {k.__name__: k for k in (analyse, synthesise, shrink, shrink_divergence)}

@@ -1,0 +1,175 @@
+"""The CUDA back end: the kernels of kernels.cu, and cuFFT, through CuPy."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import cache, cached_property
+from pathlib import Path
+from threading import RLock, local
+from typing import Any, TypeVar
+
+import numpy as np
+
+from recon.backends import Array
+from recon.backends.cuda.signatures import read_signatures, typed_arguments
+from recon.errors import DeviceError
+
+SOURCE = Path(__file__).with_name("kernels.cu")
+BLOCK = 256
+MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
+SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
+_NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
+Result = TypeVar("Result")
+
+
+def _cupy() -> Any:
+    try:
+        import cupy
+    except Exception:  # a missing library of NVIDIA's raises errors of its own
+        raise DeviceError(
+            "CuPy is not installed or cannot load; install phasecycle with its cuda extra, or set device=cpu."
+        ) from None
+    return cupy
+
+
+def count_devices() -> int:
+    try:
+        return int(_cupy().cuda.runtime.getDeviceCount())
+    except (DeviceError, RuntimeError, OSError, ImportError):
+        return 0
+
+
+def device_name(index: int) -> str:
+    return str(_cupy().cuda.runtime.getDeviceProperties(index)["name"].decode())
+
+
+@cache
+def open_device(index: int) -> "CudaBackend":
+    cupy, count = _cupy(), count_devices()
+    if index >= count:
+        found = f"There is no CUDA device {index}, only {count}" if count else "No CUDA device or driver was found"
+        raise DeviceError(f"{found}; check nvidia-smi, or set device=cpu.")
+    return CudaBackend(cupy, index)
+
+
+class CudaBackend:
+    def __init__(self, cupy: Any, index: int) -> None:
+        self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
+        self._source = SOURCE.read_text()
+        self._signatures, self._kernels = read_signatures(self._source), cache(self._compile)
+        self._turn = RLock()  # one job at a time, so that each can count on the free memory it measured
+        self._holder = local()
+        self._thread = ThreadPoolExecutor(1, f"phasecycle-{self.name}")
+
+    @cached_property
+    def _module(self) -> Any:
+        return self.xp.RawModule(code=self._source)
+
+    def _compile(self, kernel: str) -> Any:
+        return self._module.get_function(kernel)
+
+    @property
+    def is_held(self) -> bool:
+        return bool(getattr(self._holder, "depth", 0))
+
+    def execute(self, work: Callable[[], Result]) -> Result:
+        """CuPy keeps cuFFT's plans, and their memory, for each thread without a bound. So a card has one thread."""
+
+        def on_the_card() -> Result:
+            with self.activate():
+                return work()
+
+        return work() if self.is_held else self._thread.submit(copy_context().run, on_the_card).result()
+
+    @contextmanager
+    def activate(self) -> Iterator[None]:
+        with self._turn, self.select():
+            self._holder.depth = getattr(self._holder, "depth", 0) + 1
+            try:
+                yield
+            finally:
+                self._holder.depth -= 1
+
+    @contextmanager
+    def select(self) -> Iterator[None]:
+        try:
+            with self.xp.cuda.Device(self.index):
+                yield
+        except self.xp.cuda.memory.OutOfMemoryError as error:
+            raise DeviceError(f"{self.name} ran out of memory; lower working_memory_gib, or set device=cpu.") from error
+        except Exception as error:
+            if not _is_from_cuda(error):
+                raise
+            reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+            raise DeviceError(f"{self.name} failed ({reason}); run `phasecycle doctor`, or set device=cpu.") from error
+
+    def run(self, kernel: str, count: int, *arguments: Any) -> None:
+        # The CPU's items are whole volumes there; a thread takes one value.
+        threads = count * (math.prod(arguments[4:7]) if kernel == "shrink_divergence" else 1)
+        if threads:
+            typed = typed_arguments(kernel, self._signatures[kernel], (threads, *arguments))
+            self._kernels(kernel)((min(-(-threads // BLOCK), MOST_BLOCKS),), (BLOCK,), typed)
+
+    def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
+        return (self.xp.fft.ifftn if inverse else self.xp.fft.fftn)(array, axes=tuple(axes), norm="ortho")
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return [function(item) for item in items]
+
+    def data_step(self, maps: Array, mask: np.ndarray, axes: tuple[int, ...]) -> "DataStep":
+        return DataStep(self, maps, mask, axes)
+
+    def free_bytes(self) -> float:
+        """Some is held back for FFT work areas and the coil images."""
+        free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()
+        return float(max(0.8 * free - 3 * SCRATCH_BYTES, 0.4 * free))
+
+
+def _is_from_cuda(error: Exception) -> bool:
+    """CuPy finds a missing library or header only at first use, and may then raise a plain error."""
+    kind = type(error)
+    if kind.__module__.startswith(_NVIDIA_MODULES) or isinstance(error, ImportError | OSError):
+        return True
+    return isinstance(error, RuntimeError) and bool(re.search("CuPy|CUDA|DynamicLib|nvrtc", f"{kind.__name__} {error}"))
+
+
+class DataStep:
+    """images += adjoint - A^H A images, for as many images per launch as the scratch buffer holds."""
+
+    def __init__(self, backend: CudaBackend, maps: Array, mask: np.ndarray, axes: tuple[int, ...]) -> None:
+        sets, self.coils, *grid = maps.shape
+        order = sorted(range(3), key=lambda axis: axis in axes)  # CuPy plans axes together only if they are the last
+        self.backend, self.maps = backend, maps
+        self.mask = backend.xp.asarray(np.ascontiguousarray(mask.transpose(0, 1, *(axis + 2 for axis in order))))
+        steps = [math.prod(grid[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
+        self.voxels, self.frames, self.images = math.prod(grid), mask.shape[1], math.prod(mask.shape[:2])
+        # Equal batches need one cuFFT plan, which CuPy caches.
+        most = max(1, SCRATCH_BYTES // (8 * self.coils * self.voxels))
+        self.batch = max(n for n in range(1, self.images + 1) if self.images % n == 0 and n <= most)
+        self.scratch = backend.xp.empty((self.batch, self.coils, *(grid[axis] for axis in order)), "c8")
+        self.axes = tuple(range(5 - len(axes), 5))
+        self.sizes = sets, self.coils, self.frames, self.voxels, *grid[1:], *steps
+        self.gain = 1 / math.prod(grid[axis] for axis in axes)
+
+    def __call__(self, images: Array, adjoint: Array) -> None:
+        run, xp = self.backend.run, self.backend.xp
+        for first in range(0, self.images, self.batch):
+            run("spread_coils", self.batch * self.voxels, self.scratch, images, self.maps, first, *self.sizes)
+            # Both transforms are left unscaled; the mask's kernel scales once.
+            coils = xp.ascontiguousarray(xp.fft.fftn(self.scratch, axes=self.axes)) if self.axes else self.scratch
+            run(
+                "apply_mask",
+                coils.size,
+                coils,
+                self.mask,
+                first,
+                self.coils,
+                self.voxels,
+                self.mask[0, 0].size,
+                self.gain,
+            )
+            coils = xp.ascontiguousarray(xp.fft.ifftn(coils, axes=self.axes, norm="forward")) if self.axes else coils
+            run("gather_coils", self.batch * self.voxels, coils, images, adjoint, self.maps, first, *self.sizes)

@@ -1,0 +1,318 @@
+// The twins of the Numba kernels in ../cpu, which document the layouts.
+// The first argument is the number of threads' worth of work. Complex values are float2.
+typedef long long Index;
+#define KERNEL extern "C" __global__ void
+#define FOR_EACH(i, count) \
+    for (Index i = blockIdx.x * (Index)blockDim.x + threadIdx.x; i < count; i += (Index)blockDim.x * gridDim.x)
+#define TWO_PI 6.283185307179586f
+#define MOST_CHOICES 8
+
+__device__ inline float2 polar(float size, float angle) {
+    float s, c;
+    sincosf(angle, &s, &c);
+    return make_float2(size * c, size * s);
+}
+__device__ inline float2 times(float2 a, float2 b) { return make_float2(a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x); }
+__device__ inline float2 conjugate(float2 a) { return make_float2(a.x, -a.y); }
+__device__ inline float fold(float value, float period) { return value - period * floorf(value / period + 0.5f); }
+__device__ inline Index modulo(Index index, Index period) { return (index % period + period) % period; }
+__device__ inline float kept_share(float energy, float threshold, float firmness) {
+    float ratio = threshold / sqrtf(energy + 1e-30f);
+    return fmaxf(0.0f, 1.0f - ratio * (1.0f - firmness + firmness * fminf(ratio, 1.0f)));
+}
+
+// ---- The normal operator. Images count as encode * frames + frame, from `first` on.
+
+__device__ inline Index image_start(Index image, Index set, Index sets, Index frames, Index voxels) {
+    return ((image / frames * sets + set) * frames + image % frames) * voxels;
+}
+
+// The coil images hold the transformed axes last, the only order in which CuPy plans them together.
+__device__ inline Index scratch_place(Index voxel, Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
+    return voxel / (nz * ny) * x_step + voxel / ny % nz * z_step + voxel % ny * y_step;
+}
+
+KERNEL spread_coils(Index count, float2* scratch, const float2* images, const float2* maps, Index first,
+                    Index sets, Index coils, Index frames, Index voxels,
+                    Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
+    FOR_EACH(i, count) {
+        Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
+        for (Index coil = 0; coil < coils; coil++) {
+            float2 sum = make_float2(0, 0);
+            for (Index set = 0; set < sets; set++) {
+                float2 term = times(images[image_start(first + image, set, sets, frames, voxels) + voxel],
+                                    maps[(set * coils + coil) * voxels + voxel]);
+                sum = make_float2(sum.x + term.x, sum.y + term.y);
+            }
+            scratch[(image * coils + coil) * voxels + place] = sum;
+        }
+    }
+}
+
+KERNEL apply_mask(Index count, float2* scratch, const unsigned char* mask, Index first, Index coils, Index voxels,
+                  Index mask_size, float gain) {
+    FOR_EACH(i, count) {
+        float weight = gain * mask[(first + i / (coils * voxels)) * mask_size + i % mask_size];
+        scratch[i] = make_float2(scratch[i].x * weight, scratch[i].y * weight);
+    }
+}
+
+KERNEL gather_coils(Index count, const float2* scratch, float2* images, const float2* adjoint, const float2* maps,
+                    Index first, Index sets, Index coils, Index frames, Index voxels,
+                    Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
+    FOR_EACH(i, count) {
+        Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
+        for (Index set = 0; set < sets; set++) {
+            Index j = image_start(first + image, set, sets, frames, voxels) + voxel;
+            float2 sum = adjoint[j];
+            for (Index coil = 0; coil < coils; coil++) {
+                float2 term = times(scratch[(image * coils + coil) * voxels + place],
+                                    conjugate(maps[(set * coils + coil) * voxels + voxel]));
+                sum = make_float2(sum.x - term.x, sum.y - term.y);
+            }
+            images[j] = make_float2(images[j].x + sum.x, images[j].y + sum.y);
+        }
+    }
+}
+
+// ---- Voxel updates
+
+KERNEL extrapolate(Index count, float2* previous, const float2* current, float momentum) {
+    FOR_EACH(i, count) {
+        float2 a = previous[i], b = current[i];
+        previous[i] = make_float2(b.x + momentum * (b.x - a.x), b.y + momentum * (b.y - a.y));
+    }
+}
+
+KERNEL rewrap(Index count, float* phase, float offset) {
+    FOR_EACH(i, count) phase[i] = fold(phase[i] - offset, TWO_PI) + offset;
+}
+
+__device__ inline float encode_phase(Index i, Index e, Index items, const float* phases, const float* matrix,
+                                     const float* offsets, Index unknowns, Index voxels) {
+    float angle = offsets[e * voxels + i % voxels];
+    for (Index k = 0; k < unknowns; k++) angle += matrix[e * unknowns + k] * phases[k * items + i];
+    return angle;
+}
+
+KERNEL phase_images(Index count, float2* images, const float* magnitude, const float* phases, const float* matrix,
+                    const float* offsets, Index encodes, Index unknowns, Index voxels) {
+    FOR_EACH(i, count) {
+        for (Index e = 0; e < encodes; e++)
+            images[e * count + i] = polar(magnitude[i], encode_phase(i, e, count, phases, matrix, offsets, unknowns, voxels));
+    }
+}
+
+KERNEL phase_step(Index count, const float2* images, float* magnitude, float* phases, const float* matrix,
+                  const float* offsets, Index encodes, Index unknowns, Index voxels, const float* inverse, float damping) {
+    FOR_EACH(i, count) {
+        float along = 0, turns[MOST_CHOICES] = {};
+        for (Index e = 0; e < encodes; e++) {
+            float2 u = times(images[e * count + i], polar(1, -encode_phase(i, e, count, phases, matrix, offsets, unknowns, voxels)));
+            along += u.x;
+            for (Index k = 0; k < unknowns; k++) turns[k] += inverse[k * encodes + e] * u.y;
+        }
+        float m = magnitude[i] = along / encodes;
+        for (Index k = 0; k < unknowns; k++) phases[k * count + i] += turns[k] * m / (m * m + damping);
+    }
+}
+
+__device__ inline void species(const float* u, const float* echo, float offset, float2* water, float2* fat) {
+    float angle = u[2] + echo[0] * u[4] + offset, decay = expf(-echo[0] * u[5]);
+    *water = polar(decay, angle);
+    *fat = polar(decay * echo[1], angle + u[3] + echo[2]);
+}
+
+KERNEL species_images(Index count, float2* images, const float* unknowns, const float* echo, const float* offsets,
+                      Index echoes, Index voxels) {
+    FOR_EACH(i, count) {
+        float u[6];
+        for (int a = 0; a < 6; a++) u[a] = unknowns[a * count + i];
+        for (Index e = 0; e < echoes; e++) {
+            float2 w, f;
+            species(u, echo + 3 * e, offsets[e * voxels + i % voxels], &w, &f);
+            images[e * count + i] = make_float2(u[0] * w.x + u[1] * f.x, u[0] * w.y + u[1] * f.y);
+        }
+    }
+}
+
+KERNEL species_step(Index count, const float2* images, float* unknowns, const float* echo, const float* offsets,
+                    Index echoes, Index voxels, const float* damping, float lowest_decay, float highest_decay) {
+    FOR_EACH(i, count) {
+        float u[6], system[6][7] = {};
+        for (int a = 0; a < 6; a++) {
+            u[a] = unknowns[a * count + i];
+            system[a][a] = damping[a];
+        }
+        for (Index e = 0; e < echoes; e++) {
+            float2 w, f, z = images[e * count + i];
+            species(u, echo + 3 * e, offsets[e * voxels + i % voxels], &w, &f);
+            float t = echo[3 * e], re = u[0] * w.x + u[1] * f.x, im = u[0] * w.y + u[1] * f.y;
+            float2 columns[7] = {w, f, {-im, re}, {-u[1] * f.y, u[1] * f.x}, {-t * im, t * re}, {-t * re, -t * im}, {z.x - re, z.y - im}};
+            for (int a = 0; a < 6; a++)
+                for (int b = a; b < 7; b++) system[a][b] += columns[a].x * columns[b].x + columns[a].y * columns[b].y;
+        }
+        for (int a = 0; a < 6; a++)
+            for (int b = a + 1; b < 6; b++) {
+                float ratio = system[a][b] / system[a][a];
+                for (int c = b; c < 7; c++) system[b][c] -= ratio * system[a][c];
+            }
+        for (int a = 5; a >= 0; a--) {
+            for (int b = a + 1; b < 6; b++) system[a][6] -= system[a][b] * system[b][6];
+            system[a][6] /= system[a][a];
+            u[a] += system[a][6];
+        }
+        u[5] = fminf(fmaxf(u[5], lowest_decay), highest_decay);
+        for (int a = 0; a < 6; a++) unknowns[a * count + i] = u[a];
+    }
+}
+
+// ---- Wavelets, a whole level at a time: a pass along one axis is too small to be worth its launch.
+// `banks` is (axis, low or high, width). An axis with no taps is left alone. Bands are (band, volume, x, z, y), and
+// each split axis adds a bit to the band's number, x the lowest.
+
+struct Axis {
+    Index length, taps, shift;
+    const float* bank;
+    Index width;
+    __device__ Index half() const { return taps ? (length + 1) / 2 : length; }
+    __device__ float weight(int high, Index tap) const { return taps ? bank[high * width + tap] : 1.0f - high; }
+    // Which value a tap of coefficient k reads. An odd length repeats its last value.
+    __device__ Index source(Index k, Index tap) const {
+        Index n = taps ? modulo(2 * k + tap + shift, 2 * half()) : k;
+        return n < length ? n : length - 1;
+    }
+    // The first tap that reaches value n, and which coefficient a tap brings to it.
+    __device__ Index first_tap(Index n) const { return taps ? modulo(n - shift, 2) : 0; }
+    __device__ Index coefficient(Index n, Index tap) const { return taps ? modulo(n - shift - tap, 2 * half()) / 2 : n; }
+    __device__ Index last_tap() const { return taps ? taps - 1 : 0; }
+};
+
+// Where the band with these high-pass bits is stored; -1 if there is none.
+__device__ inline Index band_number(int bits, const Axis& x, const Axis& z, const Axis& y) {
+    if ((bits & 1 && !x.taps) || (bits & 2 && !z.taps) || (bits & 4 && !y.taps)) return -1;
+    return (bits & 1) + (bits >> 1 & 1) * (x.taps ? 2 : 1) + (bits >> 2) * (x.taps ? 2 : 1) * (z.taps ? 2 : 1);
+}
+
+// A thread takes one coefficient of every band, and shrinks those of the detail bands.
+KERNEL analyse_level(Index count, const float* source, float* bands, const float* banks, Index width,
+                     Index nx, Index nz, Index ny, Index x_taps, Index z_taps, Index y_taps,
+                     Index x_shift, Index z_shift, Index y_shift, float threshold, float firmness) {
+    Axis x = {nx, x_taps, x_shift, banks, width}, z = {nz, z_taps, z_shift, banks + 2 * width, width},
+         y = {ny, y_taps, y_shift, banks + 4 * width, width};
+    FOR_EACH(i, count) {
+        Index row = i / y.half(), plane = row / z.half(), volume = plane / x.half();
+        float sums[8] = {};
+        for (Index a = 0; a <= x.last_tap(); a++)
+            for (Index b = 0; b <= z.last_tap(); b++) {
+                Index line = ((volume * nx + x.source(plane % x.half(), a)) * nz + z.source(row % z.half(), b)) * ny;
+                float along[2] = {};
+                for (Index c = 0; c <= y.last_tap(); c++) {
+                    float value = source[line + y.source(i % y.half(), c)];
+                    along[0] += y.weight(0, c) * value;
+                    along[1] += y.weight(1, c) * value;
+                }
+                for (int bits = 0; bits < 8; bits++)
+                    sums[bits] += x.weight(bits & 1, a) * z.weight(bits >> 1 & 1, b) * along[bits >> 2];
+            }
+        for (int bits = 0; bits < 8; bits++) {
+            Index band = band_number(bits, x, z, y);
+            float value = sums[bits];
+            if (band >= 0) bands[band * count + i] = band ? value * kept_share(value * value, threshold, firmness) : value;
+        }
+    }
+}
+
+// A thread takes one value of the result.
+KERNEL synthesise_level(Index count, float* result, const float* bands, const float* banks, Index width,
+                        Index nx, Index nz, Index ny, Index x_taps, Index z_taps, Index y_taps,
+                        Index x_shift, Index z_shift, Index y_shift) {
+    Axis x = {nx, x_taps, x_shift, banks, width}, z = {nz, z_taps, z_shift, banks + 2 * width, width},
+         y = {ny, y_taps, y_shift, banks + 4 * width, width};
+    Index band_size = count / (nx * nz * ny) * x.half() * z.half() * y.half();
+    FOR_EACH(i, count) {
+        Index at_y = i % ny, at_z = i / ny % nz, at_x = i / (ny * nz) % nx, volume = i / (ny * nz * nx);
+        float sum = 0;
+        for (Index a = x.first_tap(at_x); a <= x.last_tap(); a += 2)
+            for (Index b = z.first_tap(at_z); b <= z.last_tap(); b += 2) {
+                Index line = ((volume * x.half() + x.coefficient(at_x, a)) * z.half() + z.coefficient(at_z, b)) * y.half();
+                for (Index c = y.first_tap(at_y); c <= y.last_tap(); c += 2) {
+                    const float* values = bands + line + y.coefficient(at_y, c);
+                    for (int bits = 0; bits < 8; bits++) {
+                        Index band = band_number(bits, x, z, y);
+                        if (band >= 0)
+                            sum += x.weight(bits & 1, a) * z.weight(bits >> 1 & 1, b) * y.weight(bits >> 2, c) * values[band * band_size];
+                    }
+                }
+            }
+        result[i] = sum;
+    }
+}
+
+KERNEL shrink_divergence(Index count, const float* bands, float* result, const float* thresholds, float firmness,
+                         Index n0, Index n1, Index n2) {
+    Index per_band = count / 7, component = 8 * per_band, lengths[3] = {n0, n1, n2}, strides[3] = {n1 * n2, n2, 1};
+    FOR_EACH(i, count) {
+        Index place = per_band + i, band = place / per_band;
+        const float* limits = thresholds + 5 * band;
+        float share = 1.0f / ((band & 1) + (band >> 1 & 1) + (band >> 2)), mean = 0, spread = 0, before = 0, after = 0;
+        for (int a = 0; a < 3; a++) {
+            Index j = a * component + place;
+            float value = bands[j];
+            if (band >> a & 1) {
+                mean += share * value;
+                continue;
+            }
+            float behind = bands[j - strides[a] + (i / strides[a] % lengths[a] ? 0 : lengths[a] * strides[a])];
+            result[j] = value * kept_share(value * value, limits[a], firmness);
+            before += value - behind;
+            after += result[j] - behind * kept_share(behind * behind, limits[a], firmness);
+        }
+        for (int a = 0; a < 3; a++) {
+            float deviation = bands[a * component + place] - mean;
+            if (band >> a & 1) spread += deviation * deviation;
+        }
+        float divergent = mean - 0.25f * share * before, kept = kept_share(spread, limits[3], firmness);
+        float centre = divergent * kept_share(divergent * divergent, limits[4], firmness) + 0.25f * share * after;
+        for (int a = 0; a < 3; a++)
+            if (band >> a & 1) result[a * component + place] = centre + kept * (bands[a * component + place] - mean);
+    }
+}
+
+// ---- Labelling. A thread takes one line.
+
+KERNEL pass_messages(Index count, float* beliefs, float* messages, const float* values, const float* angles,
+                     const float* weights, Index choices, Index length, Index inner, float share, float period,
+                     float knee, float lever, float pull) {
+    Index size = count * length * choices;
+    FOR_EACH(line, count) {
+        Index origin = line / inner * length * inner + line % inner;
+        for (int direction = 0; direction < 2; direction++) {
+            float *ahead = messages + direction * size, *back = messages + (1 - direction) * size;
+            for (Index step = 0; step < length - 1; step++) {
+                Index node = origin + (direction ? length - 1 - step : step) * inner;
+                Index target = direction ? node - inner : node + inner;
+                float weight = fminf(weights[node], weights[target]), fresh[MOST_CHOICES], lowest = 3e38f;
+                if (weight == 0) continue;
+                for (Index b = 0; b < choices; b++) {
+                    float best = 3e38f;
+                    for (Index a = 0; a < choices; a++) {
+                        Index from = node * choices + a, to = target * choices + b;
+                        float gap = values[from] - values[to];
+                        if (period > 0) gap = fold(gap, period);
+                        float close = fminf(fabsf(gap), knee), turn = fold(angles[from] - angles[to] - lever * gap, TWO_PI);
+                        float cost = close * (2 * fabsf(gap) - close) + pull * turn * turn;
+                        best = fminf(best, share * beliefs[from] - back[from] + weight * cost);
+                    }
+                    fresh[b] = best;
+                    lowest = fminf(lowest, best);
+                }
+                for (Index b = 0; b < choices; b++) {
+                    Index to = target * choices + b;
+                    beliefs[to] += fresh[b] - lowest - ahead[to];
+                    ahead[to] = fresh[b] - lowest;
+                }
+            }
+        }
+    }
+}

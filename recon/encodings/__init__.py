@@ -1,0 +1,1 @@
+"""The data term, and the k-space that it is made from."""

@@ -1,0 +1,1 @@
+"""Smooth choices on a grid or a graph, and phase unwrapping."""
