@@ -40,12 +40,12 @@ PUBLISHED = Peer("published", peers.published, 1.0, peers.warm_sigpy)
 
 def _roles(job: Job, images: np.ndarray) -> Volumes:
     """What a peer's complex images give without further use of k-space. This step is not timed."""
-    if job.plan.application == "partial_fourier":
+    if len(images) == 1:
         return {"magnitude": abs(images)}
-    if job.plan.application == "water_fat":
+    if "venc_cm_s" not in job.plan.physics.arguments:
         kspace = KSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
         return replace(job, measurements=[Measurement(kspace)]).run().volumes
-    scheme = Scheme.plan(len(images), job.plan.arguments["venc_cm_s"], job.plan.settings)
+    scheme = Scheme.plan(len(images), job.plan.physics.arguments["venc_cm_s"], job.plan.settings)
     velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
     return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}
 
@@ -136,7 +136,7 @@ def flow(bench: Bench) -> Rows:
     yield comparison.own_row(temporal_prior="off")
     yield comparison.own_row(divergence_free="off", temporal_prior="off")
     yield from (rows := list(comparison.peer_rows(replace(BART, name="BART (L1-ESPIRiT)", first_weight=0.016))))
-    voxel_mm = comparison.job.plan.arguments["voxel_mm"]
+    voxel_mm = comparison.job.plan.physics.arguments["voxel_mm"]
     trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (2, 4, 8, 16)]
     figures = comparison.scan.figures(min(trials, key=comparison.scan.error))
     yield rows[0] | {comparison.scan.name: "the same, then divergence-free denoising (not timed)"} | figures

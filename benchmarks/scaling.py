@@ -15,7 +15,8 @@ from gadgets.pipeline.selftest import warm_up
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import parse_settings
 from gadgets.simulate.demo import volume_of
-from gadgets.simulate.scans import CASES, Simulation, echo_train
+from gadgets.simulate.scans import CASES, Simulation
+from gadgets.simulate.subject import echo_train
 from recon.backends import get_backend, to_host
 from recon.encodings.kspace import KSpace
 

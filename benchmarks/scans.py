@@ -4,7 +4,6 @@ import importlib
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,6 @@ from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import parse_settings
 from gadgets.simulate.scans import Simulation
-from gadgets.simulate.scoring import score
 
 Volumes = dict[str, np.ndarray]
 
@@ -47,7 +45,7 @@ class Scan:
 def simulated(bench: Bench, simulation: Simulation, file_name: str = "raw.h5") -> Scan:
     path = bench.folder / file_name
     write_raw(path, simulation.header(), simulation.readouts())
-    return Scan("simulated", path, {"device": bench.device}, partial(score, simulation))
+    return Scan("simulated", path, {"device": bench.device}, simulation.score)
 
 
 def chosen_scan(bench: Bench, case_name: str, stand_in: Simulation) -> Scan:

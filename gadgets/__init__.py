@@ -1,30 +1,31 @@
-"""Everything that knows about scanners. The functions here are the targets of Gadgetron's <execute> element."""
+"""Everything that knows about scanners.
 
+Each installed application's name here, and `auto`, is a target for Gadgetron's <execute> element. Nothing is imported
+until it is used, so that the command line starts quickly and a gadget can report a broken installation.
+"""
+
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 from gadgets.version import VERSION as __version__
 
-__all__ = ["__version__", "auto", "flow", "partial_fourier", "water_fat"]
+# Each names a module of gadgets.applications. `auto` tries them in this order.
+BUILT_IN = ("flow", "water_fat", "partial_fourier")
+ENTRY_POINTS = "phasecycle.applications"
+
+__all__ = ["Application", "Role", "Scan", "__version__", "auto", *BUILT_IN]
 
 
-def _run(connection: Any, application: str) -> None:
-    from gadgets.online.startup import start  # late, so that the command line starts quickly
-
-    start(connection, application)
-
-
-def auto(connection: Any) -> None:
-    """Choose the application from the data."""
-    _run(connection, "auto")
+def __getattr__(name: str) -> Any:
+    if name in ("Application", "Role", "Scan"):
+        return getattr(import_module("gadgets.applications.base"), name)
+    if name == "auto" or name in BUILT_IN or _is_installed(name):
+        return partial(import_module("gadgets.online.startup").start, application=name)
+    raise AttributeError(f"module 'gadgets' has no attribute {name!r}")
 
 
-def partial_fourier(connection: Any) -> None:
-    _run(connection, "partial_fourier")
+def _is_installed(name: str) -> bool:
+    from importlib.metadata import entry_points
 
-
-def water_fat(connection: Any) -> None:
-    _run(connection, "water_fat")
-
-
-def flow(connection: Any) -> None:
-    _run(connection, "flow")
+    return not name.startswith("_") and name in entry_points(group=ENTRY_POINTS).names

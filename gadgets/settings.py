@@ -3,59 +3,44 @@
 import difflib
 import re
 from collections.abc import Mapping
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, dataclass, fields, make_dataclass
 from types import UnionType
-from typing import Any, get_args, get_origin
+from typing import TYPE_CHECKING, Any, get_args, get_origin
 
-from recon.applications.flow.schemes import FlowOptions
-from recon.applications.water_fat.spectrum import WaterFatOptions
+from gadgets.applications import installed
+from gadgets.intake.settings import IntakeSettings
 from recon.errors import InputError
-from recon.options import SWITCH_WORDS, option
+from recon.options import SWITCH_WORDS, Options, option
 
-APPLICATIONS = ("auto", "partial_fourier", "water_fat", "flow")
+APPLICATIONS = ("auto", *installed())
 DEFAULT_WORDS = ("", "default", "auto", "none", "null")
 ABSOLUTE_ZERO_C = -273
 
 
+def _table_of_applications() -> type:
+    """All their options as one class. Applications that declare the same setting share it."""
+    tables = dict.fromkeys(application.options for application in installed().values())
+    distinct = [
+        table for table in tables if not any(issubclass(other, table) for other in tables if other is not table)
+    ]
+    return make_dataclass("ApplicationSettings", [], bases=tuple(distinct), frozen=True, kw_only=True)
+
+
+if TYPE_CHECKING:
+    ApplicationSettings = Options
+else:
+    ApplicationSettings = _table_of_applications()
+
+
 @dataclass(frozen=True, kw_only=True)
-class Settings(WaterFatOptions, FlowOptions):
-    """Settings that concern the scan and its header."""
+class Settings(IntakeSettings, ApplicationSettings):
+    """Those of the solver, of every installed application, of the intake, and of what becomes of the images."""
 
     application: str = option(
         "auto",
-        "`auto` means flow for several sets, water/fat for several echoes, and an image of each if neither fits.",
+        "`auto` takes the first that fits the scan; the last gives an image of each echo or set.",
         choices=APPLICATIONS,
     )
-    te_ms: tuple[float, ...] | None = option(None, "One echo time per echo, instead of the header's.", span=(0, 1e4))
-    field_strength_t: float | None = option(None, "The field, instead of the header's.", span=(0.01, 25))
-    venc_cm_s: tuple[float, ...] | None = option(
-        None, "One VENC, or three (read, phase, slice), instead of the header's.", span=(0.01, 2000)
-    )
-    maxwell_correction: bool = option(True, "Apply the header's Maxwell terms to two-set flow scans.")
-    cardiac_frames: int | None = option(
-        None,
-        "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
-        span=(0, 1000),
-    )  # fmt: skip
-    readout_polarity: str = option(
-        "flags",
-        "Which lines to flip: the flagged ones, none, or every second echo.",
-        choices=("flags", "monopolar", "bipolar"),
-    )
-    mirror: bool | None = option(None, "Mirror every encoded axis; by default only for Siemens.")
-    encoded_matrix: tuple[int, ...] | None = option(None, "x, y, z, instead of the header's.", span=(1, 65535))
-    encoded_fov_mm: tuple[float, ...] | None = option(None, "x, y, z, instead of the header's.", span=(0.001, 1e5))
-    recon_matrix: tuple[int, ...] | None = option(None, "x, y, z, instead of the header's.", span=(1, 65535))
-    recon_fov_mm: tuple[float, ...] | None = option(None, "x, y, z, instead of the header's.", span=(0.001, 1e5))
-    center_line: int | None = option(None, "The line counter at the centre of k-space.", span=(0, 65535))
-    center_partition: int | None = option(None, "The partition counter at the centre of k-space.", span=(0, 65535))
-    reference_lines: str = option(
-        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, "
-        "unless the samples contradict it.",
-        choices=("auto", "embedded", "separate"),
-    )  # fmt: skip
-    average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
-    wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
     pixel_type: str | None = option(
         None,
         "Pixels sent over a connection; by default `uint16`. Files from `recon` hold `float32`.",
@@ -66,12 +51,6 @@ class Settings(WaterFatOptions, FlowOptions):
         None, "Refuse scans that need more; by default 80 % of the machine.", span=(1e-4, 1e5)
     )
     scheduler: str | None = option(None, "Address of a Dask scheduler that takes the slices and slabs.")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in ("encoded_matrix", "encoded_fov_mm", "recon_matrix", "recon_fov_mm"):
-            if len(getattr(self, name) or "xyz") != 3:
-                raise InputError(f"{name} needs three numbers; give x,y,z.")
 
     def changed(self) -> list[str]:
         """The settings that differ from their defaults, as --set takes them."""
@@ -115,7 +94,7 @@ def parse_settings(*layers: Mapping[str, str]) -> Settings:
 
 def default_numbers(entry: Field[Any]) -> list[float]:
     """The numbers that mean "default" for an optional one, since OpenRecon's numeric fields cannot be empty."""
-    if entry.default is not None or entry.metadata["span"] is None:
+    if entry.default is not None or not entry.metadata.get("span"):
         return []
     low, high = entry.metadata["span"]
     special = {
@@ -174,7 +153,7 @@ def describe(entry: Field[Any]) -> str:
 
 def _describe_type(entry: Field[Any]) -> str:
     kind = _plain_type(entry.type)
-    if entry.metadata["choices"]:
+    if entry.metadata.get("choices"):
         return ", ".join(entry.metadata["choices"])
     if get_origin(kind) is tuple:
         return "rows of numbers, as 0,0,0;1,0,0" if get_origin(get_args(kind)[0]) else "numbers, as 1.2,2.4"

@@ -19,7 +19,7 @@ def option(default: Any, text: str, *, choices: tuple[str, ...] = (), span: tupl
 class Checked:
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value, choices, span = getattr(self, entry.name), entry.metadata["choices"], entry.metadata["span"]
+            value, choices, span = getattr(self, entry.name), entry.metadata.get("choices"), entry.metadata.get("span")
             if value is None:
                 continue
             if choices:
@@ -89,3 +89,17 @@ class Options(Checked):
     @property
     def wanted_device(self) -> str:
         return "cpu" if self.solver == "reference" else self.device
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignedOptions(Options):
+    """For applications whose result depends on which way the phase turns."""
+
+    precession: int | None = option(
+        None, "1 if fat lies at negative frequency in the data, -1 if at positive; by default per vendor.", span=(-1, 1)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.precession == 0:
+            raise InputError("precession cannot be 0; use 1 or -1.")

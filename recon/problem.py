@@ -18,7 +18,9 @@ from recon.encodings.kspace import KSpace
 from recon.errors import collect_warnings, warn
 from recon.options import Options
 
-THINNEST_SLAB = 8
+THINNEST_SLAB = 8  # planes; thinner ones would be mostly margin
+# Image arrays alive at once: the adjoint, two iterates, two running sums, and the unknowns with their wavelet bands.
+SOLVER_COPIES = 7
 HOST_MEMORY_GIB = 3  # for each solve; several may run at once
 Solve = Callable[..., tuple[Array, ...]]
 # A cluster replaces this to spread the slabs of one volume over its workers.

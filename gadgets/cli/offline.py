@@ -61,10 +61,12 @@ def recon(
 
 
 def _needing_flow(images: Iterable[Any]) -> Iterator[Any]:
+    from gadgets.applications import installed
+    from gadgets.outputs.vtk import DIRECTIONS
     from recon.errors import InputError
 
     for image in images:
-        if image.text("PhaseCycleApplication") != "flow":
+        if not DIRECTIONS.keys() & installed()[image.application].roles:
             raise InputError("--vtk needs a flow scan, and this is none; leave the option out.")
         yield image
 

@@ -12,9 +12,7 @@ from gadgets.cli import common
 
 
 @click.command()
-@click.argument(
-    "case", type=click.Choice(["partial_fourier", "water_fat", "flow", "flow_4d"]), default="partial_fourier"
-)
+@click.argument("case", default="partial_fourier")
 @common.output_option
 @click.option("--matrix", type=click.IntRange(16, 2048), nargs=2, metavar="X Y", help="Pixels along read and phase.")
 @click.option("--partitions", type=click.IntRange(1, 1024), help="More than 1 makes a 3D scan.")
@@ -37,11 +35,17 @@ from gadgets.cli import common
 def simulate(
     case: str, output: Path, matrix: tuple[int, int] | None, partitions: int | None, echoes: int | None, **changes: Any
 ) -> None:
-    """Write a simulated raw file, with its ground truth in the HDF5 group `truth`."""
+    """Write a simulated raw file, with its ground truth in the HDF5 group `truth`.
+
+    CASE is the name of one of phasecycle's applications, or flow_4d.
+    """
     from gadgets.mrd.files import write_raw
     from gadgets.mrd.limits import check_memory, machine_memory
-    from gadgets.simulate.scans import CASES, echo_train
+    from gadgets.simulate.scans import CASES
+    from gadgets.simulate.subject import echo_train
 
+    if case not in CASES:
+        raise click.BadParameter(f"use one of {', '.join(CASES)}", param_hint="CASE")
     common.check_outputs([], [output])
     scan = CASES[case]
     nx, ny = matrix or scan.shape[:0:-1]
@@ -76,7 +80,7 @@ def settings() -> None:
 
     click.echo("| Setting | Takes | Default | Meaning |\n|---|---|---|---|")
     for name, entry in TABLE.items():
-        click.echo(f"| `{name}` | {describe(entry)} | {show(entry.default)} | {entry.metadata['help']} |")
+        click.echo(f"| `{name}` | {describe(entry)} | {show(entry.default)} | {entry.metadata.get('help', '')} |")
 
 
 @click.command()

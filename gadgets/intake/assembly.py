@@ -10,13 +10,13 @@ from gadgets.intake.buffer import Lines
 from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, share_in_time
 from gadgets.intake.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
 from gadgets.intake.selection import calibration_only, check_one_measurement, scan_readouts
+from gadgets.intake.settings import IntakeSettings
 from gadgets.intake.signal import Peak, Signal
 from gadgets.intake.space import Pose, Space, has_placeholder_limits, read_space, read_spaces
 from gadgets.intake.unsupported import check_header
 from gadgets.intake.vendors import vendor_of
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
-from gadgets.settings import Settings
 from recon.encodings.kspace import KSpace, compact, narrow_readout, narrow_valid
 from recon.errors import InputError, doubt, warn
 
@@ -47,7 +47,7 @@ class _Selected(NamedTuple):
 
 
 class Assembler:
-    def __init__(self, header: Header, settings: Settings, memory_limit: float) -> None:
+    def __init__(self, header: Header, settings: IntakeSettings, memory_limit: float) -> None:
         self.header, self.settings, self.memory_limit = header, settings, memory_limit
         check_header(header)
         self.encoded, self.recon = read_spaces(header, settings)

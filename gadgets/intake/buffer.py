@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,11 @@ from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, kind_of, route_of
 from recon.errors import InputError
 
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
-Key = tuple[int, int]  # repetition, slice
+
+
+class Key(NamedTuple):
+    repetition: int
+    slice: int
 
 
 class Lines:
@@ -116,7 +121,7 @@ class Buffer:
             self._add_reference(route, readout)
         elif kind is not Kind.AUXILIARY:
             return self._add_imaging(route, readout)
-        elif route.flags & flags.END and (unit := self.units.get((route.repetition, route.slice))):
+        elif route.flags & flags.END and (unit := self.units.get(Key(route.repetition, route.slice))):
             unit.flagged = True
         return None
 
@@ -133,20 +138,20 @@ class Buffer:
 
     def _add_reference(self, route: Route, readout: Readout) -> None:
         unit = self.references.get(route.slice)
-        if unit is None or unit.key[0] != route.repetition:
+        if unit is None or unit.key.repetition != route.repetition:
             self.nbytes -= unit.lines.nbytes if unit else 0
-            unit = self.references[route.slice] = Unit((route.repetition, route.slice))
+            unit = self.references[route.slice] = Unit(Key(route.repetition, route.slice))
         unit.lines.add(readout)
         self.nbytes += readout.data.nbytes + HEAD.itemsize
 
     def _add_imaging(self, route: Route, readout: Readout) -> Unit | None:
         if route.encoding:
             raise InputError("Imaging readouts use a second encoding space; split the scan into one file per encoding.")
-        key, previous = (route.repetition, route.slice), self.current
+        key, previous = Key(route.repetition, route.slice), self.current
         if previous is None or previous.key != key:
             if key in self._retired:
                 raise InputError(
-                    f"Readouts of repetition {key[0]} came long after its end flag; set wait_for_end=on for this scan."
+                    f"Readouts of repetition {key.repetition} came long after its end flag; set wait_for_end=on for this scan."
                 )
             self.first_heads.setdefault(route.slice, readout.head)
             self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))
@@ -183,7 +188,7 @@ class Buffer:
         for old in [
             k
             for k, unit in self.units.items()
-            if k[1] == key[1] and k[0] < key[0] - 1 and unit.taken == unit.lines.count
+            if k.slice == key.slice and k.repetition < key.repetition - 1 and unit.taken == unit.lines.count
         ]:
             self.nbytes -= self.units.pop(old).lines.nbytes
             self._retired.add(old)

@@ -21,9 +21,9 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
         return ""
     heads = buffer.current.lines.heads()
     arrived = {name: len(np.unique(heads["idx"][name])) for name in ("contrast", "set", *["phase"] * (not gated))}
-    repetition = buffer.current.key[0]
-    arrived["slice"] = sum(key[0] == repetition for key in buffer.keys)
-    arrived["repetition"] = len({key[0] for key in buffer.keys})
+    repetition = buffer.current.key.repetition
+    arrived["slice"] = sum(key.repetition == repetition for key in buffer.keys)
+    arrived["repetition"] = len({key.repetition for key in buffer.keys})
     for name, count in arrived.items():
         if count < header.count(name):
             return f"only {count} of {header.count(name)} {NOUNS[name]} arrived"

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix
-from gadgets.settings import Settings
 from recon.errors import InputError, warn
 
 Triple = tuple[int, int, int]
@@ -27,7 +27,7 @@ class Space:
         return f"{x} x {y} x {z} over {width:g} x {height:g} x {depth:g} mm"
 
 
-def read_spaces(header: Header, settings: Settings) -> tuple[Space, Space]:
+def read_spaces(header: Header, settings: IntakeSettings) -> tuple[Space, Space]:
     """The encoded and the recon space."""
     encoded = read_space(header, "encoded", settings.encoded_matrix, settings.encoded_fov_mm)
     if settings.encoded_matrix and not settings.recon_matrix and has_placeholder_limits(header):

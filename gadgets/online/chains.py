@@ -54,6 +54,8 @@ def request_by_name(name: str) -> Request:
     stem = re.sub(r"^phasecycle_?|\.xml$", "", name.strip().lower())
     if path := shipped_chains().get(f"phasecycle_{stem}.xml"):
         return request_inline(path.read_bytes())
+    if stem in APPLICATIONS:  # another package's, which has no chain here
+        return Request({"application": stem})
     return Request(warnings=() if stem in ("", "default") else (UNKNOWN_CHAIN,))
 
 

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from gadgets.applications import role_of
 from gadgets.mrd.files import atomic_path
 from gadgets.mrd.images import Image
-from gadgets.mrd.roles import ROLES
+from gadgets.mrd.roles import MAGNITUDE
 
 COLOURS = {
     "rad": "twilight",
@@ -41,7 +42,9 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
             axes.set_axis_off()
         for panel, axes in zip(row, line, strict=False):
             low, high = panel.window
-            shown = axes.imshow(panel.pixels, COLOURS[panel.unit], vmin=low, vmax=high, aspect=panel.aspect)
+            shown = axes.imshow(
+                panel.pixels, COLOURS.get(panel.unit, "viridis"), vmin=low, vmax=high, aspect=panel.aspect
+            )
             axes.set_title(panel.title, fontsize=10)
             if panel.unit:
                 figure.colorbar(shown, ax=axes, label=panel.unit, shrink=0.75)
@@ -65,7 +68,7 @@ def draw_overview(path: Path, images: Iterable[Image]) -> None:
 
 
 def _panel(slices: list[Image]) -> Panel:
-    image, role = slices[0], ROLES[slices[0].role]
+    image, role = slices[0], role_of(slices[0].application, slices[0].role) or MAGNITUDE
     volume = np.stack([one.values() for one in sorted(slices, key=lambda one: one.height)])
     sizes = image.head["field_of_view"][::-1] / [1, *volume.shape[1:]]
     across = int(np.argmin(volume.shape)) if min(volume.shape[1:]) < 8 else 0  # a thin slab is shown face on

@@ -18,7 +18,7 @@ def describe_scan(
     header: Header, settings: Settings, readouts: Iterable[Readout], noise: NoiseScan | None = None
 ) -> Iterator[tuple[str, str]]:
     """Named lines. A scan that would be refused raises, after the lines that its header gives."""
-    field_t = settings.field_strength_t or for_label(lambda: header.field_t)
+    field_t = getattr(settings, "field_strength_t", None) or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)
     yield "encoded", str(planner.assembler.encoded)
@@ -43,7 +43,7 @@ def describe_scan(
 def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
     plan, measurement = planned.job.plan, planned.job.measurements[0]
     kspace = measurement.kspace
-    yield "application", "; ".join(filter(None, [plan.application, plan.summary]))
+    yield "application", "; ".join(filter(None, [plan.name, plan.physics.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
     spans = [np.flatnonzero(kspace.valid.any(axis=0)), kspace.lines[:, 2], kspace.lines[:, 3]]
     covered = [(np.ptp(span) + 1) / n for span, n in zip(spans, kspace.grid, strict=True)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.applications.plans import Plan
+from gadgets.pipeline.plans import Plan
 from recon.backends import Backend, to_host
 from recon.backends.choice import run_on
 from recon.coils.calibration import Measurement
@@ -25,10 +25,10 @@ class Job:
     measurements: list[Measurement]  # one volume, or a stack of 2D slices
 
     def run(self) -> Outcome:
-        reconstruct = self.plan.reconstruction()
+        plan = self.plan
 
         def on(backend: Backend) -> tuple[dict[str, np.ndarray], str]:
-            images = vars(reconstruct(self.measurements, backend=backend))
+            images = plan.application.reconstruct(self.measurements, plan.settings, backend, **plan.physics.arguments)
             arrays = {role: to_host(image) for role, image in images.items() if image is not None}
             return {role: array.reshape(-1, *array.shape[-4:]) for role, array in arrays.items()}, backend.name
 

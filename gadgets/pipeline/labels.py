@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.applications.plans import Plan
 from gadgets.intake.assembly import Assembled
 from gadgets.intake.space import Pose, Space
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta
+from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, vector_text
 from gadgets.mrd.readouts import TICK_MS
-from gadgets.mrd.roles import ROLES
 from gadgets.pipeline.numbering import Numbering, Slab
+from gadgets.pipeline.plans import Plan
 from gadgets.pipeline.resample import resample
 from gadgets.version import VERSION
 from recon.errors import DOUBT
@@ -60,15 +59,15 @@ class Labeller:
         """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode, frame)."""
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
-        intensities = [volume for name, volume in volumes.items() if not ROLES[name].unit]
-        bright = gain * max(float(np.quantile(v.ravel()[:: v.size // 50_000 | 1], 0.995)) for v in intensities)
+        roles = plan.application.roles
+        bright = gain * max((_bright(volume) for name, volume in volumes.items() if not roles[name].unit), default=0)
         for name, volume in volumes.items():
-            role = ROLES[name]
-            kind = "angle" if name == "phase" else "linear" if role.unit else "sinc"
+            role = roles[name]
+            kind = "angle" if role.is_angle else "linear" if role.unit else "sinc"
             for encode, frame in np.ndindex(*volume.shape[:2]):
                 slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
                 head = self._head(origin, target, encode, frame)
-                head["image_type"] = PHASE if name == "phase" else REAL if role.unit else MAGNITUDE
+                head["image_type"] = PHASE if role.is_angle else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
                 meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
                 if doubts := [text for text in notes.get("PhaseCycleWarnings", []) if text.startswith(DOUBT)]:
@@ -117,17 +116,18 @@ class Labeller:
         return Image(head, pixels, meta | {"GADGETRON_ImageNumber": [str(number)]})
 
     def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
-        role, (read, normal, phase) = ROLES[name], origin.pose.axes
+        role, (read, normal, phase) = plan.application.roles[name], origin.pose.axes
         title = f"phasecycle {role.title}"
-        comments = [plan.summary] if plan.summary else []
+        attributes = plan.physics.attributes.get(name, {})
+        comments = [text for text in (plan.physics.summary, *attributes.get("ImageComments", [])) if text]
         meta = {
             "PhaseCycleRole": [name], "PhaseCycleUnits": [role.unit or "a.u."], "PhaseCycleVersion": [VERSION],
-            "PhaseCycleApplication": [plan.application], "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
+            "PhaseCycleApplication": [plan.name], "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
             "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"], "GADGETRON_DataRole": [role.gadgetron],
             "SeriesDescriptionAdditional": [title], "SequenceDescriptionAdditional": [title],
             "GADGETRON_SeqDescription": [title], "ImageType": [role.dicom_type[1]],
             "ImageProcessingHistory": ["PHASECYCLE"], "Keep_image_geometry": ["1"],
-            "ImageRowDir": _vector(read), "ImageColumnDir": _vector(phase), "ImageSliceDir": _vector(normal),
+            "ImageRowDir": vector_text(read), "ImageColumnDir": vector_text(phase), "ImageSliceDir": vector_text(normal),
         }  # fmt: skip
         if contrast < len(plan.te_ms):
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
@@ -136,12 +136,9 @@ class Labeller:
                 "PhaseCycleTriggerTime": [f"{origin.trigger_ms[frame]:.6g}"],
                 "PhaseCycleFrames": [str(len(origin.frames))],
             }
-        if name in plan.venc_cm_s:
-            direction = {"velocity_read": read, "velocity_phase": phase, "velocity_slice": normal}[name]
-            meta |= {"FlowVelocity": [f"{plan.venc_cm_s[name]:g}"], "PhaseCycleDirection": _vector(direction)}
-            comments.append(f"positive along LPS ({', '.join(f'{c:.3f}' for c in direction + 0.0)})")
-        return meta | ({"ImageComments": ["; ".join(comments)]} if comments else {})
+        return meta | attributes | ({"ImageComments": ["; ".join(comments)]} if comments else {})
 
 
-def _vector(direction: np.ndarray) -> list[str]:
-    return [f"{component:.9f}" for component in direction]
+def _bright(volume: np.ndarray) -> float:
+    """The level of bright tissue, from a sample of the voxels."""
+    return float(np.quantile(volume.ravel()[:: volume.size // 50_000 | 1], 0.995))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets.intake.space import Pose
+from gadgets.mrd.roles import SERIES_PER_STACK
 
-SERIES_PER_STACK = 20  # more than there are roles
 FARTHEST_MM = 500  # between two slices of a scan
 SAME_PLACE = 0.02  # of a slice's thickness
 

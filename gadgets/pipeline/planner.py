@@ -1,12 +1,15 @@
 """Turn a stream of readouts into jobs, as soon as each has all it needs."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.applications.plans import choose_application, make_plan
+from gadgets.applications import installed
+from gadgets.applications.base import Scan
 from gadgets.intake.assembly import Assembled, Assembler
 from gadgets.intake.buffer import Buffer, Key, Unit
 from gadgets.intake.completeness import INCOMPLETE, what_is_missing
@@ -19,6 +22,7 @@ from gadgets.mrd.limits import check_memory, machine_memory
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Origin
+from gadgets.pipeline.plans import candidates, make_plan
 from gadgets.settings import Settings
 from recon.backends.choice import gpu_expected
 from recon.coils.calibration import Measurement
@@ -26,8 +30,9 @@ from recon.coils.region import NO_CALIBRATION, has_calibration
 from recon.encodings.kspace import KSpace
 from recon.errors import CalibrationError, InputError, collect_warnings, warn
 
-POOLED_REPETITIONS = 8
-GPU_BATCH_VOXELS = 1 << 19
+POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleaving
+GPU_BATCH_SLICES = 8  # more would hold up the first image for little gain
+GPU_BATCH_VOXELS = 1 << 19  # about as many as fill a card's threads
 
 
 @dataclass
@@ -37,6 +42,22 @@ class Ready:
     warnings: list[str]
     noise: np.ndarray | None
     reference: KSpace | None = None
+
+
+class _Kind(NamedTuple):
+    """What slices must share to be solved as one stack."""
+
+    repetition: int
+    shape: tuple[int, ...]
+    coils: int
+    encodes: tuple[tuple[int, int], ...]
+    orientation: tuple[float, ...]
+
+    @classmethod
+    def of(cls, ready: Ready) -> "_Kind":
+        part = ready.part
+        orientation = tuple(part.pose.axes.round(2).ravel().tolist())
+        return cls(ready.key.repetition, part.kspace.shape, part.kspace.coils, tuple(part.encodes), orientation)
 
 
 @dataclass(frozen=True)
@@ -61,7 +82,7 @@ class Planner:
         self.buffer = Buffer(header, separate, noise)
         self._uncalibrated: dict[int, list[Ready]] = defaultdict(list)
         self._centres: dict[int, deque[KSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
-        self._stacks: dict[tuple[object, ...], dict[int, Ready]] = defaultdict(dict)
+        self._stacks: dict[_Kind, dict[int, Ready]] = defaultdict(dict)
         self.incomplete = ""  # why, once the stream has ended too soon
         self._sent: set[Key] = set()
 
@@ -131,11 +152,11 @@ class Planner:
                     "More readouts came after this slice's end flag; "
                     "this image replaces the incomplete one sent before."
                 )
-        waiting = self._uncalibrated[unit.key[1]]
+        waiting = self._uncalibrated[unit.key.slice]
         waiting[:] = [ready for ready in waiting if ready.key != unit.key]
         waiting.append(Ready(unit.key, part, warnings, None if covariance is None else covariance / part.averages))
-        self._centres[unit.key[1]].append(centre_of(part.kspace))
-        yield from self._calibrate(unit.key[1])
+        self._centres[unit.key.slice].append(centre_of(part.kspace))
+        yield from self._calibrate(unit.key.slice)
 
     def _calibrate(self, number: int) -> Iterator[Planned]:
         """Hand on those units of a slice for which calibration data can now be found."""
@@ -165,37 +186,36 @@ class Planner:
         return found
 
     def _stack(self, ready: Ready) -> Iterator[Planned]:
-        """2D slices wait for each other where that helps: against water/fat swaps, and to fill a GPU."""
-        part, slices = ready.part, self.header.count("slice")
-        if choose_application(part.encodes, self.settings) == "water_fat":
-            wanted = slices if self.header.limit("slice") else 1 << 16
-        elif self.settings.device.startswith("cuda") or (
-            self.settings.device == "auto" and gpu_expected() and _has_card()
-        ):
-            wanted = min(slices, 8, GPU_BATCH_VOXELS // int(np.prod(part.kspace.shape)))
-        else:
-            wanted = 1
-        if part.space.matrix[1] > 1 or self.settings.solver == "reference":
-            wanted = 1
-        kind = (
-            ready.key[0],
-            part.kspace.shape,
-            part.kspace.coils,
-            tuple(part.encodes),
-            tuple(part.pose.axes.round(2).ravel() + 0),
-        )
-        self._stacks[kind][ready.key[1]] = ready
-        done = len(self._stacks[kind]) + sum(key[0] == ready.key[0] for key in self._sent) >= slices > 1
-        if len(self._stacks[kind]) >= wanted or done:
+        """Add a slice or volume to those that can be solved with it, and hand them on once there are enough."""
+        kind, slices = _Kind.of(ready), self.header.count("slice")
+        stack = self._stacks[kind]
+        stack[ready.key.slice] = ready
+        sent = sum(key.repetition == kind.repetition for key in self._sent)
+        all_have_come = slices > 1 and len(stack) + sent >= slices
+        if all_have_come or len(stack) >= self._stack_size(ready.part):
             yield from self._jobs(list(self._stacks.pop(kind).values()))
+
+    def _stack_size(self, part: Assembled) -> float:
+        """2D slices wait for each other if the application wants that, or to fill a GPU."""
+        if part.space.matrix[1] > 1 or self.settings.solver == "reference":
+            return 1
+        slices, device = self.header.count("slice"), self.settings.device
+        if installed()[candidates(self._scan([part]))[0]].slices_together:
+            return slices if self.header.limit("slice") else math.inf
+        if device.startswith("cuda") or (device == "auto" and gpu_expected() and _has_card()):
+            return min(slices, GPU_BATCH_SLICES, GPU_BATCH_VOXELS // math.prod(part.kspace.shape))
+        return 1
+
+    def _scan(self, parts: list[Assembled]) -> Scan:
+        x, z, y = parts[0].space.voxel_mm
+        spacing = float(np.median(np.diff([part.pose.height for part in parts]))) if len(parts) > 1 else z
+        return Scan(self.header, self.settings, parts, (x, max(spacing, z), y))
 
     def _jobs(self, stack: list[Ready]) -> Iterator[Planned]:
         stack.sort(key=lambda ready: ready.part.pose.height)
         parts = [ready.part for ready in stack]
-        x, z, y = parts[0].space.voxel_mm
-        spacing = float(np.median(np.diff([part.pose.height for part in parts]))) if len(parts) > 1 else z
         with collect_warnings() as warnings:
-            plan = make_plan(parts, self.header, self.settings, (x, max(spacing, z), y))
+            plan = make_plan(self._scan(parts))
         warnings = [*self._header_warnings, *(text for ready in stack for text in ready.warnings), *warnings]
         self._sent.update(ready.key for ready in stack)
         measurements = [Measurement(ready.part.kspace, ready.reference, ready.noise) for ready in stack]

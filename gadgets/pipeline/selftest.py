@@ -5,18 +5,18 @@ import os
 import platform
 import shutil
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 
+from gadgets.applications import installed
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import UNKNOWN_MEMORY, machine_memory
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
-from gadgets.simulate.scans import CASES, echo_train
+from gadgets.simulate.scans import Simulation
 from gadgets.version import VERSION
 from recon.backends import choice, comparison
 from recon.backends.cuda import backend as cuda
@@ -25,19 +25,20 @@ from recon.errors import DeviceError
 
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
-_SMALL = {"coils": 4, "acceleration": 2, "oversampling": 1}
 SCANS = {
-    "partial_fourier": (replace(CASES["partial_fourier"], shape=(1, 48, 45), **_SMALL), "magnitude"),  # type: ignore[arg-type]
-    "water_fat": (replace(CASES["water_fat"], shape=(1, 48, 45), te_ms=echo_train(4), **_SMALL), "water"),  # type: ignore[arg-type]
-    "flow": (replace(CASES["flow_4d"], shape=(16, 18, 17), frames=4, **_SMALL), "angiogram"),  # type: ignore[arg-type]
+    name: Simulation(name, **{"coils": 4, "oversampling": 1} | application.self_test)
+    for name, application in installed().items()
+    if application.self_test
 }
 
 
 def small_reconstruction(application: str, device: str) -> np.ndarray:
-    scan, role = SCANS[application]
-    settings = Settings(device=device, max_iterations=20, tolerance=0)
+    """Its intensities, which unlike its maps do not amplify the noise in the air."""
+    scan = SCANS[application]
+    settings = Settings(application=application, device=device, max_iterations=20, tolerance=0)
     (planned,) = Planner(Header(scan.header()), settings).plan(scan.readouts())
-    return planned.job.run().volumes[role]
+    volumes, roles = planned.job.run().volumes, planned.job.plan.application.roles
+    return np.concatenate([volume.ravel() for name, volume in volumes.items() if not roles[name].unit])
 
 
 @cache
@@ -84,12 +85,13 @@ def vet_cards(device: str) -> None:
 def examine() -> Iterator[tuple[str, str, bool]]:
     """Lines of (subject, finding, whether all is well)."""
     yield "phasecycle", f"{VERSION} on Python {platform.python_version()}, {platform.machine()}", True
-    installed = {(package.metadata["Name"] or "").lower(): package.version for package in metadata.distributions()}
+    yield "applications", ", ".join(installed()), True
+    packages = {(package.metadata["Name"] or "").lower(): package.version for package in metadata.distributions()}
     for name in ("numpy", "scipy", "numba", "ducc0", "h5py", "ismrmrd", "gadgetron", "pydicom", "distributed"):
-        yield name, installed.get(name, "not installed"), True
+        yield name, packages.get(name, "not installed"), True
     yield (
         "cupy",
-        next((version for name, version in installed.items() if name.startswith("cupy")), "not installed"),
+        next((version for name, version in packages.items() if name.startswith("cupy")), "not installed"),
         True,
     )
     yield "Gadgetron", _gadgetron(), True

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gadgets.applications.plans import Plan
 from gadgets.intake.noise import NoiseScan
 from gadgets.intake.space import Pose
 from gadgets.mrd.header import Header
@@ -21,6 +20,7 @@ from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.pipeline.labels import Labeller, Origin
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.planner import Planner
+from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES
@@ -172,7 +172,7 @@ class Pipeline:
         warnings = [self._placed(text, origins) for text in merge_doubts(warnings)]
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
         summary = "; ".join(
-            filter(None, [f"{plan.application} on {device}", str(origins[0].space), plan.summary, f"noise {noise}"])
+            filter(None, [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, f"noise {noise}"])
         )
         for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
             if text not in self._said:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy import fft
 
+from gadgets import BUILT_IN
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import HEAD, NOISE, Readout
@@ -14,14 +15,7 @@ from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from gadgets.simulate.phantoms import pulse
 from gadgets.simulate.scans import CASES, Simulation
-from gadgets.simulate.scoring import score, tissue_of
-from recon.applications.water_fat.spectrum import Echoes
-
-SHOWN = {
-    "partial_fourier": ("magnitude", "", (0, 1.1)),
-    "water_fat": ("fat_fraction", "%", (0, 100)),
-    "flow": ("velocity_slice", "cm/s", (-130, 130)),
-}
+from gadgets.simulate.subject import tissue_of
 
 
 def volume_of(images: Iterable[Image], role: str) -> np.ndarray:
@@ -34,28 +28,25 @@ def volume_of(images: Iterable[Image], role: str) -> np.ndarray:
 
 
 def zero_filled(scan: Simulation, readouts: list[Readout], frame: int) -> np.ndarray:
-    """What a plain inverse FFT of one 2D frame gives, with no field map for water/fat."""
+    """What a plain inverse FFT of one 2D frame gives."""
     _, ny, nx = scan.shape
-    kspace = np.zeros((len(scan.moments) * len(scan.te_ms), scan.coils, ny, nx * scan.oversampling), "c8")
+    kspace = np.zeros((scan.subject.sets * len(scan.te_ms), scan.coils, ny, nx * scan.oversampling), "c8")
     for readout in readouts:
         head = np.frombuffer(readout.head, HEAD)[0]
         if not int(head["flags"]) & NOISE and head["idx"]["phase"] == frame:
             kspace[head["idx"]["set"] + head["idx"]["contrast"], :, head["idx"]["kspace_encode_step_1"]] = readout.data
     images = fft.fftshift(fft.ifft2(fft.ifftshift(kspace, (2, 3)), norm="ortho"), (2, 3))
     images = images[..., images.shape[-1] // 2 - nx // 2 :][..., :nx]
-    if scan.application == "flow":
-        return np.asarray(np.angle((images[1] * images[0].conj()).sum(axis=0)) * scan.venc_cm_s / np.pi)
-    if scan.application == "water_fat":
-        signal = Echoes.plan(np.array(scan.te_ms), scan.field_t, Settings()).fat
-        water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(np.stack([signal**0, signal], 1)), images, 1), axis=1)
-        return np.asarray(100 * fat / (water + fat))
-    return np.asarray(np.linalg.norm(images[0], axis=0))
+    return scan.subject.plain_result(images)
 
 
 def run_demo(path: Path, say: Callable[[str], None]) -> None:
     rows = []
-    for application, (role, unit, window) in SHOWN.items():
+    for application in reversed(BUILT_IN):
         scan = CASES[application]
+        if scan.subject.shown is None:
+            continue
+        role, unit, window = scan.subject.shown
         readouts, truth = list(scan.readouts()), scan.truth()
         results = {"zero-filled": np.array([[zero_filled(scan, readouts, frame)] for frame in range(scan.frames)])}
         for title, cycling in (("without cycling", False), ("with cycling", True)):
@@ -64,7 +55,7 @@ def run_demo(path: Path, say: Callable[[str], None]) -> None:
         systole, shown = (int(pulse(scan.frames).argmax()), 0), tissue_of(truth)[0] if unit else 1
         rows.append([Panel(f"true {role.replace('_', ' ')}", truth[role][systole] * shown, window, unit)])
         for title, result in results.items():
-            (value,) = score(scan, {role: result}).values()
+            (value,) = scan.score({role: result}).values()
             figure = f"RMSE {value:.1f} {unit}" if unit else f"{value:.1f} dB"
             say(f"{application}, {title}: {figure}")
             rows[-1].append(Panel(f"{title}: {figure}", result[systole] * shown, window, unit))

@@ -1,7 +1,8 @@
 """Objects and coils to scan. Arrays are (z, y, x), and coordinates run from -1 to 1."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import ndimage
 
 Shape = tuple[int, int, int]
 # Centre (y, x), half-axes (y, x), brightness, fat fraction, R2* in 1/s. Later ones cover earlier ones.
@@ -26,13 +27,27 @@ def coordinates(shape: Shape) -> list[np.ndarray]:
     )
 
 
-def _soften(volume: np.ndarray) -> np.ndarray:
-    return np.asarray(ndimage.gaussian_filter(volume.astype("f4"), 0.6))
+class Body(NamedTuple):
+    water: np.ndarray
+    fat: np.ndarray
+    r2star: np.ndarray
 
 
-def body(
-    shape: Shape, random: np.random.Generator, arms: bool = False, liver_r2star: float | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Vessel(NamedTuple):
+    """The two (read, phase, slice) fields are divergence-free, and peak near 1."""
+
+    lumen: np.ndarray
+    along: np.ndarray
+    swirl: np.ndarray
+
+
+def _soften(volume: np.ndarray, width: float = 0.6) -> np.ndarray:
+    from scipy import ndimage  # slow to import, and every command loads the applications
+
+    return np.asarray(ndimage.gaussian_filter(volume.astype("f4"), width))
+
+
+def body(shape: Shape, random: np.random.Generator, arms: bool = False, liver_r2star: float | None = None) -> Body:
     """Water, fat and R2* of an asymmetric trunk with textured organs. The readout's ends cut through any arms."""
     organs: list[tuple[float, ...]] = list(_ORGANS)
     if liver_r2star is not None:
@@ -51,9 +66,9 @@ def body(
             abs(z) < 0.9 if shape[0] >= 8 else 1
         )
         maps[:, inside] = np.array([[brightness * (1 - fraction)], [brightness * fraction], [rate]])
-    texture = ndimage.gaussian_filter(random.standard_normal(shape, "f4"), 1.5)
+    texture = _soften(random.standard_normal(shape, "f4"), 1.5)
     texture = 1 + 0.06 * texture / texture.std()
-    return _soften(maps[0] * texture), _soften(maps[1] * texture), _soften(maps[2])
+    return Body(_soften(maps[0] * texture), _soften(maps[1] * texture), _soften(maps[2]))
 
 
 def wrapping_phase(shape: Shape) -> np.ndarray:
@@ -66,11 +81,8 @@ def field_ppm(shape: Shape) -> np.ndarray:
     return np.asarray(1.6 * x + 1.4 * y * y + 0.8 * z - 0.4)
 
 
-def vessel(shape: Shape, voxel_mm: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A ring-shaped vessel that the central slice cuts twice.
-
-    Returns its lumen, and two divergence-free (read, phase, slice) fields that peak near 1: along it, and a swirl.
-    """
+def vessel(shape: Shape, voxel_mm: tuple[float, ...]) -> Vessel:
+    """A ring-shaped vessel that the central slice cuts twice."""
     half = [n * size / 2 for n, size in zip(shape, voxel_mm, strict=True)]
     z, y, x = (axis * length for axis, length in zip(coordinates(shape), half, strict=True))
     reach = min(half[2], half[0]) if shape[0] >= 8 else half[2]
@@ -87,7 +99,7 @@ def vessel(shape: Shape, voxel_mm: tuple[float, ...]) -> tuple[np.ndarray, np.nd
         / radius
         * np.stack(np.broadcast_arrays(-y * x / distance, outward, -y * z / distance))
     )
-    return _soften(profile > 0), along.astype("f4"), swirl.astype("f4")
+    return Vessel(_soften(profile > 0), along.astype("f4"), swirl.astype("f4"))
 
 
 def pulse(frames: int) -> np.ndarray:

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from gadgets.applications import installed
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
 from gadgets.simulate import phantoms
-from recon.applications.flow.schemes import SCHEMES
-from recon.applications.water_fat.spectrum import MHZ_PER_TESLA, SPECTRA
+from gadgets.simulate.subject import Subject, Volumes
+from recon.applications.water_fat.spectrum import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24
 CYCLE_MS = 800.0
@@ -40,74 +41,25 @@ class Simulation:
     arms: bool = False
     liver_r2star: float | None = None
 
-    @property
-    def moments(self) -> np.ndarray:
-        """The schemes that are assumed by default, so the file needs no settings."""
-        return np.array(
-            SCHEMES["simple" if self.shape[0] > 1 else "slice"] if self.application == "flow" else [[0, 0, 0]]
-        )
-
     @cached_property
-    def _body(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return phantoms.body(self.shape, np.random.default_rng(self.seed), self.arms, self.liver_r2star)
-
-    @cached_property
-    def _vessel(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return phantoms.vessel(self.shape, self.voxel_mm)
+    def subject(self) -> Subject:
+        return installed()[self.application].subject(self)
 
     def coil_maps(self) -> np.ndarray:
         return (phantoms.surface_loops if self.surface_coils else phantoms.coil_maps)(self.shape, self.coils)
 
-    @property
-    def _field_hz(self) -> np.ndarray:
-        return phantoms.field_ppm(self.shape) * MHZ_PER_TESLA * self.field_t
+    def truth(self) -> Volumes:
+        """Every slice shows the same. Intensities are shaded as the coils shade them."""
+        return self.subject.truth(
+            np.sqrt(sum(abs(coil) ** 2 for coil in self.coil_maps())) if self.surface_coils else 1
+        )
 
-    def _magnitude(self) -> np.ndarray:
-        tissue = self._body[0] + self._body[1]
-        return self._vessel[0] + (1 - self._vessel[0]) * 0.5 * tissue if self.application == "flow" else tissue
-
-    def _velocity(self, frame: int) -> np.ndarray:
-        wave = phantoms.pulse(self.frames).tolist()
-        return self.peak_cm_s * (wave[frame] * self._vessel[1] + 0.3 * wave[frame - self.frames // 8] * self._vessel[2])
-
-    def truth(self) -> dict[str, np.ndarray]:
-        """By role, (frame, z, y, x); every slice shows the same. Intensities are shaded as the coils shade them."""
-        shading = np.sqrt(sum(abs(coil) ** 2 for coil in self.coil_maps())) if self.surface_coils else 1
-        if self.application == "water_fat":
-            water, fat, rate = self._body
-            maps = {
-                "water": water * shading,
-                "fat": fat * shading,
-                "fat_fraction": 100 * fat / (water + fat + 1e-9),
-                "field_map": self._field_hz,
-                "r2star": rate,
-            }
-            return {role: values[None].astype("f4") for role, values in maps.items()}
-        truth = {"magnitude": (self._magnitude() * shading)[None]}
-        if self.application == "flow":
-            velocity = np.stack([self._velocity(frame) for frame in range(self.frames)], axis=1)
-            truth |= {
-                f"velocity_{name}": velocity[i]
-                for i, name in enumerate(("read", "phase", "slice"))
-                if self.moments[:, i].any()
-            }
-            truth["lumen"] = self._vessel[0][None]
-        return truth
+    def score(self, images: Volumes) -> dict[str, float]:
+        """How far a reconstruction is from the truth."""
+        return self.subject.score(images, self.truth())
 
     def image(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
-        phase = phantoms.wrapping_phase(self.shape)
-        if self.application == "water_fat":
-            (water, fat, rate), time, (ppm, amplitudes) = self._body, self.te_ms[echo] / 1e3, SPECTRA["ismrm2012"]
-            signal = np.exp(2j * np.pi * time * np.array(ppm) * MHZ_PER_TESLA * self.field_t) @ amplitudes
-            return np.asarray(
-                (water + complex(signal) * fat) * np.exp(0.4j * phase + (2j * np.pi * self._field_hz - rate) * time),
-                "c8",
-            )
-        if self.application == "flow":
-            phase = 0.5 * phase + np.tensordot(
-                (self.moments[encode] * np.pi / self.venc_cm_s).astype("f4"), self._velocity(frame), 1
-            )
-        return np.asarray(self._magnitude() * np.exp(1j * phase), "c8")
+        return self.subject.image(frame, encode, echo).astype("c8")
 
     def mask(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
         """(z, y): even steps for a still 2D slice, else a random pattern of its own for each image."""
@@ -134,7 +86,7 @@ class Simulation:
 
         counter = 0
         for number, image in enumerate(
-            [None, *np.ndindex(self.slices, self.frames, len(self.moments), len(self.te_ms))]
+            [None, *np.ndindex(self.slices, self.frames, self.subject.sets, len(self.te_ms))]
         ):
             if image is None:
                 data = noise(16, 256)
@@ -152,7 +104,7 @@ class Simulation:
                 index["slice"], index["phase"], index["set"], index["contrast"] = image
                 index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
                 heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
-                if number % (self.frames * len(self.moments) * len(self.te_ms)) == 0:
+                if number % (self.frames * self.subject.sets * len(self.te_ms)) == 0:
                     heads["flags"][-1] = flags.LAST_IN_SLICE | (
                         flags.LAST_IN_MEASUREMENT if image[0] == self.slices - 1 else 0
                     )
@@ -184,12 +136,14 @@ class Simulation:
 
         nz, ny, nx = self.shape
         counts = {"kspace_encoding_step_1": ny, "kspace_encoding_step_2": nz, "slice": self.slices}
-        counts |= {"contrast": len(self.te_ms), "phase": self.frames, "set": len(self.moments)}
+        counts |= {"contrast": len(self.te_ms), "phase": self.frames, "set": self.subject.sets}
         limits = (
             tag(name, tag("minimum", 0), tag("maximum", n - 1), tag("center", n // 2 * ("step" in name)))
             for name, n in counts.items()
         )
-        venc = tag("userParameters", tag("userParameterLong", tag("name", "VENC_0"), tag("value", self.venc_cm_s)))
+        parameters = [
+            tag("userParameterLong", tag("name", k), tag("value", v)) for k, v in self.subject.parameters.items()
+        ]
         parts = [
             # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
             tag("subjectInformation", tag("patientName", "Phantom^Simulated"), tag("patientID", "simulated")),
@@ -216,19 +170,14 @@ class Simulation:
                 tag("trajectory", "cartesian"),
             ),
             tag("sequenceParameters", tag("TR", self.tr_ms), *(tag("TE", te) for te in self.te_ms)),
-            venc if self.application == "flow" else "",
+            tag("userParameters", *parameters) if parameters else "",
         ]
         opening = '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
         return f"{opening}{''.join(parts)}</ismrmrdHeader>".encode()
 
 
-def echo_train(count: int) -> tuple[float, ...]:
-    return tuple(round(1.2 + 0.95 * i, 4) for i in range(count))
-
-
 CASES = {
-    "partial_fourier": Simulation(fraction=5 / 8),
-    "water_fat": Simulation("water_fat", acceleration=3, fraction=3 / 4, te_ms=echo_train(6)),
-    "flow": Simulation("flow", (1, 128, 128), acceleration=4, frames=20, noise=0.02),
-    "flow_4d": Simulation("flow", (40, 40, 48), acceleration=4, frames=8, noise=0.03, oversampling=1),
+    case: Simulation(name, **fields)
+    for name, application in installed().items()
+    for case, fields in application.simulations.items()
 }

@@ -13,7 +13,7 @@ from recon.encodings.cartesian import Encoding
 from recon.models.phase import PhaseModel
 from recon.options import Options
 from recon.priors.wavelet import WaveletPrior
-from recon.problem import Problem
+from recon.problem import SOLVER_COPIES, Problem
 from recon.solver import Prior, Variable, effective_noise, restore_samples, solve
 
 Priors = tuple[Prior | None, Prior | None]
@@ -30,7 +30,7 @@ def reconstruct_partial_fourier(
     measurements: Sequence[Measurement], options: Options, backend: Backend, priors: Priors = (None, None)
 ) -> PartialFourierImages:
     """Images are (encode, frame, x, z, y). They share coil maps and are otherwise independent."""
-    problem = Problem(measurements, options, backend, copies=7)
+    problem = Problem(measurements, options, backend, copies=SOLVER_COPIES)
     images, fit = problem.solve(partial(solve_images, options=options, priors=priors))
     xp = problem.home.xp
     magnitude = xp.sqrt((abs(images) ** 2).sum(axis=1)) * problem.scale

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
+from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import Array, Backend, backend_of, get_backend, to_host
 from recon.encodings.cartesian import Encoding
 from recon.models.phase import PhaseModel
@@ -61,7 +61,7 @@ def _phase_model(make: _Inputs) -> Array:
 
 
 def _species_model(make: _Inputs) -> Array:
-    images, echoes = make.complex(4, 1, 1), Echoes.plan(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
+    images, echoes = make.complex(4, 1, 1), plan_echoes(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
     model = SpeciesModel(images, make.real(1, 1), 0.1 * make.real(1, 1), echoes, make.real(4))
     model.follow(images)
     model.render(images)

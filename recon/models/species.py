@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from recon.applications.water_fat.spectrum import Echoes
 from recon.backends import Array, backend_of
+from recon.models.echoes import Echoes
 from recon.solver import Variable
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)

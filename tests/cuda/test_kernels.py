@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from recon import DivergenceFreePrior, PhaseModel, TemporalPrior, WaveletPrior
-from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
+from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import to_host
 from recon.backends.cpu import backend as cpu
 from recon.backends.cuda import backend as cuda
@@ -75,7 +75,7 @@ def test_phase_model(gpu, random, grid, unknowns):
 
 @pytest.mark.parametrize("grid", GRIDS)
 def test_species_model(gpu, random, grid):
-    echoes = Echoes.plan(np.array([1.2, 2.1, 3.3, 4.0, 5.2]), 3.0, WaterFatOptions())
+    echoes = plan_echoes(np.array([1.2, 2.1, 3.3, 4.0, 5.2]), 3.0, WaterFatOptions())
 
     def follow(images, start, offsets):
         model = SpeciesModel(images, start[0], 0.1 * start[1], echoes, offsets)

@@ -8,10 +8,11 @@ from pydicom import Dataset, dcmwrite
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 
+from gadgets.applications import role_of
 from gadgets.mrd.header import Header, for_label
-from gadgets.mrd.images import Image, IntegerScale
+from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import TICK_MS
-from gadgets.mrd.roles import ROLES
+from gadgets.outputs.integers import IntegerScale
 from gadgets.version import VERSION
 from recon.errors import InputError
 
@@ -111,7 +112,7 @@ class DicomEncoder:
             raise InputError(
                 "Only real, 2D, single-channel images of up to 16 bits can become DICOM; use a phasecycle chain."
             )
-        image, head, role = self.scale(image), image.head, ROLES.get(image.role)
+        image, head, role = self.scale(image), image.head, role_of(image.application, image.role)
         self._shared = self._shared or self._study()
         d, series = Dataset(), int(head["image_series_index"])
         d.update(self._shared)

@@ -5,9 +5,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from gadgets.applications import role_of
 from gadgets.mrd.files import atomic_path
 from gadgets.mrd.images import Image
-from gadgets.mrd.roles import ROLES
 
 
 def scan_name() -> str:
@@ -27,7 +27,7 @@ class DicomFolder:
     def name_of(image: Image) -> str:
         """An image that replaces another gets the same name."""
         series = int(image.head["image_series_index"])
-        if image.role not in ROLES:
+        if role_of(image.application, image.role) is None:
             return f"{series:02d}_image_{int(image.head['image_index']):05d}_{os.urandom(3).hex()}"
         return f"{series:02d}_{image.role}_{int(image.number('GADGETRON_ImageNumber')):05d}"
 

@@ -23,7 +23,7 @@ from recon.models.phase import PhaseModel
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import SHORTEST_AXIS, WaveletPrior
-from recon.problem import Problem
+from recon.problem import SOLVER_COPIES, Problem
 from recon.solver import NOISE_FLOOR, Prior, Variable, effective_noise, restore_samples, solve
 
 DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
@@ -57,7 +57,8 @@ def reconstruct_flow(
     scheme = Scheme.plan(sets, venc_cm_s, options)
     for measurement in measurements:
         doubt_starved_frames(measurement.kspace)
-    problem = Problem(measurements, options, backend, copies=7 + 4 / sets)
+    # The velocities pass through a second prior, and the results outlive the solve: four images more.
+    problem = Problem(measurements, options, backend, copies=SOLVER_COPIES + 4 / sets)
     xp = problem.home.xp
     offsets = xp.zeros((sets, *problem.grid), "f4")
     if known_phase is not None:

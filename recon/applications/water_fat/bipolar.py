@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.applications.water_fat.residuals import FieldSearch, bright_samples
-from recon.applications.water_fat.spectrum import Echoes
 from recon.backends import Array, backend_of
 from recon.errors import doubt, warn
+from recon.models.echoes import Echoes
 
 SAMPLES = 1200
 SCREENING_SAMPLES = 300

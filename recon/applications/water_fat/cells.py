@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon.applications.water_fat.residuals import FieldSearch, outer_products
-from recon.applications.water_fat.spectrum import Echoes
 from recon.applications.water_fat.two_echoes import two_echo_candidates
 from recon.backends import Array, backend_of
+from recon.models.echoes import Echoes
 
 CANDIDATES = 3
 CELL_MM = 3.0  # the finest scale

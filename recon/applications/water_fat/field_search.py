@@ -11,10 +11,10 @@ from recon.applications.water_fat import cells
 from recon.applications.water_fat.cells import Candidates, Pooled, off_centre_costs, spread
 from recon.applications.water_fat.regions import review_regions
 from recon.applications.water_fat.residuals import FieldSearch, bright_samples
-from recon.applications.water_fat.spectrum import Echoes
 from recon.applications.water_fat.two_echoes import readout_ramp
 from recon.backends import Array, backend_of
 from recon.errors import doubt
+from recon.models.echoes import Echoes
 from recon.smoothness.labelling import choose_smoothly, pick
 from recon.smoothness.unwrapping import wrap
 

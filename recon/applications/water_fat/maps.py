@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from recon.applications.water_fat.spectrum import Echoes
 from recon.backends import Array, backend_of, to_host
 from recon.checks import name_place
 from recon.errors import doubt
+from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
 CLEAR_SIGNAL = 3.5  # times the noise; a fit to noise alone seldom finds as much

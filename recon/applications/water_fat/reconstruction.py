@@ -9,17 +9,18 @@ import numpy as np
 from recon.applications.water_fat.bipolar import odd_even_phases, warn_if_mirrored
 from recon.applications.water_fat.field_search import check_precession, estimate_field
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
-from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
+from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian import Encoding
 from recon.errors import InputError, doubt
 from recon.models.complex_images import rough_images
+from recon.models.echoes import Echoes
 from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import WaveletPrior
-from recon.problem import Problem
+from recon.problem import SOLVER_COPIES, Problem
 from recon.solver import Variable, effective_noise, restore_samples, solve
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
@@ -33,9 +34,10 @@ def reconstruct_water_fat(
     count = measurements[0].kspace.shape[0]
     if len(te_ms) != count:
         raise InputError(f"There are {count} echoes but {len(te_ms)} echo times; set te_ms to one time per echo.")
-    echoes = Echoes.plan(np.asarray(te_ms, float), field_t, options)
-    echoes.warn_if_ambiguous(options)
-    problem = Problem(measurements, options, backend, copies=7 + 8 / count)
+    echoes = plan_echoes(np.asarray(te_ms, float), field_t, options)
+    warn_if_ambiguous(echoes, options)
+    # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
+    problem = Problem(measurements, options, backend, copies=SOLVER_COPIES + 8 / count)
     (rough,) = problem.solve(partial(rough_images, options=options, iterations=10))
     warn_if_mirrored(rough[:, 0, 0])
     offsets = odd_even_phases(rough[:, 0, 0], echoes, reversed_echoes)

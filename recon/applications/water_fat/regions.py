@@ -10,8 +10,8 @@ import numpy as np
 
 from recon.applications.water_fat import cells
 from recon.applications.water_fat.cells import Candidates, Pooled, off_centre_costs
-from recon.applications.water_fat.spectrum import Echoes
 from recon.backends import Array, backend_of, to_host
+from recon.models.echoes import Echoes
 from recon.smoothness.merging import Graph, components, merge_regions
 from recon.smoothness.unwrapping import wrap
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from recon.applications.water_fat.spectrum import Echoes
 from recon.backends import Array, backend_of, to_host
+from recon.models.echoes import Echoes
 
 CHUNK_VALUES = 2_000_000
 DECAY_STEP = 0.16  # between trial decays, as the loss of log signal over the echoes' spread

@@ -1,12 +1,12 @@
 """The signal of fat at each echo, and what the echo times allow."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
-from recon.options import Options, option
+from recon.models.echoes import Echoes, EchoOptions
+from recon.options import option
 
 MHZ_PER_TESLA = 42.577478
 WATER_PPM = 4.7
@@ -16,10 +16,11 @@ SPECTRA = {  # offsets from water in ppm, and amplitudes
     "single": ((-3.40,), (1.0,)),
 }
 MOST_ECHOES = 32
+LEAST_CONTRAST = 0.15  # in fat's signal over the echoes; with less, separating it multiplies the noise sevenfold
 
 
 @dataclass(frozen=True, kw_only=True)
-class WaterFatOptions(Options):
+class WaterFatOptions(EchoOptions):
     """Options of water/fat imaging."""
 
     water_fat_model: str = option(
@@ -31,108 +32,69 @@ class WaterFatOptions(Options):
     )
     fat_amplitudes: tuple[float, ...] | None = option(None, "One per peak; they are scaled to sum to 1.", span=(0, 1e6))
     temperature_c: float | None = option(None, "A phantom's temperature, which moves the water peak.", span=(-10, 70))
-    r2star: str = option(
-        "auto", "Fit R2* decay; `auto` does from three echoes on (the reference solver never does).",
-        choices=("auto", "on", "off"),
-    )  # fmt: skip
-    precession: int | None = option(
-        None, "1 if fat lies at negative frequency in the data, -1 if at positive; by default per vendor.", span=(-1, 1)
-    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.precession == 0:
-            raise InputError("precession cannot be 0; use 1 or -1.")
         if len(self.fat_peaks_ppm or ()) != len(self.fat_amplitudes or ()):
             raise InputError("fat_peaks_ppm and fat_amplitudes do not pair up; give one positive amplitude per peak.")
         if 0 in (self.fat_amplitudes or ()):
             raise InputError("fat_amplitudes holds a zero, perhaps from a decimal comma; write 0.7, not 0,7.")
 
 
-@dataclass(frozen=True)
-class Echoes:
-    """Times are in units of the mean echo spacing.
+def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> Echoes:
+    _check_protocol(te_ms, field_t)
+    paper = options.water_fat_model == "paper"
+    decays = options.wants_r2star(len(te_ms)) and (options.r2star == "on" or not paper)
+    echoes = Echoes.without_fat(te_ms, decays, options.precession or 1)
+    hertz, amplitudes = _peaks(field_t, options)
+    if not separates_fat(te_ms, field_t, options):
+        raise ModelMismatchError(
+            "Water and fat are nearly in phase at every echo, so they cannot be separated; check te_ms and "
+            "field_strength_t, or set application=partial_fourier to get the echo images."
+        )
+    usual_r2star = 0 if paper else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
+    return replace(
+        echoes,
+        fat=_fat_signal(te_ms, field_t, options),
+        shift=abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s),
+        usual_decay=usual_r2star * echoes.unit_s,
+    )
 
-    They are counted from a middle echo, which decouples the unknowns, but the third at most: iron leaves no later one.
-    """
 
-    times: np.ndarray
-    fat: np.ndarray  # the signal of unit fat relative to water's
-    origin_s: float
-    unit_s: float
-    shift: float  # how far fat's main peak lies from water, in radians per unit of time
-    decays: bool
-    sign: int
-    usual_decay: float  # of healthy tissue at this field strength
+def separates_fat(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:
+    return bool(np.std(_fat_signal(te_ms, field_t, options)) >= LEAST_CONTRAST)
 
-    @classmethod
-    def plan(cls, te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> "Echoes":
-        _check_protocol(te_ms, field_t)
-        paper, sign = options.water_fat_model == "paper", options.precession or 1
-        preset = SPECTRA["single" if paper else options.fat_spectrum]
-        ppm, amplitudes = np.array(options.fat_peaks_ppm or preset[0]), np.array(options.fat_amplitudes or preset[1])
-        if options.temperature_c is not None:
-            ppm = ppm + WATER_PPM - (5.048 - 0.01085 * options.temperature_c)  # Hernando, Magn Reson Med 2014;72:464
-        seconds, hertz = te_ms / 1e3, sign * ppm * MHZ_PER_TESLA * field_t
-        origin = float(np.sort(seconds)[min((len(seconds) - 1) // 2, 2)])
-        unit = float(np.ptp(seconds) / (len(seconds) - 1))
-        fat = np.exp(2j * np.pi * np.outer(seconds, hertz)) @ amplitudes / amplitudes.sum()
-        if options.r2star == "on" and len(te_ms) < 3:
-            raise InputError("Two echoes cannot give R2*; set r2star=off, or acquire more echoes.")
-        decays = options.r2star == "on" or (options.r2star == "auto" and len(te_ms) > 2 and not paper)
-        shift = abs(2 * np.pi * hertz[amplitudes.argmax()] * unit)
-        usual_decay = (15 + 8 * field_t) * unit * (not paper)  # R2* of muscle, liver and fat is near this, in 1/s
-        decays = decays and options.solver == "fast"
-        echoes = cls((seconds - origin) / unit, fat, origin, unit, shift, decays, sign, usual_decay)
-        if np.std(fat) < 0.15:
-            raise ModelMismatchError(
-                "Water and fat are nearly in phase at every echo, so they cannot be separated; check te_ms and "
-                "field_strength_t, or set application=partial_fourier to get the echo images."
-            )
-        return echoes
 
-    @property
-    def period(self) -> float:
-        """The change of field that no echo can see; 0 if the echoes are unevenly spaced."""
-        return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < 0.012 else 0.0
+def _fat_signal(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> np.ndarray:
+    hertz, amplitudes = _peaks(field_t, options)
+    return np.asarray(np.exp(2j * np.pi * np.outer(te_ms / 1e3, hertz)) @ amplitudes / amplitudes.sum())
 
-    @property
-    def swap(self) -> float:
-        """The jump in the field that a swap makes."""
-        folded = abs(math.remainder(self.shift, self.period)) if self.period else self.shift
-        return max(folded, 0.1 * self.period)
 
-    @property
-    def lever(self) -> float:
-        """How long after the excitation the time origin lies."""
-        return self.origin_s / self.unit_s
+def _peaks(field_t: float, options: WaterFatOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Fat's frequencies in Hz, as the data have them, and their amplitudes."""
+    preset_ppm, preset_amplitudes = SPECTRA["single" if options.water_fat_model == "paper" else options.fat_spectrum]
+    ppm = np.array(options.fat_peaks_ppm or preset_ppm)
+    if options.temperature_c is not None:
+        ppm = ppm + WATER_PPM - (5.048 - 0.01085 * options.temperature_c)  # Hernando, Magn Reson Med 2014;72:464
+    hertz = (options.precession or 1) * ppm * MHZ_PER_TESLA * field_t
+    return hertz, np.array(options.fat_amplitudes or preset_amplitudes)
 
-    @property
-    def spread(self) -> float:
-        return float(np.sqrt(np.mean(self.times**2)))
 
-    @property
-    def fastest_decay(self) -> float:
-        """Beyond this, too little signal is left at the time origin to measure it."""
-        return min(4 / self.lever, 2.0)
+def warn_if_ambiguous(echoes: Echoes, options: WaterFatOptions) -> None:
+    if options.water_fat_model == "paper":
+        warn("The paper's model starts from a zero field, and swaps water and fat where the field is large.")
+    elif len(echoes.times) == 2 or _resemblance(echoes) > 0.995:
+        warn(
+            "These echo times cannot tell pure water from pure fat voxel by voxel; of the smooth field maps "
+            "that fit, the one nearest the scanner's centre frequency is used."
+        )
 
-    def mirrored(self) -> "Echoes":
-        return replace(self, fat=self.fat.conj(), sign=-self.sign)
 
-    def warn_if_ambiguous(self, options: WaterFatOptions) -> None:
-        if options.water_fat_model == "paper":
-            warn("The paper's model starts from a zero field, and swaps water and fat where the field is large.")
-        elif len(self.times) == 2 or self._resemblance() > 0.995:
-            warn(
-                "These echo times cannot tell pure water from pure fat voxel by voxel; of the smooth field maps "
-                "that fit, the one nearest the scanner's centre frequency is used."
-            )
-
-    def _resemblance(self) -> float:
-        """How well off-resonant water imitates fat."""
-        fields = np.linspace(-2, 2, 801) * self.shift
-        match = abs(np.exp(1j * np.outer(fields, self.times)) @ self.fat).max()
-        return float(match**2 / len(self.times) / np.sum(abs(self.fat) ** 2))
+def _resemblance(echoes: Echoes) -> float:
+    """How well off-resonant water imitates fat."""
+    fields = np.linspace(-2, 2, 801) * echoes.shift
+    match = abs(np.exp(1j * np.outer(fields, echoes.times)) @ echoes.fat).max()
+    return float(match**2 / len(echoes.times) / np.sum(abs(echoes.fat) ** 2))
 
 
 def _check_protocol(te_ms: np.ndarray, field_t: float) -> None:

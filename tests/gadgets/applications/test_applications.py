@@ -7,7 +7,6 @@ from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from gadgets.simulate.scans import Simulation
-from gadgets.simulate.scoring import score
 from tests.support.arrays import axes_of, dixon_phantom, every, pipe_phantom, with_phase
 from tests.support.streams import acquire, flag, several_slices
 
@@ -29,7 +28,7 @@ def bipolar(flags):
 def test_aliasing_left_in_three_echoes_swaps_no_patch():
     scan = Simulation("water_fat", (1, 224, 224), acceleration=4, te_ms=(1.9, 2.7, 3.5), noise=0.002, seed=1)
     images = Pipeline(Header(scan.header()), Settings()).images(scan.readouts())
-    assert score(scan, {image.role: image.pixels[None, None] for image in images})["rmse_points"] < 2
+    assert scan.score({image.role: image.pixels[None, None] for image in images})["rmse_points"] < 2
 
 
 def test_water_fat_roles_and_consistency():

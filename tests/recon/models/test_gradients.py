@@ -3,7 +3,7 @@ import pytest
 
 from recon import PhaseModel
 from recon.applications.flow.schemes import SCHEMES
-from recon.applications.water_fat.spectrum import Echoes, WaterFatOptions
+from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.encodings.cartesian import encode
 from recon.encodings.kspace import KSpace
 from recon.models.species import SpeciesModel
@@ -67,7 +67,7 @@ def test_fused_phase_step_finds_the_unknowns(random):
 
 
 def test_species_step_is_gauss_newton_on_a_finite_difference_jacobian(random):
-    echoes = Echoes.plan(np.array([1.1, 2.0, 3.3, 4.1, 5.4]), 3.0, WaterFatOptions())
+    echoes = plan_echoes(np.array([1.1, 2.0, 3.3, 4.1, 5.4]), 3.0, WaterFatOptions())
     offsets, start = random.normal(size=5), np.array([0.7, 0.4, 1.0, 0.2, -0.6, 0.15])
 
     def signal(u):

@@ -1,0 +1,145 @@
+"""What the pipeline asks of an application. docs/applications.md shows how to write one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+from gadgets.intake.assembly import Assembled
+from gadgets.intake.vendors import vendor_of
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Meta
+from gadgets.mrd.roles import Role
+from gadgets.simulate.subject import Subject
+from recon.backends import Array, Backend
+from recon.checks import judge_fit, measure_fit
+from recon.coils.calibration import Measurement
+from recon.encodings.cartesian import Encoding
+from recon.errors import InputError, ModelMismatchError, warn
+from recon.options import Options
+from recon.problem import SOLVER_COPIES, Problem
+
+__all__ = ["Application", "Physics", "Role", "Scan"]
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A volume or a stack of slices that is ready to reconstruct, and all that is known of it."""
+
+    header: Header
+    settings: Any  # every setting as an attribute, those of all installed applications too
+    parts: Sequence[Assembled]
+    voxel_mm: tuple[float, float, float]  # x, z, y
+
+    @property
+    def sets(self) -> int:
+        return len({number for number, _ in self.parts[0].encodes})
+
+    @property
+    def echoes(self) -> int:
+        return len({contrast for _, contrast in self.parts[0].encodes})
+
+    @property
+    def listed_te_ms(self) -> list[float]:
+        """By contrast counter, as far as the settings or the header give them."""
+        return list(self.settings.te_ms or [te for te in self.header.numbers("sequenceParameters/TE") if te > 0])
+
+    @property
+    def te_ms(self) -> list[float]:
+        """One for each echo that arrived. It is an error if they are not known."""
+        te_ms, counters = self.listed_te_ms, sorted({contrast for _, contrast in self.parts[0].encodes})
+        if not self.settings.te_ms and len(te_ms) > max(max(counters), len(counters)):
+            te_ms = [te_ms[contrast] for contrast in counters]
+        if len(te_ms) != len(counters):
+            raise (InputError if self.settings.te_ms else ModelMismatchError)(
+                f"The scan has {len(counters)} echoes but {len(te_ms)} echo times; set te_ms to one time per echo, "
+                "or application=partial_fourier for the echo images."
+            )
+        return te_ms
+
+    @property
+    def precession(self) -> int:
+        return int(self.settings.precession or vendor_of(self.header).precession)
+
+    @property
+    def reversed_echoes(self) -> list[bool] | None:
+        """Which echoes were read backwards, in a bipolar train."""
+        flags = self.parts[0].reversed_encodes
+        return flags if len(set(flags)) > 1 else None
+
+    def require_several(self, counter: str) -> None:
+        """Refuse unless the `set` or the `contrast` counter varies, and the other does not."""
+        if self.sets > 1 and self.echoes > 1:
+            raise ModelMismatchError(
+                f"The scan has {self.sets} sets and {self.echoes} echoes, which no joint model covers; "
+                "application=partial_fourier gives an image of each."
+            )
+        seen, declared = self.sets if counter == "set" else self.echoes, self.header.count(counter)
+        if seen < 2:
+            raise ModelMismatchError(
+                f"{self.settings.application} needs several values of the {counter} counter and the scan has one; "
+                "label them, or set application=auto."
+            )
+        if seen < declared:
+            warn(f"The header declares {declared} values of the {counter} counter, but only {seen} arrived.")
+
+
+@dataclass(frozen=True)
+class Physics:
+    """What an application has read from a scan."""
+
+    arguments: dict[str, Any] = field(default_factory=dict)  # keywords of its `reconstruct`
+    summary: str = ""  # what was assumed; it goes into the log and the image comments
+    attributes: dict[str, Meta] = field(default_factory=dict)  # of the images, by role
+    settings: dict[str, Any] = field(default_factory=dict)  # that the header decided
+
+
+class Application:
+    """A kind of reconstruction. Another package overrides `roles`, `solve`, and any of the rest down to there."""
+
+    roles: ClassVar[Mapping[str, Role]] = {}
+    options: ClassVar[type[Options]] = Options  # its fields become settings
+    slices_together: ClassVar[bool] = False  # whether 2D slices wait for each other, to be solved as one stack
+
+    def applies(self, scan: Scan) -> bool:
+        """Whether `application=auto` should try it."""
+        return False
+
+    def arguments(self, scan: Scan) -> dict[str, Any]:
+        """The keywords of `solve`, from the header and the settings. Raise `recon.InputError` to refuse the scan."""
+        return {}
+
+    def solve(self, encoding: Encoding, options: Any, **arguments: Any) -> tuple[Array, dict[str, Array]]:
+        """The model's complex images, and (frame, x, z, y) or (encode, frame, x, z, y) arrays by role.
+
+        A large volume comes in slabs. Intensities are in the encoding's units, and are scaled back afterwards.
+        """
+        raise NotImplementedError
+
+    # The rest is for phasecycle's own applications, and may change.
+
+    subject: ClassVar[type[Subject]] = Subject  # what `phasecycle simulate` scans
+    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {}  # fields of `Simulation`, by the name of the case
+    self_test: ClassVar[dict[str, Any] | None] = None  # those of a small scan that loads its kernels
+
+    def physics(self, scan: Scan) -> Physics:
+        """A `ModelMismatchError` lets `auto` go on to the next application."""
+        return Physics(self.arguments(scan))
+
+    def reconstruct(
+        self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any
+    ) -> Mapping[str, Array | None]:
+        """Arrays by role, and the `misfit`."""
+        problem = Problem(measurements, options, backend, SOLVER_COPIES)
+        fit, *volumes = problem.solve(partial(self._solve_slab, options=options, arguments=arguments))
+        scaled = {
+            name: volume if role.unit else volume * problem.scale
+            for (name, role), volume in zip(self.roles.items(), volumes, strict=True)
+        }
+        return scaled | {"misfit": judge_fit(fit, problem.noise)}
+
+    def _solve_slab(self, encoding: Encoding, options: Any, arguments: dict[str, Any]) -> tuple[Array, ...]:
+        images, volumes = self.solve(encoding, options, **arguments)
+        if set(volumes) != set(self.roles):
+            raise InputError(f"The application gave {sorted(volumes)}; its solve must give {sorted(self.roles)}.")
+        return measure_fit(encoding, images.astype("c8")), *(volumes[name].astype("f4") for name in self.roles)

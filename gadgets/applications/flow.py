@@ -1,0 +1,179 @@
+"""Velocities from several velocity-encoded sets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gadgets.applications.base import Application, Physics, Scan
+from gadgets.intake.assembly import Assembled
+from gadgets.intake.vendors import magnet_axes
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Meta, vector_text
+from gadgets.mrd.roles import MAGNITUDE, Role
+from gadgets.simulate import phantoms
+from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error
+from recon.applications.flow.reconstruction import reconstruct_flow
+from recon.applications.flow.schemes import ARRAY_AXIS, DIRECTIONS, SCHEMES, FlowOptions, Scheme
+from recon.backends import Array, Backend
+from recon.coils.calibration import Measurement
+from recon.errors import InputError, ModelMismatchError, warn
+from recon.options import SignedOptions, option
+
+FLOW_DIR = {1.0: "phase", 2.0: "read"}  # Siemens' codes; any other means through the plane
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowSettings(FlowOptions, SignedOptions):
+    venc_cm_s: tuple[float, ...] | None = option(
+        None, "One VENC, or three (read, phase, slice), instead of the header's.", span=(0.01, 2000)
+    )
+    maxwell_correction: bool = option(True, "Apply the header's Maxwell terms to two-set flow scans.")
+
+
+class BodyWithVessel(Subject):
+    shown = Shown("velocity_slice", "cm/s", (-130, 130))
+
+    @property
+    def _moments(self) -> np.ndarray:
+        """The schemes that are assumed by default, so the file needs no settings."""
+        return np.array(SCHEMES["simple" if self.scan.shape[0] > 1 else "slice"])
+
+    @property
+    def sets(self) -> int:
+        return len(self._moments)
+
+    @property
+    def parameters(self) -> dict[str, int]:
+        return {"VENC_0": self.scan.venc_cm_s}
+
+    @cached_property
+    def _vessel(self) -> phantoms.Vessel:
+        return phantoms.vessel(self.scan.shape, self.scan.voxel_mm)
+
+    def _magnitude(self) -> np.ndarray:
+        return np.asarray(self._vessel.lumen + (1 - self._vessel.lumen) * 0.5 * (self.body.water + self.body.fat))
+
+    def _velocity(self, frame: int) -> np.ndarray:
+        wave = phantoms.pulse(self.scan.frames).tolist()
+        swirl = 0.3 * wave[frame - self.scan.frames // 8] * self._vessel.swirl
+        return np.asarray(self.scan.peak_cm_s * (wave[frame] * self._vessel.along + swirl))
+
+    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
+        moments = (self._moments[encode] * np.pi / self.scan.venc_cm_s).astype("f4")
+        phase = 0.5 * phantoms.wrapping_phase(self.scan.shape) + np.tensordot(moments, self._velocity(frame), 1)
+        return np.asarray(self._magnitude() * np.exp(1j * phase))
+
+    def truth(self, shading: np.ndarray | float) -> Volumes:
+        velocity = np.stack([self._velocity(frame) for frame in range(self.scan.frames)], axis=1)
+        encoded = {f"velocity_{name}": velocity[i] for i, name in enumerate(DIRECTIONS) if self._moments[:, i].any()}
+        return {"magnitude": (self._magnitude() * shading)[None], **encoded, "lumen": self._vessel.lumen[None]}
+
+    def plain_result(self, images: np.ndarray) -> np.ndarray:
+        return np.asarray(np.angle((images[1] * images[0].conj()).sum(axis=0)) * self.scan.venc_cm_s / np.pi)
+
+    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
+        errors = [rms_error(images, truth, role, truth["lumen"][0] > 0.5) for role in truth if "velocity" in role]
+        return {"rmse_cm_s": float(np.linalg.norm(errors))}
+
+
+def _velocity(series: int, direction: str) -> Role:
+    """The scale and the window are in units of the VENC: four times it fits in 12 bits."""
+    names: dict[str, Any] = {"gadgetron": "FLOWMAP", "dicom_type": ("FLOW_ENCODED", "VELOCITY")}
+    return Role(series, f"velocity {direction}", "cm/s", slope=1 / 512, intercept=-4, window=(-1, 1), **names)
+
+
+class Flow(Application):
+    roles: ClassVar[Mapping[str, Role]] = {
+        "magnitude": MAGNITUDE,
+        **{f"velocity_{name}": _velocity(10 + i, name) for i, name in enumerate(DIRECTIONS)},
+        "angiogram": Role(13, "angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
+    }
+    options = FlowSettings
+    subject = BodyWithVessel
+    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {
+        "flow": {"shape": (1, 128, 128), "acceleration": 4, "frames": 20, "noise": 0.02},
+        "flow_4d": {"shape": (40, 40, 48), "acceleration": 4, "frames": 8, "noise": 0.03, "oversampling": 1},
+    }
+    self_test: ClassVar[dict[str, Any]] = {"shape": (16, 18, 17), "frames": 4, "noise": 0.03}
+
+    def applies(self, scan: Scan) -> bool:
+        return scan.sets > 1
+
+    def physics(self, scan: Scan) -> Physics:
+        scan.require_several("set")
+        venc = _venc(scan)
+        scheme, decided = _scheme(scan, venc)
+        known = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
+        summary = (
+            f"{scheme.name} encoding, VENC {', '.join(f'{v:g}' for v in venc)} cm/s, precession {scan.precession:+d}"
+            + (", Maxwell corrected" if known is not None else "")
+        )
+        attributes = {
+            f"velocity_{name}": _velocity_attributes(venc[i % len(venc)], scan.parts[0].pose.axes[ARRAY_AXIS[i]])
+            for i, name in enumerate(DIRECTIONS)
+        }
+        arguments = {"venc_cm_s": venc, "voxel_mm": scan.voxel_mm, "known_phase": known, "sign": scan.precession}
+        return Physics(arguments, summary, attributes, decided | {"precession": scan.precession})
+
+    def reconstruct(
+        self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any
+    ) -> Mapping[str, Array | None]:
+        return vars(reconstruct_flow(measurements, options, backend, **arguments))
+
+
+def _venc(scan: Scan) -> tuple[float, ...]:
+    if scan.settings.venc_cm_s:
+        return tuple(scan.settings.venc_cm_s)
+    if recorded := scan.header.parameter("VENC_0"):
+        return (recorded,)
+    raise ModelMismatchError(
+        f"The scan has {scan.sets} sets, which suggests flow, but the header gives no VENC; set venc_cm_s, "
+        "or application=partial_fourier for an image of each set."
+    )
+
+
+def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, dict[str, Any]]:
+    """The encoding, and any setting that the header decided for it."""
+    settings: FlowSettings = scan.settings
+    if settings.flow_encoding or settings.flow_matrix:
+        return Scheme.plan(scan.sets, venc, settings), {}
+    decided: dict[str, Any] = {}
+    if scan.sets == 2:
+        decided["flow_encoding"] = FLOW_DIR.get(scan.header.parameter("Flow_Dir") or 0, "slice")
+    try:
+        scheme = Scheme.plan(scan.sets, venc, replace(settings, **decided))
+    except InputError as error:
+        raise ModelMismatchError(str(error)) from None
+    warn(f"Headers do not record the flow encoding, so {scheme.name!r} is assumed; flow_encoding overrides it.")
+    return scheme, decided
+
+
+def _velocity_attributes(venc: float, direction: np.ndarray) -> Meta:
+    comment = f"positive along LPS ({', '.join(f'{c:.3f}' for c in direction + 0.0)})"
+    return {"FlowVelocity": [f"{venc:g}"], "PhaseCycleDirection": vector_text(direction), "ImageComments": [comment]}
+
+
+def _maxwell_phase(parts: Sequence[Assembled], header: Header) -> np.ndarray | None:
+    """The (set, x, z, y) concomitant phase, with the meaning that Gadgetron gives the first four coefficients."""
+    c = [header.parameter(f"MaxwellCoefficient_{i}") or 0.0 for i in range(16)]
+    if not any(c):
+        return None
+    to_magnet = magnet_axes(header.text("measurementInformation/patientPosition"))
+    if len(parts[0].encodes) != 2 or to_magnet is None:
+        reason = "without the patient's position" if to_magnet is None else "for more than two sets"
+        warn(
+            f"The header's Maxwell terms have no known meaning {reason}, so only background_correction can remove them."
+        )
+        return None
+    patient = np.concatenate([part.pose.coordinates(part.space) for part in parts], axis=2)
+    x, y, z = np.tensordot(to_magnet / 1e3, patient, 1)
+    turns = c[0] * z * z + c[1] * (x * x + y * y) + c[2] * x * z + c[3] * y * z
+    if not abs(turns).max() < 100:
+        raise InputError("The header's Maxwell coefficients are implausible; set maxwell_correction=off.")
+    return np.stack([0 * turns, -2 * np.pi * turns]).astype("f4")
+
+
+APPLICATION = Flow()

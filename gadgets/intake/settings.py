@@ -1,0 +1,41 @@
+"""The settings that say how to read a scan."""
+
+from dataclasses import dataclass
+
+from recon.errors import InputError
+from recon.options import Options, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntakeSettings(Options):
+    te_ms: tuple[float, ...] | None = option(None, "One echo time per echo, instead of the header's.", span=(0, 1e4))
+    cardiac_frames: int | None = option(
+        None,
+        "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
+        span=(0, 1000),
+    )  # fmt: skip
+    readout_polarity: str = option(
+        "flags",
+        "Which lines to flip: the flagged ones, none, or every second echo.",
+        choices=("flags", "monopolar", "bipolar"),
+    )
+    mirror: bool | None = option(None, "Mirror every encoded axis; by default only for Siemens.")
+    encoded_matrix: tuple[int, ...] | None = option(None, "x, y, z, instead of the header's.", span=(1, 65535))
+    encoded_fov_mm: tuple[float, ...] | None = option(None, "x, y, z, instead of the header's.", span=(0.001, 1e5))
+    recon_matrix: tuple[int, ...] | None = option(None, "x, y, z, instead of the header's.", span=(1, 65535))
+    recon_fov_mm: tuple[float, ...] | None = option(None, "x, y, z, instead of the header's.", span=(0.001, 1e5))
+    center_line: int | None = option(None, "The line counter at the centre of k-space.", span=(0, 65535))
+    center_partition: int | None = option(None, "The partition counter at the centre of k-space.", span=(0, 65535))
+    reference_lines: str = option(
+        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, "
+        "unless the samples contradict it.",
+        choices=("auto", "embedded", "separate"),
+    )  # fmt: skip
+    average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
+    wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("encoded_matrix", "encoded_fov_mm", "recon_matrix", "recon_fov_mm"):
+            if len(getattr(self, name) or "xyz") != 3:
+                raise InputError(f"{name} needs three numbers; give x,y,z.")

@@ -1,0 +1,77 @@
+"""Integer pixels, as scanners and DICOM take them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.applications import role_of
+from gadgets.mrd import roles
+from gadgets.mrd.images import MAGNITUDE, Image
+from gadgets.mrd.roles import LARGEST_PIXEL, Role
+from recon.errors import DOUBT, warn
+
+
+class IntegerScale:
+    """Turns one scan's float images into integers. Maps have fixed scales; intensities share one."""
+
+    BRIGHT_PIXEL = 1000  # leaves room for later slices to be 32 times brighter
+
+    MAP_BITS = 12  # what the roles' scales need
+
+    def __init__(self, bits: int | None = None) -> None:
+        """`bits` is what the receiver stores, if it has said so."""
+        self.largest = min(2**bits - 1, LARGEST_PIXEL) if bits else LARGEST_PIXEL
+        self._coarsening = 2 ** max(self.MAP_BITS - (bits or self.MAP_BITS), 0)
+        self._intensity_slope = 0.0
+        self._clipped: set[str] = set()
+
+    def __call__(self, image: Image) -> Image:
+        if image.pixels.dtype.kind in "ui":
+            return image
+        role = role_of(image.application, image.role) or roles.MAGNITUDE
+        slope, intercept, (low, high) = self._scale(image, role)
+        slope *= self._coarsening
+        stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
+        centre, width = (low + high) / 2, high - low
+        scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
+        warnings = image.meta.get("PhaseCycleWarnings", [])
+        if stored.max() > self.largest + 1 or stored.min() < -1:  # a phase of pi rounds to one past the end
+            warnings = [*warnings, self._clipping(role)]
+        said = image.text("ImageComments")
+        lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
+        comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in warnings if text not in said)]))
+        meta = image.meta | {
+            "ImageComments": [comment], "GADGETRON_ImageComment": [comment],
+            "GADGETRON_WindowCenter": [str(round((centre - intercept) / slope))],
+            "GADGETRON_WindowWidth": [str(max(1, round(width / slope)))],
+        }  # fmt: skip
+        meta |= {"PhaseCycleWarnings": warnings} if warnings else {}
+        if role.unit:
+            meta |= {"RescaleSlope": [f"{slope:.9g}"], "RescaleIntercept": [f"{intercept:.9g}"]}
+            meta |= {
+                "GADGETRON_ScaleRatio": [f"{1 / slope:.9g}"],
+                "GADGETRON_ScaleOffset": [f"{-intercept / slope:.9g}"],
+            }
+            meta |= {"WindowCenter": [str(round(centre))], "WindowWidth": [str(max(1, math.ceil(width)))]}
+        else:  # a tiny rescale slope would leave no room for windows, which are integers
+            meta |= {"PhaseCycleIntensityScale": [f"{slope:.9g}"]}
+            meta |= {"WindowCenter": meta["GADGETRON_WindowCenter"], "WindowWidth": meta["GADGETRON_WindowWidth"]}
+        head = image.head.copy()
+        head["image_type"] = MAGNITUDE  # Gadgetron's converters would shift or rescale any other type
+        return replace(image, head=head, pixels=np.clip(stored, 0, self.largest).astype("<u2"), meta=meta)
+
+    def _clipping(self, role: Role) -> str:
+        message = f"Some pixels of the {role.title} series lie outside 0 to {self.largest}, and are clipped."
+        if message not in self._clipped:
+            self._clipped.add(message)
+            warn(message)
+        return message
+
+    def _scale(self, image: Image, role: Role) -> tuple[float, float, tuple[float, float]]:
+        if role.unit:
+            unit = image.number("FlowVelocity", 1) if role.unit == "cm/s" else 1
+            return role.slope * unit, role.intercept * unit, (role.window[0] * unit, role.window[1] * unit)
+        bright = image.number("PhaseCycleBrightness") or float(abs(image.pixels).max()) or 1.0
+        self._intensity_slope = self._intensity_slope or bright / self.BRIGHT_PIXEL
+        return self._intensity_slope, 0.0, (0.0, bright)

@@ -1,0 +1,72 @@
+"""What lies in the simulated scanner. Each application adds its own physics to this still body."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from gadgets.simulate import phantoms
+
+if TYPE_CHECKING:
+    from gadgets.simulate.scans import Simulation
+
+Volumes = dict[str, np.ndarray]  # by role: (frame, z, y, x)
+
+
+class Shown(NamedTuple):
+    """An application's row in the demo."""
+
+    role: str
+    unit: str
+    window: tuple[float, float]
+
+
+class Subject:
+    shown: ClassVar[Shown | None] = Shown("magnitude", "", (0, 1.1))
+
+    def __init__(self, scan: "Simulation") -> None:
+        self.scan = scan
+
+    @cached_property
+    def body(self) -> phantoms.Body:
+        scan = self.scan
+        return phantoms.body(scan.shape, np.random.default_rng(scan.seed), scan.arms, scan.liver_r2star)
+
+    @property
+    def sets(self) -> int:
+        return 1
+
+    @property
+    def parameters(self) -> dict[str, int]:
+        """The header's user parameters."""
+        return {}
+
+    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
+        """Complex (z, y, x)."""
+        return np.asarray((self.body.water + self.body.fat) * np.exp(1j * phantoms.wrapping_phase(self.scan.shape)))
+
+    def truth(self, shading: np.ndarray | float) -> Volumes:
+        return {"magnitude": ((self.body.water + self.body.fat) * shading)[None]}
+
+    def plain_result(self, images: np.ndarray) -> np.ndarray:
+        """The shown role, as the (encode, coil, y, x) images of a plain inverse FFT give it."""
+        return np.asarray(np.linalg.norm(images[0], axis=0))
+
+    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
+        """One figure."""
+        inside = tissue_of(truth)
+        got, wanted = images["magnitude"][0][inside], truth["magnitude"][0][inside]
+        got = got * (got @ wanted) / (got @ got)  # whitening reweights the coils, which changes the scale
+        return {"psnr_db": float(20 * np.log10(wanted.max() / np.sqrt(np.mean((got - wanted) ** 2))))}
+
+
+def tissue_of(truth: Volumes) -> np.ndarray:
+    return np.asarray((truth["magnitude"] if "magnitude" in truth else truth["water"] + truth["fat"])[0] > 0.1)
+
+
+def rms_error(images: Volumes, truth: Volumes, role: str, inside: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((images[role] - truth[role])[:, inside] ** 2)))
+
+
+def echo_train(count: int) -> tuple[float, ...]:
+    return tuple(round(1.2 + 0.95 * i, 4) for i in range(count))

@@ -1,0 +1,75 @@
+"""A train of gradient echoes, in the units in which the models fit it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from recon.errors import InputError
+from recon.options import SignedOptions, option
+
+
+@dataclass(frozen=True, kw_only=True)
+class EchoOptions(SignedOptions):
+    r2star: str = option(
+        "auto",
+        "Fit R2* decay; `auto` does from three echoes on (the reference solver never does).",
+        choices=("auto", "on", "off"),
+    )
+
+    def wants_r2star(self, echoes: int) -> bool:
+        if self.r2star == "on" and echoes < 3:
+            raise InputError("Two echoes cannot give R2*; set r2star=off, or acquire more echoes.")
+        return self.r2star != "off" and echoes > 2 and self.solver == "fast"
+
+
+@dataclass(frozen=True)
+class Echoes:
+    """Times are in units of the mean echo spacing.
+
+    They are counted from a middle echo, which decouples the unknowns, but the third at most: iron leaves no later one.
+    """
+
+    times: np.ndarray
+    origin_s: float
+    unit_s: float
+    decays: bool
+    sign: int
+    fat: np.ndarray  # the signal of unit fat relative to water's; 0 where there is none
+    shift: float = 0.0  # how far fat's main peak lies from water, in radians per unit of time
+    usual_decay: float = 0.0  # of healthy tissue at this field strength
+
+    @classmethod
+    def without_fat(cls, te_ms: np.ndarray, decays: bool, sign: int) -> "Echoes":
+        seconds = te_ms / 1e3
+        origin = float(np.sort(seconds)[min((len(seconds) - 1) // 2, 2)])
+        unit = float(np.ptp(seconds) / (len(seconds) - 1))
+        return cls((seconds - origin) / unit, origin, unit, decays, sign, fat=np.zeros(len(seconds), complex))
+
+    @property
+    def period(self) -> float:
+        """The change of field that no echo can see; 0 if the echoes are unevenly spaced."""
+        return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < 0.012 else 0.0
+
+    @property
+    def swap(self) -> float:
+        """The jump in the field that a swap makes."""
+        folded = abs(math.remainder(self.shift, self.period)) if self.period else self.shift
+        return max(folded, 0.1 * self.period)
+
+    @property
+    def lever(self) -> float:
+        """How long after the excitation the time origin lies."""
+        return self.origin_s / self.unit_s
+
+    @property
+    def spread(self) -> float:
+        return float(np.sqrt(np.mean(self.times**2)))
+
+    @property
+    def fastest_decay(self) -> float:
+        """Beyond this, too little signal is left at the time origin to measure it."""
+        return min(4 / self.lever, 2.0)
+
+    def mirrored(self) -> "Echoes":
+        return replace(self, fat=self.fat.conj(), sign=-self.sign)
