@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.intake.signal import Peak
+from gadgets.intake.signal import ECHO_REACH, Peak
 from gadgets.intake.space import Space, has_placeholder_limits
 from gadgets.intake.vendors import Vendor
 from gadgets.mrd.header import Header
@@ -133,28 +133,12 @@ def place_samples(
     if (before + after >= count).any():
         raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
     length, fov = encoded.matrix[0], encoded.fov_mm[0]
-    typical, middle, top = int(count[peak.readout]), int(centre[peak.readout]), peak.sample
     narrow = length * recon.fov_mm[0] / fov
-    if (
-        short_means_narrow
-        and narrow < 0.9 * length
-        and count.max() <= narrow + 1
-        and 2 * max(middle, typical - middle) <= narrow + 2
-    ):
+    if short_means_narrow and narrow < 0.9 * length and _fits_within(narrow, count, centre, peak):
         length, fov = max(round(narrow), 1), recon.fov_mm[0]
         warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
-    unset = middle >= typical or (middle == 0 and top > max(2, typical // 8))
-    if unset or (vendor.midpoint_centres and typical < 0.95 * length and abs(top - middle) > 2):
-        found = typical // 2 if abs(top - typical // 2) <= 2 else top
-        centre = count - (typical - found)
-        warn(f"The readouts' center_sample does not match the echo, so sample {found} is assumed.")
-    mirrored = count - centre - count % 2 * (centre == count // 2)
-    if flipped_peak is not None:
-        # Converters differ on whether a reversed line's centre counts before or after flipping: the echo tells.
-        i, seen = flipped_peak.readout, count[flipped_peak.readout] - 1 - flipped_peak.sample
-        if abs(mirrored[i] - centre[i]) > 4 and abs(seen - centre[i]) < abs(seen - mirrored[i]):
-            mirrored = centre
-    centre = np.where(flipped, mirrored, centre)
+    centre = _echo_centres(count, centre, length, vendor, peak)
+    centre = np.where(flipped, _flipped_centres(count, centre, flipped_peak), centre)
     first, last = np.where(flipped, after, before), count - np.where(flipped, before, after)
     needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
     if needed > MOST_OVERRUN * length + 2:
@@ -165,3 +149,32 @@ def place_samples(
     length = needed if needed > length + 2 else length  # a sample or two at the very edge is not worth an odd grid
     shift = length // 2 - centre
     return Samples(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov)
+
+
+def _fits_within(length: float, count: np.ndarray, centre: np.ndarray, peak: Peak) -> bool:
+    """Whether the readouts, placed by their centres, fit so many samples but for a rounding."""
+    longer_side = max(centre[peak.readout], count[peak.readout] - centre[peak.readout])
+    return bool(count.max() <= length + 1 and 2 * longer_side <= length + 2)
+
+
+def _echo_centres(count: np.ndarray, declared: np.ndarray, length: int, vendor: Vendor, peak: Peak) -> np.ndarray:
+    """The declared centres, unless the converter left them unset or wrote mere midpoints."""
+    samples, centre = int(count[peak.readout]), int(declared[peak.readout])
+    unset = centre >= samples or (centre == 0 and peak.sample > max(ECHO_REACH, samples // 8))
+    partial_echo = samples < 0.95 * length
+    if not (unset or (vendor.midpoint_centres and partial_echo and abs(peak.sample - centre) > ECHO_REACH)):
+        return declared
+    found = samples // 2 if abs(peak.sample - samples // 2) <= ECHO_REACH else peak.sample
+    warn(f"The readouts' center_sample does not match the echo, so sample {found} is assumed.")
+    return np.asarray(count - (samples - found))
+
+
+def _flipped_centres(count: np.ndarray, centre: np.ndarray, peak: Peak | None) -> np.ndarray:
+    """Converters differ on whether a reversed line's centre counts before or after flipping: the echo tells."""
+    mirrored = count - centre - count % 2 * (centre == count // 2)
+    if peak is None:
+        return np.asarray(mirrored)
+    before, after = mirrored[peak.readout], centre[peak.readout]
+    seen = count[peak.readout] - 1 - peak.sample
+    counts_after = abs(before - after) > 2 * ECHO_REACH and abs(seen - after) < abs(seen - before)
+    return centre if counts_after else np.asarray(mirrored)

@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,34 @@ from recon.backends.threads import CORES, idle_cores, parallel_map
 THREADED_VOXELS = 20_000
 
 
+class _Layout(NamedTuple):
+    """The arguments of `_normal_step` that never change."""
+
+    masks: np.ndarray
+    blocks: np.ndarray  # the first voxel of each
+    passes: np.ndarray
+    lines: np.ndarray
+    roots: np.ndarray
+    sizes: np.ndarray
+    gain: f32
+
+
+class _Block(NamedTuple):
+    """How a step along each axis moves through the image, and through the rows of the block's coil images."""
+
+    grid: list[int]
+    strides: list[int]
+    pitches: list[int]
+    rows: int
+
+    @classmethod
+    def of(cls, grid: list[int], axes: tuple[int, ...]) -> "_Block":
+        pitches, rows = [0, 0, 0], 1
+        for axis in reversed(axes):  # odd pitches keep a line's rows in different cache sets
+            pitches[axis], rows = rows, rows * grid[axis] | 1
+        return cls(grid, [grid[1] * grid[2], grid[2], 1], pitches, rows)
+
+
 class DataStep:
     """images += adjoint - A^H A images
 
@@ -22,55 +51,31 @@ class DataStep:
 
     def __init__(self, maps: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> None:
         sets, coils, *grid = maps.shape
-        voxels, groups = math.prod(grid), -(-coils // LANES)
-        self.maps = _aligned_rows(sets * groups * voxels)
-
-        def fill_lanes(start: int) -> None:
-            span = slice(start, start + THREADED_VOXELS)
-            for group, rows in enumerate(self.maps.reshape(sets, groups, voxels, LANES).swapaxes(0, 1)):
-                part = maps.reshape(sets, coils, voxels)[:, group * LANES : (group + 1) * LANES, span]
-                rows[:, span, : part.shape[1]] = part.swapaxes(1, 2)
-
-        maps = np.ascontiguousarray(maps)
-        parallel_map(fill_lanes, range(0, voxels, THREADED_VOXELS))
-        # Innermost goes the axis with most empty lines, which need no FFT.
-        axes = axes or (int(np.argmax(grid)),)
-        masked = min(axes, key=lambda axis: mask.any(axis=axis + 2).mean())
-        order = [*(axis for axis in reversed(axes) if axis != masked), masked]
-        strides = [grid[1] * grid[2], grid[2], 1]
-        pitches, rows_per_group = [0, 0, 0], 1
-        for axis in reversed(axes):  # odd pitches keep a line's rows in different cache sets
-            pitches[axis], rows_per_group = rows_per_group, rows_per_group * grid[axis] | 1
-
-        def offsets(among: list[int], steps: list[int]) -> np.ndarray:
-            return sum(np.ix_(*(np.arange(grid[a]) * steps[a] for a in among)), np.zeros(1, np.int64)).ravel()
-
-        passes: list[list[int]] = []
-        lines: list[np.ndarray] = []
-        roots: list[np.ndarray] = []
-        for axis in order:
-            others, (radices, turns) = [other for other in axes if other != axis], plan(grid[axis])
-            starts = np.stack([offsets(others, strides), offsets(others, pitches)], axis=1)
-            where = sum(map(len, lines)), len(starts), sum(map(len, roots))
-            passes.append([grid[axis], strides[axis], pitches[axis], *where, len(turns), *radices])
-            lines.append(starts)
-            roots.append(turns)
-        blocks, longest = offsets([axis for axis in range(3) if axis not in axes], strides), max(grid[a] for a in axes)
-        scratch = (4 + sets) * longest + 1 + LANES
-        self.rows = scratch, groups * rows_per_group
-        self.layout = (
-            mask.reshape(-1, mask[0, 0].size), blocks, np.array(passes), np.concatenate(lines), np.concatenate(roots),
-            np.array([sets, groups, mask.shape[1], voxels, longest, rows_per_group]),
-            f32(1 / math.prod(grid[axis] for axis in axes)),
-        )  # fmt: skip
-        self.items, self.passes = len(blocks) * mask.shape[0] * mask.shape[1], 2 * len(order) - 1
+        groups = -(-coils // LANES)
+        axes = axes or (int(np.argmax(grid)),)  # a full mask needs no FFT, but the kernel works along lines
+        order, block, longest = _pass_order(mask, axes), _Block.of(grid, axes), max(grid[axis] for axis in axes)
+        passes, lines, roots = _pass_tables(block, order)
+        self.maps = _coils_in_lanes(maps)
+        self.layout = _Layout(
+            masks=mask.reshape(-1, mask[0, 0].size),
+            blocks=_offsets(grid, [axis for axis in range(3) if axis not in axes], block.strides),
+            passes=passes,
+            lines=lines,
+            roots=roots,
+            sizes=np.array([sets, groups, mask.shape[1], math.prod(grid), longest, block.rows]),
+            gain=f32(1 / math.prod(grid[axis] for axis in axes)),
+        )
+        # Three lines for the FFT, one in hand and a sum for each set, with room for the last vector to overrun.
+        self.scratch_rows = (4 + sets) * longest + 1 + LANES
+        self.block_rows = groups * block.rows
+        self.items, self.passes = len(self.layout.blocks) * len(self.layout.masks), 2 * len(order) - 1
         self._spare: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, images: np.ndarray, adjoint: np.ndarray) -> None:
         threads = idle_cores() + 1 if images.size >= THREADED_VOXELS else 1
         arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.maps, *self.layout
         shared = 0 if self.passes == 1 else self.items % threads  # too few to go round: their lines are shared
-        whole, (scratch, block) = self.items - shared, self.rows
+        whole, scratch, block = self.items - shared, self.scratch_rows, self.block_rows
 
         def run_items(span: tuple[int, int]) -> None:
             work = self._borrow(1)
@@ -95,7 +100,49 @@ class DataStep:
         try:
             return self._spare.setdefault(threads, []).pop()
         except IndexError:
-            return _aligned_rows(threads * self.rows[0] + self.rows[1])
+            return _aligned_rows(threads * self.scratch_rows + self.block_rows)
+
+
+def _coils_in_lanes(maps: np.ndarray) -> np.ndarray:
+    """(set, coil, ...) maps as rows of LANES coils, ordered by set, group of coils and voxel."""
+    sets, coils = maps.shape[:2]
+    flat, groups = np.ascontiguousarray(maps).reshape(sets, coils, -1), -(-coils // LANES)
+    rows = _aligned_rows(sets * groups * flat.shape[2])
+
+    def fill(start: int) -> None:
+        span = slice(start, start + THREADED_VOXELS)
+        for group, lanes in enumerate(rows.reshape(sets, groups, -1, LANES).swapaxes(0, 1)):
+            part = flat[:, group * LANES : (group + 1) * LANES, span]
+            lanes[:, span, : part.shape[1]] = part.swapaxes(1, 2)
+
+    parallel_map(fill, range(0, flat.shape[2], THREADED_VOXELS))
+    return rows
+
+
+def _pass_order(mask: np.ndarray, axes: tuple[int, ...]) -> list[int]:
+    """Innermost, and so last, goes the axis with most empty lines, which need no FFT."""
+    innermost = min(axes, key=lambda axis: mask.any(axis=axis + 2).mean())
+    return [*(axis for axis in reversed(axes) if axis != innermost), innermost]
+
+
+def _pass_tables(block: _Block, order: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A row for each pass, and the line starts and FFT roots that the rows point into."""
+    passes: list[list[int]] = []
+    lines: list[np.ndarray] = []
+    roots: list[np.ndarray] = []
+    for axis in order:
+        others, (radices, turns) = sorted(set(order) - {axis}), plan(block.grid[axis])
+        starts = np.stack([_offsets(block.grid, others, steps) for steps in (block.strides, block.pitches)], axis=1)
+        geometry = block.grid[axis], block.strides[axis], block.pitches[axis]
+        passes.append([*geometry, sum(map(len, lines)), len(starts), sum(map(len, roots)), len(turns), *radices])
+        lines.append(starts)
+        roots.append(turns)
+    return np.array(passes), np.concatenate(lines), np.concatenate(roots)
+
+
+def _offsets(grid: list[int], axes: list[int], steps: list[int]) -> np.ndarray:
+    """Of every combination of places along these axes."""
+    return sum(np.ix_(*(np.arange(grid[axis]) * steps[axis] for axis in axes)), np.zeros(1, np.int64)).ravel()
 
 
 def _aligned_rows(count: int) -> np.ndarray:
