@@ -68,9 +68,11 @@ def _measure_here(work: Callable[[], Any], warm_up: Callable[[], Any] | None, bu
 
 
 def measure(
-    work: Callable[[], Any], warm_up: Callable[[], Any] | None = None, cores: slice = slice(None),
+    work: Callable[[], Any],
+    warm_up: Callable[[], Any] | None = None,
+    cores: slice = slice(None),
     budget_s: float = REPEATED_S,
-) -> Measured:  # fmt: skip
+) -> Measured:
     allowed = os.sched_getaffinity(0)  # of this thread
     os.sched_setaffinity(0, sorted(allowed)[cores])  # the child inherits it, and sizes its threads to match
     try:

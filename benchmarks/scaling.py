@@ -83,9 +83,12 @@ def growth(bench: Bench) -> Rows:
         scans = simulated(bench, pair[0], "small.h5"), simulated(bench, pair[1], "large.h5")
         small, large = in_turns(*(partial(_measure_file, scan) for scan in scans))
         yield {
-            "ten times the": name, "s before": small.seconds, "time ratio": large.seconds / small.seconds,
-            "GiB before": small.peak_gib, "memory ratio": large.peak_gib / small.peak_gib,
-        }  # fmt: skip
+            "ten times the": name,
+            "s before": small.seconds,
+            "time ratio": large.seconds / small.seconds,
+            "GiB before": small.peak_gib,
+            "memory ratio": large.peak_gib / small.peak_gib,
+        }
 
 
 def _large(bench: Bench, simulation: Simulation, roles: list[str]) -> Rows:

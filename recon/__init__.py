@@ -11,6 +11,20 @@ from recon.priors.wavelet import WaveletPrior
 from recon.solver import Model, Prior, Variable, solve
 
 __all__ = [
-    "DivergenceFreePrior", "InputError", "Model", "Options", "PhaseModel", "Prior", "TemporalPrior", "Variable",
-    "WaveletPrior", "espirit", "flow", "flow_figures", "make_encoding", "partial_fourier", "solve", "water_fat",
-]  # fmt: skip
+    "DivergenceFreePrior",
+    "InputError",
+    "Model",
+    "Options",
+    "PhaseModel",
+    "Prior",
+    "TemporalPrior",
+    "Variable",
+    "WaveletPrior",
+    "espirit",
+    "flow",
+    "flow_figures",
+    "make_encoding",
+    "partial_fourier",
+    "solve",
+    "water_fat",
+]

@@ -41,9 +41,14 @@ def _on_own_device(function: Function) -> Function:
 
 @_on_own_device
 def partial_fourier(
-    kspace: Array, mask: Array | None = None, *, noise_covariance: np.ndarray | None = None,
-    magnitude_prior: Prior | None = None, phase_prior: Prior | None = None, **options: Any,
-) -> PartialFourierImages:  # fmt: skip
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    noise_covariance: np.ndarray | None = None,
+    magnitude_prior: Prior | None = None,
+    phase_prior: Prior | None = None,
+    **options: Any,
+) -> PartialFourierImages:
     """Reconstruct (coil, [z,] y, x) k-space. The mask has no coil axis; by default it marks the non-zero samples.
 
     A prior, such as a SigPy `Prox`, is called as prior(threshold, image) on images scaled to about 1.
@@ -58,10 +63,16 @@ def partial_fourier(
 
 @_on_own_device
 def water_fat(
-    kspace: Array, mask: Array | None = None, *, te_ms: Sequence[float], field_strength_t: float,
-    voxel_mm: Sequence[float] | None = None, reversed_echoes: Sequence[bool] | None = None,
-    noise_covariance: np.ndarray | None = None, **options: Any,
-) -> WaterFatImages:  # fmt: skip
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    te_ms: Sequence[float],
+    field_strength_t: float,
+    voxel_mm: Sequence[float] | None = None,
+    reversed_echoes: Sequence[bool] | None = None,
+    noise_covariance: np.ndarray | None = None,
+    **options: Any,
+) -> WaterFatImages:
     """Separate (echo, coil, [z,] y, x) k-space. `voxel_mm` is ([z,] y, x), by default 2 mm.
 
     For a bipolar readout, flip the reversed echoes along x and mark them in `reversed_echoes`.
@@ -74,9 +85,14 @@ def water_fat(
 
 @_on_own_device
 def flow(
-    kspace: Array, mask: Array | None = None, *, venc_cm_s: float | Sequence[float],
-    voxel_mm: Sequence[float] | None = None, noise_covariance: np.ndarray | None = None, **options: Any,
-) -> FlowImages:  # fmt: skip
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    venc_cm_s: float | Sequence[float],
+    voxel_mm: Sequence[float] | None = None,
+    noise_covariance: np.ndarray | None = None,
+    **options: Any,
+) -> FlowImages:
     """Reconstruct (frame, encode, coil, [z,] y, x) k-space into (frame, [z,] y, x) images."""
     measurement, grid = _measure(kspace, mask, noise_covariance, ("frame", "encode"))
     reconstruct = partial(

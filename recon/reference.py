@@ -43,9 +43,12 @@ class PlainWaveletPrior:
 
 
 def published_variables(
-    encoding: Encoding, options: Options, magnitudes: np.ndarray, phases: np.ndarray,
+    encoding: Encoding,
+    options: Options,
+    magnitudes: np.ndarray,
+    phases: np.ndarray,
     priors: tuple[Prior | None, Prior | None] = (None, None),
-) -> list[Variable]:  # fmt: skip
+) -> list[Variable]:
     """The paper's priors: db4 on magnitudes and db6 on cycled phases. Here a threshold is the prior's weight."""
     peak, axes = float(abs(encoding.adjoint).max()), encoding.image_axes
     magnitude_prior = priors[0] or PlainWaveletPrior("db4", axes, (options.seed, 0))

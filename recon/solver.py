@@ -63,9 +63,13 @@ class Solution:
 
 
 def solve(
-    encoding: Encoding, model: Model, options: Options | None = None, *, iterations: int | None = None,
+    encoding: Encoding,
+    model: Model,
+    options: Options | None = None,
+    *,
+    iterations: int | None = None,
     head_start: float = 1.0,
-) -> Solution:  # fmt: skip
+) -> Solution:
     """Iterate until the images stop changing, or for a fixed number of `iterations`.
 
     Thresholds start `head_start` times higher, which clears aliasing sooner.

@@ -8,9 +8,13 @@ from hypothesis import HealthCheck, settings
 # PHASECYCLE_FUZZ=20000 turns the quick, seeded property tests into a long random run.
 LONG_RUN = int(os.environ.get("PHASECYCLE_FUZZ", 0))
 settings.register_profile(
-    "phasecycle", max_examples=LONG_RUN or 30, derandomize=not LONG_RUN, deadline=None, database=None,
+    "phasecycle",
+    max_examples=LONG_RUN or 30,
+    derandomize=not LONG_RUN,
+    deadline=None,
+    database=None,
     suppress_health_check=list(HealthCheck),
-)  # fmt: skip
+)
 settings.load_profile("phasecycle")
 
 

@@ -15,10 +15,20 @@ from gadgets.version import VERSION
 
 
 @click.group(
-    commands=[offline.recon, offline.info, tools.simulate, tools.demo, online.serve, online.send, online.store,
-              online.chains, tools.settings, tools.doctor],
+    commands=[
+        offline.recon,
+        offline.info,
+        tools.simulate,
+        tools.demo,
+        online.serve,
+        online.send,
+        online.store,
+        online.chains,
+        tools.settings,
+        tools.doctor,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
-)  # fmt: skip
+)
 @click.version_option(VERSION, prog_name="phasecycle")
 def cli() -> None:
     """Phase-regularised MRI reconstruction. Research software, not a medical device."""

@@ -25,9 +25,16 @@ if TYPE_CHECKING:
 @common.dicom_option
 @common.pacs_options
 def recon(
-    source: Path, output: Path, chosen: dict[str, str], png: Path | None, vtk: Path | None, noise: Path | None,
-    group: str | None, dicom: Path | None, **pacs_options: Any,
-) -> None:  # fmt: skip
+    source: Path,
+    output: Path,
+    chosen: dict[str, str],
+    png: Path | None,
+    vtk: Path | None,
+    noise: Path | None,
+    group: str | None,
+    dicom: Path | None,
+    **pacs_options: Any,
+) -> None:
     """Reconstruct a raw file into float32 MRD images."""
     from gadgets.intake.sources import open_raw, read_noise, sibling_noise
     from gadgets.mrd.files import read_images, write_images

@@ -31,9 +31,16 @@ port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002
 @common.dicom_option
 @common.pacs_options
 def serve(
-    host: str, port: int, chosen: dict[str, str], spool: Path | None, max_clients: int, idle: float, warm: bool,
-    dicom: Path | None, **pacs_options: Any,
-) -> None:  # fmt: skip
+    host: str,
+    port: int,
+    chosen: dict[str, str],
+    spool: Path | None,
+    max_clients: int,
+    idle: float,
+    warm: bool,
+    dicom: Path | None,
+    **pacs_options: Any,
+) -> None:
     """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
     from gadgets.online.server import Server
     from gadgets.online.session import Site
@@ -80,9 +87,18 @@ def serve(
 @common.dicom_option
 @common.pacs_options
 def send(
-    source: Path, output: Path, host: str, port: int, chain: str, chosen: dict[str, str], paced: bool, timeout: float,
-    group: str | None, dicom: Path | None, **pacs_options: Any,
-) -> None:  # fmt: skip
+    source: Path,
+    output: Path,
+    host: str,
+    port: int,
+    chain: str,
+    chosen: dict[str, str],
+    paced: bool,
+    timeout: float,
+    group: str | None,
+    dicom: Path | None,
+    **pacs_options: Any,
+) -> None:
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
     from gadgets.intake.completeness import INCOMPLETE
     from gadgets.intake.sources import open_raw

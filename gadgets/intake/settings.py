@@ -13,7 +13,7 @@ class IntakeSettings(Options):
         None,
         "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
         span=(0, 1000),
-    )  # fmt: skip
+    )
     readout_polarity: str = option(
         "flags",
         "Which lines to flip: the flagged ones, none, or every second echo.",
@@ -27,10 +27,11 @@ class IntakeSettings(Options):
     center_line: int | None = option(None, "The line counter at the centre of k-space.", span=(0, 65535))
     center_partition: int | None = option(None, "The partition counter at the centre of k-space.", span=(0, 65535))
     reference_lines: str = option(
-        "auto", "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, "
+        "auto",
+        "Whether calibration-only lines are also imaging data (`embedded`); `auto` follows the header, "
         "unless the samples contradict it.",
         choices=("auto", "embedded", "separate"),
-    )  # fmt: skip
+    )
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
     wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
 

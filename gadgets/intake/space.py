@@ -51,9 +51,13 @@ def has_placeholder_limits(header: Header) -> bool:
 
 
 def read_space(
-    header: Header, name: str, matrix: tuple[int, ...] | None = None, fov_mm: tuple[float, ...] | None = None,
-    fallback: Space | None = None, encoding: int = 0,
-) -> Space:  # fmt: skip
+    header: Header,
+    name: str,
+    matrix: tuple[int, ...] | None = None,
+    fov_mm: tuple[float, ...] | None = None,
+    fallback: Space | None = None,
+    encoding: int = 0,
+) -> Space:
     nx, ny, nz = matrix or header.triple(f"{name}Space/matrixSize", encoding)
     if not (nx and ny):
         if fallback is None:

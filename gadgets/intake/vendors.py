@@ -23,9 +23,15 @@ VENDORS = (
 )
 # From patient (L, P, S) to magnet (x, y, z) axes.
 _MAGNET_AXES = {
-    "HFS": "+L-P-S", "FFS": "-L-P+S", "HFP": "-L+P-S", "FFP": "+L+P+S",
-    "HFDL": "-P-L-S", "FFDL": "+P-L+S", "HFDR": "+P+L-S", "FFDR": "-P+L+S",
-}  # fmt: skip
+    "HFS": "+L-P-S",
+    "FFS": "-L-P+S",
+    "HFP": "-L+P-S",
+    "FFP": "+L+P+S",
+    "HFDL": "-P-L-S",
+    "FFDL": "+P-L+S",
+    "HFDR": "+P+L-S",
+    "FFDR": "-P+L+S",
+}
 
 
 def vendor_of(header: Header) -> Vendor:

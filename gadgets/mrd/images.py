@@ -11,14 +11,24 @@ from gadgets.mrd.xmltext import parse_xml, printable
 
 IMAGE_HEAD = np.dtype(
     [
-        ("version", "<u2"), ("data_type", "<u2"), ("flags", "<u8"), ("measurement_uid", "<u4"),
-        ("matrix_size", "<u2", (3,)), ("field_of_view", "<f4", (3,)), ("channels", "<u2"), *GEOMETRY,
+        ("version", "<u2"),
+        ("data_type", "<u2"),
+        ("flags", "<u8"),
+        ("measurement_uid", "<u4"),
+        ("matrix_size", "<u2", (3,)),
+        ("field_of_view", "<f4", (3,)),
+        ("channels", "<u2"),
+        *GEOMETRY,
         *((name, "<u2") for name in ("average", "slice", "contrast", "phase", "repetition", "set")),
-        ("acquisition_time_stamp", "<u4"), ("physiology_time_stamp", "<u4", (3,)),
-        ("image_type", "<u2"), ("image_index", "<u2"), ("image_series_index", "<u2"), *USER,
+        ("acquisition_time_stamp", "<u4"),
+        ("physiology_time_stamp", "<u4", (3,)),
+        ("image_type", "<u2"),
+        ("image_index", "<u2"),
+        ("image_series_index", "<u2"),
+        *USER,
         ("attribute_string_len", "<u4"),
     ]
-)  # fmt: skip
+)
 PIXEL_TYPES = {
     i + 1: np.dtype(code) for i, code in enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"))
 }

@@ -42,10 +42,11 @@ class IntegerScale:
         lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
         comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in warnings if text not in said)]))
         meta = image.meta | {
-            "ImageComments": [comment], "GADGETRON_ImageComment": [comment],
+            "ImageComments": [comment],
+            "GADGETRON_ImageComment": [comment],
             "GADGETRON_WindowCenter": [str(round((centre - intercept) / slope))],
             "GADGETRON_WindowWidth": [str(max(1, round(width / slope)))],
-        }  # fmt: skip
+        }
         meta |= {"PhaseCycleWarnings": warnings} if warnings else {}
         if role.unit:
             meta |= {"RescaleSlope": [f"{slope:.9g}"], "RescaleIntercept": [f"{intercept:.9g}"]}

@@ -121,14 +121,23 @@ class Labeller:
         attributes = plan.physics.attributes.get(name, {})
         comments = [text for text in (plan.physics.summary, *attributes.get("ImageComments", [])) if text]
         meta = {
-            "PhaseCycleRole": [name], "PhaseCycleUnits": [role.unit or "a.u."], "PhaseCycleVersion": [VERSION],
-            "PhaseCycleApplication": [plan.name], "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
-            "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"], "GADGETRON_DataRole": [role.gadgetron],
-            "SeriesDescriptionAdditional": [title], "SequenceDescriptionAdditional": [title],
-            "GADGETRON_SeqDescription": [title], "ImageType": [role.dicom_type[1]],
-            "ImageProcessingHistory": ["PHASECYCLE"], "Keep_image_geometry": ["1"],
-            "ImageRowDir": vector_text(read), "ImageColumnDir": vector_text(phase), "ImageSliceDir": vector_text(normal),
-        }  # fmt: skip
+            "PhaseCycleRole": [name],
+            "PhaseCycleUnits": [role.unit or "a.u."],
+            "PhaseCycleVersion": [VERSION],
+            "PhaseCycleApplication": [plan.name],
+            "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
+            "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"],
+            "GADGETRON_DataRole": [role.gadgetron],
+            "SeriesDescriptionAdditional": [title],
+            "SequenceDescriptionAdditional": [title],
+            "GADGETRON_SeqDescription": [title],
+            "ImageType": [role.dicom_type[1]],
+            "ImageProcessingHistory": ["PHASECYCLE"],
+            "Keep_image_geometry": ["1"],
+            "ImageRowDir": vector_text(read),
+            "ImageColumnDir": vector_text(phase),
+            "ImageSliceDir": vector_text(normal),
+        }
         if contrast < len(plan.te_ms):
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
         if len(origin.frames) > 1:

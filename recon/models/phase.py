@@ -20,10 +20,17 @@ class PhaseModel:
     """
 
     def __init__(
-        self, magnitudes: Array, phases: Array, phase_matrix: np.ndarray, variables: Sequence[Variable], *,
-        magnitude_matrix: np.ndarray | None = None, weights: np.ndarray | None = None, offsets: Array | None = None,
+        self,
+        magnitudes: Array,
+        phases: Array,
+        phase_matrix: np.ndarray,
+        variables: Sequence[Variable],
+        *,
+        magnitude_matrix: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
+        offsets: Array | None = None,
         damping: float = 0.5,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.backend = backend_of(magnitudes)
         xp = self.backend.xp
         self.magnitudes, self.phases, self.variables, self.damping = magnitudes, phases, variables, damping

@@ -26,9 +26,14 @@ class DivergenceFreePrior:
     """
 
     def __init__(
-        self, voxel_size: Sequence[float], levels: int = 2, *, free_weight: float = 0.0, firmness: float = 0.0,
+        self,
+        voxel_size: Sequence[float],
+        levels: int = 2,
+        *,
+        free_weight: float = 0.0,
+        firmness: float = 0.0,
         seed: int | Sequence[int] = 0,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.voxel = tuple(float(size / min(voxel_size)) for size in voxel_size)
         self.levels, self.free_weight, self.firmness = levels, free_weight, firmness
         self.shifts = grid_shifts(levels, seed)

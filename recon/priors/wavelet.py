@@ -64,9 +64,15 @@ class WaveletPrior:
     """
 
     def __init__(
-        self, wavelet: str = "db4", levels: int = 3, *, axes: Sequence[int] = (-3, -2, -1), firmness: float = 0.0,
-        taper: float = 1.0, seed: int | Sequence[int] = 0,
-    ) -> None:  # fmt: skip
+        self,
+        wavelet: str = "db4",
+        levels: int = 3,
+        *,
+        axes: Sequence[int] = (-3, -2, -1),
+        firmness: float = 0.0,
+        taper: float = 1.0,
+        seed: int | Sequence[int] = 0,
+    ) -> None:
         self.wavelet, self.levels, self.axes, self.taper = wavelet, levels, axes, taper
         self.firmness = float(firmness)
         self.shifts = grid_shifts(levels, seed)

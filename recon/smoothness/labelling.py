@@ -14,10 +14,17 @@ SHARED_BELIEF = 1.7  # over all axes; 1 is the safe, slower choice of the plain 
 
 
 def choose_smoothly(
-    values: Array, costs: Array, weights: Array, axis_weights: Sequence[float], sweeps: int,
-    period: float = 0.0, knee: float = 1e30, angles: Array | None = None, lever: float = 0.0,
+    values: Array,
+    costs: Array,
+    weights: Array,
+    axis_weights: Sequence[float],
+    sweeps: int,
+    period: float = 0.0,
+    knee: float = 1e30,
+    angles: Array | None = None,
+    lever: float = 0.0,
     pulls: Sequence[float] = (),
-) -> Array:  # fmt: skip
+) -> Array:
     """Return the index that minimises the chosen costs plus weighted differences between neighbours.
 
     `values` and `costs` are (*grid, choice), `weights` is (*grid). Differences are taken modulo a
@@ -35,11 +42,22 @@ def choose_smoothly(
     for _ in range(sweeps):
         for axis in axes:
             backend.run(
-                "pass_messages", weights.size // grid[axis], beliefs, messages[axis], values, angles, edges[axis],
-                choices, grid[axis], math.prod(grid[axis + 1 :]), min(1.0, SHARED_BELIEF / len(axes)), float(period),
-                float(knee), float(lever),
+                "pass_messages",
+                weights.size // grid[axis],
+                beliefs,
+                messages[axis],
+                values,
+                angles,
+                edges[axis],
+                choices,
+                grid[axis],
+                math.prod(grid[axis + 1 :]),
+                min(1.0, SHARED_BELIEF / len(axes)),
+                float(period),
+                float(knee),
+                float(lever),
                 float(pulls[axis]) if pulls else 0.0,
-            )  # fmt: skip
+            )
     return xp.argmin(beliefs, axis=-1)
 
 

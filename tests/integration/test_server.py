@@ -205,10 +205,13 @@ def test_send(server, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "end", "status", "says"),
-    [("01_image", None, 0, "Wrote 5 images"), ("02_dicom", None, 0, "Wrote 5 DICOM"),
-     ("05_python_error", None, 1, "Errors received"),
-     ("01_image", -2, 1, "without CLOSE")],
-)  # fmt: skip
+    [
+        ("01_image", None, 0, "Wrote 5 images"),
+        ("02_dicom", None, 0, "Wrote 5 DICOM"),
+        ("05_python_error", None, 1, "Errors received"),
+        ("01_image", -2, 1, "without CLOSE"),
+    ],
+)
 def test_send_understands_a_real_gadgetrons_replies(tmp_path, name, end, status, says):
     def replay():
         with listener.accept()[0] as connection, connection.makefile("rb") as source:

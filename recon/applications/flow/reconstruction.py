@@ -46,9 +46,15 @@ class FlowImages:
 
 
 def reconstruct_flow(
-    measurements: Sequence[Measurement], options: FlowOptions, backend: Backend, *, venc_cm_s: Sequence[float],
-    voxel_mm: Sequence[float], known_phase: Array | None = None, sign: int = 1,
-) -> FlowImages:  # fmt: skip
+    measurements: Sequence[Measurement],
+    options: FlowOptions,
+    backend: Backend,
+    *,
+    venc_cm_s: Sequence[float],
+    voxel_mm: Sequence[float],
+    known_phase: Array | None = None,
+    sign: int = 1,
+) -> FlowImages:
     """Images are (frame, x, z, y), and `voxel_mm` is (x, z, y). `known_phase` (encode, x, z, y) is removed.
 
     `sign` is -1 for data that precess the other way.

@@ -27,9 +27,15 @@ OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set hold
 
 
 def reconstruct_water_fat(
-    measurements: Sequence[Measurement], options: WaterFatOptions, backend: Backend, *, te_ms: Sequence[float],
-    field_t: float, voxel_mm: Sequence[float], reversed_echoes: Sequence[bool] | None = None,
-) -> WaterFatImages:  # fmt: skip
+    measurements: Sequence[Measurement],
+    options: WaterFatOptions,
+    backend: Backend,
+    *,
+    te_ms: Sequence[float],
+    field_t: float,
+    voxel_mm: Sequence[float],
+    reversed_echoes: Sequence[bool] | None = None,
+) -> WaterFatImages:
     """Images are (frame, x, z, y), and `voxel_mm` is (x, z, y). Reversed echoes must already be flipped back."""
     count = measurements[0].kspace.shape[0]
     if len(te_ms) != count:

@@ -53,9 +53,18 @@ def _analyse_run(
 
 @bare_inline
 def _analyse(
-    first: int, last: int, source: Flat, bands: Flat, bank: Flat, taps: int, length: int, inner: int, shift: int,
-    order: Flat, padded: Flat,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    source: Flat,
+    bands: Flat,
+    bank: Flat,
+    taps: int,
+    length: int,
+    inner: int,
+    shift: int,
+    order: Flat,
+    padded: Flat,
+) -> None:
     half = (length + 1) // 2
     if inner > 1:
         outer, k = divmod(first, half)
@@ -104,9 +113,17 @@ def _add_tap(total: Lanes, low: Lanes, high: Lanes, bank: Flat, taps: int, m: in
 
 @bare_inline
 def _synthesise_run(
-    bands: Flat, origin: int, rows: Flat, k: int, result: Flat, to: tuple[int, int], i: int, count: int,
-    bank: Flat, taps: int,
-) -> None:  # fmt: skip
+    bands: Flat,
+    origin: int,
+    rows: Flat,
+    k: int,
+    result: Flat,
+    to: tuple[int, int],
+    i: int,
+    count: int,
+    bank: Flat,
+    taps: int,
+) -> None:
     sums = splat(0.0), splat(0.0)
     for m in range(0, taps, 2):
         row = origin + rows[at(k + (taps - m) // 2 - 1)] + i
@@ -120,9 +137,18 @@ def _synthesise_run(
 
 @bare_inline
 def _synthesise(
-    first: int, last: int, result: Flat, bands: Flat, bank: Flat, taps: int, length: int, inner: int, shift: int,
-    order: Flat, padded: Flat,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    result: Flat,
+    bands: Flat,
+    bank: Flat,
+    taps: int,
+    length: int,
+    inner: int,
+    shift: int,
+    order: Flat,
+    padded: Flat,
+) -> None:
     """Each item makes two neighbouring samples, and drops the one that only evens out an odd length."""
     half, odd = (length + 1) // 2, shift & 1
     if inner > 1:

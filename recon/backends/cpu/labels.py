@@ -7,9 +7,22 @@ from recon.backends.cpu.math import Flat, f32, kernel, wrap
 
 @kernel
 def pass_messages(
-    first: int, last: int, beliefs: Flat, messages: Flat, values: Flat, angles: Flat, weights: Flat,
-    choices: int, length: int, inner: int, share: f32, period: f32, knee: f32, lever: f32, pull: f32,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    beliefs: Flat,
+    messages: Flat,
+    values: Flat,
+    angles: Flat,
+    weights: Flat,
+    choices: int,
+    length: int,
+    inner: int,
+    share: f32,
+    period: f32,
+    knee: f32,
+    lever: f32,
+    pull: f32,
+) -> None:
     """Send min-sum messages down and back up each line of the grid (outer, length, inner).
 
     Items are lines. `beliefs`, `values` and `angles` are (node, choice); `messages` is (direction, node, choice).

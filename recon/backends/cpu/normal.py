@@ -169,10 +169,25 @@ def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: i
 
 @bare_kernel
 def _normal_step(
-    first: int, last: int, first_step: int, last_step: int, part: int, parts: int, work: np.ndarray, block_at: int,
-    images: Flat, adjoint: Flat, maps: np.ndarray, masks: np.ndarray, blocks: Flat, passes: np.ndarray,
-    lines: np.ndarray, all_roots: Flat, sizes: Flat, gain: f32,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    first_step: int,
+    last_step: int,
+    part: int,
+    parts: int,
+    work: np.ndarray,
+    block_at: int,
+    images: Flat,
+    adjoint: Flat,
+    maps: np.ndarray,
+    masks: np.ndarray,
+    blocks: Flat,
+    passes: np.ndarray,
+    lines: np.ndarray,
+    all_roots: Flat,
+    sizes: Flat,
+    gain: f32,
+) -> None:
     """Some passes, over one part of their lines, for items (block, image) first..last.
 
     The way back transforms the conjugate forwards, so one direction of FFT serves both.

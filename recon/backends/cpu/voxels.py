@@ -40,9 +40,17 @@ def _encode_phase(
 
 @kernel
 def phase_images(
-    first: int, last: int, images: Flat, magnitude: Flat, phases: Flat, matrix: Flat, offsets: Flat,
-    encodes: int, unknowns: int, voxels: int,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    images: Flat,
+    magnitude: Flat,
+    phases: Flat,
+    matrix: Flat,
+    offsets: Flat,
+    encodes: int,
+    unknowns: int,
+    voxels: int,
+) -> None:
     """images = magnitude exp(i (matrix phases + offsets))"""
     items, parts, angle = magnitude.size, images.view(np.float32), np.empty(RUN, np.float32)
     start = first
@@ -59,9 +67,19 @@ def phase_images(
 
 @kernel
 def phase_step(
-    first: int, last: int, images: Flat, magnitude: Flat, phases: Flat, matrix: Flat, offsets: Flat,
-    encodes: int, unknowns: int, voxels: int, inverse: Flat, damping: f32,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    images: Flat,
+    magnitude: Flat,
+    phases: Flat,
+    matrix: Flat,
+    offsets: Flat,
+    encodes: int,
+    unknowns: int,
+    voxels: int,
+    inverse: Flat,
+    damping: f32,
+) -> None:
     """Fit the magnitude to the images, and take a damped Gauss-Newton step in the phases."""
     items, parts, angle = magnitude.size, images.view(np.float32), np.empty(RUN, np.float32)
     along, across = np.empty(RUN, np.float32), np.empty((encodes, RUN), np.float32)
@@ -130,9 +148,18 @@ def species_images(
 
 @kernel
 def species_step(
-    first: int, last: int, images: Flat, unknowns: Flat, echo: Flat, offsets: Flat, echoes: int, voxels: int,
-    damping: Flat, lowest_decay: f32, highest_decay: f32,
-) -> None:  # fmt: skip
+    first: int,
+    last: int,
+    images: Flat,
+    unknowns: Flat,
+    echo: Flat,
+    offsets: Flat,
+    echoes: int,
+    voxels: int,
+    damping: Flat,
+    lowest_decay: f32,
+    highest_decay: f32,
+) -> None:
     """One damped Gauss-Newton step of all six unknowns towards the images."""
     items, parts = unknowns.size // 6, images.view(np.float32)
     columns = np.empty((14, RUN), np.float32)  # six Jacobian columns and the residual, real and imaginary

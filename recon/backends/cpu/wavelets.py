@@ -14,9 +14,13 @@ def shrink(first: int, last: int, details: Flat, threshold: f32, firmness: f32) 
 
 @kernel
 def shrink_volumes(
-    volumes: np.ndarray, analysis: np.ndarray, synthesis: np.ndarray, passes: np.ndarray, thresholds: Flat,
+    volumes: np.ndarray,
+    analysis: np.ndarray,
+    synthesis: np.ndarray,
+    passes: np.ndarray,
+    thresholds: Flat,
     firmness: f32,
-) -> None:  # fmt: skip
+) -> None:
     """All that WaveletPrior does to each row of `volumes`, in one call, so that threads do not queue for the GIL.
 
     Rows of `passes` are (level, values, length, inner, shift); a level's first pass takes the last one's low band.

@@ -37,8 +37,15 @@ def mirrored(volume):
     return np.roll(volume[..., ::-1, ::-1, ::-1], [1 - n % 2 for n in volume.shape[-3:]], (-3, -2, -1))
 
 
-AUXILIARY = ["IS_NAVIGATION_DATA", "IS_PHASECORR_DATA", "IS_HPFEEDBACK_DATA", "IS_DUMMYSCAN_DATA", "IS_RTFEEDBACK_DATA",
-             "IS_PHASE_STABILIZATION_REFERENCE", "IS_PHASE_STABILIZATION"]  # fmt: skip
+AUXILIARY = [
+    "IS_NAVIGATION_DATA",
+    "IS_PHASECORR_DATA",
+    "IS_HPFEEDBACK_DATA",
+    "IS_DUMMYSCAN_DATA",
+    "IS_RTFEEDBACK_DATA",
+    "IS_PHASE_STABILIZATION_REFERENCE",
+    "IS_PHASE_STABILIZATION",
+]
 SAME_SAMPLES = {
     "shuffled, without flags": PLAIN[np.random.default_rng(0).permutation(len(PLAIN.data))].changed(flags=0),
     "end flags on every line": PLAIN.changed(flags=flag("LAST_IN_SLICE") | flag("LAST_IN_MEASUREMENT")),

@@ -129,9 +129,12 @@ def test_the_reference_solver_does_flow():
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"venc_cm_s": 0}, "venc_cm_s"), ({"venc_cm_s": 150, "flow_encoding": "simple"}, "flow_encoding"),
-     ({"venc_cm_s": 150, "flow_matrix": ((0, 0, 0), (1, 1, 0))}, "flow_matrix")],
-)  # fmt: skip
+    [
+        ({"venc_cm_s": 0}, "venc_cm_s"),
+        ({"venc_cm_s": 150, "flow_encoding": "simple"}, "flow_encoding"),
+        ({"venc_cm_s": 150, "flow_matrix": ((0, 0, 0), (1, 1, 0))}, "flow_matrix"),
+    ],
+)
 def test_unusable_encodings_are_refused(options, cause):
     with pytest.raises(recon.InputError, match=cause):
         recon.flow(np.ones((1, 2, 2, 8, 8), "c8"), **options)

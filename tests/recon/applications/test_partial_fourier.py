@@ -102,11 +102,15 @@ def test_slabs_join_without_seams(first_sample):
 @pytest.mark.parametrize(
     ("arguments", "options", "cause"),
     [
-        ((abs(KSPACE),), {}, "complex"), ((KSPACE, np.ones(5)), {}, "mask"), ((KSPACE * np.nan,), {}, "NaN"),
-        ((KSPACE * 0,), {}, "no samples"), ((KSPACE, every(2, 72, 0)[:, None]), {}, "calibration"),
-        ((KSPACE,), {"phase_weight": -1}, "phase_weight"), ((KSPACE,), {"noise_covariance": np.eye(3)}, "covariance"),
+        ((abs(KSPACE),), {}, "complex"),
+        ((KSPACE, np.ones(5)), {}, "mask"),
+        ((KSPACE * np.nan,), {}, "NaN"),
+        ((KSPACE * 0,), {}, "no samples"),
+        ((KSPACE, every(2, 72, 0)[:, None]), {}, "calibration"),
+        ((KSPACE,), {"phase_weight": -1}, "phase_weight"),
+        ((KSPACE,), {"noise_covariance": np.eye(3)}, "covariance"),
     ],
-)  # fmt: skip
+)
 def test_bad_arrays_are_refused(arguments, options, cause):
     with pytest.raises(recon.InputError, match=cause):
         recon.partial_fourier(*arguments, **options)

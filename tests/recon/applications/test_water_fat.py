@@ -101,9 +101,13 @@ def test_noise_does_not_bias_the_fraction_near_its_ends():
 
 @pytest.mark.parametrize(
     "options",
-    [{"water_fat_model": "paper"}, {"water_fat_model": "paper", "solver": "reference", "max_iterations": 15},
-     {"fat_peaks_ppm": (-3.4,), "fat_amplitudes": (2,)}, {"fat_spectrum": "single"}],
-)  # fmt: skip
+    [
+        {"water_fat_model": "paper"},
+        {"water_fat_model": "paper", "solver": "reference", "max_iterations": 15},
+        {"fat_peaks_ppm": (-3.4,), "fat_amplitudes": (2,)},
+        {"fat_spectrum": "single"},
+    ],
+)
 def test_one_fat_peak(options):
     te_ms = [1.9, 2.7, 3.5]
     echoes, fraction, _, flat = dixon_phantom(te_ms, field_hz=30, rate=0, single_peak=True)
