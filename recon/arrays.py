@@ -1,0 +1,80 @@
+"""Between a caller's arrays, which end in ([z,] y, x), and those of the solver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from recon.backends import Array, Backend, backend_of, move, on_device
+from recon.backends.choice import run_on
+from recon.coils.calibration import Measurement
+from recon.encodings.kspace import KSpace
+from recon.errors import InputError, one_doubt
+from recon.options import Options
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def on_own_device(function: Function) -> Function:
+    """CuPy works on the current device, and would copy k-space from another card to it."""
+
+    @wraps(function)
+    def selected(kspace: Array, *more: Any, **keywords: Any) -> Any:
+        with backend_of(kspace).select():
+            return function(kspace, *more, **keywords)
+
+    return cast(Function, selected)
+
+
+def measure(
+    kspace: Array, mask: Array | None, covariance: np.ndarray | None, leading: tuple[str, ...]
+) -> tuple[Measurement, tuple[int, ...]]:
+    kspace, lead = backend_of(kspace).xp.asarray(kspace), len(leading)
+    grid = kspace.shape[lead + 1 :]
+    if len(grid) not in (2, 3) or kspace.dtype.kind != "c" or not kspace.size:
+        layout = ", ".join([*leading, "coil", "[z,] y", "x"])
+        raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
+    outer, volume = (1, 1, *kspace.shape[:lead])[-2:], (1, *grid)[-3:]
+    if mask is not None:
+        wanted = (*kspace.shape[:lead], *grid)
+        try:
+            mask = np.broadcast_to(mask.get() if on_device(mask) else mask, wanted)
+        except ValueError:
+            raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
+        mask = mask.reshape(*outer, *volume).swapaxes(0, 1)
+    dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
+    return Measurement(KSpace.from_dense(dense, mask), None, covariance), grid
+
+
+def voxel_size(voxel_mm: Sequence[float] | None, grid: tuple[int, ...]) -> tuple[float, float, float]:
+    sizes = [2.0] * len(grid) if voxel_mm is None else list(voxel_mm)
+    if len(sizes) != len(grid) or not all(0 < size < np.inf for size in sizes):
+        raise InputError(f"voxel_mm does not fit the images; give {len(grid)} positive sizes, with x last.")
+    return sizes[-1], sizes[0], sizes[-2]
+
+
+def to_user(array: Array, shape: tuple[int, ...]) -> Array:
+    xp = backend_of(array).xp
+    return xp.ascontiguousarray(xp.moveaxis(array, -3, -1)).reshape(shape)
+
+
+def run(
+    reconstruct: Callable[..., Any],
+    measurement: Measurement,
+    options: Options,
+    grid: tuple[int, ...],
+    frames: tuple[int, ...] = (),
+) -> Any:
+    home, shape = backend_of(measurement.kspace.data), (*frames, *grid)
+
+    def on(backend: Backend) -> Any:
+        images = reconstruct([measurement], options, backend)
+        misfit = move(images.misfit, home).reshape(frames)
+        arrays = {name: array for name, array in vars(images).items() if array is not None and name != "misfit"}
+        return replace(images, misfit=misfit, **{name: to_user(move(a, home), shape) for name, a in arrays.items()})
+
+    follow_input = options.wanted_device == "auto" and home.name != "cpu"
+    with one_doubt():
+        return run_on(home.name if follow_input else options.wanted_device, on, this_thread=home.name != "cpu")
