@@ -1,6 +1,6 @@
 """Between a caller's arrays, which end in ([z,] y, x), and those of the solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -66,14 +66,19 @@ def run(
     options: Options,
     grid: tuple[int, ...],
     frames: tuple[int, ...] = (),
+    leading: Mapping[str, tuple[int, ...]] | None = None,
 ) -> Any:
-    home, shape = backend_of(measurement.kspace.data), (*frames, *grid)
+    """Results have `frames` before the grid, unless `leading` gives them other axes."""
+    home = backend_of(measurement.kspace.data)
+
+    def converted(name: str, array: Array) -> Array:
+        axes, array = (leading or {}).get(name, frames), move(array, home)
+        return array.reshape(axes) if name == "misfit" else to_user(array, (*axes, *grid))
 
     def on(backend: Backend) -> Any:
         images = reconstruct([measurement], options, backend)
-        misfit = move(images.misfit, home).reshape(frames)
-        arrays = {name: array for name, array in vars(images).items() if array is not None and name != "misfit"}
-        return replace(images, misfit=misfit, **{name: to_user(move(a, home), shape) for name, a in arrays.items()})
+        names = sorted((name for name, array in vars(images).items() if array is not None), key="misfit".__ne__)
+        return replace(images, **{name: converted(name, getattr(images, name)) for name in names})
 
     follow_input = options.wanted_device == "auto" and home.name != "cpu"
     with one_doubt():

@@ -9,6 +9,8 @@ from recon.encodings.cartesian import Encoding
 from recon.errors import doubt, name_runs
 
 QUIETEST_NOISE = 1e-4  # of bright tissue; float32 cannot tell a smaller misfit
+CLEAR_SIGNAL = 3.5  # times the noise; a fit to noise alone seldom finds as much
+RINGING = 0.01  # of bright tissue: what is left in the air of a scan without noise
 # A fit is poor if it misses by more than both the noise and the usual flaws of a scan can explain.
 POOR_IN_NOISE = 2.0
 POOR_SHARE = 0.12  # of the samples' amplitude

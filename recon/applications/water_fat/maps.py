@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from recon.backends import Array, backend_of, to_host
-from recon.checks import name_place
+from recon.checks import CLEAR_SIGNAL, RINGING, name_place
 from recon.errors import doubt
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
-CLEAR_SIGNAL = 3.5  # times the noise; a fit to noise alone seldom finds as much
-RINGING = 0.01  # of bright tissue: what is left in the air of a scan without noise
 SMALLEST_DOUBTED = 0.04  # of the signal's energy
 POOR_IN_NOISE = 3.0
 POOR_SHARE = 0.2  # of a voxel's signal; an error of the fat spectrum leaves a third of that
