@@ -1,6 +1,7 @@
 """Phase-regularised MRI reconstruction on arrays. The names here are the public ones."""
 
 from recon.api import espirit, flow, make_encoding, partial_fourier, water_fat
+from recon.applications.field_map import field_map
 from recon.applications.flow.figures import flow_figures
 from recon.errors import InputError
 from recon.models.phase import PhaseModel
@@ -21,6 +22,7 @@ __all__ = [
     "Variable",
     "WaveletPrior",
     "espirit",
+    "field_map",
     "flow",
     "flow_figures",
     "make_encoding",
