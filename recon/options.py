@@ -24,7 +24,9 @@ class Checked:
                 continue
             if choices:
                 object.__setattr__(self, entry.name, _choice(entry.name, value, choices))
-            for number in _numbers(value) if span else []:
+            if not span:
+                continue
+            for number in _numbers(value):
                 if not (math.isfinite(number) and span[0] <= number <= span[1]):
                     raise InputError(
                         f"{entry.name} cannot be {number:g}; give a value from {span[0]:g} to {span[1]:g}."

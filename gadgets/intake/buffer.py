@@ -151,7 +151,8 @@ class Buffer:
         if previous is None or previous.key != key:
             if key in self._retired:
                 raise InputError(
-                    f"Readouts of repetition {key.repetition} came long after its end flag; set wait_for_end=on for this scan."
+                    f"Readouts of repetition {key.repetition} came long after its end flag; "
+                    "set wait_for_end=on for this scan."
                 )
             self.first_heads.setdefault(route.slice, readout.head)
             self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))

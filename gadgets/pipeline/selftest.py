@@ -5,6 +5,7 @@ import os
 import platform
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -26,7 +27,7 @@ from recon.errors import DeviceError
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
 SCANS = {
-    name: Simulation(name, **{"coils": 4, "oversampling": 1} | application.self_test)
+    name: replace(Simulation(name, coils=4, oversampling=1), **application.self_test)
     for name, application in installed().items()
     if application.self_test
 }
