@@ -33,6 +33,7 @@ SCANS = {
     "auto": (replace(CASES["partial_fourier"], shape=(1, 64, 56)), "magnitude"),
     "partial_fourier": (replace(CASES["partial_fourier"], shape=(1, 64, 56)), "magnitude"),
     "water_fat": (replace(CASES["water_fat"], shape=(1, 96, 80), acceleration=2), "fat_fraction"),
+    "field_map": (replace(CASES["field_map"], shape=(1, 64, 56)), "phase"),
     "flow": (replace(CASES["flow"], shape=(1, 64, 56), frames=8, acceleration=2), "velocity_slice"),
 }
 

@@ -22,6 +22,13 @@ def _water_fat(te_ms, **options):
     return partial(recon.water_fat, te_ms=te_ms, field_strength_t=3, **STEPS | options), kspace, "water"
 
 
+def _field_map(te_ms, **options):
+    magnitude, (_, x) = arrays.blobs((45, 38)), arrays.axes_of((45, 38))
+    echoes = arrays.with_phase(magnitude) * np.exp(np.multiply.outer(te_ms, 2j * x - 0.04))
+    kspace = arrays.kspace_of(echoes) * arrays.every(2, 45)[:, None]
+    return partial(recon.field_map, te_ms=te_ms, **STEPS | options), kspace, "magnitude"
+
+
 def _flow(shape, peak, **options):
     magnitude, profile = arrays.pipe_phantom(shape, (1, 0.2, 0.3))
     moments = [0, 0.3, 0.2, 1] if shape[0] > 1 else [0, 1]
@@ -41,6 +48,8 @@ EXAMPLES = {
     "uneven echoes": partial(_water_fat, [1.0, 1.7, 3.1, 3.7], map_sets=2),
     "two echoes": partial(_water_fat, [2.3, 3.5]),
     "bipolar": partial(_water_fat, SIX[:4], reversed_echoes=[False, True] * 2),
+    "field map": partial(_field_map, [2.4, 4.8, 7.2], reversed_echoes=[False, True, False]),
+    "uneven field map": partial(_field_map, [2.4, 4.0, 7.2]),
     "aliased cine": partial(_flow, (1, 33, 36), 4.0, map_sets=2),
     "4D flow": partial(_flow, (13, 16, 19), 2.0),
 }

@@ -267,7 +267,7 @@ def test_auto_gives_an_image_of_each_where_a_named_application_refuses(cause):
     stream, application = NO_JOINT_MODEL[cause]
     images = stream.reconstruct()
     assert cause in images.warnings
-    assert {image.role for image in images} == {"magnitude", "phase"}
+    assert {image.role for image in images} == {"magnitude", "phase", *["field_map"] * (cause == "in phase")}
     sizes = {round(float(image.pixels.sum() / TRUTH.sum()), 1) for image in images.of()}
     assert {1, 0.8} <= sizes
     assert len({image.identity for image in images}) == len(images)
