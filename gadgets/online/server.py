@@ -15,6 +15,7 @@ from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
 GREETING_S = 5.0
+MOST_REFUSALS = 32  # clients being told at one time that the server is busy; each costs only a thread
 
 
 class Server:
@@ -30,7 +31,7 @@ class Server:
             ) from None
         self._listener.settimeout(0.2)
         self.port: int = self._listener.getsockname()[1]
-        self._seats, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(max_clients)
+        self._seats, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(MOST_REFUSALS)
         self._threads: list[threading.Thread] = []
         self._stopping = threading.Event()
 

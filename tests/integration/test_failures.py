@@ -149,7 +149,7 @@ def test_text_for_a_client_ends_in_nul_and_a_busy_worker_answers_gadgetron_with_
         assert warning.endswith("\0")
         wait_until(lambda: "Finished" in server.log.read_text())
         time.sleep(0.5)  # the seat is freed just after that line
-        with server.connect():
+        with server.connect(), server.connect():  # the second is still being refused
             node, client = (server.ask(first + scan_bytes(PLAIN)) for first in (configuration(), named("auto")))
     assert (node.ids, client.ids) == ([8, 4], [5, 4])
     assert "busy" in node.text
