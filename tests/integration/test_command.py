@@ -112,7 +112,7 @@ def test_recon_knows_nothing_of_scanners():
 
 def test_installing_chains_keeps_a_sites_edits(tmp_path):
     names = phasecycle("chains", "--install", tmp_path).stdout.split()
-    assert len(names) == 10 and sorted(names) == sorted(path.name for path in tmp_path.iterdir())
+    assert len(names) == 12 and sorted(names) == sorted(path.name for path in tmp_path.iterdir())
     (tmp_path / names[0]).write_text("edited")
     assert "--force" in phasecycle("chains", "--install", tmp_path, status=2).stderr
     assert (tmp_path / names[0]).read_text() == "edited"
