@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +16,8 @@ from recon.backends.threads import idle_cores, parallel_map
 
 KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS}
 THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
-EFFORT = {"pass_messages": 30, "species_step": 10, "fft": 3}  # per value, beside the plainest kernels
+EFFORT = {"pass_messages": 30, "species_step": 10}  # per value, beside the plainest kernels
+FFT_PIECE = 60_000  # values: worth a thread, and within its cache
 
 
 class CpuBackend:
@@ -36,8 +38,18 @@ class CpuBackend:
         parallel_map(lambda span: function(*span, *flat), list(pairwise(cuts)))
 
     def fft(self, array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
-        threads = idle_cores() + 1 if array.size * EFFORT["fft"] >= THREADED_VALUES else 1
-        return c2c(array, axes=[axis % array.ndim for axis in axes], forward=not inverse, inorm=1, nthreads=threads)
+        """DUCC's rounding depends on how it shares work between threads, so the shape alone decides the pieces."""
+        axes, pieces = [axis % array.ndim for axis in axes], array.size // FFT_PIECE
+        transform = partial(c2c, axes=axes, forward=not inverse, inorm=1, nthreads=1)
+        others = [axis for axis in range(array.ndim) if axis not in axes and array.shape[axis] > 1]
+        if pieces > 1 and not others and len(axes) > 1:
+            return self.fft(self.fft(array, axes[1:], inverse), axes[:1], inverse)
+        if pieces <= 1 or not others:
+            return transform(array)
+        result, pieces = np.empty(array.shape, array.dtype), min(pieces, array.shape[others[0]])
+        sources, targets = (np.array_split(whole, pieces, others[0]) for whole in (array, result))
+        parallel_map(lambda i: transform(sources[i], out=targets[i]), range(pieces))
+        return result
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return parallel_map(function, items)

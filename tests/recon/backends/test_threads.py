@@ -3,9 +3,10 @@ import subprocess
 import sys
 import threading
 
+import numpy as np
 import pytest
 
-from recon.backends import threads
+from recon.backends import backend_of, threads
 from tests.support.programs import wait_until
 
 OVERLAPPING_JOBS = """
@@ -50,3 +51,16 @@ def test_a_failure_is_raised_and_gives_its_cores_back():
         with pytest.raises(ZeroDivisionError):
             threads.parallel_map(lambda i, bad=bad: threads.parallel_map(lambda _: 1 / (i - bad), range(3)), range(6))
         assert threads.idle_cores() == idle
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((34, 56, 52), (1, 2)), ((1, 67, 56, 52), (-3, -2, -1)), ((3, 1, 90, 56, 27), (3, 4))]
+)
+def test_the_fft_rounds_alike_however_many_cores_are_idle(shape, axes, monkeypatch):
+    array = np.random.default_rng(0).normal(size=(*shape, 2)).astype("f4").view("c8")[..., 0]
+    results = []
+    for cores in (1, 2, 3):
+        monkeypatch.setattr(threads, "CORES", cores)
+        results.append(backend_of(array).fft(array, axes))
+    assert all(np.array_equal(result, results[0]) for result in results)
+    np.testing.assert_allclose(results[0], np.fft.fftn(array, axes=axes, norm="ortho"), atol=1e-5)
