@@ -140,6 +140,11 @@ class Assembler:
         length = int(np.ceil(full * self.recon.fov_mm[0] / fov_mm - 0.01))
         if length >= full:
             return kspace, fov_mm
+        if length < 1:
+            raise InputError(
+                f"The recon field of view along the readout, {self.recon.fov_mm[0]:g} mm, is less than one voxel "
+                f"of {fov_mm / full:g} mm; set recon_fov_mm or encoded_fov_mm."
+            )
         planes, valid = np.arange(length) - length // 2 + full // 2, narrow_valid(kspace.valid, length)
         if self.mirrored and length % 2 == 0:
             planes += 1  # so that the planes kept are the right ones once mirrored

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from ismrmrd.hdf5 import acquisition_header_dtype, image_header_dtype
 
@@ -104,6 +104,7 @@ def reconstructs_or_is_refused(stream):
 
 
 @given(st.dictionaries(st.integers(0, 29), st.sampled_from(ODD_VALUES), min_size=1, max_size=3))
+@example({9: "4096", 15: "1"})  # a recon field of view far smaller than a voxel
 def test_odd_header_values(values):
     leaves = iter(range(100))
     xml = re.sub(r"(?<=>)[^<>]+(?=</)", lambda match: values.get(next(leaves), match[0]), SCAN.xml)
