@@ -13,7 +13,7 @@ def launches(_: Bench) -> Rows:
     stand_in, examples = import_module("tests.support.strict_cupy"), import_module("tests.support.examples").EXAMPLES
     real = sys.modules.pop("cupy", None)
     sys.modules["cupy"] = stand_in.make_module()
-    cuda.open_device.cache_clear()
+    cuda.opened.clear()
     try:
         for name in ("partial Fourier", "six echoes", "aliased cine", "4D flow"):
             reconstruct, kspace, _role = examples[name]()
@@ -26,4 +26,4 @@ def launches(_: Bench) -> Rows:
     finally:
         del sys.modules["cupy"]
         sys.modules.update({"cupy": real} if real else {})
-        cuda.open_device.cache_clear()
+        cuda.opened.clear()

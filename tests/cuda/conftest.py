@@ -14,9 +14,9 @@ def card(monkeypatch, tool):
     monkeypatch.setattr(strict_cupy, "card", strict_cupy.Card())
     monkeypatch.setitem(sys.modules, "cupy", strict_cupy.make_module())
     monkeypatch.setattr(choice, "distrusted", {})
-    cuda.open_device.cache_clear()
+    cuda.opened.clear()
     yield strict_cupy.card
-    cuda.open_device.cache_clear()
+    cuda.opened.clear()
 
 
 @pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -107,6 +108,16 @@ def test_arguments_follow_the_kernels_signature(gpu):
     )
     with pytest.raises(TypeError, match="rewrap: phase must be"):
         gpu.run("rewrap", 8, magnitude.astype("f8"), 0.0)
+
+
+def test_jobs_that_start_together_share_one_back_end(card, monkeypatch):
+    def slow_driver():
+        time.sleep(0.05)
+        return 1
+
+    monkeypatch.setattr(cuda, "count_devices", slow_driver)
+    with ThreadPoolExecutor(3) as pool:
+        assert len(set(pool.map(cuda.open_device, [0, 0, 0]))) == 1
 
 
 def test_a_card_has_one_thread_and_transforms_only_its_last_axes(card):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, cached_property
 from pathlib import Path
-from threading import RLock, local
+from threading import Lock, RLock, local
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +23,8 @@ MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
 SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
 _NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
 Result = TypeVar("Result")
+opened: dict[int, "CudaBackend"] = {}
+_opening = Lock()
 
 
 def _cupy() -> Any:
@@ -46,13 +48,17 @@ def device_name(index: int) -> str:
     return str(_cupy().cuda.runtime.getDeviceProperties(index)["name"].decode())
 
 
-@cache
 def open_device(index: int) -> "CudaBackend":
-    cupy, count = _cupy(), count_devices()
-    if index >= count:
-        found = f"There is no CUDA device {index}, only {count}" if count else "No CUDA device or driver was found"
-        raise DeviceError(f"{found}; check nvidia-smi, or set device=cpu.")
-    return CudaBackend(cupy, index)
+    """The one back end of a card. Jobs that start together would otherwise each make their own, and take no turns."""
+    with _opening:
+        if index not in opened:
+            cupy, count = _cupy(), count_devices()
+            if index >= count:
+                none = "No CUDA device or driver was found"
+                found = f"There is no CUDA device {index}, only {count}" if count else none
+                raise DeviceError(f"{found}; check nvidia-smi, or set device=cpu.")
+            opened[index] = CudaBackend(cupy, index)
+        return opened[index]
 
 
 class CudaBackend:
