@@ -19,7 +19,8 @@ from recon.applications.water_fat.spectrum import WaterFatOptions
 from recon.arrays import measure, on_own_device, run, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
-from recon.encodings.cartesian import Encoding, encode
+from recon.encodings.base import Encoding
+from recon.encodings.cartesian import encode
 from recon.options import Options
 from recon.solver import Prior
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.errors import doubt, name_runs
 
 QUIETEST_NOISE = 1e-4  # of bright tissue; float32 cannot tell a smaller misfit

@@ -13,7 +13,8 @@ import numpy as np
 from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
-from recon.encodings.cartesian import Encoding, encode, stack_slices
+from recon.encodings.base import Encoding, stack_slices
+from recon.encodings.cartesian import encode
 from recon.encodings.kspace import KSpace
 from recon.errors import collect_warnings, warn
 from recon.options import Options

@@ -11,7 +11,7 @@ import pywt
 from scipy import fft
 
 from recon.backends.threads import idle_cores
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.models.phase import PhaseModel
 from recon.options import Options
 from recon.solver import Prior, Variable
@@ -61,6 +61,10 @@ def published_variables(
 
 def residual(encoding: Encoding, images: np.ndarray) -> np.ndarray:
     """A^H (y - A images)"""
+    if encoding.kernel is not None:  # the paper has no trajectories
+        stepped = images.astype("c8").reshape(encoding.adjoint.shape)
+        encoding.descend(stepped)
+        return stepped.reshape(images.shape) - images
     axes, workers = encoding.image_axes, idle_cores() + 1
     coil_images = np.einsum("sc...,est...->etc...", encoding.maps, images.reshape(encoding.adjoint.shape))
     kspace = fft.fftshift(fft.fftn(fft.ifftshift(coil_images, axes), axes=axes, workers=workers), axes)

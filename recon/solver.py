@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from recon.backends import Array, Backend, batches
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.errors import InputError, doubt
 from recon.options import Options
 

@@ -14,7 +14,7 @@ from gadgets.simulate.subject import Subject
 from recon.backends import Array, Backend
 from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.errors import InputError, ModelMismatchError, warn
 from recon.options import Options
 from recon.problem import SOLVER_COPIES, Problem

@@ -12,7 +12,7 @@ from recon.arrays import measure, on_own_device, run
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit, measure_fit
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, warn
 from recon.models.complex_images import rough_images
 from recon.models.echoes import Echoes, EchoOptions

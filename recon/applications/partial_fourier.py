@@ -9,7 +9,7 @@ import numpy as np
 from recon.backends import Array, Backend
 from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.models.phase import PhaseModel
 from recon.options import Options
 from recon.priors.wavelet import WaveletPrior

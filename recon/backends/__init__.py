@@ -24,8 +24,12 @@ class Backend(Hashable, Protocol):
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply a function to independent items, at once where that helps."""
 
-    def data_step(self, maps: Array, mask: Array, axes: tuple[int, ...]) -> Callable[[Array, Array], None]:
-        """Return step(images, adjoint), which adds adjoint - A^H A images to the images."""
+    def data_step(self, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> Callable[[Array, Array], None]:
+        """Return step(images, adjoint), which adds adjoint - A^H A images to the images.
+
+        `kernel` (encode, frame, x, z, y) multiplies the coil images' FFT along `axes`, for which they are padded with
+        zeros to its size. Along any other axis it has their length, or 1.
+        """
 
     def free_bytes(self) -> float:
         """Memory that a solve may use."""

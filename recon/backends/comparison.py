@@ -10,7 +10,7 @@ import numpy as np
 
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import Array, Backend, backend_of, get_backend, to_host
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.models.phase import PhaseModel
 from recon.models.species import SpeciesModel
 from recon.priors.divergence_free import DivergenceFreePrior

@@ -1,74 +1,11 @@
-"""The data term: A = mask, Fourier transform and coil maps, and what A^H makes of the samples."""
-
-from collections.abc import Callable, Sequence
-from functools import cached_property
+"""The data term of samples on the grid."""
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
+from recon.backends import Array, backend_of, batches, centred_fft, move
 from recon.coils.calibration import mix_coils
+from recon.encodings.base import Encoding
 from recon.encodings.kspace import KSpace
-
-
-class Encoding:
-    """Images are (encode, set, frame, x, z, y), where a set is a set of coil maps.
-
-    `maps` is (set, coil, x, z, y) of at most unit norm, `mask` is a host array (encode, frame, x or 1, z, y),
-    and `adjoint` is A^H y. With `stacked`, z counts separate slices and is not Fourier encoded.
-    `sample_sums` is the energy and the number of the samples in each plane, (2, encode, frame, x, slice or 1).
-    """
-
-    def __init__(
-        self,
-        maps: Array,
-        mask: np.ndarray,
-        adjoint: Array,
-        noise: float,
-        stacked: bool = False,
-        sample_sums: Array = None,
-    ) -> None:
-        self.maps, self.mask, self.adjoint, self.noise, self.stacked = maps, mask, adjoint, noise, stacked
-        self.sample_sums = sample_sums
-        self.backend: Backend = backend_of(maps)
-        self.grid: tuple[int, int, int] = maps.shape[2:]
-        self.image_axes = (-3, -1) if stacked else (-3, -2, -1)
-        self.sampled_share = float(mask.mean())
-
-    @cached_property
-    def _step(self) -> Callable[[Array, Array], None]:
-        # A^H A is a circular convolution: it needs no shifts, and no FFT where the mask is constant.
-        mask = self.mask
-        axes = tuple(
-            axis + 3
-            for axis in self.image_axes
-            if mask.shape[axis] > 1 and (mask.any(axis=axis) != mask.all(axis=axis)).any()
-        )
-        mask = np.fft.ifftshift(mask if 0 in axes else mask[:, :, :1], self.image_axes)
-        return self.backend.data_step(self.maps, np.ascontiguousarray(mask, np.uint8), axes)
-
-    def descend(self, images: Array) -> None:
-        """One unit gradient step on the data term, in place: images += A^H (y - A images)."""
-        self._step(images, self.adjoint)
-
-    @cached_property
-    def set_gains(self) -> Array:
-        """(set, 1, x, z, y): how much of each set's image the coils see.
-
-        Where a set fades out, the samples hardly constrain its image, so results must be weighted by this.
-        """
-        return self.backend.xp.sqrt(sum(abs(coil) ** 2 for coil in self.maps.swapaxes(0, 1)))[:, None]
-
-    def shared_view(self) -> Array:
-        """A first guess in which every frame borrows the samples it lacks from the others."""
-        frames = self.mask.shape[1]
-        if frames == 1:
-            return self.adjoint
-        counts = np.fft.ifftshift(self.mask.sum(axis=1, keepdims=True), self.image_axes)[:, None]
-        spectrum = self.backend.fft(self.adjoint.sum(axis=2, keepdims=True), self.image_axes)
-        # The coils blur k-space, so a lone sample's neighbours hold signal too: limit the gain there.
-        spectrum /= self.backend.xp.asarray(np.maximum(counts, max(1, counts.mean())).astype("f4"))
-        mean = self.backend.fft(spectrum, self.image_axes, inverse=True)
-        return self.backend.xp.broadcast_to(mean, self.adjoint.shape)
 
 
 def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding:
@@ -106,20 +43,3 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
 
     backend.map(fill, np.unique(image_of_line).tolist())
     return Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums)
-
-
-def stack_slices(slices: Sequence[Encoding]) -> Encoding:
-    """Join 2D slices along z so that they are solved together."""
-    if len(slices) == 1:
-        return slices[0]
-    xp, (nx, _, ny) = slices[0].backend.xp, slices[0].grid
-    sets, coils = (max(part.maps.shape[axis] for part in slices) for axis in (0, 1))
-    encodes, frames = slices[0].mask.shape[:2]
-    maps = xp.zeros((sets, coils, nx, len(slices), ny), "c8")
-    adjoint = xp.zeros((encodes, sets, frames, nx, len(slices), ny), "c8")
-    for z, part in enumerate(slices):
-        maps[: len(part.maps), : part.maps.shape[1], :, z : z + 1] = part.maps
-        adjoint[:, : len(part.maps), :, :, z : z + 1] = part.adjoint
-    mask = np.concatenate(np.broadcast_arrays(*(part.mask for part in slices)), axis=3)
-    noise, sums = float(np.median([part.noise for part in slices])), [part.sample_sums for part in slices]
-    return Encoding(maps, mask, adjoint, noise, stacked=True, sample_sums=xp.concatenate(sums, axis=-1))

@@ -1,7 +1,7 @@
 """Plain complex images under a sparsity prior: L1-ESPIRiT. Water/fat and flow start from these."""
 
 from recon.backends import Array, backend_of, batches
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.options import Options
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior

@@ -8,7 +8,7 @@ from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import to_host
 from recon.backends.cpu import backend as cpu
 from recon.backends.cuda import backend as cuda
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.models.species import SpeciesModel
 from recon.smoothness.labelling import choose_smoothly
 from tests.support.arrays import gaussian, relative_error

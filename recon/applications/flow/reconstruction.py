@@ -17,7 +17,7 @@ from recon.applications.flow.vessels import doubt_faint_vessels
 from recon.backends import Array, Backend, backend_of, move, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.models.complex_images import rough_images
 from recon.models.phase import PhaseModel
 from recon.priors.divergence_free import DivergenceFreePrior

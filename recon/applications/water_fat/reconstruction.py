@@ -13,7 +13,7 @@ from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes, 
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit, name_place
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian import Encoding
+from recon.encodings.base import Encoding
 from recon.errors import InputError, doubt
 from recon.models.complex_images import rough_images
 from recon.models.echoes import Echoes

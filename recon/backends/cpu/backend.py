@@ -54,8 +54,8 @@ class CpuBackend:
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return parallel_map(function, items)
 
-    def data_step(self, maps: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> DataStep:
-        return DataStep(maps, mask, axes)
+    def data_step(self, maps: np.ndarray, kernel: np.ndarray, axes: tuple[int, ...]) -> DataStep:
+        return DataStep(maps, kernel, axes)
 
     def free_bytes(self) -> float:
         return math.inf  # the host's share is the working_memory_gib option

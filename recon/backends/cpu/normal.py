@@ -1,4 +1,4 @@
-"""The gradient step on the data term, fused: coil maps, FFTs and mask, a line of eight coils at a time."""
+"""The gradient step on the data term, fused: coil maps, padding, FFTs and kernel, a line of eight coils at a time."""
 
 import math
 from itertools import pairwise
@@ -17,58 +17,67 @@ THREADED_VOXELS = 20_000
 class _Layout(NamedTuple):
     """The arguments of `_normal_step` that never change."""
 
-    masks: np.ndarray
-    blocks: np.ndarray  # the first voxel of each
+    kernels: np.ndarray
+    blocks: np.ndarray  # where each starts, in an image and in a kernel
     passes: np.ndarray
     lines: np.ndarray
     roots: np.ndarray
     sizes: np.ndarray
-    gain: f32
 
 
 class _Block(NamedTuple):
-    """How a step along each axis moves through the image, and through the rows of the block's coil images."""
+    """How a step along each axis moves through an image, a kernel, and the rows of the block's coil images."""
 
     grid: list[int]
+    padded: list[int]
     strides: list[int]
+    kernel_strides: list[int]
     pitches: list[int]
     rows: int
 
     @classmethod
-    def of(cls, grid: list[int], axes: tuple[int, ...]) -> "_Block":
-        pitches, rows = [0, 0, 0], 1
-        for axis in reversed(axes):  # odd pitches keep a line's rows in different cache sets
-            pitches[axis], rows = rows, rows * grid[axis] | 1
-        return cls(grid, [grid[1] * grid[2], grid[2], 1], pitches, rows)
+    def of(cls, grid: list[int], kernel_shape: tuple[int, ...], order: list[int]) -> "_Block":
+        padded, pitches, rows = [max(pair) for pair in zip(grid, kernel_shape, strict=True)], [0, 0, 0], 1
+        for axis in sorted(order, reverse=True):  # odd pitches keep a line's rows in different cache sets
+            pitches[axis], rows = rows, rows * (grid if axis == order[-1] else padded)[axis] | 1
+        kernel_strides, size = [0, 0, 0], 1
+        for axis in reversed(_kernel_axes(order)):
+            kernel_strides[axis], size = size * (kernel_shape[axis] > 1), size * kernel_shape[axis]
+        return cls(grid, padded, [grid[1] * grid[2], grid[2], 1], kernel_strides, pitches, rows)
+
+
+def _kernel_axes(order: list[int]) -> list[int]:
+    """Kernels are stored with the innermost pass's axis last, which is how that pass reads them."""
+    return sorted(range(3), key=lambda axis: (axis in order, axis == order[-1]))
 
 
 class DataStep:
     """images += adjoint - A^H A images
 
     A block is what the transformed axes span: a line, a plane or the volume. Each block of each image takes
-    one pass per axis on its way in and out; the innermost pass transforms, masks and transforms back.
+    one pass per axis on its way in and out; the innermost pass transforms, multiplies and transforms back.
+    Each pass pads its own axis, so lines that hold nothing but padding are never transformed.
     """
 
-    def __init__(self, maps: np.ndarray, mask: np.ndarray, axes: tuple[int, ...]) -> None:
+    def __init__(self, maps: np.ndarray, kernel: np.ndarray, axes: tuple[int, ...]) -> None:
         sets, coils, *grid = maps.shape
         groups = -(-coils // LANES)
         axes = axes or (int(np.argmax(grid)),)  # a full mask needs no FFT, but the kernel works along lines
-        order, block, longest = _pass_order(mask, axes), _Block.of(grid, axes), max(grid[axis] for axis in axes)
-        passes, lines, roots = _pass_tables(block, order)
+        order, outer = _pass_order(kernel, axes), [axis for axis in range(3) if axis not in axes]
+        block = _Block.of(grid, kernel.shape[2:], order)
+        longest, gain = max(block.padded[axis] for axis in axes), f32(1 / math.prod(block.padded[a] for a in axes))
+        kernels = np.multiply(kernel.transpose(0, 1, *(axis + 2 for axis in _kernel_axes(order))), gain, order="C")
         self.maps = _coils_in_lanes(maps)
         self.layout = _Layout(
-            masks=mask.reshape(-1, mask[0, 0].size),
-            blocks=_offsets(grid, [axis for axis in range(3) if axis not in axes], block.strides),
-            passes=passes,
-            lines=lines,
-            roots=roots,
-            sizes=np.array([sets, groups, mask.shape[1], math.prod(grid), longest, block.rows]),
-            gain=f32(1 / math.prod(grid[axis] for axis in axes)),
+            kernels.astype("f4", copy=False).reshape(-1, kernel[0, 0].size),
+            np.stack([_offsets(grid, outer, steps) for steps in (block.strides, block.kernel_strides)], axis=1),
+            *_pass_tables(block, order),
+            np.array([sets, groups, kernel.shape[1], math.prod(grid), longest, block.rows]),
         )
         # Three lines for the FFT, one in hand and a sum for each set, with room for the last vector to overrun.
         self.scratch_rows = (4 + sets) * longest + 1 + LANES
         self.block_rows = groups * block.rows
-        self.items, self.passes = len(self.layout.blocks) * len(self.layout.masks), 2 * len(order) - 1
+        self.items, self.passes = len(self.layout.blocks) * len(self.layout.kernels), 2 * len(order) - 1
         self._spare: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, images: np.ndarray, adjoint: np.ndarray) -> None:
@@ -119,9 +128,9 @@ def _coils_in_lanes(maps: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _pass_order(mask: np.ndarray, axes: tuple[int, ...]) -> list[int]:
+def _pass_order(kernel: np.ndarray, axes: tuple[int, ...]) -> list[int]:
     """Innermost, and so last, goes the axis with most empty lines, which need no FFT."""
-    innermost = min(axes, key=lambda axis: mask.any(axis=axis + 2).mean())
+    innermost = min(axes, key=lambda axis: kernel.any(axis=axis + 2).mean())
     return [*(axis for axis in reversed(axes) if axis != innermost), innermost]
 
 
@@ -130,10 +139,13 @@ def _pass_tables(block: _Block, order: list[int]) -> tuple[np.ndarray, np.ndarra
     passes: list[list[int]] = []
     lines: list[np.ndarray] = []
     roots: list[np.ndarray] = []
+    extents = list(block.grid)
     for axis in order:
-        others, (radices, turns) = sorted(set(order) - {axis}), plan(block.grid[axis])
-        starts = np.stack([_offsets(block.grid, others, steps) for steps in (block.strides, block.pitches)], axis=1)
-        geometry = block.grid[axis], block.strides[axis], block.pitches[axis]
+        others, (radices, turns) = sorted(set(order) - {axis}), plan(block.padded[axis])
+        steps = block.strides, block.pitches, block.kernel_strides
+        starts = np.stack([_offsets(extents, others, step) for step in steps], axis=1)
+        extents[axis] = block.padded[axis]
+        geometry = block.grid[axis], block.padded[axis], *(step[axis] for step in steps)
         passes.append([*geometry, sum(map(len, lines)), len(starts), sum(map(len, roots)), len(turns), *radices])
         lines.append(starts)
         roots.append(turns)
@@ -180,13 +192,12 @@ def _normal_step(
     images: Flat,
     adjoint: Flat,
     maps: np.ndarray,
-    masks: np.ndarray,
-    blocks: Flat,
+    kernels: np.ndarray,
+    blocks: np.ndarray,
     passes: np.ndarray,
     lines: np.ndarray,
     all_roots: Flat,
     sizes: Flat,
-    gain: f32,
 ) -> None:
     """Some passes, over one part of their lines, for items (block, image) first..last.
 
@@ -196,21 +207,21 @@ def _normal_step(
     line_at, sums_at, innermost = 3 * longest + 1, 4 * longest + 1, len(passes) - 1
     one = np.int64(1)  # a literal would have `transform` compiled once more
     for item in range(first, last):
-        origin, image = blocks[item // len(masks)], item % len(masks)
-        mask, image_at = masks[image], (image // frames * sets * frames + image % frames) * voxels
+        block, image = item // len(kernels), item % len(kernels)
+        kernel, image_at = kernels[image], (image // frames * sets * frames + image % frames) * voxels
         for step in range(first_step, last_step):
             entry = passes[innermost - abs(innermost - step)]
-            length, stride, pitch, lines_at, count, roots_at, roots_size = entry[:7]
+            length, padded, stride, pitch, kernel_stride, lines_at, count, roots_at, roots_size = entry[:9]
             radices, roots = entry[-PLAN_SIZE:], all_roots[roots_at : roots_at + roots_size]
             enters, leaves = step == 0, step == 2 * innermost
+            pads, crops = padded > length and step <= innermost, padded > length and step >= innermost
             for line in range(lines_at + count * part // parts, lines_at + count * (part + 1) // parts):
-                voxel = origin + lines[line, 0]
-                mask_at, mask_stride = voxel % mask.size, stride % mask.size
+                voxel, kernel_at = blocks[block, 0] + lines[line, 0], blocks[block, 1] + lines[line, 2]
                 sampled = step != innermost or leaves
-                for i in range(length):
+                for i in range(padded):
                     if sampled:
                         break
-                    sampled = mask[at(mask_at + i * mask_stride)] != 0
+                    sampled = kernel[at(kernel_at + i * kernel_stride)] != 0
                 for group in range(groups):
                     home = block_at + group * group_rows + lines[line, 1]
                     if not sampled:
@@ -223,15 +234,21 @@ def _normal_step(
                             coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
                             value = coils * splat(images[j]) - swap(coils) * conjugate(splat(images[j + at(1)]))
                             store(work, line_at + i, value + load(work, line_at + i) if s else value)
-                    source, hop = (line_at, one) if enters else (home, pitch)
+                    for i in range(length if pads and not enters else 0):
+                        store(work, line_at + i, load(work, home + i * pitch))
+                    for i in range(length, padded if pads else 0):
+                        store(work, line_at + i, splat(0.0))
+                    source, hop = (line_at, one) if enters or pads else (home, pitch)
                     if step == innermost:
                         transform(work, source, hop, line_at, one, radices, roots)
                         source, hop = line_at, one
-                        for i in range(length):
-                            weight = splat(gain * f32(mask[at(mask_at + i * mask_stride)]))
+                        for i in range(padded):
+                            weight = splat(kernel[at(kernel_at + i * kernel_stride)])
                             store(work, line_at + i, conjugate(load(work, line_at + i)) * weight)
-                    target, by = (line_at, one) if leaves else (home, pitch)
+                    target, by = (line_at, one) if leaves or crops else (home, pitch)
                     transform(work, source, hop, target, by, radices, roots)
+                    for i in range(length if crops and not leaves else 0):
+                        store(work, home + i * pitch, load(work, line_at + i))
                     for s in range(sets if leaves else 0):
                         for i in range(length):
                             coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)

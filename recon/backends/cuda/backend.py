@@ -125,8 +125,8 @@ class CudaBackend:
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
 
-    def data_step(self, maps: Array, mask: np.ndarray, axes: tuple[int, ...]) -> "DataStep":
-        return DataStep(self, maps, mask, axes)
+    def data_step(self, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> "DataStep":
+        return DataStep(self, maps, kernel, axes)
 
     def free_bytes(self) -> float:
         """Some is held back for FFT work areas and the coil images."""
@@ -145,37 +145,30 @@ def _is_from_cuda(error: Exception) -> bool:
 class DataStep:
     """images += adjoint - A^H A images, for as many images per launch as the scratch buffer holds."""
 
-    def __init__(self, backend: CudaBackend, maps: Array, mask: np.ndarray, axes: tuple[int, ...]) -> None:
+    def __init__(self, backend: CudaBackend, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> None:
         sets, self.coils, *grid = maps.shape
-        order = sorted(range(3), key=lambda axis: axis in axes)  # CuPy plans axes together only if they are the last
+        padded = [max(pair) for pair in zip(grid, kernel.shape[2:], strict=True)]
+        # CuPy plans axes together only if they are the last. Those along which the kernel repeats come first.
+        order = sorted(range(3), key=lambda axis: (axis in axes, kernel.shape[axis + 2] > 1))
         self.backend, self.maps = backend, maps
-        self.mask = backend.xp.asarray(np.ascontiguousarray(mask.transpose(0, 1, *(axis + 2 for axis in order))))
-        steps = [math.prod(grid[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
-        self.voxels, self.frames, self.images = math.prod(grid), mask.shape[1], math.prod(mask.shape[:2])
+        self.kernel = backend.xp.asarray(np.ascontiguousarray(kernel.transpose(0, 1, *(a + 2 for a in order)), "f4"))
+        steps = [math.prod(padded[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
+        self.voxels, self.places, self.images = math.prod(grid), math.prod(padded), math.prod(kernel.shape[:2])
         # Equal batches need one cuFFT plan, which CuPy caches.
-        most = max(1, SCRATCH_BYTES // (8 * self.coils * self.voxels))
+        most = max(1, SCRATCH_BYTES // (8 * self.coils * self.places))
         self.batch = max(n for n in range(1, self.images + 1) if self.images % n == 0 and n <= most)
-        self.scratch = backend.xp.empty((self.batch, self.coils, *(grid[axis] for axis in order)), "c8")
+        # The transforms leave it as it is, so its padding stays zero.
+        self.scratch = backend.xp.zeros((self.batch, self.coils, *(padded[axis] for axis in order)), "c8")
         self.axes = tuple(range(5 - len(axes), 5))
-        self.sizes = sets, self.coils, self.frames, self.voxels, *grid[1:], *steps
-        self.gain = 1 / math.prod(grid[axis] for axis in axes)
+        self.sizes = sets, self.coils, kernel.shape[1], self.voxels, self.places, *grid[1:], *steps
+        self.gain = 1 / math.prod(padded[axis] for axis in axes)
 
     def __call__(self, images: Array, adjoint: Array) -> None:
-        run, xp = self.backend.run, self.backend.xp
+        run, xp, kernel_size = self.backend.run, self.backend.xp, self.kernel[0, 0].size
         for first in range(0, self.images, self.batch):
             run("spread_coils", self.batch * self.voxels, self.scratch, images, self.maps, first, *self.sizes)
             # Both transforms are left unscaled; the mask's kernel scales once.
             coils = xp.ascontiguousarray(xp.fft.fftn(self.scratch, axes=self.axes)) if self.axes else self.scratch
-            run(
-                "apply_mask",
-                coils.size,
-                coils,
-                self.mask,
-                first,
-                self.coils,
-                self.voxels,
-                self.mask[0, 0].size,
-                self.gain,
-            )
+            run("apply_mask", coils.size, coils, self.kernel, first, self.coils, self.places, kernel_size, self.gain)
             coils = xp.ascontiguousarray(xp.fft.ifftn(coils, axes=self.axes, norm="forward")) if self.axes else coils
             run("gather_coils", self.batch * self.voxels, coils, images, adjoint, self.maps, first, *self.sizes)

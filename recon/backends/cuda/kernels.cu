@@ -28,12 +28,13 @@ __device__ inline Index image_start(Index image, Index set, Index sets, Index fr
 }
 
 // The coil images hold the transformed axes last, the only order in which CuPy plans them together.
+// Each has `padded` places, of which the voxels take the first along every axis.
 __device__ inline Index scratch_place(Index voxel, Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
     return voxel / (nz * ny) * x_step + voxel / ny % nz * z_step + voxel % ny * y_step;
 }
 
 KERNEL spread_coils(Index count, float2* scratch, const float2* images, const float2* maps, Index first,
-                    Index sets, Index coils, Index frames, Index voxels,
+                    Index sets, Index coils, Index frames, Index voxels, Index padded,
                     Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
     FOR_EACH(i, count) {
         Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
@@ -44,21 +45,21 @@ KERNEL spread_coils(Index count, float2* scratch, const float2* images, const fl
                                     maps[(set * coils + coil) * voxels + voxel]);
                 sum = make_float2(sum.x + term.x, sum.y + term.y);
             }
-            scratch[(image * coils + coil) * voxels + place] = sum;
+            scratch[(image * coils + coil) * padded + place] = sum;
         }
     }
 }
 
-KERNEL apply_mask(Index count, float2* scratch, const unsigned char* mask, Index first, Index coils, Index voxels,
+KERNEL apply_mask(Index count, float2* scratch, const float* mask, Index first, Index coils, Index padded,
                   Index mask_size, float gain) {
     FOR_EACH(i, count) {
-        float weight = gain * mask[(first + i / (coils * voxels)) * mask_size + i % mask_size];
+        float weight = gain * mask[(first + i / (coils * padded)) * mask_size + i % mask_size];
         scratch[i] = make_float2(scratch[i].x * weight, scratch[i].y * weight);
     }
 }
 
 KERNEL gather_coils(Index count, const float2* scratch, float2* images, const float2* adjoint, const float2* maps,
-                    Index first, Index sets, Index coils, Index frames, Index voxels,
+                    Index first, Index sets, Index coils, Index frames, Index voxels, Index padded,
                     Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
     FOR_EACH(i, count) {
         Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
@@ -66,7 +67,7 @@ KERNEL gather_coils(Index count, const float2* scratch, float2* images, const fl
             Index j = image_start(first + image, set, sets, frames, voxels) + voxel;
             float2 sum = adjoint[j];
             for (Index coil = 0; coil < coils; coil++) {
-                float2 term = times(scratch[(image * coils + coil) * voxels + place],
+                float2 term = times(scratch[(image * coils + coil) * padded + place],
                                     conjugate(maps[(set * coils + coil) * voxels + voxel]));
                 sum = make_float2(sum.x - term.x, sum.y - term.y);
             }

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recon.backends.cpu.math import cos_sin, exp
-from recon.encodings.cartesian import encode, stack_slices
+from recon.encodings.base import stack_slices
+from recon.encodings.cartesian import encode
 from recon.encodings.kspace import KSpace
 from tests.support.arrays import gaussian, relative_error, transform
 

@@ -1,0 +1,90 @@
+"""What the solver and the applications ask of a data term, whatever the sampling."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from recon.backends import Array, Backend, backend_of
+
+
+class Encoding:
+    """A = coil maps, Fourier transform and sampling. Images are (encode, set, frame, x, z, y); a set is one of maps.
+
+    `maps` is (set, coil, x, z, y) of at most unit norm, and `adjoint` is A^H y.
+    `mask` is a host array (encode, frame, x or 1, z or 1, y), centred at N // 2: how fully each cell is sampled.
+    With `stacked`, z counts separate slices and is not Fourier encoded.
+    `sample_sums` is the energy and the number of the samples in each plane, (2, encode, frame, x, slice or 1).
+    `kernel` is for samples off the grid. It is the transform of their point-spread function, on a padded grid.
+    """
+
+    def __init__(
+        self,
+        maps: Array,
+        mask: np.ndarray,
+        adjoint: Array,
+        noise: float,
+        stacked: bool = False,
+        sample_sums: Array = None,
+        kernel: np.ndarray | None = None,
+    ) -> None:
+        self.maps, self.mask, self.adjoint, self.noise, self.stacked = maps, mask, adjoint, noise, stacked
+        self.sample_sums, self.kernel = sample_sums, kernel
+        self.backend: Backend = backend_of(maps)
+        self.grid: tuple[int, int, int] = maps.shape[2:]
+        self.image_axes = (-3, -1) if stacked else (-3, -2, -1)
+        self.sampled_share = float(mask.mean())
+
+    @cached_property
+    def _step(self) -> Callable[[Array, Array], None]:
+        # A^H A is a convolution: it needs no shifts, and no FFT along an axis where its kernel is constant.
+        kernel = np.fft.ifftshift(self.mask, self.image_axes) if self.kernel is None else self.kernel
+        for axis in self.image_axes:
+            first = np.take(kernel, [0], axis)
+            if kernel.shape[axis] <= self.grid[axis] and (kernel == first).all():
+                kernel = first
+        axes = tuple(axis + 3 for axis in self.image_axes if kernel.shape[axis] > 1)
+        return self.backend.data_step(self.maps, kernel, axes)
+
+    def descend(self, images: Array) -> None:
+        """One unit gradient step on the data term, in place: images += A^H (y - A images)."""
+        self._step(images, self.adjoint)
+
+    @cached_property
+    def set_gains(self) -> Array:
+        """(set, 1, x, z, y): how much of each set's image the coils see.
+
+        Where a set fades out, the samples hardly constrain its image, so results must be weighted by this.
+        """
+        return self.backend.xp.sqrt(sum(abs(coil) ** 2 for coil in self.maps.swapaxes(0, 1)))[:, None]
+
+    def shared_view(self) -> Array:
+        """A first guess in which every frame borrows the samples it lacks from the others."""
+        frames = self.mask.shape[1]
+        if frames == 1:
+            return self.adjoint
+        counts = np.fft.ifftshift(self.mask.sum(axis=1, keepdims=True), self.image_axes)[:, None]
+        spectrum = self.backend.fft(self.adjoint.sum(axis=2, keepdims=True), self.image_axes)
+        # The coils blur k-space, so a lone sample's neighbours hold signal too: limit the gain there.
+        spectrum /= self.backend.xp.asarray(np.maximum(counts, max(1, counts.mean())).astype("f4"))
+        mean = self.backend.fft(spectrum, self.image_axes, inverse=True)
+        return self.backend.xp.broadcast_to(mean, self.adjoint.shape)
+
+
+def stack_slices(slices: Sequence[Encoding]) -> Encoding:
+    """Join 2D slices along z so that they are solved together."""
+    if len(slices) == 1:
+        return slices[0]
+    xp, (nx, _, ny) = slices[0].backend.xp, slices[0].grid
+    sets, coils = (max(part.maps.shape[axis] for part in slices) for axis in (0, 1))
+    encodes, frames = slices[0].mask.shape[:2]
+    maps = xp.zeros((sets, coils, nx, len(slices), ny), "c8")
+    adjoint = xp.zeros((encodes, sets, frames, nx, len(slices), ny), "c8")
+    for z, part in enumerate(slices):
+        maps[: len(part.maps), : part.maps.shape[1], :, z : z + 1] = part.maps
+        adjoint[:, : len(part.maps), :, :, z : z + 1] = part.adjoint
+    mask = np.concatenate(np.broadcast_arrays(*(part.mask for part in slices)), axis=3)
+    noise, sums = float(np.median([part.noise for part in slices])), [part.sample_sums for part in slices]
+    kernels = [part.kernel for part in slices if part.kernel is not None]
+    kernel = np.concatenate(kernels, axis=3) if kernels else None
+    return Encoding(maps, mask, adjoint, noise, True, xp.concatenate(sums, axis=-1), kernel)
