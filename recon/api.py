@@ -1,5 +1,8 @@
 """The array-level functions. Arrays end in ([z,] y, x), with the readout last and k-space centred at N // 2.
 
+With `coord`, k-space ends in ([shot,] sample) instead. As in SigPy, `coord` adds an axis of ([z,] y, x) from -N / 2 to
+N / 2, where N is the image's `shape`.
+
 They take NumPy or CuPy arrays and return the same kind. Further keywords are the fields of `Options`.
 """
 
@@ -20,8 +23,8 @@ from recon.arrays import measure, on_own_device, run, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
-from recon.encodings.cartesian import encode
 from recon.options import Options
+from recon.problem import encode_one
 from recon.solver import Prior
 
 
@@ -30,6 +33,8 @@ def partial_fourier(
     kspace: Array,
     mask: Array | None = None,
     *,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
     magnitude_prior: Prior | None = None,
     phase_prior: Prior | None = None,
@@ -39,12 +44,12 @@ def partial_fourier(
 
     A prior, such as a SigPy `Prox`, is called as prior(threshold, image) on images scaled to about 1.
     """
-    measurement, grid = measure(kspace, mask, noise_covariance, ())
+    measurement, grid = measure(kspace, mask, noise_covariance, (), coord, shape)
     priors = (magnitude_prior and _UserPrior(magnitude_prior, grid), phase_prior and _UserPrior(phase_prior, grid))
     chosen = Options(**options)
     if any(priors):  # a prior needs whole images
         chosen = replace(chosen, working_memory_gib=4096)
-    return run(partial(reconstruct_partial_fourier, priors=priors), measurement, chosen, grid)
+    return run(partial(reconstruct_partial_fourier, priors=priors), measurement, backend_of(kspace), chosen, grid)
 
 
 @on_own_device
@@ -56,6 +61,8 @@ def water_fat(
     field_strength_t: float,
     voxel_mm: Sequence[float] | None = None,
     reversed_echoes: Sequence[bool] | None = None,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
     **options: Any,
 ) -> WaterFatImages:
@@ -63,10 +70,10 @@ def water_fat(
 
     For a bipolar readout, flip the reversed echoes along x and mark them in `reversed_echoes`.
     """
-    measurement, grid = measure(kspace, mask, noise_covariance, ("echo",))
+    measurement, grid = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
     physics: dict[str, Any] = {"te_ms": te_ms, "field_t": field_strength_t, "reversed_echoes": reversed_echoes}
     reconstruct = partial(reconstruct_water_fat, voxel_mm=voxel_size(voxel_mm, grid), **physics)
-    return run(reconstruct, measurement, WaterFatOptions(**options), grid)
+    return run(reconstruct, measurement, backend_of(kspace), WaterFatOptions(**options), grid)
 
 
 @on_own_device
@@ -76,35 +83,52 @@ def flow(
     *,
     venc_cm_s: float | Sequence[float],
     voxel_mm: Sequence[float] | None = None,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
     **options: Any,
 ) -> FlowImages:
     """Reconstruct (frame, encode, coil, [z,] y, x) k-space into (frame, [z,] y, x) images."""
-    measurement, grid = measure(kspace, mask, noise_covariance, ("frame", "encode"))
+    measurement, grid = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
     reconstruct = partial(
         reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=voxel_size(voxel_mm, grid)
     )
-    return run(reconstruct, measurement, FlowOptions(**options), grid, (len(kspace),))
+    return run(reconstruct, measurement, backend_of(kspace), FlowOptions(**options), grid, (len(kspace),))
 
 
 @on_own_device
-def espirit(kspace: Array, mask: Array | None = None, **options: Any) -> Array:
+def espirit(
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
+    **options: Any,
+) -> Array:
     """The (set, coil, [z,] y, x) coil maps of (coil, [z,] y, x) k-space."""
-    measurement, grid = measure(kspace, mask, None, ())
+    measurement, grid = measure(kspace, mask, None, (), coord, shape)
     chosen, backend = Options(**options, virtual_coils=len(kspace)), backend_of(kspace)
-    maps = calibrate(measurement, chosen).maps.sample([np.arange(n) for n in measurement.kspace.grid], backend)
+    maps = calibrate(measurement.corrected(chosen), chosen).maps.sample(
+        [np.arange(n) for n in measurement.kspace.grid], backend
+    )
     return to_user(maps, (len(maps), len(kspace), *grid))
 
 
 @on_own_device
 def make_encoding(
-    kspace: Array, mask: Array | None = None, *, noise_covariance: np.ndarray | None = None, **options: Any
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
+    noise_covariance: np.ndarray | None = None,
+    **options: Any,
 ) -> tuple[Encoding, float]:
     """The data term of (frame, encode, coil, [z,] y, x) k-space, for `solve`, and the scale divided out of it."""
-    measurement, _ = measure(kspace, mask, noise_covariance, ("frame", "encode"))
-    coils = calibrate(measurement, Options(**options))
-    maps = coils.maps.sample([np.arange(n) for n in measurement.kspace.grid], backend_of(kspace))
-    return encode(measurement.kspace, coils.mixing / coils.level, maps, coils.noise / coils.level), coils.level
+    measurement, _ = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
+    measurement = measurement.corrected(chosen := Options(**options))
+    coils, positions = calibrate(measurement, chosen), [np.arange(n) for n in measurement.kspace.grid]
+    return encode_one(measurement.kspace, coils, positions, coils.level, backend_of(kspace)), coils.level
 
 
 class _UserPrior:

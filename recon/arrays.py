@@ -7,14 +7,16 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, move, on_device
+from recon.backends import Array, Backend, backend_of, move, on_device, to_host
 from recon.backends.choice import run_on
 from recon.coils.calibration import Measurement
 from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
 from recon.errors import InputError, one_doubt
 from recon.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+SMALLEST_SIDE, LARGEST_SIDE = 8, 4096  # outside these, coord is in other units
 
 
 def on_own_device(function: Function) -> Function:
@@ -29,8 +31,19 @@ def on_own_device(function: Function) -> Function:
 
 
 def measure(
-    kspace: Array, mask: Array | None, covariance: np.ndarray | None, leading: tuple[str, ...]
+    kspace: Array,
+    mask: Array | None,
+    covariance: np.ndarray | None,
+    leading: tuple[str, ...],
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
 ) -> tuple[Measurement, tuple[int, ...]]:
+    """The measurement, and the shape of an image."""
+    if coord is not None:
+        shots, grid = _shots(to_host(kspace), mask, leading, to_host(coord), shape)
+        return Measurement(shots, None, covariance), grid
+    if shape is not None:
+        raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
     kspace, lead = backend_of(kspace).xp.asarray(kspace), len(leading)
     grid = kspace.shape[lead + 1 :]
     if len(grid) not in (2, 3) or kspace.dtype.kind != "c" or not kspace.size:
@@ -48,6 +61,41 @@ def measure(
     return Measurement(KSpace.from_dense(dense, mask), None, covariance), grid
 
 
+def _shots(
+    kspace: np.ndarray, mask: Array | None, leading: tuple[str, ...], coord: np.ndarray, shape: Sequence[int] | None
+) -> tuple[Shots, tuple[int, ...]]:
+    lead = len(leading)
+    if kspace.ndim < lead + 2 or kspace.dtype.kind != "c" or not kspace.size:
+        layout = ", ".join([*leading, "coil", "[shot,] sample"])
+        raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
+    wanted, axes = (*kspace.shape[:lead], *kspace.shape[lead + 1 :]), coord.shape[-1] if coord.ndim else 0
+    try:
+        points = np.broadcast_to(coord, (*wanted, axes))
+        valid = np.broadcast_to(True if mask is None else to_host(mask) != 0, wanted)
+    except ValueError:
+        raise InputError(f"coord or the mask does not fit k-space; both must broadcast to {wanted}.") from None
+    if axes not in (2, 3) or coord.dtype.kind not in "fiu":
+        raise InputError("coord needs real ([z,] y, x) along its last axis, from -N / 2 to N / 2.")
+    if shape is None:
+        reach = np.nan_to_num(abs(points[valid]), posinf=0).max(axis=0, initial=0)
+        shape = (2 * np.ceil(reach - 0.01)).astype(int).tolist()
+    grid = tuple(shape)
+    if (
+        len(grid) != axes
+        or not all(SMALLEST_SIDE <= n <= LARGEST_SIDE for n in grid[-2:])
+        or not 0 < grid[0] <= LARGEST_SIDE
+    ):
+        raise InputError(
+            f"The image would be {grid}; give coord from -N / 2 to N / 2, and a shape with a size for each of its axes."
+        )
+    outer, order = (1, 1, *kspace.shape[:lead])[-2:], [axes - 1, *range(axes - 1)]
+    samples = kspace.shape[-1]
+    data = kspace.reshape(*outer, kspace.shape[lead], -1, samples).swapaxes(0, 1)
+    points = points[..., order].reshape(*outer, -1, samples, axes).swapaxes(0, 1)
+    valid = valid.reshape(*outer, -1, samples).swapaxes(0, 1)
+    return Shots.from_points(data, points, valid, tuple(grid[axis] for axis in order)), grid
+
+
 def voxel_size(voxel_mm: Sequence[float] | None, grid: tuple[int, ...]) -> tuple[float, float, float]:
     sizes = [2.0] * len(grid) if voxel_mm is None else list(voxel_mm)
     if len(sizes) != len(grid) or not all(0 < size < np.inf for size in sizes):
@@ -63,13 +111,13 @@ def to_user(array: Array, shape: tuple[int, ...]) -> Array:
 def run(
     reconstruct: Callable[..., Any],
     measurement: Measurement,
+    home: Backend,
     options: Options,
     grid: tuple[int, ...],
     frames: tuple[int, ...] = (),
     leading: Mapping[str, tuple[int, ...]] | None = None,
 ) -> Any:
-    """Results have `frames` before the grid, unless `leading` gives them other axes."""
-    home = backend_of(measurement.kspace.data)
+    """Results have `frames` before the grid, unless `leading` gives them other axes. They go to `home`."""
 
     def converted(name: str, array: Array) -> Array:
         axes, array = (leading or {}).get(name, frames), move(array, home)

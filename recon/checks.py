@@ -20,8 +20,8 @@ UNEXPLAINED, MEASURED, COUNT = range(3)
 def measure_fit(encoding: Encoding, images: Array) -> Array:
     """|y - A images|^2, |y|^2 and the number of samples, as (3, encode, frame, x, slice or 1, 1).
 
-    The data term separates along a full readout. With a partial echo only the sum over x means anything, and each
-    plane gets an equal part of it.
+    The data term separates along a full readout. With a partial echo or a trajectory, only the sum over x means
+    anything, and each plane gets an equal part of it.
     """
     xp, (measured, count) = encoding.backend.xp, encoding.sample_sums
     stepped = images.copy()

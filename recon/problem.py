@@ -16,6 +16,8 @@ from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.cartesian import encode
 from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
+from recon.encodings.toeplitz import encode_shots
 from recon.errors import collect_warnings, warn
 from recon.options import Options
 
@@ -41,6 +43,8 @@ class Problem:
         plane_bytes += sum(part.kspace.data.nbytes for part in measurements) / nx * (backend.name != "cpu")
         allowed_gib = options.working_memory_gib or (HOST_MEMORY_GIB if backend.name == "cpu" else math.inf)
         planes = int(min(allowed_gib * 2**30, backend.execute(backend.free_bytes)) // plane_bytes)
+        if isinstance(measurements[0].kspace, Shots):  # every sample sees all planes
+            planes = nx
         # A partial echo couples distant planes, so its slabs need a wider margin.
         self.margin = 4 if all(part.kspace.valid.all() for part in measurements) else 8
         count = 1 if planes >= nx else math.ceil(nx / max(planes - 2 * self.margin, THINNEST_SLAB))
@@ -49,7 +53,7 @@ class Problem:
         if count > 1 and backend.name != "cpu" and backend.is_held:
             raise TooLargeError
         self.home = backend if count == 1 and backend.is_held else get_backend("cpu")
-        measurements = [part.to(self.home) for part in measurements]
+        measurements = [part.corrected(options).to(self.home) for part in measurements]
         self.kspaces = [part.kspace for part in measurements]
         self.calibrations = self.home.map(lambda part: calibrate(part, options), measurements)
         self.scale = max(calibration.level for calibration in self.calibrations)
@@ -88,7 +92,7 @@ class Problem:
     def _slabs(self, solve: Solve, volumes: Sequence[Array]) -> Iterator["_Slab"]:
         for first, last in pairwise(self.cuts):
             planes = np.arange(first - self.margin, last + self.margin) % self.grid[0]
-            kspaces = [kspace.slab(planes) for kspace in self.kspaces]
+            kspaces = [kspace.slab(planes) for kspace in self.kspaces if isinstance(kspace, KSpace)]
             parts = [np.take(volume, planes, axis=-3) for volume in volumes]
             yield _Slab(solve, kspaces, self.calibrations, parts, planes, self.margin, self.scale, self.backend.name)
 
@@ -119,10 +123,19 @@ class _Slab:
 
 
 def _encode_all(
-    kspaces: list[KSpace], calibrations: list[Calibration], positions: list[np.ndarray], scale: float, backend: Backend
+    kspaces: Sequence[KSpace | Shots],
+    calibrations: list[Calibration],
+    positions: list[np.ndarray],
+    scale: float,
+    backend: Backend,
 ) -> Encoding:
-    def one(part: tuple[KSpace, Calibration]) -> Encoding:
-        kspace, coils = part
-        return encode(kspace, coils.mixing / scale, coils.maps.sample(positions, backend), coils.noise / scale)
+    parts = list(zip(kspaces, calibrations, strict=True))
+    return stack_slices(backend.map(lambda part: encode_one(part[0], part[1], positions, scale, backend), parts))
 
-    return stack_slices(backend.map(one, list(zip(kspaces, calibrations, strict=True))))
+
+def encode_one(
+    kspace: KSpace | Shots, coils: Calibration, positions: list[np.ndarray], scale: float, backend: Backend
+) -> Encoding:
+    """The data term of one slice or volume, with coil maps at these voxel positions."""
+    rest = coils.mixing / scale, coils.maps.sample(positions, backend), coils.noise / scale
+    return encode_shots(kspace, *rest) if isinstance(kspace, Shots) else encode(kspace, *rest)

@@ -42,14 +42,16 @@ def field_map(
     *,
     te_ms: Sequence[float],
     reversed_echoes: Sequence[bool] | None = None,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
     **options: Any,
 ) -> FieldMapImages:
     """Map the field of (echo, coil, [z,] y, x) k-space. `magnitude` and `phase` keep the echo axis."""
-    measurement, grid = measure(kspace, mask, noise_covariance, ("echo",))
+    measurement, grid = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
     reconstruct = partial(reconstruct_field_map, te_ms=te_ms, reversed_echoes=reversed_echoes)
     each_echo = dict.fromkeys(("magnitude", "phase", "misfit"), (len(te_ms),))
-    return run(reconstruct, measurement, EchoOptions(**options), grid, leading=each_echo)
+    return run(reconstruct, measurement, backend_of(kspace), EchoOptions(**options), grid, leading=each_echo)
 
 
 def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:

@@ -6,17 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from recon.backends import Array, Backend
+from recon.backends import Array, Backend, backend_of
 from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
+from recon.models.complex_images import ComplexModel
 from recon.models.phase import PhaseModel
 from recon.options import Options
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import Prior, Variable, effective_noise, restore_samples, solve
+from recon.solver import Model, Prior, Variable, effective_noise, restore_samples, solve
 
 Priors = tuple[Prior | None, Prior | None]
+ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 
 
 @dataclass(frozen=True)
@@ -39,25 +41,53 @@ def reconstruct_partial_fourier(
 
 def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, None)) -> tuple[Array, Array]:
     """The complex images, and their fit to the samples."""
-    xp, start = encoding.backend.xp, encoding.adjoint
-    # Encodes are folded into the model's other axes: the kernels see flat arrays either way.
-    magnitude, phase = abs(start).reshape(1, -1, *start.shape[2:]), xp.angle(start).reshape(1, -1, *start.shape[2:])
+    start, has_own_priors = encoding.adjoint, priors != (None, None)
     if options.solver == "reference":
         from recon.reference import published_variables, solve_reference
 
+        magnitude, phase = _polar(start)
         variables = published_variables(encoding, options, magnitude, phase, priors)
         images = solve_reference(encoding, PhaseModel(magnitude, phase, np.ones((1, 1)), variables), options)
         return images * encoding.set_gains, measure_fit(encoding, images.astype("c8"))
-    if encoding.sampled_share == 1 and priors == (None, None):
+    if encoding.sampled_share == 1 and not has_own_priors:
         return start, measure_fit(encoding, start)  # nothing is missing, and measured samples are never altered
-    noise, axes = effective_noise(encoding), encoding.image_axes
+    if encoding.kernel is not None and not has_own_priors and not _is_one_sided(encoding.mask):
+        model: Model = _complex_model(encoding, options)
+    else:
+        model = _phase_model(encoding, options, priors)
+    images = solve(encoding, model, options, head_start=2.0).images
+    fit = measure_fit(encoding, images)
+    return restore_samples(encoding, images) * encoding.set_gains, fit
+
+
+def _polar(images: Array) -> tuple[Array, Array]:
+    """Encodes are folded into the model's other axes: the kernels see flat arrays either way."""
+    folded = images.reshape(1, -1, *images.shape[2:])
+    return abs(folded), backend_of(images).xp.angle(folded)
+
+
+def _phase_model(encoding: Encoding, options: Options, priors: Priors) -> PhaseModel:
+    (magnitude, phase), noise, axes = _polar(encoding.adjoint), effective_noise(encoding), encoding.image_axes
     magnitude_prior = priors[0] or WaveletPrior("db3", 3, axes=axes, taper=0.6, seed=(options.seed, 0))
     phase_prior = priors[1] or WaveletPrior("db3", 3, axes=axes, seed=(options.seed, 1))
     variables = [
         Variable(magnitude, magnitude_prior, 0.3 * noise * options.magnitude_weight),
         Variable(phase, phase_prior, 0.5 * noise * options.phase_weight, cyclic=True),
     ]
-    model = PhaseModel(magnitude, phase, np.ones((1, 1)), variables)
-    images = solve(encoding, model, options, head_start=2.0).images
-    fit = measure_fit(encoding, images)
-    return restore_samples(encoding, images) * encoding.set_gains, fit
+    return PhaseModel(magnitude, phase, np.ones((1, 1)), variables)
+
+
+def _complex_model(encoding: Encoding, options: Options) -> ComplexModel:
+    """For spokes and spirals that leave no side of k-space out. There a smooth phase fills no gap, and costs detail."""
+    prior = WaveletPrior("db2", 3, axes=encoding.image_axes, taper=0.7, seed=(options.seed, 0))
+    return ComplexModel(encoding.adjoint, prior, 0.25 * effective_noise(encoding) * options.magnitude_weight)
+
+
+def _is_one_sided(mask: np.ndarray) -> bool:
+    """Whether the samples lean to one side along some axis, as partial Fourier makes them."""
+    for axis in (2, 3, 4):
+        profile = mask.sum(axis=tuple(other for other in range(5) if other != axis))
+        k = np.arange(1 - len(profile) % 2, len(profile)) - len(profile) // 2  # an even axis's first cell has no twin
+        if len(k) and abs(profile[-len(k) :] @ k) > ONE_SIDED * (profile[-len(k) :] @ abs(k)):
+            return True
+    return False

@@ -40,6 +40,12 @@ def _data_step(make: _Inputs) -> Array:
     return images
 
 
+def _padded_data_step(make: _Inputs) -> Array:
+    images, kernel = make.complex(1, 1, 1), make.random.random((1, 1, 2 * GRID[0], 1, 2 * GRID[2]), "f4")
+    Encoding(make.complex(1, 3), np.ones((1, 1, *GRID)), make.complex(1, 1, 1), 0.0, kernel=kernel).descend(images)
+    return images
+
+
 def _momentum(make: _Inputs) -> Array:
     previous, current = make.complex(), make.complex()
     backend_of(previous).run("extrapolate", previous.size, previous, current, 0.5)
@@ -92,6 +98,7 @@ def _linear_algebra(make: _Inputs) -> Array:
 
 PROBES: dict[str, Callable[[_Inputs], Array]] = {
     "data step": _data_step,
+    "padded data step": _padded_data_step,
     "momentum": _momentum,
     "phase cycling": _phase_cycling,
     "phase model": _phase_model,

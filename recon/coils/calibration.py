@@ -1,25 +1,30 @@
 """Everything learnt about the coils from one slice or volume."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of, centred_fft
 from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
+from recon.coils.gridding import gridded_calibration
 from recon.coils.noise import estimate_noise, noise_model
-from recon.coils.region import WIDEST, calibration_data
+from recon.coils.region import WIDEST, CalibrationData, calibration_data
+from recon.encodings.delays import correct_delays
 from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
 from recon.errors import InputError, doubt
 from recon.options import Options
+
+BALL_SHARE = {2: math.pi / 4, 3: math.pi / 6}  # of the matrix: all that spokes and spirals can fill
 
 
 @dataclass(frozen=True)
 class Measurement:
     """One slice or volume as it was acquired."""
 
-    kspace: KSpace
+    kspace: KSpace | Shots
     reference: KSpace | None = None  # a separate calibration scan over the same field of view
     noise_covariance: np.ndarray | None = None  # (coil, coil), of the samples in `kspace`
 
@@ -27,6 +32,16 @@ class Measurement:
         return Measurement(
             self.kspace.to(backend), self.reference and self.reference.to(backend), self.noise_covariance
         )
+
+    def corrected(self, options: Options) -> "Measurement":
+        """With its spokes where the gradients really put them."""
+        if isinstance(self.kspace, Shots) and options.gradient_delay_correction:
+            return replace(self, kspace=correct_delays(self.kspace))
+        return self
+
+    def calibration_data(self) -> CalibrationData:
+        source = self.reference or self.kspace
+        return gridded_calibration(source) if isinstance(source, Shots) else calibration_data(source)
 
 
 @dataclass(frozen=True)
@@ -43,8 +58,10 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     whitening, noise = noise_model(kspace, measurement.noise_covariance)
     if kspace.coils == 1:
         _warn_if_folded(kspace)
+    if isinstance(kspace, Shots):
+        noise *= kspace.noise_gain
     white = xp.asarray(whitening.astype("c8"))
-    region = calibration_data(measurement.reference or kspace)
+    region = measurement.calibration_data()
     peak = float(abs(region.centre).max())
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")
@@ -55,6 +72,9 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     mixing = compression @ white
     mixed = region._replace(centre=mix_coils(compression, centre), wider=mix_coils(mixing / peak, region.wider))
     maps = estimate_maps(mixed, kspace.grid, known_noise, options)
+    if isinstance(kspace, Shots):
+        padded = tuple(np.multiply(kspace.grid, region.stretch).tolist())
+        return Calibration(mixing, maps, noise, peak * _brightness(mixed.wider, padded, filled=1.0))
     return Calibration(mixing, maps, noise, _signal_level(kspace, mixing))
 
 
@@ -66,19 +86,26 @@ def mix_coils(matrix: Array, data: Array) -> Array:
 
 
 def _signal_level(kspace: KSpace, mixing: Array) -> float:
-    """The root mean square of a low-resolution image, weighted by its own power so that air does not count."""
     centre = kspace.crop(kspace.central_box(WIDEST))
-    images = centred_fft(mix_coils(mixing, centre.time_average()), (2, 3, 4), inverse=True)
-    power = (abs(images).astype("f8") ** 2).sum(axis=1)
-    total, filled = float(power.sum()), float((centre.counts() > 0).mean())
+    return _brightness(mix_coils(mixing, centre.time_average()), kspace.grid, float((centre.counts() > 0).mean()))
+
+
+def _brightness(centre: Array, grid: tuple[float, ...], filled: float) -> float:
+    """The root mean square of a low-resolution image, weighted by its own power so that air does not count."""
+    power = (abs(centred_fft(centre, (2, 3, 4), inverse=True)).astype("f8") ** 2).sum(axis=1)
+    total = float(power.sum())
     if total == 0:
         raise InputError(
             "The centre of k-space holds no imaging data; check the line counters and the header's centre."
         )
-    return math.sqrt(float((power**2).sum()) / total * math.prod(centre.grid) / math.prod(kspace.grid) / filled)
+    return math.sqrt(float((power**2).sum()) / total * math.prod(centre.shape[2:]) / math.prod(grid) / filled)
 
 
-def _warn_if_folded(kspace: KSpace) -> None:
+def _warn_if_folded(kspace: KSpace | Shots) -> None:
+    if isinstance(kspace, Shots):
+        if kspace.sampled_share < 0.7 * BALL_SHARE[len(kspace.path_axes)]:
+            doubt("one coil cannot make up for missing shots, so the whole image may show streaks")
+        return
     z, y = kspace.lines[:, 2], kspace.lines[:, 3]
     if len(kspace.lines) < 0.7 * math.prod(kspace.shape[:2]) * (np.ptp(z) + 1) * (np.ptp(y) + 1):
         doubt("one coil cannot unfold skipped lines, so the whole image may show aliasing")

@@ -82,7 +82,7 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
     nodes = [1 if k == 1 else min(n, MOST_NODES) for n, k in zip(grid, kernel, strict=True)]
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
-    places[0] /= region.readout_stretch
+    places = [place / stretch for place, stretch in zip(places, region.stretch, strict=True)]
     operator = _image_operator(_signal_projector(calibration, kernel, noise, region.ghost_share), kernel, places)
     pieces = backend.map(
         xp.linalg.eigh,
@@ -106,8 +106,12 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     )
     if options.espirit_crop and float((power * (1 - gain)).sum() / power.sum()) > 0.005:
         warn("espirit_crop cuts into the object; lower it.")
-    # Blur alone carries an object that is near the edge across it, so a sharper image has to agree.
-    if (options.map_sets or 1 + (shows_a_fold(images) and shows_a_fold(_blurred_images(region.wider, places)))) == 1:
+
+    def folds() -> bool:
+        """Blur alone carries an object that is near the edge across it, so a sharper image has to agree."""
+        return region.may_fold and shows_a_fold(images) and shows_a_fold(_blurred_images(region.wider, places))
+
+    if (options.map_sets or 1 + folds()) == 1:
         maps, gains = [vectors[0]], [gain]
     else:
         reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"

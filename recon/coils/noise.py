@@ -4,6 +4,7 @@ import numpy as np
 
 from recon.backends import backend_of, to_host
 from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
 from recon.errors import InputError, warn
 
 OUTER_LINES = 256
@@ -26,7 +27,7 @@ def whitening_matrix(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     return (directions * (level / np.sqrt(variances[live]))) @ directions.conj().T, level
 
 
-def noise_model(kspace: KSpace, covariance: np.ndarray | None) -> tuple[np.ndarray, float]:
+def noise_model(kspace: KSpace | Shots, covariance: np.ndarray | None) -> tuple[np.ndarray, float]:
     """A whitening matrix and the noise level after it: from the covariance, unless the samples contradict that."""
     if covariance is None:
         return np.eye(kspace.coils), estimate_noise(kspace)
@@ -50,7 +51,7 @@ def noise_model(kspace: KSpace, covariance: np.ndarray | None) -> tuple[np.ndarr
     return np.eye(kspace.coils), estimate_noise(kspace)
 
 
-def estimate_noise(kspace: KSpace, whitening: np.ndarray | None = None) -> float:
+def estimate_noise(kspace: KSpace | Shots, whitening: np.ndarray | None = None) -> float:
     """The standard deviation of a complex sample, from the edge of k-space.
 
     What signal is left there gathers in a few coil combinations, so the weaker ones show the noise.
@@ -60,14 +61,13 @@ def estimate_noise(kspace: KSpace, whitening: np.ndarray | None = None) -> float
     return float(np.sqrt(np.quantile(variances, 0.25))) if len(variances) else 0.0
 
 
-def _edge_samples(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:
+def _edge_samples(kspace: KSpace | Shots) -> tuple[np.ndarray, np.ndarray]:
     """(sample, coil) host arrays: the outermost quarter of the outer lines, and the quarter that is next but one."""
     xp = backend_of(kspace.data).xp
-    nx, nz, ny = kspace.grid
-    across = ((kspace.lines[:, 2] - nz // 2) / nz) ** 2 + ((kspace.lines[:, 3] - ny // 2) / ny) ** 2
-    count = min(len(across), max(OUTER_LINES, 8192 // nx))
+    across = kspace.squared_distances()
+    count = min(len(across), max(OUTER_LINES, 8192 // kspace.data.shape[2]))
     rows = np.argsort(across, kind="stable")[-count:]
-    radius = np.where(kspace.valid_of(rows), across[rows, None] + ((np.arange(nx) - nx // 2) / nx) ** 2, -1)
+    radius = np.where(kspace.valid_of(rows), kspace.squared_distances(rows), -1)
     first, second, third = np.quantile(radius[radius >= 0], [0.25, 0.5, 0.75])
 
     def samples(marked: np.ndarray) -> np.ndarray:

@@ -26,8 +26,9 @@ class CalibrationData(NamedTuple):
 
     centre: Array  # fully sampled
     wider: Array  # with its zero-filled surroundings
-    readout_stretch: float  # their field of view along x, over the image's
+    stretch: tuple[float, ...]  # their field of view along each axis, over the image's
     ghost_share: float  # of their power, put there by motion between frames that measured different lines
+    may_fold: bool = True  # spokes and spirals turn what lies outside into streaks instead
 
 
 def dense_box(sampled: np.ndarray) -> Box | None:
@@ -74,7 +75,7 @@ def calibration_data(kspace: KSpace) -> CalibrationData:
     ghosts = _ghost_shares(centre, average, counts)[encodes]
     calm = ghosts <= 2 * ghosts.min()
     average = average[backend_of(average).xp.asarray(np.asarray(encodes)[calm])]
-    return CalibrationData(average[(slice(None), slice(None), *box)], average, length / nx, float(ghosts[calm].mean()))
+    return CalibrationData(average[(..., *box)], average, (length / nx, 1, 1), float(ghosts[calm].mean()))
 
 
 def _ghost_shares(kspace: KSpace, average: Array, counts: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 Inside `recon`, volumes are (x, z, y) with the readout x first, so that each plane across it is contiguous.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,11 @@ class KSpace:
     @property
     def grid(self) -> tuple[int, int, int]:
         return self.shape[2:]
+
+    @property
+    def path_axes(self) -> list[int]:
+        """Those along which a readout runs."""
+        return [0]
 
     @classmethod
     def from_dense(cls, kspace: Array, mask: Array | None = None) -> "KSpace":
@@ -58,6 +64,17 @@ class KSpace:
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return self.valid[rows if len(self.valid) > 1 else np.zeros(len(rows), int)]
 
+    def squared_distances(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """From the centre of k-space: of each line, or of each sample of some rows."""
+        nx, nz, ny = self.grid
+        across = ((self.lines[:, 2] - nz // 2) / nz) ** 2 + ((self.lines[:, 3] - ny // 2) / ny) ** 2
+        return np.asarray(across if rows is None else across[rows, None] + ((np.arange(nx) - nx // 2) / nx) ** 2)
+
+    @property
+    def sampled_share(self) -> float:
+        """Of the lines."""
+        return len(self.lines) / math.prod((*self.shape[:2], *self.grid[1:]))
+
     def mask(self) -> np.ndarray:
         """(encode, frame, x, z, y), with x of length 1 if every line is whole."""
         encodes, frames, nx, nz, ny = self.shape
@@ -68,8 +85,7 @@ class KSpace:
         return mask
 
     def central_box(self, size: int) -> Box:
-        x, z, y = (_middle(n, size) for n in self.grid)
-        return x, z, y
+        return central_box(self.grid, size)
 
     def _rows_in(self, box: Box) -> np.ndarray:
         z, y = self.lines[:, 2], self.lines[:, 3]
@@ -120,6 +136,11 @@ class KSpace:
         for rows in self.chunks():
             data[rows] = narrow_readout(self.data[rows], planes, valid[rows] if len(valid) > 1 else valid)
         return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
+
+
+def central_box(grid: tuple[int, int, int], size: int) -> Box:
+    x, z, y = (_middle(n, size) for n in grid)
+    return x, z, y
 
 
 def _middle(length: int, size: int) -> slice:

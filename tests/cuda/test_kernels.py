@@ -29,6 +29,19 @@ def test_every_cpu_kernel_has_a_twin():
     assert set(signatures(cuda.SOURCE.read_text())) == set(cpu.KERNELS) - passes | levels | coil_kernels
 
 
+@pytest.mark.parametrize(
+    ("padded", "stacked"), [((14, 1, 20), False), ((14, 3, 20), False), ((14, 3, 20), True), ((14, 6, 20), False)]
+)
+def test_padded_data_step(gpu, random, padded, stacked):
+    grid, kernel = (7, 3, 9), random.random((2, 1, *padded), "f4")
+
+    def descend(maps, adjoint, images):
+        Encoding(maps, np.ones((2, 1, *grid)), adjoint, 0.0, stacked, kernel=kernel).descend(images)
+        return images
+
+    assert_twins(gpu, descend, gaussian(random, (2, 3, *grid)), *gaussian(random, (2, 2, 2, 1, *grid)))
+
+
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize(("sets", "whole_lines", "scratch"), [(1, True, 1 << 28), (2, False, 1)])
 def test_data_step(gpu, random, monkeypatch, grid, sets, whole_lines, scratch):

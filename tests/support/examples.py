@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import recon
-from tests.support import arrays
+from tests.support import arrays, shots
 
 SIX = 1.2 + 0.95 * np.arange(6)
 STEPS = {"max_iterations": 24, "tolerance": 0}
@@ -38,6 +38,19 @@ def _flow(shape, peak, **options):
     return partial(recon.flow, venc_cm_s=100, **STEPS | options), kspace, "angiogram"
 
 
+def _radial(shape, paths):
+    kspace = shots.samples_of(arrays.with_phase(arrays.blobs(shape)), paths)
+    return partial(recon.partial_fourier, coord=paths, shape=shape, **STEPS), kspace, "magnitude"
+
+
+def _spiral_cine():
+    magnitude, profile = arrays.pipe_phantom((1, 24, 24), (1, 0.2, 0.3))
+    images = magnitude[0] * np.exp(1j * np.multiply.outer(np.outer([0.2, 0.6, 1], [0, 2]), profile[0]))
+    paths = np.array([shots.arms(4, (24, 24), turn / 12)[:3] for turn in (0, 4, 8)])
+    kspace = np.array([shots.samples_of(*frame) for frame in zip(images, paths, strict=True)])
+    return partial(recon.flow, coord=paths[:, None], shape=(24, 24), venc_cm_s=100, **STEPS), kspace, "angiogram"
+
+
 # Each gives a function, its k-space, and the image to compare.
 EXAMPLES = {
     "partial Fourier": _partial_fourier,
@@ -52,4 +65,6 @@ EXAMPLES = {
     "uneven field map": partial(_field_map, [2.4, 4.0, 7.2]),
     "aliased cine": partial(_flow, (1, 33, 36), 4.0, map_sets=2),
     "4D flow": partial(_flow, (13, 16, 19), 2.0),
+    "stack of stars": lambda: _radial((3, 25, 22), shots.stacked(shots.spokes(20, (25, 22)), 3)),
+    "spiral cine": _spiral_cine,
 }

@@ -27,6 +27,7 @@ class Stream:
     xml: str
     heads: np.ndarray
     data: list
+    paths: list | None = None  # stored trajectories
 
     @property
     def index(self):
@@ -38,22 +39,32 @@ class Stream:
 
     def __getitem__(self, which):
         rows = np.arange(len(self.data))[which]
-        return Stream(self.xml, self.heads[rows], [self.data[row] for row in rows])
+        return Stream(
+            self.xml,
+            self.heads[rows],
+            [self.data[row] for row in rows],
+            self.paths and [self.paths[row] for row in rows],
+        )
 
     def __add__(self, other):
-        return Stream(self.xml, np.concatenate([self.heads, other.heads]), self.data + other.data)
+        paths = self.paths and other.paths and self.paths + other.paths
+        return Stream(self.xml, np.concatenate([self.heads, other.heads]), self.data + other.data, paths)
 
     def changed(self, samples=lambda data: data, **fields):
         """A copy with other samples, header fields or counters."""
         heads = self.heads.copy()
         for name, value in fields.items():
             (heads if name in heads.dtype.names else heads["idx"])[name] = value
-        return Stream(self.xml, heads, [samples(data) for data in self.data])
+        return Stream(self.xml, heads, [samples(data) for data in self.data], self.paths)
+
+    def storing(self, change):
+        """A copy with other trajectories."""
+        return Stream(self.xml, self.heads, self.data, [change(path) for path in self.paths])
 
     def edited(self, pattern, replacement):
         xml, count = re.subn(pattern, lambda _: replacement, self.xml, count=1)
         assert count, pattern
-        return Stream(xml, self.heads, self.data)
+        return Stream(xml, self.heads, self.data, self.paths)
 
     def declaring(self, counter, count):
         return self.edited("</encodingLimits>", limit(counter, count) + "</encodingLimits>")
@@ -71,16 +82,19 @@ class Stream:
         )
 
     def readouts(self):
-        for head, data in zip(self.heads.copy(), self.data, strict=True):
+        for head, data, path in zip(self.heads.copy(), self.data, self.paths or [None] * len(self.data), strict=True):
             head["active_channels"], head["number_of_samples"] = data.shape
-            yield Readout(head.tobytes(), np.ascontiguousarray(data, "c8"))
+            head["trajectory_dimensions"] = 0 if path is None else path.shape[1]
+            yield Readout(head.tobytes(), np.ascontiguousarray(data, "c8"), None if path is None else path.astype("f4"))
 
     def write(self, path, group="dataset"):
         with closing(ismrmrd.Dataset(str(path), group)) as file:
             file.write_xml_header(self.xml.encode())
-            for head, data, _ in self.readouts():
+            for head, data, points in self.readouts():
                 acquisition = ismrmrd.Acquisition(head)
                 acquisition.data[:] = data
+                if points is not None:
+                    acquisition.traj[:] = points
                 file.append_acquisition(acquisition)
         return path
 

@@ -74,8 +74,8 @@ def reconstruct_flow(
     magnitude, velocities, fit = problem.solve(
         partial(_solve_flow, options=options, scheme=scheme, voxel_mm=voxel_mm), offsets
     )
-    speed, kspace = xp.sqrt(sum(component**2 for component in velocities)), measurements[0].kspace
-    share = len(kspace.lines) / math.prod((*kspace.shape[:2], *kspace.grid[1:]))
+    speed, kspace = xp.sqrt(sum(component**2 for component in velocities)), problem.kspaces[0]
+    share = kspace.sampled_share
     if kspace.grid[1] == 1 and share < SPARSE_SHARE:
         doubt_faint_vessels(to_host(magnitude), to_host(speed), problem.noise, share)
     magnitude *= problem.scale

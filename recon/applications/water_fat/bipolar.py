@@ -89,13 +89,14 @@ class _PhaseFit:
         return float(slopes[abs(waves @ (first * third * second.conj() ** 2)).argmax()]) if order else 0.0
 
 
-def warn_if_mirrored(images: Array) -> None:
-    """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout."""
+def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
+    """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout's axes."""
     xp = backend_of(images).xp
     even, odd = abs(images[0::2]).mean(axis=0), abs(images[1::2]).mean(axis=0)
     even, odd = even - even.mean(), odd - odd.mean()
-    flipped = xp.roll(odd[::-1], 1 - len(odd) % 2, 0)
-    if len(odd) >= 8 and float((even * (flipped - odd)).sum()) > 0.03 * float(
-        xp.sqrt((even**2).sum() * (odd**2).sum())
-    ):
+    flipped = odd
+    for axis in axes:
+        flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
+    gain, size = float((even * (flipped - odd)).sum()), float(xp.sqrt((even**2).sum() * (odd**2).sum()))
+    if len(odd) >= 8 and gain > 0.03 * size:
         doubt("every second echo looks mirrored along the readout (set readout_polarity=bipolar, or monopolar)")

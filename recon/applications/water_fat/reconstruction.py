@@ -45,7 +45,7 @@ def reconstruct_water_fat(
     # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
     problem = Problem(measurements, options, backend, copies=SOLVER_COPIES + 8 / count)
     (rough,) = problem.solve(partial(rough_images, options=options, iterations=10))
-    warn_if_mirrored(rough[:, 0, 0])
+    warn_if_mirrored(rough[:, 0, 0], measurements[0].kspace.path_axes)
     offsets = odd_even_phases(rough[:, 0, 0], echoes, reversed_echoes)
     start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
     for frame in range(rough.shape[2]) if options.water_fat_model == "full" else ():

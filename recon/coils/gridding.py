@@ -1,0 +1,88 @@
+"""Calibration data for coil maps, from the centre of k-space that spokes or spirals cover densely."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from recon.backends import centred_fft
+from recon.backends.threads import parallel_map
+from recon.coils.region import NARROWEST, READOUT_PADDING, WIDEST, CalibrationData, dense_box
+from recon.encodings.pattern import Pattern
+from recon.encodings.shots import Shots
+from recon.errors import CalibrationError
+
+GRIDDED = 32  # cells across: a margin around the calibration region, whose own edge would ring
+COVERED = 0.5  # a cell with less lies between shots that are over 1.2 cells apart
+MOST_ENCODES = 4  # later echoes add little but time
+ITERATIONS = 8
+
+
+class Gridded(NamedTuple):
+    kspace: np.ndarray  # (encode, coil, x, z, y), of an image padded along the paths' axes
+    covered: np.ndarray  # (encode, x, z, y), without that padding
+    unrest: np.ndarray  # for each encode, the share of the samples' energy that one image cannot explain
+
+
+def gridded_centre(shots: Shots) -> Gridded:
+    """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
+    centre = shots.pooled().crop(shots.central_box(GRIDDED))
+    early = centre.lines[:, 0] < MOST_ENCODES
+    encodes, grid, in_plane = min(shots.shape[0], MOST_ENCODES), centre.grid, len(shots.path_axes) == 2
+    peak = float(abs(centre.data).max()) or 1.0  # squares of raw values can leave float32's range
+    centre = replace(centre, data=centre.data[early] / peak, lines=centre.lines[early])
+    # As along a Cartesian readout, padding keeps apart what the edges of the image cut.
+    padded = [round(n * READOUT_PADDING) if axis in shots.path_axes else n for axis, n in enumerate(grid)]
+    kspace = np.zeros((encodes, shots.coils, *padded), "c8")
+    covered, unrest = np.zeros((encodes, *grid), bool), np.zeros((2, encodes))
+    inner = [slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(grid, padded, strict=True)]
+    groups, unmixed = list(centre.groups.items()), np.eye(shots.coils, dtype="c8")
+    fits = parallel_map(lambda item: _fit(item[1].pattern, centre.samples(item[1], unmixed)), groups)
+    for ((encode, _, z), group), (images, energies) in zip(groups, fits, strict=True):
+        kspace[encode, :, inner[0], z if in_plane else inner[1], inner[2]] = images
+        covered[encode, :, z if in_plane else slice(None)] = group.pattern.coverage > COVERED
+        unrest[:, encode] += energies
+    kspace = centred_fft(kspace, [axis + 2 for axis in shots.path_axes]) * np.float32(peak)
+    return Gridded(kspace, covered, unrest[0] / (unrest[1] + 1e-30))
+
+
+def gridded_calibration(shots: Shots) -> CalibrationData:
+    kspace, covered, unrest = gridded_centre(shots)
+    grid, padded = covered.shape[1:], kspace.shape[2:]
+    # A flow scan's reference encode hardly pulsates, so its frames agree much the best.
+    measured = covered.any(axis=(1, 2, 3))
+    calm = measured & (unrest <= 2 * max(unrest[measured].min(initial=1), 1e-4))
+    box = dense_box(np.asarray(covered[calm].all(axis=0))) if calm.any() else None
+    if box is None:
+        raise CalibrationError(
+            f"No calibration region: the shots cover fewer than {NARROWEST} cells across the centre of k-space; "
+            "acquire more spokes or arms for each echo or set, and the central partitions of a stack."
+        )
+    x, z, y = (_stretched(*axis) for axis in zip(box, grid, padded, strict=True))
+    stretch = tuple(m / n for n, m in zip(grid, padded, strict=True))
+    return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, may_fold=False)
+
+
+def _stretched(span: slice, length: int, padded: int) -> slice:
+    """The same part of k-space, in the finer cells of a padded image."""
+    if padded == length:
+        return span
+    reach = min(math.floor(min(length // 2 - span.start, span.stop - length // 2) * padded / length), WIDEST // 2)
+    return slice(padded // 2 - reach, padded // 2 + max(reach, 1))
+
+
+def _fit(pattern: Pattern, samples: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+    """Coil images by conjugate gradients, and the energy of the samples that they leave unexplained, and of all."""
+    adjoint = pattern.adjoint(samples)
+    images, residual, direction = np.zeros_like(adjoint), adjoint.copy(), adjoint.copy()
+    size = np.vdot(residual, residual).real
+    for _ in range(ITERATIONS):
+        change = pattern.normal(direction)
+        step = size / (np.vdot(direction, change).real + np.float32(1e-30))
+        images += step * direction
+        residual -= step * change
+        size, last_size = np.vdot(residual, residual).real, size
+        direction = residual + size / (last_size + np.float32(1e-30)) * direction
+    total = float((abs(samples) ** 2).sum(axis=0) @ pattern.weights)
+    return images, (max(total - float(np.vdot(images, adjoint).real), 0.0), total)

@@ -1,0 +1,66 @@
+"""Points off the grid: their density weights, and the Fourier sums over them. This is the only use of a NUFFT."""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+ACCURACY = 1e-4  # of the NUFFT; far below any scan's noise
+DENSITY_ITERATIONS = 2  # more change the very centre alone
+
+
+def fourier_plan(points: np.ndarray, modes: tuple[int, ...], centred: bool = True) -> Any:
+    """`execute` sums samples onto a grid with exp(+2 pi i k x), and `execute_adjoint` samples a grid. Neither scales.
+
+    `points` is (point, axis) in cycles per voxel. A plan has one thread, so that its rounding never changes.
+    """
+    import finufft  # only these scans need it
+
+    plan = finufft.Plan(1, modes, 1, ACCURACY, 1, "complex64", nthreads=1, modeord=int(not centred), upsampfac=1.5)
+    plan.setpts(*np.ascontiguousarray(2 * np.pi * points.T, "f4"))
+    return plan
+
+
+class Pattern:
+    """The samples of one image, or of one partition of a stack, for a grid of two or three axes."""
+
+    def __init__(self, points: np.ndarray, grid: tuple[int, ...]) -> None:
+        self.points, self.grid = points, grid
+        self.padded = tuple(2 * fft.next_fast_len(n) for n in grid)  # room for every distance between two voxels
+        self.weights, self.kernel, self.coverage = self._weigh()
+
+    def _weigh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weights W that bring A^H W A close to 1 wherever there are samples, its kernel, and that on the plain grid.
+
+        This is Pipe and Menon's iteration, with two samples counted as one as far as they see the same of the image.
+        """
+        plan, voxels = fourier_plan(self.points, self.padded, centred=False), math.prod(self.grid)
+        weights, overlap = np.ones(len(self.points), "f4"), self._overlap / voxels
+        for _ in range(DENSITY_ITERATIONS):
+            crowding = plan.execute_adjoint(plan.execute(weights.astype("c8")) * overlap).real
+            weights = weights / np.maximum(crowding, weights)
+        spread = plan.execute(weights.astype("c8")) / voxels
+        kernel = fft.fftn(spread * (overlap > 0)).real
+        folded = spread * self._overlap
+        for axis, n in enumerate(self.grid):
+            folded = np.take(folded, range(n), axis) + np.take(folded, range(-n, 0), axis)
+        return weights, kernel, fft.fftshift(fft.fftn(folded).real)
+
+    @property
+    def _overlap(self) -> np.ndarray:
+        """The share of the image that still overlaps itself when moved by each distance."""
+        sides = [np.clip(1 - abs(fft.fftfreq(m, 1 / m)) / n, 0, 1) for n, m in zip(self.grid, self.padded, strict=True)]
+        return np.asarray(reduce(np.multiply.outer, [side.astype("f4") for side in sides]))
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        """A^H W of each row of samples, without coil maps."""
+        plan, scale = fourier_plan(self.points, self.grid), self.weights / np.float32(math.sqrt(math.prod(self.grid)))
+        return np.stack([plan.execute(np.ascontiguousarray(row * scale, "c8")) for row in samples])
+
+    def normal(self, images: np.ndarray) -> np.ndarray:
+        """A^H W A on the last axes, without coil maps."""
+        axes = tuple(range(-len(self.grid), 0))
+        blurred = fft.ifftn(fft.fftn(images, self.padded, axes) * self.kernel, axes=axes, overwrite_x=True)
+        return np.asarray(blurred[(..., *map(slice, self.grid))])

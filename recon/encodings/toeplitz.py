@@ -1,0 +1,102 @@
+"""The data term of samples off the grid. A^H W A is a convolution, so the iteration needs no NUFFT."""
+
+import math
+
+import numpy as np
+
+from recon.backends import Array, backend_of, centred_fft, move, to_host
+from recon.backends.threads import parallel_map
+from recon.encodings.base import Encoding
+from recon.encodings.norm import largest_eigenvalue
+from recon.encodings.shots import Group, Shots
+from recon.errors import InputError
+
+# Density weights leave a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
+HIGHEST_GAIN = 1.1
+NORM_STEPS = 6
+COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
+
+
+def encode_shots(shots: Shots, mixing: Array, maps: Array, noise: float) -> Encoding:
+    """The density-weighted data term of one slice or volume, on the device that holds `maps`."""
+    backend, (encodes, frames, nx, _, _) = backend_of(maps), shots.shape
+    if len({part[:2] for part in shots.groups}) < encodes * frames:
+        raise InputError("An echo, set or frame has no shots at all; check the counters, or ask for fewer frames.")
+    mask, kernel = _transfer_functions(shots)
+    adjoint, energy, count = _adjoint(shots, to_host(mixing), to_host(maps))
+    step = np.float32(HIGHEST_GAIN / max(_gain(maps, mask, kernel), HIGHEST_GAIN))
+    for array in (mask, kernel, adjoint):
+        array *= step
+    sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))
+    return Encoding(maps, mask, move(adjoint, backend), noise, False, move(sums.copy(), backend), kernel)
+
+
+def whole_solve_bytes(shots: Shots) -> float:
+    """About what a solve takes, since it cannot be cut into slabs: images and kernels, coil maps, and padded coils."""
+    images, coils = math.prod(shots.shape[:2]), min(shots.coils, 16)
+    padded_coils = 2 ** len(shots.path_axes) * math.prod(shots.path_grid) * coils
+    return 8.0 * (math.prod(shots.grid) * (12 * images + 3 * coils) + padded_coils)
+
+
+def _transfer_functions(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
+    """The mask and the kernel. Where all partitions have one pattern they have one plane, so z needs no FFT."""
+    groups, (encodes, frames, nx, _, ny) = shots.groups, shots.shape
+    patterns = {(*part[:2], id(group.pattern)) for part, group in groups.items()}
+    by_planes = len(patterns) == encodes * frames and len(groups) == encodes * frames * shots.partitions
+    padded = next(iter(groups.values())).pattern.padded
+    depth = 1 if by_planes else shots.partitions
+    if len(padded) == 3:
+        mask, kernel = (np.zeros((encodes, frames, *shape), "f4") for shape in (shots.grid, padded))
+    else:
+        mask, kernel = (np.zeros((encodes, frames, x, depth, y), "f4") for x, y in ((nx, ny), padded))
+    for (encode, frame, z), group in groups.items():
+        if len(padded) == 3:
+            mask[encode, frame], kernel[encode, frame] = group.pattern.coverage, group.pattern.kernel
+        elif z < depth:
+            mask[encode, frame, :, z] = group.pattern.coverage
+            kernel[encode, frame, :, z - depth // 2] = group.pattern.kernel
+    return mask, kernel
+
+
+def _adjoint(shots: Shots, mixing: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A^H W y, and for each image the weighted energy of its samples and how many cells' noise that holds."""
+    encodes, frames, *grid = shots.shape
+    adjoint = np.zeros((encodes, len(maps), frames, *grid), "c8")
+    energy, count = np.zeros((2, encodes, frames))
+
+    def fill(image: tuple[int, ...]) -> None:
+        encode, frame = image
+        groups = {z: shots.groups[part] for z in range(shots.partitions) if (part := (*image, z)) in shots.groups}
+        batches = [slice(first, first + COILS_AT_ONCE) for first in range(0, len(mixing), COILS_AT_ONCE)]
+        for volume, part_energy in parallel_map(lambda coils: combined(groups, coils), batches):
+            adjoint[encode, :, frame] += volume
+            energy[image] += part_energy
+        count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
+
+    def combined(groups: dict[int, Group], coils: slice) -> tuple[np.ndarray, float]:
+        volumes, total = np.zeros((len(mixing[coils]), *shots.grid), "c8"), 0.0
+        for z, group in groups.items():
+            samples = shots.samples(group, mixing[coils])
+            total += float((samples.real**2 + samples.imag**2).sum(axis=0).astype("f8") @ group.pattern.weights)
+            volumes[:, :, slice(None) if len(shots.path_axes) == 3 else z] = group.pattern.adjoint(samples)
+        if shots.partitions > 1:
+            volumes = centred_fft(volumes, [2], inverse=True)
+        return (maps[:, coils].conj() * volumes).sum(axis=1), total
+
+    parallel_map(fill, list(np.ndindex(encodes, frames)))
+    return adjoint, energy, count / shots.noise_gain**2
+
+
+def _gain(maps: Array, mask: np.ndarray, kernel: np.ndarray) -> float:
+    """The norm of A^H W A for the image with most samples."""
+    backend = backend_of(maps)
+    encode, frame = np.unravel_index(mask.sum(axis=(2, 3, 4)).argmax(), mask.shape[:2])
+    nothing = backend.xp.zeros((1, len(maps), 1, *maps.shape[2:]), "c8")
+    one = Encoding(maps, mask[encode, frame][None, None], nothing, 0.0, kernel=kernel[encode, frame][None, None])
+
+    def normal(images: Array) -> Array:
+        stepped = images.copy()
+        one.descend(stepped)
+        return images - stepped
+
+    return largest_eigenvalue(normal, nothing.shape, backend, NORM_STEPS)
