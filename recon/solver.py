@@ -11,6 +11,7 @@ from typing import Protocol
 
 from recon.backends import Array, Backend, batches
 from recon.encodings.base import Encoding
+from recon.encodings.operator import Linop, OperatorTerm
 from recon.errors import InputError, doubt
 from recon.options import Options
 
@@ -45,6 +46,9 @@ class Variable:
             shaped[...] = result
 
 
+DataTerm = Encoding | OperatorTerm
+
+
 class Model(Protocol):
     @property
     def variables(self) -> Sequence[Variable]: ...
@@ -63,22 +67,30 @@ class Solution:
 
 
 def solve(
-    encoding: Encoding,
+    encoding: Encoding | Linop,
     model: Model,
     options: Options | None = None,
     *,
+    samples: Array | None = None,
     iterations: int | None = None,
     head_start: float = 1.0,
 ) -> Solution:
     """Iterate until the images stop changing, or for a fixed number of `iterations`.
 
+    `encoding` comes from `make_encoding`, or is a SigPy `Linop` with its measured `samples`.
     Thresholds start `head_start` times higher, which clears aliasing sooner.
     """
-    with encoding.backend.select():
-        return _iterate(encoding, model, options or Options(), iterations, head_start)
+    if not isinstance(encoding, Encoding):
+        term: DataTerm = OperatorTerm(encoding, samples)
+    elif samples is not None:
+        raise InputError("An encoding holds its samples already; pass samples only with a SigPy Linop.")
+    else:
+        term = encoding
+    with term.backend.select():
+        return _iterate(term, model, options or Options(), iterations, head_start)
 
 
-def _iterate(encoding: Encoding, model: Model, options: Options, iterations: int | None, head_start: float) -> Solution:
+def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float) -> Solution:
     backend, xp = encoding.backend, encoding.backend.xp
     current = xp.empty(encoding.adjoint.shape, "c8")
     model.render(current)
@@ -112,7 +124,7 @@ class _Convergence:
     size. So does an overshoot of the momentum, but at a falling size, and a large one is waited out.
     """
 
-    def __init__(self, encoding: Encoding, tolerance: float) -> None:
+    def __init__(self, encoding: DataTerm, tolerance: float) -> None:
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
         self.backend, self.xp = encoding.backend, encoding.backend.xp
         self.total, self.last_total = (self.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
@@ -178,6 +190,6 @@ def restore_samples(encoding: Encoding, images: Array) -> Array:
     return images
 
 
-def effective_noise(encoding: Encoding) -> float:
+def effective_noise(encoding: DataTerm) -> float:
     """What thresholds scale with: the noise, plus a floor for detail that no prior can predict."""
     return math.hypot(encoding.noise, NOISE_FLOOR)

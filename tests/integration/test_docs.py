@@ -13,6 +13,8 @@ def test_the_python_examples_run_and_find_their_waveform():
         exec(example, names)
     assert names["figures"].regurgitant_fraction_percent == pytest.approx(100 * 20 / 130, abs=2)
     assert names["image"].shape == (96, 96)
+    errors = [abs(abs(names[name]) - names["body"]).mean() for name in ("magnitude", "start")]
+    assert errors[0] < errors[1] / 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,0 +1,48 @@
+"""A researcher's own encoding as the data term."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from recon.backends import Array, backend_of
+from recon.encodings.norm import largest_eigenvalue
+from recon.errors import InputError
+
+NORM_STEPS = 20
+IMAGE_AXES = 6
+
+
+class Linop(Protocol):
+    """As much of `sigpy.linop.Linop` as is used, so that SigPy need not be imported."""
+
+    ishape: Sequence[int]
+    oshape: Sequence[int]
+    H: "Linop"
+    N: "Linop"
+
+    def __call__(self, array: Array) -> Array: ...
+
+
+class OperatorTerm:
+    """Images have the operator's input shape, with axes of length 1 in front up to six. Steps suit its norm."""
+
+    noise = 0.0  # unknown, so convergence is judged against the noise floor
+
+    def __init__(self, operator: Linop, samples: Array | None) -> None:
+        if not all(hasattr(operator, name) for name in ("ishape", "oshape", "H", "N")):
+            raise InputError("solve needs an encoding from make_encoding, or a SigPy Linop.")
+        if samples is None or tuple(samples.shape) != tuple(operator.oshape):
+            raise InputError(
+                f"A Linop needs the samples that it models; pass samples of shape {tuple(operator.oshape)}."
+            )
+        self.backend, self._shape, self._normal = backend_of(samples), tuple(operator.ishape), operator.N
+        with self.backend.select():
+            self._norm = largest_eigenvalue(self._normal, self._shape, self.backend, NORM_STEPS)
+            adjoint = operator.H(samples.astype("c8"))
+            if not (self._norm > 0 and bool(self.backend.xp.isfinite(adjoint).all())):
+                raise InputError("The Linop is zero, or it or its samples hold NaN; check both.")
+            self.adjoint = (
+                (adjoint / self._norm).astype("c8").reshape((1,) * (IMAGE_AXES - len(self._shape)) + self._shape)
+            )
+
+    def descend(self, images: Array) -> None:
+        images += self.adjoint - self._normal(images.reshape(self._shape)).reshape(images.shape) / self._norm
