@@ -8,6 +8,7 @@ import numpy as np
 
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.sequence import check_gradient_echoes
+from gadgets.intake.shots import BLURRING_TURNS
 from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
 from gadgets.simulate import phantoms
 from gadgets.simulate.subject import Shown, Subject, Volumes, echo_train, rms_error, tissue_of
@@ -15,7 +16,7 @@ from recon.applications.water_fat.reconstruction import reconstruct_water_fat
 from recon.applications.water_fat.spectrum import MHZ_PER_TESLA, SPECTRA, WaterFatOptions, plan_echoes
 from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
-from recon.errors import ImplausibleError, ModelMismatchError
+from recon.errors import ImplausibleError, ModelMismatchError, doubt
 from recon.options import option
 
 
@@ -97,6 +98,8 @@ class WaterFat(Application):
             plan_echoes(np.array(te_ms), field_t, settings)
         except ImplausibleError as error:
             raise (error if scan.settings.te_ms else ModelMismatchError(str(error))) from None
+        if scan.parts[0].fat_turns > 2 * BLURRING_TURNS:
+            doubt("the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong")
         summary = (
             f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {scan.precession:+d}, "
             f"{'bipolar' if scan.reversed_echoes else 'monopolar'}"

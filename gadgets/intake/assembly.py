@@ -7,25 +7,26 @@ import numpy as np
 from scipy import sparse
 
 from gadgets.intake.buffer import Lines
-from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, share_in_time
+from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, gated_frames, share_in_time
 from gadgets.intake.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
 from gadgets.intake.selection import calibration_only, check_one_measurement, scan_readouts
 from gadgets.intake.settings import IntakeSettings
+from gadgets.intake.shots import fat_blur, gather, read_paths, with_room
 from gadgets.intake.signal import Peak, Signal
 from gadgets.intake.space import Pose, Space, has_placeholder_limits, read_space, read_spaces
 from gadgets.intake.unsupported import check_header
 from gadgets.intake.vendors import vendor_of
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.encodings.kspace import KSpace, compact, narrow_readout, narrow_valid
+from recon.encodings.shots import Shots
+from recon.encodings.toeplitz import whole_solve_bytes
 from recon.errors import InputError, doubt, warn
-
-MOST_FRAMES = 1000
 
 
 @dataclass(frozen=True)
 class Assembled:
-    kspace: KSpace
+    kspace: KSpace | Shots
     space: Space  # of the image that the k-space encodes
     pose: Pose
     head: np.void  # of a central readout
@@ -34,6 +35,7 @@ class Assembled:
     frames: list[int]
     trigger_ms: list[float]
     averages: float
+    fat_turns: float = 0.0  # that fat gains on water along a spoke or spiral
 
 
 class _Selected(NamedTuple):
@@ -51,6 +53,7 @@ class Assembler:
         self.header, self.settings, self.memory_limit = header, settings, memory_limit
         check_header(header)
         self.encoded, self.recon = read_spaces(header, settings)
+        self.is_radial_or_spiral = header.trajectory != "cartesian"
         self.vendor = vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
 
@@ -59,13 +62,15 @@ class Assembler:
     ) -> Assembled:
         """With `release`, the readouts are freed as k-space fills. `place_samples` explains `short_means_narrow`."""
         scan = self._select(lines, is_reference)
+        if self.is_radial_or_spiral:
+            return self._assemble_shots(lines, release, scan)
         heads = scan.heads
         encoded, z, y, samples = self._place(scan, short_means_narrow)
         _, nz, ny = encoded.matrix
         depth = encoded.fov_mm[1] if nz > 1 else self.recon.fov_mm[1]
         if not (is_reference or self.settings.average_duplicates):
             check_one_measurement(heads, depth)
-        pairs, encode = np.unique(heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True)
+        pairs, encode = _encodes(heads)
         frames = self._frames(heads, is_reference)
         gated = frames.exact is not None
         shape = len(pairs), len(frames.numbers), nz, ny
@@ -86,18 +91,40 @@ class Assembler:
         kspace = KSpace(data, rows, valid, (*shape[:2], samples.length, nz, ny))
         kspace, fov_x = self._remove_oversampling(kspace, samples.fov_mm)
 
-        head = heads[scan.peak.readout].copy()
-        return Assembled(
-            kspace=_mirror(kspace) if self.mirrored else kspace,
-            space=Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2])),
-            pose=Pose.of(head, depth),
-            head=head,
-            encodes=[(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()],
-            reversed_encodes=[bool(scan.flipped[encode == e].mean() > 0.5) for e in range(len(pairs))],
-            frames=frames.numbers,
-            trigger_ms=frames.trigger_ms,
-            averages=averages,
+        space = Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2]))
+        return _assembled(_mirror(kspace) if self.mirrored else kspace, space, scan, frames, averages)
+
+    def _assemble_shots(self, lines: Lines, release: bool, scan: _Selected) -> Assembled:
+        """Repeated shots stay apart, since the density weights average them."""
+        heads, settings, encoded, recon = scan.heads, self.settings, self.encoded, self.recon
+        paths = read_paths(lines, scan.numbers, heads, scan.flipped, self.header, (encoded, recon), settings)
+        # A header's encoded space counts the oversampling of the readout, and at times the spokes.
+        nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(recon.fov_mm, encoded.voxel_mm, strict=True))
+        z = np.zeros(len(heads), int)
+        if paths.points.shape[2] == 2:
+            centre = settings.center_partition
+            z, nz = place_lines(heads, 2, encoded.matrix[1], self.header, self.vendor, centre, scan.peak, 0)
+        check_matrix("encoded", (nx, nz, ny))
+        depth = recon.fov_mm[1] if nz == 1 else nz * encoded.voxel_mm[1] if not z.any() else encoded.fov_mm[1]
+        if not settings.average_duplicates:
+            check_one_measurement(heads, depth)
+        (pairs, encode), frames = _encodes(heads), self._frames(heads, is_reference=False)
+        places = np.column_stack([encode, frames.of_readout, z, paths.of_readout])
+        if frames.exact is None and not settings.average_duplicates:
+            counted = np.column_stack([places, heads["idx"]["kspace_encode_step_1"]])
+            _drop_duplicates(heads, np.unique(counted, axis=0, return_inverse=True)[1].ravel(), check=True)
+        points = paths.points[..., [0, 2, 1] if paths.points.shape[2] == 3 else [0, 1]]
+        if self.mirrored:
+            points, places[:, 2] = -points, (2 * (nz // 2) - z) % nz * z.any()
+        data = gather(lines, release, scan.numbers, int(heads["active_channels"][0]), points.shape[1])
+        shots = Shots(data, places, points, paths.valid, (len(pairs), len(frames.numbers), nx, nz, ny))
+        shots, space = with_room(shots, (encoded.voxel_mm[0], depth / nz, encoded.voxel_mm[2]), encoded)
+        check_memory(
+            data.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, recon.matrix), self.memory_limit
         )
+        part = _assembled(shots, space, scan, frames, averages=1.0)
+        field_t = getattr(settings, "field_strength_t", None) or for_label(lambda: self.header.field_t) or 0.0
+        return replace(part, fat_turns=fat_blur(shots, float(part.head["sample_time_us"]), field_t))
 
     def _select(self, lines: Lines, is_reference: bool) -> _Selected:
         heads, signal = lines.heads(), Signal.of(lines)
@@ -107,8 +134,9 @@ class Assembler:
         heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)
         flipped = reversed_lines(heads, self.settings.readout_polarity)
         strongest = int(signal.strength.argmax())
-        peak = signal.peak(heads, ~flipped) or Peak(strongest, int(heads["center_sample"][strongest]))
-        flipped_peak = signal.peak(heads, flipped)
+        peak = signal.peak(heads, ~flipped, self.is_radial_or_spiral)
+        peak = peak or Peak(strongest, int(heads["center_sample"][strongest]))
+        flipped_peak = signal.peak(heads, flipped, self.is_radial_or_spiral)
         if spike := peak.spike or (flipped_peak and flipped_peak.spike):
             doubt(f"{spike}, and puts stripes across the image")
         return _Selected(numbers, heads, flipped, peak, flipped_peak)
@@ -130,10 +158,8 @@ class Assembler:
         return replace(encoded, matrix=(samples.length, nz, ny)), z, y, samples
 
     def _frames(self, heads: np.ndarray, is_reference: bool) -> Frames:
-        wanted = self.settings.cardiac_frames
-        count = self.header.parameter("RetroGatedImages") if wanted is None else wanted
-        by_time = count and 2 <= count <= MOST_FRAMES and not is_reference
-        return frames_by_time(heads, round(count or 0)) if by_time else frames_by_counter(heads)
+        count = 0 if is_reference else gated_frames(self.header, self.settings)
+        return frames_by_time(heads, count, self.is_radial_or_spiral) if count else frames_by_counter(heads)
 
     def _remove_oversampling(self, kspace: KSpace, fov_mm: float) -> tuple[KSpace, float]:
         full = kspace.grid[0]
@@ -155,6 +181,27 @@ class Assembler:
             data *= np.exp(-2j * np.pi * (np.arange(length) - length // 2) / length).astype("c8")
         narrow = replace(kspace, data=data, valid=compact(valid), shape=(*kspace.shape[:2], length, *kspace.grid[1:]))
         return narrow, fov_mm * length / full
+
+
+def _encodes(heads: np.ndarray) -> tuple[list[tuple[int, int]], np.ndarray]:
+    """The distinct pairs of set and contrast counters, and each readout's."""
+    pairs, encode = np.unique(heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True)
+    return [(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()], encode
+
+
+def _assembled(kspace: KSpace | Shots, space: Space, scan: _Selected, frames: Frames, averages: float) -> Assembled:
+    head, (pairs, encode) = scan.heads[scan.peak.readout].copy(), _encodes(scan.heads)
+    return Assembled(
+        kspace=kspace,
+        space=space,
+        pose=Pose.of(head, space.fov_mm[1]),
+        head=head,
+        encodes=pairs,
+        reversed_encodes=[bool(scan.flipped[encode == e].mean() > 0.5) for e in range(len(pairs))],
+        frames=frames.numbers,
+        trigger_ms=frames.trigger_ms,
+        averages=averages,
+    )
 
 
 def _drop_duplicates(heads: np.ndarray, place: np.ndarray, check: bool) -> np.ndarray:

@@ -28,6 +28,9 @@ class Lines:
         self._heads = bytearray()
         self._chunks: list[tuple[np.ndarray, list[int]]] = []
         self._open: dict[tuple[int, ...], tuple[np.ndarray, list[int]]] = {}
+        self._path_numbers: dict[tuple[tuple[int, ...], bytes], int] = {}
+        self.paths: list[np.ndarray] = []  # the distinct stored trajectories
+        self.path_of: list[int] = []  # of each readout; -1 if it has none
         self.count = self.nbytes = 0
 
     def add(self, readout: Readout) -> None:
@@ -40,13 +43,24 @@ class Lines:
         chunk[0][len(chunk[1])] = data
         chunk[1].append(self.count)
         self._heads += readout.head
+        self.path_of.append(self._keep_path(readout.trajectory))
         self.count += 1
         self.nbytes += data.nbytes + HEAD.itemsize
 
+    def _keep_path(self, trajectory: np.ndarray | None) -> int:
+        if trajectory is None:
+            return -1
+        points = np.asarray(trajectory, "f4").tobytes()
+        number = self._path_numbers.setdefault((trajectory.shape, points), len(self.paths))
+        if number == len(self.paths):
+            self.paths.append(np.frombuffer(points, "f4").reshape(trajectory.shape))
+        return number
+
     def __iter__(self) -> Iterator[Readout]:
         rows = {number: row for data, numbers in self._chunks for number, row in zip(numbers, data, strict=False)}
-        size = HEAD.itemsize
-        return (Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n]) for n in range(self.count))
+        size, paths = HEAD.itemsize, [*self.paths, None]
+        for n, path in enumerate(self.path_of):
+            yield Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n], paths[path])
 
     def heads(self) -> np.ndarray:
         return np.frombuffer(bytes(self._heads), HEAD)
@@ -80,7 +94,8 @@ class Buffer:
     def __init__(self, header: Header, separate_reference: bool, noise: NoiseScan | None = None) -> None:
         self.separate_reference = separate_reference
         self.has_phase_corrections = False
-        self.earlier_noise, self._coil_labels, self._check_trajectory = noise, header.coil_labels, TrajectoryCheck()
+        self.earlier_noise, self._coil_labels = noise, header.coil_labels
+        self._check_trajectory = TrajectoryCheck() if header.trajectory == "cartesian" else None
         self.own_noise: NoiseScan | None = None
         self.units: dict[Key, Unit] = {}
         self.references: dict[int, Unit] = {}
@@ -113,7 +128,7 @@ class Buffer:
         self.kinds[kind] += 1
         self.last_flags = route.flags | (0 if kind is Kind.IMAGING else self.last_flags)
         self.has_phase_corrections |= bool(route.flags & flags.PHASE_CORRECTION)
-        if kind is Kind.IMAGING and not route.flags & flags.SURFACE_COIL:
+        if self._check_trajectory and kind is Kind.IMAGING and not route.flags & flags.SURFACE_COIL:
             self._check_trajectory(readout)
         if kind is Kind.NOISE:
             self.own_noise = NoiseScan.add(self.own_noise, readout, self._coil_labels)

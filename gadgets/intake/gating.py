@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gadgets.intake.settings import IntakeSettings
+from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import TICK_MS
 from recon.errors import InputError, doubt, warn
 
+MOST_FRAMES = 1000
 SLOWEST_REVISIT_MS = 120  # systole passes between visits further apart, so nothing lies on a line between them
 BLUNTING_REVISIT_MS = 70  # from here on, under two visits fall on the upstroke of systole
 
@@ -25,6 +28,12 @@ class Frames(NamedTuple):
         return self._replace(of_readout=self.of_readout[chosen], exact=self.exact[chosen], beat=self.beat[chosen])
 
 
+def gated_frames(header: Header, settings: IntakeSettings) -> int:
+    """How many frames the time stamps are to fill; 0 if the phase counter gives the frames."""
+    count = header.parameter("RetroGatedImages") if settings.cardiac_frames is None else settings.cardiac_frames
+    return round(count) if count and 2 <= count <= MOST_FRAMES else 0
+
+
 def frames_by_counter(heads: np.ndarray) -> Frames:
     numbers, frame = np.unique(heads["idx"]["phase"], return_inverse=True)
     stamps = heads["physiology_time_stamp"][:, 0]
@@ -32,8 +41,11 @@ def frames_by_counter(heads: np.ndarray) -> Frames:
     return Frames(frame, numbers.tolist(), trigger_ms)
 
 
-def frames_by_time(heads: np.ndarray, count: int) -> Frames:
-    """By each readout's share of its own heartbeat, so that beats of any length fill all frames."""
+def frames_by_time(heads: np.ndarray, count: int, free_running: bool = False) -> Frames:
+    """By each readout's share of its own heartbeat, so that beats of any length fill all frames.
+
+    A `free_running` scan stops anywhere in its last beat.
+    """
     since = heads["physiology_time_stamp"][:, 0].astype(float)
     if not since.any():
         raise InputError(
@@ -57,6 +69,7 @@ def frames_by_time(heads: np.ndarray, count: int) -> Frames:
         lengths[:-1] = np.where((gaps > longest[:-1]) & (gaps < 1.5 * np.median(lengths)), gaps, lengths[:-1])
     usual = float(np.median(lengths))
     lengths = np.where(lengths < 0.7 * usual, usual, lengths)  # cut short by the scan's end, or ectopic
+    lengths[-1] = max(lengths[-1], usual * free_running)
     if (irregular := int((lengths > 1.4 * usual).sum())) > 0:
         warn(f"{irregular} heartbeats were over 40 % longer than usual; missed triggers blur the waveform.")
     exact = since / lengths[beat] * count % count

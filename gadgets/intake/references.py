@@ -37,6 +37,7 @@ def assemble_reference(assembler: Assembler, lines: Lines, imaging: Assembled) -
         readings.append((_matching_reference(reading, imaging), warnings))
         if lines.heads()["number_of_samples"].max() >= 0.9 * assembler.encoded.matrix[0]:
             break
+    assert isinstance(imaging.kspace, KSpace)
     outline = _outline(imaging.kspace)
     reference, warnings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
     for message in warnings:
@@ -67,4 +68,5 @@ def _matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
             "imaging scan "
             f"({imaging.kspace.coils} channels, {imaging.space}); acquire both over one field of view with one coil."
         )
+    assert isinstance(reference.kspace, KSpace)
     return centre_of(reference.kspace)

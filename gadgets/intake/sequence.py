@@ -8,8 +8,10 @@ import numpy as np
 from gadgets.intake.assembly import Assembled
 from gadgets.mrd.header import Header
 from recon.backends import centred_fft
+from recon.coils.gridding import gridded_centre
 from recon.coils.region import WIDEST
 from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
 from recon.errors import ModelMismatchError
 
 SPIN_ECHO = re.compile(r"spin.?echo|(?<![a-z])([tf]?se|semc|mese|rare|haste|cpmg)(?![a-z])", re.IGNORECASE)
@@ -28,10 +30,14 @@ def check_gradient_echoes(part: Assembled, header: Header, te_ms: Sequence[float
         raise ModelMismatchError(f"The echoes are spin echoes, which cannot separate water and fat; {remedy}")
 
 
-def _is_refocused(kspace: KSpace) -> bool:
+def _is_refocused(kspace: KSpace | Shots) -> bool:
     """Whether echoes two apart, which share any odd/even error, have the same phase everywhere."""
-    centre, later = kspace.crop(kspace.central_box(WIDEST)), min(2, kspace.shape[0] - 1)
-    shared = (centre.counts()[[0, later]] > 0).all(axis=0)
-    first, second = centred_fft(centre.time_average()[[0, later]] * shared, (2, 3, 4), inverse=True).astype("c16")
+    later = min(2, kspace.shape[0] - 1)
+    if isinstance(kspace, Shots):
+        pair = gridded_centre(kspace).kspace[[0, later]]
+    else:
+        centre = kspace.crop(kspace.central_box(WIDEST))
+        pair = centre.time_average()[[0, later]] * (centre.counts()[[0, later]] > 0).all(axis=0)
+    first, second = centred_fft(pair, (2, 3, 4), inverse=True).astype("c16")
     between = (second * first.conj()).sum(axis=0)
     return bool(abs(between.real.sum()) > REFOCUSED * abs(between).sum())

@@ -1,5 +1,6 @@
 """The settings that say how to read a scan."""
 
+import re
 from dataclasses import dataclass
 
 from recon.errors import InputError
@@ -32,6 +33,17 @@ class IntakeSettings(Options):
         "unless the samples contradict it.",
         choices=("auto", "embedded", "separate"),
     )
+    trajectory_units: str = option(
+        "auto",
+        "Of stored trajectories; `auto` takes those in which they reach the edge of the matrix.",
+        choices=("auto", "cycles_per_voxel", "radians_per_voxel", "cycles_per_fov", "cycles_per_metre"),
+    )
+    trajectory_third: str = option(
+        "auto", "What a stored trajectory's third dimension holds.", choices=("auto", "kz", "weight")
+    )
+    radial_angles: str | None = option(
+        None, "Spokes by their line counter, instead of stored trajectories: `golden`, `uniform`, or a step in degrees."
+    )
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
     wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
 
@@ -40,3 +52,7 @@ class IntakeSettings(Options):
         for name in ("encoded_matrix", "encoded_fov_mm", "recon_matrix", "recon_fov_mm"):
             if len(getattr(self, name) or "xyz") != 3:
                 raise InputError(f"{name} needs three numbers; give x,y,z.")
+        if self.radial_angles and not re.fullmatch(r"golden|uniform|-?\d{1,3}(\.\d+)?", self.radial_angles.lower()):
+            raise InputError(
+                f"radial_angles cannot be {self.radial_angles[:40]!r}; give golden, uniform, or a step in degrees."
+            )

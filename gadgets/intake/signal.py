@@ -55,12 +55,13 @@ class Signal:
     def __getitem__(self, chosen: np.ndarray) -> "Signal":
         return Signal(*(values[chosen] for values in vars(self).values()))
 
-    def peak(self, heads: np.ndarray, among: np.ndarray) -> Peak | None:
+    def peak(self, heads: np.ndarray, among: np.ndarray, every_line_has_an_echo: bool) -> Peak | None:
         if not among.any():
             return None
         strongest, echo = (int(np.where(among, size, -1).argmax()) for size in (self.strength, self.bulk))
         lines, partitions = (heads["idx"][f"kspace_encode_step_{axis}"].astype(int) for axis in (1, 2))
-        gaps = [lines - lines[echo], partitions - partitions[echo], self.top - self.bulk_top[echo]]
+        across = (lines - lines[echo]) * (not every_line_has_an_echo)
+        gaps = [across, partitions - partitions[echo], self.top - self.bulk_top[echo]]
         near = among & (np.abs(gaps).max(axis=0) <= ECHO_REACH)
         if near[strongest] or self.strength[strongest] < SPIKE_CONTRAST * self.bulk[strongest]:
             return Peak(strongest, int(self.top[strongest]))

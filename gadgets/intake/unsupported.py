@@ -1,4 +1,4 @@
-"""Scans that look Cartesian, and would give a plausible but wrong image."""
+"""Scans that would give a plausible but wrong image."""
 
 import re
 
@@ -17,15 +17,9 @@ STRAIGHT = 0.3  # of the step between samples, or between lines
 
 
 def check_header(header: Header) -> None:
-    trajectory = header.text("encoding/trajectory").lower() or "cartesian"
-    names = trajectory, header.sequence_type
+    names = header.trajectory, header.sequence_type
     if any(re.search(r"(?<![a-z])epi(?![a-z])|echo.?planar", name, re.IGNORECASE) for name in names):
         raise InputError(_ECHO_PLANAR.format("its header says"))
-    if trajectory != "cartesian":
-        raise InputError(
-            f"The trajectory is {trajectory[:30]!r}, and only Cartesian scans are supported; "
-            "regrid the data or use another reconstruction."
-        )
     factors = [header.number("encoding/parallelImaging/multiband/multiband_factor")]
     if (factor := max(filter(None, factors + [*map(header.parameter, _MULTIBAND_PARAMETERS)]), default=1)) > 1:
         raise InputError(
@@ -37,7 +31,7 @@ def check_header(header: Header) -> None:
 def check_not_echo_planar(heads: np.ndarray, corrections: bool, header: Header) -> None:
     """Bipolar echoes reverse whole images. EPI reverses every second line of one image."""
     reverse = heads["flags"] & np.uint64(REVERSE) != 0
-    if not reverse.any():
+    if not reverse.any() or header.trajectory in ("radial", "goldenangle", "spiral"):
         return
     image = heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"]
     polarities = reverse[image == image[reverse.argmax()]]
@@ -63,7 +57,7 @@ class TrajectoryCheck:
         if len(points) > 2 and not self._fits(points.astype(float), int(head["idx"]["kspace_encode_step_1"])):
             raise InputError(
                 "The header says Cartesian, but the readouts' stored trajectories are not the evenly sampled lines "
-                "that their counters name; regrid the data or use another reconstruction."
+                "that their counters name; correct the header's trajectory to radial, spiral or other."
             )
 
     def _fits(self, points: np.ndarray, line: int) -> bool:

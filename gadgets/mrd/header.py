@@ -105,6 +105,10 @@ class Header:
         return round(bits) if bits else None
 
     @property
+    def trajectory(self) -> str:
+        return self.text("encoding/trajectory").lower() or "cartesian"
+
+    @property
     def sequence_type(self) -> str:
         return self.text("sequenceParameters/sequence_type")
 

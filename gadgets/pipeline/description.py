@@ -10,8 +10,9 @@ from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.planner import Planned, Planner
 from gadgets.settings import Settings
-from recon.coils.region import calibration_data
-from recon.errors import InputError
+from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
+from recon.errors import InputError, collect_warnings
 
 
 def describe_scan(
@@ -22,6 +23,7 @@ def describe_scan(
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)
     yield "encoded", str(planner.assembler.encoded)
+    yield "trajectory", header.trajectory[:30]
     yield "images", str(planner.assembler.recon)
     units = 0
     warnings: dict[str, None] = {}
@@ -45,13 +47,19 @@ def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
     kspace = measurement.kspace
     yield "application", "; ".join(filter(None, [plan.name, plan.physics.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
-    spans = [np.flatnonzero(kspace.valid.any(axis=0)), kspace.lines[:, 2], kspace.lines[:, 3]]
-    covered = [(np.ptp(span) + 1) / n for span, n in zip(spans, kspace.grid, strict=True)]
-    share = len(kspace.lines) * kspace.valid.mean() * kspace.grid[0] / np.prod(kspace.shape, dtype=float)
-    yield (
-        "sampling",
-        f"{1 / share:.2f}x undersampled; "
-        f"spans {covered[0]:.0%} of read, {covered[2]:.0%} of phase, {covered[1]:.0%} of slice",
-    )
-    x, z, y = calibration_data(measurement.reference or kspace)[0].shape[2:]
+    yield "sampling", describe_sampling(kspace)
+    with collect_warnings() as warnings:
+        x, z, y = measurement.corrected(plan.settings).calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
+    yield from (("assumed", text) for text in warnings)
+
+
+def describe_sampling(kspace: KSpace | Shots) -> str:
+    if isinstance(kspace, Shots):
+        each = len(kspace.lines) / len(np.unique(kspace.lines[:, :3], axis=0))
+        unit = "partition of a stack" if kspace.partitions > 1 else "volume" if kspace.grid[1] > 1 else "image"
+        return f"{each:.0f} shots of {kspace.valid.sum(axis=1).max()} samples for each {unit}"
+    spans = [np.flatnonzero(kspace.valid.any(axis=0)), kspace.lines[:, 2], kspace.lines[:, 3]]
+    read, slab, phase = ((np.ptp(span) + 1) / n for span, n in zip(spans, kspace.grid, strict=True))
+    share = kspace.sampled_share * kspace.valid.mean()
+    return f"{1 / share:.2f}x undersampled; spans {read:.0%} of read, {phase:.0%} of phase, {slab:.0%} of slice"

@@ -51,7 +51,7 @@ class Labeller:
         self._first_repetition = min(origin.repetition for origin in known)
         self._encodes = max(len(origin.encodes) for origin in known)
         self._frames = max(len(origin.frames) for origin in known)
-        self._first_voxels = 0
+        self._first_gain = 0.0
 
     def images(
         self, volumes: dict[str, np.ndarray], misfit: np.ndarray, origin: Origin, plan: Plan, notes: Meta
@@ -88,8 +88,10 @@ class Labeller:
 
     def _gain(self, source: Space) -> float:
         """The FFT is unitary on each unit's own grid; this keeps one scale where grids differ between slices."""
-        self._first_voxels = self._first_voxels or math.prod(source.matrix)
-        return math.sqrt(math.prod(source.matrix) / self._first_voxels)
+        width, _, height = source.fov_mm
+        gain = math.sqrt(math.prod(source.matrix)) / (width * height)
+        self._first_gain = self._first_gain or gain
+        return gain / self._first_gain
 
     def _head(self, origin: Origin, target: Space, encode: int, frame: int) -> np.ndarray:
         head, (nx, nz, ny), (width, depth, height) = np.zeros((), IMAGE_HEAD), target.matrix, target.fov_mm

@@ -13,9 +13,11 @@ from gadgets.applications.base import Scan
 from gadgets.intake.assembly import Assembled, Assembler
 from gadgets.intake.buffer import Buffer, Key, Unit
 from gadgets.intake.completeness import INCOMPLETE, what_is_missing
+from gadgets.intake.gating import gated_frames
 from gadgets.intake.noise import NoiseScan
 from gadgets.intake.references import assemble_reference, centre_of, pool_centres
 from gadgets.intake.selection import holds_separate_reference, may_be_survey
+from gadgets.intake.shots import BLURRING_TURNS
 from gadgets.intake.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory, machine_memory
@@ -28,6 +30,7 @@ from recon.backends.choice import gpu_expected
 from recon.coils.calibration import Measurement
 from recon.coils.region import NO_CALIBRATION, has_calibration
 from recon.encodings.kspace import KSpace
+from recon.encodings.shots import Shots
 from recon.errors import CalibrationError, InputError, collect_warnings, warn
 
 POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleaving
@@ -85,6 +88,7 @@ class Planner:
         self._stacks: dict[_Kind, dict[int, Ready]] = defaultdict(dict)
         self.incomplete = ""  # why, once the stream has ended too soon
         self._sent: set[Key] = set()
+        self._imaged = False
 
     @property
     def assembler(self) -> Assembler:
@@ -103,8 +107,7 @@ class Planner:
             if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
                 yield from self._take(unit, final=False)
                 self.buffer.retire_before(unit.key)
-        frames = self.settings.cardiac_frames
-        gated = bool(self.buffer.units and (self.header.parameter("RetroGatedImages") if frames is None else frames))
+        gated = bool(self.buffer.units and gated_frames(self.header, self.settings))
         if missing := what_is_missing(self.buffer, self.header, gated):
             self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
         try:
@@ -127,7 +130,7 @@ class Planner:
     def _without_surveys(self, units: list[Unit]) -> list[Unit]:
         """A survey may have slice counters of its own. What looks like one is the scan only if there is no other."""
         imaging = [unit for unit in units if unit.taken or not may_be_survey(unit.lines.heads(), self.header)]
-        if len(imaging) == len(units) or not (imaging or self._centres):
+        if len(imaging) == len(units) or not (imaging or self._imaged):
             return units
         self._header_warnings.append("Slices that hold only a coil survey or body-coil lines were left out.")
         return imaging
@@ -152,9 +155,18 @@ class Planner:
                     "More readouts came after this slice's end flag; "
                     "this image replaces the incomplete one sent before."
                 )
+            if part.fat_turns > BLURRING_TURNS:
+                warn(
+                    f"Fat gains {part.fat_turns:.1f} turns on water along a readout, which blurs it, as off-resonance "
+                    "blurs any tissue; neither is corrected, so shorten the readout or suppress the fat."
+                )
+        ready = Ready(unit.key, part, warnings, None if covariance is None else covariance / part.averages)
+        self._imaged = True
+        if isinstance(part.kspace, Shots):  # they calibrate themselves
+            yield from self._stack(ready)
+            return
         waiting = self._uncalibrated[unit.key.slice]
-        waiting[:] = [ready for ready in waiting if ready.key != unit.key]
-        waiting.append(Ready(unit.key, part, warnings, None if covariance is None else covariance / part.averages))
+        waiting[:] = [*(other for other in waiting if other.key != unit.key), ready]
         self._centres[unit.key.slice].append(centre_of(part.kspace))
         yield from self._calibrate(unit.key.slice)
 
@@ -173,6 +185,7 @@ class Planner:
             raise CalibrationError(NO_CALIBRATION)
 
     def _find_reference(self, ready: Ready, number: int) -> bool:
+        assert isinstance(ready.part.kspace, KSpace)
         if scan := self.buffer.references.get(number):
             ready.reference = assemble_reference(self.assembler, scan.lines, ready.part)
             if has_calibration(ready.reference):

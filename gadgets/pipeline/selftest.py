@@ -88,7 +88,18 @@ def examine() -> Iterator[tuple[str, str, bool]]:
     yield "phasecycle", f"{VERSION} on Python {platform.python_version()}, {platform.machine()}", True
     yield "applications", ", ".join(installed()), True
     packages = {(package.metadata["Name"] or "").lower(): package.version for package in metadata.distributions()}
-    for name in ("numpy", "scipy", "numba", "ducc0", "h5py", "ismrmrd", "gadgetron", "pydicom", "distributed"):
+    for name in (
+        "numpy",
+        "scipy",
+        "numba",
+        "ducc0",
+        "finufft",
+        "h5py",
+        "ismrmrd",
+        "gadgetron",
+        "pydicom",
+        "distributed",
+    ):
         yield name, packages.get(name, "not installed"), True
     yield (
         "cupy",

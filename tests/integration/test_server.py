@@ -11,8 +11,9 @@ import pytest
 
 from gadgets.mrd.files import read_images
 from gadgets.version import VERSION
-from tests.support.arrays import decibels
+from tests.support.arrays import decibels, with_phase
 from tests.support.programs import free_port, phasecycle, serving, wait_until
+from tests.support.shots import acquire_shots, spokes
 from tests.support.streams import TRUTH, plain, several_slices
 from tests.support.wire import CLOSE, capture, configuration, converse, named, scan_bytes, sized
 
@@ -98,7 +99,7 @@ FAULTS = {
     "over the limit": named("auto") + struct.pack("<HI", 3, 2**32 - 1),
     "65535 channels": START + struct.pack("<H", 1008) + b"\xff" * 340,
     "before the header": named("auto") + GOOD[len(START) :],
-    "Cartesian": named("auto") + scan_bytes(PLAIN.edited("cartesian", "radial")),
+    "radial_angles": named("auto") + scan_bytes(PLAIN.edited("cartesian", "radial")),
     "no readouts": START + CLOSE,
 }
 
@@ -222,3 +223,13 @@ def test_send_understands_a_real_gadgetrons_replies(tmp_path, name, end, status,
         threading.Thread(target=replay, daemon=True).start()
         words = PLAIN.write(tmp_path / "raw.h5"), "-o", tmp_path / "out.h5", "--port", listener.getsockname()[1]
         assert says in phasecycle("send", *words, status=status).stderr
+
+
+def test_a_radial_scan_is_served_and_spooled_with_its_trajectories(tmp_path):
+    raw = acquire_shots(with_phase(TRUTH), spokes(40, TRUTH.shape[1:])).write(tmp_path / "raw.h5")
+    with serving(tmp_path, "--spool", tmp_path / "spool") as server:
+        phasecycle("send", raw, "-o", tmp_path / "sent.h5", "--port", server.port)
+    (spooled,) = (tmp_path / "spool").iterdir()
+    phasecycle("recon", spooled, "-o", tmp_path / "again.h5")
+    for name in ("sent.h5", "again.h5"):
+        assert decibels(next(read_images(tmp_path / name)).values(), TRUTH) > 38

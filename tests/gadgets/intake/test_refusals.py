@@ -7,7 +7,7 @@ from tests.support.streams import TRUTH, acquire, plain
 
 PLAIN = plain()
 REFUSED = {
-    "Cartesian": PLAIN.edited("cartesian", "spiral"),
+    "radial_angles": PLAIN.edited("cartesian", "spiral"),
     "calibration": acquire(with_phase(TRUTH), every(2, 48, 0)),
     "no imaging readouts": PLAIN.noise_scan(),
     "NaN": PLAIN[1:] + PLAIN[:1].changed(lambda data: data * np.nan),

@@ -1,0 +1,152 @@
+"""Radial and spiral readouts, as converters store them."""
+
+import numpy as np
+import pytest
+
+from recon import InputError
+from tests.support.arrays import blobs, contained, decibels, dixon_phantom, pipe_phantom, with_phase
+from tests.support.shots import acquire_shots, arms, late, spokes, stacked
+from tests.support.streams import Stream, flag, space
+
+PLANE = 40, 40
+TRUTH = blobs((1, *PLANE))
+RADIAL = acquire_shots(with_phase(TRUTH), spokes(34, PLANE))
+VOLUME = contained((20, 20, 20))
+KOOSH = acquire_shots(with_phase(VOLUME), spokes(220, VOLUME.shape), voxel=(2, 2, 2))
+
+
+def with_third(values):
+    return lambda path: np.column_stack([path, values(path)])
+
+
+def without_paths(scan):
+    return Stream(scan.xml, scan.heads, scan.data)
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda path: path, "cycles per voxel"),
+        (lambda path: 2 * np.pi * path, "radians per voxel"),
+        (lambda path: 40 * path, "cycles per fov"),
+        (lambda path: 500 * path, "cycles per metre"),
+        (with_third(lambda path: np.hypot(*path.T)), "density weight"),
+        (with_third(lambda path: 0 * path[:, 0]), "cycles per voxel"),
+    ],
+)
+def test_units_and_weights_are_recognised_and_named(change, said):
+    images = RADIAL.storing(change).reconstruct()
+    assert decibels(images.volume(), TRUTH) > 40
+    assert said in images.warnings
+    assert "Check these" not in images.warnings
+
+
+@pytest.mark.parametrize("cells", [40, 80])
+def test_an_encoded_space_that_counts_the_oversampling(cells):
+    wide = RADIAL.edited("<encodedSpace>.*</encodedSpace>", space("encodedSpace", (1, 40, 80), (5, 80, 160)))
+    assert decibels(wide.storing(lambda path: cells * path).reconstruct().volume(), TRUTH) > 40
+
+
+@pytest.mark.parametrize(
+    ("scan", "settings", "cause"),
+    [
+        (RADIAL.storing(lambda path: path * 2), {}, "none of the usual units.*trajectory_units"),
+        (RADIAL.storing(lambda path: path * 1e4), {}, "leave the matrix.*trajectory_units"),
+        (RADIAL.storing(lambda path: path * 40), {"trajectory_units": "cycles_per_voxel"}, "leave the matrix"),
+        (RADIAL.storing(lambda path: path * np.nan), {}, "NaN.*radial_angles"),
+        (RADIAL.storing(lambda path: path * 0), {}, "radial_angles"),
+        (RADIAL.storing(lambda path: path[:, :1]), {}, "1 dimensions"),
+        (RADIAL.storing(with_third(lambda path: path[:, 0])), {}, "leave the plane"),
+        (without_paths(RADIAL), {}, "radial_angles"),
+        (RADIAL, {"radial_angles": "tiny"}, "golden, uniform"),
+        (RADIAL + RADIAL, {}, "unlabelled"),
+        (KOOSH.storing(abs), {}, "trajectory_third"),
+    ],
+)
+def test_what_is_ambiguous_or_impossible_is_refused(scan, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        scan.reconstruct(**settings)
+
+
+def test_units_that_two_readings_fit_need_the_setting():
+    scan = acquire_shots(with_phase(TRUTH), spokes(34, PLANE), voxel=(5, 23, 23)).storing(lambda path: 40 * path)
+    with pytest.raises(InputError, match="cycles_per_fov or in cycles_per_metre"):
+        scan.reconstruct()
+    assert decibels(scan.reconstruct(trajectory_units="cycles_per_fov").volume(), TRUTH) > 40
+
+
+@pytest.mark.parametrize(("angles", "degrees"), [("golden", 111.24612), ("uniform", 4.5), ("-23.62814", -23.62814)])
+def test_a_setting_gives_the_angles(angles, degrees):
+    scan = acquire_shots(with_phase(TRUTH), spokes(40, PLANE, step=np.radians(degrees)))
+    assert decibels(without_paths(scan).reconstruct(radial_angles=angles).volume(), TRUTH) > 40
+
+
+def test_discarded_samples_averages_and_mirroring():
+    spoilt = RADIAL.changed(lambda data: np.where(np.arange(80) < 3, 50, data), discard_pre=3)
+    assert decibels((spoilt + spoilt.changed(average=1)).reconstruct().volume(), TRUTH) > 40
+    mirrored = np.roll(TRUTH[:, ::-1, ::-1], 1, (1, 2))
+    assert decibels(RADIAL.edited("Acme", "Siemens").reconstruct().volume(), mirrored) > 40
+
+
+def test_volumes():
+    assert decibels(KOOSH.reconstruct().volume(), VOLUME) > 36
+    truth = blobs((6, 32, 32))
+    stack = acquire_shots(with_phase(truth), stacked(arms(6, (32, 32)), 6), "spiral", stack=True)
+    assert decibels(stack.reconstruct().volume(), truth) > 36
+
+
+def test_tissue_outside_the_field_of_view_leaves_no_streaks():
+    body = np.pad(TRUTH, [(0, 0), (12, 12), (12, 12)])
+    body[0, 26:38, 55:61] = 1
+    scan = acquire_shots(with_phase(body), spokes(60, (64, 64)), view=(1, *PLANE))
+    images = scan.reconstruct()
+    assert decibels(images.volume(), TRUTH) > 38
+    assert "Check these" not in images.warnings
+
+
+def test_flagged_echoes_run_backwards_along_a_shared_path():
+    te_ms, path = (1.2, 2.15, 3.1, 4.05), spokes(40, PLANE)
+    echoes, fraction, _, flat = dixon_phantom(te_ms, PLANE)
+    played = np.array([late(path[:, :: (-1) ** echo], (0.8, 1.2)) for echo in range(4)])
+    scan = acquire_shots(echoes[:, None], path, played=played, te_ms=te_ms)
+    scan.heads["flags"] |= flag("IS_REVERSE") * (scan.index["contrast"] % 2)
+    images = scan.reconstruct()
+    assert abs(images.volume("fat_fraction")[0] - fraction)[flat].mean() < 2
+    assert "Gradient delays" in images.warnings
+    assert "mirrored" in scan.changed(flags=0).reconstruct().warnings
+
+
+def test_golden_angle_cine_is_binned_by_time_stamp():
+    magnitude, profile = pipe_phantom((1, *PLANE), (1, 0, 0))
+    speeds, frames = np.array([10, 70, 40, -20]), 4
+    cine = magnitude * np.exp(1j * np.pi / 100 * np.multiply.outer(np.outer(speeds, [0, 1]), profile))
+    paths = np.array([[spokes(3, PLANE, 3 * (frames * beat + frame)) for beat in range(7)] for frame in range(frames)])
+    scan = acquire_shots(cine[:, :, None], paths.reshape(frames, 1, 1, 21, -1, 2))
+    since = 80 * scan.index["phase"] + scan.lines % 3
+    scan.heads["physiology_time_stamp"][:, 0], scan.heads["acquisition_time_stamp"] = (
+        since,
+        scan.lines // 3 * 320 + since,
+    )
+    settings = {"venc_cm_s": 100, "background_correction": "off"}
+    by_time = scan.changed(phase=0).reconstruct(cardiac_frames=frames, **settings)
+    np.testing.assert_array_equal(
+        by_time.volume("velocity_slice"), scan.reconstruct(**settings).volume("velocity_slice")
+    )
+    flows = [
+        by_time.volume("velocity_slice", phase=frame)[profile > 0].sum() / profile.sum() for frame in range(frames)
+    ]
+    assert flows == pytest.approx(speeds, abs=2)
+
+
+@pytest.mark.parametrize(("dwell_us", "warned"), [(1, False), (10, True)])
+def test_a_spiral_long_enough_to_blur_fat_is_named(dwell_us, warned):
+    te_ms = 1.2, 2.15, 3.1
+    scan = acquire_shots(dixon_phantom(te_ms, PLANE)[0][:, None], arms(8, PLANE), "spiral", te_ms=te_ms)
+    warnings = scan.changed(sample_time_us=dwell_us).reconstruct().warnings
+    assert ("Fat gains" in warnings, "fat is blurred" in warnings) == (warned, warned)
+
+
+def test_a_spike_is_named():
+    scan = RADIAL.changed(np.copy)
+    scan.data[7][:, 20] = 500
+    assert "spike at sample 20" in scan.reconstruct().warnings
