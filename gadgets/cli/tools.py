@@ -31,6 +31,15 @@ from gadgets.cli import common
 )
 @click.option("--arms/--no-arms", default=True, show_default=True, help="Arms that the readout's ends cut through.")
 @click.option("--liver-r2star", type=click.FloatRange(0, 5000), help="In 1/s; some hundreds mean iron overload.")
+@click.option(
+    "--trajectory",
+    type=click.Choice(["cartesian", "radial", "spiral", "radial_3d"]),
+    help="With partitions, radial and spiral make a stack.",
+)
+@click.option(
+    "--shots", type=click.IntRange(1, 65535), help="Spokes or arms for each image, instead of --acceleration."
+)
+@click.option("--gradient-delay", type=click.FloatRange(-8, 8), help="Of spokes, in samples.")
 @click.option("--seed", type=click.IntRange(0))
 def simulate(
     case: str, output: Path, matrix: tuple[int, int] | None, partitions: int | None, echoes: int | None, **changes: Any
@@ -51,6 +60,8 @@ def simulate(
     nx, ny = matrix or scan.shape[:0:-1]
     changes |= {"shape": (partitions or scan.shape[0], ny, nx), "te_ms": echoes and echo_train(echoes)}
     scan = replace(scan, **{name: value for name, value in changes.items() if value is not None})
+    if scan.trajectory == "radial_3d" and scan.shape[0] < 8:
+        raise click.BadParameter("radial_3d needs --partitions 8 or more", param_hint="--trajectory")
     check_memory(nx * ny * scan.shape[0] * (16 * scan.coils + 24 * scan.frames + 100), machine_memory())
     write_raw(
         output, scan.header(), scan.readouts(), {f"truth/{role}": values for role, values in scan.truth().items()}

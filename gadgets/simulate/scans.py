@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -11,12 +12,19 @@ from scipy import fft
 from gadgets.applications import installed
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
-from gadgets.simulate import phantoms
+from gadgets.simulate import paths, phantoms
 from gadgets.simulate.subject import Subject, Volumes
 from recon.applications.water_fat.spectrum import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24
 CYCLE_MS = 800.0
+
+
+class _Sampled(NamedTuple):
+    partition: np.ndarray
+    line: np.ndarray
+    data: np.ndarray  # (readout, coil, sample)
+    points: np.ndarray | None  # the trajectory of each line
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,9 @@ class Simulation:
     surface_coils: bool = False  # else a ring that shades nothing
     arms: bool = False
     liver_r2star: float | None = None
+    trajectory: str = "cartesian"  # or one of `paths.KINDS`
+    shots: int | None = None  # for each image or partition; by default as `acceleration` leaves
+    gradient_delay: float = 0.0  # of spokes, in samples along x; along y it is half as long
 
     @cached_property
     def subject(self) -> Subject:
@@ -76,8 +87,8 @@ class Simulation:
         return np.asarray(mask & (y + ny // 2 >= round(ny * (1 - self.fraction))))
 
     def readouts(self) -> Iterator[Readout]:
-        random, (nz, ny, nx) = np.random.default_rng([self.seed, 1]), self.shape
-        maps, samples = self.coil_maps(), nx * self.oversampling
+        random = np.random.default_rng([self.seed, 1])
+        maps = self.coil_maps()
         mixing = 0.25 ** abs(np.subtract.outer(*[np.arange(self.coils)] * 2))  # neighbouring coils share noise
         mixing = (self.noise / np.sqrt(2) * np.linalg.cholesky(mixing)).astype("c8")
 
@@ -89,16 +100,12 @@ class Simulation:
             [None, *np.ndindex(self.slices, self.frames, self.subject.sets, len(self.te_ms))]
         ):
             if image is None:
-                data = noise(16, 256)
+                data, points = noise(16, 256), None
                 heads = self._heads(data, counter, 0)
                 heads["flags"] = flags.NOISE
             else:
-                z, y = np.nonzero(self.mask(*image[1:]))
-                data, volume = noise(len(z), samples), self.image(*image[1:])
-                for coil in range(self.coils):
-                    padded = np.zeros((nz, ny, samples), "c8")
-                    padded[..., samples // 2 - nx // 2 :][..., :nx] = volume * maps[coil]
-                    data[:, coil] += fft.fftshift(fft.fftn(fft.ifftshift(padded), norm="ortho", workers=-1))[z, y]
+                z, y, data, points = (self._lines if self.trajectory == "cartesian" else self._shots)(maps, *image[1:])
+                data += noise(len(z), data.shape[2])
                 heads = self._heads(data, counter, image[0])
                 index = heads["idx"]
                 index["slice"], index["phase"], index["set"], index["contrast"] = image
@@ -109,7 +116,34 @@ class Simulation:
                         flags.LAST_IN_MEASUREMENT if image[0] == self.slices - 1 else 0
                     )
             counter += len(data)
-            yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
+            if points is None:
+                yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
+                continue
+            heads["trajectory_dimensions"], heads["center_sample"] = points.shape[2], (points[0] ** 2).sum(1).argmin()
+            yield from (Readout(head.tobytes(), line, points[n]) for head, line, n in zip(heads, data, y, strict=True))
+
+    def _lines(self, maps: np.ndarray, frame: int, encode: int, echo: int) -> _Sampled:
+        (nz, ny, nx), samples = self.shape, self.shape[2] * self.oversampling
+        z, y = np.nonzero(self.mask(frame, encode, echo))
+        data, volume = np.empty((len(z), self.coils, samples), "c8"), self.image(frame, encode, echo)
+        for coil in range(self.coils):
+            padded = np.zeros((nz, ny, samples), "c8")
+            padded[..., samples // 2 - nx // 2 :][..., :nx] = volume * maps[coil]
+            data[:, coil] = fft.fftshift(fft.fftn(fft.ifftshift(padded), norm="ortho", workers=-1))[z, y]
+        return _Sampled(z, y, data, None)
+
+    def _shots(self, maps: np.ndarray, frame: int, encode: int, echo: int) -> _Sampled:
+        """Each frame and echo has shots of its own."""
+        turn = frame * len(self.te_ms) + echo
+        points = paths.shots(self.trajectory, self.shape, self._shot_count, turn, self.oversampling)
+        late = 0 if self.trajectory == "spiral" else self.gradient_delay * np.array([1, 0.5, 0.5])[: points.shape[2]]
+        data = paths.sample(self.image(frame, encode, echo) * maps, points + late * (points[:, 1:2] - points[:, :1]))
+        z, shot = np.indices(data.shape[:2]).reshape(2, -1)
+        return _Sampled(z, shot, data.reshape(-1, *data.shape[2:]), points)
+
+    @property
+    def _shot_count(self) -> int:
+        return self.shots or max(1, round(paths.nyquist_shots(self.trajectory, self.shape) / self.acceleration))
 
     def _heads(self, data: np.ndarray, counter: int, slice_number: int) -> np.ndarray:
         heads = np.zeros(len(data), HEAD)
@@ -137,6 +171,9 @@ class Simulation:
         nz, ny, nx = self.shape
         counts = {"kspace_encoding_step_1": ny, "kspace_encoding_step_2": nz, "slice": self.slices}
         counts |= {"contrast": len(self.te_ms), "phase": self.frames, "set": self.subject.sets}
+        if self.trajectory != "cartesian":
+            counts["kspace_encoding_step_1"] = self._shot_count
+            counts["kspace_encoding_step_2"] = 1 if self.trajectory == "radial_3d" else nz
         limits = (
             tag(name, tag("minimum", 0), tag("maximum", n - 1), tag("center", n // 2 * ("step" in name)))
             for name, n in counts.items()
@@ -167,7 +204,7 @@ class Simulation:
                 space("encodedSpace", (nz, ny, nx * self.oversampling)),
                 space("reconSpace", self.shape),
                 tag("encodingLimits", *limits),
-                tag("trajectory", "cartesian"),
+                tag("trajectory", self.trajectory.removesuffix("_3d")),
             ),
             tag("sequenceParameters", tag("TR", self.tr_ms), *(tag("TE", te) for te in self.te_ms)),
             tag("userParameters", *parameters) if parameters else "",

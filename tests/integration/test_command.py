@@ -121,3 +121,11 @@ def test_installing_chains_keeps_a_sites_edits(tmp_path):
 def test_doctor(tmp_path):
     report = phasecycle("doctor", env=os.environ | {"GADGETRON_HOME": str(tmp_path)}).stdout
     assert all(text in report for text in (np.__version__, "all applications ran", "no chains", "cuda"))
+
+
+def test_simulate_and_info_know_trajectories(tmp_path):
+    words = "--trajectory", "radial", "--matrix", 32, 32, "--partitions", 4, "--shots", 30, "--gradient-delay", 1.2
+    phasecycle("simulate", "-o", tmp_path / "raw.h5", *words)
+    said = phasecycle("info", tmp_path / "raw.h5").stdout
+    assert "30 shots of 64 samples for each partition of a stack" in said
+    assert "by up to 0.6 cells" in said

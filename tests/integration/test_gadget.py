@@ -39,7 +39,10 @@ SCANS = {
 
 
 def simulated_bytes(scan):
-    readouts = b"".join(b"\xf0\x03" + head + data.tobytes() for head, data, _ in scan.readouts())
+    readouts = b"".join(
+        b"\xf0\x03" + head + (b"" if points is None else points.tobytes()) + data.tobytes()
+        for head, data, points in scan.readouts()
+    )
     return sized(3, scan.header().decode()) + readouts + CLOSE
 
 
@@ -142,3 +145,10 @@ def test_a_vanished_peer_ends_the_process():
     with gadget("auto") as connection:  # leaving the block asserts that the process has ended
         connection.sendall((configuration() + scan_bytes(plain()))[:-3000])
         connection.close()
+
+
+def test_a_spiral_flow_scan():
+    scan = replace(SCANS["flow"][0], shape=(1, 48, 48), frames=4, trajectory="spiral")
+    replies = ask_gadget("flow", configuration() + simulated_bytes(scan))
+    velocity = np.reshape(replies.values("velocity_slice"), (4, 1, 48, 48))
+    assert scan.score({"velocity_slice": velocity})["rmse_cm_s"] < 3
