@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import comparisons, launches, scaling, server
+from benchmarks import comparisons, launches, peers, scaling, server
 from benchmarks.measure import Bench, describe_machine
 
 SUITES = {
@@ -14,12 +14,15 @@ SUITES = {
     "water_fat": comparisons.water_fat,
     "water_fat_reference": comparisons.water_fat_reference,
     "flow": comparisons.flow,
+    "radial": comparisons.radial,
+    "stack_of_stars": comparisons.stack_of_stars,
     "iteration": scaling.iteration,
     "cores": scaling.cores,
     "growth": scaling.growth,
     "launches": launches.launches,
     "server": server.server,
     "large_liver": scaling.large_liver,
+    "large_stars": scaling.large_stars,
     "large_flow": scaling.large_flow,
 }
 
@@ -33,8 +36,8 @@ SUITES = {
     help="A folder whose cases.py gives scans with known answers, to use instead of simulated ones.",
 )
 def main(suites: tuple[str, ...], device: str, acceptance: Path | None) -> None:
-    """Print a Markdown table per suite. By default all run but the two large ones, which need 20 GB of disk."""
-    click.echo(f"{describe_machine()}; phasecycle on {device}")
+    """Print a Markdown table per suite. By default all run but the large ones, which need 20 GB of disk."""
+    click.echo(f"{describe_machine()}; phasecycle on {device}; {peers.versions()}")
     for name in suites or [name for name in SUITES if not name.startswith("large")]:
         click.echo(f"\n## {name}\n")
         with tempfile.TemporaryDirectory() as folder:

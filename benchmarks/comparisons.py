@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 
 import recon
-from benchmarks import peers
+from benchmarks import peers, shot_peers
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
-from gadgets.pipeline.jobs import Job
+from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.pipeline.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
 from recon.applications.flow.schemes import DIRECTIONS, FlowOptions, Scheme
@@ -20,6 +20,7 @@ from recon.coils.calibration import Measurement
 from recon.encodings.kspace import KSpace
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
+STARS = Simulation(shape=(8, 128, 128), trajectory="radial", shots=34, noise=0.02)
 TRIAL_ITERATIONS, FULL_ITERATIONS = 30, 100
 WEIGHT_STEP, MOST_STEPS = 3, 4
 AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
@@ -28,7 +29,7 @@ AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
 @dataclass(frozen=True)
 class Peer:
     name: str
-    reconstruct: Callable[[KSpace, float, int], np.ndarray]
+    reconstruct: Callable[[Any, float, int], np.ndarray]
     first_weight: float
     warm_up: Callable[[], None] | None = None
 
@@ -36,6 +37,11 @@ class Peer:
 BART = Peer("BART", peers.bart, 0.004)
 SIGPY = Peer("SigPy", peers.sigpy_l1, 0.002, peers.warm_sigpy)
 PUBLISHED = Peer("published", peers.published, 1.0, peers.warm_sigpy)
+
+
+def _afresh(job: Job) -> Outcome:
+    """Shots keep their density weights once they have them, which would spare a repeated run that work."""
+    return replace(job, measurements=[replace(part, kspace=replace(part.kspace)) for part in job.measurements]).run()
 
 
 def _roles(job: Job, images: np.ndarray) -> Volumes:
@@ -64,7 +70,7 @@ def best_weight(error: Callable[[float], float], first: float) -> float:
 class Comparison:
     def __init__(self, scan: Scan) -> None:
         self.scan, self.job = scan, scan.job()
-        self.ours = measure(self.job.run, warm_up)
+        self.ours = measure(partial(_afresh, self.job), warm_up)
         self.peer_volumes: Volumes = {}
 
     def row(self, method: str, measured: Measured, volumes: Volumes) -> dict[str, Any]:
@@ -103,9 +109,27 @@ def partial_fourier(bench: Bench) -> Rows:
         yield from comparison.peer_rows(peer)
 
 
+def _beside_shot_peers(scan: Scan) -> Rows:
+    comparison = Comparison(scan)
+    yield comparison.own_row()
+    yield from comparison.peer_rows(Peer("BART", shot_peers.bart, 0.0013))
+    yield from comparison.peer_rows(
+        Peer("BART without density weights", partial(shot_peers.bart, weighted=False), 4e-4)
+    )
+    yield from comparison.peer_rows(Peer("SigPy", shot_peers.sigpy_l1, 0.002, shot_peers.warm_sigpy))
+
+
+def radial(bench: Bench) -> Rows:
+    return _beside_shot_peers(chosen_scan(bench, "nc_brain_radial", replace(STARS, shape=(1, 240, 240), shots=56)))
+
+
+def stack_of_stars(bench: Bench) -> Rows:
+    return _beside_shot_peers(simulated(bench, STARS))
+
+
 def command(bench: Bench) -> Rows:
     scan = chosen_scan(bench, "pf_brain_slab", PLANE)
-    folders = peers.bart_inputs(scan.job().measurements[0].kspace, bench.folder)
+    folders = peers.bart_inputs(scan.kspace(), bench.folder)
     words = PHASECYCLE, "recon", scan.path, "-o", bench.folder / "images.h5", "--set", f"device={bench.device}"
     works: dict[str, Callable[[], None]] = {
         "phasecycle recon": partial(run, *words),

@@ -1,7 +1,11 @@
 """Other reconstructions. Each takes sparse k-space, and returns complex (encode, frame, x, z, y) images."""
 
+import subprocess
 import tempfile
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
+from shutil import which
 
 import numpy as np
 
@@ -21,12 +25,17 @@ def _dense(kspace: KSpace) -> np.ndarray:
     return dense
 
 
-def _write_cfl(path: Path, array: np.ndarray) -> None:
-    """From (encode, frame, coil, x, z, y). BART's axes run the other way, with long ones first."""
+def write_cfl(path: Path, array: np.ndarray) -> None:
+    """BART's axes run the other way."""
+    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape[::-1]))}\n")
+    np.ascontiguousarray(array, "c8").tofile(path.with_suffix(".cfl"))
+
+
+def _write_kspace(path: Path, array: np.ndarray) -> None:
+    """From (encode, frame, coil, x, z, y). Long axes come first."""
     encodes, frames, coils, *grid = array.shape
     sizes = [*[*(n for n in reversed(grid) if n > 1), 1, 1][:3], coils, 1, frames, encodes]
-    path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, sizes))}\n")
-    np.ascontiguousarray(array, "c8").tofile(path.with_suffix(".cfl"))
+    write_cfl(path, array.reshape(sizes[::-1]))
 
 
 def bart_inputs(kspace: KSpace, folder: Path) -> list[Path]:
@@ -38,8 +47,8 @@ def bart_inputs(kspace: KSpace, folder: Path) -> list[Path]:
     for number, (samples, average) in enumerate(parts):
         folders.append(folder / f"bart{number}")
         folders[-1].mkdir(exist_ok=True)
-        _write_cfl(folders[-1] / "samples", samples)
-        _write_cfl(folders[-1] / "average", average)
+        _write_kspace(folders[-1] / "samples", samples)
+        _write_kspace(folders[-1] / "average", average)
     return folders
 
 
@@ -55,8 +64,23 @@ def bart(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
         bart_commands(folders, weight, iterations)
         shape = *kspace.shape[:2], -1, *kspace.grid[1:]
         parts = [np.fromfile(at / "images.cfl", "c8").reshape(shape) for at in folders]
-    # Along an odd axis, BART's image lies one voxel further on than a centred FFT's.
-    return np.concatenate([np.roll(part, [-(n % 2) for n in part.shape[2:]], (2, 3, 4)) for part in parts], axis=2)
+    shifts = [-_odd_shift() * (n % 2) for n in parts[0].shape[2:]]
+    return np.concatenate([np.roll(part, shifts, (2, 3, 4)) for part in parts], axis=2)
+
+
+@cache
+def _odd_shift() -> int:
+    """How far BART's image lies beyond a centred FFT's along an odd axis. That is 1 in version 0.8, and 0 in 1.0."""
+    with tempfile.TemporaryDirectory() as scratch:
+        ones, image = Path(scratch) / "ones", Path(scratch) / "image"
+        write_cfl(ones, np.ones((9, 8)))
+        run("bart", "pics", "-l2", "-r0.001", ones, ones, image)
+        return int(abs(np.fromfile(image.with_suffix(".cfl"), "c8")).argmax()) // 8 - 9 // 2
+
+
+def versions() -> str:
+    bart = subprocess.run(["bart", "version"], capture_output=True, text=True).stdout if which("bart") else "missing"
+    return f"BART {bart.strip()}, SigPy {version('sigpy')}"
 
 
 def _sigpy_maps(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:

@@ -42,7 +42,7 @@ def iteration(bench: Bench) -> Rows:
         scan, more = chosen_scan(bench, case, stand_in), 200 if stand_in is PLANE else 32
         short, long = (scan.job(max_iterations=str(count), tolerance="0") for count in (8, 8 + more))
         each = (measure(long.run, warm_up).seconds - measure(short.run, warm_up).seconds) / more
-        ffts = measure(partial(_library_ffts, short.measurements[0].kspace, bench.device), budget_s=0).result
+        ffts = measure(partial(_library_ffts, scan.kspace(), bench.device), budget_s=0).result
         name = f"{short.plan.application}, {scan.name}"
         yield {"scan": name, "iteration, ms": 1e3 * each, "its FFTs, ms": 1e3 * ffts, "ratio": each / ffts}
 
@@ -102,6 +102,11 @@ def _large(bench: Bench, simulation: Simulation, roles: list[str]) -> Rows:
 
 def large_liver(bench: Bench) -> Rows:
     scan = Simulation("water_fat", (64, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
+    return _large(bench, scan, ["fat_fraction"])
+
+
+def large_stars(bench: Bench) -> Rows:
+    scan = Simulation("water_fat", (48, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)
     return _large(bench, scan, ["fat_fraction"])
 
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class Scan:
             (planned,) = Planner(raw.header, parse_settings(self.settings, settings)).plan(raw)
         return planned.job
 
+    def kspace(self) -> Any:
+        """Lines or shots, as the scan has them."""
+        return self.job().measurements[0].kspace
+
     def figures(self, volumes: Volumes) -> dict[str, float]:
         """Of a job's (encode, frame, x, z, y) volumes."""
         images = {role: np.moveaxis(volume[0], 1, -1) for role, volume in volumes.items()}
@@ -52,6 +57,7 @@ def chosen_scan(bench: Bench, case_name: str, stand_in: Simulation) -> Scan:
     if bench.acceptance is None:
         return simulated(bench, stand_in)
     sys.path.insert(0, str(bench.acceptance))
-    case, path = importlib.import_module("cases").CASES[case_name](), bench.folder / "raw.h5"
+    cases = importlib.import_module("cases").CASES | importlib.import_module("trajectories").TRAJECTORIES
+    case, path = cases[case_name](), bench.folder / "raw.h5"
     case.write(path)
     return Scan(case_name, path, {**case.settings, "device": bench.device}, case.score)
