@@ -20,7 +20,7 @@ from recon.coils.calibration import Measurement
 from recon.encodings.kspace import KSpace
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
-STARS = Simulation(shape=(8, 128, 128), trajectory="radial", shots=34, noise=0.02)
+STARS = Simulation(shape=(4, 128, 128), trajectory="radial", shots=34, noise=0.02)
 TRIAL_ITERATIONS, FULL_ITERATIONS = 30, 100
 WEIGHT_STEP, MOST_STEPS = 3, 4
 AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
@@ -124,7 +124,7 @@ def radial(bench: Bench) -> Rows:
 
 
 def stack_of_stars(bench: Bench) -> Rows:
-    return _beside_shot_peers(simulated(bench, STARS))
+    return _beside_shot_peers(simulated(bench, STARS, noise_scan=False))
 
 
 def command(bench: Bench) -> Rows:

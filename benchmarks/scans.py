@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.measure import Bench
 from gadgets.intake.sources import open_raw
 from gadgets.mrd.files import write_raw
+from gadgets.mrd.readouts import NOISE, route_of
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import parse_settings
@@ -47,15 +48,17 @@ class Scan:
         return 10 ** (-value / 20) if name == "psnr_db" else 100 - value if name.startswith("within") else value
 
 
-def simulated(bench: Bench, simulation: Simulation, file_name: str = "raw.h5") -> Scan:
+def simulated(bench: Bench, simulation: Simulation, file_name: str = "raw.h5", noise_scan: bool = True) -> Scan:
     path = bench.folder / file_name
-    write_raw(path, simulation.header(), simulation.readouts())
+    readouts = (one for one in simulation.readouts() if noise_scan or not route_of(one.head).flags & NOISE)
+    write_raw(path, simulation.header(), readouts)
     return Scan("simulated", path, {"device": bench.device}, simulation.score)
 
 
 def chosen_scan(bench: Bench, case_name: str, stand_in: Simulation) -> Scan:
+    """A stand-in has no noise scan: peers get none, and whitening would shade our image unlike the truth."""
     if bench.acceptance is None:
-        return simulated(bench, stand_in)
+        return simulated(bench, stand_in, noise_scan=False)
     sys.path.insert(0, str(bench.acceptance))
     cases = importlib.import_module("cases").CASES | importlib.import_module("trajectories").TRAJECTORIES
     case, path = cases[case_name](), bench.folder / "raw.h5"
