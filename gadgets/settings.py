@@ -41,6 +41,7 @@ class Settings(IntakeSettings, ApplicationSettings):
         "`auto` takes the first that fits the scan; the last gives an image of each echo or set.",
         choices=APPLICATIONS,
     )
+    series: tuple[str, ...] | None = option(None, "The roles to send or write; by default all.")
     pixel_type: str | None = option(
         None,
         "Pixels sent over a connection; by default `uint16`. Files from `recon` hold `float32`.",
@@ -51,6 +52,16 @@ class Settings(IntakeSettings, ApplicationSettings):
         None, "Refuse scans that need more; by default 80 % of the machine.", span=(1e-4, 1e5)
     )
     scheduler: str | None = option(None, "Address of a Dask scheduler that takes the slices and slabs.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.series is None:
+            return
+        object.__setattr__(self, "series", tuple(name.lower() for name in self.series))
+        names = [self.application] if self.application != "auto" else list(installed())
+        roles = dict.fromkeys(role for name in names for role in installed()[name].roles)
+        if unknown := [name for name in self.series if name not in roles]:
+            raise InputError(f"series cannot hold {unknown[0][:40]!r}; choose among {', '.join(roles)}.")
 
     def changed(self) -> list[str]:
         """The settings that differ from their defaults, as --set takes them."""
@@ -155,6 +166,8 @@ def _describe_type(entry: Field[Any]) -> str:
     kind = _plain_type(entry.type)
     if entry.metadata.get("choices"):
         return ", ".join(entry.metadata["choices"])
+    if kind == tuple[str, ...]:
+        return "names, as water,fat"
     if get_origin(kind) is tuple:
         return "rows of numbers, as 0,0,0;1,0,0" if get_origin(get_args(kind)[0]) else "numbers, as 1.2,2.4"
     return {bool: "on, off", int: "a whole number", float: "a number", str: "text"}[kind]

@@ -2,16 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from gadgets.intake.noise import NoiseScan
+from gadgets.intake.sampling import describe_sampling
 from gadgets.intake.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.planner import Planned, Planner
 from gadgets.settings import Settings
-from recon.encodings.kspace import KSpace
-from recon.encodings.shots import Shots
 from recon.errors import InputError, collect_warnings
 
 
@@ -52,14 +49,3 @@ def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
         x, z, y = measurement.corrected(plan.settings).calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
     yield from (("assumed", text) for text in warnings)
-
-
-def describe_sampling(kspace: KSpace | Shots) -> str:
-    if isinstance(kspace, Shots):
-        each = len(kspace.lines) / len(np.unique(kspace.lines[:, :3], axis=0))
-        unit = "partition of a stack" if kspace.partitions > 1 else "volume" if kspace.grid[1] > 1 else "image"
-        return f"{each:.0f} shots of {kspace.valid.sum(axis=1).max()} samples for each {unit}"
-    spans = [np.flatnonzero(kspace.valid.any(axis=0)), kspace.lines[:, 2], kspace.lines[:, 3]]
-    read, slab, phase = ((np.ptp(span) + 1) / n for span, n in zip(spans, kspace.grid, strict=True))
-    share = kspace.sampled_share * kspace.valid.mean()
-    return f"{1 / share:.2f}x undersampled; spans {read:.0%} of read, {phase:.0%} of phase, {slab:.0%} of slice"

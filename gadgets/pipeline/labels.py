@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.intake.assembly import Assembled
+from gadgets.intake.sampling import describe_sampling
 from gadgets.intake.space import Pose, Space
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, vector_text
@@ -28,10 +29,13 @@ class Origin:
     encodes: list[tuple[int, int]]
     frames: list[int]
     trigger_ms: list[float]
+    sampling: str
 
     @classmethod
     def of(cls, part: Assembled) -> "Origin":
-        return cls(part.space, part.pose, part.head, part.encodes, part.frames, part.trigger_ms)
+        return cls(
+            part.space, part.pose, part.head, part.encodes, part.frames, part.trigger_ms, describe_sampling(part.kspace)
+        )
 
     @property
     def repetition(self) -> int:
@@ -61,8 +65,8 @@ class Labeller:
         gain = np.float32(self._gain(origin.space))
         roles = plan.application.roles
         bright = gain * max((_bright(volume) for name, volume in volumes.items() if not roles[name].unit), default=0)
-        for name, volume in volumes.items():
-            role = roles[name]
+        for name in plan.chosen(volumes):
+            volume, role = volumes[name], roles[name]
             kind = "angle" if role.is_angle else "linear" if role.unit else "sinc"
             for encode, frame in np.ndindex(*volume.shape[:2]):
                 slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
@@ -127,6 +131,7 @@ class Labeller:
             "PhaseCycleUnits": [role.unit or "a.u."],
             "PhaseCycleVersion": [VERSION],
             "PhaseCycleApplication": [plan.name],
+            "PhaseCycleSampling": [origin.sampling],
             "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
             "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"],
             "GADGETRON_DataRole": [role.gadgetron],
@@ -140,6 +145,8 @@ class Labeller:
             "ImageColumnDir": vector_text(phase),
             "ImageSliceDir": vector_text(normal),
         }
+        if plan.physics.summary:
+            meta["PhaseCycleModel"] = [plan.physics.summary]
         if contrast < len(plan.te_ms):
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
         if len(origin.frames) > 1:

@@ -1,5 +1,6 @@
 """Which application a scan gets, with the physics that its header and the settings supply."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from gadgets.applications import installed
@@ -19,6 +20,11 @@ class Plan:
     @property
     def application(self) -> Application:
         return installed()[self.name]
+
+    def chosen(self, roles: Iterable[str]) -> list[str]:
+        """Of the roles that a scan gave, those that `series` asks for. If that leaves none, all: images must come."""
+        given = list(roles)
+        return [role for role in given if role in (self.settings.series or ())] or given
 
 
 def candidates(scan: Scan) -> list[str]:

@@ -150,6 +150,8 @@ class Pipeline:
             return
         labeller = Labeller(self.header, self.planner.assembler.recon, known, slabs)
         for outcome, plan, origins, warnings in chain(_drained(first), finished):
+            if plan.settings.series and not set(plan.settings.series) & set(outcome.volumes):
+                warnings = [*warnings, f"series names nothing that {plan.name} gave for this scan, so all is sent."]
             notes = self._report(plan, origins, warnings, outcome.device)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
