@@ -18,6 +18,7 @@ from gadgets.version import VERSION
     commands=[
         offline.recon,
         offline.info,
+        offline.report,
         tools.simulate,
         tools.demo,
         online.serve,

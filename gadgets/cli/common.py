@@ -37,6 +37,10 @@ set_option = click.option(
 dicom_option = click.option(
     "--dicom", metavar="DIR", type=PATH, help="Also write DICOM files, in a new folder under DIR."
 )
+report_option = click.option(
+    "--report", metavar="FILE.html", type=PATH, help="Also write a web page for viewing and measuring."
+)
+nifti_option = click.option("--nifti", metavar="DIR", type=PATH, help="Also write a NIfTI file for each role.")
 
 
 def pacs_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,11 +52,13 @@ def pacs_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def pacs_of(dicom: Path | None, pacs: str | None, ae_title: str, pacs_retries: int) -> "Pacs | None":
+    if not pacs:
+        return None
+    if not dicom:
+        raise click.UsageError("--pacs needs --dicom DIR, where images stay if they cannot be sent.")
     from gadgets.outputs.dicom.pacs import Pacs
 
-    if pacs and not dicom:
-        raise click.UsageError("--pacs needs --dicom DIR, where images stay if they cannot be sent.")
-    return Pacs.parse(pacs, ae_title, pacs_retries) if pacs else None
+    return Pacs.parse(pacs, ae_title, pacs_retries)
 
 
 def check_outputs(
@@ -84,3 +90,18 @@ def save_dicom(folder: "DicomFolder", header: "Header", images: Iterable["Image"
     encoder = DicomEncoder(header)
     for image in images:
         folder.save(folder.name_of(image), file_bytes(encoder.dataset(image)))
+
+
+def save_views(images: Path, header: "Header", report: Path | None, nifti: Path | None) -> None:
+    """The report and the NIfTI files of an image file, as far as they are asked for."""
+    from gadgets.mrd.files import read_images
+
+    if report:
+        from gadgets.outputs.report.page import write_report
+
+        write_report(report, lambda: read_images(images))
+        click.echo(f"Wrote {report}", err=True)
+    if nifti:
+        from gadgets.outputs.nifti import write_nifti
+
+        click.echo(f"Wrote {len(write_nifti(nifti, header, read_images(images)))} NIfTI files to {nifti}", err=True)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 @common.output_option
 @common.set_option
 @click.option("--png", type=common.PATH, metavar="FILE", help="Also draw the middle slice of each kind of image.")
+@common.report_option
+@common.nifti_option
 @click.option("--vtk", type=common.PATH, metavar="DIR", help="Also write a flow scan's velocities for ParaView.")
 @click.option("--noise", type=common.PATH, metavar="FILE", help="An earlier measurement that holds the noise scan.")
 @common.group_option
@@ -29,6 +31,8 @@ def recon(
     output: Path,
     chosen: dict[str, str],
     png: Path | None,
+    report: Path | None,
+    nifti: Path | None,
     vtk: Path | None,
     noise: Path | None,
     group: str | None,
@@ -43,13 +47,16 @@ def recon(
     from gadgets.settings import parse_settings
 
     settings, pacs = parse_settings(chosen), common.pacs_of(dicom, **pacs_options)
-    common.check_outputs([source, noise], [output, png], [dicom, vtk])
+    if vtk and settings.series:
+        raise click.UsageError("--vtk needs all of a flow scan's series; leave series= out.")
+    common.check_outputs([source, noise], [output, png, report], [dicom, vtk, nifti])
     with open_raw(source, group) as raw:
         noise_scan = read_noise(noise, raw.header) if noise else sibling_noise(source, raw)
         pipeline = Pipeline(raw.header, settings, noise_scan, in_order=True)
         with _progress(raw, raw.count, pipeline) as readouts, closing(pipeline.images(readouts)) as images:
             count = write_images(output, raw.header.document, _needing_flow(images) if vtk else images)
     click.echo(f"Wrote {count} images to {output}", err=True)
+    common.save_views(output, raw.header, report, nifti)
     if png:
         from gadgets.outputs.pictures import draw_overview
 
@@ -111,3 +118,17 @@ def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
     with open_raw(source, group) as raw:
         for name, text in describe_scan(raw.header, parse_settings(chosen), raw, sibling_noise(source, raw)):
             click.echo(f"{name:<13}{text}")
+
+
+@click.command()
+@click.argument("images", metavar="IMAGES", type=common.PATH)
+@click.option("-o", "--output", metavar="FILE.html", type=common.PATH, required=True, help="The page to write.")
+@click.option("--size-mb", type=click.FloatRange(0.01, 500), help="Larger scans are thinned to this; by default 64.")
+def report(images: Path, output: Path, size_mb: float | None) -> None:
+    """Make a web page for viewing and measuring the images that recon or send wrote."""
+    from gadgets.mrd.files import read_images
+    from gadgets.outputs.report.page import SIZE_MB, write_report
+
+    common.check_outputs([images], [output])
+    write_report(output, lambda: read_images(images), size_mb or SIZE_MB)
+    click.echo(f"Wrote {output}", err=True)

@@ -84,6 +84,8 @@ def serve(
     help="Seconds to wait after the last readout.",
 )
 @common.group_option
+@common.report_option
+@common.nifti_option
 @common.dicom_option
 @common.pacs_options
 def send(
@@ -96,6 +98,8 @@ def send(
     paced: bool,
     timeout: float,
     group: str | None,
+    report: Path | None,
+    nifti: Path | None,
     dicom: Path | None,
     **pacs_options: Any,
 ) -> None:
@@ -109,7 +113,7 @@ def send(
     from gadgets.outputs.dicom.folder import DicomFolder, scan_name
 
     pacs, failures, aborted = common.pacs_of(dicom, **pacs_options), [], []
-    common.check_outputs([source], [output], [dicom])
+    common.check_outputs([source], [output, report], [dicom, nifti])
     folder = DicomFolder((dicom or output.parent) / scan_name())
 
     def images(replies: Iterator[Any]) -> Iterator[Any]:
@@ -137,6 +141,10 @@ def send(
         common.save_dicom(folder, raw.header, read_images(output))
     if folder.files:
         click.echo(f"Wrote {len(folder.files)} DICOM files to {folder.path}", err=True)
+    if count:
+        common.save_views(output, raw.header, report, nifti)
+    elif report or nifti:
+        logging.getLogger("phasecycle").warning("No MRD images came, so there is no report and no NIfTI file.")
     if failures:
         raise failures[0]
     if pacs and (aborted or any(image.text("PhaseCycleIncomplete") for image in read_images(output))):

@@ -182,9 +182,20 @@ def write_images(path: Path, document: bytes, images: Iterable[Image]) -> int:
     return sum(map(len, labels.values()))
 
 
+@contextmanager
+def _reading_images(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = "is no file of MRD images" if path.exists() else "does not exist"
+        raise InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.") from error
+
+
 def read_images(path: Path) -> Iterator[Image]:
     """The images of a file that `write_images` wrote."""
-    with h5py.File(path, "r") as file:
+    with _reading_images(path), h5py.File(path, "r") as file:
         names = sorted((name for name in file["dataset"] if name.startswith("image_")), key=lambda name: int(name[6:]))
         for series in (file["dataset"][name] for name in names):
             for row, (head, attributes) in enumerate(zip(series["header"][:], series["attributes"][:], strict=True)):

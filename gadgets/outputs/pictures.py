@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from gadgets.applications import role_of
 from gadgets.mrd.files import atomic_path
 from gadgets.mrd.images import Image
-from gadgets.mrd.roles import MAGNITUDE
+from gadgets.mrd.roles import MAGNITUDE, Role
 
 COLOURS = {
     "rad": "twilight",
@@ -34,6 +34,17 @@ class Panel:
     aspect: float = 1.0
 
 
+def colours_of(unit: str) -> str:
+    return COLOURS.get(unit, "viridis")
+
+
+def window_of(image: Image, role: Role, values: np.ndarray) -> tuple[float, float]:
+    """The lowest and the highest of some values to show."""
+    bright = image.number("PhaseCycleBrightness") or float(np.nanmax(abs(values))) or 1.0
+    scale = image.number("FlowVelocity", 1) if role.unit else bright
+    return role.window[0] * scale, role.window[1] * scale
+
+
 def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
     columns = max(map(len, rows))
     figure = Figure((3.1 * columns, 2.8 * len(rows)), layout="constrained")
@@ -42,9 +53,7 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
             axes.set_axis_off()
         for panel, axes in zip(row, line, strict=False):
             low, high = panel.window
-            shown = axes.imshow(
-                panel.pixels, COLOURS.get(panel.unit, "viridis"), vmin=low, vmax=high, aspect=panel.aspect
-            )
+            shown = axes.imshow(panel.pixels, colours_of(panel.unit), vmin=low, vmax=high, aspect=panel.aspect)
             axes.set_title(panel.title, fontsize=10)
             if panel.unit:
                 figure.colorbar(shown, ax=axes, label=panel.unit, shrink=0.75)
@@ -73,7 +82,4 @@ def _panel(slices: list[Image]) -> Panel:
     sizes = image.head["field_of_view"][::-1] / [1, *volume.shape[1:]]
     across = int(np.argmin(volume.shape)) if min(volume.shape[1:]) < 8 else 0  # a thin slab is shown face on
     pixels, (height, width) = volume.take(volume.shape[across] // 2, across), np.delete(sizes, across)
-    scale = (
-        image.number("FlowVelocity", 1) if role.unit else image.number("PhaseCycleBrightness") or float(pixels.max())
-    )
-    return Panel(role.title, pixels, (role.window[0] * scale, role.window[1] * scale), role.unit, float(height / width))
+    return Panel(role.title, pixels, window_of(image, role, pixels), role.unit, float(height / width))

@@ -1,0 +1,128 @@
+"""Fill the report's page. Only the attributes named here reach it, and none of them identifies a patient."""
+
+import base64
+import json
+from collections.abc import Callable, Iterable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from gadgets.mrd.files import atomic_path
+from gadgets.mrd.images import Image
+from gadgets.outputs.pictures import colours_of, window_of
+from gadgets.outputs.report.thinning import Thinning, kept
+from gadgets.outputs.stacks import Stack, stacks_of
+from recon.errors import DOUBT, InputError, collect_warnings
+
+SIZE_MB = 64.0
+FACTS = {
+    "Application": "PhaseCycleApplication",
+    "Model": "PhaseCycleModel",
+    "Sampling": "PhaseCycleSampling",
+    "Settings": "PhaseCycleSettings",
+    "Version": "PhaseCycleVersion",
+    "Device": "PhaseCycleDevice",
+}
+MOST_VARIANTS = 4  # of a fact that differs between slices
+
+
+def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float = SIZE_MB) -> None:
+    """`read` gives the images series by series. It is called twice, so that only one series is held at a time."""
+    said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings")}
+    shapes, misfits = [], []
+    with collect_warnings() as left_out:
+        for stack in stacks_of(read()):
+            shapes.append((*stack.shape, *stack.first.pixels.shape))
+            for image in stack.images.values():
+                misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
+                for name, texts in said.items():
+                    texts |= dict.fromkeys(image.meta.get(name, []))
+    if not shapes:
+        raise InputError("There are no 2D images to report on; give the file that recon or send wrote.")
+    thinning, warnings = Thinning.to_fit(shapes, 1e6 * size_mb), [*said["PhaseCycleWarnings"], *left_out]
+    facts = {title: _listed(list(said[name]), name) for title, name in FACTS.items()} | {"Misfit": _misfit(misfits)}
+    scan: dict[str, Any] = {
+        "doubts": [text for text in warnings if text.startswith(DOUBT)],
+        "warnings": [text for text in warnings if not text.startswith(DOUBT)],
+        "thinned": thinning.describe(1e6 * size_mb),
+        "pixelStep": thinning.pixels,
+        "facts": facts,
+        "series": [],
+    }
+    before, after = _part("page.html").replace("/* style */", _part("page.css")).split("<!-- data -->")
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_warnings():
+        page.write(before)
+        for number, stack in enumerate(stacks_of(read())):
+            description, values = _series(stack, thinning)
+            scan["series"].append(description)
+            page.write(f'<script type="text/plain" id="values-{number}">{_base64(values)}</script>\n')
+        text = json.dumps(scan).replace("<", "\\u003c")  # so that no text can end the element
+        page.write(f'<script type="application/json" id="scan">{text}</script>\n')
+        page.write(f"<script>\n{_part('measure.js')}\n{_part('viewer.js')}</script>{after}")
+
+
+def _part(name: str) -> str:
+    return files("gadgets.outputs.report").joinpath(name).read_text(encoding="utf-8")
+
+
+def _base64(values: np.ndarray) -> str:
+    return base64.b64encode(values.tobytes()).decode()
+
+
+def _listed(texts: list[str], name: str) -> str:
+    if name == "PhaseCycleSettings":
+        return " ".join(texts) or "not recorded"
+    return " / ".join(texts[:MOST_VARIANTS]) + " and others" * (len(texts) > MOST_VARIANTS) or "not recorded"
+
+
+def _misfit(misfits: list[float]) -> str:
+    if not misfits:
+        return "not recorded"
+    return f"{np.median(misfits):.2f} times the noise, and {max(misfits):.2f} at worst. A perfect model leaves about 1."
+
+
+def _series(stack: Stack, thinning: Thinning) -> tuple[dict[str, Any], np.ndarray]:
+    slices, repetitions = kept(stack.shape[3], thinning.slices), kept(stack.shape[0], thinning.repetitions)
+    rows, columns = (kept(count, thinning.pixels) for count in stack.first.pixels.shape)
+    values = stack.values(slices, repetitions)[..., rows.start :: rows.step, columns.start :: columns.step]
+    role, planes = stack.role, stack.along(3)
+    description = {
+        "name": stack.name,
+        "role": stack.first.role,
+        "title": role.title + (f" (slab {stack.slab + 1})" if stack.slab else ""),
+        "unit": role.unit,
+        "slab": stack.slab,
+        "window": window_of(stack.first, role, values),
+        "colours": _base64(colormaps[colours_of(role.unit)](np.linspace(0, 1, 256), bytes=True)),
+        "rows": len(rows),
+        "columns": len(columns),
+        "firstPixel": [columns.start, rows.start],
+        "pixelMm": [size * thinning.pixels for size in stack.pixel_mm],
+        "steps": {
+            "repetition": [str(int(stack.along(0)[r].head["repetition"])) for r in repetitions],
+            "encode": [_encode_name(image) for image in stack.along(1)],
+            "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(_trigger_ms(stack))],
+            "slice": [f"{z} at {planes[z].height:.1f} mm" for z in slices],
+        },
+        "frameMs": float(np.ptp(_trigger_ms(stack))) / max(stack.shape[2] - 1, 1),
+        "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
+        "normals": [_side(planes[z].head["slice_dir"])[1:] for z in slices],
+    }
+    return description, values
+
+
+def _trigger_ms(stack: Stack) -> list[float]:
+    return [image.number("PhaseCycleTriggerTime") for image in stack.along(2)]
+
+
+def _encode_name(image: Image) -> str:
+    return f"set {int(image.head['set'])} echo {int(image.head['contrast'])}"
+
+
+def _side(direction: np.ndarray) -> str:
+    """The sides of the patient that a direction mostly leads from and to."""
+    axis = int(abs(direction).argmax())
+    return ("RL", "AP", "FH")[axis][:: 1 if direction[axis] > 0 else -1] if direction.any() else ""

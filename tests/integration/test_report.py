@@ -1,0 +1,160 @@
+"""The report in headless Chromium, used as a reader would use it."""
+
+import csv
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+import recon
+from gadgets.mrd.files import read_images, write_images, write_raw
+from gadgets.simulate.demo import volume_of
+from gadgets.simulate.scans import CASES, CYCLE_MS
+from tests.support.programs import phasecycle
+from tests.support.streams import plain, several_slices
+
+CINE = replace(CASES["flow"], shape=(1, 64, 80), frames=10, acceleration=2, noise=0.01, voxel_mm=(5.0, 2.0, 1.5))
+LIVER = replace(CASES["water_fat"], shape=(1, 96, 80), acceleration=2, slices=2)
+
+
+@pytest.fixture
+def browse(tool):
+    """Opens a page from disk, and fails if it throws, or asks for anything but itself."""
+    faults = []
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=tool("chromium"))
+
+        def opened(path, width=1280):
+            page = browser.new_page(viewport={"width": width, "height": 1400})
+            page.on("pageerror", lambda error: faults.append(error))
+            page.on("console", lambda message: faults.append(message.text))
+            page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
+            page.goto(path.as_uri())
+            return page
+
+        yield opened
+        browser.close()
+    assert not faults
+
+
+def reconstructed(scan, folder):
+    write_raw(folder / "raw.h5", scan.header(), scan.readouts())
+    phasecycle("recon", folder / "raw.h5", "-o", folder / "images.h5", "--report", folder / "report.html")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def cine(tmp_path_factory):
+    return reconstructed(CINE, tmp_path_factory.mktemp("cine"))
+
+
+@pytest.fixture(scope="module")
+def liver(tmp_path_factory):
+    return reconstructed(LIVER, tmp_path_factory.mktemp("liver"))
+
+
+def point(page, shape, x, y):
+    box = page.locator("#overlay").bounding_box()
+    page.mouse.move(box["x"] + x / shape[-1] * box["width"], box["y"] + y / shape[-2] * box["height"])
+
+
+def drag(page, shape, *corners):
+    point(page, shape, *corners[0])
+    page.mouse.down()
+    for corner in corners[1:]:
+        point(page, shape, *corner)
+    page.mouse.up()
+
+
+def saved(page):
+    with page.expect_download() as download:
+        page.get_by_text("Save CSV").click()
+    return list(csv.DictReader(Path(download.value.path()).read_text().splitlines()))
+
+
+def figures(rows, series, quantity):
+    return [float(row["value"]) for row in rows if (row["series"], row["quantity"]) == (series, quantity)]
+
+
+@pytest.mark.parametrize("width", [1280, 400])
+def test_flow_figures_equal_the_librarys_and_the_truth(browse, cine, width):
+    page, mask = browse(cine / "report.html", width), np.zeros(CINE.shape[1:], bool)
+    mask[24:40, 46:68] = True
+    page.get_by_role("button", name="velocity slice").click()
+    page.select_option("#shape", "freehand")
+    drag(page, CINE.shape, (46, 24), (68, 24), (68, 40), (46, 40))
+    rows, sizes = saved(page), {"pixel_area_mm2": 3.0, "frame_ms": CYCLE_MS / CINE.frames}
+    ours = recon.flow_figures(volume_of(read_images(cine / "images.h5"), "velocity_slice")[:, 0], mask, **sizes)
+    assert figures(rows, "velocity_slice", "flow") == pytest.approx(ours.flow_ml_s, rel=1e-9)
+    names = "net volume", "peak velocity", "regurgitant fraction"
+    shown = [figures(rows, "velocity_slice", name)[0] for name in names]
+    assert shown == pytest.approx([*vars(ours).values()][1:], rel=1e-9)
+    true = recon.flow_figures(CINE.truth()["velocity_slice"][:, 0], mask, **sizes)
+    assert shown == pytest.approx([*vars(true).values()][1:], rel=0.05)
+    assert f"{ours.net_volume_ml:.4g}" in page.inner_text("#results")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    box = page.locator("#image").bounding_box()
+    assert box["width"] / box["height"] == pytest.approx(80 * 1.5 / (64 * 2.0), rel=0.01)
+
+
+def test_an_ellipse_gives_the_livers_fat_fraction_and_a_pixel_its_value(browse, liver):
+    page, shape = browse(liver / "report.html"), LIVER.shape
+    page.get_by_role("button", name="fat fraction").click()
+    drag(page, shape, (26, 30), (38, 42))
+    y, x = np.indices(shape[1:]) + 0.5
+    fraction, rows = volume_of(read_images(liver / "images.h5"), "fat_fraction")[0, 1], saved(page)
+    inside = fraction[np.hypot(x - 32, y - 36) < 6]
+    assert figures(rows, "fat_fraction", "mean") == pytest.approx([inside.mean()], rel=1e-5)
+    assert figures(rows, "fat_fraction", "deviation") == pytest.approx([inside.std(ddof=1)], rel=1e-4)
+    assert figures(rows, "fat_fraction", "mean") + figures(rows, "r2star", "mean") == pytest.approx([15, 55], rel=0.05)
+    point(page, shape, 30.5, 33.5)
+    assert page.inner_text("#pixel") == f"Column 30, row 33: {fraction[33, 30]:.4g} %"
+    assert page.inner_text("#ticks").split() == ["100", "%", "75", "50", "25", "0"]
+
+    page.press("#overlay", "ArrowDown")
+    assert page.inner_text("#slice-name").startswith("0 at") and not page.locator("#overlay polygon").count()
+    page.get_by_text("Undo").click()
+    assert not page.inner_text("#results")
+
+
+def test_the_window_and_the_cine_change_the_picture(browse, cine):
+    page = browse(cine / "report.html")
+
+    def picture():
+        return page.evaluate("document.getElementById('image').toDataURL()")
+
+    first = picture()
+    page.fill("#high", "0.3")
+    assert picture() != first
+    page.get_by_text("Reset").click()
+    assert picture() == first
+    page.get_by_text("Play", exact=True).click()
+    page.locator("#frame-name").filter(has_not_text="0 at 0 ms").wait_for()
+
+
+def test_doubts_come_first_and_text_stays_text(browse, tmp_path):
+    hostile = 'Check these images: </script><img src="x"> <!-- & more.'
+    scan = plain()
+    images = [replace(i, meta=i.meta | {"PhaseCycleWarnings": ["Routine.", hostile]}) for i in scan.reconstruct()]
+    write_images(tmp_path / "Secret.h5", scan.xml.encode(), images)
+    phasecycle("report", tmp_path / "Secret.h5", "-o", tmp_path / "report.html")
+    assert "Secret" not in (tmp_path / "report.html").read_text()
+    text = browse(tmp_path / "report.html").inner_text("body")
+    places = [text.index(part) for part in (hostile, "Routine.", "undersampled", "device=cpu", "times the noise")]
+    assert places == sorted(places)
+
+
+@pytest.mark.parametrize(("size_mb", "said", "rough"), [(0.08, "one slice in", False), (0.02, "row and column", True)])
+def test_a_large_scan_is_thinned_and_says_so(browse, tmp_path, size_mb, said, rough):
+    scan = several_slices(7)
+    write_images(tmp_path / "images.h5", scan.xml.encode(), scan.reconstruct(max_iterations=3))
+    phasecycle("report", tmp_path / "images.h5", "-o", tmp_path / "report.html", "--size-mb", size_mb)
+    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 35_000
+    page = browse(tmp_path / "report.html")
+    drag(page, (48, 40), (10, 10), (30, 30))
+    assert said in page.inner_text("#thinned")
+    assert page.inner_text("#slice-name").startswith("3 at")
+    assert page.is_visible("#rough") == rough
+    assert {row["note"] for row in saved(page)} == {"from thinned pixels" * rough}
