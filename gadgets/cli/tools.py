@@ -74,14 +74,18 @@ def simulate(
     "-o", "--output", type=common.PATH, default="phasecycle-demo.png", show_default=True, help="The picture to write."
 )
 def demo(output: Path) -> None:
-    """Simulate and reconstruct each application, and draw what phase cycling buys."""
+    """Simulate and reconstruct each application, and draw what phase cycling buys.
+
+    The flow scan's report goes beside the picture, as an .html file.
+    """
     from gadgets.simulate.demo import run_demo
 
-    common.check_outputs([], [output])
+    report = output.with_suffix(".html")
+    common.check_outputs([], [output, report])
     logging.getLogger("phasecycle").setLevel(logging.ERROR)
     click.echo("The first run compiles the kernels, which takes a while.", err=True)
-    run_demo(output, click.echo)
-    click.echo(f"Wrote {output}", err=True)
+    run_demo(output, report, click.echo)
+    click.echo(f"Wrote {output} and {report}", err=True)
 
 
 @click.command()

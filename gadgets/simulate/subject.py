@@ -22,7 +22,7 @@ class Shown(NamedTuple):
 
 
 class Subject:
-    shown: ClassVar[Shown | None] = Shown("magnitude", "", (0, 1.1))
+    shown: ClassVar[Shown | None] = Shown("magnitude", "", (0, 2.5))
 
     def __init__(self, scan: "Simulation") -> None:
         self.scan = scan
