@@ -108,7 +108,7 @@ def _emit_stage(builder: Any, radix: int, rows: Value, pairs: Value, *sizes: Val
 def small_stage(
     _: Any, radix: Any, work: Any, turns: Any, source: Any, hop: Any, target: Any, step: Any, groups: Any, done: Any
 ) -> Any:
-    """One stage of `cpu_fft.transform`, for a radix up to LARGEST_RADIX."""
+    """One stage of `fft.transform`, for a radix up to LARGEST_RADIX."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def pointer(position: int, kind: Any) -> Value:
