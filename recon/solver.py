@@ -7,7 +7,7 @@ voxel, and applies its priors with the phase wraps in a new place.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from recon.backends import Array, Backend, batches
 from recon.encodings.base import Encoding
@@ -17,7 +17,6 @@ from recon.options import Options
 
 Prior = Callable[[float, Array], Array]  # prior(threshold, values); it may work in place
 
-WINDOW = 8  # iterations between convergence checks
 MOST_ITERATIONS = 300
 MOST_RESTORING_STEPS = 6
 WATCHED_VALUES = 100_000
@@ -25,6 +24,15 @@ MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
 SETTLED_DRIFT = 0.1  # per window, as a share of the noise
 HARMLESS_OVERSHOOT = 5  # times that
 NOISE_FLOOR = 0.02  # as a share of bright tissue
+
+
+class Pace(NamedTuple):
+    window: int  # iterations between convergence checks
+    fading: float  # what each iteration leaves of the thresholds' head start
+
+
+STEADY = Pace(8, 0.8)
+BRISK = Pace(4, 0.7)  # incoherent aliases clear within a few iterations
 
 
 @dataclass
@@ -96,7 +104,8 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
     model.render(current)
     previous = current.copy()
     most = iterations or options.max_iterations or MOST_ITERATIONS
-    watch = None if iterations else _Convergence(encoding, options.tolerance)
+    pace = BRISK if encoding.is_incoherent else STEADY
+    watch = None if iterations else _Convergence(encoding, options.tolerance, pace.window)
 
     for iteration in range(1, most + 1):
         momentum = min(MOST_MOMENTUM, (iteration - 1) / iteration)
@@ -105,7 +114,7 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
         model.follow(previous)
         # Golden-angle steps spread the wraps more evenly than independent draws do.
         offset = 2 * math.pi * ((iteration * 0.618034 + options.seed * 0.414214) % 1 - 0.5)
-        boost = 1 + (head_start - 1) * 0.8**iteration
+        boost = 1 + (head_start - 1) * pace.fading**iteration
         _regularise(backend, model.variables, offset if options.phase_cycling else None, boost)
         model.render(previous)
         current, previous = previous, current
@@ -114,7 +123,7 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
     else:
         if watch and options.tolerance and options.max_iterations is None:
             doubt(f"the solver had not converged after {most} iterations (the undersampling may be too high)")
-    return Solution(watch.recent_mean() if watch and iteration > 2 * WINDOW else current, iteration)
+    return Solution(watch.recent_mean() if watch and iteration > 2 * pace.window else current, iteration)
 
 
 class _Convergence:
@@ -124,7 +133,8 @@ class _Convergence:
     size. So does an overshoot of the momentum, but at a falling size, and a large one is waited out.
     """
 
-    def __init__(self, encoding: DataTerm, tolerance: float) -> None:
+    def __init__(self, encoding: DataTerm, tolerance: float, window: int) -> None:
+        self.window = window
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
         self.backend, self.xp = encoding.backend, encoding.backend.xp
         self.total, self.last_total = (self.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
@@ -133,7 +143,7 @@ class _Convergence:
         self.change: Array = None
 
     def has_settled(self, images: Array) -> bool:
-        if self.summed == WINDOW:
+        if self.summed == self.window:
             self.total, self.last_total, self.summed = self.last_total, self.total, 0
         total, new = self.total.reshape(-1), images.reshape(-1)
 
@@ -145,9 +155,9 @@ class _Convergence:
 
         self.backend.map(add, batches(self.backend, new.size, 1, 250_000))
         self.seen, self.summed = self.seen + 1, self.summed + 1
-        if self.summed < WINDOW or self.seen < 2 * WINDOW:
+        if self.summed < self.window or self.seen < 2 * self.window:
             return False
-        mean, last_mean = (total.reshape(-1)[:: self.stride] / WINDOW for total in (self.total, self.last_total))
+        mean, last_mean = (total.reshape(-1)[:: self.stride] / self.window for total in (self.total, self.last_total))
         earlier, self.change = self.change, mean - last_mean
         if earlier is None:
             return False
@@ -162,7 +172,7 @@ class _Convergence:
 
     def recent_mean(self) -> Array:
         self.total += self.last_total
-        self.total /= WINDOW + self.summed
+        self.total /= self.window + self.summed
         return self.total
 
 

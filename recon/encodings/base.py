@@ -7,6 +7,9 @@ import numpy as np
 
 from recon.backends import Array, Backend, backend_of
 
+SHORTEST_INCOHERENT_AXIS = 16
+HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
+
 
 class Encoding:
     """A = coil maps, Fourier transform and sampling. Images are (encode, set, frame, x, z, y); a set is one of maps.
@@ -34,6 +37,18 @@ class Encoding:
         self.grid: tuple[int, int, int] = maps.shape[2:]
         self.image_axes = (-3, -1) if stacked else (-3, -2, -1)
         self.sampled_share = float(mask.mean())
+
+    @cached_property
+    def is_incoherent(self) -> bool:
+        """Whether samples are left out along both phase-encode axes, which spreads the aliases as thin as noise."""
+        lines = self.mask[:, :, self.mask.shape[2] // 2]
+        if self.kernel is not None or self.stacked or min(lines.shape[2:]) < SHORTEST_INCOHERENT_AXIS:
+            return False
+        # Patterns that repeat, as in parallel imaging, fold whole images onto each other.
+        spread = abs(np.fft.fft2(lines[0, 0]))
+        far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
+        highest = spread[far[0][:, None] | far[1]].max()
+        return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > 0.01)
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:
