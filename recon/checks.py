@@ -17,20 +17,27 @@ POOR_SHARE = 0.12  # of the samples' amplitude
 UNEXPLAINED, MEASURED, COUNT = range(3)
 
 
-def measure_fit(encoding: Encoding, images: Array) -> Array:
+def measure_fit(encoding: Encoding, images: Array, stepped: Array | None = None) -> Array:
     """|y - A images|^2, |y|^2 and the number of samples, as (3, encode, frame, x, slice or 1, 1).
 
     The data term separates along a full readout. With a partial echo or a trajectory, only the sum over x means
     anything, and each plane gets an equal part of it.
+    `stepped` is the images after a data step, if the caller has that.
     """
     xp, (measured, count) = encoding.backend.xp, encoding.sample_sums
-    stepped = images.copy()
-    encoding.descend(stepped)
+    if stepped is None:
+        stepped = images.copy()
+        encoding.descend(stepped)
     explained = xp.empty(measured.shape, "f8")
-    for encode, frame in np.ndindex(*measured.shape[:2]):
-        image, both = images[encode, :, frame], encoding.adjoint[encode, :, frame] + stepped[encode, :, frame]
-        products = (image.conj() * (both - image)).real.astype("f8").sum(axis=(0, 3))
+
+    def explain(place: tuple[int, ...]) -> None:
+        encode, frame = place
+        image = images[encode, :, frame]
+        change = encoding.adjoint[encode, :, frame] + (stepped[encode, :, frame] - image)
+        products = (image.real * change.real + image.imag * change.imag).astype("f8").sum(axis=(0, 3))
         explained[encode, frame] = products if encoding.stacked else products.sum(axis=1, keepdims=True)
+
+    encoding.backend.map(explain, list(np.ndindex(*measured.shape[:2])))
     sums = xp.stack([measured - explained, measured, count])[..., None]
     return sums if encoding.mask.shape[2] == 1 else sums.mean(axis=3, keepdims=True) + 0 * sums
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from recon.backends import Array, Backend, batches
+from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.operator import Linop, OperatorTerm
 from recon.errors import InputError, doubt
@@ -185,19 +186,23 @@ def _regularise(backend: Backend, variables: Sequence[Variable], offset: float |
     backend.map(apply, sorted(variables, key=lambda variable: -variable.values.size))
 
 
-def restore_samples(encoding: Encoding, images: Array) -> Array:
-    """Give back what the model and the priors took from the measured samples. `images` is overwritten.
+def restore_samples(encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
+    """Give back what the model and the priors took from the measured samples, and tell how well the model fitted them.
 
     Further steps reach what the coils encode only weakly, which pays as long as the noise is low.
+    `modelled` is overwritten.
     """
     steps = round(min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_RESTORING_STEPS))
+    images, previous = modelled.copy(), modelled
     encoding.descend(images)
-    previous = images.copy() if steps > 1 else images
+    fit = measure_fit(encoding, modelled, images)
+    if steps > 1:
+        previous[...] = images
     for step in range(1, steps):
         encoding.backend.run("extrapolate", images.size, previous, images, step / (step + 1))
         encoding.descend(previous)
         images, previous = previous, images
-    return images
+    return images, fit
 
 
 def effective_noise(encoding: DataTerm) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from recon.arrays import measure, on_own_device, run
 from recon.backends import Array, Backend, backend_of, to_host
-from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit, measure_fit
+from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, warn
@@ -20,7 +20,7 @@ from recon.models.species import DECAY, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
 from recon.smoothness.unwrapping import unwrap
-from recon.solver import Variable, effective_noise, restore_samples, solve
+from recon.solver import Variable, effective_noise
 
 ECHO_SPACING_MS = 0.02, 200  # outside this, the times are in the wrong unit
 ROUGH_ITERATIONS = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
@@ -119,12 +119,7 @@ def _solve(
     regularise(PHASE, options.phase_weight, cyclic=True)
     regularise(FIELD, options.phase_weight / echoes.spread, cyclic=bool(echoes.period))
     regularise(DECAY, options.magnitude_weight / echoes.spread)
-    images = solve(encoding, model, options, head_start=2.0).images
-    fit = measure_fit(encoding, images)
-    images = restore_samples(encoding, images)  # the last fit sees the measured samples, so the priors bias it little
-    model.damp(min(2 * effective_noise(encoding), 0.1))
-    for _ in range(2):
-        model.follow(images)
+    images, fit = model.fit(encoding, options)
     return fit, images * encoding.set_gains, model.unknowns[FIELD], model.unknowns[DECAY]
 
 

@@ -55,9 +55,8 @@ def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, N
         model: Model = _complex_model(encoding, options)
     else:
         model = _phase_model(encoding, options, priors)
-    images = solve(encoding, model, options, head_start=2.0).images
-    fit = measure_fit(encoding, images)
-    return restore_samples(encoding, images) * encoding.set_gains, fit
+    images, fit = restore_samples(encoding, solve(encoding, model, options, head_start=2.0).images)
+    return images * encoding.set_gains, fit
 
 
 def _polar(images: Array) -> tuple[Array, Array]:

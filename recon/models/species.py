@@ -3,8 +3,10 @@
 import numpy as np
 
 from recon.backends import Array, backend_of
+from recon.encodings.base import Encoding
 from recon.models.echoes import Echoes
-from recon.solver import Variable
+from recon.options import Options
+from recon.solver import Variable, effective_noise, restore_samples, solve
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
 BRIGHTEST = 2  # times bright tissue
@@ -76,6 +78,14 @@ class SpeciesModel:
                 error + abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2,
             )
         return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
+
+    def fit(self, encoding: Encoding, options: Options) -> tuple[Array, Array]:
+        """Solve under the `variables`' priors. Returns the echo images with their samples restored, and the fit."""
+        images, fit = restore_samples(encoding, solve(encoding, self, options, head_start=2.0).images)
+        self.damp(min(2 * effective_noise(encoding), 0.1))
+        for _ in range(2):  # the last steps see the measured samples, so the priors bias them little
+            self.follow(images)
+        return images, fit
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:
         sizes = len(self.table), self.offsets[0].size

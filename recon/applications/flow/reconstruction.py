@@ -114,9 +114,7 @@ def _solve_flow(
 
         fit = measure_fit(encoding, solve_reference(encoding, model, options).astype("c8"))
     else:
-        images = solve(encoding, model, options).images
-        fit = measure_fit(encoding, images)
-        images = restore_samples(encoding, images)
+        images, fit = restore_samples(encoding, solve(encoding, model, options).images)
         model.damping = min(2 * _faintest(encoding), 0.1)  # however dim a vessel is, its samples now count
         model.follow(images)
         # The restored samples bring their noise back.

@@ -11,7 +11,7 @@ from recon.applications.water_fat.field_search import check_precession, estimate
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
 from recon.backends import Array, Backend, backend_of, to_host
-from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit, name_place
+from recon.checks import QUIETEST_NOISE, judge_fit, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import InputError, doubt
@@ -21,7 +21,7 @@ from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import Variable, effective_noise, restore_samples, solve
+from recon.solver import Variable, effective_noise, restore_samples
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 
@@ -92,12 +92,7 @@ def _solve_species(
     regularise(FAT_PHASE, options.phase_weight * (len(echoes.times) > 2))
     regularise(FIELD, options.phase_weight / echoes.spread, cyclic=bool(echoes.period))
     regularise(DECAY, options.magnitude_weight * echoes.decays / echoes.spread)
-    images = solve(encoding, model, options, head_start=2.0).images
-    fit = measure_fit(encoding, images)
-    images = restore_samples(encoding, images)  # the last fit sees the measured samples, so the priors bias it little
-    model.damp(min(2 * effective_noise(encoding), 0.1))
-    for _ in range(2):
-        model.follow(images)
+    images, fit = model.fit(encoding, options)
     if len(echoes.times) == 2:
         water, fat = unknowns[WATER : FAT + 1] * encoding.backend.xp.exp(1j * unknowns[PHASE])
     else:
@@ -125,7 +120,7 @@ def _solve_as_published(
     variables.append(Variable(phases[2], variables[1].prior, variables[1].threshold))
     weights = np.stack([np.ones(len(matrix)), echoes.fat], axis=1)
     model = PhaseModel(amounts, phases, matrix, variables, weights=weights, offsets=start.offsets)
-    images = solve_reference(encoding, model, options).astype("c8")
+    images, fit = restore_samples(encoding, solve_reference(encoding, model, options).astype("c8"))
     water, fat = amounts * np.exp(1j * phases[:2])
     start.unknowns[FIELD], start.unknowns[DECAY] = phases[2], 0
-    return measure_fit(encoding, images), *_species(encoding, start, restore_samples(encoding, images), water, fat)
+    return fit, *_species(encoding, start, images, water, fat)
