@@ -25,7 +25,7 @@ VOLUME = Simulation(shape=(96, 128, 128), acceleration=4, fraction=3 / 4, oversa
 
 
 def _library_ffts(kspace: KSpace, device: str) -> float:
-    """Seconds that DUCC or cuFFT takes to go there and back, for every coil, along the undersampled axes."""
+    """Seconds that PocketFFT or cuFFT takes to go there and back, for every coil, along the undersampled axes."""
     backend = get_backend(device)
     axes = [axis for axis in (1, 2, 3) if kspace.mask().shape[axis + 1] > 1]
     coils = backend.xp.zeros((kspace.coils, *kspace.grid), "c8")

@@ -92,7 +92,6 @@ def examine() -> Iterator[tuple[str, str, bool]]:
         "numpy",
         "scipy",
         "numba",
-        "ducc0",
         "finufft",
         "h5py",
         "ismrmrd",

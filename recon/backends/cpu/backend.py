@@ -1,19 +1,21 @@
-"""The CPU back end: Numba kernels and DUCC's FFT, on threads."""
+"""The CPU back end: Numba kernels and PocketFFT, on threads."""
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from ducc0.fft import c2c
 
 from recon.backends.cpu import labels, voxels, wavelets
 from recon.backends.cpu.normal import DataStep
 from recon.backends.threads import idle_cores, parallel_map
 
+# SciPy takes long to import, but before version 2 NumPy transforms only in double precision.
+_library = import_module("scipy.fft" if np.__version__.startswith("1.") else "numpy.fft")
 KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS}
 THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
 EFFORT = {"pass_messages": 30, "species_step": 10}  # per value, beside the plainest kernels
@@ -38,17 +40,17 @@ class CpuBackend:
         parallel_map(lambda span: function(*span, *flat), list(pairwise(cuts)))
 
     def fft(self, array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
-        """DUCC's rounding depends on how it shares work between threads, so the shape alone decides the pieces."""
+        """Rounding may depend on which lines are transformed together, so the shape alone decides the pieces."""
         axes, pieces = [axis % array.ndim for axis in axes], array.size // FFT_PIECE
-        transform = partial(c2c, axes=axes, forward=not inverse, inorm=1, nthreads=1)
+        transform = partial(_library.ifftn if inverse else _library.fftn, axes=axes, norm="ortho")
         others = [axis for axis in range(array.ndim) if axis not in axes and array.shape[axis] > 1]
         if pieces > 1 and not others and len(axes) > 1:
             return self.fft(self.fft(array, axes[1:], inverse), axes[:1], inverse)
         if pieces <= 1 or not others:
-            return transform(array)
+            return np.asarray(transform(array)) if axes else array.copy()
         result, pieces = np.empty(array.shape, array.dtype), min(pieces, array.shape[others[0]])
         sources, targets = (np.array_split(whole, pieces, others[0]) for whole in (array, result))
-        parallel_map(lambda i: transform(sources[i], out=targets[i]), range(pieces))
+        parallel_map(lambda i: np.copyto(targets[i], transform(sources[i])), range(pieces))
         return result
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:

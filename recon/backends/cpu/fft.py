@@ -1,7 +1,7 @@
 """The FFT inside the normal operator: Stockham's, of any length, on eight coils at once.
 
 With coils in the vector lanes, no axis needs a transpose and no length is awkward. That makes it several
-times faster here than the libraries' portable builds (docs/performance.md); all other FFTs are DUCC's.
+times faster here than the libraries' portable builds (docs/performance.md); all other FFTs are a library's.
 
 A stage is `groups` times `done` butterflies, where `done` is the product of the earlier radices. The outputs of a
 group share their turns, which are stored as (cos, cos, sin, -sin).
