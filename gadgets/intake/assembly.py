@@ -1,10 +1,9 @@
 """From buffered readouts to sparse k-space with its geometry."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gadgets.intake.buffer import Lines
 from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, gated_frames, share_in_time
@@ -22,6 +21,9 @@ from recon.encodings.kspace import KSpace, compact, narrow_readout, narrow_valid
 from recon.encodings.shots import Shots
 from recon.encodings.toeplitz import whole_solve_bytes
 from recon.errors import InputError, doubt, warn
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 @dataclass(frozen=True)
@@ -255,7 +257,7 @@ def _fill(
     return data, compact(counts > 0)
 
 
-def _combine(weights: sparse.csr_matrix, data: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Weighted sums of lines, the samples that all their terms have, and how many averages a sum is worth."""
     sums = (weights @ data.reshape(len(data), -1).view("f4")).view("c8").reshape(-1, *data.shape[1:])
     if len(valid) > 1:

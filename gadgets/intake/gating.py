@@ -1,14 +1,16 @@
 """Which cardiac frame each readout belongs to."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import TICK_MS
 from recon.errors import InputError, doubt, warn
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 MOST_FRAMES = 1000
 SLOWEST_REVISIT_MS = 120  # systole passes between visits further apart, so nothing lies on a line between them
@@ -77,12 +79,14 @@ def frames_by_time(heads: np.ndarray, count: int, free_running: bool = False) ->
     return Frames(np.rint(exact).astype(int) % count, list(range(count)), trigger_ms, exact, beat)
 
 
-def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix]:
+def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndarray, "csr_matrix"]:
     """The line and the frame of each row of k-space, and the (row, readout) weights that make the rows.
 
     A segmented scan revisits each line every so often, which may be rarer than the frames asked for. A frame is then
     interpolated between the visits around it. Elsewhere it is the mean of its own readouts, if it has any.
     """
+    from scipy import sparse  # slow to import, and few scans are gated
+
     assert frames.exact is not None and frames.beat is not None
     count, order = len(frames.numbers), np.lexsort((frames.exact, line))
     revisit = _revisit_interval(line, frames.exact, frames.beat, SLOWEST_REVISIT_MS / frames.trigger_ms[1])

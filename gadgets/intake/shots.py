@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from gadgets.intake.buffer import Lines
 from gadgets.intake.settings import IntakeSettings
@@ -81,11 +80,11 @@ def _object_reach(shots: Shots) -> float | None:
         steps = np.diff(points[middle - side : middle + side + 1], axis=0)
         if side < 8 or abs(steps - steps.mean(axis=0)).max() > 0.05 * abs(steps).max():
             return None
-        profiles = fft.ifft(samples[:, middle - side : middle + side].astype("c16") * np.hanning(2 * side))
+        profiles = np.fft.ifft(samples[:, middle - side : middle + side].astype("c16") * np.hanning(2 * side))
         shadow = np.sqrt((abs(profiles) ** 2).sum(axis=0))
         floor = 2 * np.quantile(shadow, 0.1)  # the noise, where the readout is oversampled
         lit = shadow > min(FAINTEST_SHADOW * shadow.max() + floor, shadow.max() / 2)
-        farthest = abs(fft.fftfreq(2 * side))[lit].max(initial=0) - 0.5 / side  # less the window's blur
+        farthest = abs(np.fft.fftfreq(2 * side))[lit].max(initial=0) - 0.5 / side  # less the window's blur
         reaches.append(farthest / (abs(steps.mean(axis=0)) @ shots.path_grid / 2))
     return float(max(reaches))
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from xml.sax.saxutils import escape
+from html import escape
 
 import numpy as np
 
@@ -85,8 +85,8 @@ class Image:
 
 
 def _meta_entry(name: str, values: list[str]) -> str:
-    listed = "".join(f"<value>{escape(printable(value, 10_000))}</value>" for value in values)
-    return f"<meta><name>{escape(name)}</name>{listed}</meta>"
+    listed = "".join(f"<value>{escape(printable(value, 10_000), quote=False)}</value>" for value in values)
+    return f"<meta><name>{escape(name, quote=False)}</name>{listed}</meta>"
 
 
 def parse_meta(attributes: bytes) -> Meta:

@@ -8,6 +8,7 @@ import numpy as np
 
 from recon.backends import centred_fft
 from recon.backends.threads import parallel_map
+from recon.coils.conjugate_gradients import conjugate_gradients
 from recon.coils.region import NARROWEST, READOUT_PADDING, WIDEST, CalibrationData, dense_box
 from recon.encodings.pattern import Pattern
 from recon.encodings.shots import Shots
@@ -73,16 +74,8 @@ def _stretched(span: slice, length: int, padded: int) -> slice:
 
 
 def _fit(pattern: Pattern, samples: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
-    """Coil images by conjugate gradients, and the energy of the samples that they leave unexplained, and of all."""
+    """Coil images, and the energy of the samples that they leave unexplained, and of all."""
     adjoint = pattern.adjoint(samples)
-    images, residual, direction = np.zeros_like(adjoint), adjoint.copy(), adjoint.copy()
-    size = np.vdot(residual, residual).real
-    for _ in range(ITERATIONS):
-        change = pattern.normal(direction)
-        step = size / (np.vdot(direction, change).real + np.float32(1e-30))
-        images += step * direction
-        residual -= step * change
-        size, last_size = np.vdot(residual, residual).real, size
-        direction = residual + size / (last_size + np.float32(1e-30)) * direction
+    images = conjugate_gradients(pattern.normal, adjoint, 1e-4, ITERATIONS)
     total = float((abs(samples) ** 2).sum(axis=0) @ pattern.weights)
     return images, (max(total - float(np.vdot(images, adjoint).real), 0.0), total)

@@ -6,40 +6,35 @@ each other instead. They cannot all agree, because going round a loop leaves a t
 A pole is that turn gathered in one place; here it is spread evenly over the links first.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg, spsolve
 
 from recon.backends import Array, backend_of, to_host
+from recon.coils.conjugate_gradients import conjugate_gradients
 
 AIR_WEIGHT = 1e-3  # keeps separate parts of the object connected, and the maps smooth just outside it
-LARGEST_FACTORED = 2000  # unknowns; a slice has fewer, and a volume far more
 TWIST_COST = 1e-3  # of a link's twist, beside a loop's unexplained turn; it picks the smallest twists that do
 
 
-class Links(NamedTuple):
-    """Pairs of neighbouring nodes, and the (loop, link) matrix that sums links round each face of the grid."""
-
-    tail: np.ndarray
-    head: np.ndarray
-    loops: sparse.csr_matrix
-
-
 def smooth_phase(vectors: Array, trust: Array, grid: Sequence[int]) -> Array:
-    """Turn each of the (node, coil) unit vectors on a grid. `trust` runs from 0 in air to 1 in the object."""
+    """Turn each of the (node, coil) unit vectors on a grid. `trust` runs from 0 in air to 1 in the object.
+
+    Arrays over links are (axis, node): a link joins its node to the next along the axis, `stride` nodes further on.
+    """
     xp = backend_of(vectors).xp
     if len(vectors) == 1:
         return vectors
-    links, trust = _links(grid), to_host(trust).astype("f8")
-    overlaps = to_host((vectors[xp.asarray(links.tail)].conj() * vectors[xp.asarray(links.head)]).sum(axis=1))
+    shape, trust = [n for n in grid if n > 1], to_host(trust).astype("f8")
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    linked = np.indices(shape).reshape(len(shape), -1) < np.array(shape)[:, None] - 1
+    overlaps = to_host(xp.stack([(vectors.conj() * xp.roll(vectors, -stride, 0)).sum(axis=1) for stride in strides]))
     # Vectors that differ much from their neighbours say little about phase.
-    weights = np.minimum(trust[links.tail], trust[links.head]) * abs(overlaps) ** 4
-    steps = np.angle(overlaps).astype("f8")
-    turns = _agreeing_turns(links, steps - _even_twists(links, steps, weights), weights + AIR_WEIGHT)
+    weights = np.minimum(trust, [np.roll(trust, -stride) for stride in strides]) * abs(overlaps) ** 4 * linked
+    steps = np.angle(overlaps).astype("f8") * linked
+    turns = _agreeing_turns(strides, steps - _even_twists(strides, steps, weights), weights + AIR_WEIGHT * linked)
     turned = vectors * xp.asarray(turns.astype("c8"))[:, None]
     # One phase is still free: fix it, whatever the eigensolver chose.
     mean = xp.asarray(trust.astype("f4")) @ turned
@@ -47,50 +42,47 @@ def smooth_phase(vectors: Array, trust: Array, grid: Sequence[int]) -> Array:
     return turned * xp.exp(-1j * xp.angle(lead))
 
 
-def _links(grid: Sequence[int]) -> Links:
-    nodes = np.arange(np.prod(grid)).reshape([n for n in grid if n > 1])
-    axes = range(nodes.ndim)
-    tails = [np.delete(nodes, -1, axis) for axis in axes]
-    heads = [np.delete(nodes, 0, axis) for axis in axes]
-    firsts = np.cumsum([0, *(tail.size for tail in tails)])
-    numbers = [first + np.arange(tail.size).reshape(tail.shape) for first, tail in zip(firsts, tails, strict=False)]
-    faces = [np.empty((0, 4), int)]
-    for a, b in combinations(axes, 2):
-        sides = [(a, -1, b), (b, 0, a), (a, 0, b), (b, -1, a)]
-        faces.append(np.stack([np.delete(numbers[along], end, across).ravel() for along, end, across in sides], axis=1))
-    columns = np.concatenate(faces)
-    loops = sparse.csr_matrix(
-        (np.tile([1.0, 1, -1, -1], len(columns)), columns.ravel(), 4 * np.arange(len(columns) + 1)),
-        shape=(len(columns), firsts[-1]),
-    )
-    return Links(np.concatenate([t.ravel() for t in tails]), np.concatenate([h.ravel() for h in heads]), loops)
-
-
-def _even_twists(links: Links, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _even_twists(strides: list[int], steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The smallest phase steps that leave the same turn round each loop in the object as `steps` do."""
-    if not links.loops.shape[0]:
-        return np.zeros_like(steps)
-    turn = np.angle(np.exp(1j * (links.loops @ steps)))
-    loop_weights = weights[links.loops.indices].reshape(-1, 4).min(axis=1)
-    weighted = links.loops.T @ sparse.diags(loop_weights)
-    system = weighted @ links.loops + TWIST_COST * sparse.identity(len(steps))
-    return _solve(system, weighted @ turn, 1e-3)
+    faces = list(combinations(range(len(strides)), 2))
+
+    def sides(links: np.ndarray, a: int, b: int) -> list[np.ndarray]:
+        """Of the loop that starts at each node: two that it runs along, and two that it runs against."""
+        starts, count = ((a, 0), (b, strides[a]), (a, strides[b]), (b, 0)), links.shape[1] - strides[a]
+        return [links[axis, first : first + count] for axis, first in starts]
+
+    def round_loops(links: np.ndarray) -> list[np.ndarray]:
+        return [one + two - three - four for one, two, three, four in (sides(links, *face) for face in faces)]
+
+    def onto_links(turns: list[np.ndarray]) -> np.ndarray:
+        links = np.zeros_like(steps)
+        for face, turn, weight in zip(faces, turns, loop_weights, strict=True):
+            for side, push in zip(sides(links, *face), [turn * weight] * 2 + [-turn * weight] * 2, strict=True):
+                side += push
+        return links
+
+    loop_weights = [np.min(sides(weights, *face), axis=0) for face in faces]
+    wanted = onto_links([np.angle(np.exp(1j * turn)) for turn in round_loops(steps)])
+    return conjugate_gradients(lambda twists: onto_links(round_loops(twists)) + TWIST_COST * twists, wanted, 1e-3)
 
 
-def _agreeing_turns(links: Links, steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _agreeing_turns(strides: list[int], steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Unit factors that cancel the steps, spread from one node as heat would (Sharp et al., ACM TOG 2019;38:24)."""
-    count = links.head.max() + 1
-    coupling = sparse.csr_matrix((weights * np.exp(1j * steps), (links.tail, links.head)), shape=(count, count))
-    degree = np.bincount(links.tail, weights, count) + np.bincount(links.head, weights, count)
-    # The loss lets the heat reach across the grid, and keeps the system regular.
-    system = sparse.diags(degree * (1 + 1e-3)) - coupling - coupling.conj().T
-    source = np.zeros(count, "c16")
+    degree = np.sum([weight + np.roll(weight, stride) for weight, stride in zip(weights, strides, strict=True)], axis=0)
+    # The loss lets the heat reach across the grid, and keeps the system regular. Scaled so, its diagonal is 1.
+    scale = 1 / np.sqrt(degree * (1 + 1e-3))
+    couplings = [
+        (stride, (weight * np.exp(1j * step) * scale)[:-stride] * scale[stride:])
+        for stride, weight, step in zip(strides, weights, steps, strict=True)
+    ]
+
+    def cooling(heat: np.ndarray) -> np.ndarray:
+        lost = heat.copy()
+        for stride, coupling in couplings:
+            lost[:-stride] -= coupling * heat[stride:]
+            lost[stride:] -= coupling.conj() * heat[:-stride]
+        return lost
+
+    source = np.zeros(len(scale), "c16")
     source[np.argmax(degree > 0.9 * degree.max())] = 1
-    return np.asarray(np.exp(1j * np.angle(_solve(system, source, 1e-6))))
-
-
-def _solve(system: sparse.spmatrix, known: np.ndarray, tolerance: float) -> np.ndarray:
-    if len(known) <= LARGEST_FACTORED:
-        return np.asarray(spsolve(system.tocsc(), known))
-    jacobi = sparse.diags(1 / system.diagonal()) if np.iscomplexobj(known) else None  # it slows the twists down
-    return np.asarray(cg(system.tocsr(), known, rtol=tolerance, M=jacobi)[0])
+    return np.asarray(np.exp(1j * np.angle(conjugate_gradients(cooling, source, 1e-6))))

@@ -9,7 +9,6 @@ from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from recon.backends.threads import parallel_map
 from recon.encodings.shots import Shots
@@ -128,6 +127,8 @@ class _Centre:
 
     def step(self, delays: np.ndarray) -> tuple[float, np.ndarray]:
         """The share of the samples that stays unexplained, and the change of S that should lessen it."""
+        from scipy.linalg import cho_factor, cho_solve  # slow to import, and only spokes need it
+
         points = self.points + self.directions @ delays
         near = np.linalg.norm(points, axis=1) < REACH
         samples, moves = self.samples[near], self.directions[near] @ self.terms

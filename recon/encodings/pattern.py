@@ -2,10 +2,12 @@
 
 import math
 from functools import reduce
+from itertools import count
 from typing import Any
 
 import numpy as np
-from scipy import fft
+
+from recon.backends import get_backend
 
 ACCURACY = 1e-4  # of the NUFFT; far below any scan's noise
 DENSITY_ITERATIONS = 2  # more change the very centre alone
@@ -28,7 +30,7 @@ class Pattern:
 
     def __init__(self, points: np.ndarray, grid: tuple[int, ...]) -> None:
         self.points, self.grid = points, grid
-        self.padded = tuple(2 * fft.next_fast_len(n) for n in grid)  # room for every distance between two voxels
+        self.padded = tuple(2 * _smooth_length(n) for n in grid)  # room for every distance between two voxels
         self.weights, self.kernel, self.coverage = self._weigh()
 
     def _weigh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -42,16 +44,18 @@ class Pattern:
             crowding = plan.execute_adjoint(plan.execute(weights.astype("c8")) * overlap).real
             weights = weights / np.maximum(crowding, weights)
         spread = plan.execute(weights.astype("c8")) / voxels
-        kernel = fft.fftn(spread * (overlap > 0)).real
+        kernel = _spectrum(spread * (overlap > 0))
         folded = spread * self._overlap
         for axis, n in enumerate(self.grid):
             folded = np.take(folded, range(n), axis) + np.take(folded, range(-n, 0), axis)
-        return weights, kernel, fft.fftshift(fft.fftn(folded).real)
+        return weights, kernel, np.fft.fftshift(_spectrum(folded))
 
     @property
     def _overlap(self) -> np.ndarray:
         """The share of the image that still overlaps itself when moved by each distance."""
-        sides = [np.clip(1 - abs(fft.fftfreq(m, 1 / m)) / n, 0, 1) for n, m in zip(self.grid, self.padded, strict=True)]
+        sides = [
+            np.clip(1 - abs(np.fft.fftfreq(m, 1 / m)) / n, 0, 1) for n, m in zip(self.grid, self.padded, strict=True)
+        ]
         return np.asarray(reduce(np.multiply.outer, [side.astype("f4") for side in sides]))
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
@@ -60,7 +64,18 @@ class Pattern:
         return np.stack([plan.execute(np.ascontiguousarray(row * scale, "c8")) for row in samples])
 
     def normal(self, images: np.ndarray) -> np.ndarray:
-        """A^H W A on the last axes, without coil maps."""
-        axes = tuple(range(-len(self.grid), 0))
-        blurred = fft.ifftn(fft.fftn(images, self.padded, axes) * self.kernel, axes=axes, overwrite_x=True)
-        return np.asarray(blurred[(..., *map(slice, self.grid))])
+        """A^H W A of each coil image, without coil maps."""
+        fft, axes, inside = get_backend("cpu").fft, range(-len(self.grid), 0), (slice(None), *map(slice, self.grid))
+        padded = np.zeros((len(images), *self.padded), "c8")
+        padded[inside] = images
+        return np.asarray(fft(fft(padded, axes) * self.kernel, axes, inverse=True)[inside])
+
+
+def _spectrum(spread: np.ndarray) -> np.ndarray:
+    """The unscaled transform of a point-spread function, which is real."""
+    return np.asarray(get_backend("cpu").fft(spread, range(spread.ndim)).real * np.float32(math.sqrt(spread.size)))
+
+
+def _smooth_length(least: int) -> int:
+    """The first length from here on whose prime factors are all small, which makes its FFT fast."""
+    return next(n for n in count(least) if math.gcd(n, (2 * 3 * 5 * 7) ** 12) == n)

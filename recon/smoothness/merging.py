@@ -8,8 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 BOTH = np.arange(2)
 LARGEST_FOLLOWER = 1.5  # times the size of the region it joins
@@ -26,9 +24,15 @@ class Graph(NamedTuple):
 
 
 def components(count: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """Number the connected parts of a graph of `count` nodes."""
-    joined = sparse.csr_matrix((np.ones(len(tail), bool), (tail, head)), shape=(count, count))
-    return np.asarray(connected_components(joined, directed=False)[1])
+    """Number the connected parts of a graph of `count` nodes. SciPy would take longer to import than this to run."""
+    root = np.arange(count)
+    while len(tail):
+        np.minimum.at(root, np.maximum(tail, head), np.minimum(tail, head))
+        while not np.array_equal(higher := root[root], root):
+            root = higher
+        apart = root[tail] != root[head]
+        tail, head = root[tail[apart]], root[head[apart]]
+    return np.asarray(np.cumsum(root == np.arange(count))[root] - 1)
 
 
 def merge_regions(graph: Graph, region: np.ndarray, discount: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

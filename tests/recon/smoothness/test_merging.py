@@ -3,8 +3,10 @@ import itertools
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
-from recon.smoothness.merging import Graph, merge_regions
+from recon.smoothness.merging import Graph, components, merge_regions
 
 
 @given(st.integers(2, 8), st.integers(0, 1000))
@@ -23,3 +25,10 @@ def test_links_that_can_all_be_met_give_the_cheapest_choice_that_meets_them(coun
 
     best = min(itertools.product((0, 1), repeat=count), key=cost)
     assert tuple(merge_regions(graph, np.arange(count), np.ones_like)) == best
+
+
+@given(st.integers(1, 60), st.integers(0, 90), st.integers(0, 99))
+def test_components_equal_scipys(count, links, seed):
+    tail, head = np.random.default_rng(seed).integers(count, size=(2, links))
+    graph = sparse.csr_matrix((np.ones(links), (tail, head)), shape=(count, count))
+    np.testing.assert_array_equal(components(count, tail, head), connected_components(graph, directed=False)[1])
