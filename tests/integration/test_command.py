@@ -129,3 +129,11 @@ def test_simulate_and_info_know_trajectories(tmp_path):
     said = phasecycle("info", tmp_path / "raw.h5").stdout
     assert "30 shots of 64 samples for each partition of a stack" in said
     assert "by up to 0.6 cells" in said
+
+
+def test_an_ordinary_scan_imports_no_slow_library(raw, tmp_path):
+    for _ in range(2):  # the first run may compile
+        log = phasecycle("recon", raw, "-o", tmp_path / "out.h5", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.split("|")[-1].strip() for line in log.stderr.splitlines()}
+    assert "numba" in imported
+    assert not imported & {"sigpy", "finufft", "matplotlib", "pydicom", "nibabel", "scipy.sparse"}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.core.runtime import rtsys
 
 from recon.errors import warn
 
@@ -26,10 +27,37 @@ def _can_cache() -> bool:
 
 
 _CACHE = _can_cache()
-kernel = _compiled(nogil=True, cache=_CACHE)
+
+
+def _cached(**options: Any) -> Any:
+    """Before it loads a cached kernel, Numba readies its whole compiler, which takes longer than most scans.
+
+    A kernel that is compiled already needs only the run time. Compiling readies the rest by itself.
+    """
+
+    def decorate(function: Any) -> Any:
+        dispatcher = _compiled(nogil=True, cache=_CACHE, **options)(function)
+        store: Any = getattr(dispatcher, "_cache", None)  # private; without it, a start is merely slower
+        load: Any = getattr(store, "load_overload", None)
+
+        def load_alone(signature: Any, context: Any) -> Any:
+            context.refresh = partial(rtsys.initialize, context)  # Numba holds its compiler's lock here
+            try:
+                return load(signature, context)
+            finally:
+                del context.refresh
+
+        if load:
+            store.load_overload = load_alone
+        return dispatcher
+
+    return decorate
+
+
+kernel = _cached()
 inline = _compiled(inline="always")
 # For code that allocates nothing, and so need not count references. LLVM inlines faster than Numba does.
-bare_kernel = _compiled(nogil=True, cache=_CACHE, _nrt=False)
+bare_kernel = _cached(_nrt=False)
 bare_inline = _compiled(forceinline=True, no_cpython_wrapper=True, _nrt=False)
 
 
