@@ -53,7 +53,7 @@ def recon(
     with open_raw(source, group) as raw:
         noise_scan = read_noise(noise, raw.header) if noise else sibling_noise(source, raw)
         pipeline = Pipeline(raw.header, settings, noise_scan, in_order=True)
-        with _progress(raw, raw.count, pipeline) as readouts, closing(pipeline.images(readouts)) as images:
+        with _progress(raw.runs(), raw.count, pipeline) as readouts, closing(pipeline.images(readouts)) as images:
             count = write_images(output, raw.header.document, _needing_flow(images) if vtk else images)
     click.echo(f"Wrote {count} images to {output}", err=True)
     common.save_views(output, raw.header, report, nifti)
@@ -93,6 +93,8 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
+    from gadgets.mrd.readouts import Run
+
     with Progress(
         *Progress.get_default_columns()[:3], TimeElapsedColumn(), console=Console(stderr=True), transient=True
     ) as bars:
@@ -102,7 +104,13 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
             bars.add_task("reconstructing", total=units if units > 1 else None),
         )
         pipeline.on_unit = lambda: bars.advance(solving)
-        yield bars.track(readouts, count, task_id=reading)
+
+        def counted() -> Iterator[Any]:
+            for item in readouts:
+                bars.advance(reading, len(item.heads) if isinstance(item, Run) else 1)
+                yield item
+
+        yield counted()
 
 
 @click.command()

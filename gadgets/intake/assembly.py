@@ -8,7 +8,7 @@ import numpy as np
 from gadgets.intake.buffer import Lines
 from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, gated_frames, share_in_time
 from gadgets.intake.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
-from gadgets.intake.selection import calibration_only, check_one_measurement, scan_readouts
+from gadgets.intake.selection import check_one_measurement, scan_readouts
 from gadgets.intake.settings import IntakeSettings
 from gadgets.intake.shots import fat_blur, gather, read_paths, with_room
 from gadgets.intake.signal import Peak, Signal
@@ -17,6 +17,7 @@ from gadgets.intake.unsupported import check_header
 from gadgets.intake.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
+from gadgets.mrd.readouts import calibration_only
 from recon.encodings.kspace import KSpace, compact, narrow_readout, narrow_valid
 from recon.encodings.shots import Shots
 from recon.encodings.toeplitz import whole_solve_bytes

@@ -1,5 +1,6 @@
 """Collect readouts by slice and repetition, and tell when each is complete."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from gadgets.intake.noise import NoiseScan
 from gadgets.intake.unsupported import TrajectoryCheck
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.header import Header
-from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, kind_of, route_of
+from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, Run, kind_of, route_of
 from recon.errors import InputError
 
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
@@ -35,17 +36,35 @@ class Lines:
 
     def add(self, readout: Readout) -> None:
         data = readout.data
-        chunk = self._open.get(data.shape)
-        if chunk is None or len(chunk[1]) == len(chunk[0]):
-            rows = max(1, min(8 * len(chunk[0]) if chunk else 8, LARGEST_CHUNK // data.nbytes))
-            chunk = self._open[data.shape] = np.empty((rows, *data.shape), "c8"), []
-            self._chunks.append(chunk)
+        chunk = self._chunk_with_room(data.shape, 1)
         chunk[0][len(chunk[1])] = data
         chunk[1].append(self.count)
         self._heads += readout.head
         self.path_of.append(self._keep_path(readout.trajectory))
         self.count += 1
         self.nbytes += data.nbytes + HEAD.itemsize
+
+    def add_run(self, run: Run) -> None:
+        count, start = len(run.heads), 0
+        while start < count:
+            block, numbers = self._chunk_with_room(run.data.shape[1:], count - start)
+            part = run.data[start : start + len(block) - len(numbers)]
+            block[len(numbers) : len(numbers) + len(part)] = part
+            numbers += range(self.count + start, self.count + start + len(part))
+            start += len(part)
+        self._heads += run.heads.tobytes()
+        self.path_of += [-1] * count
+        self.count += count
+        self.nbytes += run.data.nbytes + run.heads.nbytes
+
+    def _chunk_with_room(self, shape: tuple[int, ...], wanted: int) -> tuple[np.ndarray, list[int]]:
+        chunk = self._open.get(shape)
+        if chunk is None or len(chunk[1]) == len(chunk[0]):
+            rows = max(8 * len(chunk[0]) if chunk else 8, wanted)
+            rows = max(1, min(rows, LARGEST_CHUNK // (8 * math.prod(shape))))
+            chunk = self._open[shape] = np.empty((rows, *shape), "c8"), []
+            self._chunks.append(chunk)
+        return chunk
 
     def _keep_path(self, trajectory: np.ndarray | None) -> int:
         if trajectory is None:
@@ -139,6 +158,21 @@ class Buffer:
         elif route.flags & flags.END and (unit := self.units.get(Key(route.repetition, route.slice))):
             unit.flagged = True
         return None
+
+    def add_run(self, run: Run) -> Unit | None:
+        """As `add` of each of its readouts."""
+        complete, rest = self.add(run.readout(0)), Run(run.heads[1:], run.data[1:])
+        unit, index = self.current, rest.heads["idx"]
+        assert unit is not None
+        unit.lines.add_run(rest)
+        self.kinds[Kind.IMAGING] += len(index)
+        self.last_flags = int(rest.heads["flags"][-1])
+        self.nbytes += rest.data.nbytes + rest.heads.nbytes
+        unit.counters.update(
+            zip(*(index[name].tolist() for name in ("average", "contrast", "phase", "set")), strict=True)
+        )
+        unit.places.update(zip(*(index[f"kspace_encode_step_{axis}"].tolist() for axis in (1, 2)), strict=True))
+        return complete
 
     def take_out_reference(self, unit: Unit) -> None:
         """Move a unit's calibration-only lines to its slice's reference, as for all units from now on."""

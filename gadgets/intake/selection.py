@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.intake.buffer import Lines
 from gadgets.mrd.header import Header, for_label
-from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, SURFACE_COIL
+from gadgets.mrd.readouts import SURFACE_COIL, calibration_only
 from recon.errors import InputError, warn
 
 BODY_COIL_CHANNELS = 2
@@ -12,10 +12,6 @@ FARTHEST_TRACKING_MM = 25  # a navigator follows the breath no further
 WIDEST_TRACKING = 0.2  # radians
 SAME_CONTRAST = 0.1  # the relative difference up to which two readings of a line show one scan
 COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "contrast", "set", "phase")
-
-
-def calibration_only(heads: np.ndarray) -> np.ndarray:
-    return np.asarray(heads["flags"] & np.uint64(CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION)
 
 
 def is_survey(heads: np.ndarray) -> np.ndarray:

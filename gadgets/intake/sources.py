@@ -34,6 +34,8 @@ class StreamFile:
     def __iter__(self) -> Iterator[Readout]:
         return (message.body for message in self._messages if message.id is Id.READOUT)
 
+    runs = __iter__
+
 
 def open_raw(path: Path, group: str | None = None) -> RawFile | StreamFile:
     try:

@@ -4,8 +4,9 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,7 +15,16 @@ from gadgets.mrd.foreign import MRD_VERSION_2
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
 from gadgets.mrd.limits import check_readout
-from gadgets.mrd.readouts import HEAD, Readout, check_uncompressed, sizes_of, trajectory_of
+from gadgets.mrd.readouts import (
+    HEAD,
+    NOT_PLAIN,
+    Readout,
+    Run,
+    calibration_only,
+    check_uncompressed,
+    sizes_of,
+    trajectory_of,
+)
 from recon.errors import InputError
 
 BATCH_BYTES = 16 << 20
@@ -84,23 +94,61 @@ class RawFile:
         self._file.close()
 
     def __iter__(self) -> Iterator[Readout]:
-        start, batch = 0, 16
+        for batch in self._batches():
+            yield from map(batch.readout, range(len(batch.heads)))
+
+    def runs(self) -> Iterator[Readout | Run]:
+        """The same readouts, with ordinary ones joined: one by one they take longer to read than to reconstruct."""
+        for batch in self._batches():
+            for first, last in pairwise(batch.cuts()):
+                one = batch.readout(first)
+                if last - first == 1:
+                    yield one
+                else:
+                    data = np.concatenate(batch.samples[first:last].tolist()).view("c8")
+                    yield Run(batch.heads[first:last], data.reshape(-1, *one.data.shape))
+
+    def _batches(self) -> Iterator["_Batch"]:
+        start, size = 0, 16
         while start < self.count:
             with self._reading():
-                rows = self._rows[start : start + batch]
-                heads, samples, points = rows["head"].astype(HEAD).tobytes(), rows["data"], rows["traj"]
-            for i, values in enumerate(samples):
-                head = heads[i * HEAD.itemsize : (i + 1) * HEAD.itemsize]
-                count, channels, _ = sizes_of(head)
-                check_readout(channels, count)
-                check_uncompressed(head)
-                if values.size != 2 * count * channels or values.dtype != np.float32:
-                    raise InputError(
-                        f"Readout {start + i} does not hold the samples its header declares; convert the scan again."
-                    )
-                yield Readout(head, values.view("c8").reshape(channels, count), trajectory_of(points[i], count))
+                rows = self._rows[start : start + size]
+                batch = _Batch(start, rows["head"].astype(HEAD), rows["data"], rows["traj"])
+            yield batch
             start += len(rows)
-            batch = min(4096, max(1, BATCH_BYTES // max(values.nbytes for values in samples)))
+            size = min(4096, max(1, BATCH_BYTES // (4 * max(map(len, batch.samples)) or 1)))
+
+
+class _Batch(NamedTuple):
+    start: int
+    heads: np.ndarray
+    samples: np.ndarray  # of flat arrays
+    points: np.ndarray
+
+    def readout(self, i: int) -> Readout:
+        head, values = self.heads[i : i + 1].tobytes(), self.samples[i]
+        count, channels, _ = sizes_of(head)
+        check_readout(channels, count)
+        check_uncompressed(head)
+        if values.size != 2 * count * channels or values.dtype != np.float32:
+            raise InputError(
+                f"Readout {self.start + i} does not hold the samples its header declares; convert the scan again."
+            )
+        return Readout(head, values.view("c8").reshape(channels, count), trajectory_of(self.points[i], count))
+
+    def cuts(self) -> list[int]:
+        """Where each run begins, and the last ends. Any readout that is out of the ordinary is one of its own."""
+        heads = self.heads
+        plain = (heads["flags"] & np.uint64(NOT_PLAIN) == 0) & ~calibration_only(heads)
+        plain &= (heads["encoding_space_ref"] == 0) & (np.fromiter(map(len, self.points), int) == 0)
+        traits = [
+            heads["number_of_samples"],
+            heads["active_channels"],
+            heads["idx"]["slice"],
+            heads["idx"]["repetition"],
+        ]
+        alike = ~np.diff([*traits, np.fromiter(map(len, self.samples), int)]).any(axis=0)
+        return [0, *(np.flatnonzero(~(alike & plain[1:] & plain[:-1])) + 1).tolist(), len(heads)]
 
 
 @contextmanager

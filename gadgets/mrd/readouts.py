@@ -56,6 +56,7 @@ PHASE_CORRECTION, SURFACE_COIL = 1 << 23, 1 << 28
 AUXILIARY = sum(1 << n - 1 for n in (23, 24, 26, 27, 28, 30, 31))
 COMPRESSED = sum(1 << n - 1 for n in (53, 54, 55, 56))
 END = LAST_IN_SLICE | LAST_IN_REPETITION | LAST_IN_MEASUREMENT
+NOT_PLAIN = NOISE | AUXILIARY | SURFACE_COIL | COMPRESSED | END
 
 _ROUTE = struct.Struct("<2xQ164xH66x8H")
 _SIZES = struct.Struct("<34xH2xH136xH")
@@ -65,6 +66,16 @@ class Readout(NamedTuple):
     head: bytes  # one HEAD record
     data: np.ndarray  # (channel, sample) complex64
     trajectory: np.ndarray | None = None  # (sample, dimension) float32
+
+
+class Run(NamedTuple):
+    """Imaging readouts of one slice and shape that follow each other, without trajectories. They go in at once."""
+
+    heads: np.ndarray  # of HEAD
+    data: np.ndarray  # (readout, channel, sample)
+
+    def readout(self, index: int) -> Readout:
+        return Readout(self.heads[index].tobytes(), self.data[index])
 
 
 class Route(NamedTuple):
@@ -118,3 +129,7 @@ def kind_of(route: Route) -> Kind:
     if route.flags & CALIBRATION and not route.flags & CALIBRATION_AND_IMAGING:
         return Kind.REFERENCE
     return Kind.IMAGING
+
+
+def calibration_only(heads: np.ndarray) -> np.ndarray:
+    return np.asarray(heads["flags"] & np.uint64(CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION)

@@ -21,7 +21,7 @@ from gadgets.intake.shots import BLURRING_TURNS
 from gadgets.intake.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory, machine_memory
-from gadgets.mrd.readouts import Readout
+from gadgets.mrd.readouts import Readout, Run
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Origin
 from gadgets.pipeline.plans import candidates, make_plan
@@ -98,9 +98,9 @@ class Planner:
                 self._assembler = Assembler(self.header, self.settings, self.memory_limit)
         return self._assembler
 
-    def plan(self, readouts: Iterable[Readout]) -> Iterator[Planned]:
+    def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Planned]:
         for readout in readouts:
-            unit = self.buffer.add(readout)
+            unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
             check_memory(self.buffer.nbytes, self.memory_limit)
             if self._assembler is None and self.buffer.units:
                 _ = self.assembler  # refuse a bad header now, not after the whole scan

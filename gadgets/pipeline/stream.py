@@ -15,7 +15,7 @@ from gadgets.intake.noise import NoiseScan
 from gadgets.intake.space import Pose
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta
-from gadgets.mrd.readouts import HEAD, Kind, Readout
+from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
 from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.pipeline.labels import Labeller, Origin
 from gadgets.pipeline.numbering import Slab
@@ -78,7 +78,7 @@ class Pipeline:
         """Why the scan seems to have been aborted, once its stream has ended."""
         return self.planner.incomplete
 
-    def images(self, readouts: Iterable[Readout], empty_ok: bool = False) -> Generator[Image, None, None]:
+    def images(self, readouts: Iterable[Readout | Run], empty_ok: bool = False) -> Generator[Image, None, None]:
         """Float32 images, in the order in which their slices were completed. A failure follows what had finished.
 
         With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
@@ -104,8 +104,8 @@ class Pipeline:
         if kinds[Kind.AUXILIARY]:
             log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
 
-    def _read(self, readouts: Iterable[Readout], submit: Callable[[Job], Future[Outcome]]) -> None:
-        def until_stopped() -> Iterator[Readout]:
+    def _read(self, readouts: Iterable[Readout | Run], submit: Callable[[Job], Future[Outcome]]) -> None:
+        def until_stopped() -> Iterator[Readout | Run]:
             for readout in readouts:
                 yield readout
                 if self._stopped:

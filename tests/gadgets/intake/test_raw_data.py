@@ -7,11 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gadgets.mrd.files import RawFile
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from tests.support.arrays import blobs, decibels, every, gaussian, relative_error, transform, with_phase
-from tests.support.streams import TRUTH, acquire, flag, limit, plain, several_slices
+from tests.support.streams import TRUTH, Images, acquire, flag, limit, plain, several_slices
 
 PLAIN = plain()
 FULL = acquire(with_phase(TRUTH))
@@ -236,3 +237,12 @@ def test_images_record_version_and_settings_and_logs_name_no_patient(caplog):
     assert (phase.text("PhaseCycleUnits"), phase.pixels.dtype) == ("rad", np.float32)
     assert "direction vectors" in caplog.text
     assert "Secret" not in caplog.text
+
+
+def test_readouts_joined_into_runs_give_the_same_images(tmp_path):
+    scan = several_slices(3)
+    scan = scan.noise_scan() + scan[:30] + scan[:1].changed(flags=flag("IS_NAVIGATION_DATA")) + scan[30:]
+    with RawFile(scan.write(tmp_path / "raw.h5")) as raw:
+        assert len(list(raw.runs())) < raw.count / 3
+        joined = Images(Pipeline(raw.header, Settings(device="cpu")).images(raw.runs()))
+    np.testing.assert_array_equal(joined.volume(), scan.reconstruct().volume())
