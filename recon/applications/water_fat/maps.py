@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from recon.backends import Array, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, RINGING, name_place
 from recon.errors import doubt
@@ -95,9 +97,11 @@ def _doubt_region(marked: Array, presence: Array, reason: str) -> None:
     marked &= presence > 0
     least = SMALLEST_DOUBTED * presence.sum()
     if presence[marked].sum() > least:
-        from scipy import ndimage  # slow to import, and seldom needed
-
-        solid = ndimage.uniform_filter(marked.astype("f4"), [5 if n >= 16 else 1 for n in marked.shape]) > 0.6
+        share = marked.astype("f4")
+        for axis in (axis for axis, n in enumerate(marked.shape) if n >= 16):
+            places = np.arange(marked.shape[axis])
+            share = np.mean([np.take(share, places + step, axis, mode="clip") for step in range(-2, 3)], axis=0)
+        solid = share > 0.61
         if presence[solid].sum() > least:
             doubt(f"{reason} {name_place(solid)}")
 

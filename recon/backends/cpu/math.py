@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from numba import njit
-from numba.core.runtime import rtsys
 
-from recon.errors import warn
+from recon.backends.cpu.caching import can_cache, hasten
 
 Flat = np.ndarray
 f32 = np.float32
@@ -17,41 +16,12 @@ _FAST = {"contract", "reassoc", "nsz", "arcp"}
 _compiled: Any = partial(njit, fastmath=_FAST, error_model="numpy")
 
 
-def _can_cache() -> bool:
-    try:
-        njit(cache=True)(lambda: None)
-    except RuntimeError:
-        warn("Numba can write no cache, so every run compiles anew; set NUMBA_CACHE_DIR to a writable folder.")
-        return False
-    return True
-
-
-_CACHE = _can_cache()
+_CACHE = can_cache()
 
 
 def _cached(**options: Any) -> Any:
-    """Before it loads a cached kernel, Numba readies its whole compiler, which takes longer than most scans.
-
-    A kernel that is compiled already needs only the run time. Compiling readies the rest by itself.
-    """
-
-    def decorate(function: Any) -> Any:
-        dispatcher = _compiled(nogil=True, cache=_CACHE, **options)(function)
-        store: Any = getattr(dispatcher, "_cache", None)  # private; without it, a start is merely slower
-        load: Any = getattr(store, "load_overload", None)
-
-        def load_alone(signature: Any, context: Any) -> Any:
-            context.refresh = partial(rtsys.initialize, context)  # Numba holds its compiler's lock here
-            try:
-                return load(signature, context)
-            finally:
-                del context.refresh
-
-        if load:
-            store.load_overload = load_alone
-        return dispatcher
-
-    return decorate
+    compiled = _compiled(nogil=True, cache=_CACHE, **options)
+    return (lambda function: hasten(compiled(function))) if _CACHE else compiled
 
 
 kernel = _cached()

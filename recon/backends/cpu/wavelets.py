@@ -28,13 +28,14 @@ def shrink_volumes(
     taps, analysis, synthesis = analysis.shape[1], analysis.ravel(), synthesis.ravel()
     bands = [np.empty(size // length * (length + length % 2), np.float32) for _, size, length, _, _ in passes]
     for number in range(len(volumes)):
-        volume = volumes[number]
+        volume, axes = volumes[number], 0
         for i, (level, size, length, inner, shift) in enumerate(passes):
             source, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
             analyse(np.int64(0), rows, source, bands[i], analysis, taps, length, inner, shift)
+            axes += 1
             if i + 1 == len(passes) or passes[i + 1, 0] != level:
-                low = bands[i].size >> np.sum(passes[:, 0] == level)
-                shrink(low, bands[i].size, bands[i], thresholds[level], firmness)
+                shrink(bands[i].size >> axes, bands[i].size, bands[i], thresholds[level], firmness)
+                axes = 0
         for i in range(len(passes) - 1, -1, -1):
             _, size, length, inner, shift = passes[i]
             result, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)

@@ -1,0 +1,75 @@
+"""Start quickly from Numba's cache, and fill it on two cores."""
+
+import atexit
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.core.runtime import rtsys
+
+from recon.backends.threads import CORES
+from recon.errors import warn
+
+HELPED_MODULES = "recon.backends.cpu.wavelets", "recon.backends.cpu.filters"  # half of all there is to compile
+HELPERS_WORK = "import numpy, recon; recon.WaveletPrior()(0.1, numpy.ones((1, 1, 8), 'f4'))"
+LONGEST_HELP_S = 120
+
+
+def can_cache() -> bool:
+    try:
+        njit(cache=True)(lambda: None)
+    except RuntimeError:
+        warn("Numba can write no cache, so every run compiles anew; set NUMBA_CACHE_DIR to a writable folder.")
+        return False
+    return True
+
+
+def hasten(kernel: Any) -> Any:
+    """Before it loads a cached kernel, Numba readies its whole compiler, which takes longer than most scans.
+
+    A kernel that is compiled already needs only the run time. Compiling readies the rest by itself.
+    """
+    store: Any = getattr(kernel, "_cache", None)  # private; without it, a start is merely slower
+    load: Any = getattr(store, "load_overload", None)
+
+    def load_alone(signature: Any, context: Any) -> Any:
+        is_helped = kernel.__module__ in HELPED_MODULES
+        if is_helped and _helper.cache_info().currsize and (helper := _helper()):
+            with suppress(subprocess.TimeoutExpired):
+                helper.wait(LONGEST_HELP_S)
+        context.refresh = partial(rtsys.initialize, context)  # Numba holds its compiler's lock here
+        try:
+            found = load(signature, context)
+        finally:
+            del context.refresh
+        if found is None and not is_helped:
+            _helper()
+        return found
+
+    if load:
+        store.load_overload = load_alone
+    return kernel
+
+
+@cache
+def _helper() -> subprocess.Popen[bytes] | None:
+    """A process that compiles the wavelets meanwhile; Numba compiles on one thread. If it fails, we do that later."""
+    if CORES == 1:
+        return None
+    environment = os.environ | {"PHASECYCLE_THREADS": "1"}
+    if folder := environment.get("NUMBA_CACHE_DIR"):
+        environment["NUMBA_CACHE_DIR"] = os.path.abspath(folder)
+    silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    try:
+        helper = subprocess.Popen(
+            [sys.executable, "-c", HELPERS_WORK], cwd=Path(__file__).parents[3], env=environment, **silent
+        )
+    except OSError:
+        return None
+    atexit.register(lambda: (helper.kill(), helper.wait()))
+    return helper
