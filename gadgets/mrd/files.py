@@ -199,35 +199,67 @@ def write_raw(
 
 def write_images(path: Path, document: bytes, images: Iterable[Image]) -> int:
     """Write each series in the order of arrival, and return how many images there are."""
-    rows: dict[tuple[int, ...], int] = {}
-    labels: dict[str, dict[int, tuple[np.ndarray, bytes]]] = {}
+    tables: dict[int, _SeriesTable] = {}
     # Without HDF5's caches a full disk fails at the write, where it can be reported.
     with atomic_path(path) as scratch, h5py.File(scratch, "w", rdcc_nbytes=0) as file:
-        group, tables = _create_scan(file, document), {}
+        group = _create_scan(file, document)
         for image in images:
-            name = f"image_{int(image.head['image_series_index'])}"
-            pixels = image.pixels.reshape((1, 1, 1, *image.pixels.shape)[-4:])
-            if pixels.dtype.kind == "c":
-                pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
-            if name not in tables:
-                shape, labels[name] = pixels.shape, {}
-                tables[name] = group.create_dataset(
-                    f"{name}/data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape)
-                )
-            if tables[name].shape[1:] != pixels.shape:
-                raise InputError(f"Series {name} has images of two sizes; give each size its own series.")
-            count = len(labels[name])
-            row = rows.setdefault(image.identity, count) if image.role else count
-            tables[name].resize(max(count, row + 1), axis=0)
-            tables[name][row] = pixels
-            labels[name][row] = image.serialised()
-        for name, entries in labels.items():
-            heads, attributes = zip(*entries.values(), strict=True)
-            group[name].create_dataset("header", data=np.stack(heads), maxshape=(None,))
-            group[name].create_dataset(
-                "attributes", data=np.array(attributes, h5py.string_dtype("ascii")), maxshape=(None,)
+            number = int(image.head["image_series_index"])
+            if number not in tables:
+                tables[number] = _SeriesTable(group.create_group(f"image_{number}"))
+            tables[number].add(image)
+        return sum(table.finish() for table in tables.values())
+
+
+class _SeriesTable:
+    """New images wait, and go in together: a write costs as much as many small images."""
+
+    def __init__(self, group: h5py.Group) -> None:
+        self.group = group
+        self._data: Any = None
+        self._shape: tuple[int, ...] = ()
+        self._waiting: list[np.ndarray] = []
+        self._labels: list[tuple[np.ndarray, bytes]] = []
+        self._rows: dict[tuple[int, ...], int] = {}
+
+    def add(self, image: Image) -> None:
+        pixels = image.pixels.reshape((1, 1, 1, *image.pixels.shape)[-4:])
+        if pixels.dtype.kind == "c":
+            pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
+        if self._data is None:
+            self._shape = shape = pixels.shape
+            self._data = self.group.create_dataset(
+                "data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape)
             )
-    return sum(map(len, labels.values()))
+        if pixels.shape != self._shape:
+            raise InputError(
+                f"Series {self.group.name.split('/')[-1]} has images of two sizes; give each size its own series."
+            )
+        count = len(self._labels)
+        row = self._rows.setdefault(image.identity, count) if image.role else count
+        self._labels[row : row + 1] = [image.serialised()]
+        if row < count:  # it replaces an earlier one
+            self._flush()
+            self._data[row] = pixels
+            return
+        self._waiting.append(pixels)
+        if len(self._waiting) * pixels.nbytes > BATCH_BYTES // 8:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._waiting:
+            self._data.resize(len(self._labels), axis=0)
+            self._data[-len(self._waiting) :] = np.stack(self._waiting)
+            self._waiting = []
+
+    def finish(self) -> int:
+        self._flush()
+        heads, attributes = zip(*self._labels, strict=True)
+        self.group.create_dataset(
+            "header", data=np.frombuffer(b"".join(head.tobytes() for head in heads), IMAGE_HEAD), maxshape=(None,)
+        )
+        self.group.create_dataset("attributes", data=np.array(attributes, h5py.string_dtype("ascii")), maxshape=(None,))
+        return len(heads)
 
 
 @contextmanager

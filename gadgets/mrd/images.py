@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from html import escape
 
 import numpy as np
@@ -76,7 +77,7 @@ class Image:
 
     def serialised(self) -> tuple[np.ndarray, bytes]:
         """The header, completed, and the attribute XML."""
-        entries = "".join(_meta_entry(name, values) for name, values in self.meta.items())
+        entries = "".join(_meta_entry(name, *values) for name, values in self.meta.items())
         attributes = f'<?xml version="1.0"?><ismrmrdMeta>{entries}</ismrmrdMeta>'.encode("ascii", "xmlcharrefreplace")
         head = self.head.copy()
         head["data_type"] = next(code for code, kind in PIXEL_TYPES.items() if kind == self.pixels.dtype)
@@ -84,7 +85,8 @@ class Image:
         return head, attributes
 
 
-def _meta_entry(name: str, values: list[str]) -> str:
+@lru_cache(256)  # most attributes are the same for all images of a scan
+def _meta_entry(name: str, *values: str) -> str:
     listed = "".join(f"<value>{escape(printable(value, 10_000), quote=False)}</value>" for value in values)
     return f"<meta><name>{escape(name, quote=False)}</name>{listed}</meta>"
 

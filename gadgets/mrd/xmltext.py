@@ -90,4 +90,5 @@ def parse_xml(document: bytes, what: str) -> ElementTree.Element:
 
 def printable(text: str, most: int = 200) -> str:
     """One line without control characters."""
-    return "".join(c if c.isprintable() else " " for c in text[:most]).strip()
+    text = text[:most]
+    return (text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)).strip()
