@@ -66,7 +66,7 @@ class Options(Checked):
     )
     seed: int = option(0, "Seeds the phase offsets and wavelet shifts.", span=(0, 2**32))
     virtual_coils: int | None = option(
-        None, "Channels kept by coil compression; by default 8 to 16, as the signal needs.", span=(1, 128)
+        None, "Channels kept by coil compression; by default 8 to 16, as the signal in each plane needs.", span=(1, 128)
     )
     map_sets: int | None = option(
         None, "Sets of coil maps; by default 2 if the object folds over, else 1.", span=(1, 2)

@@ -138,4 +138,4 @@ def encode_one(
 ) -> Encoding:
     """The data term of one slice or volume, with coil maps at these voxel positions."""
     rest = coils.mixing / scale, coils.maps.sample(positions, backend), coils.noise / scale
-    return encode_shots(kspace, *rest) if isinstance(kspace, Shots) else encode(kspace, *rest)
+    return encode_shots(kspace, *rest) if isinstance(kspace, Shots) else encode(kspace, *rest, coils.may_compress)

@@ -50,6 +50,7 @@ class Calibration:
     maps: CoilMaps
     noise: float  # standard deviation of a complex sample after mixing
     level: float  # brightness of bright tissue, in the same units
+    may_compress: bool = False  # further, plane by plane
 
 
 def calibrate(measurement: Measurement, options: Options) -> Calibration:
@@ -75,7 +76,7 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     if isinstance(kspace, Shots):
         padded = tuple(np.multiply(kspace.grid, region.stretch).tolist())
         return Calibration(mixing, maps, noise, peak * _brightness(mixed.wider, padded, filled=1.0))
-    return Calibration(mixing, maps, noise, _signal_level(kspace, mixing))
+    return Calibration(mixing, maps, noise, _signal_level(kspace, mixing), options.virtual_coils is None)
 
 
 def mix_coils(matrix: Array, data: Array) -> Array:

@@ -71,7 +71,7 @@ class Encoding:
 
         Where a set fades out, the samples hardly constrain its image, so results must be weighted by this.
         """
-        return self.backend.xp.sqrt(sum(abs(coil) ** 2 for coil in self.maps.swapaxes(0, 1)))[:, None]
+        return set_gains(self.maps)
 
     def shared_view(self) -> Array:
         """A first guess in which every frame borrows the samples it lacks from the others."""
@@ -84,6 +84,10 @@ class Encoding:
         spectrum /= self.backend.xp.asarray(np.maximum(counts, max(1, counts.mean())).astype("f4"))
         mean = self.backend.fft(spectrum, self.image_axes, inverse=True)
         return self.backend.xp.broadcast_to(mean, self.adjoint.shape)
+
+
+def set_gains(maps: Array) -> Array:
+    return backend_of(maps).xp.sqrt(sum(abs(coil) ** 2 for coil in maps.swapaxes(0, 1)))[:, None]
 
 
 def stack_slices(slices: Sequence[Encoding]) -> Encoding:

@@ -4,15 +4,22 @@ import numpy as np
 
 from recon.backends import Array, backend_of, batches, centred_fft, move
 from recon.coils.calibration import mix_coils
-from recon.encodings.base import Encoding
+from recon.coils.compression import FEWEST, plane_compression
+from recon.encodings.base import Encoding, set_gains
 from recon.encodings.kspace import KSpace
 
+CENTRAL_LINES = 600
 
-def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding:
+
+def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
     xp, (encodes, frames, *grid) = backend.xp, kspace.shape
     data, mixing = move(kspace.data, backend), move(mixing, backend)
+    by_plane = _plane_mixing(kspace, data, mixing, noise) if may_compress else None
+    gains = None if by_plane is None else set_gains(maps)  # of all coils, so that the images keep their brightness
+    maps = maps if by_plane is None else _mixed_maps(by_plane, maps)
+    coils = maps.shape[1]
     adjoint = xp.zeros((encodes, len(maps), frames, *grid), "c8")
     sums = xp.zeros((2, encodes, frames, grid[0], 1), "f8")
     image_of_line = kspace.lines[:, 0] * frames + kspace.lines[:, 1]
@@ -22,24 +29,49 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float) -> Encoding
 
     def fill(image: int) -> None:
         rows = np.flatnonzero(image_of_line == image)
-        lines = xp.empty((len(rows), len(mixing), grid[0]), "c8")
+        lines = xp.empty((len(rows), coils, grid[0]), "c8")
         places, total = xp.asarray(z[rows] * grid[2] + y[rows]), adjoint[image // frames, :, image % frames]
 
         def mix(part: slice) -> Array:
             profiles = centred_fft(mix_coils(mixing, data[xp.asarray(rows[part])]), [-1], inverse=True)
+            if by_plane is not None:
+                profiles = (by_plane @ xp.ascontiguousarray(profiles.transpose(2, 1, 0))).transpose(2, 1, 0)
             lines[part] = profiles * xp.asarray(ramp[rows[part], None, None])
             return (profiles.real**2 + profiles.imag**2).sum(axis=1).astype("f8").sum(axis=0)
 
         def combine(planes: slice) -> None:
             volume = xp.zeros(total[0, planes].shape, "c8")
-            for coil in range(len(mixing)):
+            for coil in range(coils):
                 volume.reshape(len(volume), -1)[:, places] = lines[:, coil, planes].T
                 total[:, planes] += maps[:, coil, planes].conj() * backend.fft(volume, (1, 2), inverse=True)
 
         energy, count = sums[:, image // frames, image % frames, :, 0]
         energy += sum(backend.map(mix, batches(backend, len(rows), data[0].size)))
-        count += len(mixing) * len(rows) * float(kspace.valid_of(rows).mean())
+        count += coils * len(rows) * float(kspace.valid_of(rows).mean())
         backend.map(combine, batches(backend, grid[0], grid[1] * grid[2]))
 
     backend.map(fill, np.unique(image_of_line).tolist())
-    return Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums)
+    encoding = Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums)
+    if gains is not None:
+        encoding.set_gains = gains
+    return encoding
+
+
+def _plane_mixing(kspace: KSpace, data: Array, mixing: Array, noise: float) -> Array | None:
+    """Only an undersampled volume is worth it, and only a full readout keeps its planes apart."""
+    if len(mixing) <= FEWEST or kspace.grid[1] == 1 or kspace.sampled_share == 1 or not kspace.valid.all():
+        return None
+    central = backend_of(data).xp.asarray(np.argsort(kspace.squared_distances(), kind="stable")[:CENTRAL_LINES])
+    return plane_compression(centred_fft(mix_coils(mixing, data[central]), [-1], inverse=True), noise)
+
+
+def _mixed_maps(by_plane: Array, maps: Array) -> Array:
+    backend, (sets, coils, nx, nz, ny) = backend_of(maps), maps.shape
+    mixed = backend.xp.empty((sets, by_plane.shape[1], nx, nz * ny), "c8")
+
+    def mix(planes: slice) -> None:
+        part = maps.reshape(sets, coils, nx, -1)[:, :, planes].transpose(0, 2, 1, 3)
+        mixed[:, :, planes] = (by_plane[planes] @ part).transpose(0, 2, 1, 3)
+
+    backend.map(mix, batches(backend, nx, coils * nz * ny))
+    return mixed.reshape(sets, -1, nx, nz, ny)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import recon
+from gadgets.simulate.phantoms import coil_maps
 from tests.support import arrays, shots
 
 SIX = 1.2 + 0.95 * np.arange(6)
@@ -38,6 +39,12 @@ def _flow(shape, peak, **options):
     return partial(recon.flow, venc_cm_s=100, **STEPS | options), kspace, "angiogram"
 
 
+def _many_coils_in_3d():
+    volume = arrays.with_phase(arrays.blobs((12, 14, 10)))
+    kspace = arrays.transform(volume * coil_maps(volume.shape, 24), 3) * arrays.scattered((12, 14), 0.5, 8)[..., None]
+    return partial(recon.partial_fourier, **STEPS), kspace.astype("c8"), "magnitude"
+
+
 def _radial(shape, paths):
     kspace = shots.samples_of(arrays.with_phase(arrays.blobs(shape)), paths)
     return partial(recon.partial_fourier, coord=paths, shape=shape, **STEPS), kspace, "magnitude"
@@ -55,6 +62,7 @@ def _spiral_cine():
 EXAMPLES = {
     "partial Fourier": _partial_fourier,
     "many coils": partial(_partial_fourier, 20, noise_covariance=4e-6 * np.eye(20), espirit_crop=0.5),
+    "many coils in 3D": _many_coils_in_3d,
     "one coil": partial(_partial_fourier, 1),
     "two sets of maps": partial(_partial_fourier, map_sets=2),
     "six echoes": partial(_water_fat, SIX),

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import recon
+from gadgets.simulate.phantoms import coil_maps
 from recon.coils.noise import estimate_noise, whitening_matrix
 from recon.coils.region import dense_box
 from recon.encodings.kspace import KSpace
@@ -108,3 +109,14 @@ def test_the_calibration_region_is_found_wherever_it_ends(length, below, above):
     sampled = np.zeros((30, 1, length), bool)
     sampled[..., length // 2 - below : length // 2 + above] = True
     assert dense_box(sampled)[2] == slice(length // 2 - below, length // 2 + above)
+
+
+def test_a_volume_is_compressed_plane_by_plane_without_loss():
+    truth = contained((20, 24, 28))
+    kspace = (
+        transform(with_phase(truth) * coil_maps(truth.shape, 24), 3) * scattered(truth.shape[:2], 0.3, 10)[..., None]
+    )
+    assert recon.make_encoding(kspace[None, None].astype("c8"))[0].maps.shape[1] == 8
+    by_planes, sixteen = (recon.partial_fourier(kspace, virtual_coils=count).magnitude for count in (None, 16))
+    assert decibels(by_planes, truth) > decibels(sixteen, truth) - 0.5
+    assert by_planes.sum() == pytest.approx(sixteen.sum(), rel=0.01)
