@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
+from recon.backends.memory import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.encodings.base import Encoding, stack_slices
@@ -25,6 +26,7 @@ THINNEST_SLAB = 8  # planes; thinner ones would be mostly margin
 # Image arrays alive at once: the adjoint, two iterates, two running sums, and the unknowns with their wavelet bands.
 SOLVER_COPIES = 7
 HOST_MEMORY_GIB = 3  # for each solve; several may run at once
+MEMORY_PER_SAMPLES = 1.25  # a host that holds a larger scan has room in proportion, and each slab wastes its margins
 Solve = Callable[..., tuple[Array, ...]]
 # A cluster replaces this to spread the slabs of one volume over its workers.
 slab_map: ContextVar[Callable[[Any, Iterable[Any]], Iterable[Any]]] = ContextVar("slab_map", default=map)
@@ -41,7 +43,9 @@ class Problem:
         coils = min(measurements[0].kspace.coils, options.virtual_coils or 16)
         plane_bytes = 8 * math.prod(self.grid[1:]) * (copies * encodes * frames + 2 * coils)
         plane_bytes += sum(part.kspace.data.nbytes for part in measurements) / nx * (backend.name != "cpu")
-        allowed_gib = options.working_memory_gib or (HOST_MEMORY_GIB if backend.name == "cpu" else math.inf)
+        samples_gib = sum(part.kspace.data.nbytes for part in measurements) / 2**30
+        host_gib = max(HOST_MEMORY_GIB, min(MEMORY_PER_SAMPLES * samples_gib, machine_memory() / 2**30 / 3))
+        allowed_gib = options.working_memory_gib or (host_gib if backend.name == "cpu" else math.inf)
         planes = int(min(allowed_gib * 2**30, backend.execute(backend.free_bytes)) // plane_bytes)
         if isinstance(measurements[0].kspace, Shots):  # every sample sees all planes
             planes = nx

@@ -49,9 +49,10 @@ def simulate(
     CASE is the name of one of phasecycle's applications, or flow_4d.
     """
     from gadgets.mrd.files import write_raw
-    from gadgets.mrd.limits import check_memory, machine_memory
+    from gadgets.mrd.limits import check_memory
     from gadgets.simulate.scans import CASES
     from gadgets.simulate.subject import echo_train
+    from recon.backends.memory import machine_memory
 
     if case not in CASES:
         raise click.BadParameter(f"use one of {', '.join(CASES)}", param_hint="CASE")

@@ -177,9 +177,7 @@ class Assembler:
         planes, valid = np.arange(length) - length // 2 + full // 2, narrow_valid(kspace.valid, length)
         if self.mirrored and length % 2 == 0:
             planes += 1  # so that the planes kept are the right ones once mirrored
-        data = np.empty((*kspace.data.shape[:2], length), "c8")
-        for rows in kspace.chunks():
-            data[rows] = narrow_readout(kspace.data[rows], planes, valid[rows] if len(valid) > 1 else valid)
+        data = narrow_readout(kspace.data, planes, valid)
         if self.mirrored and length % 2 == 0:
             data *= np.exp(-2j * np.pi * (np.arange(length) - length // 2) / length).astype("c8")
         narrow = replace(kspace, data=data, valid=compact(valid), shape=(*kspace.shape[:2], length, *kspace.grid[1:]))

@@ -1,8 +1,6 @@
 """Limits that are checked before anything is allocated. docs/raw-data.md lists them."""
 
 import math
-import os
-from pathlib import Path
 
 from recon.errors import InputError
 
@@ -11,18 +9,6 @@ READOUT_SAMPLES = 16384
 VOXELS = 1024**3 // 2
 CHANNELS = 256
 TEXT_BYTES = 16 << 20  # a header, chain or attribute string
-UNKNOWN_MEMORY = 1 << 50  # where the system does not say, as on Windows, only memory_limit_gib limits a scan
-
-
-def machine_memory() -> int:
-    """Bytes of memory, or the container's share of them."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = UNKNOWN_MEMORY
-    share = Path("/sys/fs/cgroup/memory.max")
-    text = share.read_text().strip() if share.exists() else ""
-    return min(total, int(text)) if text.isdigit() else total
 
 
 def check_matrix(name: str, matrix: tuple[int, int, int]) -> None:

@@ -13,7 +13,6 @@ from pathlib import Path
 
 from gadgets.intake.noise import NoiseScan
 from gadgets.mrd.header import Header
-from gadgets.mrd.limits import machine_memory
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import decode_text
@@ -30,6 +29,7 @@ from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings, canonical_name, parse_settings
 from gadgets.version import VERSION
+from recon.backends.memory import machine_memory
 from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")

@@ -20,13 +20,14 @@ from gadgets.intake.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.shots import BLURRING_TURNS
 from gadgets.intake.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
-from gadgets.mrd.limits import check_memory, machine_memory
+from gadgets.mrd.limits import check_memory
 from gadgets.mrd.readouts import Readout, Run
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Origin
 from gadgets.pipeline.plans import candidates, make_plan
 from gadgets.settings import Settings
 from recon.backends.choice import gpu_expected
+from recon.backends.memory import machine_memory
 from recon.coils.calibration import Measurement
 from recon.coils.region import NO_CALIBRATION, has_calibration
 from recon.encodings.kspace import KSpace

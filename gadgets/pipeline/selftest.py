@@ -14,13 +14,13 @@ import numpy as np
 
 from gadgets.applications import installed
 from gadgets.mrd.header import Header
-from gadgets.mrd.limits import UNKNOWN_MEMORY, machine_memory
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
 from gadgets.simulate.scans import Simulation
 from gadgets.version import VERSION
 from recon.backends import choice, comparison
 from recon.backends.cuda import backend as cuda
+from recon.backends.memory import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
 from recon.errors import DeviceError
 

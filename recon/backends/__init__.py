@@ -84,7 +84,7 @@ def move(array: Array, backend: Backend) -> Array:
 
 def batches(backend: Backend, count: int, values_each: int, values: int = 100_000) -> list[slice]:
     """Cut work into pieces for `Backend.map`: a cache-full each on the CPU, and one in all on a GPU."""
-    step = max(1, values // values_each) if backend.name == "cpu" else count
+    step = max(1, values // values_each) if backend.name == "cpu" else max(count, 1)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, centred_fft, move, to_host
+from recon.backends import Array, Backend, backend_of, batches, centred_fft, move, to_host
 from recon.errors import InputError
 
 CHUNK_BYTES = 32 << 20
@@ -56,10 +56,10 @@ class KSpace:
     def to(self, backend: Backend) -> "KSpace":
         return replace(self, data=move(self.data, backend))
 
-    def chunks(self, count: int | None = None) -> list[slice]:
-        """Runs of lines small enough to copy freely, out of `count` or else all."""
+    def chunks(self) -> list[slice]:
+        """Runs of lines small enough to copy freely."""
         step = max(1, CHUNK_BYTES // (8 * self.coils * self.grid[0]))
-        return [slice(start, start + step) for start in range(0, len(self.lines) if count is None else count, step)]
+        return [slice(start, start + step) for start in range(0, len(self.lines), step)]
 
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return self.valid[rows if len(self.valid) > 1 else np.zeros(len(rows), int)]
@@ -106,10 +106,13 @@ class KSpace:
         nearest = np.rint((np.arange(length)[kept] - length // 2) * nx / length).astype(int) + nx // 2
         valid = self.valid_of(rows)[:, np.clip(nearest, 0, nx - 1)]
         data = xp.empty((len(rows), self.coils, len(nearest)), "c8")
-        for part in self.chunks(len(rows)):
+
+        def pad(part: slice) -> None:
             profiles = xp.zeros((len(rows[part]), self.coils, length), "c8")
             profiles[..., inside] = centred_fft(self.data[xp.asarray(rows[part])], [-1], inverse=True)
             data[part] = centred_fft(profiles, [-1])[..., kept] * xp.asarray(valid[part, None].astype("f4"))
+
+        backend_of(data).map(pad, batches(backend_of(data), len(rows), self.coils * length))
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
         nz, ny = (span.stop - span.start for span in box[1:])
         return KSpace(data, lines, compact(valid), (*self.shape[:2], len(nearest), nz, ny))
@@ -130,11 +133,8 @@ class KSpace:
 
     def slab(self, planes: np.ndarray) -> "KSpace":
         """The k-space of some consecutive image planes along the readout."""
-        xp = backend_of(self.data).xp
         valid = narrow_valid(self.valid, len(planes))
-        data = xp.empty((len(self.lines), self.coils, len(planes)), "c8")
-        for rows in self.chunks():
-            data[rows] = narrow_readout(self.data[rows], planes, valid[rows] if len(valid) > 1 else valid)
+        data = narrow_readout(self.data, planes, valid)
         return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
 
 
@@ -154,9 +154,18 @@ def compact(valid: np.ndarray) -> np.ndarray:
 
 def narrow_readout(data: Array, planes: np.ndarray, valid: np.ndarray) -> Array:
     """Keep some image planes of (line, coil, x) k-space, and only the `valid` samples of the result."""
-    xp = backend_of(data).xp
-    narrow = centred_fft(xp.take(centred_fft(data, [-1], inverse=True), xp.asarray(planes), axis=-1), [-1])
-    return narrow if valid.all() else narrow * xp.asarray(valid[:, None].astype("f4"))
+    backend = backend_of(data)
+    xp, narrow = backend.xp, backend.xp.empty((*data.shape[:2], len(planes)), "c8")
+
+    def fill(rows: slice) -> None:
+        narrow[rows] = centred_fft(
+            xp.take(centred_fft(data[rows], [-1], inverse=True), xp.asarray(planes), axis=-1), [-1]
+        )
+        if not (kept := valid[rows] if len(valid) > 1 else valid).all():
+            narrow[rows] *= xp.asarray(kept[:, None].astype("f4"))
+
+    backend.map(fill, batches(backend, len(data), data[0].size))
+    return narrow
 
 
 def narrow_valid(valid: np.ndarray, length: int) -> np.ndarray:
