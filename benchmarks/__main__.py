@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import comparisons, launches, peers, scaling, server
+from benchmarks import comparisons, launches, peers, release, scaling, server
 from benchmarks.measure import Bench, describe_machine
 
 SUITES = {
@@ -16,14 +16,15 @@ SUITES = {
     "flow": comparisons.flow,
     "radial": comparisons.radial,
     "stack_of_stars": comparisons.stack_of_stars,
+    "release": release.release,
     "iteration": scaling.iteration,
     "cores": scaling.cores,
     "growth": scaling.growth,
     "launches": launches.launches,
     "server": server.server,
-    "large_liver": scaling.large_liver,
-    "large_stars": scaling.large_stars,
-    "large_flow": scaling.large_flow,
+    "large_liver": release.large_liver,
+    "large_stars": release.large_stars,
+    "large_flow": release.large_flow,
 }
 
 

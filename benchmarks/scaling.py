@@ -1,22 +1,18 @@
 """How phasecycle's cost compares with its FFTs, and how it grows with cores and data."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from benchmarks.comparisons import PLANE
-from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, median_time, run
+from benchmarks.measure import Bench, Measured, Rows, in_turns, measure, median_time
 from benchmarks.scans import Scan, chosen_scan, simulated
 from gadgets.intake.sources import open_raw
-from gadgets.mrd.files import read_images
 from gadgets.pipeline.selftest import warm_up
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import parse_settings
-from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, Simulation
-from gadgets.simulate.subject import echo_train
 from recon.backends import get_backend, to_host
 from recon.encodings.kspace import KSpace
 
@@ -89,27 +85,3 @@ def growth(bench: Bench) -> Rows:
             "GiB before": small.peak_gib,
             "memory ratio": large.peak_gib / small.peak_gib,
         }
-
-
-def _large(bench: Bench, simulation: Simulation, roles: list[str]) -> Rows:
-    start, scan, output = time.monotonic(), simulated(bench, simulation), bench.folder / "images.h5"
-    row = {"file, GB": scan.path.stat().st_size / 1e9, "simulating, s": time.monotonic() - start}
-    words = PHASECYCLE, "recon", scan.path, "-o", output, "--set", f"device={bench.device}"
-    measured = measure(partial(run, *words), warm_up, budget_s=0)
-    images = {role: volume_of(read_images(output), role) for role in roles}
-    yield row | {"phasecycle recon, s": measured.seconds, "peak GiB": measured.peak_gib} | scan.scorer(images)
-
-
-def large_liver(bench: Bench) -> Rows:
-    scan = Simulation("water_fat", (64, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
-    return _large(bench, scan, ["fat_fraction"])
-
-
-def large_stars(bench: Bench) -> Rows:
-    scan = Simulation("water_fat", (48, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)
-    return _large(bench, scan, ["fat_fraction"])
-
-
-def large_flow(bench: Bench) -> Rows:
-    scan = replace(CASES["flow_4d"], shape=(140, 160, 192), frames=20)
-    return _large(bench, scan, ["velocity_read", "velocity_phase", "velocity_slice"])

@@ -20,8 +20,8 @@ Address = tuple[str, int]
 
 
 @contextmanager
-def _serving(bench: Bench) -> Iterator[tuple[Address, int]]:
-    log, words = bench.folder / "server.log", [PHASECYCLE, "serve", "--port", "0", "--set", f"device={bench.device}"]
+def serving(bench: Bench, command: str = PHASECYCLE) -> Iterator[tuple[Address, int]]:
+    log, words = bench.folder / "server.log", [command, "serve", "--port", "0", "--set", f"device={bench.device}"]
     with log.open("w") as file, subprocess.Popen(words, stderr=file) as process:
         try:
             while not (listening := re.search(r"port (\d+)", log.read_text())):
@@ -33,7 +33,7 @@ def _serving(bench: Bench) -> Iterator[tuple[Address, int]]:
             process.kill()
 
 
-def _delay(address: Address, scan: Simulation, readouts: Iterable[Readout]) -> float:
+def delay(address: Address, scan: Simulation, readouts: Iterable[Readout]) -> float:
     """Seconds from the last readout to the last image."""
     sent = []
 
@@ -64,16 +64,16 @@ def _intake_mb_s(address: Address, scan: Simulation) -> float:
 
 
 def server(bench: Bench) -> Rows:
-    with _serving(bench) as (address, process):
+    with serving(bench) as (address, process):
         small = CASES["partial_fourier"]
         readouts = list(small.readouts())
         for number in range(1, 101):
-            _delay(address, small, readouts)
+            delay(address, small, readouts)
             if number in (10, 50, 100):
                 time.sleep(0.5)
                 yield {"measure": f"memory after {number} scans, MiB", "value": 1024 * memory_gib("VmRSS", process)}
-        delay = _delay(address, SLICES, client.paced(list(SLICES.readouts()), SLICES.tr_ms))
-        yield {"measure": "last image of 20 paced slices after the last readout, s", "value": delay}
+        seconds = delay(address, SLICES, client.paced(list(SLICES.readouts()), SLICES.tr_ms))
+        yield {"measure": "last image of 20 paced slices after the last readout, s", "value": seconds}
         volume = Simulation(shape=(64, 192, 256), coils=32, acceleration=3)
         yield {"measure": "intake of a 32-channel volume, MB/s", "value": _intake_mb_s(address, volume)}
         slices = replace(SLICES, coils=32, slices=8)
