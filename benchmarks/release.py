@@ -107,9 +107,7 @@ def release(bench: Bench) -> Rows:
     yield compare("a paced volume, from last readout to last image", partial(_paced, bench))
 
 
-def large(
-    bench: Bench, simulation: Simulation, beside_release: bool, score: Callable[[Scan], dict[str, float]]
-) -> Rows:
+def _large(bench: Bench, simulation: Simulation, roles: list[str], beside_release: bool = True) -> Rows:
     """One run of each, since they take long."""
     scan, seconds = simulated(bench, simulation), []
     for name, command in (

@@ -71,5 +71,6 @@ def _helper() -> subprocess.Popen[bytes] | None:
         )
     except OSError:
         return None
-    atexit.register(lambda: (helper.kill(), helper.wait()))
+    atexit.register(helper.wait)
+    atexit.register(helper.kill)  # the last to be registered runs first
     return helper
