@@ -10,7 +10,7 @@ from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, gat
 from gadgets.intake.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
 from gadgets.intake.selection import check_one_measurement, scan_readouts
 from gadgets.intake.settings import IntakeSettings
-from gadgets.intake.shots import fat_blur, gather, read_paths, with_room
+from gadgets.intake.shots import fat_blur, gather, plausible_space, read_paths, with_room
 from gadgets.intake.signal import Peak, Signal
 from gadgets.intake.space import Pose, Space, has_placeholder_limits, read_space, read_spaces
 from gadgets.intake.unsupported import check_header
@@ -57,6 +57,8 @@ class Assembler:
         check_header(header)
         self.encoded, self.recon = read_spaces(header, settings)
         self.is_radial_or_spiral = header.trajectory != "cartesian"
+        if self.is_radial_or_spiral and not settings.encoded_matrix:
+            self.encoded = plausible_space(self.encoded, self.recon)
         self.vendor = vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
 
@@ -101,33 +103,41 @@ class Assembler:
         """Repeated shots stay apart, since the density weights average them."""
         heads, settings, encoded, recon = scan.heads, self.settings, self.encoded, self.recon
         paths = read_paths(lines, scan.numbers, heads, scan.flipped, self.header, (encoded, recon), settings)
-        # A header's encoded space counts the oversampling of the readout, and at times the spokes.
-        nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(recon.fov_mm, encoded.voxel_mm, strict=True))
-        z = np.zeros(len(heads), int)
-        if paths.points.shape[2] == 2:
-            centre = settings.center_partition
-            z, nz = place_lines(heads, 2, encoded.matrix[1], self.header, self.vendor, centre, scan.peak, 0)
-        check_matrix("encoded", (nx, nz, ny))
-        depth = recon.fov_mm[1] if nz == 1 else nz * encoded.voxel_mm[1] if not z.any() else encoded.fov_mm[1]
+        space, z = self._place_shots(scan, is_stack=paths.points.shape[2] == 2)
         if not settings.average_duplicates:
-            check_one_measurement(heads, depth)
+            check_one_measurement(heads, space.fov_mm[1])
         (pairs, encode), frames = _encodes(heads), self._frames(heads, is_reference=False)
         places = np.column_stack([encode, frames.of_readout, z, paths.of_readout])
         if frames.exact is None and not settings.average_duplicates:
             counted = np.column_stack([places, heads["idx"]["kspace_encode_step_1"]])
             _drop_duplicates(heads, np.unique(counted, axis=0, return_inverse=True)[1].ravel(), check=True)
+
         points = paths.points[..., [0, 2, 1] if paths.points.shape[2] == 3 else [0, 1]]
-        if self.mirrored:
-            points, places[:, 2] = -points, (2 * (nz // 2) - z) % nz * z.any()
-        data = gather(lines, release, scan.numbers, int(heads["active_channels"][0]), points.shape[1])
-        shots = Shots(data, places, points, paths.valid, (len(pairs), len(frames.numbers), nx, nz, ny))
-        shots, space = with_room(shots, (encoded.voxel_mm[0], depth / nz, encoded.voxel_mm[2]), encoded)
-        check_memory(
-            data.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, recon.matrix), self.memory_limit
-        )
+        coils = int(heads["active_channels"][0])
+        check_memory(8.0 * len(heads) * coils * points.shape[1], self.memory_limit)
+        data = gather(lines, release, scan.numbers, coils, points.shape[1])
+        shape = len(pairs), len(frames.numbers), *space.matrix
+        shots = Shots(data, places, -points if self.mirrored else points, paths.valid, shape)
+        shots, space = with_room(shots, space.voxel_mm, encoded)
+        needed = data.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, recon.matrix)
+        check_memory(needed, self.memory_limit)
+
         part = _assembled(shots, space, scan, frames, averages=1.0)
         field_t = getattr(settings, "field_strength_t", None) or for_label(lambda: self.header.field_t) or 0.0
         return replace(part, fat_turns=fat_blur(shots, float(part.head["sample_time_us"]), field_t))
+
+    def _place_shots(self, scan: _Selected, is_stack: bool) -> tuple[Space, np.ndarray]:
+        """Encoded voxels over the recon field of view, and each readout's partition. A slice is a stack of one."""
+        voxel_x, voxel_z, voxel_y = self.encoded.voxel_mm
+        nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(self.recon.fov_mm, self.encoded.voxel_mm, strict=True))
+        z, depth = np.zeros(len(scan.heads), int), nz * voxel_z
+        if is_stack:
+            partitions, centre = self.encoded.matrix[1], self.settings.center_partition
+            z, nz = place_lines(scan.heads, 2, partitions, self.header, self.vendor, centre, scan.peak, 0)
+            z = (2 * (nz // 2) - z) % nz if self.mirrored else z
+            depth = (self.encoded if nz > 1 else self.recon).fov_mm[1]
+        check_matrix("encoded", (nx, nz, ny))
+        return Space((nx, nz, ny), (nx * voxel_x, depth, ny * voxel_y)), z
 
     def _select(self, lines: Lines, is_reference: bool) -> _Selected:
         heads, signal = lines.heads(), Signal.of(lines)

@@ -11,14 +11,30 @@ from gadgets.intake.space import Space
 from gadgets.intake.trajectories import Paths, counted_spokes, reversed_paths, stored_paths, with_reversals
 from gadgets.mrd.header import Header
 from recon.encodings.shots import Shots
-from recon.errors import InputError
+from recon.errors import InputError, warn
 
+FINEST_ENCODING = 1.4  # times the recon resolution; no scan is acquired much finer than it is shown
 GROWTH_STEP = 1 / 8  # of the field of view; coarse, so that neighbouring slices mostly share a grid
 FAINTEST_SHADOW = 0.04  # of a projection's top; fainter tissue outside the grid leaves no visible streak
 BETWEEN_SPOKES = 1.06  # the object may reach further in a direction that no probed spoke has
 PROBED_SPOKES, PROBED_SAMPLES = 64, 256
 FAT_HZ_PER_TESLA = 3.4 * 42.58
 BLURRING_TURNS = 0.5  # of fat against water along a readout: a blur of one voxel
+
+
+def plausible_space(encoded: Space, recon: Space) -> Space:
+    """The encoded space, unless its matrix counts the samples or the shots: that would shrink or stretch the image."""
+    (x, _, y), (recon_x, _, recon_y) = encoded.voxel_mm, recon.voxel_mm
+    true_x = recon_x if x < recon_x / FINEST_ENCODING else x
+    true_y = true_x * recon_y / recon_x
+    if true_x == x and math.isclose(true_y, y, rel_tol=0.02):
+        return encoded
+    warn(
+        f"The encoded space ({encoded}) does not suit the recon space, so the trajectories are taken to resolve "
+        f"{true_x:.3g} x {true_y:.3g} mm; encoded_matrix overrides it."
+    )
+    nx, ny = (max(round(fov / voxel), 1) for fov, voxel in ((encoded.fov_mm[0], true_x), (encoded.fov_mm[2], true_y)))
+    return Space((nx, encoded.matrix[1], ny), (nx * true_x, encoded.fov_mm[1], ny * true_y))
 
 
 def read_paths(

@@ -47,6 +47,13 @@ def test_an_encoded_space_that_counts_the_oversampling(cells):
     assert decibels(wide.storing(lambda path: cells * path).reconstruct().volume(), TRUTH) > 40
 
 
+@pytest.mark.parametrize(("matrix", "fov"), [((1, 34, 80), (5, 80, 160)), ((1, 34, 80), (5, 80, 80))])
+def test_an_encoded_matrix_that_counts_spokes_and_samples_does_not_distort(matrix, fov):
+    images = RADIAL.edited("<encodedSpace>.*</encodedSpace>", space("encodedSpace", matrix, fov)).reconstruct()
+    assert decibels(images.volume(), TRUTH) > 40
+    assert "resolve 2 x 2 mm" in images.warnings
+
+
 @pytest.mark.parametrize(
     ("scan", "settings", "cause"),
     [
