@@ -15,7 +15,6 @@ import pydicom
 import pytest
 from pynetdicom import AE, StoragePresentationContexts, evt
 
-from gadgets.mrd import limits
 from gadgets.mrd.header import Header
 from gadgets.online.chains import shipped_chains
 from gadgets.outputs.dicom.pacs import Pacs, StoreError
@@ -234,7 +233,7 @@ def test_only_a_short_piece_of_a_bad_value_is_quoted(name):
 
 
 def test_files_need_no_sysconf(monkeypatch):
-    monkeypatch.delattr(limits.os, "sysconf")
+    monkeypatch.delattr("os.sysconf")
     assert len(PLAIN.reconstruct()) == 2
 
 
