@@ -38,7 +38,7 @@ class Pattern:
 
         This is Pipe and Menon's iteration, with two samples counted as one as far as they see the same of the image.
         """
-        plan, voxels = fourier_plan(self.points, self.padded, centred=False), math.prod(self.grid)
+        plan, voxels = fourier_plan(self.points, self.padded, centred=False), np.float32(math.prod(self.grid))
         weights, overlap = np.ones(len(self.points), "f4"), self._overlap / voxels
         for _ in range(DENSITY_ITERATIONS):
             crowding = plan.execute_adjoint(plan.execute(weights.astype("c8")) * overlap).real

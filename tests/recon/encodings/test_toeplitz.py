@@ -9,6 +9,7 @@ from recon.arrays import measure
 from recon.checks import judge_fit, measure_fit
 from recon.encodings.base import stack_slices
 from recon.encodings.delays import correct_delays
+from recon.encodings.pattern import Pattern
 from recon.encodings.toeplitz import encode_shots
 from recon.errors import collect_warnings
 from tests.support.arrays import blobs, coils, gaussian, relative_error, with_phase
@@ -106,3 +107,9 @@ def test_gradient_delays_are_found(coord, delays):
     true = shots_of(samples, late(coord, delays).clip(-shape[0] / 2, shape[0] / 2), shape)
     assert abs(found.paths - true.paths)[:, 8:-8].max() * shape[0] < 0.03
     assert len(warnings) == any(delays)
+
+
+def test_a_large_grid_stays_in_single_precision():
+    """NumPy 1 widens an array that is divided by a whole number from 2 ** 16 on."""
+    pattern = Pattern(spokes(3, (256, 256)).reshape(-1, 2) / 256, (256, 256))
+    assert pattern.kernel.dtype == pattern.weights.dtype == "f4"
