@@ -17,6 +17,7 @@ from recon.options import Options
 MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
 MOST_ROWS = 8000
 MOST_NODES = 24  # along an axis of the coarse grid
+NODES_PER_KERNEL_SAMPLE = 5
 KERNEL_WIDTH = 5
 GHOST_DIRECTIONS = 30  # about how many singular vectors share the ghosts of a few vessels, and their noise
 FOLDED_SHARE = 4e-4  # of the power. Simulated folds put 8e-4 or more in the second set, other scans 2e-4 at most
@@ -80,7 +81,9 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     if coils == 1:
         return CoilMaps(xp.ones((1, 1, 1, 1, 1), "c8"), xp.ones((1, 1, 1, 1), "f4"), grid)
     kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
-    nodes = [1 if k == 1 else min(n, MOST_NODES) for n, k in zip(grid, kernel, strict=True)]
+    # A volume's kernel is narrower, so its maps vary more slowly, and its nodes cost far more.
+    most = min(NODES_PER_KERNEL_SAMPLE * max(kernel), MOST_NODES) if min(kernel) > 2 else MOST_NODES
+    nodes = [1 if k == 1 else min(n, most) for n, k in zip(grid, kernel, strict=True)]
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
     places = [place / stretch for place, stretch in zip(places, region.stretch, strict=True)]
     operator = _image_operator(_signal_projector(calibration, kernel, noise, region.ghost_share), kernel, places)
