@@ -1,6 +1,8 @@
 """This checkout beside an earlier release, which is installed from git history. The two take turns."""
 
+import atexit
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -39,21 +41,22 @@ print(min(times[1:]))
 
 
 @cache
-def _installed() -> tuple[Any, str]:
-    """The release's folder and its command, with this environment's NumPy, SciPy and Numba."""
-    folder = tempfile.TemporaryDirectory()
-    programs = Path(folder.name) / "bin"
-    run(sys.executable, "-m", "venv", folder.name)
+def _installed() -> str:
+    """The release's command, with this environment's NumPy, SciPy and Numba."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    programs = Path(folder) / "bin"
+    run(sys.executable, "-m", "venv", folder)
     alike = (f"{name}=={version(name)}" for name in ("numpy", "scipy", "numba", "h5py"))
     run(programs / "pip", "install", f"git+{Path(__file__).parents[1].as_uri()}@{RELEASE}", *alike)
     run(programs / "phasecycle", "doctor")  # compiles its kernels
-    return folder, str(programs / "phasecycle")
+    return str(programs / "phasecycle")
 
 
 def commands() -> list[str]:
     """The release's, and ours."""
     run(PHASECYCLE, "doctor")
-    return [_installed()[1], PHASECYCLE]
+    return [_installed(), PHASECYCLE]
 
 
 def recon_words(bench: Bench, scan: Scan) -> list[str]:
