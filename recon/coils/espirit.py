@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, batches, move
+from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
 from recon.coils.map_phase import smooth_phase
 from recon.coils.region import CalibrationData
 from recon.errors import warn
@@ -80,13 +80,24 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     xp = backend.xp
     if coils == 1:
         return CoilMaps(xp.ones((1, 1, 1, 1, 1), "c8"), xp.ones((1, 1, 1, 1), "f4"), grid)
-    kernel = _kernel_shape(calibration.shape[2:], coils, options.espirit_kernel)
+    parts = [calibration]
+    if region.by_planes:
+        planes = centred_fft(calibration, [3], inverse=True)
+        parts = [planes[:, :, :, z : z + 1] for z in range(grid[1])]
+    kernel = _kernel_shape(parts[0].shape[2:], coils, options.espirit_kernel)
     # A volume's kernel is narrower, so its maps vary more slowly, and its nodes cost far more.
     most = min(NODES_PER_KERNEL_SAMPLE * max(kernel), MOST_NODES) if min(kernel) > 2 else MOST_NODES
     nodes = [1 if k == 1 else min(n, most) for n, k in zip(grid, kernel, strict=True)]
+    nodes[1] *= len(parts)
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
     places = [place / stretch for place, stretch in zip(places, region.stretch, strict=True)]
-    operator = _image_operator(_signal_projector(calibration, kernel, noise, region.ghost_share), kernel, places)
+    operators = [
+        _image_operator(
+            _signal_projector(part, kernel, noise, region.ghost_share), kernel, [places[0], depths, places[2]]
+        )
+        for part, depths in zip(parts, np.split(places[1], len(parts)), strict=True)
+    ]
+    operator = xp.concatenate([one.reshape(nodes[0], -1) for one in operators], axis=1).reshape(-1, coils, coils)
     pieces = backend.map(
         xp.linalg.eigh,
         [operator[i : i + 288] for i in range(0, len(operator), 288)] if backend.name == "cpu" else [operator],

@@ -18,6 +18,7 @@ GRIDDED = 32  # cells across: a margin around the calibration region, whose own 
 COVERED = 0.5  # a cell with less lies between shots that are over 1.2 cells apart
 MOST_ENCODES = 4  # later echoes add little but time
 ITERATIONS = 8
+THINNEST_VOLUME = 8  # partitions
 
 
 class Gridded(NamedTuple):
@@ -61,8 +62,9 @@ def gridded_calibration(shots: Shots) -> CalibrationData:
             "acquire more spokes or arms for each echo or set, and the central partitions of a stack."
         )
     x, z, y = (_stretched(*axis) for axis in zip(box, grid, padded, strict=True))
+    is_thin = 1 < shots.partitions == z.stop - z.start < THINNEST_VOLUME
     stretch = tuple(m / n for n, m in zip(grid, padded, strict=True))
-    return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, may_fold=False)
+    return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, may_fold=False, by_planes=is_thin)
 
 
 def _stretched(span: slice, length: int, padded: int) -> slice:

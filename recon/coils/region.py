@@ -29,6 +29,7 @@ class CalibrationData(NamedTuple):
     stretch: tuple[float, ...]  # their field of view along each axis, over the image's
     ghost_share: float  # of their power, put there by motion between frames that measured different lines
     may_fold: bool = True  # spokes and spirals turn what lies outside into streaks instead
+    by_planes: bool = False  # for a whole stack so thin that a kernel along z would wrap from face to face
 
 
 def dense_box(sampled: np.ndarray) -> Box | None:

@@ -5,8 +5,9 @@ import pytest
 import sigpy.mri
 
 import recon
+from gadgets.simulate.phantoms import coil_maps
 from tests.support.arrays import blobs, coils, contained, decibels, dixon_phantom, with_phase
-from tests.support.shots import arms, late, samples_of, spokes, stacked
+from tests.support.shots import arms, fourier_sum, late, samples_of, spokes, stacked
 
 PLANE = 45, 48
 SCANS = {
@@ -78,3 +79,10 @@ def test_coordinates_in_cycles_per_voxel_and_too_few_spokes_are_refused():
         recon.partial_fourier(samples_of(truth, coord), coord=coord / PLANE)
     with pytest.raises(recon.InputError, match="more spokes"):
         recon.partial_fourier(samples_of(truth, coord[:2]), coord=coord[:2], shape=PLANE)
+
+
+@pytest.mark.parametrize("partitions", [2, 4, 6])
+def test_a_thin_stack_under_coils_that_change_from_plane_to_plane(partitions):
+    truth, coord = blobs((partitions, 32, 32)), stacked(spokes(24, (32, 32)), partitions)
+    samples = fourier_sum(with_phase(truth) * coil_maps(truth.shape, 8), coord)
+    assert decibels(recon.partial_fourier(samples, coord=coord, shape=truth.shape).magnitude, truth) > 36
