@@ -12,7 +12,7 @@ from benchmarks import peers, shot_peers
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
 from gadgets.pipeline.jobs import Job, Outcome
-from gadgets.pipeline.selftest import warm_up
+from gadgets.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
 from recon.applications.flow.schemes import DIRECTIONS, FlowOptions, Scheme
 from recon.backends import centred_fft

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import Bench
-from gadgets.intake.sources import open_raw
+from gadgets.intake.files.sources import open_raw
 from gadgets.mrd.files import write_raw
 from gadgets.mrd.readouts import NOISE, route_of
 from gadgets.pipeline.jobs import Job

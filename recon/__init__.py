@@ -4,12 +4,14 @@ from recon.api import espirit, flow, make_encoding, partial_fourier, water_fat
 from recon.applications.field_map import field_map
 from recon.applications.flow.figures import flow_figures
 from recon.errors import InputError
+from recon.models.base import Model, Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
+from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
-from recon.solver import Model, Prior, Variable, solve
+from recon.solver import solve
 
 __all__ = [
     "DivergenceFreePrior",

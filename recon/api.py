@@ -24,8 +24,8 @@ from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
 from recon.options import Options
+from recon.priors import Prior
 from recon.problem import encode_one
-from recon.solver import Prior
 
 
 @on_own_device

@@ -12,9 +12,10 @@ from scipy import fft
 
 from recon.backends.threads import idle_cores
 from recon.encodings.base import Encoding
+from recon.models.base import Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
-from recon.solver import Prior, Variable
+from recon.priors import Prior
 
 ROUNDS, INNER_STEPS, WRAP_PATTERNS = 100, 10, 16
 HALVE_AFTER = (10, 30, 70)

@@ -5,18 +5,17 @@ voxel, and applies its priors with the phase wraps in a new place.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from recon.backends import Array, Backend, batches
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.operator import Linop, OperatorTerm
 from recon.errors import InputError, doubt
+from recon.models.base import Model, Variable
 from recon.options import Options
-
-Prior = Callable[[float, Array], Array]  # prior(threshold, values); it may work in place
 
 MOST_ITERATIONS = 300
 MOST_RESTORING_STEPS = 6
@@ -36,37 +35,7 @@ STEADY = Pace(8, 0.8)
 BRISK = Pace(4, 0.7)  # incoherent aliases clear within a few iterations
 
 
-@dataclass
-class Variable:
-    """Some of a model's unknowns, with their prior."""
-
-    values: Array  # float32 and contiguous; updated in place
-    prior: Prior
-    threshold: float
-    cyclic: bool = False  # adding 2 pi changes no image, so phase cycling applies
-
-    def shrink(self, step: float) -> None:
-        """Apply the prior at `step` times the threshold."""
-        if self.threshold == 0:
-            return
-        shaped = self.values.reshape(getattr(self.prior, "shape", self.values.shape))  # a SigPy Prox checks it
-        result = self.prior(self.threshold * step, shaped)
-        if result is not shaped:
-            shaped[...] = result
-
-
 DataTerm = Encoding | OperatorTerm
-
-
-class Model(Protocol):
-    @property
-    def variables(self) -> Sequence[Variable]: ...
-
-    def render(self, images: Array) -> None:
-        """Write the complex (encode, set, frame, x, z, y) images of the current unknowns."""
-
-    def follow(self, images: Array) -> None:
-        """Move the unknowns towards these images, voxel by voxel."""
 
 
 @dataclass

@@ -6,11 +6,10 @@ from functools import partial
 from typing import Any, ClassVar
 
 from gadgets.intake.assembly import Assembled
-from gadgets.intake.vendors import vendor_of
+from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta
 from gadgets.mrd.roles import Role
-from gadgets.simulate.subject import Subject
 from recon.backends import Array, Backend
 from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
@@ -117,10 +116,6 @@ class Application:
         raise NotImplementedError
 
     # The rest is for phasecycle's own applications, and may change.
-
-    subject: ClassVar[type[Subject]] = Subject  # what `phasecycle simulate` scans
-    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {}  # fields of `Simulation`, by the name of the case
-    self_test: ClassVar[dict[str, Any] | None] = None  # those of a small scan that loads its kernels
 
     def physics(self, scan: Scan) -> Physics:
         """A `ModelMismatchError` lets `auto` go on to the next application."""

@@ -8,39 +8,12 @@ import numpy as np
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.roles import FIELD_MAP, MAGNITUDE, PHASE, R2STAR, Role
-from gadgets.simulate import phantoms
-from gadgets.simulate.subject import Subject, Volumes, rms_error, tissue_of
 from recon.applications.field_map import plan_water_echoes, reconstruct_field_map
-from recon.applications.water_fat.spectrum import MHZ_PER_TESLA, separates_fat
+from recon.applications.water_fat.spectrum import separates_fat
 from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
 from recon.errors import ImplausibleError, ModelMismatchError
 from recon.models.echoes import EchoOptions
-
-
-class LeanBody(Subject):
-    shown = None
-
-    @property
-    def _field_hz(self) -> np.ndarray:
-        """At 3 T and the usual echo times, it wraps twice across the body."""
-        return 2.2 * phantoms.field_ppm(self.scan.shape) * MHZ_PER_TESLA * self.scan.field_t
-
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
-        evolution = (2j * np.pi * self._field_hz - self.body.r2star) * self.scan.te_ms[echo] / 1e3
-        return np.asarray(super().image(frame, encode, echo) * np.exp(evolution))
-
-    def truth(self, shading: np.ndarray | float) -> Volumes:
-        """The magnitude is the first echo's."""
-        maps = {
-            "magnitude": abs(self.image(0, 0, 0)) * shading,
-            "field_map": self._field_hz,
-            "r2star": self.body.r2star,
-        }
-        return {role: values[None].astype("f4") for role, values in maps.items()}
-
-    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
-        return {"rmse_hz": rms_error(images, truth, "field_map", tissue_of(truth))}
 
 
 class FieldMap(Application):
@@ -52,9 +25,6 @@ class FieldMap(Application):
     }
     options = EchoOptions
     slices_together = True  # so that they are unwrapped alike
-    subject = LeanBody
-    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {"field_map": {"te_ms": (4.92, 7.38), "field_t": 2.89}}
-    self_test: ClassVar[dict[str, Any]] = {"shape": (1, 48, 45), "te_ms": (2.4, 4.8, 7.2)}
 
     def applies(self, scan: Scan) -> bool:
         """Only where fat is in phase at every echo. Elsewhere it would pass for field and decay."""

@@ -2,21 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.assembly import Assembled
-from gadgets.intake.vendors import magnet_axes
+from gadgets.intake.protocol.vendors import magnet_axes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta, vector_text
 from gadgets.mrd.roles import MAGNITUDE, Role
-from gadgets.simulate import phantoms
-from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error
 from recon.applications.flow.reconstruction import reconstruct_flow
-from recon.applications.flow.schemes import ARRAY_AXIS, DIRECTIONS, SCHEMES, FlowOptions, Scheme
+from recon.applications.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, Scheme
 from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
 from recon.errors import InputError, ModelMismatchError, warn
@@ -33,52 +30,6 @@ class FlowSettings(FlowOptions, SignedOptions):
     maxwell_correction: bool = option(True, "Apply the header's Maxwell terms to two-set flow scans.")
 
 
-class BodyWithVessel(Subject):
-    shown = Shown("velocity_slice", "cm/s", (-130, 130))
-
-    @property
-    def _moments(self) -> np.ndarray:
-        """The schemes that are assumed by default, so the file needs no settings."""
-        return np.array(SCHEMES["simple" if self.scan.shape[0] > 1 else "slice"])
-
-    @property
-    def sets(self) -> int:
-        return len(self._moments)
-
-    @property
-    def parameters(self) -> dict[str, int]:
-        return {"VENC_0": self.scan.venc_cm_s}
-
-    @cached_property
-    def _vessel(self) -> phantoms.Vessel:
-        return phantoms.vessel(self.scan.shape, self.scan.voxel_mm)
-
-    def _magnitude(self) -> np.ndarray:
-        return np.asarray(self._vessel.lumen + (1 - self._vessel.lumen) * 0.5 * (self.body.water + self.body.fat))
-
-    def _velocity(self, frame: int) -> np.ndarray:
-        wave = phantoms.pulse(self.scan.frames).tolist()
-        swirl = 0.3 * wave[frame - self.scan.frames // 8] * self._vessel.swirl
-        return np.asarray(self.scan.peak_cm_s * (wave[frame] * self._vessel.along + swirl))
-
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
-        moments = (self._moments[encode] * np.pi / self.scan.venc_cm_s).astype("f4")
-        phase = 0.5 * phantoms.wrapping_phase(self.scan.shape) + np.tensordot(moments, self._velocity(frame), 1)
-        return np.asarray(self._magnitude() * np.exp(1j * phase))
-
-    def truth(self, shading: np.ndarray | float) -> Volumes:
-        velocity = np.stack([self._velocity(frame) for frame in range(self.scan.frames)], axis=1)
-        encoded = {f"velocity_{name}": velocity[i] for i, name in enumerate(DIRECTIONS) if self._moments[:, i].any()}
-        return {"magnitude": (self._magnitude() * shading)[None], **encoded, "lumen": self._vessel.lumen[None]}
-
-    def plain_result(self, images: np.ndarray) -> np.ndarray:
-        return np.asarray(np.angle((images[1] * images[0].conj()).sum(axis=0)) * self.scan.venc_cm_s / np.pi)
-
-    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
-        errors = [rms_error(images, truth, role, truth["lumen"][0] > 0.5) for role in truth if "velocity" in role]
-        return {"rmse_cm_s": float(np.linalg.norm(errors))}
-
-
 def _velocity(series: int, direction: str) -> Role:
     """The scale and the window are in units of the VENC: four times it fits in 12 bits."""
     names: dict[str, Any] = {"gadgetron": "FLOWMAP", "dicom_type": ("FLOW_ENCODED", "VELOCITY")}
@@ -92,12 +43,6 @@ class Flow(Application):
         "angiogram": Role(13, "angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
     }
     options = FlowSettings
-    subject = BodyWithVessel
-    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {
-        "flow": {"shape": (1, 128, 128), "acceleration": 4, "frames": 20, "noise": 0.02},
-        "flow_4d": {"shape": (40, 40, 48), "acceleration": 4, "frames": 8, "noise": 0.03, "oversampling": 1},
-    }
-    self_test: ClassVar[dict[str, Any]] = {"shape": (16, 18, 17), "frames": 4, "noise": 0.03}
 
     def applies(self, scan: Scan) -> bool:
         return scan.sets > 1

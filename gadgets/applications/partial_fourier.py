@@ -12,8 +12,6 @@ from recon.coils.calibration import Measurement
 
 class PartialFourier(Application):
     roles: ClassVar[Mapping[str, Role]] = {"magnitude": MAGNITUDE, "phase": PHASE}
-    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {"partial_fourier": {"fraction": 5 / 8}}
-    self_test: ClassVar[dict[str, Any]] = {"shape": (1, 48, 45), "fraction": 5 / 8}
 
     def applies(self, scan: Scan) -> bool:
         return True

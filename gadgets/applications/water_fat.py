@@ -8,12 +8,10 @@ import numpy as np
 
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.sequence import check_gradient_echoes
-from gadgets.intake.shots import BLURRING_TURNS
+from gadgets.intake.shots.grid import BLURRING_TURNS
 from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
-from gadgets.simulate import phantoms
-from gadgets.simulate.subject import Shown, Subject, Volumes, echo_train, rms_error, tissue_of
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
-from recon.applications.water_fat.spectrum import MHZ_PER_TESLA, SPECTRA, WaterFatOptions, plan_echoes
+from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
 from recon.errors import ImplausibleError, ModelMismatchError, doubt
@@ -23,39 +21,6 @@ from recon.options import option
 @dataclass(frozen=True, kw_only=True)
 class WaterFatSettings(WaterFatOptions):
     field_strength_t: float | None = option(None, "The field, instead of the header's.", span=(0.01, 25))
-
-
-class FattyBody(Subject):
-    shown = Shown("fat_fraction", "%", (0, 100))
-
-    @property
-    def _field_hz(self) -> np.ndarray:
-        return phantoms.field_ppm(self.scan.shape) * MHZ_PER_TESLA * self.scan.field_t
-
-    def _fat_signal(self, echo: int) -> complex:
-        ppm, amplitudes = SPECTRA["ismrm2012"]
-        time = self.scan.te_ms[echo] / 1e3
-        return complex(np.exp(2j * np.pi * time * np.array(ppm) * MHZ_PER_TESLA * self.scan.field_t) @ amplitudes)
-
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
-        (water, fat, rate), time = self.body, self.scan.te_ms[echo] / 1e3
-        exponent = 0.4j * phantoms.wrapping_phase(self.scan.shape) + (2j * np.pi * self._field_hz - rate) * time
-        return np.asarray((water + self._fat_signal(echo) * fat) * np.exp(exponent))
-
-    def truth(self, shading: np.ndarray | float) -> Volumes:
-        water, fat, rate = self.body
-        maps = {"water": water * shading, "fat": fat * shading, "fat_fraction": 100 * fat / (water + fat + 1e-9)}
-        maps |= {"field_map": self._field_hz, "r2star": rate}
-        return {role: values[None].astype("f4") for role, values in maps.items()}
-
-    def plain_result(self, images: np.ndarray) -> np.ndarray:
-        """With no field map."""
-        species = np.array([[1, self._fat_signal(echo)] for echo in range(len(images))])
-        water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(species), images, 1), axis=1)
-        return np.asarray(100 * fat / (water + fat))
-
-    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
-        return {"rmse_points": rms_error(images, truth, "fat_fraction", tissue_of(truth))}
 
 
 def _dixon(series: int, title: str, gadgetron: str, kind: str, **scale: Any) -> Role:
@@ -77,11 +42,6 @@ class WaterFat(Application):
     }
     options = WaterFatSettings
     slices_together = True  # neighbours guard each other against swaps
-    subject = FattyBody
-    simulations: ClassVar[Mapping[str, dict[str, Any]]] = {
-        "water_fat": {"acceleration": 3, "fraction": 3 / 4, "te_ms": echo_train(6)}
-    }
-    self_test: ClassVar[dict[str, Any]] = {"shape": (1, 48, 45), "fraction": 3 / 4, "te_ms": echo_train(4)}
 
     def applies(self, scan: Scan) -> bool:
         return scan.echoes > 1

@@ -40,7 +40,7 @@ def recon(
     **pacs_options: Any,
 ) -> None:
     """Reconstruct a raw file into float32 MRD images."""
-    from gadgets.intake.sources import open_raw, read_noise, sibling_noise
+    from gadgets.intake.files.sources import open_raw, read_noise, sibling_noise
     from gadgets.mrd.files import read_images, write_images
     from gadgets.outputs.dicom.folder import DicomFolder, scan_name
     from gadgets.pipeline.stream import Pipeline
@@ -119,7 +119,7 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
 @common.group_option
 def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
     """Say what a raw file holds, and what `recon` would do with it."""
-    from gadgets.intake.sources import open_raw, sibling_noise
+    from gadgets.intake.files.sources import open_raw, sibling_noise
     from gadgets.pipeline.description import describe_scan
     from gadgets.settings import parse_settings
 

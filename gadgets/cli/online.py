@@ -44,7 +44,7 @@ def serve(
     """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
     from gadgets.online.server import Server
     from gadgets.online.session import Site
-    from gadgets.pipeline.selftest import vet_cards, warm_up
+    from gadgets.selftest import vet_cards, warm_up
     from gadgets.settings import parse_settings
 
     log = logging.getLogger("phasecycle")
@@ -104,8 +104,8 @@ def send(
     **pacs_options: Any,
 ) -> None:
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
-    from gadgets.intake.completeness import INCOMPLETE
-    from gadgets.intake.sources import open_raw
+    from gadgets.intake.arrival.completeness import INCOMPLETE
+    from gadgets.intake.files.sources import open_raw
     from gadgets.mrd.files import read_images, write_images
     from gadgets.mrd.header import for_label
     from gadgets.mrd.wire import Id

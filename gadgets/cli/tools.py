@@ -102,7 +102,7 @@ def settings() -> None:
 @click.command()
 def doctor() -> None:
     """Report versions, devices and Gadgetron, and check each GPU against the CPU."""
-    from gadgets.pipeline.selftest import examine
+    from gadgets.selftest import examine
 
     healthy = True
     for name, text, passed in examine():

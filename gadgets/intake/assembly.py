@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from gadgets.intake.buffer import Lines
-from gadgets.intake.gating import Frames, frames_by_counter, frames_by_time, gated_frames, share_in_time
-from gadgets.intake.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
-from gadgets.intake.selection import check_one_measurement, scan_readouts
+from gadgets.intake.arrival.buffer import Lines
+from gadgets.intake.arrival.gating import Frames, frames_by_counter, frames_by_time, gated_frames, share_in_time
+from gadgets.intake.arrival.selection import check_one_measurement, scan_readouts
+from gadgets.intake.arrival.signal import Peak, Signal
+from gadgets.intake.lines.placement import Samples, check_placeholder, place_lines, place_samples, reversed_lines
+from gadgets.intake.protocol.space import Pose, Space, has_placeholder_limits, read_space, read_spaces
+from gadgets.intake.protocol.unsupported import check_header
+from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.settings import IntakeSettings
-from gadgets.intake.shots import fat_blur, gather, plausible_space, read_paths, with_room
-from gadgets.intake.signal import Peak, Signal
-from gadgets.intake.space import Pose, Space, has_placeholder_limits, read_space, read_spaces
-from gadgets.intake.unsupported import check_header
-from gadgets.intake.vendors import vendor_of
+from gadgets.intake.shots.grid import fat_blur, gather, plausible_space, read_paths, with_room
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from gadgets.mrd.readouts import calibration_only

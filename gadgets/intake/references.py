@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gadgets.intake.arrival.buffer import Lines
 from gadgets.intake.assembly import Assembled, Assembler
-from gadgets.intake.buffer import Lines
 from recon.backends import centred_fft
-from recon.coils.region import WIDEST
 from recon.encodings.kspace import KSpace, compact
+from recon.encodings.region import WIDEST
 from recon.errors import InputError, collect_warnings, warn
 
 

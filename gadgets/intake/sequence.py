@@ -8,9 +8,9 @@ import numpy as np
 from gadgets.intake.assembly import Assembled
 from gadgets.mrd.header import Header
 from recon.backends import centred_fft
-from recon.coils.gridding import gridded_centre
-from recon.coils.region import WIDEST
+from recon.encodings.gridding import gridded_centre
 from recon.encodings.kspace import KSpace
+from recon.encodings.region import WIDEST
 from recon.encodings.shots import Shots
 from recon.errors import ModelMismatchError
 

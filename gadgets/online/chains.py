@@ -40,9 +40,7 @@ class Request:
 
 
 def shipped_chains() -> dict[str, Path]:
-    package = Path(__file__).resolve().parent.parent
-    folder = package / "config_xml" if (package / "config_xml").is_dir() else package.parent / "config_xml"
-    return {path.name: path for path in sorted(folder.glob("phasecycle_*.xml"))}
+    return {path.name: path for path in sorted(Path(__file__).parents[1].glob("config_xml/phasecycle_*.xml"))}
 
 
 def is_edited(installed: bytes, shipped: Path) -> bool:

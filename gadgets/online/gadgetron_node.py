@@ -15,11 +15,11 @@ from gadgets.mrd.wire import Id
 from gadgets.online.chains import request_inline
 from gadgets.online.gadgetron_writer import check_writer, for_writer
 from gadgets.online.link import Link, for_scanner
-from gadgets.online.noise_store import keep_noise, kept_noise
 from gadgets.online.read_ahead import read_ahead
 from gadgets.outputs.dicom.archive import Archive
 from gadgets.outputs.dicom.folder import scan_name
 from gadgets.pipeline.stream import Pipeline
+from gadgets.runner.noise_store import keep_noise, kept_noise
 from gadgets.settings import parse_settings
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gadgets.intake.space import read_spaces
+from gadgets.intake.protocol.space import read_spaces
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.settings import Settings

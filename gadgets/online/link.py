@@ -13,7 +13,7 @@ from typing import Any
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.mrd.wire import Id, Message, Reader, WireError, pack
-from gadgets.online.startup import GADGETRON_PAUSE_S
+from gadgets.online import GADGETRON_PAUSE_S
 from gadgets.outputs.integers import IntegerScale
 from gadgets.settings import Settings
 from recon.errors import InputError

@@ -11,7 +11,7 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
-from gadgets.intake.noise import NoiseScan
+from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, WireError
@@ -19,7 +19,6 @@ from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import Request, is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.gadgetron_writer import check_writer, for_writer
 from gadgets.online.link import Link, for_scanner
-from gadgets.online.noise_store import KEPT_NOISE_SCANS
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
 from gadgets.outputs.dicom.archive import Archive
@@ -27,6 +26,7 @@ from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.outputs.dicom.folder import DicomFolder, scan_name
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.pipeline.stream import Pipeline
+from gadgets.runner.noise_store import KEPT_NOISE_SCANS
 from gadgets.settings import Settings, canonical_name, parse_settings
 from gadgets.version import VERSION
 from recon.backends.memory import machine_memory

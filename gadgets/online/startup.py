@@ -10,7 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-GADGETRON_PAUSE_S = 0.2  # an earlier ERROR races with Gadgetron's sending thread, and can crash it
+from gadgets.online import GADGETRON_PAUSE_S
+
 ERROR_MESSAGE_ID = 8
 
 

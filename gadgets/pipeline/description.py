@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-from gadgets.intake.noise import NoiseScan
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.sampling import describe_sampling
-from gadgets.intake.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.planner import Planned, Planner

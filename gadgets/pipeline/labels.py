@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gadgets.intake.assembly import Assembled
+from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.sampling import describe_sampling
-from gadgets.intake.space import Pose, Space
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, vector_text
 from gadgets.mrd.readouts import TICK_MS

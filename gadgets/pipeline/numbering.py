@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.intake.space import Pose
+from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.roles import SERIES_PER_STACK
 
 FARTHEST_MM = 500  # between two slices of a scan

@@ -10,15 +10,15 @@ import numpy as np
 
 from gadgets.applications import installed
 from gadgets.applications.base import Scan
+from gadgets.intake.arrival.buffer import Buffer, Key, Unit
+from gadgets.intake.arrival.completeness import INCOMPLETE, what_is_missing
+from gadgets.intake.arrival.gating import gated_frames
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.assembly import Assembled, Assembler
-from gadgets.intake.buffer import Buffer, Key, Unit
-from gadgets.intake.completeness import INCOMPLETE, what_is_missing
-from gadgets.intake.gating import gated_frames
-from gadgets.intake.noise import NoiseScan
+from gadgets.intake.protocol.unsupported import check_not_echo_planar
 from gadgets.intake.references import assemble_reference, centre_of, pool_centres
-from gadgets.intake.selection import holds_separate_reference, may_be_survey
-from gadgets.intake.shots import BLURRING_TURNS
-from gadgets.intake.unsupported import check_not_echo_planar
+from gadgets.intake.shots.grid import BLURRING_TURNS
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory
 from gadgets.mrd.readouts import Readout, Run
@@ -29,8 +29,8 @@ from gadgets.settings import Settings
 from recon.backends.choice import gpu_expected
 from recon.backends.memory import machine_memory
 from recon.coils.calibration import Measurement
-from recon.coils.region import NO_CALIBRATION, has_calibration
 from recon.encodings.kspace import KSpace
+from recon.encodings.region import NO_CALIBRATION, has_calibration
 from recon.encodings.shots import Shots
 from recon.errors import CalibrationError, InputError, collect_warnings, warn
 

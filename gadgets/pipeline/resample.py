@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gadgets.intake.space import Space
+from gadgets.intake.protocol.space import Space
 
 
 def resample(volume: np.ndarray, source: Space, target: Space, kind: str) -> np.ndarray:

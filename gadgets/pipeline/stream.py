@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gadgets.intake.noise import NoiseScan
-from gadgets.intake.space import Pose
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gadgets.intake.trajectories import GOLDEN_DEGREES
+from gadgets.intake.shots.trajectories import GOLDEN_DEGREES
 from gadgets.simulate.phantoms import Shape
 from recon.backends import centred_fft
 from recon.backends.threads import parallel_map

@@ -9,15 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gadgets.applications import installed
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
 from gadgets.simulate import paths, phantoms
-from gadgets.simulate.subject import Subject, Volumes
+from gadgets.simulate.echoes import FattyBody, LeanBody
+from gadgets.simulate.flow import BodyWithVessel
+from gadgets.simulate.subject import Subject, Volumes, echo_train
 from recon.applications.water_fat.spectrum import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24
 CYCLE_MS = 800.0
+SUBJECTS = {"partial_fourier": Subject, "water_fat": FattyBody, "field_map": LeanBody, "flow": BodyWithVessel}
 
 
 class _Sampled(NamedTuple):
@@ -54,7 +56,7 @@ class Simulation:
 
     @cached_property
     def subject(self) -> Subject:
-        return installed()[self.application].subject(self)
+        return SUBJECTS[self.application](self)
 
     def coil_maps(self) -> np.ndarray:
         return (phantoms.surface_loops if self.surface_coils else phantoms.coil_maps)(self.shape, self.coils)
@@ -214,7 +216,9 @@ class Simulation:
 
 
 CASES = {
-    case: Simulation(name, **fields)
-    for name, application in installed().items()
-    for case, fields in application.simulations.items()
+    "flow": Simulation("flow", (1, 128, 128), acceleration=4, frames=20, noise=0.02),
+    "flow_4d": Simulation("flow", (40, 40, 48), acceleration=4, frames=8, noise=0.03, oversampling=1),
+    "water_fat": Simulation("water_fat", acceleration=3, fraction=3 / 4, te_ms=echo_train(6)),
+    "field_map": Simulation("field_map", te_ms=(4.92, 7.38), field_t=2.89),
+    "partial_fourier": Simulation(fraction=5 / 8),
 }

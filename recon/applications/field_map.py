@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from recon.applications.rough import rough_images
 from recon.arrays import measure, on_own_device, run
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, warn
-from recon.models.complex_images import rough_images
+from recon.models.base import Variable
 from recon.models.echoes import Echoes, EchoOptions
 from recon.models.species import DECAY, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
 from recon.smoothness.unwrapping import unwrap
-from recon.solver import Variable, effective_noise
+from recon.solver import effective_noise
 
 ECHO_SPACING_MS = 0.02, 200  # outside this, the times are in the wrong unit
 ROUGH_ITERATIONS = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field

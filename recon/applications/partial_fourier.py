@@ -10,12 +10,14 @@ from recon.backends import Array, Backend, backend_of
 from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
+from recon.models.base import Model, Variable
 from recon.models.complex_images import ComplexModel
 from recon.models.phase import PhaseModel
 from recon.options import Options
+from recon.priors import Prior
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import Model, Prior, Variable, effective_noise, restore_samples, solve
+from recon.solver import effective_noise, restore_samples, solve
 
 Priors = tuple[Prior | None, Prior | None]
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28

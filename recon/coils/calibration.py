@@ -8,11 +8,12 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, centred_fft
 from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
-from recon.coils.gridding import gridded_calibration
 from recon.coils.noise import estimate_noise, noise_model
-from recon.coils.region import WIDEST, CalibrationData, calibration_data
 from recon.encodings.delays import correct_delays
+from recon.encodings.gridding import gridded_calibration
 from recon.encodings.kspace import KSpace
+from recon.encodings.mixing import mix_coils
+from recon.encodings.region import WIDEST, CalibrationData, calibration_data
 from recon.encodings.shots import Shots
 from recon.errors import InputError, doubt
 from recon.options import Options
@@ -77,13 +78,6 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
         padded = tuple(np.multiply(kspace.grid, region.stretch).tolist())
         return Calibration(mixing, maps, noise, peak * _brightness(mixed.wider, padded, filled=1.0))
     return Calibration(mixing, maps, noise, _signal_level(kspace, mixing), options.virtual_coils is None)
-
-
-def mix_coils(matrix: Array, data: Array) -> Array:
-    """Apply a matrix along axis 1."""
-    if data.shape[2:] == (1,):
-        return (data[:, :, 0] @ matrix.T)[:, :, None]
-    return (matrix @ data.reshape(*data.shape[:2], -1)).reshape(len(data), len(matrix), *data.shape[2:])
 
 
 def _signal_level(kspace: KSpace, mixing: Array) -> float:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from recon.backends import Array, backend_of, batches, centred_fft, move
-from recon.coils.calibration import mix_coils
-from recon.coils.compression import FEWEST, plane_compression
 from recon.encodings.base import Encoding, set_gains
 from recon.encodings.kspace import KSpace
+from recon.encodings.mixing import FEWEST, mix_coils, mixed_maps, plane_compression
 
 CENTRAL_LINES = 600
 
@@ -18,7 +17,7 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float, may_compres
     data, mixing = move(kspace.data, backend), move(mixing, backend)
     by_plane = _plane_mixing(kspace, data, mixing, noise) if may_compress else None
     gains = None if by_plane is None else set_gains(maps)  # of all coils, so that the images keep their brightness
-    maps = maps if by_plane is None else _mixed_maps(by_plane, maps)
+    maps = maps if by_plane is None else mixed_maps(by_plane, maps)
     coils = maps.shape[1]
     adjoint = xp.zeros((encodes, len(maps), frames, *grid), "c8")
     sums = xp.zeros((2, encodes, frames, grid[0], 1), "f8")
@@ -63,15 +62,3 @@ def _plane_mixing(kspace: KSpace, data: Array, mixing: Array, noise: float) -> A
         return None
     central = backend_of(data).xp.asarray(np.argsort(kspace.squared_distances(), kind="stable")[:CENTRAL_LINES])
     return plane_compression(centred_fft(mix_coils(mixing, data[central]), [-1], inverse=True), noise)
-
-
-def _mixed_maps(by_plane: Array, maps: Array) -> Array:
-    backend, (sets, coils, nx, nz, ny) = backend_of(maps), maps.shape
-    mixed = backend.xp.empty((sets, by_plane.shape[1], nx, nz * ny), "c8")
-
-    def mix(planes: slice) -> None:
-        part = maps.reshape(sets, coils, nx, -1)[:, :, planes].transpose(0, 2, 1, 3)
-        mixed[:, :, planes] = (by_plane[planes] @ part).transpose(0, 2, 1, 3)
-
-    backend.map(mix, batches(backend, nx, coils * nz * ny))
-    return mixed.reshape(sets, -1, nx, nz, ny)

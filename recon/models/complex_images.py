@@ -1,11 +1,8 @@
-"""Plain complex images under a sparsity prior: L1-ESPIRiT. Water/fat and flow start from these."""
+"""Plain complex images under a sparsity prior: L1-ESPIRiT."""
 
 from recon.backends import Array, backend_of, batches
-from recon.encodings.base import Encoding
-from recon.options import Options
-from recon.priors.temporal import TemporalPrior
-from recon.priors.wavelet import WaveletPrior
-from recon.solver import Prior, Variable, effective_noise, solve
+from recon.models.base import Variable
+from recon.priors import Prior
 
 
 class ComplexModel:
@@ -31,13 +28,3 @@ class ComplexModel:
             parts[0, span], parts[1, span] = flat.real[span], flat.imag[span]
 
         self.backend.map(split, self._spans)
-
-
-def rough_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:
-    """A few iterations of L1-ESPIRiT, with a prior across any frames."""
-    if encoding.sampled_share == 1:
-        return (encoding.adjoint,)
-    spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, 9))
-    start, prior = (encoding.shared_view(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
-    model = ComplexModel(start, prior, 0.3 * effective_noise(encoding))
-    return (solve(encoding, model, options, iterations=iterations, head_start=3.0).images,)

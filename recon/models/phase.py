@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.solver import Variable
+from recon.models.base import Variable
 
 MOST_FUSED = 8  # phases that the CUDA kernel holds in registers
 

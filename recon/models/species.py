@@ -4,9 +4,10 @@ import numpy as np
 
 from recon.backends import Array, backend_of
 from recon.encodings.base import Encoding
+from recon.models.base import Variable
 from recon.models.echoes import Echoes
 from recon.options import Options
-from recon.solver import Variable, effective_noise, restore_samples, solve
+from recon.solver import effective_noise, restore_samples, solve
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
 BRIGHTEST = 2  # times bright tissue

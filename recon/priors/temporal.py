@@ -3,7 +3,7 @@
 import math
 
 from recon.backends import Array, backend_of
-from recon.solver import Prior
+from recon.priors import Prior
 
 SAMPLED_VOXELS = 30_000
 

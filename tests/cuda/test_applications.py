@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import recon
-from gadgets.pipeline import selftest
+from gadgets import selftest
 from recon import InputError
 from recon.backends import on_device, to_host
 from recon.errors import collect_warnings

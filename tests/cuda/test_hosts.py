@@ -12,8 +12,8 @@ import pytest
 
 import recon
 from benchmarks.launches import launches
-from gadgets.pipeline import selftest
-from recon.backends import comparison
+from gadgets import selftest
+from recon import comparison
 from recon.backends.cuda import backend as cuda
 from recon.errors import collect_warnings
 from recon.problem import Problem, slab_map

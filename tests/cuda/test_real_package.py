@@ -6,7 +6,7 @@ from functools import reduce
 
 import pytest
 
-from gadgets.pipeline import selftest
+from gadgets import selftest
 from recon.backends.cuda import backend as cuda
 from tests.support.examples import EXAMPLES
 from tests.support.host_kernels import signatures

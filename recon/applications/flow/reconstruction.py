@@ -14,17 +14,19 @@ from recon.applications.flow.divergence import remove_weak_divergence
 from recon.applications.flow.frames import doubt_starved_frames
 from recon.applications.flow.schemes import DIRECTIONS, FlowOptions, Scheme
 from recon.applications.flow.vessels import doubt_faint_vessels
+from recon.applications.rough import rough_images
 from recon.backends import Array, Backend, backend_of, move, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.models.complex_images import rough_images
+from recon.models.base import Variable
 from recon.models.phase import PhaseModel
+from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import SHORTEST_AXIS, WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import NOISE_FLOOR, Prior, Variable, effective_noise, restore_samples, solve
+from recon.solver import NOISE_FLOOR, effective_noise, restore_samples, solve
 
 DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
 DIVERGENT_PERIOD = 4  # iterations; more often gains nothing

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from recon.applications.rough import rough_images
 from recon.applications.water_fat.bipolar import odd_even_phases, warn_if_mirrored
 from recon.applications.water_fat.field_search import check_precession, estimate_field
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
@@ -15,13 +16,13 @@ from recon.checks import QUIETEST_NOISE, judge_fit, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import InputError, doubt
-from recon.models.complex_images import rough_images
+from recon.models.base import Variable
 from recon.models.echoes import Echoes
 from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import Variable, effective_noise, restore_samples
+from recon.solver import effective_noise, restore_samples
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 

@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 import pytest
 
-from gadgets.intake.noise import NoiseScan
-from gadgets.intake.sources import open_raw, read_noise, sibling_noise
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.files.sources import open_raw, read_noise, sibling_noise
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings

@@ -6,7 +6,7 @@ declare more than is acquired, and converters often set no flags, so it takes bo
 
 import numpy as np
 
-from gadgets.intake.buffer import Buffer
+from gadgets.intake.arrival.buffer import Buffer
 from gadgets.mrd.header import Header, Limit
 from gadgets.mrd.readouts import END, LAST_IN_MEASUREMENT
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from recon.backends import centred_fft
 from recon.backends.threads import parallel_map
-from recon.coils.conjugate_gradients import conjugate_gradients
-from recon.coils.region import NARROWEST, READOUT_PADDING, WIDEST, CalibrationData, dense_box
+from recon.encodings.conjugate_gradients import conjugate_gradients
 from recon.encodings.pattern import Pattern
+from recon.encodings.region import NARROWEST, READOUT_PADDING, WIDEST, CalibrationData, dense_box
 from recon.encodings.shots import Shots
 from recon.errors import CalibrationError
 

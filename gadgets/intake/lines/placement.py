@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.intake.signal import ECHO_REACH, Peak
-from gadgets.intake.space import Space, has_placeholder_limits
-from gadgets.intake.vendors import Vendor
+from gadgets.intake.arrival.signal import ECHO_REACH, Peak
+from gadgets.intake.protocol.space import Space, has_placeholder_limits
+from gadgets.intake.protocol.vendors import Vendor
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import REVERSE
 from recon.errors import InputError, warn

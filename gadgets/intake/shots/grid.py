@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gadgets.intake.buffer import Lines
+from gadgets.intake.arrival.buffer import Lines
+from gadgets.intake.protocol.space import Space
 from gadgets.intake.settings import IntakeSettings
-from gadgets.intake.space import Space
-from gadgets.intake.trajectories import Paths, counted_spokes, reversed_paths, stored_paths, with_reversals
+from gadgets.intake.shots.trajectories import Paths, counted_spokes, reversed_paths, stored_paths, with_reversals
 from gadgets.mrd.header import Header
 from recon.encodings.shots import Shots
 from recon.errors import InputError, warn

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.intake.noise import NoiseScan
-from gadgets.intake.unsupported import TrajectoryCheck
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.protocol.unsupported import TrajectoryCheck
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, Run, kind_of, route_of

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.intake.buffer import Lines
+from gadgets.intake.arrival.buffer import Lines
 from recon.errors import InputError
 
 ECHO_REACH = 2  # samples and lines; an echo's strongest sample is this near to its bulk

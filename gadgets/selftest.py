@@ -5,8 +5,7 @@ import os
 import platform
 import shutil
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 
@@ -17,8 +16,10 @@ from gadgets.mrd.header import Header
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
 from gadgets.simulate.scans import Simulation
+from gadgets.simulate.subject import echo_train
 from gadgets.version import VERSION
-from recon.backends import choice, comparison
+from recon import comparison
+from recon.backends import choice
 from recon.backends.cuda import backend as cuda
 from recon.backends.memory import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
@@ -26,10 +27,12 @@ from recon.errors import DeviceError
 
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
+_small = partial(Simulation, shape=(1, 48, 45), coils=4, oversampling=1)
 SCANS = {
-    name: replace(Simulation(name, coils=4, oversampling=1), **application.self_test)
-    for name, application in installed().items()
-    if application.self_test
+    "flow": _small("flow", shape=(16, 18, 17), frames=4, noise=0.03),
+    "water_fat": _small("water_fat", fraction=3 / 4, te_ms=echo_train(4)),
+    "field_map": _small("field_map", te_ms=(2.4, 4.8, 7.2)),
+    "partial_fourier": _small(fraction=5 / 8),
 }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from gadgets.intake.noise import NoiseScan
+from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.files import RawFile, groups_of
 from gadgets.mrd.foreign import HEAD_BYTES, refuse_foreign
 from gadgets.mrd.header import Header

@@ -7,7 +7,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from gadgets.intake.noise import NoiseScan
+from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.files import atomic_path
 from recon.errors import InputError, warn
 

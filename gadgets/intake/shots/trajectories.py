@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gadgets.intake.protocol.space import Space
 from gadgets.intake.settings import IntakeSettings
-from gadgets.intake.space import Space
 from gadgets.mrd.header import Header
 from recon.encodings.shots import OVERRUN
 from recon.errors import InputError, warn

@@ -1,0 +1,1 @@
+"""What the header claims: the grids, the vendor, and sequences that cannot be reconstructed."""

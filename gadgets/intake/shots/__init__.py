@@ -1,0 +1,1 @@
+"""Radial and spiral readouts."""

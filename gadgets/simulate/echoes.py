@@ -1,0 +1,65 @@
+"""Bodies under several gradient echoes."""
+
+import numpy as np
+
+from gadgets.simulate import phantoms
+from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error, tissue_of
+from recon.applications.water_fat.spectrum import MHZ_PER_TESLA, SPECTRA
+
+
+class LeanBody(Subject):
+    shown = None
+
+    @property
+    def _field_hz(self) -> np.ndarray:
+        """At 3 T and the usual echo times, it wraps twice across the body."""
+        return 2.2 * phantoms.field_ppm(self.scan.shape) * MHZ_PER_TESLA * self.scan.field_t
+
+    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
+        evolution = (2j * np.pi * self._field_hz - self.body.r2star) * self.scan.te_ms[echo] / 1e3
+        return np.asarray(super().image(frame, encode, echo) * np.exp(evolution))
+
+    def truth(self, shading: np.ndarray | float) -> Volumes:
+        """The magnitude is the first echo's."""
+        maps = {
+            "magnitude": abs(self.image(0, 0, 0)) * shading,
+            "field_map": self._field_hz,
+            "r2star": self.body.r2star,
+        }
+        return {role: values[None].astype("f4") for role, values in maps.items()}
+
+    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
+        return {"rmse_hz": rms_error(images, truth, "field_map", tissue_of(truth))}
+
+
+class FattyBody(Subject):
+    shown = Shown("fat_fraction", "%", (0, 100))
+
+    @property
+    def _field_hz(self) -> np.ndarray:
+        return phantoms.field_ppm(self.scan.shape) * MHZ_PER_TESLA * self.scan.field_t
+
+    def _fat_signal(self, echo: int) -> complex:
+        ppm, amplitudes = SPECTRA["ismrm2012"]
+        time = self.scan.te_ms[echo] / 1e3
+        return complex(np.exp(2j * np.pi * time * np.array(ppm) * MHZ_PER_TESLA * self.scan.field_t) @ amplitudes)
+
+    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
+        (water, fat, rate), time = self.body, self.scan.te_ms[echo] / 1e3
+        exponent = 0.4j * phantoms.wrapping_phase(self.scan.shape) + (2j * np.pi * self._field_hz - rate) * time
+        return np.asarray((water + self._fat_signal(echo) * fat) * np.exp(exponent))
+
+    def truth(self, shading: np.ndarray | float) -> Volumes:
+        water, fat, rate = self.body
+        maps = {"water": water * shading, "fat": fat * shading, "fat_fraction": 100 * fat / (water + fat + 1e-9)}
+        maps |= {"field_map": self._field_hz, "r2star": rate}
+        return {role: values[None].astype("f4") for role, values in maps.items()}
+
+    def plain_result(self, images: np.ndarray) -> np.ndarray:
+        """With no field map."""
+        species = np.array([[1, self._fat_signal(echo)] for echo in range(len(images))])
+        water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(species), images, 1), axis=1)
+        return np.asarray(100 * fat / (water + fat))
+
+    def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
+        return {"rmse_points": rms_error(images, truth, "fat_fraction", tissue_of(truth))}

@@ -1,0 +1,19 @@
+"""Plain L1-ESPIRiT images, from which the joint models start."""
+
+from recon.backends import Array
+from recon.encodings.base import Encoding
+from recon.models.complex_images import ComplexModel
+from recon.options import Options
+from recon.priors.temporal import TemporalPrior
+from recon.priors.wavelet import WaveletPrior
+from recon.solver import effective_noise, solve
+
+
+def rough_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:
+    """A few iterations of L1-ESPIRiT, with a prior across any frames."""
+    if encoding.sampled_share == 1:
+        return (encoding.adjoint,)
+    spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, 9))
+    start, prior = (encoding.shared_view(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
+    model = ComplexModel(start, prior, 0.3 * effective_noise(encoding))
+    return (solve(encoding, model, options, iterations=iterations, head_start=3.0).images,)
