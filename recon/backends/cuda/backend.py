@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, cached_property
+from itertools import product
 from pathlib import Path
 from threading import Lock, RLock, local
 from typing import Any, TypeVar
@@ -143,10 +144,10 @@ def _is_from_cuda(error: Exception) -> bool:
 
 
 class DataStep:
-    """images += adjoint - A^H A images, for as many images per launch as the scratch buffer holds."""
+    """images += adjoint - A^H A images, for as many coils and images per launch as the scratch buffer holds."""
 
     def __init__(self, backend: CudaBackend, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> None:
-        sets, self.coils, *grid = maps.shape
+        sets, coils, *grid = maps.shape
         padded = [max(pair) for pair in zip(grid, kernel.shape[2:], strict=True)]
         # CuPy plans axes together only if they are the last. Those along which the kernel repeats come first.
         order = sorted(range(3), key=lambda axis: (axis in axes, kernel.shape[axis + 2] > 1))
@@ -155,20 +156,26 @@ class DataStep:
         steps = [math.prod(padded[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
         self.voxels, self.places, self.images = math.prod(grid), math.prod(padded), math.prod(kernel.shape[:2])
         # Equal batches need one cuFFT plan, which CuPy caches.
-        most = max(1, SCRATCH_BYTES // (8 * self.coils * self.places))
-        self.batch = max(n for n in range(1, self.images + 1) if self.images % n == 0 and n <= most)
+        self.coils = _largest_share(coils, SCRATCH_BYTES // (8 * self.places))
+        self.batch = _largest_share(self.images, SCRATCH_BYTES // (8 * coils * self.places))
         # The transforms leave it as it is, so its padding stays zero.
         self.scratch = backend.xp.zeros((self.batch, self.coils, *(padded[axis] for axis in order)), "c8")
         self.axes = tuple(range(5 - len(axes), 5))
-        self.sizes = sets, self.coils, kernel.shape[1], self.voxels, self.places, *grid[1:], *steps
+        self.sizes = sets, self.coils, kernel.shape[1], self.voxels, self.places, *grid[1:], *steps, coils
         self.gain = 1 / math.prod(padded[axis] for axis in axes)
 
     def __call__(self, images: Array, adjoint: Array) -> None:
         run, xp, kernel_size = self.backend.run, self.backend.xp, self.kernel[0, 0].size
-        for first in range(0, self.images, self.batch):
-            run("spread_coils", self.batch * self.voxels, self.scratch, images, self.maps, first, *self.sizes)
+        first_coils = range(0, self.maps.shape[1], self.coils)
+        source = images.copy() if len(first_coils) > 1 else images  # later coils must not see the step of earlier ones
+        for first, coil in product(range(0, self.images, self.batch), first_coils):
+            run("spread_coils", self.batch * self.voxels, self.scratch, source, self.maps, first, *self.sizes, coil)
             # Both transforms are left unscaled; the mask's kernel scales once.
             coils = xp.ascontiguousarray(xp.fft.fftn(self.scratch, axes=self.axes)) if self.axes else self.scratch
             run("apply_mask", coils.size, coils, self.kernel, first, self.coils, self.places, kernel_size, self.gain)
             coils = xp.ascontiguousarray(xp.fft.ifftn(coils, axes=self.axes, norm="forward")) if self.axes else coils
-            run("gather_coils", self.batch * self.voxels, coils, images, adjoint, self.maps, first, *self.sizes)
+            run("gather_coils", self.batch * self.voxels, coils, images, adjoint, self.maps, first, *self.sizes, coil)
+
+
+def _largest_share(count: int, most: int) -> int:
+    return max(n for n in range(1, count + 1) if count % n == 0 and n <= max(most, 1))

@@ -35,14 +35,14 @@ __device__ inline Index scratch_place(Index voxel, Index nz, Index ny, Index x_s
 
 KERNEL spread_coils(Index count, float2* scratch, const float2* images, const float2* maps, Index first,
                     Index sets, Index coils, Index frames, Index voxels, Index padded,
-                    Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
+                    Index nz, Index ny, Index x_step, Index z_step, Index y_step, Index all_coils, Index first_coil) {
     FOR_EACH(i, count) {
         Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
         for (Index coil = 0; coil < coils; coil++) {
             float2 sum = make_float2(0, 0);
             for (Index set = 0; set < sets; set++) {
                 float2 term = times(images[image_start(first + image, set, sets, frames, voxels) + voxel],
-                                    maps[(set * coils + coil) * voxels + voxel]);
+                                    maps[(set * all_coils + first_coil + coil) * voxels + voxel]);
                 sum = make_float2(sum.x + term.x, sum.y + term.y);
             }
             scratch[(image * coils + coil) * padded + place] = sum;
@@ -60,15 +60,15 @@ KERNEL apply_mask(Index count, float2* scratch, const float* mask, Index first, 
 
 KERNEL gather_coils(Index count, const float2* scratch, float2* images, const float2* adjoint, const float2* maps,
                     Index first, Index sets, Index coils, Index frames, Index voxels, Index padded,
-                    Index nz, Index ny, Index x_step, Index z_step, Index y_step) {
+                    Index nz, Index ny, Index x_step, Index z_step, Index y_step, Index all_coils, Index first_coil) {
     FOR_EACH(i, count) {
         Index image = i / voxels, voxel = i % voxels, place = scratch_place(voxel, nz, ny, x_step, z_step, y_step);
         for (Index set = 0; set < sets; set++) {
             Index j = image_start(first + image, set, sets, frames, voxels) + voxel;
-            float2 sum = adjoint[j];
+            float2 sum = first_coil ? make_float2(0, 0) : adjoint[j];
             for (Index coil = 0; coil < coils; coil++) {
                 float2 term = times(scratch[(image * coils + coil) * padded + place],
-                                    conjugate(maps[(set * coils + coil) * voxels + voxel]));
+                                    conjugate(maps[(set * all_coils + first_coil + coil) * voxels + voxel]));
                 sum = make_float2(sum.x - term.x, sum.y - term.y);
             }
             images[j] = make_float2(images[j].x + sum.x, images[j].y + sum.y);
