@@ -15,14 +15,26 @@ THREADED_VOXELS = 20_000
 
 
 class _Layout(NamedTuple):
-    """The arguments of `_normal_step` that never change."""
+    """What `_normal_step` needs that never changes."""
 
+    maps: np.ndarray
     kernels: np.ndarray
     blocks: np.ndarray  # where each starts, in an image and in a kernel
     passes: np.ndarray
     lines: np.ndarray
     roots: np.ndarray
     sizes: np.ndarray
+
+
+class _Share(NamedTuple):
+    """One call's work: some passes, over one part of their lines, for the items (block, image) first..last."""
+
+    first: int
+    last: int
+    first_step: int
+    last_step: int
+    part: int
+    parts: int
 
 
 class _Block(NamedTuple):
@@ -67,8 +79,8 @@ class DataStep:
         block = _Block.of(grid, kernel.shape[2:], order)
         longest, gain = max(block.padded[axis] for axis in axes), f32(1 / math.prod(block.padded[a] for a in axes))
         kernels = np.multiply(kernel.transpose(0, 1, *(axis + 2 for axis in _kernel_axes(order))), gain, order="C")
-        self.maps = _coils_in_lanes(maps)
         self.layout = _Layout(
+            _coils_in_lanes(maps),
             kernels.astype("f4", copy=False).reshape(-1, kernel[0, 0].size),
             np.stack([_offsets(grid, outer, steps) for steps in (block.strides, block.kernel_strides)], axis=1),
             *_pass_tables(block, order),
@@ -82,13 +94,13 @@ class DataStep:
 
     def __call__(self, images: np.ndarray, adjoint: np.ndarray) -> None:
         threads = idle_cores() + 1 if images.size >= THREADED_VOXELS else 1
-        arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.maps, *self.layout
+        arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.layout
         shared = 0 if self.passes == 1 else self.items % threads  # too few to go round: their lines are shared
         whole, scratch, block = self.items - shared, self.scratch_rows, self.block_rows
 
         def run_items(span: tuple[int, int]) -> None:
             work = self._borrow(1)
-            _normal_step(*span, 0, self.passes, 0, 1, work, scratch, *arrays)
+            _normal_step(_Share(*span, 0, self.passes, 0, 1), work, scratch, *arrays)
             self._spare[1].append(work)
 
         pieces = min(whole, 8 * CORES if CORES > 1 and images.size >= THREADED_VOXELS else 1)
@@ -99,7 +111,7 @@ class DataStep:
 
                 def run_lines(part: int, item: int = whole + item, step: int = step) -> None:
                     own = work[part * scratch :]
-                    _normal_step(item, item + 1, step, step + 1, part, threads, own, len(own) - block, *arrays)
+                    _normal_step(_Share(item, item + 1, step, step + 1, part, threads), own, len(own) - block, *arrays)
 
                 parallel_map(run_lines, range(threads))
             self._spare[threads].append(work)
@@ -180,29 +192,10 @@ def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: i
 
 
 @bare_kernel
-def _normal_step(
-    first: int,
-    last: int,
-    first_step: int,
-    last_step: int,
-    part: int,
-    parts: int,
-    work: np.ndarray,
-    block_at: int,
-    images: Flat,
-    adjoint: Flat,
-    maps: np.ndarray,
-    kernels: np.ndarray,
-    blocks: np.ndarray,
-    passes: np.ndarray,
-    lines: np.ndarray,
-    all_roots: Flat,
-    sizes: Flat,
-) -> None:
-    """Some passes, over one part of their lines, for items (block, image) first..last.
-
-    The way back transforms the conjugate forwards, so one direction of FFT serves both.
-    """
+def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, adjoint: Flat, layout: _Layout) -> None:
+    """The way back transforms the conjugate forwards, so one direction of FFT serves both."""
+    first, last, first_step, last_step, part, parts = share
+    maps, kernels, blocks, passes, lines, all_roots, sizes = layout
     sets, groups, frames, voxels, longest, group_rows = sizes
     line_at, sums_at, innermost = 3 * longest + 1, 4 * longest + 1, len(passes) - 1
     one = np.int64(1)  # a literal would have `transform` compiled once more
