@@ -4,10 +4,12 @@ Gadgetron closes a stream in the ordinary way when its client dies, so only the 
 declare more than is acquired, and converters often set no flags, so it takes both to call a scan incomplete.
 """
 
+import math
+
 import numpy as np
 
 from gadgets.intake.arrival.buffer import Buffer
-from gadgets.mrd.header import Header, Limit
+from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import END, LAST_IN_MEASUREMENT
 
 INCOMPLETE = "the scan is incomplete"
@@ -31,8 +33,12 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
         return ""
     for axis, noun in ((1, "line"), (2, "partition")):
         counters, limit = heads["idx"][f"kspace_encode_step_{axis}"], header.limit(f"kspace_encoding_step_{axis}")
-        if limit and _stops_short(counters.astype(int), limit):
+        size = header.triple("encodedSpace/matrixSize")[axis] or math.inf
+        # Some converters declare one more than the matrix holds.
+        if limit and _stops_short(counters.astype(int), limit.minimum, min(limit.maximum, limit.minimum + size - 1)):
             return f"only {noun}s {counters.min()}-{counters.max()} of {limit.minimum}-{limit.maximum} arrived"
+        if _last_step_is_cut(counters.astype(int), heads["idx"][f"kspace_encode_step_{3 - axis}"].astype(int)):
+            return f"its last {noun} stops short"
     if len(np.unique(heads["idx"]["average"])) < header.count("average"):
         return "not all averages arrived"
     if len(heads) < FEWEST_LINES * buffer.usual_count or (not gated and _last_image_is_short(heads)):
@@ -40,14 +46,23 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
     return ""
 
 
-def _stops_short(counters: np.ndarray, limit: Limit) -> bool:
+def _stops_short(counters: np.ndarray, first: int, last: float) -> bool:
     """Partial Fourier leaves out one end on purpose, so only an end that the scan was heading for counts."""
-    slack = int(np.diff(np.unique(counters)).max(initial=1))
-    low, high = counters.min() - slack > limit.minimum, counters.max() + slack < limit.maximum
+    step = int(np.diff(np.unique(counters)).max(initial=1))
+    slack = step if step > 1 else 0  # where every one is taken, even one that is missing tells
+    low, high = counters.min() - slack > first, counters.max() + slack < last
     if not np.ptp(counters):
-        return bool(high and limit.maximum > 1)
+        return bool(high and last > 1)
     trend = np.corrcoef(counters, np.arange(len(counters)))[0, 1]
     return bool((low and high) or (high and trend > 0.5) or (low and trend < -0.5))
+
+
+def _last_step_is_cut(outer: np.ndarray, inner: np.ndarray) -> bool:
+    """Whether the inner loop ends further from its usual end, in the outer loop's last step, than ever before."""
+    ends = inner[np.flatnonzero(np.diff(outer))]
+    if len(ends) < 3 or len(outer) < 4 * len(ends):
+        return False
+    return bool(abs(inner[-1] - ends).min() > np.ptp(ends))
 
 
 def _last_image_is_short(heads: np.ndarray) -> bool:
