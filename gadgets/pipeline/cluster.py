@@ -7,9 +7,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pkgutil import resolve_name
 from typing import Any
 
 from gadgets.pipeline.jobs import Job, Outcome
+from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.problem import slab_map
 
@@ -40,6 +42,10 @@ class Cluster:
             raise InputError(
                 f"The Dask scheduler at {address[:60]!r} has no workers; start one with `dask worker`."
             ) from None
+        versions = self.client.run(resolve_name, "gadgets.version:VERSION", on_error="return")
+        if any(version != VERSION for version in versions.values()):
+            self.client.close()
+            raise InputError(f"Not all Dask workers have phasecycle {VERSION}; install it on each, and restart them.")
 
     def submit(self, job: Job) -> "_Remote":
         future = None
@@ -56,14 +62,12 @@ class Cluster:
             try:
                 outcome: Outcome = future.result(POLL_SECONDS)
                 return outcome
-            except InputError:
-                raise
-            except TIMEOUTS:
+            except (Exception, asyncio.CancelledError) as error:
+                if future.status == "error" and not type(error).__module__.startswith("distributed"):
+                    raise  # the job's own
                 last_seen = time.monotonic() if self._has_workers() else last_seen
-                if time.monotonic() - last_seen > CONNECT_SECONDS:
+                if not isinstance(error, TIMEOUTS) or time.monotonic() - last_seen > CONNECT_SECONDS:
                     break
-            except (Exception, asyncio.CancelledError):  # a fault of the job's own will show again locally
-                break
         self._lost = True
         return None
 
