@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
 from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
-from recon.applications.flow.schemes import DIRECTIONS, FlowOptions, Scheme
+from recon.applications.flow.schemes import DIRECTIONS, Scheme
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
 from recon.encodings.kspace import KSpace
@@ -51,7 +51,7 @@ def _roles(job: Job, images: np.ndarray) -> Volumes:
     if "venc_cm_s" not in job.plan.physics.arguments:
         kspace = KSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
         return replace(job, measurements=[Measurement(kspace)]).run().volumes
-    options = cast(FlowOptions, job.plan.settings)  # the settings hold every application's options
+    options = job.plan.options
     scheme = Scheme.plan(len(images), job.plan.physics.arguments["venc_cm_s"], options)
     velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
     return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}

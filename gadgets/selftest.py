@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.applications import installed
+from gadgets.applications import faults, installed
 from gadgets.mrd.header import Header
 from gadgets.pipeline.planner import Planner
-from gadgets.settings import Settings
+from gadgets.settings import parse_settings
 from gadgets.simulate.scans import Simulation
 from gadgets.simulate.subject import echo_train
 from gadgets.version import VERSION
@@ -27,19 +27,23 @@ from recon.errors import DeviceError
 
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
+PACKAGES = "numpy", "scipy", "numba", "finufft", "h5py", "ismrmrd", "gadgetron", "pydicom", "distributed", "cupy"
 _small = partial(Simulation, shape=(1, 48, 45), coils=4, oversampling=1)
 SCANS = {
     "flow": _small("flow", shape=(16, 18, 17), frames=4, noise=0.03),
     "water_fat": _small("water_fat", fraction=3 / 4, te_ms=echo_train(4)),
     "field_map": _small("field_map", te_ms=(2.4, 4.8, 7.2)),
     "partial_fourier": _small(fraction=5 / 8),
+    "radial": _small(trajectory="radial", shape=(1, 48, 48), shots=40),
 }
 
 
 def small_reconstruction(application: str, device: str) -> np.ndarray:
     """Its intensities, which unlike its maps do not amplify the noise in the air."""
     scan = SCANS[application]
-    settings = Settings(application=application, device=device, max_iterations=20, tolerance=0)
+    settings = parse_settings(
+        {"application": scan.application, "device": device, "max_iterations": "20", "tolerance": "0"}
+    )
     (planned,) = Planner(Header(scan.header()), settings).plan(scan.readouts())
     volumes, roles = planned.job.run().volumes, planned.job.plan.application.roles
     return np.concatenate([volume.ravel() for name, volume in volumes.items() if not roles[name].unit])
@@ -57,20 +61,21 @@ def warm_up() -> None:
 
 def _faults(device: str) -> list[str]:
     """Each kernel is compared closely. Whole reconstructions then show that the rest of CuPy works at all."""
-    kernels = choice.run_on(device, lambda backend: list(comparison.differences(backend)))
-    faults = [f"{name} {difference:.1e}" for name, difference in kernels if not difference < comparison.AGREEMENT]
-    for name in () if faults else SCANS:
-        difference = np.linalg.norm(small_reconstruction(name, device) - _on_cpu(name)) / np.linalg.norm(_on_cpu(name))
-        faults += [] if difference < GROSS_DIFFERENCE else [f"{name} {difference:.1e}"]
-    return faults
+    if kernels := choice.run_on(device, comparison.faults_of):
+        return kernels
+    norm = np.linalg.norm
+    differences = {
+        name: norm(small_reconstruction(name, device) - _on_cpu(name)) / norm(_on_cpu(name)) for name in SCANS
+    }
+    return [f"{name} {difference:.1e}" for name, difference in differences.items() if not difference < GROSS_DIFFERENCE]
 
 
 def _verdict(device: str) -> tuple[str, bool]:
     try:
-        faults = _faults(device)
+        found = _faults(device)
     except Exception as error:  # whatever a broken card or driver raises, it must not be used
         return f"failed: {error}", False
-    return (f"DISAGREES with the CPU ({', '.join(faults)})", False) if faults else ("agrees with the CPU", True)
+    return (f"DISAGREES with the CPU ({', '.join(found)})", False) if found else ("agrees with the CPU", True)
 
 
 def vet_cards(device: str) -> None:
@@ -90,24 +95,12 @@ def examine() -> Iterator[tuple[str, str, bool]]:
     """Lines of (subject, finding, whether all is well)."""
     yield "phasecycle", f"{VERSION} on Python {platform.python_version()}, {platform.machine()}", True
     yield "applications", ", ".join(installed()), True
+    for name, fault in faults().items():
+        yield name, f"is faulty ({fault})", True
     packages = {(package.metadata["Name"] or "").lower(): package.version for package in metadata.distributions()}
-    for name in (
-        "numpy",
-        "scipy",
-        "numba",
-        "finufft",
-        "h5py",
-        "ismrmrd",
-        "gadgetron",
-        "pydicom",
-        "distributed",
-    ):
-        yield name, packages.get(name, "not installed"), True
-    yield (
-        "cupy",
-        next((version for name, version in packages.items() if name.startswith("cupy")), "not installed"),
-        True,
-    )
+    for name in PACKAGES:
+        found = [version for package, version in packages.items() if package.split("-cuda")[0] == name]
+        yield name, found[0] if found else "not installed", True
     yield "Gadgetron", _gadgetron(), True
     warm_up()
     memory = "unknown memory" if machine_memory() == UNKNOWN_MEMORY else f"{machine_memory() / 2**30:.0f} GiB"

@@ -3,38 +3,25 @@
 import difflib
 import re
 from collections.abc import Mapping
-from dataclasses import Field, dataclass, fields, make_dataclass
-from types import UnionType
-from typing import TYPE_CHECKING, Any, get_args, get_origin
+from contextlib import suppress
+from dataclasses import Field, dataclass, field
+from types import SimpleNamespace, UnionType
+from typing import Any, Union, get_args, get_origin
 
-from gadgets.applications import installed
+from gadgets import BUILT_IN
+from gadgets.applications import faults, installed
 from gadgets.intake.settings import IntakeSettings
 from recon.errors import InputError
-from recon.options import SWITCH_WORDS, Options, option
+from recon.options import SWITCH_WORDS, Options, declared, option
 
 APPLICATIONS = ("auto", *installed())
 DEFAULT_WORDS = ("", "default", "auto", "none", "null")
 ABSOLUTE_ZERO_C = -273
 
 
-def _table_of_applications() -> type:
-    """All their options as one class. Applications that declare the same setting share it."""
-    tables = dict.fromkeys(application.options for application in installed().values())
-    distinct = [
-        table for table in tables if not any(issubclass(other, table) for other in tables if other is not table)
-    ]
-    return make_dataclass("ApplicationSettings", [], bases=tuple(distinct), frozen=True, kw_only=True)
-
-
-if TYPE_CHECKING:
-    ApplicationSettings = Options
-else:
-    ApplicationSettings = _table_of_applications()
-
-
 @dataclass(frozen=True, kw_only=True)
-class Settings(IntakeSettings, ApplicationSettings):
-    """Those of the solver, of every installed application, of the intake, and of what becomes of the images."""
+class Settings(IntakeSettings):
+    """What concerns a scan as a whole. The solver's and the models' options belong to each application."""
 
     application: str = option(
         "auto",
@@ -48,32 +35,59 @@ class Settings(IntakeSettings, ApplicationSettings):
         choices=("uint16", "float32"),
     )
     gadgetron_dicom_writer: bool = option(False, "Gadgetron's DICOM writer comes next; the `_dicom` chains set this.")
-    memory_limit_gib: float | None = option(
-        None, "Refuse scans that need more; by default 80 % of the machine.", span=(1e-4, 1e5)
-    )
     scheduler: str | None = option(None, "Address of a Dask scheduler that takes the slices and slabs.")
+    given: Mapping[str, str] = field(default_factory=dict, compare=False)  # as text, for each application to read
 
     def __post_init__(self) -> None:
+        if fault := faults().get(self.application.lower()):
+            raise InputError(f"The application {self.application} is faulty ({fault}); mend or remove its package.")
         super().__post_init__()
-        if self.series is None:
-            return
-        object.__setattr__(self, "series", tuple(name.lower() for name in self.series))
-        names = [self.application] if self.application != "auto" else list(installed())
-        roles = dict.fromkeys(role for name in names for role in installed()[name].roles)
-        if unknown := [name for name in self.series if name not in roles]:
+        object.__setattr__(self, "series", self.series and tuple(name.lower() for name in self.series))
+        roles = dict.fromkeys(role for name in self.applications for role in installed()[name].roles)
+        if unknown := [name for name in self.series or () if name not in roles]:
             raise InputError(f"series cannot hold {unknown[0][:40]!r}; choose among {', '.join(roles)}.")
 
-    def changed(self) -> list[str]:
-        """The settings that differ from their defaults, as --set takes them."""
+    @property
+    def applications(self) -> list[str]:
+        """Those that a scan may get."""
+        return list(installed()) if self.application == "auto" else [self.application]
+
+    def options_of(self, application: str) -> Any:
+        options = installed()[application].options
+        return options(**_values(declared(options), self.given))
+
+    def seen_by(self, application: str) -> SimpleNamespace:
+        """Every setting as an attribute, with this application's own meaning of those that it declares."""
+        values = {name: entry.default for name, entry in TABLE.items()}
+        for name in self.given:
+            with suppress(InputError):  # another application's own reading of it
+                values |= _values({name: TABLE[name]}, self.given)
+        return SimpleNamespace(**values | vars(self) | vars(self.options_of(application)))
+
+    def changed(self, options: Options) -> list[str]:
+        """What differs from the defaults, here and in an application's options, as --set takes it."""
         values = {
-            entry.name: getattr(self, entry.name)
-            for entry in fields(self)
-            if getattr(self, entry.name) != entry.default
+            name: value for name, value in (vars(options) | vars(self)).items() if name not in ("scheduler", "given")
         }
-        return [f"{name}={show(value)}" for name, value in values.items() if name != "scheduler"]
+        return [f"{name}={show(value)}" for name, value in values.items() if value != TABLE[name].default]
 
 
-TABLE: dict[str, Field[Any]] = {entry.name: entry for entry in fields(Settings)}
+def _table() -> dict[str, Field[Any]]:
+    """Where several declare a name, the first describes it: the solver, a built-in application, or the scan."""
+    others = [name for name in installed() if name not in BUILT_IN]
+    owners: list[type] = [
+        Options,
+        *(installed()[name].options for name in BUILT_IN),
+        Settings,
+        *(installed()[name].options for name in others),
+    ]
+    table: dict[str, Field[Any]] = {}
+    for owner in owners:
+        table |= {name: entry for name, entry in declared(owner).items() if name not in table and name != "given"}
+    return table
+
+
+TABLE = _table()
 
 
 def known_name(name: str) -> str | None:
@@ -92,15 +106,23 @@ def canonical_name(name: str) -> str:
 
 def parse_settings(*layers: Mapping[str, str]) -> Settings:
     """Later layers override earlier ones. An empty value, or the word `default`, means the default."""
-    texts = {canonical_name(name): text.strip() for layer in layers for name, text in layer.items()}
+    given = {canonical_name(name): text.strip() for layer in layers for name, text in layer.items()}
+    settings = Settings(**_values(declared(Settings), given), given=given)
+    # A bad value is refused before the scan. Under `auto`, a plug-in's objection waits until it is chosen.
+    for name in BUILT_IN if settings.application in ("auto", *BUILT_IN) else [settings.application]:
+        settings.options_of(name)
+    return settings
+
+
+def _values(entries: Mapping[str, Field[Any]], given: Mapping[str, str]) -> dict[str, Any]:
     values = {}
-    for name, text in texts.items():
+    for name in filter(given.__contains__, entries):
         try:
-            if not _means_default(text, TABLE[name]):
-                values[name] = _convert(text, TABLE[name].type)
+            if not _means_default(given[name], entries[name]):
+                values[name] = _convert(given[name], entries[name].type)
         except (ValueError, KeyError, OverflowError):
-            raise InputError(f"{name} cannot be {text[:60]!r}; give {describe(TABLE[name])}.") from None
-    return Settings(**values)
+            raise InputError(f"{name} cannot be {given[name][:60]!r}; give {describe(entries[name])}.") from None
+    return values
 
 
 def default_numbers(entry: Field[Any]) -> list[float]:
@@ -129,14 +151,14 @@ def _means_default(text: str, entry: Field[Any]) -> bool:
 
 
 def _plain_type(kind: Any) -> Any:
-    return get_args(kind)[0] if isinstance(kind, UnionType) else kind
+    return get_args(kind)[0] if get_origin(kind) in (UnionType, Union) else kind
 
 
 def _convert(text: str, kind: Any) -> Any:
     kind = _plain_type(kind)
-    if get_origin(kind) is tuple:
+    if (sequence := get_origin(kind)) in (tuple, list):
         item = get_args(kind)[0]
-        return tuple(_convert(part, item) for part in (_rows if get_origin(item) is tuple else _entries)(text))
+        return sequence(_convert(part, item) for part in (_rows if get_origin(item) else _entries)(text))
     if kind is bool:
         return SWITCH_WORDS[text.lower()]
     if kind is int and float(text) != int(float(text)):
@@ -168,14 +190,18 @@ def _describe_type(entry: Field[Any]) -> str:
         return ", ".join(entry.metadata["choices"])
     if kind == tuple[str, ...]:
         return "names, as water,fat"
-    if get_origin(kind) is tuple:
+    if get_origin(kind) in (tuple, list):
         return "rows of numbers, as 0,0,0;1,0,0" if get_origin(get_args(kind)[0]) else "numbers, as 1.2,2.4"
-    return {bool: "on, off", int: "a whole number", float: "a number", str: "text"}[kind]
+    return {
+        bool: "on, off",
+        int: "a whole number",
+        float: "a number",
+    }.get(kind, "text")
 
 
 def show(value: Any) -> str:
-    if isinstance(value, tuple):
-        return (";" if isinstance(value[0], tuple) else ",").join(map(show, value))
+    if isinstance(value, tuple | list):
+        return (";" if value and isinstance(value[0], tuple | list) else ",").join(map(show, value))
     if isinstance(value, bool):
         return "on" if value else "off"
     return "" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)

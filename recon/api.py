@@ -25,7 +25,6 @@ from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
 from recon.options import Options
 from recon.priors import Prior
-from recon.problem import encode_one
 
 
 @on_own_device
@@ -128,7 +127,7 @@ def make_encoding(
     measurement, _ = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
     measurement = measurement.corrected(chosen := Options(**options))
     coils, positions = calibrate(measurement, chosen), [np.arange(n) for n in measurement.kspace.grid]
-    return encode_one(measurement.kspace, coils, positions, coils.level, backend_of(kspace)), coils.level
+    return coils.encode(measurement.kspace, positions, coils.level, backend_of(kspace)), coils.level
 
 
 class _UserPrior:

@@ -129,5 +129,6 @@ def run(
         return replace(images, **{name: converted(name, getattr(images, name)) for name in names})
 
     follow_input = options.wanted_device == "auto" and home.name != "cpu"
+    device = home.name if follow_input else options.wanted_device
     with one_doubt():
-        return run_on(home.name if follow_input else options.wanted_device, on, this_thread=home.name != "cpu")
+        return run_on(device, on, this_thread=home.name != "cpu", whole=measurement.kspace.separates)

@@ -5,6 +5,7 @@ kernel that small scans hardly need.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache
 
 import numpy as np
 
@@ -115,3 +116,10 @@ def differences(backend: Backend) -> Iterator[tuple[str, float]]:
     for name, probe in PROBES.items():
         got, wanted = to_host(probe(_Inputs(backend))), probe(_Inputs(get_backend("cpu")))
         yield name, float(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
+
+
+@cache
+def faults_of(backend: Backend) -> list[str]:
+    """The probes that a card fails. It is tested once, so that no scan has to trust an untested one."""
+    found = [] if backend.name == "cpu" else backend.execute(lambda: list(differences(backend)))
+    return [f"{name} {difference:.1e}" for name, difference in found if not difference < AGREEMENT]

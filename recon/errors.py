@@ -63,9 +63,9 @@ def name_runs(numbers: Iterable[int]) -> str:
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
+def collect_warnings(onto: list[str] | None = None) -> Iterator[list[str]]:
     """Gather this thread's warnings, so that they can travel with the images they concern."""
-    collected: list[str] = []
+    collected = [] if onto is None else onto
     token = _collected.set(collected)
     try:
         yield collected
@@ -78,8 +78,13 @@ def one_doubt() -> Iterator[None]:
     """Hold warnings back until the block ends, and then give its doubts as one."""
     collected: list[str] = []
     try:
-        with collect_warnings() as collected:
+        with collect_warnings(collected):
             yield
     finally:
         for message in merge_doubts(collected):
             warn(message)
+
+
+def name_error(error: BaseException) -> str:
+    """One short line for an error that is not of our making."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

@@ -2,8 +2,9 @@
 
 import math
 import re
-from dataclasses import dataclass, field, fields
-from typing import Any
+from copy import copy
+from dataclasses import MISSING, Field, dataclass, field, fields
+from typing import Any, get_type_hints
 
 from recon.errors import InputError
 
@@ -13,6 +14,17 @@ SWITCH_WORDS = dict.fromkeys(["on", "true", "yes", "1"], True) | dict.fromkeys([
 def option(default: Any, text: str, *, choices: tuple[str, ...] = (), span: tuple[float, float] | None = None) -> Any:
     """A dataclass field with its help, and the words or the range of numbers it takes."""
     return field(default=default, metadata={"help": text, "choices": choices, "span": span})
+
+
+def declared(options: type) -> dict[str, Field[Any]]:
+    """A class's fields by name, with their types resolved and their defaults made."""
+    entries, types = {entry.name: copy(entry) for entry in fields(options)}, get_type_hints(options)
+    for name, entry in entries.items():
+        entry.type, entry.default = (
+            types[name],
+            entry.default if entry.default_factory is MISSING else entry.default_factory(),
+        )
+    return entries
 
 
 @dataclass(frozen=True, kw_only=True)

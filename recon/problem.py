@@ -14,14 +14,14 @@ from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_
 from recon.backends.memory import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
+from recon.coils.compression import MOST
 from recon.encodings.base import Encoding, stack_slices
-from recon.encodings.cartesian import encode
-from recon.encodings.kspace import KSpace
-from recon.encodings.shots import Shots
-from recon.encodings.toeplitz import encode_shots
+from recon.encodings.samples import Samples
 from recon.errors import collect_warnings, warn
 from recon.options import Options
 
+MARGIN = 4  # planes that the priors reach into a neighbouring slab
+PARTIAL_ECHO_MARGIN = 8  # a partial echo couples planes further apart
 THINNEST_SLAB = 8  # planes; thinner ones would be mostly margin
 # Image arrays alive at once: the adjoint, two iterates, two running sums, and the unknowns with their wavelet bands.
 SOLVER_COPIES = 7
@@ -37,20 +37,11 @@ class Problem:
 
     def __init__(self, measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> None:
         """`copies` is how many complex arrays the size of all images the solve holds at once."""
-        self.backend = backend
-        encodes, frames, nx, nz, ny = measurements[0].kspace.shape
+        self.backend, first = backend, measurements[0].kspace
+        nx, nz, ny = first.grid
         self.grid = nx, nz * len(measurements), ny
-        coils = min(measurements[0].kspace.coils, options.virtual_coils or 16)
-        plane_bytes = 8 * math.prod(self.grid[1:]) * (copies * encodes * frames + 2 * coils)
-        plane_bytes += sum(part.kspace.data.nbytes for part in measurements) / nx * (backend.name != "cpu")
-        samples_gib = sum(part.kspace.data.nbytes for part in measurements) / 2**30
-        host_gib = max(HOST_MEMORY_GIB, min(MEMORY_PER_SAMPLES * samples_gib, machine_memory() / 2**30 / 3))
-        allowed_gib = options.working_memory_gib or (host_gib if backend.name == "cpu" else math.inf)
-        planes = int(min(allowed_gib * 2**30, backend.execute(backend.free_bytes)) // plane_bytes)
-        if isinstance(measurements[0].kspace, Shots):  # every sample sees all planes
-            planes = nx
-        # A partial echo couples distant planes, so its slabs need a wider margin.
-        self.margin = 4 if all(part.kspace.valid.all() for part in measurements) else 8
+        planes = _planes_that_fit(measurements, options, backend, copies) if first.separates else nx
+        self.margin = MARGIN if all(part.kspace.valid.all() for part in measurements) else PARTIAL_ECHO_MARGIN
         count = 1 if planes >= nx else math.ceil(nx / max(planes - 2 * self.margin, THINNEST_SLAB))
         self.cuts = [nx * i // count for i in range(count + 1)]
         # What must see the whole volume runs on the device only if the whole volume fits there.
@@ -79,16 +70,19 @@ class Problem:
 
     def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
         """Call solve(encoding, *volumes) on each slab and join its results. All arrays end in (x, z, y)."""
-        if len(self.cuts) == 2 and self.home is self.backend:
-            return solve(self.whole, *volumes)
+        if len(self.cuts) == 2:
+            whole = self.whole  # set up before the card's turn, unless the card does that too
+            if self.home is self.backend:
+                return solve(whole, *volumes)
+            return tuple(self.backend.execute(lambda: _on_host(solve, whole.to(self.backend), volumes)))
         joined: list[np.ndarray] = []
         results = slab_map.get()(_Slab.run, self._slabs(solve, volumes))
         for (first, last), (pieces, warnings) in zip(pairwise(self.cuts), results, strict=True):
             joined = joined or [
                 np.empty((*piece.shape[:-3], self.grid[0], *piece.shape[-2:]), piece.dtype) for piece in pieces
             ]
-            for whole, piece in zip(joined, pieces, strict=True):
-                whole[..., first:last, :, :] = piece
+            for volume, piece in zip(joined, pieces, strict=True):
+                volume[..., first:last, :, :] = piece
             for message in warnings:
                 warn(message)
         return tuple(joined)
@@ -96,7 +90,7 @@ class Problem:
     def _slabs(self, solve: Solve, volumes: Sequence[Array]) -> Iterator["_Slab"]:
         for first, last in pairwise(self.cuts):
             planes = np.arange(first - self.margin, last + self.margin) % self.grid[0]
-            kspaces = [kspace.slab(planes) for kspace in self.kspaces if isinstance(kspace, KSpace)]
+            kspaces = [kspace.slab(planes) for kspace in self.kspaces]
             parts = [np.take(volume, planes, axis=-3) for volume in volumes]
             yield _Slab(solve, kspaces, self.calibrations, parts, planes, self.margin, self.scale, self.backend.name)
 
@@ -104,7 +98,7 @@ class Problem:
 @dataclass
 class _Slab:
     solve: Solve
-    kspaces: list[KSpace]
+    kspaces: list[Samples]
     calibrations: list[Calibration]
     volumes: list[np.ndarray]
     planes: np.ndarray
@@ -122,24 +116,28 @@ class _Slab:
         with collect_warnings() as warnings:
             positions = [self.planes, *(np.arange(n) for n in self.kspaces[0].grid[1:])]
             encoding = _encode_all(self.kspaces, self.calibrations, positions, self.scale, backend)
-            results = self.solve(encoding, *(move(volume, backend) for volume in self.volumes))
-            return [to_host(result[..., self.margin : -self.margin, :, :]) for result in results], warnings
+            return _on_host(self.solve, encoding, self.volumes, slice(self.margin, -self.margin)), warnings
+
+
+def _on_host(solve: Solve, encoding: Encoding, volumes: Sequence[Array], kept: slice = slice(None)) -> list[np.ndarray]:
+    results = solve(encoding, *(move(volume, encoding.backend) for volume in volumes))
+    return [to_host(result[..., kept, :, :]) for result in results]
+
+
+def _planes_that_fit(measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> int:
+    encodes, frames, nx, nz, ny = measurements[0].kspace.shape
+    coils = min(measurements[0].kspace.coils, options.virtual_coils or MOST)
+    samples = sum(part.kspace.data.nbytes for part in measurements)
+    plane_bytes = 8 * nz * len(measurements) * ny * (copies * encodes * frames + 2 * coils)
+    plane_bytes += samples / nx * (backend.name != "cpu")
+    host = max(HOST_MEMORY_GIB * 2**30, min(MEMORY_PER_SAMPLES * samples, machine_memory() / 3))
+    allowed = (options.working_memory_gib or 0) * 2**30 or (host if backend.name == "cpu" else math.inf)
+    return int(min(allowed, backend.execute(backend.free_bytes)) // plane_bytes)
 
 
 def _encode_all(
-    kspaces: Sequence[KSpace | Shots],
-    calibrations: list[Calibration],
-    positions: list[np.ndarray],
-    scale: float,
-    backend: Backend,
+    kspaces: Sequence[Samples], coils: list[Calibration], positions: list[np.ndarray], scale: float, backend: Backend
 ) -> Encoding:
-    parts = list(zip(kspaces, calibrations, strict=True))
-    return stack_slices(backend.map(lambda part: encode_one(part[0], part[1], positions, scale, backend), parts))
-
-
-def encode_one(
-    kspace: KSpace | Shots, coils: Calibration, positions: list[np.ndarray], scale: float, backend: Backend
-) -> Encoding:
-    """The data term of one slice or volume, with coil maps at these voxel positions."""
-    rest = coils.mixing / scale, coils.maps.sample(positions, backend), coils.noise / scale
-    return encode_shots(kspace, *rest) if isinstance(kspace, Shots) else encode(kspace, *rest, coils.may_compress)
+    return stack_slices(
+        backend.map(lambda i: coils[i].encode(kspaces[i], positions, scale, backend), range(len(coils)))
+    )

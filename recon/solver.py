@@ -26,6 +26,9 @@ HARMLESS_OVERSHOOT = 5  # times that
 NOISE_FLOOR = 0.02  # as a share of bright tissue
 
 
+HEAD_START = 2.0  # of the thresholds of a joint model; it clears aliasing sooner, and is gone within a window or two
+
+
 class Pace(NamedTuple):
     window: int  # iterations between convergence checks
     fading: float  # what each iteration leaves of the thresholds' head start

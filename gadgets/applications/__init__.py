@@ -2,7 +2,6 @@
 
 import logging
 import re
-from collections.abc import Iterator
 from functools import cache
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -10,26 +9,34 @@ from importlib.metadata import entry_points
 from gadgets import BUILT_IN, ENTRY_POINTS
 from gadgets.applications.base import Application
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
-from recon.options import Options
+from recon.errors import name_error
+from recon.options import Options, declared
 
 log = logging.getLogger("phasecycle")
 
 
 @cache
-def installed() -> dict[str, Application]:
-    """By name, in the order in which `auto` tries them: a site's own come first."""
-    return dict(_outside()) | {name: import_module(f"{__name__}.{name}").APPLICATION for name in BUILT_IN}
-
-
-def _outside() -> Iterator[tuple[str, Application]]:
+def _load() -> tuple[dict[str, Application], dict[str, str]]:
+    working: dict[str, Application] = {}
+    faulty: dict[str, str] = {}
     for entry in sorted(entry_points(group=ENTRY_POINTS), key=lambda entry: entry.name):
         try:
-            application = entry.load()()
-            _check(entry.name, application)
-        except Exception as error:  # one broken package must not stop the other scans
-            log.warning("The application %s is not used (%s: %s).", entry.name, type(error).__name__, error)
-        else:
-            yield entry.name, application
+            _check(entry.name, application := entry.load()())
+            working[entry.name] = application
+        except (Exception, SystemExit) as error:  # one broken package must not stop the other scans
+            log.warning("The application %s is not used (%s).", entry.name, fault := name_error(error))
+            faulty |= {} if entry.name in ("auto", *BUILT_IN) else {entry.name: fault}
+    return working | {name: import_module(f"{__name__}.{name}").APPLICATION for name in BUILT_IN}, faulty
+
+
+def installed() -> dict[str, Application]:
+    """By name, in the order in which `auto` tries them: a site's own come first."""
+    return _load()[0]
+
+
+def faults() -> dict[str, str]:
+    """Why each of the others cannot be used."""
+    return _load()[1]
 
 
 def _check(name: str, application: Application) -> None:
@@ -37,6 +44,8 @@ def _check(name: str, application: Application) -> None:
         raise TypeError("it must derive from gadgets.Application, and its options from recon.Options")
     if name in ("auto", *BUILT_IN) or not all(re.fullmatch(r"[a-z][a-z0-9_]*", n) for n in (name, *application.roles)):
         raise ValueError("its name must be new, and it and its roles' names must be lower-case identifiers")
+    application.options()  # each needs a default
+    declared(application.options)
     series = [role.series for role in application.roles.values()]
     if len(set(series)) < len(series) or not all(0 < number < SERIES_PER_STACK for number in series):
         raise ValueError(f"each role needs a series number of its own, from 1 to {SERIES_PER_STACK - 1}")

@@ -1,12 +1,16 @@
 """What the pipeline asks of an application. docs/applications.md shows how to write one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
-from gadgets.intake.assembly import Assembled
+import numpy as np
+
+from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.protocol.vendors import vendor_of
+from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta
 from gadgets.mrd.roles import Role
@@ -14,7 +18,7 @@ from recon.backends import Array, Backend
 from recon.checks import judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import InputError, ModelMismatchError, warn
+from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
 from recon.options import Options
 from recon.problem import SOLVER_COPIES, Problem
 
@@ -57,6 +61,10 @@ class Scan:
         return te_ms
 
     @property
+    def field_t(self) -> float | None:
+        return self.settings.field_strength_t or self.header.field_t
+
+    @property
     def precession(self) -> int:
         return int(self.settings.precession or vendor_of(self.header).precession)
 
@@ -81,6 +89,17 @@ class Scan:
             )
         if seen < declared:
             warn(f"The header declares {declared} values of the {counter} counter, but only {seen} arrived.")
+
+    def echo_times_for(self, plan: Callable[[np.ndarray], object]) -> list[float]:
+        """Those of a train of gradient echoes that `plan` accepts. Only times that were set by hand are refused."""
+        self.require_several("contrast")
+        if not self.settings.te_ms:
+            check_gradient_echoes(self.parts[0], self.header, self.listed_te_ms)
+        try:
+            plan(np.array(self.te_ms))
+        except ImplausibleError as error:
+            raise (error if self.settings.te_ms else ModelMismatchError(str(error))) from None
+        return self.te_ms
 
 
 @dataclass(frozen=True)
@@ -121,17 +140,15 @@ class Application:
         """A `ModelMismatchError` lets `auto` go on to the next application."""
         return Physics(self.arguments(scan))
 
-    def reconstruct(
-        self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any
-    ) -> Mapping[str, Array | None]:
-        """Arrays by role, and the `misfit`."""
+    def reconstruct(self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any) -> Any:
+        """An object with an array, or None, for each role, and the `misfit`."""
         problem = Problem(measurements, options, backend, SOLVER_COPIES)
         fit, *volumes = problem.solve(partial(self._solve_slab, options=options, arguments=arguments))
         scaled = {
             name: volume if role.unit else volume * problem.scale
             for (name, role), volume in zip(self.roles.items(), volumes, strict=True)
         }
-        return scaled | {"misfit": judge_fit(fit, problem.noise)}
+        return SimpleNamespace(**scaled, misfit=judge_fit(fit, problem.noise))
 
     def _solve_slab(self, encoding: Encoding, options: Any, arguments: dict[str, Any]) -> tuple[Array, ...]:
         images, volumes = self.solve(encoding, options, **arguments)

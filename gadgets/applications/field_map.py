@@ -1,18 +1,14 @@
 """B0 and R2* maps from gradient echoes in which fat can be ignored."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gadgets.applications.base import Application, Physics, Scan
-from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.roles import FIELD_MAP, MAGNITUDE, PHASE, R2STAR, Role
 from recon.applications.field_map import plan_water_echoes, reconstruct_field_map
 from recon.applications.water_fat.spectrum import separates_fat
-from recon.backends import Array, Backend
-from recon.coils.calibration import Measurement
-from recon.errors import ImplausibleError, ModelMismatchError
 from recon.models.echoes import EchoOptions
 
 
@@ -25,29 +21,18 @@ class FieldMap(Application):
     }
     options = EchoOptions
     slices_together = True  # so that they are unwrapped alike
+    reconstruct: Any = staticmethod(reconstruct_field_map)
 
     def applies(self, scan: Scan) -> bool:
         """Only where fat is in phase at every echo. Elsewhere it would pass for field and decay."""
-        te_ms = np.array(scan.listed_te_ms) if scan.echoes > 1 else ()
-        field_t = len(te_ms) and (scan.settings.field_strength_t or scan.header.field_t)
-        return bool(field_t and not separates_fat(np.asarray(te_ms), field_t, scan.settings))
+        te_ms = scan.listed_te_ms if scan.echoes > 1 else []
+        return bool(te_ms and scan.field_t and not separates_fat(np.array(te_ms), scan.field_t, scan.settings))
 
     def physics(self, scan: Scan) -> Physics:
-        scan.require_several("contrast")
-        if not scan.settings.te_ms:
-            check_gradient_echoes(scan.parts[0], scan.header, scan.listed_te_ms)
-        try:
-            plan_water_echoes(scan.te_ms, scan.settings)
-        except ImplausibleError as error:
-            raise (error if scan.settings.te_ms else ModelMismatchError(str(error))) from None
-        summary = f"TE {', '.join(f'{te:.4g}' for te in scan.te_ms)} ms, precession {scan.precession:+d}, no fat"
-        arguments = {"te_ms": scan.te_ms, "reversed_echoes": scan.reversed_echoes}
+        te_ms = scan.echo_times_for(lambda times: plan_water_echoes(times.tolist(), scan.settings))
+        summary = f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms, precession {scan.precession:+d}, no fat"
+        arguments = {"te_ms": te_ms, "reversed_echoes": scan.reversed_echoes}
         return Physics(arguments, summary, settings={"precession": scan.precession})
-
-    def reconstruct(
-        self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any
-    ) -> Mapping[str, Array | None]:
-        return vars(reconstruct_field_map(measurements, options, backend, **arguments))
 
 
 APPLICATION = FieldMap()

@@ -7,15 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gadgets.applications.base import Application, Physics, Scan
-from gadgets.intake.assembly import Assembled
+from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.protocol.vendors import magnet_axes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta, vector_text
 from gadgets.mrd.roles import MAGNITUDE, Role
 from recon.applications.flow.reconstruction import reconstruct_flow
 from recon.applications.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, Scheme
-from recon.backends import Array, Backend
-from recon.coils.calibration import Measurement
 from recon.errors import InputError, ModelMismatchError, warn
 from recon.options import SignedOptions, option
 
@@ -43,6 +41,7 @@ class Flow(Application):
         "angiogram": Role(13, "angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
     }
     options = FlowSettings
+    reconstruct: Any = staticmethod(reconstruct_flow)
 
     def applies(self, scan: Scan) -> bool:
         return scan.sets > 1
@@ -63,11 +62,6 @@ class Flow(Application):
         arguments = {"venc_cm_s": venc, "voxel_mm": scan.voxel_mm, "known_phase": known, "sign": scan.precession}
         return Physics(arguments, summary, attributes, decided | {"precession": scan.precession})
 
-    def reconstruct(
-        self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any
-    ) -> Mapping[str, Array | None]:
-        return vars(reconstruct_flow(measurements, options, backend, **arguments))
-
 
 def _venc(scan: Scan) -> tuple[float, ...]:
     if scan.settings.venc_cm_s:
@@ -82,7 +76,7 @@ def _venc(scan: Scan) -> tuple[float, ...]:
 
 def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, dict[str, Any]]:
     """The encoding, and any setting that the header decided for it."""
-    settings: FlowSettings = scan.settings
+    settings = FlowOptions(flow_encoding=scan.settings.flow_encoding, flow_matrix=scan.settings.flow_matrix)
     if settings.flow_encoding or settings.flow_matrix:
         return Scheme.plan(scan.sets, venc, settings), {}
     decided: dict[str, Any] = {}

@@ -50,7 +50,7 @@ def serve(
     log = logging.getLogger("phasecycle")
     settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **pacs_options))
     common.check_outputs([], [], [spool, dicom])
-    vet_cards(settings.wanted_device)
+    vet_cards(settings.options_of(settings.applications[-1]).wanted_device)
     if warm:
         warm_up()
     server = Server(site, host, port, max_clients, idle)

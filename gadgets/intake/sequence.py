@@ -5,13 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gadgets.intake.assembly import Assembled
+from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header
 from recon.backends import centred_fft
-from recon.encodings.gridding import gridded_centre
-from recon.encodings.kspace import KSpace
-from recon.encodings.region import WIDEST
-from recon.encodings.shots import Shots
+from recon.encodings.samples import Samples
 from recon.errors import ModelMismatchError
 
 SPIN_ECHO = re.compile(r"spin.?echo|(?<![a-z])([tf]?se|semc|mese|rare|haste|cpmg)(?![a-z])", re.IGNORECASE)
@@ -30,14 +27,9 @@ def check_gradient_echoes(part: Assembled, header: Header, te_ms: Sequence[float
         raise ModelMismatchError(f"The echoes are spin echoes, which cannot separate water and fat; {remedy}")
 
 
-def _is_refocused(kspace: KSpace | Shots) -> bool:
+def _is_refocused(kspace: Samples) -> bool:
     """Whether echoes two apart, which share any odd/even error, have the same phase everywhere."""
-    later = min(2, kspace.shape[0] - 1)
-    if isinstance(kspace, Shots):
-        pair = gridded_centre(kspace).kspace[[0, later]]
-    else:
-        centre = kspace.crop(kspace.central_box(WIDEST))
-        pair = centre.time_average()[[0, later]] * (centre.counts()[[0, later]] > 0).all(axis=0)
+    pair = kspace.dense_centre([0, min(2, kspace.shape[0] - 1)])
     first, second = centred_fft(pair, (2, 3, 4), inverse=True).astype("c16")
     between = (second * first.conj()).sum(axis=0)
     return bool(abs(between.real.sum()) > REFOCUSED * abs(between).sum())

@@ -3,13 +3,15 @@
 import re
 from dataclasses import dataclass
 
+from recon.backends.memory import machine_memory
 from recon.errors import InputError
-from recon.options import Options, option
+from recon.options import Checked, option
 
 
 @dataclass(frozen=True, kw_only=True)
-class IntakeSettings(Options):
+class IntakeSettings(Checked):
     te_ms: tuple[float, ...] | None = option(None, "One echo time per echo, instead of the header's.", span=(0, 1e4))
+    field_strength_t: float | None = option(None, "The field, instead of the header's.", span=(0.01, 25))
     cardiac_frames: int | None = option(
         None,
         "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
@@ -46,6 +48,15 @@ class IntakeSettings(Options):
     )
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
     wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
+
+    memory_limit_gib: float | None = option(
+        None, "Refuse scans that need more; by default 80 % of the machine.", span=(1e-4, 1e5)
+    )
+
+    @property
+    def memory_limit(self) -> float:
+        """In bytes."""
+        return self.memory_limit_gib * 2**30 if self.memory_limit_gib else 0.8 * machine_memory()
 
     def __post_init__(self) -> None:
         super().__post_init__()

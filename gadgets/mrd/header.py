@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from gadgets.mrd.xmltext import decode_text, parse_xml, printable, wide_encoding, without_declaration
 from recon.errors import InputError
+from recon.models.echoes import MHZ_PER_TESLA
 
 Value = TypeVar("Value")
 
@@ -94,7 +95,11 @@ class Header:
     def field_t(self) -> float | None:
         """From the resonance frequency where there is one: the nominal strength is a few percent off."""
         hertz = self.positive("experimentalConditions/H1resonanceFrequency_Hz")
-        return hertz / 42.577478e6 if hertz else self.positive("acquisitionSystemInformation/systemFieldStrength_T")
+        return (
+            hertz / (MHZ_PER_TESLA * 1e6)
+            if hertz
+            else self.positive("acquisitionSystemInformation/systemFieldStrength_T")
+        )
 
     @property
     def bits_stored(self) -> int | None:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.protocol.vendors import vendor_of
-from gadgets.intake.sampling import describe_sampling
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.planner import Planned, Planner
@@ -16,12 +15,12 @@ def describe_scan(
     header: Header, settings: Settings, readouts: Iterable[Readout], noise: NoiseScan | None = None
 ) -> Iterator[tuple[str, str]]:
     """Named lines. A scan that would be refused raises, after the lines that its header gives."""
-    field_t = getattr(settings, "field_strength_t", None) or for_label(lambda: header.field_t)
+    field_t = settings.field_strength_t or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)
-    yield "encoded", str(planner.assembler.encoded)
+    yield "encoded", str(planner.claims.encoded)
     yield "trajectory", header.trajectory[:30]
-    yield "images", str(planner.assembler.recon)
+    yield "images", str(planner.claims.recon)
     units = 0
     warnings: dict[str, None] = {}
     for planned in planner.plan(readouts):
@@ -44,8 +43,8 @@ def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
     kspace = measurement.kspace
     yield "application", "; ".join(filter(None, [plan.name, plan.physics.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
-    yield "sampling", describe_sampling(kspace)
+    yield "sampling", kspace.describe()
     with collect_warnings() as warnings:
-        x, z, y = measurement.corrected(plan.settings).calibration_data().centre.shape[2:]
+        x, z, y = measurement.corrected(plan.options).calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
     yield from (("assumed", text) for text in warnings)

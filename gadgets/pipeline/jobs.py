@@ -8,7 +8,8 @@ from gadgets.pipeline.plans import Plan
 from recon.backends import Backend, to_host
 from recon.backends.choice import run_on
 from recon.coils.calibration import Measurement
-from recon.errors import collect_warnings
+from recon.comparison import faults_of
+from recon.errors import DeviceError, collect_warnings
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,18 @@ class Job:
         plan = self.plan
 
         def on(backend: Backend) -> tuple[dict[str, np.ndarray], str]:
-            images = plan.application.reconstruct(self.measurements, plan.settings, backend, **plan.physics.arguments)
-            arrays = {role: to_host(image) for role, image in images.items() if image is not None}
+            if faults := faults_of(backend):
+                raise DeviceError(
+                    f"{backend.name} DISAGREES with the CPU ({', '.join(faults)}); "
+                    "run `phasecycle doctor`, or set device=cpu."
+                )
+            images = plan.application.reconstruct(self.measurements, plan.options, backend, **plan.physics.arguments)
+            arrays = {role: to_host(image) for role, image in vars(images).items() if image is not None}
             return {role: array.reshape(-1, *array.shape[-4:]) for role, array in arrays.items()}, backend.name
 
         with collect_warnings() as warnings:
-            volumes, device = run_on(self.plan.settings.wanted_device, on)
-        misfit = volumes.pop("misfit")[:, :, 0, :, 0]
-        return Outcome(volumes, misfit, warnings, device)
+            try:
+                volumes, device = run_on(plan.options.wanted_device, on, whole=self.measurements[0].kspace.separates)
+            except SystemExit as error:  # a plug-in's would end the process, or a client's thread without a word
+                raise RuntimeError(f"{plan.name} tried to exit") from error
+        return Outcome(volumes, volumes.pop("misfit")[:, :, 0, :, 0], warnings, device)

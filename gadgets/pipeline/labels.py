@@ -2,14 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from gadgets.intake.assembly import Assembled
+from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose, Space
-from gadgets.intake.sampling import describe_sampling
-from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, vector_text
 from gadgets.mrd.readouts import TICK_MS
 from gadgets.pipeline.numbering import Numbering, Slab
@@ -19,42 +16,15 @@ from gadgets.version import VERSION
 from recon.errors import DOUBT
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What images need to know of a slice or volume, once its k-space is gone."""
-
-    space: Space
-    pose: Pose
-    head: np.void
-    encodes: list[tuple[int, int]]
-    frames: list[int]
-    trigger_ms: list[float]
-    sampling: str
-
-    @classmethod
-    def of(cls, part: Assembled) -> "Origin":
-        return cls(
-            part.space, part.pose, part.head, part.encodes, part.frames, part.trigger_ms, describe_sampling(part.kspace)
-        )
-
-    @property
-    def repetition(self) -> int:
-        return int(self.head["idx"]["repetition"])
-
-    @property
-    def slab(self) -> Slab:
-        return Slab.of(self.head, self.pose)
-
-
 class Labeller:
-    def __init__(self, header: Header, recon: Space, known: Sequence[Origin], slabs: Sequence[Slab]) -> None:
+    def __init__(self, recon: Space, known: Sequence[Origin], slabs: Sequence[Slab]) -> None:
         """`known` are the first slices or volumes. `slabs` says where all of the scan's lie, if that is known."""
-        self.header, self.recon = header, recon
+        self.recon = recon
         target = self._target(known[0].space)
         self._numbering = Numbering(slabs, target.matrix[1], target.fov_mm[1])
-        self._first_repetition = min(origin.repetition for origin in known)
+        self._first_repetition = min(int(origin.head["idx"]["repetition"]) for origin in known)
         self._encodes = max(len(origin.encodes) for origin in known)
-        self._frames = max(len(origin.frames) for origin in known)
+        self._frames = max(len(origin.frames.numbers) for origin in known)
         self._first_gain = 0.0
 
     def images(
@@ -78,10 +48,12 @@ class Labeller:
                     meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
                 if not role.unit:
                     meta["PhaseCycleBrightness"] = [f"{bright:.6g}"]
-                time = max(origin.repetition - self._first_repetition, 0)
+                time = max(int(origin.head["idx"]["repetition"]) - self._first_repetition, 0)
                 time = (time * (self._encodes if len(volume) > 1 else 1) + encode) * self._frames + frame
                 for z in range(target.matrix[1]):
-                    head["image_series_index"], number = self._numbering.place(origin.slab, role.series, time, z)
+                    head["image_series_index"], number = self._numbering.place(
+                        Slab.of(origin.head, origin.pose), role.series, time, z
+                    )
                     yield self._slice(head.copy(), meta, slices, origin.pose, target, z, number)
 
     def _target(self, source: Space) -> Space:
@@ -106,9 +78,11 @@ class Labeller:
         head["read_dir"], head["slice_dir"], head["phase_dir"] = origin.pose.axes
         head["slice"], head["repetition"] = origin.head["idx"]["slice"], origin.head["idx"]["repetition"]
         head["set"], head["contrast"] = origin.encodes[encode]
-        head["phase"] = origin.frames[frame]
+        head["phase"] = origin.frames.numbers[frame]
         # Gadgetron's DICOM writer repeats the previous trigger time for a stamp of 0.
-        head["physiology_time_stamp"][0] = max(round(origin.trigger_ms[frame] / TICK_MS), len(origin.frames) > 1)
+        head["physiology_time_stamp"][0] = max(
+            round(origin.frames.trigger_ms[frame] / TICK_MS), len(origin.frames.numbers) > 1
+        )
         return head
 
     def _slice(
@@ -132,7 +106,7 @@ class Labeller:
             "PhaseCycleVersion": [VERSION],
             "PhaseCycleApplication": [plan.name],
             "PhaseCycleSampling": [origin.sampling],
-            "PhaseCycleSettings": plan.settings.changed() or ["defaults"],
+            "PhaseCycleSettings": plan.settings.changed(plan.options) or ["defaults"],
             "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"],
             "GADGETRON_DataRole": [role.gadgetron],
             "SeriesDescriptionAdditional": [title],
@@ -149,10 +123,10 @@ class Labeller:
             meta["PhaseCycleModel"] = [plan.physics.summary]
         if contrast < len(plan.te_ms):
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
-        if len(origin.frames) > 1:
+        if len(origin.frames.numbers) > 1:
             meta |= {
-                "PhaseCycleTriggerTime": [f"{origin.trigger_ms[frame]:.6g}"],
-                "PhaseCycleFrames": [str(len(origin.frames))],
+                "PhaseCycleTriggerTime": [f"{origin.frames.trigger_ms[frame]:.6g}"],
+                "PhaseCycleFrames": [str(len(origin.frames.numbers))],
             }
         return meta | attributes | ({"ImageComments": ["; ".join(comments)]} if comments else {})
 

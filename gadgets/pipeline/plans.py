@@ -1,19 +1,25 @@
 """Which application a scan gets, with the physics that its header and the settings supply."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+
+from gadgets import BUILT_IN
 from gadgets.applications import installed
 from gadgets.applications.base import Application, Physics, Scan
-from gadgets.mrd.header import UnreadableError
+from gadgets.intake.arrival.selected import Assembled
+from gadgets.mrd.header import Header, UnreadableError
 from gadgets.settings import Settings
-from recon.errors import ModelMismatchError, warn
+from recon.errors import ModelMismatchError, name_error, warn
 
 
 @dataclass(frozen=True)
 class Plan:
     name: str  # of the application; the name alone travels to a cluster
     settings: Settings
+    options: Any  # the application's own
     physics: Physics
     te_ms: list[float]  # by contrast counter, as far as they are known
 
@@ -27,27 +33,36 @@ class Plan:
         return [role for role in given if role in (self.settings.series or ())] or given
 
 
-def candidates(scan: Scan) -> list[str]:
-    """The applications to try, in order. Under `auto`, the last one takes any scan."""
-    if scan.settings.application != "auto":
-        return [scan.settings.application]
-    return [name for name, application in installed().items() if application.applies(scan)]
+def candidates(header: Header, settings: Settings, parts: Sequence[Assembled]) -> dict[str, Scan]:
+    """The applications to try, in order, and the scan as each sees it. Under `auto`, the last one takes any scan."""
+    x, z, y = parts[0].space.voxel_mm
+    spacing = float(np.median(np.diff([part.pose.height for part in parts]))) if len(parts) > 1 else z
+    scans = {}
+    for name in settings.applications:
+        try:
+            scan = Scan(header, settings.seen_by(name), parts, (x, max(spacing, z), y))
+            if name == settings.application or installed()[name].applies(scan):
+                scans[name] = scan
+        except (Exception, SystemExit) as error:
+            if name in (*BUILT_IN, settings.application):
+                raise
+            warn(f"The application {name} failed to look at this scan, and is passed over ({name_error(error)}).")
+    return scans
 
 
-def make_plan(scan: Scan) -> Plan:
-    *hopeful, last = candidates(scan)
-    mismatches: list[ModelMismatchError] = []
-    for name in hopeful:
+def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) -> Plan:
+    scans, mismatches = candidates(header, settings, parts), []
+    for name, scan in scans.items():
         try:
             physics = installed()[name].physics(scan)
             break
         except ModelMismatchError as error:  # at the scanner, a refusal would lose the images
             mismatches.append(error)
     else:
-        name, physics = last, installed()[last].physics(scan)
+        raise mismatches[-1]
     if mismatches:
         warn(f"Each echo or set gets an image of its own, from {name}. {mismatches[0]}")
-    return Plan(name, replace(scan.settings, **physics.settings), physics, _label_times(scan))
+    return Plan(name, settings, replace(settings.options_of(name), **physics.settings), physics, _label_times(scan))
 
 
 def _label_times(scan: Scan) -> list[float]:

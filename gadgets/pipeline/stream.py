@@ -6,18 +6,18 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
 from gadgets.pipeline.jobs import Job, Outcome
-from gadgets.pipeline.labels import Labeller, Origin
+from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.plans import Plan
@@ -35,12 +35,6 @@ class _Finished(NamedTuple):
     plan: Plan
     origins: list[Origin]
     warnings: list[str]
-
-
-def _drained(results: list[_Finished]) -> Iterator[_Finished]:
-    """Frees each once it has been used."""
-    while results:
-        yield results.pop(0)
 
 
 class Pipeline:
@@ -64,6 +58,7 @@ class Pipeline:
         self._warnings = list(warnings)
         self._said: set[str] = set()
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._labeller: Labeller | None = None
         self._stopped = False
         self._room = threading.Condition()
         self._queued_bytes = 0
@@ -138,34 +133,43 @@ class Pipeline:
             yield _Finished(outcome, plan, origins, self._warnings + warnings + outcome.warnings)
 
     def _label(self) -> Iterator[Image]:
-        finished, first, known = self._finished(), [], []
-        for result in finished:
-            first.append(result)
-            known += result.origins
-            if (slabs := self._all_slabs(known)) or not self.in_order:
-                break
-        else:
-            slabs = [origin.slab for origin in known]
-        if not first:
-            return
-        labeller = Labeller(self.header, self.planner.assembler.recon, known, slabs)
-        for outcome, plan, origins, warnings in chain(_drained(first), finished):
+        """Results wait for their numbers to be known, but not beyond a failure."""
+        waiting: list[_Finished] = []
+        try:
+            for result in self._finished():
+                waiting.append(result)
+                if self._labeller or not self.in_order or self._all_slabs(waiting):
+                    yield from self._images(waiting)
+        except Exception:
+            yield from self._images(waiting)
+            raise
+        yield from self._images(waiting)
+
+    def _images(self, waiting: list[_Finished]) -> Iterator[Image]:
+        """Frees each result once it has been used."""
+        if waiting and not self._labeller:
+            known = [origin for result in waiting for origin in result.origins]
+            slabs = self._all_slabs(waiting) or [Slab.of(one.head, one.pose) for one in known if self.in_order]
+            self._labeller = Labeller(self.planner.claims.recon, known, slabs)
+        while waiting and self._labeller:
+            outcome, plan, origins, warnings = waiting.pop(0)
             if plan.settings.series and not set(plan.settings.series) & set(outcome.volumes):
                 warnings = [*warnings, f"series names nothing that {plan.name} gave for this scan, so all is sent."]
             notes = self._report(plan, origins, warnings, outcome.device)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
                 volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
-                yield from labeller.images(volumes, outcome.misfit[..., z], origin, plan, notes)
+                yield from self._labeller.images(volumes, outcome.misfit[..., z], origin, plan, notes)
 
-    def _all_slabs(self, known: list[Origin]) -> list[Slab]:
+    def _all_slabs(self, results: list[_Finished]) -> list[Slab]:
         """Where the slices or volumes lie, once each that the header declares has sent a readout."""
         heads = [np.frombuffer(head, HEAD)[0] for head in self.planner.buffer.first_heads.copy().values()]
         if len(heads) < self.header.count("slice") or (self.in_order and not self.header.limit("slice")):
             return []
+        known = [origin for result in results for origin in result.origins]
         with collect_warnings():  # each slice gives its own when it is assembled
             slabs = [Slab.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
-        return list({slab.counter: slab for slab in [*slabs, *(origin.slab for origin in known)]}.values())
+        return list({slab.counter: slab for slab in [*slabs, *(Slab.of(one.head, one.pose) for one in known)]}.values())
 
     def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
@@ -173,9 +177,9 @@ class Pipeline:
         warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + warnings
         warnings = [self._placed(text, origins) for text in merge_doubts(warnings)]
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
-        summary = "; ".join(
-            filter(None, [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, f"noise {noise}"])
-        )
+        unused = ", ".join(name for name in plan.settings.given if name not in vars(plan.settings) | vars(plan.options))
+        facts = [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, f"noise {noise}"]
+        summary = "; ".join(filter(None, [*facts, unused and f"only other applications use {unused}"]))
         for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
             if text not in self._said:
                 self._said.add(text)

@@ -13,12 +13,10 @@ from gadgets.outputs.pictures import Panel, draw
 from gadgets.outputs.report.page import write_report
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
-from gadgets.settings import Settings
+from gadgets.settings import Settings, parse_settings
 from gadgets.simulate.phantoms import pulse
 from gadgets.simulate.scans import CASES, Simulation
 from gadgets.simulate.subject import tissue_of
-from recon.backends import centred_fft
-from recon.encodings.shots import Shots
 
 SCANS = {
     "partial Fourier": CASES["partial_fourier"],
@@ -41,15 +39,9 @@ def zero_filled(scan: Simulation, readouts: list[Readout]) -> np.ndarray:
     """(frame, 1, y, x): what a plain inverse FFT gives, or gridding."""
     (planned,) = Planner(Header(scan.header()), Settings()).plan(readouts)
     kspace = planned.job.measurements[0].kspace
-    images = np.zeros((*kspace.shape[:2], kspace.coils, *kspace.grid[::2]), "c8")
-    if isinstance(kspace, Shots):
-        for (encode, frame, _), group in kspace.groups.items():
-            images[encode, frame] = group.pattern.adjoint(kspace.samples(group, np.eye(kspace.coils)))
-    else:
-        encodes, frames, _, lines = kspace.lines.T
-        images[encodes, frames, :, :, lines] = kspace.data
-        images = centred_fft(images, (3, 4), inverse=True)
-    return np.array([[scan.subject.plain_result(frame)] for frame in images.transpose(1, 0, 2, 4, 3)])
+    each_alone = np.eye(kspace.coils, dtype="c8")  # a set of maps for each coil
+    images = kspace.encode(each_alone, np.multiply.outer(each_alone, np.ones(kspace.grid, "c8")), 0.0, False).adjoint
+    return np.array([[scan.subject.plain_result(frame)] for frame in images[..., 0, :].transpose(2, 0, 1, 4, 3)])
 
 
 def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
@@ -61,8 +53,8 @@ def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
         role, unit, window = scan.subject.shown
         readouts, truth = list(scan.readouts()), scan.truth()
         results = {"gridded" if scan.shots else "zero-filled": zero_filled(scan, readouts)}
-        for title, cycling in (("without cycling", False), ("with cycling", True)):
-            images = list(Pipeline(Header(scan.header()), Settings(phase_cycling=cycling)).images(readouts))
+        for title, cycling in (("without cycling", "off"), ("with cycling", "on")):
+            images = list(Pipeline(Header(scan.header()), parse_settings({"phase_cycling": cycling})).images(readouts))
             results[title] = volume_of(images, role)
         systole, shown = (int(pulse(scan.frames).argmax()), 0), tissue_of(truth)[0] if unit else 1
 

@@ -10,7 +10,6 @@ from recon.backends import centred_fft
 from recon.backends.threads import parallel_map
 from recon.encodings.pattern import fourier_plan
 
-KINDS = "radial", "spiral", "radial_3d"
 GOLDEN_MEANS_3D = 0.465571, 0.682328  # Chan et al., Magn Reson Med 2009;61:354
 TURNS_PER_ARM = 2  # of a spiral that meets Nyquist's limit; short arms keep fat sharp
 DENSE_RADIUS = 0.06  # cycles per voxel

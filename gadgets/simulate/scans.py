@@ -15,7 +15,7 @@ from gadgets.simulate import paths, phantoms
 from gadgets.simulate.echoes import FattyBody, LeanBody
 from gadgets.simulate.flow import BodyWithVessel
 from gadgets.simulate.subject import Subject, Volumes, echo_train
-from recon.applications.water_fat.spectrum import MHZ_PER_TESLA
+from recon.models.echoes import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24
 CYCLE_MS = 800.0
@@ -50,7 +50,7 @@ class Simulation:
     surface_coils: bool = False  # else a ring that shades nothing
     arms: bool = False
     liver_r2star: float | None = None
-    trajectory: str = "cartesian"  # or one of `paths.KINDS`
+    trajectory: str = "cartesian"  # or radial, spiral or radial_3d
     shots: int | None = None  # for each image or partition; by default as `acceleration` leaves
     gradient_delay: float = 0.0  # of spokes, in samples along x; along y it is half as long
 

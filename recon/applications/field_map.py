@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from recon.applications.rough import rough_images
+from recon.applications.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.arrays import measure, on_own_device, run
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit
@@ -18,13 +18,10 @@ from recon.errors import ImplausibleError, InputError, warn
 from recon.models.base import Variable
 from recon.models.echoes import Echoes, EchoOptions
 from recon.models.species import DECAY, FIELD, PHASE, WATER, SpeciesModel
-from recon.priors.wavelet import WaveletPrior
-from recon.problem import SOLVER_COPIES, Problem
+from recon.problem import Problem
 from recon.smoothness.unwrapping import unwrap
-from recon.solver import effective_noise
 
 ECHO_SPACING_MS = 0.02, 200  # outside this, the times are in the wrong unit
-ROUGH_ITERATIONS = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
 
 
 @dataclass(frozen=True)
@@ -75,19 +72,10 @@ def reconstruct_field_map(
     reversed_echoes: Sequence[bool] | None = None,
 ) -> FieldMapImages:
     """Echo images are (echo, frame, x, z, y), and maps (frame, x, z, y)."""
-    count = measurements[0].kspace.shape[0]
-    if len(te_ms) != count:
-        raise InputError(f"There are {count} echoes but {len(te_ms)} echo times; set te_ms to one time per echo.")
-    echoes, wants_r2star = plan_water_echoes(te_ms, options), options.wants_r2star(count)
-    problem = Problem(measurements, options, backend, copies=SOLVER_COPIES + 8 / count)  # as for water/fat
+    echoes, count = plan_water_echoes(te_ms, options), len(te_ms)
+    wants_r2star = options.wants_r2star(count)
+    problem, fit, (images, field, decay) = _WaterFit(echoes, options, reversed_echoes).run(measurements, backend)
     xp, noise = problem.home.xp, max(problem.noise, QUIETEST_NOISE)
-    (rough,) = problem.solve(partial(rough_images, options=options, iterations=ROUGH_ITERATIONS))
-    offsets = _odd_even_phases(rough[:, 0, 0], echoes, reversed_echoes)
-    start = xp.empty((2, *rough.shape[1:]), "f4")
-    for maps, frame in np.ndindex(*rough.shape[1:3]):
-        start[:, maps, frame] = _starting_maps(rough[:, maps, frame] * xp.exp(-1j * offsets), echoes)
-    fit, images, field, decay = problem.solve(partial(_solve, options=options, echoes=echoes), rough, start, offsets)
-
     power = abs(images) ** 2
     signal = xp.sqrt(power.sum(axis=0))
     second = signal[-1] > signal[0]  # where tissue folds over, the brighter one is shown
@@ -105,23 +93,27 @@ def reconstruct_field_map(
     )
 
 
-def _solve(
-    encoding: Encoding, rough: Array, start: Array, offsets: Array, *, options: EchoOptions, echoes: Echoes
-) -> tuple[Array, Array, Array, Array]:
-    """The fit to the samples, the echo images, the field and the decay."""
-    model = SpeciesModel(rough, start[0], start[1], echoes, offsets)
-    noise = effective_noise(encoding) / math.sqrt(len(echoes.times))
+class _WaterFit(EchoFit):
+    rough_iterations = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
 
-    def regularise(row: int, strength: float, cyclic: bool = False) -> None:
-        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, row))
-        model.variables.append(Variable(model.unknowns[row], prior, strength * noise, cyclic))
+    def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
+        xp, offsets = problem.home.xp, _odd_even_phases(rough[:, 0, 0], self.echoes, self.reversed_echoes)
+        start = xp.empty((2, *rough.shape[1:]), "f4")
+        for maps, frame in np.ndindex(*rough.shape[1:3]):
+            start[:, maps, frame] = _starting_maps(rough[:, maps, frame] * xp.exp(-1j * offsets), self.echoes)
+        return start, offsets
 
-    regularise(WATER, 0.25 * options.magnitude_weight)
-    regularise(PHASE, options.phase_weight, cyclic=True)
-    regularise(FIELD, options.phase_weight / echoes.spread, cyclic=bool(echoes.period))
-    regularise(DECAY, options.magnitude_weight / echoes.spread)
-    images, fit = model.fit(encoding, options)
-    return fit, images * encoding.set_gains, model.unknowns[FIELD], model.unknowns[DECAY]
+    def variables(self, unknowns: Array, encoding: Encoding) -> list[Variable]:
+        size, phase, spread = self.options.magnitude_weight, self.options.phase_weight, self.echoes.spread
+        return [
+            self.variable(unknowns[WATER], encoding, AMOUNT_WEIGHT * size, WATER),
+            self.variable(unknowns[PHASE], encoding, phase, PHASE, cyclic=True),
+            self.variable(unknowns[FIELD], encoding, phase / spread, FIELD, cyclic=bool(self.echoes.period)),
+            self.variable(unknowns[DECAY], encoding, size / spread, DECAY),
+        ]
+
+    def results(self, model: SpeciesModel, images: Array, encoding: Encoding) -> tuple[Array, ...]:
+        return images * encoding.set_gains, model.unknowns[FIELD], model.unknowns[DECAY]
 
 
 def _starting_maps(images: Array, echoes: Echoes) -> Array:

@@ -15,9 +15,9 @@ from recon.models.complex_images import ComplexModel
 from recon.models.phase import PhaseModel
 from recon.options import Options
 from recon.priors import Prior
-from recon.priors.wavelet import WaveletPrior
+from recon.priors.wavelet import COARSE_TAPER, WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import effective_noise, restore_samples, solve
+from recon.solver import HEAD_START, effective_noise, restore_samples, solve
 
 Priors = tuple[Prior | None, Prior | None]
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
@@ -57,7 +57,7 @@ def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, N
         model: Model = _complex_model(encoding, options)
     else:
         model = _phase_model(encoding, options, priors)
-    images, fit = restore_samples(encoding, solve(encoding, model, options, head_start=2.0).images)
+    images, fit = restore_samples(encoding, solve(encoding, model, options, head_start=HEAD_START).images)
     return images * encoding.set_gains, fit
 
 
@@ -69,7 +69,7 @@ def _polar(images: Array) -> tuple[Array, Array]:
 
 def _phase_model(encoding: Encoding, options: Options, priors: Priors) -> PhaseModel:
     (magnitude, phase), noise, axes = _polar(encoding.adjoint), effective_noise(encoding), encoding.image_axes
-    magnitude_prior = priors[0] or WaveletPrior("db3", 3, axes=axes, taper=0.6, seed=(options.seed, 0))
+    magnitude_prior = priors[0] or WaveletPrior("db3", 3, axes=axes, taper=COARSE_TAPER, seed=(options.seed, 0))
     phase_prior = priors[1] or WaveletPrior("db3", 3, axes=axes, seed=(options.seed, 1))
     variables = [
         Variable(magnitude, magnitude_prior, 0.3 * noise * options.magnitude_weight),

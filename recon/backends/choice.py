@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from recon.backends import Backend, TooLargeError, get_backend
 from recon.backends.threads import claim_core
@@ -18,15 +18,18 @@ def gpu_expected() -> bool:
     return find_spec("cupy") is not None
 
 
-def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = False) -> Result:
-    """`this_thread` suits a caller whose arrays are on the card already, and perhaps in a stream of its own."""
+def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = False, whole: bool = True) -> Result:
+    """`this_thread` suits a caller whose arrays are on the card already, and perhaps in a stream of its own.
+
+    Unless the `whole` work is to hold the card's turn, it runs on the host and takes a turn for each solve.
+    """
     with claim_core():
         if device != "cpu" and (device != "auto" or gpu_expected()):
             try:
                 backend = get_backend("cuda" if device == "auto" else device)
                 if backend.name in distrusted:
                     raise DeviceError(distrusted[backend.name])
-                return _on_card(backend, work, this_thread)
+                return _on_card(backend, work, this_thread, whole)
             except DeviceError as error:
                 if device != "auto":
                     raise
@@ -34,12 +37,12 @@ def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = F
         return work(get_backend("cpu"))
 
 
-def _on_card(backend: Backend, work: Callable[[Backend], Result], this_thread: bool) -> Result:
-    with suppress(TooLargeError):
-        if this_thread:
-            with backend.activate():
-                return work(backend)
-        result: Result = backend.execute(lambda: work(backend))
-        return result
+def _on_card(backend: Backend, work: Callable[[Backend], Result], this_thread: bool, whole: bool) -> Result:
+    if whole:
+        with suppress(TooLargeError):
+            if this_thread:
+                with backend.activate():
+                    return work(backend)
+            return cast(Result, backend.execute(lambda: work(backend)))
     with backend.select():
         return work(backend)

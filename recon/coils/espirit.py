@@ -10,7 +10,7 @@ import numpy as np
 
 from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
 from recon.coils.map_phase import smooth_phase
-from recon.encodings.region import CalibrationData
+from recon.encodings.samples import CalibrationData
 from recon.errors import warn
 from recon.options import Options
 

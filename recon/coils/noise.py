@@ -3,8 +3,7 @@
 import numpy as np
 
 from recon.backends import backend_of, to_host
-from recon.encodings.kspace import KSpace
-from recon.encodings.shots import Shots
+from recon.encodings.samples import Samples
 from recon.errors import InputError, warn
 
 OUTER_LINES = 256
@@ -27,7 +26,7 @@ def whitening_matrix(covariance: np.ndarray) -> tuple[np.ndarray, float]:
     return (directions * (level / np.sqrt(variances[live]))) @ directions.conj().T, level
 
 
-def noise_model(kspace: KSpace | Shots, covariance: np.ndarray | None) -> tuple[np.ndarray, float]:
+def noise_model(kspace: Samples, covariance: np.ndarray | None) -> tuple[np.ndarray, float]:
     """A whitening matrix and the noise level after it: from the covariance, unless the samples contradict that."""
     if covariance is None:
         return np.eye(kspace.coils), estimate_noise(kspace)
@@ -51,7 +50,7 @@ def noise_model(kspace: KSpace | Shots, covariance: np.ndarray | None) -> tuple[
     return np.eye(kspace.coils), estimate_noise(kspace)
 
 
-def estimate_noise(kspace: KSpace | Shots, whitening: np.ndarray | None = None) -> float:
+def estimate_noise(kspace: Samples, whitening: np.ndarray | None = None) -> float:
     """The standard deviation of a complex sample, from the edge of k-space.
 
     What signal is left there gathers in a few coil combinations, so the weaker ones show the noise.
@@ -61,7 +60,7 @@ def estimate_noise(kspace: KSpace | Shots, whitening: np.ndarray | None = None) 
     return float(np.sqrt(np.quantile(variances, 0.25))) if len(variances) else 0.0
 
 
-def _edge_samples(kspace: KSpace | Shots) -> tuple[np.ndarray, np.ndarray]:
+def _edge_samples(kspace: Samples) -> tuple[np.ndarray, np.ndarray]:
     """(sample, coil) host arrays: the outermost quarter of the outer lines, and the quarter that is next but one."""
     xp = backend_of(kspace.data).xp
     across = kspace.squared_distances()

@@ -1,42 +1,44 @@
 """What the solver and the applications ask of a data term, whatever the sampling."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of
+from recon.backends import Array, Backend, backend_of, move
 
-SHORTEST_INCOHERENT_AXIS = 16
+SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
+FAINTEST_SIDE_LOBE = 0.01  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
 
 
+@dataclass(eq=False)
 class Encoding:
-    """A = coil maps, Fourier transform and sampling. Images are (encode, set, frame, x, z, y); a set is one of maps.
+    """A = coil maps, Fourier transform and sampling. Images are (encode, set, frame, x, z, y); a set is one of maps."""
 
-    `maps` is (set, coil, x, z, y) of at most unit norm, and `adjoint` is A^H y.
-    `mask` is a host array (encode, frame, x or 1, z or 1, y), centred at N // 2: how fully each cell is sampled.
-    With `stacked`, z counts separate slices and is not Fourier encoded.
-    `sample_sums` is the energy and the number of the samples in each plane, (2, encode, frame, x, slice or 1).
-    `kernel` is for samples off the grid. It is the transform of their point-spread function, on a padded grid.
-    """
+    maps: Array  # (set, coil, x, z, y) of at most unit norm
+    mask: np.ndarray  # (encode, frame, x or 1, z or 1, y), centred at N // 2: how fully each cell is sampled
+    adjoint: Array  # A^H y
+    noise: float
+    _: KW_ONLY
+    stacked: bool = False  # z counts separate slices, and is not Fourier encoded
+    sample_sums: Array = None  # (2, encode, frame, x, slice or 1): the energy and number of each plane's samples
+    kernel: np.ndarray | None = None  # off the grid: the transform of the point-spread function, on a padded grid
+    # (set, 1, x, z, y): how much of each set's image the coils see; by default, as `maps` tell. Where a set fades out,
+    # the samples hardly constrain its image, so results must be weighted by this.
+    set_gains: Array = None
 
-    def __init__(
-        self,
-        maps: Array,
-        mask: np.ndarray,
-        adjoint: Array,
-        noise: float,
-        stacked: bool = False,
-        sample_sums: Array = None,
-        kernel: np.ndarray | None = None,
-    ) -> None:
-        self.maps, self.mask, self.adjoint, self.noise, self.stacked = maps, mask, adjoint, noise, stacked
-        self.sample_sums, self.kernel = sample_sums, kernel
-        self.backend: Backend = backend_of(maps)
-        self.grid: tuple[int, int, int] = maps.shape[2:]
-        self.image_axes = (-3, -1) if stacked else (-3, -2, -1)
-        self.sampled_share = float(mask.mean())
+    def __post_init__(self) -> None:
+        self.backend: Backend = backend_of(self.maps)
+        self.grid: tuple[int, int, int] = self.maps.shape[2:]
+        self.image_axes = (-3, -1) if self.stacked else (-3, -2, -1)
+        self.sampled_share = float(self.mask.mean())
+        self.set_gains = set_gains(self.maps) if self.set_gains is None else self.set_gains
+
+    def to(self, backend: Backend) -> "Encoding":
+        arrays = "maps", "adjoint", "sample_sums", "set_gains"
+        return replace(self, **{name: move(getattr(self, name), backend) for name in arrays})
 
     @cached_property
     def is_incoherent(self) -> bool:
@@ -48,7 +50,7 @@ class Encoding:
         spread = abs(np.fft.fft2(lines[0, 0]))
         far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
         highest = spread[far[0][:, None] | far[1]].max()
-        return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > 0.01)
+        return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:
@@ -64,14 +66,6 @@ class Encoding:
     def descend(self, images: Array) -> None:
         """One unit gradient step on the data term, in place: images += A^H (y - A images)."""
         self._step(images, self.adjoint)
-
-    @cached_property
-    def set_gains(self) -> Array:
-        """(set, 1, x, z, y): how much of each set's image the coils see.
-
-        Where a set fades out, the samples hardly constrain its image, so results must be weighted by this.
-        """
-        return set_gains(self.maps)
 
     def shared_view(self) -> Array:
         """A first guess in which every frame borrows the samples it lacks from the others."""
@@ -106,4 +100,4 @@ def stack_slices(slices: Sequence[Encoding]) -> Encoding:
     noise, sums = float(np.median([part.noise for part in slices])), [part.sample_sums for part in slices]
     kernels = [part.kernel for part in slices if part.kernel is not None]
     kernel = np.concatenate(kernels, axis=3) if kernels else None
-    return Encoding(maps, mask, adjoint, noise, True, xp.concatenate(sums, axis=-1), kernel)
+    return Encoding(maps, mask, adjoint, noise, stacked=True, sample_sums=xp.concatenate(sums, axis=-1), kernel=kernel)

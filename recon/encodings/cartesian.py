@@ -1,22 +1,26 @@
 """The data term of samples on the grid."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from recon.backends import Array, backend_of, batches, centred_fft, move
 from recon.encodings.base import Encoding, set_gains
-from recon.encodings.kspace import KSpace
 from recon.encodings.mixing import FEWEST, mix_coils, mixed_maps, plane_compression
+
+if TYPE_CHECKING:
+    from recon.encodings.kspace import KSpace
 
 CENTRAL_LINES = 600
 
 
-def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
+def encode(kspace: "KSpace", mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
     xp, (encodes, frames, *grid) = backend.xp, kspace.shape
     data, mixing = move(kspace.data, backend), move(mixing, backend)
     by_plane = _plane_mixing(kspace, data, mixing, noise) if may_compress else None
-    gains = None if by_plane is None else set_gains(maps)  # of all coils, so that the images keep their brightness
+    gains = set_gains(maps)  # of all coils, so that the images keep their brightness
     maps = maps if by_plane is None else mixed_maps(by_plane, maps)
     coils = maps.shape[1]
     adjoint = xp.zeros((encodes, len(maps), frames, *grid), "c8")
@@ -50,13 +54,10 @@ def encode(kspace: KSpace, mixing: Array, maps: Array, noise: float, may_compres
         backend.map(combine, batches(backend, grid[0], grid[1] * grid[2]))
 
     backend.map(fill, np.unique(image_of_line).tolist())
-    encoding = Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums)
-    if gains is not None:
-        encoding.set_gains = gains
-    return encoding
+    return Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums, set_gains=gains)
 
 
-def _plane_mixing(kspace: KSpace, data: Array, mixing: Array, noise: float) -> Array | None:
+def _plane_mixing(kspace: "KSpace", data: Array, mixing: Array, noise: float) -> Array | None:
     """Only an undersampled volume is worth it, and only a full readout keeps its planes apart."""
     if len(mixing) <= FEWEST or kspace.grid[1] == 1 or kspace.sampled_share == 1 or not kspace.valid.all():
         return None

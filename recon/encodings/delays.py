@@ -7,12 +7,15 @@ methods that look for opposed or crossing spokes, this takes any angles, in two 
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends.threads import parallel_map
-from recon.encodings.shots import Shots
 from recon.errors import doubt, warn
+
+if TYPE_CHECKING:
+    from recon.encodings.shots import Shots
 
 REACH = 2.5  # cells of k-space from its centre, within which samples are compared
 FEWEST_SPOKES = 5  # for each unknown of S; with fewer, the image could explain any delay
@@ -25,7 +28,7 @@ LEAST_GAIN = 0.8  # of the misfit that a delay must get below; noise and motion 
 LARGEST = 4.0  # cells; a larger shift is no delay
 
 
-def correct_delays(shots: Shots) -> Shots:
+def correct_delays(shots: "Shots") -> "Shots":
     """Move the spokes of each echo or set. Other paths, and spokes that start at the centre, stay as they are."""
     cells = np.array(shots.path_grid, "f4")
     directions = _directions(shots.paths * cells, shots.valid)
@@ -61,7 +64,7 @@ def _directions(paths: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
     return directions if through.all() and abs(stray[valid]).max() < STRAIGHT else None
 
 
-def _central_spokes(shots: Shots, encode: int) -> np.ndarray:
+def _central_spokes(shots: "Shots", encode: int) -> np.ndarray:
     """Some rows from the partition with most signal."""
     rows, dimensions = np.flatnonzero(shots.lines[:, 0] == encode), shots.paths.shape[2]
     if not len(rows):
@@ -74,7 +77,7 @@ def _central_spokes(shots: Shots, encode: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(rows)[:most]  # even steps could fall in with the order of the angles
 
 
-def _estimate(shots: Shots, rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def _estimate(shots: "Shots", rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """S in cells, by Gauss-Newton steps; zero unless it clearly explains the samples better."""
     dimensions = directions.shape[1]
     terms = np.zeros((dimensions * (dimensions + 1) // 2, dimensions, dimensions))
@@ -98,7 +101,7 @@ def _estimate(shots: Shots, rows: np.ndarray, directions: np.ndarray) -> np.ndar
 class _Centre:
     """The middle of some spokes, and how well one small image explains it."""
 
-    def __init__(self, shots: Shots, rows: np.ndarray, directions: np.ndarray, terms: np.ndarray) -> None:
+    def __init__(self, shots: "Shots", rows: np.ndarray, directions: np.ndarray, terms: np.ndarray) -> None:
         points = shots.paths[shots.lines[rows, 3]] * np.array(shots.path_grid)
         near = shots.valid_of(rows) & (np.linalg.norm(points, axis=2) < REACH + LARGEST)
         samples = shots.data[rows].swapaxes(1, 2)[near].astype("c16")

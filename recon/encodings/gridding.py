@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from recon.backends import centred_fft
 from recon.backends.threads import parallel_map
 from recon.encodings.conjugate_gradients import conjugate_gradients
 from recon.encodings.pattern import Pattern
-from recon.encodings.region import NARROWEST, READOUT_PADDING, WIDEST, CalibrationData, dense_box
-from recon.encodings.shots import Shots
+from recon.encodings.region import NARROWEST, READOUT_PADDING, WIDEST, dense_box
+from recon.encodings.samples import CalibrationData
 from recon.errors import CalibrationError
+
+if TYPE_CHECKING:
+    from recon.encodings.shots import Shots
 
 GRIDDED = 32  # cells across: a margin around the calibration region, whose own edge would ring
 COVERED = 0.5  # a cell with less lies between shots that are over 1.2 cells apart
@@ -27,7 +30,7 @@ class Gridded(NamedTuple):
     unrest: np.ndarray  # for each encode, the share of the samples' energy that one image cannot explain
 
 
-def gridded_centre(shots: Shots) -> Gridded:
+def gridded_centre(shots: "Shots") -> Gridded:
     """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
     centre = shots.pooled().crop(shots.central_box(GRIDDED))
     early = centre.lines[:, 0] < MOST_ENCODES
@@ -49,7 +52,7 @@ def gridded_centre(shots: Shots) -> Gridded:
     return Gridded(kspace, covered, unrest[0] / (unrest[1] + 1e-30))
 
 
-def gridded_calibration(shots: Shots) -> CalibrationData:
+def gridded_calibration(shots: "Shots") -> CalibrationData:
     kspace, covered, unrest = gridded_centre(shots)
     grid, padded = covered.shape[1:], kspace.shape[2:]
     # A flow scan's reference encode hardly pulsates, so its frames agree much the best.

@@ -1,34 +1,29 @@
-"""Cartesian k-space that holds only the lines that were sampled.
-
-Inside `recon`, volumes are (x, z, y) with the readout x first, so that each plane across it is contiguous.
-"""
+"""Cartesian k-space that holds only the lines that were sampled."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of, batches, centred_fft, move, to_host
+from recon.encodings.base import Encoding
+from recon.encodings.cartesian import encode
+from recon.encodings.mixing import mix_coils
+from recon.encodings.region import WIDEST, calibration_data
+from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level, middle
 from recon.errors import InputError
+from recon.options import Options
 
 CHUNK_BYTES = 32 << 20
-Box = tuple[slice, slice, slice]
 
 
 @dataclass(frozen=True)
-class KSpace:
-    data: Array  # (line, coil, x) complex64, zero where not valid
-    lines: np.ndarray  # (line, 4): encode, frame, z, y; no line twice
-    valid: np.ndarray  # (line, x), or (1, x) if all lines agree: which samples were measured
-    shape: tuple[int, int, int, int, int]  # encodes, frames, x, z, y; the centre is at N // 2
+class KSpace(Samples):
+    """No line comes twice, and `data` is zero where not valid. `valid` is (line, x), or (1, x) if all lines agree."""
 
-    @property
-    def coils(self) -> int:
-        return int(self.data.shape[1])
-
-    @property
-    def grid(self) -> tuple[int, int, int]:
-        return self.shape[2:]
+    separates: ClassVar[bool] = True
+    noise_gain: ClassVar[float] = 1.0
 
     @property
     def path_axes(self) -> list[int]:
@@ -55,6 +50,23 @@ class KSpace:
 
     def to(self, backend: Backend) -> "KSpace":
         return replace(self, data=move(self.data, backend))
+
+    def corrected(self, options: Options) -> "KSpace":
+        return self
+
+    def offsets(self) -> np.ndarray:
+        return np.asarray(self.lines[:, 2:] - [n // 2 for n in self.grid[1:]])
+
+    def describe(self) -> str:
+        spans = [np.flatnonzero(self.valid.any(axis=0)), self.lines[:, 2], self.lines[:, 3]]
+        read, slab, phase = ((np.ptp(span) + 1) / n for span, n in zip(spans, self.grid, strict=True))
+        share = self.sampled_share * self.valid.mean()
+        return f"{1 / share:.2f}x undersampled; spans {read:.0%} of read, {phase:.0%} of phase, {slab:.0%} of slice"
+
+    def flaw_with_one_coil(self) -> str:
+        spanned = math.prod(self.shape[:2]) * np.prod(np.ptp(self.lines[:, 2:], axis=0) + 1)
+        skips = len(self.lines) < NEARLY_FULL * spanned
+        return "one coil cannot unfold skipped lines, so the whole image may show aliasing" if skips else ""
 
     def chunks(self) -> list[slice]:
         """Runs of lines small enough to copy freely."""
@@ -84,9 +96,6 @@ class KSpace:
         mask[e, t, :, z, y] = True if whole else self.valid
         return mask
 
-    def central_box(self, size: int) -> Box:
-        return central_box(self.grid, size)
-
     def _rows_in(self, box: Box) -> np.ndarray:
         z, y = self.lines[:, 2], self.lines[:, 3]
         return np.flatnonzero((z >= box[1].start) & (z < box[1].stop) & (y >= box[2].start) & (y < box[2].stop))
@@ -102,7 +111,7 @@ class KSpace:
     def padded_centre(self, length: int, size: int) -> "KSpace":
         """The central box of k-space, once the image is padded with zeros to `length` along the readout."""
         xp, nx, box = backend_of(self.data).xp, self.grid[0], self.central_box(size)
-        rows, inside, kept = self._rows_in(box), _middle(length, nx), _middle(length, size)
+        rows, inside, kept = self._rows_in(box), middle(length, nx), middle(length, size)
         nearest = np.rint((np.arange(length)[kept] - length // 2) * nx / length).astype(int) + nx // 2
         valid = self.valid_of(rows)[:, np.clip(nearest, 0, nx - 1)]
         data = xp.empty((len(rows), self.coils, len(nearest)), "c8")
@@ -137,15 +146,20 @@ class KSpace:
         data = narrow_readout(self.data, planes, valid)
         return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
 
+    def dense_centre(self, encodes: list[int]) -> Array:
+        centre = self.crop(self.central_box(WIDEST))
+        return centre.time_average()[encodes] * (centre.counts()[encodes] > 0).all(axis=0)
 
-def central_box(grid: tuple[int, int, int], size: int) -> Box:
-    x, z, y = (_middle(n, size) for n in grid)
-    return x, z, y
+    def calibration_data(self) -> CalibrationData:
+        return calibration_data(self)
 
+    def brightness(self, mixing: Array, region: CalibrationData) -> float:
+        """The region may be a reference scan's, which has a scale of its own."""
+        centre = self.crop(self.central_box(WIDEST))
+        return image_level(mix_coils(mixing, centre.time_average()), self.grid, float((centre.counts() > 0).mean()))
 
-def _middle(length: int, size: int) -> slice:
-    size = min(size, length)
-    return slice(length // 2 - size // 2, length // 2 - size // 2 + size)
+    def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
+        return encode(self, mixing, maps, noise, may_compress)
 
 
 def compact(valid: np.ndarray) -> np.ndarray:

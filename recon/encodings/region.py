@@ -1,13 +1,16 @@
 """Find the fully sampled centre of k-space."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.encodings.kspace import Box, KSpace
+from recon.encodings.samples import Box, CalibrationData
 from recon.errors import CalibrationError
+
+if TYPE_CHECKING:
+    from recon.encodings.kspace import KSpace
 
 WIDEST = 24
 NARROWEST = 6
@@ -19,17 +22,6 @@ NO_CALIBRATION = (
     f"No calibration region: the centre of k-space needs at least {NARROWEST} consecutive lines along each "
     "undersampled axis; acquire integrated or separate reference lines."
 )
-
-
-class CalibrationData(NamedTuple):
-    """(encode, coil, x, z, y) k-space, averaged over the frames."""
-
-    centre: Array  # fully sampled
-    wider: Array  # with its zero-filled surroundings
-    stretch: tuple[float, ...]  # their field of view along each axis, over the image's
-    ghost_share: float  # of their power, put there by motion between frames that measured different lines
-    may_fold: bool = True  # spokes and spirals turn what lies outside into streaks instead
-    by_planes: bool = False  # for a whole stack so thin that a kernel along z would wrap from face to face
 
 
 def dense_box(sampled: np.ndarray) -> Box | None:
@@ -57,12 +49,12 @@ def _size(box: Box | None) -> int:
     return math.prod(span.stop - span.start for span in box) if box else 0
 
 
-def has_calibration(kspace: KSpace) -> bool:
+def has_calibration(kspace: "KSpace") -> bool:
     """Whether the frames of some encode together cover the centre."""
     return any(dense_box(counts > 0) for counts in kspace.crop(kspace.central_box(2 * WIDEST)).counts())
 
 
-def calibration_data(kspace: KSpace) -> CalibrationData:
+def calibration_data(kspace: "KSpace") -> CalibrationData:
     nx = kspace.grid[0]
     length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
     centre = kspace.padded_centre(length, 2 * WIDEST)
@@ -79,7 +71,7 @@ def calibration_data(kspace: KSpace) -> CalibrationData:
     return CalibrationData(average[(..., *box)], average, (length / nx, 1, 1), float(ghosts[calm].mean()))
 
 
-def _ghost_shares(kspace: KSpace, average: Array, counts: np.ndarray) -> np.ndarray:
+def _ghost_shares(kspace: "KSpace", average: Array, counts: np.ndarray) -> np.ndarray:
     """For each encode, the expected error of an average over only some of the frames, as a share of its power."""
     xp, (encodes, frames) = backend_of(average).xp, kspace.shape[:2]
     if frames == 1:

@@ -4,17 +4,24 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from recon.backends import Backend
+from recon.backends import Array, Backend
 from recon.backends.threads import parallel_map
-from recon.encodings.kspace import Box, central_box
+from recon.encodings.base import Encoding
+from recon.encodings.delays import correct_delays
+from recon.encodings.gridding import gridded_calibration, gridded_centre
+from recon.encodings.mixing import mix_coils
 from recon.encodings.pattern import Pattern
+from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level
+from recon.encodings.toeplitz import encode_shots
 from recon.errors import InputError
+from recon.options import Options
 
 OVERRUN = 1.04  # of the matrix's edge, which a measured trajectory may pass by a sample or two
+BALL_SHARE = {2: math.pi / 4, 3: math.pi / 6}  # of the matrix: all that spokes and spirals can fill
 Part = tuple[int, int, int]  # encode, frame, partition
 
 
@@ -26,22 +33,15 @@ class Group(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shots:
-    """Paths of two dimensions lie in (x, y), and z is then Cartesian. Paths of three lie in (x, z, y)."""
+class Shots(Samples):
+    """Paths of two dimensions lie in (x, y), and z is then Cartesian. Paths of three lie in (x, z, y).
 
-    data: np.ndarray  # (shot, coil, sample) complex64
-    lines: np.ndarray  # (shot, 4): encode, frame, partition, path; a path may be repeated
+    A path may be repeated, and `valid` is (path, sample).
+    """
+
     paths: np.ndarray  # (path, sample, 2 or 3) in cycles per voxel
-    valid: np.ndarray  # (path, sample): which samples were measured
-    shape: tuple[int, int, int, int, int]  # encodes, frames, x, z, y
 
-    @property
-    def coils(self) -> int:
-        return int(self.data.shape[1])
-
-    @property
-    def grid(self) -> tuple[int, int, int]:
-        return self.shape[2:]
+    separates: ClassVar[bool] = False
 
     @property
     def path_axes(self) -> list[int]:
@@ -78,10 +78,41 @@ class Shots:
         first, path = distinct_rows(paths, valid)
         lines = np.column_stack([*np.divmod(np.arange(len(data)) // count, frames), partition, path])
         kept, shape = valid.any(axis=1), (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
-        return cls(data[kept], lines[kept], paths[first].astype("f4"), valid[first], shape)
+        return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
 
     def to(self, backend: Backend) -> "Shots":
         return self
+
+    def corrected(self, options: Options) -> "Shots":
+        return correct_delays(self) if options.gradient_delay_correction else self
+
+    def slab(self, planes: np.ndarray) -> "Shots":
+        raise ValueError("Every sample of a shot sees all planes across x.")
+
+    def offsets(self) -> np.ndarray:
+        return self.lines[:, 2:3] - self.partitions // 2
+
+    def describe(self) -> str:
+        each = len(self.lines) / len(np.unique(self.lines[:, :3], axis=0))
+        unit = "partition of a stack" if self.partitions > 1 else "volume" if self.grid[1] > 1 else "image"
+        return f"{each:.0f} shots of {self.valid.sum(axis=1).max()} samples for each {unit}"
+
+    def flaw_with_one_coil(self) -> str:
+        lacks = self.sampled_share < NEARLY_FULL * BALL_SHARE[len(self.path_axes)]
+        return "one coil cannot make up for missing shots, so the whole image may show streaks" if lacks else ""
+
+    def dense_centre(self, encodes: list[int]) -> Array:
+        return gridded_centre(self).kspace[encodes]
+
+    def calibration_data(self) -> CalibrationData:
+        return gridded_calibration(self)
+
+    def brightness(self, mixing: Array, region: CalibrationData) -> float:
+        peak, padded = float(abs(region.centre).max()), tuple(np.multiply(self.grid, region.stretch).tolist())
+        return peak * image_level(mix_coils(mixing / peak, region.wider), padded, filled=1.0)
+
+    def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
+        return encode_shots(self, mixing, maps, noise)
 
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self.valid[self.lines[rows, 3]])
@@ -90,9 +121,6 @@ class Shots:
         """From the centre of k-space: of each shot's partition, or of each sample of some rows."""
         across = ((self.lines[:, 2] - self.partitions // 2) / self.partitions) ** 2
         return across if rows is None else across[rows, None] + (self.paths[self.lines[rows, 3]] ** 2).sum(axis=2)
-
-    def central_box(self, size: int) -> Box:
-        return central_box(self.grid, size)
 
     def crop(self, box: Box) -> "Shots":
         """The samples inside a central box, on a grid of that size."""
@@ -106,7 +134,7 @@ class Shots:
         columns = np.flatnonzero(inside.any(axis=0))
         kept = slice(columns[0], columns[-1] + 1)
         return Shots(
-            self.data[rows, :, kept], lines[rows], paths[:, kept], inside[:, kept], (*self.shape[:2], nx, nz, ny)
+            self.data[rows, :, kept], lines[rows], inside[:, kept], (*self.shape[:2], nx, nz, ny), paths[:, kept]
         )
 
     def pooled(self) -> "Shots":
@@ -138,7 +166,7 @@ class Shots:
         total = sum(float(group.pattern.weights.sum()) for group in self.groups.values())
         return total / math.prod(self.shape)
 
-    @property
+    @cached_property
     def noise_gain(self) -> float:
         """The noise of a k-space cell over that of a sample. Samples that crowd a cell average their noise."""
         weights = [group.pattern.weights for group in self.groups.values()]

@@ -1,23 +1,28 @@
 """The data term of samples off the grid. A^H W A is a convolution, so the iteration needs no NUFFT."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends import Array, backend_of, centred_fft, move, to_host
-from recon.backends.threads import parallel_map
+from recon.backends.threads import CORES, parallel_map
 from recon.encodings.base import Encoding
 from recon.encodings.norm import largest_eigenvalue
-from recon.encodings.shots import Group, Shots
 from recon.errors import InputError
+
+if TYPE_CHECKING:
+    from recon.encodings.shots import Group, Shots
 
 # Density weights leave a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
 HIGHEST_GAIN = 1.1
 NORM_STEPS = 6
+GRIDDING_COPIES = 3  # of a partition's samples: gathered, thinned to the valid ones, and mixed
+BYTES_PER_POINT = 100  # its path, moved by the delays and kept in a pattern; its weight; a NUFFT's own arrays
 COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
 
 
-def encode_shots(shots: Shots, mixing: Array, maps: Array, noise: float) -> Encoding:
+def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float) -> Encoding:
     """The density-weighted data term of one slice or volume, on the device that holds `maps`."""
     backend, (encodes, frames, nx, _, _) = backend_of(maps), shots.shape
     if len({part[:2] for part in shots.groups}) < encodes * frames:
@@ -28,17 +33,20 @@ def encode_shots(shots: Shots, mixing: Array, maps: Array, noise: float) -> Enco
     for array in (mask, kernel, adjoint):
         array *= step
     sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))
-    return Encoding(maps, mask, move(adjoint, backend), noise, False, move(sums.copy(), backend), kernel)
+    return Encoding(maps, mask, move(adjoint, backend), noise, sample_sums=move(sums.copy(), backend), kernel=kernel)
 
 
-def whole_solve_bytes(shots: Shots) -> float:
-    """About what a solve takes, since it cannot be cut into slabs: images and kernels, coil maps, and padded coils."""
+def whole_solve_bytes(shots: "Shots") -> float:
+    """About what a solve takes beside the samples, since it cannot be cut into slabs."""
     images, coils = math.prod(shots.shape[:2]), min(shots.coils, 16)
     padded_coils = 2 ** len(shots.path_axes) * math.prod(shots.path_grid) * coils
-    return 8.0 * (math.prod(shots.grid) * (12 * images + 3 * coils) + padded_coils)
+    on_the_grid = 8.0 * (math.prod(shots.grid) * (12 * images + 3 * coils) + padded_coils)
+    parts = len(np.unique(shots.lines[:, :3], axis=0))
+    being_gridded = shots.data.nbytes / parts * CORES * GRIDDING_COPIES
+    return on_the_grid + being_gridded + BYTES_PER_POINT * shots.valid.size * shots.shape[0]
 
 
-def _transfer_functions(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
+def _transfer_functions(shots: "Shots") -> tuple[np.ndarray, np.ndarray]:
     """The mask and the kernel. Where all partitions have one pattern they have one plane, so z needs no FFT."""
     groups, (encodes, frames, nx, _, ny) = shots.groups, shots.shape
     patterns = {(*part[:2], id(group.pattern)) for part, group in groups.items()}
@@ -58,7 +66,7 @@ def _transfer_functions(shots: Shots) -> tuple[np.ndarray, np.ndarray]:
     return mask, kernel
 
 
-def _adjoint(shots: Shots, mixing: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _adjoint(shots: "Shots", mixing: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A^H W y, and for each image the weighted energy of its samples and how many cells' noise that holds."""
     encodes, frames, *grid = shots.shape
     adjoint = np.zeros((encodes, len(maps), frames, *grid), "c8")
@@ -73,7 +81,7 @@ def _adjoint(shots: Shots, mixing: np.ndarray, maps: np.ndarray) -> tuple[np.nda
             energy[image] += part_energy
         count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
 
-    def combined(groups: dict[int, Group], coils: slice) -> tuple[np.ndarray, float]:
+    def combined(groups: dict[int, "Group"], coils: slice) -> tuple[np.ndarray, float]:
         volumes, total = np.zeros((len(mixing[coils]), *shots.grid), "c8"), 0.0
         for z, group in groups.items():
             samples = shots.samples(group, mixing[coils])

@@ -36,3 +36,11 @@ class Model(Protocol):
 
     def follow(self, images: Array) -> None:
         """Move the unknowns towards these images, voxel by voxel."""
+
+
+DAMPING = 0.5  # of bright tissue; darker voxels turn their phases slowly, or noise would spin them
+
+
+def last_damping(faintest: float) -> float:
+    """For the steps after the solve, when every voxel that is clear of the noise should follow its samples."""
+    return min(2 * faintest, DAMPING / 5)

@@ -8,6 +8,8 @@ import numpy as np
 from recon.errors import InputError
 from recon.options import SignedOptions, option
 
+MHZ_PER_TESLA = 42.577478  # the proton's gyromagnetic ratio over 2 pi
+
 
 @dataclass(frozen=True, kw_only=True)
 class EchoOptions(SignedOptions):

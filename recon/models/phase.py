@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.models.base import Variable
+from recon.models.base import DAMPING, Variable
 
 MOST_FUSED = 8  # phases that the CUDA kernel holds in registers
 
@@ -29,7 +29,7 @@ class PhaseModel:
         magnitude_matrix: np.ndarray | None = None,
         weights: np.ndarray | None = None,
         offsets: Array | None = None,
-        damping: float = 0.5,
+        damping: float = DAMPING,
     ) -> None:
         self.backend = backend_of(magnitudes)
         xp = self.backend.xp

@@ -3,11 +3,8 @@
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.encodings.base import Encoding
-from recon.models.base import Variable
+from recon.models.base import DAMPING, Variable
 from recon.models.echoes import Echoes
-from recon.options import Options
-from recon.solver import effective_noise, restore_samples, solve
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
 BRIGHTEST = 2  # times bright tissue
@@ -32,7 +29,7 @@ class SpeciesModel:
         turn = xp.exp(-1j * phase)
         self.unknowns[WATER], self.unknowns[FAT] = (water * turn).real, (fat * turn).real
         self.variables: list[Variable] = []
-        self.damp(0.5)
+        self.damp(DAMPING)
 
     def damp(self, darkness: float) -> None:
         """Slow the phases and the decay in voxels darker than this."""
@@ -79,14 +76,6 @@ class SpeciesModel:
                 error + abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2,
             )
         return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
-
-    def fit(self, encoding: Encoding, options: Options) -> tuple[Array, Array]:
-        """Solve under the `variables`' priors. Returns the echo images with their samples restored, and the fit."""
-        images, fit = restore_samples(encoding, solve(encoding, self, options, head_start=2.0).images)
-        self.damp(min(2 * effective_noise(encoding), 0.1))
-        for _ in range(2):  # the last steps see the measured samples, so the priors bias them little
-            self.follow(images)
-        return images, fit
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:
         sizes = len(self.table), self.offsets[0].size

@@ -10,7 +10,8 @@ import pywt
 from recon.backends import Array, Backend, backend_of, batches
 from recon.priors.levels import analyse_level, synthesise_level
 
-SHORTEST_AXIS = 8
+SHORTEST_AXIS = 8  # along a shorter one, the filters would wrap around
+COARSE_TAPER = 0.6  # of the threshold, for each coarser level of a magnitude: anatomy is less sparse there
 LARGEST_FUSED = 300_000  # a larger volume is worth sharing between threads, pass by pass
 
 

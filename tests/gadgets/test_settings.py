@@ -6,16 +6,30 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gadgets.cli import cli
-from gadgets.settings import TABLE, Settings, parse_settings
+from gadgets.settings import TABLE, parse_settings
 from recon import InputError
+from tests.support.streams import changes_in
+
+
+def listed(settings):
+    return [entry for name in settings.applications for entry in settings.changed(settings.options_of(name))]
+
+
+def retyped(settings):
+    return parse_settings(dict(entry.split("=", 1) for entry in listed(settings)))
 
 
 def test_values_are_typed_and_later_layers_win():
     settings = parse_settings(
         {"seed": "1", "te_ms": "1.2, 2.4"}, {"seed": "2", "phaseCycling": "False", "flow_matrix": "0,0,0;1,0,0"}
     )
-    assert settings == Settings(seed=2, te_ms=(1.2, 2.4), phase_cycling=False, flow_matrix=((0, 0, 0), (1, 0, 0)))
-    assert parse_settings(dict(entry.split("=") for entry in settings.changed())) == settings
+    assert changes_in(settings) == {
+        "seed": 2,
+        "te_ms": (1.2, 2.4),
+        "phase_cycling": False,
+        "flow_matrix": ((0, 0, 0), (1, 0, 0)),
+    }
+    assert changes_in(retyped(settings)) == changes_in(settings)
 
 
 def test_an_unknown_name_suggests_the_nearest():
@@ -38,7 +52,7 @@ def test_any_text_is_refused_or_survives_a_round_trip(name, text):
         settings = parse_settings({name: text})
     except InputError:
         return
-    assert parse_settings(dict(entry.split("=", 1) for entry in settings.changed())).changed() == settings.changed()
+    assert listed(retyped(settings)) == listed(settings)
 
 
 def test_the_reference_page_is_current():

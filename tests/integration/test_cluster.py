@@ -11,11 +11,10 @@ from distributed import Client, LocalCluster
 
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
-from gadgets.settings import Settings
 from recon import InputError
 from tests.support.arrays import blobs, scattered, with_phase
 from tests.support.programs import free_port, wait_until
-from tests.support.streams import Images, acquire, several_slices
+from tests.support.streams import Images, acquire, settings_of, several_slices
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +44,7 @@ def test_slices_and_slabs_equal_the_local_ones(client):
 def test_a_worker_killed_part_way_loses_nothing(client):
     stream, slow = several_slices(8), {"max_iterations": 400, "tolerance": 0}
     images = Pipeline(
-        Header(stream.xml.encode()), Settings(scheduler=client.scheduler.address, device="cpu", **slow)
+        Header(stream.xml.encode()), settings_of(scheduler=client.scheduler.address, device="cpu", **slow)
     ).images(stream.readouts())
     first, processes = next(images), client.run(os.getpid)
     busy = wait_until(lambda: [worker for worker, tasks in client.processing().items() if tasks], 10)
@@ -86,7 +85,7 @@ def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, c
         with Client(address, timeout=60) as watcher:
             watcher.wait_for_workers(1, 60)
         images = Images(
-            Pipeline(Header(stream.xml.encode()), Settings(scheduler=address, device="cpu")).images(readouts())
+            Pipeline(Header(stream.xml.encode()), settings_of(scheduler=address, device="cpu")).images(readouts())
         )
     finally:
         for process in processes.values():

@@ -10,10 +10,9 @@ from gadgets.mrd.header import Header
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.pipeline.numbering import Numbering, Slab
 from gadgets.pipeline.stream import Pipeline
-from gadgets.settings import Settings
 from gadgets.simulate.scans import Simulation
 from tests.support.arrays import blobs
-from tests.support.streams import acquire, plain, several_slices
+from tests.support.streams import acquire, plain, settings_of, several_slices
 
 
 def slabs(heights, depth, frames, repetitions):
@@ -50,7 +49,7 @@ def stacked_by_dcm2niix(program, folder):
 )
 def test_dcm2niix_stacks_by_time_and_position(tool, tmp_path, in_order, heights, depth, frames, repetitions, volumes):
     stream = slabs(heights, depth, frames, repetitions)
-    header, settings = Header(stream.xml.encode()), Settings(device="cpu", mirror=False)
+    header, settings = Header(stream.xml.encode()), settings_of(device="cpu", mirror=False)
     images = [
         i for i in Pipeline(header, settings, in_order=in_order).images(stream.readouts()) if i.role == "magnitude"
     ]

@@ -11,7 +11,7 @@ from ismrmrd.hdf5 import acquisition_header_dtype
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.stream import Pipeline
-from gadgets.settings import parse_settings
+from gadgets.settings import TABLE, parse_settings
 from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
 
 COUNTERS = ("phase", "set", "contrast", "kspace_encode_step_2", "kspace_encode_step_1")
@@ -20,6 +20,16 @@ TRUTH = blobs((1, 48, 40))
 
 def flag(name):
     return np.uint64(2 ** (getattr(ismrmrd, f"ACQ_{name}") - 1))
+
+
+def settings_of(**values):
+    return parse_settings({name: str(value) for name, value in values.items()})
+
+
+def changes_in(settings):
+    """What differs from its default, for any application that a scan may get."""
+    seen = [vars(settings.seen_by(name)) for name in settings.applications]
+    return {name: values[name] for values in seen for name, entry in TABLE.items() if values[name] != entry.default}
 
 
 @dataclass
@@ -99,7 +109,7 @@ class Stream:
         return path
 
     def reconstruct(self, **settings):
-        chosen = parse_settings({"device": "cpu"}, {name: str(value) for name, value in settings.items()})
+        chosen = settings_of(**{"device": "cpu"} | settings)
         return Images(Pipeline(Header(self.xml.encode()), chosen).images(self.readouts()))
 
 

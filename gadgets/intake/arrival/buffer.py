@@ -14,6 +14,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Route, Run, kind_of, route_of
 from recon.errors import InputError
 
+SIMILAR_COUNT = 0.8  # of an earlier unit's readouts; random masks and reference lines differ by less
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
 
 
@@ -34,8 +35,9 @@ class Lines:
         self.path_of: list[int] = []  # of each readout; -1 if it has none
         self.count = self.nbytes = 0
 
-    def add(self, readout: Readout) -> None:
-        data = readout.data
+    def add(self, readout: Readout) -> int:
+        """Returns the bytes that it takes."""
+        data, before = readout.data, self.nbytes
         chunk = self._chunk_with_room(data.shape, 1)
         chunk[0][len(chunk[1])] = data
         chunk[1].append(self.count)
@@ -43,6 +45,7 @@ class Lines:
         self.path_of.append(self._keep_path(readout.trajectory))
         self.count += 1
         self.nbytes += data.nbytes + HEAD.itemsize
+        return self.nbytes - before
 
     def add_run(self, run: Run) -> None:
         count, start = len(run.heads), 0
@@ -73,6 +76,7 @@ class Lines:
         number = self._path_numbers.setdefault((trajectory.shape, points), len(self.paths))
         if number == len(self.paths):
             self.paths.append(np.frombuffer(points, "f4").reshape(trajectory.shape))
+            self.nbytes += len(points)
         return number
 
     def __iter__(self) -> Iterator[Readout]:
@@ -190,8 +194,7 @@ class Buffer:
         if unit is None or unit.key.repetition != route.repetition:
             self.nbytes -= unit.lines.nbytes if unit else 0
             unit = self.references[route.slice] = Unit(Key(route.repetition, route.slice))
-        unit.lines.add(readout)
-        self.nbytes += readout.data.nbytes + HEAD.itemsize
+        self.nbytes += unit.lines.add(readout)
 
     def _add_imaging(self, route: Route, readout: Readout) -> Unit | None:
         if route.encoding:
@@ -207,8 +210,7 @@ class Buffer:
             self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))
         unit = self.current
         assert unit is not None
-        unit.lines.add(readout)
-        self.nbytes += readout.data.nbytes + HEAD.itemsize
+        self.nbytes += unit.lines.add(readout)
         unit.flagged = bool(route.flags & flags.END)
         unit.counters.add((route.average, route.contrast, route.phase, route.set))
         unit.places.add((route.line, route.partition))
@@ -228,7 +230,7 @@ class Buffer:
                 slack = int(np.diff(used).max(initial=1))
                 if limit and used[-1] + slack < limit.maximum:
                     return False
-            if unit.lines.count < self.usual_count * 0.8:
+            if unit.lines.count < self.usual_count * SIMILAR_COUNT:
                 return False
         self.usual_count = unit.lines.count
         return True

@@ -8,6 +8,11 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD, Readout
 from recon.errors import InputError, warn
 
+MISSING_NOISE = (
+    "The header depends on an earlier noise measurement that is not at hand, so the noise is estimated "
+    "from the data; send that measurement first, or give it with --noise."
+)
+
 
 @dataclass(frozen=True)
 class NoiseScan:

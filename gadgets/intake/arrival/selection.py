@@ -11,6 +11,7 @@ BODY_COIL_CHANNELS = 2
 FARTHEST_TRACKING_MM = 25  # a navigator follows the breath no further
 WIDEST_TRACKING = 0.2  # radians
 SAME_CONTRAST = 0.1  # the relative difference up to which two readings of a line show one scan
+UNLABELLED_SHARE = 0.45  # of the readouts; two images under one set of counters repeat a half
 COUNTERS = ("kspace_encode_step_1", "kspace_encode_step_2", "contrast", "set", "phase")
 
 
@@ -119,3 +120,21 @@ def holds_separate_reference(lines: Lines) -> bool:
         return True
     first, second = (np.concatenate([samples[number].ravel() for number in side]).astype("c16") for side in pairs.T)
     return bool(np.linalg.norm(first - second) > SAME_CONTRAST * np.linalg.norm(second) > 0)
+
+
+def drop_duplicates(heads: np.ndarray, place: np.ndarray, check: bool) -> np.ndarray:
+    """Which readouts to average. A reference line yields to an imaging line in the same place."""
+    reference = calibration_only(heads)
+    keep = ~(reference & np.isin(place, place[~reference]))
+    counters = heads["idx"][keep]
+    distinct = len(
+        np.unique(np.stack([place[keep], counters["average"].astype(int) << 16 | counters["segment"]]), axis=1).T
+    )
+    if check and (repeats := len(counters) - distinct):
+        if repeats >= UNLABELLED_SHARE * len(counters):
+            raise InputError(
+                f"{repeats} of {len(counters)} readouts repeat the counters of others, so slices, echoes or averages "
+                "are unlabelled; label them in the sequence, or set average_duplicates=on if they are averages."
+            )
+        warn(f"{repeats} readouts repeat the counters of others without explanation, and were averaged with them.")
+    return np.asarray(keep)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gadgets.intake.arrival.selected import Selected
 from gadgets.intake.arrival.signal import ECHO_REACH, Peak
 from gadgets.intake.protocol.space import Space, has_placeholder_limits
 from gadgets.intake.protocol.vendors import Vendor
-from gadgets.mrd.header import Header
-from gadgets.mrd.readouts import REVERSE
 from recon.errors import InputError, warn
 
+WHOLE = 0.95  # of an axis; the mildest partial Fourier keeps 7/8
 MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
 
 
@@ -32,18 +32,12 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
     )
 
 
-def place_lines(
-    heads: np.ndarray,
-    axis: int,
-    length: int,
-    header: Header,
-    vendor: Vendor,
-    chosen: int | None,
-    peak: Peak,
-    encoding: int,
-) -> tuple[np.ndarray, int]:
+def place_lines(scan: Selected, axis: int, length: int) -> tuple[np.ndarray, int]:
     """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little."""
     name, setting = ("line", "center_line") if axis == 1 else ("partition", "center_partition")
+    heads, peak, header, vendor = scan.heads, scan.peak, scan.claims.header, scan.claims.vendor
+    encoding = int(heads["encoding_space_ref"][peak.readout])
+    chosen = None if encoding else getattr(scan.claims.settings, setting)
     counters = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
     limit = header.limit(f"kspace_encoding_step_{axis}", encoding)
     declared, strongest = limit.centre if limit else None, int(counters[peak.readout])
@@ -57,6 +51,7 @@ def place_lines(
                 "sequence (LIN in Pulseq) and convert the scan again."
             )
         return np.zeros(len(heads), int), 1
+    only_midpoint = vendor.midpoint_centres and high - low < WHOLE * length
     own = int(np.median(heads["idx"]["user"][:, 4 + axis])) if vendor.centre_in_counters else 0
     if chosen is not None:
         centre = chosen
@@ -67,7 +62,7 @@ def place_lines(
     elif declared is None or not low <= declared <= high or (declared == 0 and strongest > max(2, length // 8)):
         centre = length // 2 if abs(strongest - length // 2) <= 2 and high < length else strongest
         warn(f"The header gives no usable centre {name}, so {centre} is assumed; {setting} overrides it.")
-    elif vendor.midpoint_centres and high - low < 0.95 * length and abs(strongest - declared) > 2:
+    elif only_midpoint and abs(strongest - declared) > 2:
         centre = strongest
         warn(f"The signal peaks at {name} {centre}, not at the header's {declared}, so that is taken as the centre.")
     else:
@@ -77,12 +72,7 @@ def place_lines(
                 f"The signal peaks at {name} {strongest}, far from the centre at {centre}; "
                 f"check the header, or set {setting}."
             )
-    if (
-        peak.spike
-        and chosen is None
-        and (centre != declared or (vendor.midpoint_centres and high - low < 0.95 * length))
-        and centre != own
-    ):
+    if peak.spike and chosen is None and (centre != declared or only_midpoint) and centre != own:
         raise InputError(
             f"The centre of k-space must come from the signal, but {peak.spike}; "
             f"scan again, or set {setting}={centre} to accept its stripes."
@@ -98,15 +88,8 @@ def place_lines(
     return counters - centre + needed // 2, needed
 
 
-def reversed_lines(heads: np.ndarray, polarity: str) -> np.ndarray:
-    if polarity == "flags":
-        return np.asarray(heads["flags"] & np.uint64(REVERSE) != 0)
-    echo = np.unique(heads["idx"]["contrast"], return_inverse=True)[1]
-    return np.asarray((echo % 2 == 1) & (polarity != "monopolar"))
-
-
 @dataclass(frozen=True)
-class Samples:
+class SamplePlaces:
     """For each readout, after any flip: samples first..last are good, and sample i goes to i + shift."""
 
     first: np.ndarray
@@ -116,17 +99,9 @@ class Samples:
     fov_mm: float
 
 
-def place_samples(
-    heads: np.ndarray,
-    flipped: np.ndarray,
-    encoded: Space,
-    recon: Space,
-    vendor: Vendor,
-    peak: Peak,
-    flipped_peak: Peak | None,
-    short_means_narrow: bool,
-) -> Samples:
+def place_samples(scan: Selected, encoded: Space, short_means_narrow: bool) -> SamplePlaces:
     """A readout half as long as declared has lost its oversampling, if `short_means_narrow`, or else its resolution."""
+    heads, flipped, peak, recon = scan.heads, scan.flipped, scan.peak, scan.claims.recon
     count, centre, before, after = (
         heads[name].astype(int) for name in ("number_of_samples", "center_sample", "discard_pre", "discard_post")
     )
@@ -137,8 +112,8 @@ def place_samples(
     if short_means_narrow and narrow < 0.9 * length and _fits_within(narrow, count, centre, peak):
         length, fov = max(round(narrow), 1), recon.fov_mm[0]
         warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
-    centre = _echo_centres(count, centre, length, vendor, peak)
-    centre = np.where(flipped, _flipped_centres(count, centre, flipped_peak), centre)
+    centre = _echo_centres(count, centre, length, scan.claims.vendor, peak)
+    centre = np.where(flipped, _flipped_centres(count, centre, scan.flipped_peak), centre)
     first, last = np.where(flipped, after, before), count - np.where(flipped, before, after)
     needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
     if needed > MOST_OVERRUN * length + 2:
@@ -148,7 +123,7 @@ def place_samples(
         )
     length = needed if needed > length + 2 else length  # a sample or two at the very edge is not worth an odd grid
     shift = length // 2 - centre
-    return Samples(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov)
+    return SamplePlaces(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov)
 
 
 def _fits_within(length: float, count: np.ndarray, centre: np.ndarray, peak: Peak) -> bool:
@@ -161,7 +136,7 @@ def _echo_centres(count: np.ndarray, declared: np.ndarray, length: int, vendor: 
     """The declared centres, unless the converter left them unset or wrote mere midpoints."""
     samples, centre = int(count[peak.readout]), int(declared[peak.readout])
     unset = centre >= samples or (centre == 0 and peak.sample > max(ECHO_REACH, samples // 8))
-    partial_echo = samples < 0.95 * length
+    partial_echo = samples < WHOLE * length
     if not (unset or (vendor.midpoint_centres and partial_echo and abs(peak.sample - centre) > ECHO_REACH)):
         return declared
     found = samples // 2 if abs(peak.sample - samples // 2) <= ECHO_REACH else peak.sample

@@ -1,71 +1,20 @@
-"""From the readouts of a radial or spiral scan to shots on a grid that holds all they see."""
+"""A grid that holds all that the shots see."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from gadgets.intake.arrival.buffer import Lines
 from gadgets.intake.protocol.space import Space
-from gadgets.intake.settings import IntakeSettings
-from gadgets.intake.shots.trajectories import Paths, counted_spokes, reversed_paths, stored_paths, with_reversals
-from gadgets.mrd.header import Header
 from recon.encodings.shots import Shots
-from recon.errors import InputError, warn
+from recon.models.echoes import MHZ_PER_TESLA
 
-FINEST_ENCODING = 1.4  # times the recon resolution; no scan is acquired much finer than it is shown
 GROWTH_STEP = 1 / 8  # of the field of view; coarse, so that neighbouring slices mostly share a grid
 FAINTEST_SHADOW = 0.04  # of a projection's top; fainter tissue outside the grid leaves no visible streak
 BETWEEN_SPOKES = 1.06  # the object may reach further in a direction that no probed spoke has
 PROBED_SPOKES, PROBED_SAMPLES = 64, 256
-FAT_HZ_PER_TESLA = 3.4 * 42.58
+FAT_HZ_PER_TESLA = 3.4 * MHZ_PER_TESLA  # its main peak
 BLURRING_TURNS = 0.5  # of fat against water along a readout: a blur of one voxel
-
-
-def plausible_space(encoded: Space, recon: Space) -> Space:
-    """The encoded space, unless its matrix counts the samples or the shots: that would shrink or stretch the image."""
-    (x, _, y), (recon_x, _, recon_y) = encoded.voxel_mm, recon.voxel_mm
-    true_x = recon_x if x < recon_x / FINEST_ENCODING else x
-    true_y = true_x * recon_y / recon_x
-    if true_x == x and math.isclose(true_y, y, rel_tol=0.02):
-        return encoded
-    warn(
-        f"The encoded space ({encoded}) does not suit the recon space, so the trajectories are taken to resolve "
-        f"{true_x:.3g} x {true_y:.3g} mm; encoded_matrix overrides it."
-    )
-    nx, ny = (max(round(fov / voxel), 1) for fov, voxel in ((encoded.fov_mm[0], true_x), (encoded.fov_mm[2], true_y)))
-    return Space((nx, encoded.matrix[1], ny), (nx * true_x, encoded.fov_mm[1], ny * true_y))
-
-
-def read_paths(
-    lines: Lines,
-    numbers: np.ndarray,
-    heads: np.ndarray,
-    reverse: np.ndarray,
-    header: Header,
-    spaces: tuple[Space, Space],
-    settings: IntakeSettings,
-) -> Paths:
-    """For the buffer's readouts with these `numbers` and `heads`. `spaces` are the encoded and the recon space."""
-    if settings.radial_angles:
-        return reversed_paths(counted_spokes(heads, header, settings.radial_angles.lower()), reverse)
-    stored = np.array(lines.path_of)[numbers]
-    if (stored < 0).any() or not any(lines.paths[number].any() for number in np.unique(stored)):
-        raise InputError(
-            f"The header's trajectory is {header.trajectory[:30]!r}, but readouts come without theirs; store the "
-            "trajectories or, for a radial scan, set radial_angles to golden, uniform or a step in degrees."
-        )
-    return with_reversals(stored_paths(lines.paths, stored, heads, *spaces, settings), reverse)
-
-
-def gather(lines: Lines, release: bool, numbers: np.ndarray, coils: int, samples: int) -> np.ndarray:
-    """(readout, coil, sample) of the buffer's readouts with these `numbers`, padded to one length."""
-    data, row = np.zeros((len(numbers), coils, samples), "c8"), np.full(lines.count, -1)
-    row[numbers] = np.arange(len(numbers))
-    for chunk, members in lines.chunks(release):
-        if (wanted := row[members] >= 0).any():
-            data[row[members[wanted]], :, : chunk.shape[2]] = chunk if wanted.all() else chunk[wanted]
-    return data
 
 
 def with_room(shots: Shots, voxel_mm: tuple[float, float, float], encoded: Space) -> tuple[Shots, Space]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gadgets.intake.arrival.selected import Selected
 from gadgets.intake.protocol.space import Space
-from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from recon.encodings.shots import OVERRUN
 from recon.errors import InputError, warn
@@ -22,15 +22,22 @@ class Paths(NamedTuple):
     of_readout: np.ndarray
 
 
-def stored_paths(
-    stored: list[np.ndarray],
-    numbers: np.ndarray,
-    heads: np.ndarray,
-    encoded: Space,
-    recon: Space,
-    settings: IntakeSettings,
-) -> Paths:
-    """From the distinct `stored` trajectories, and the number of each readout's."""
+def read_paths(scan: Selected) -> Paths:
+    header, angles = scan.claims.header, scan.claims.settings.radial_angles
+    if angles:
+        return reversed_paths(counted_spokes(scan.heads, header, angles.lower()), scan.flipped)
+    numbers = np.array(scan.lines.path_of)[scan.numbers]
+    if (numbers < 0).any() or not any(scan.lines.paths[number].any() for number in np.unique(numbers)):
+        raise InputError(
+            f"The header's trajectory is {header.trajectory[:30]!r}, but readouts come without theirs; store the "
+            "trajectories or, for a radial scan, set radial_angles to golden, uniform or a step in degrees."
+        )
+    return with_reversals(_stored_paths(scan, numbers), scan.flipped)
+
+
+def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
+    """`numbers` says which of the distinct stored trajectories each readout has."""
+    stored, heads, encoded, settings = scan.lines.paths, scan.heads, scan.claims.encoded, scan.claims.settings
     kinds, of_readout = np.unique(
         np.column_stack([numbers, heads["discard_pre"], heads["discard_post"]]), axis=0, return_inverse=True
     )
@@ -54,7 +61,9 @@ def stored_paths(
     is_stack = bool(np.ptp(heads["idx"]["kspace_encode_step_2"]))
     has_kz = points.shape[2] > 2 and _third_is_kz(points, valid, encoded, is_stack, settings.trajectory_third)
     points = points[..., : 2 + has_kz]
-    return Paths(points * _scale(points, encoded, recon, settings.trajectory_units), valid, of_readout.ravel())
+    return Paths(
+        points * _scale(points, encoded, scan.claims.recon, settings.trajectory_units), valid, of_readout.ravel()
+    )
 
 
 def _third_is_kz(points: np.ndarray, valid: np.ndarray, encoded: Space, is_stack: bool, chosen: str) -> bool:

@@ -15,6 +15,7 @@ from gadgets.mrd.readouts import TICK_MS
 from gadgets.outputs.integers import IntegerScale
 from gadgets.version import VERSION
 from recon.errors import InputError
+from recon.models.echoes import MHZ_PER_TESLA
 
 UCUM = {"%": "%", "Hz": "Hz", "1/s": "/s", "cm/s": "cm/s", "rad": "rad"}
 POSITIONS = {"HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"}
@@ -102,7 +103,7 @@ class DicomEncoder:
         repetition = self._number("sequenceParameters/TR")
         d.RepetitionTime = _decimal(repetition) if repetition else None
         if field_t := for_label(lambda: self.header.field_t):
-            d.MagneticFieldStrength, d.ImagingFrequency = f"{field_t:.4g}", _decimal(field_t * 42.577478)
+            d.MagneticFieldStrength, d.ImagingFrequency = f"{field_t:.4g}", _decimal(field_t * MHZ_PER_TESLA)
         d.SamplesPerPixel, d.PhotometricInterpretation = 1, "MONOCHROME2"
         d.BitsAllocated, d.BitsStored, d.HighBit = 16, 16, 15
         return d

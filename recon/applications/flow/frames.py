@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from recon.encodings.kspace import KSpace
-from recon.encodings.shots import Shots
+from recon.encodings.samples import Samples
 from recon.errors import doubt, name_runs
 
 CENTRE = 2  # lines each way, which hold most of the signal
@@ -11,14 +10,11 @@ COIL_REACH = 3  # lines; coils vary too slowly to tell of k-space further from a
 LEAST_SHARE = 1 / 3  # of the lines that the usual frame has
 
 
-def starved_frames(kspace: KSpace | Shots) -> list[int]:
+def starved_frames(kspace: Samples) -> list[int]:
     """Frames in which an encode has a hole at the centre of k-space, or far fewer lines than the others."""
-    encodes, frames, _, nz, ny = kspace.shape
+    encodes, frames = kspace.shape[:2]
     image = kspace.lines[:, 0] * frames + kspace.lines[:, 1]
-    if isinstance(kspace, Shots):  # each crosses the centre of its partition
-        offsets = kspace.lines[:, 2:3] - kspace.partitions // 2
-    else:
-        offsets = kspace.lines[:, 2:] - [nz // 2, ny // 2]
+    offsets = kspace.offsets()
     distance = abs(offsets).max(axis=1)
     counts = np.bincount(image, minlength=encodes * frames)
     starved = counts < LEAST_SHARE * np.median(counts)
@@ -29,7 +25,7 @@ def starved_frames(kspace: KSpace | Shots) -> list[int]:
     return np.flatnonzero(starved.reshape(encodes, frames).any(axis=0)).tolist()
 
 
-def doubt_starved_frames(kspace: KSpace | Shots) -> None:
+def doubt_starved_frames(kspace: Samples) -> None:
     if starved := starved_frames(kspace):
         doubt(
             f"frames {name_runs(starved)} are starved of k-space lines, so their velocities lean on other frames "

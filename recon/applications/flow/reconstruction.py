@@ -19,7 +19,7 @@ from recon.backends import Array, Backend, backend_of, move, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.models.base import Variable
+from recon.models.base import Variable, last_damping
 from recon.models.phase import PhaseModel
 from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
@@ -110,14 +110,14 @@ def _solve_flow(
     magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding)
     del rough
     variables = _variables(encoding, magnitude, phases, options, scheme, voxel_mm)
-    model = PhaseModel(magnitude, phases, scheme.matrix, variables, offsets=offsets, damping=0.5)
+    model = PhaseModel(magnitude, phases, scheme.matrix, variables, offsets=offsets)
     if options.solver == "reference":
         from recon.reference import solve_reference
 
         fit = measure_fit(encoding, solve_reference(encoding, model, options).astype("c8"))
     else:
         images, fit = restore_samples(encoding, solve(encoding, model, options).images)
-        model.damping = min(2 * _faintest(encoding), 0.1)  # however dim a vessel is, its samples now count
+        model.damping = last_damping(_faintest(encoding))  # however dim a vessel is, its samples now count
         model.follow(images)
         # The restored samples bring their noise back.
         for _ in range(2):

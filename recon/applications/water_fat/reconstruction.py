@@ -1,12 +1,11 @@
 """Water, fat, their phases, the field and R2*, jointly from multi-echo k-space."""
 
-import math
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from recon.applications.rough import rough_images
+from recon.applications.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.applications.water_fat.bipolar import odd_even_phases, warn_if_mirrored
 from recon.applications.water_fat.field_search import check_precession, estimate_field
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
@@ -15,14 +14,14 @@ from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, judge_fit, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import InputError, doubt
+from recon.errors import doubt
 from recon.models.base import Variable
 from recon.models.echoes import Echoes
 from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
-from recon.priors.wavelet import WaveletPrior
-from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import effective_noise, restore_samples
+from recon.priors.wavelet import COARSE_TAPER
+from recon.problem import Problem
+from recon.solver import restore_samples
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 
@@ -38,22 +37,51 @@ def reconstruct_water_fat(
     reversed_echoes: Sequence[bool] | None = None,
 ) -> WaterFatImages:
     """Images are (frame, x, z, y), and `voxel_mm` is (x, z, y). Reversed echoes must already be flipped back."""
-    count = measurements[0].kspace.shape[0]
-    if len(te_ms) != count:
-        raise InputError(f"There are {count} echoes but {len(te_ms)} echo times; set te_ms to one time per echo.")
     echoes = plan_echoes(np.asarray(te_ms, float), field_t, options)
     warn_if_ambiguous(echoes, options)
-    # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
-    problem = Problem(measurements, options, backend, copies=SOLVER_COPIES + 8 / count)
-    (rough,) = problem.solve(partial(rough_images, options=options, iterations=10))
-    warn_if_mirrored(rough[:, 0, 0], measurements[0].kspace.path_axes)
-    offsets = odd_even_phases(rough[:, 0, 0], echoes, reversed_echoes)
-    start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
-    for frame in range(rough.shape[2]) if options.water_fat_model == "full" else ():
-        start[:, :, frame] = _starting_maps(rough[:, :, frame], offsets, echoes, voxel_mm, problem.noise)
-    fit, *species = problem.solve(partial(_solve_species, options=options, echoes=echoes), rough, start, offsets)
+    problem, fit, species = _WaterFatFit(echoes, options, reversed_echoes, voxel_mm).run(measurements, backend)
     misfit = judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0]
     return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+
+
+@dataclass(frozen=True)
+class _WaterFatFit(EchoFit):
+    options: WaterFatOptions
+    voxel_mm: Sequence[float]
+
+    rough_iterations = 10  # the field search averages over cells, so it needs no cleaner images
+
+    def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
+        warn_if_mirrored(rough[:, 0, 0], problem.kspaces[0].path_axes)
+        offsets = odd_even_phases(rough[:, 0, 0], self.echoes, self.reversed_echoes)
+        start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
+        for frame in range(rough.shape[2]) if self.options.water_fat_model == "full" else ():
+            start[:, :, frame] = _starting_maps(rough[:, :, frame], offsets, self.echoes, self.voxel_mm, problem.noise)
+        return start, offsets
+
+    def variables(self, unknowns: Array, encoding: Encoding) -> list[Variable]:
+        size, phase, echoes = self.options.magnitude_weight, self.options.phase_weight, self.echoes
+        return [
+            self.variable(unknowns[WATER : FAT + 1], encoding, AMOUNT_WEIGHT * size, 0, taper=COARSE_TAPER),
+            self.variable(unknowns[PHASE], encoding, phase, 1, cyclic=True),
+            self.variable(unknowns[FAT_PHASE], encoding, phase * (len(echoes.times) > 2), 2),
+            self.variable(unknowns[FIELD], encoding, phase / echoes.spread, 3, cyclic=bool(echoes.period)),
+            self.variable(unknowns[DECAY], encoding, size * echoes.decays / echoes.spread, 4),
+        ]
+
+    def solve(self, encoding: Encoding, rough: Array, start: Array, offsets: Array) -> tuple[Array, ...]:
+        if self.options.solver == "fast":
+            return super().solve(encoding, rough, start, offsets)
+        model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
+        return _solve_as_published(encoding, model, rough, self.options)
+
+    def results(self, model: SpeciesModel, images: Array, encoding: Encoding) -> Species:
+        if len(images) == 2:
+            water, fat = model.unknowns[WATER : FAT + 1] * encoding.backend.xp.exp(1j * model.unknowns[PHASE])
+        else:
+            error = model.fit_of(images, *model.separate(images))[1]
+            water, fat = model.separate(images, error + encoding.noise)
+        return _species(encoding, model, images, water, fat)
 
 
 def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
@@ -72,34 +100,6 @@ def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequ
         folded = power[1] > OWN_FIELD_SHARE**2 * power[0] + (2 * noise) ** 2
         maps.append(xp.where(folded, xp.stack([second.field, second.decay]), maps[0]))
     return xp.stack(maps, axis=1)
-
-
-def _solve_species(
-    encoding: Encoding, rough: Array, start: Array, offsets: Array, *, options: WaterFatOptions, echoes: Echoes
-) -> tuple[Array, ...]:
-    """The fit to the samples, and then the fields of `Species`."""
-    model = SpeciesModel(rough, start[0], start[1], echoes, offsets)
-    unknowns = model.unknowns
-    if options.solver == "reference":
-        return _solve_as_published(encoding, model, rough, options)
-    noise = effective_noise(encoding) / math.sqrt(len(echoes.times))
-
-    def regularise(rows: slice | int, strength: float, cyclic: bool = False, taper: float = 1.0) -> None:
-        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, taper=taper, seed=(options.seed, len(model.variables)))
-        model.variables.append(Variable(unknowns[rows], prior, strength * noise, cyclic))
-
-    regularise(slice(WATER, FAT + 1), 0.25 * options.magnitude_weight, taper=0.6)
-    regularise(PHASE, options.phase_weight, cyclic=True)
-    regularise(FAT_PHASE, options.phase_weight * (len(echoes.times) > 2))
-    regularise(FIELD, options.phase_weight / echoes.spread, cyclic=bool(echoes.period))
-    regularise(DECAY, options.magnitude_weight * echoes.decays / echoes.spread)
-    images, fit = model.fit(encoding, options)
-    if len(echoes.times) == 2:
-        water, fat = unknowns[WATER : FAT + 1] * encoding.backend.xp.exp(1j * unknowns[PHASE])
-    else:
-        error = model.fit_of(images, *model.separate(images))[1]
-        water, fat = model.separate(images, error + encoding.noise)
-    return fit, *_species(encoding, model, images, water, fat)
 
 
 def _species(encoding: Encoding, model: SpeciesModel, images: Array, water: Array, fat: Array) -> Species:

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
-from recon.models.echoes import Echoes, EchoOptions
+from recon.models.echoes import MHZ_PER_TESLA, Echoes, EchoOptions
 from recon.options import option
 
-MHZ_PER_TESLA = 42.577478
 WATER_PPM = 4.7
 SPECTRA = {  # offsets from water in ppm, and amplitudes
     "ismrm2012": ((0.60, -0.39, -1.94, -2.60, -3.40, -3.80), (0.048, 0.039, 0.004, 0.128, 0.693, 0.087)),

@@ -12,7 +12,7 @@ from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from tests.support.arrays import blobs, decibels, every, gaussian, relative_error, transform, with_phase
-from tests.support.streams import TRUTH, Images, acquire, flag, limit, plain, several_slices
+from tests.support.streams import TRUTH, Images, acquire, flag, limit, plain, settings_of, several_slices
 
 PLAIN = plain()
 FULL = acquire(with_phase(TRUTH))
@@ -190,7 +190,7 @@ def test_a_slice_is_sent_while_the_next_is_acquired():
         assert first_image.wait(120)
         yield last
 
-    images = Pipeline(Header(stream.xml.encode()), Settings(device="cpu")).images(readouts())
+    images = Pipeline(Header(stream.xml.encode()), settings_of(device="cpu")).images(readouts())
     assert next(images).head["slice"] == 0
     first_image.set()
     assert [int(image.head["slice"]) for image in images] == [0, 1, 1]
@@ -244,5 +244,5 @@ def test_readouts_joined_into_runs_give_the_same_images(tmp_path):
     scan = scan.noise_scan() + scan[:30] + scan[:1].changed(flags=flag("IS_NAVIGATION_DATA")) + scan[30:]
     with RawFile(scan.write(tmp_path / "raw.h5")) as raw:
         assert len(list(raw.runs())) < raw.count / 3
-        joined = Images(Pipeline(raw.header, Settings(device="cpu")).images(raw.runs()))
+        joined = Images(Pipeline(raw.header, settings_of(device="cpu")).images(raw.runs()))
     np.testing.assert_array_equal(joined.volume(), scan.reconstruct().volume())

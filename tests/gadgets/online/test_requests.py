@@ -5,8 +5,9 @@ import json
 import pytest
 
 from gadgets.online.chains import Request, request_inline, with_parameters
-from gadgets.settings import TABLE, Settings, default_numbers, parse_settings
+from gadgets.settings import TABLE, default_numbers, parse_settings
 from recon import InputError
+from tests.support.streams import changes_in, settings_of
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
 SEED = '<property name="seed" value="7"/>'
@@ -43,7 +44,7 @@ def test_any_unicode_encoding(encoding):
     ],
 )
 def test_a_property_in_any_place_case_or_form(document):
-    assert parse_settings(request_inline(document.encode()).settings) == Settings(application="flow", seed=7)
+    assert changes_in(parse_settings(request_inline(document.encode()).settings)) == {"application": "flow", "seed": 7}
 
 
 @pytest.mark.parametrize(
@@ -90,9 +91,13 @@ def test_json_values_of_every_type():
         "flowMatrix": [[0, 0, 0], [0, 0, 1]],
         "device": "CPU",
     }
-    assert parse_settings(from_json({"parameters": given}).settings) == Settings(
-        application="flow", r2star="off", te_ms=(1.2, 2), flow_matrix=((0, 0, 0), (0, 0, 1)), device="cpu"
-    )
+    assert changes_in(parse_settings(from_json({"parameters": given}).settings)) == {
+        "application": "flow",
+        "r2star": "off",
+        "te_ms": (1.2, 2),
+        "flow_matrix": ((0, 0, 0), (0, 0, 1)),
+        "device": "cpu",
+    }
 
 
 @pytest.mark.parametrize("given", [{"fat_peaks_ppm": "-3,4", "fat_amplitudes": "1,0"}, {"te_ms": "1,2 2,4"}])
@@ -106,12 +111,12 @@ def test_decimal_commas_are_refused(given):
 )
 def test_every_optional_number_has_a_number_for_its_default(name):
     for text in (f"{default_numbers(TABLE[name])[0]:.1f}", "default"):
-        assert parse_settings({name: text}) == Settings()
+        assert not changes_in(parse_settings({name: text}))
 
 
 def test_numbers_that_have_a_meaning_keep_it():
     given = {"center_line": 0, "cardiac_frames": 0, "temperature_c": -1, "precession": -1}
-    assert parse_settings({name: str(value) for name, value in given.items()}) == Settings(**given)
+    assert changes_in(settings_of(**given)) == given
 
 
 def test_json_behind_a_comment_is_refused_and_a_log_line_is_ignored():

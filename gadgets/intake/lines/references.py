@@ -5,16 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from gadgets.intake.arrival.buffer import Lines
-from gadgets.intake.assembly import Assembled, Assembler
+from gadgets.intake.arrival.selected import Assembled, Selected
+from gadgets.intake.lines.assembly import assemble_lines
+from gadgets.intake.protocol.claims import Claims
 from recon.backends import centred_fft
 from recon.encodings.kspace import KSpace, compact
 from recon.encodings.region import WIDEST
 from recon.errors import InputError, collect_warnings, warn
-
-
-def centre_of(kspace: KSpace) -> KSpace:
-    """More of the readout is kept, or blur would carry anatomy from one of its ends to the other."""
-    return kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
 
 
 def pool_centres(centres: Sequence[KSpace]) -> KSpace:
@@ -28,17 +25,16 @@ def pool_centres(centres: Sequence[KSpace]) -> KSpace:
     return KSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
 
 
-def assemble_reference(assembler: Assembler, lines: Lines, imaging: Assembled) -> KSpace:
+def assemble_reference(lines: Lines, claims: Claims, imaging: Assembled) -> KSpace:
     """A short readout may lack the oversampling, or the resolution. The reading that outlines the same object wins."""
-    readings = []
+    assert imaging.centre
+    readings, outline = [], _outline(imaging.centre)
     for short_means_narrow in (False, True):
         with collect_warnings() as warnings:
-            reading = assembler.assemble(lines, is_reference=True, short_means_narrow=short_means_narrow)
+            reading = assemble_lines(Selected(lines, claims, is_reference=True), short_means_narrow)
         readings.append((_matching_reference(reading, imaging), warnings))
-        if lines.heads()["number_of_samples"].max() >= 0.9 * assembler.encoded.matrix[0]:
+        if lines.heads()["number_of_samples"].max() >= 0.9 * claims.encoded.matrix[0]:
             break
-    assert isinstance(imaging.kspace, KSpace)
-    outline = _outline(imaging.kspace)
     reference, warnings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
     for message in warnings:
         warn(message)
@@ -68,5 +64,5 @@ def _matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
             "imaging scan "
             f"({imaging.kspace.coils} channels, {imaging.space}); acquire both over one field of view with one coil."
         )
-    assert isinstance(reference.kspace, KSpace)
-    return centre_of(reference.kspace)
+    assert reference.centre
+    return reference.centre

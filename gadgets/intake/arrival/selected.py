@@ -1,0 +1,91 @@
+"""The readouts that make one slice or volume, and what is known of it once they are k-space."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gadgets.intake.arrival.buffer import Lines
+from gadgets.intake.arrival.gating import Frames, frames_by_counter, frames_by_time, gated_frames
+from gadgets.intake.arrival.selection import scan_readouts
+from gadgets.intake.arrival.signal import Peak, Signal
+from gadgets.intake.protocol.claims import Claims
+from gadgets.intake.protocol.space import Pose, Space
+from gadgets.mrd.readouts import REVERSE
+from recon.encodings.kspace import KSpace
+from recon.encodings.samples import Samples
+from recon.errors import doubt
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What images need to know of a slice or volume."""
+
+    space: Space  # of the image that the k-space encodes
+    pose: Pose
+    head: np.void  # of a central readout
+    encodes: list[tuple[int, int]]  # the set and contrast counters of each
+    reversed_encodes: list[bool]
+    frames: Frames
+    sampling: str
+
+
+@dataclass(frozen=True)
+class Assembled(Origin):
+    kspace: Samples
+    averages: float = 1.0
+    centre: KSpace | None = None  # what lines lend to other repetitions; shots always calibrate themselves
+    fat_turns: float = 0.0  # that fat gains on water along a spoke or spiral
+
+    def without_samples(self) -> Origin:
+        return Origin(*(getattr(self, entry.name) for entry in fields(Origin)))
+
+
+class Selected:
+    def __init__(self, lines: Lines, claims: Claims, *, release: bool = False, is_reference: bool = False) -> None:
+        """With `release`, the readouts are freed as k-space fills."""
+        self.lines, self.claims, self.release, self.is_reference = lines, claims, release, is_reference
+        heads, signal = lines.heads(), Signal.of(lines)
+        self.numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, claims.header, is_reference))
+        heads, signal = heads[self.numbers], signal[self.numbers]
+        self.heads = heads
+        heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
+        heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)
+        self.flipped = _reversed(heads, claims.settings.readout_polarity)
+        strongest = int(signal.strength.argmax())
+        forward, self.flipped_peak = (
+            signal.peak(heads, way, not claims.is_cartesian) for way in (~self.flipped, self.flipped)
+        )
+        self.peak = forward or Peak(strongest, int(heads["center_sample"][strongest]))
+        if spike := self.peak.spike or (self.flipped_peak and self.flipped_peak.spike):
+            doubt(f"{spike}, and puts stripes across the image")
+        pairs, self.encode = np.unique(
+            heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True
+        )
+        self.encodes = [(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()]
+
+    @cached_property
+    def frames(self) -> Frames:
+        count = 0 if self.is_reference else gated_frames(self.claims.header, self.claims.settings)
+        return (
+            frames_by_time(self.heads, count, not self.claims.is_cartesian) if count else frames_by_counter(self.heads)
+        )
+
+    @property
+    def must_differ(self) -> bool:
+        """Whether readouts with equal counters are a fault, and not meant to be averaged."""
+        return not (self.is_reference or self.claims.settings.average_duplicates)
+
+    def assembled(self, kspace: Samples, space: Space, **more: Any) -> Assembled:
+        head = self.heads[self.peak.readout].copy()
+        backwards = [bool(self.flipped[self.encode == e].mean() > 0.5) for e in range(len(self.encodes))]
+        pose = Pose.of(head, space.fov_mm[1])
+        return Assembled(space, pose, head, self.encodes, backwards, self.frames, kspace.describe(), kspace, **more)
+
+
+def _reversed(heads: np.ndarray, polarity: str) -> np.ndarray:
+    if polarity == "flags":
+        return np.asarray(heads["flags"] & np.uint64(REVERSE) != 0)
+    echo = np.unique(heads["idx"]["contrast"], return_inverse=True)[1]
+    return np.asarray((echo % 2 == 1) & (polarity != "monopolar"))

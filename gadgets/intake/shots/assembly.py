@@ -1,0 +1,69 @@
+"""From the readouts of a radial or spiral scan to shots with their geometry."""
+
+import math
+
+import numpy as np
+
+from gadgets.intake.arrival.selected import Assembled, Selected
+from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
+from gadgets.intake.lines.placement import place_lines
+from gadgets.intake.protocol.space import Space
+from gadgets.intake.shots.grid import BLURRING_TURNS, fat_blur, with_room
+from gadgets.intake.shots.trajectories import read_paths
+from gadgets.mrd.header import for_label
+from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
+from recon.encodings.shots import Shots
+from recon.encodings.toeplitz import whole_solve_bytes
+from recon.errors import warn
+
+
+def assemble_shots(scan: Selected) -> Assembled:
+    """Repeated shots stay apart, since the density weights average them."""
+    claims, heads, paths = scan.claims, scan.heads, read_paths(scan)
+    space, z = _place(scan, is_stack=paths.points.shape[2] == 2)
+    places = np.column_stack([scan.encode, scan.frames.of_readout, z, paths.of_readout])
+    if scan.must_differ:
+        check_one_measurement(heads, space.fov_mm[1])
+    if scan.must_differ and scan.frames.exact is None:
+        counted = np.column_stack([places, heads["idx"]["kspace_encode_step_1"]])
+        drop_duplicates(heads, np.unique(counted, axis=0, return_inverse=True)[1].ravel(), check=True)
+
+    points = paths.points[..., [0, 2, 1] if paths.points.shape[2] == 3 else [0, 1]]
+    shape = len(scan.encodes), len(scan.frames.numbers), *space.matrix
+    shots = Shots(_gather(scan, points.shape[1]), places, paths.valid, shape, -points if claims.mirrored else points)
+    shots, space = with_room(shots, space.voxel_mm, claims.encoded)
+    needed = scan.lines.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
+    check_memory(needed, claims.settings.memory_limit)
+    field_t = claims.settings.field_strength_t or for_label(lambda: claims.header.field_t) or 0.0
+    fat_turns = fat_blur(shots, float(heads["sample_time_us"][scan.peak.readout]), field_t)
+    if fat_turns > BLURRING_TURNS:
+        warn(
+            f"Fat gains {fat_turns:.1f} turns on water along a readout, which blurs it, as off-resonance "
+            "blurs any tissue; neither is corrected, so shorten the readout or suppress the fat."
+        )
+    return scan.assembled(shots, space, fat_turns=fat_turns)
+
+
+def _place(scan: Selected, is_stack: bool) -> tuple[Space, np.ndarray]:
+    """Encoded voxels over the recon field of view, and each readout's partition. A slice is a stack of one."""
+    encoded, recon = scan.claims.encoded, scan.claims.recon
+    voxel_x, voxel_z, voxel_y = encoded.voxel_mm
+    nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(recon.fov_mm, encoded.voxel_mm, strict=True))
+    z, depth = np.zeros(len(scan.heads), int), nz * voxel_z
+    if is_stack:
+        z, nz = place_lines(scan, 2, encoded.matrix[1])
+        z = (2 * (nz // 2) - z) % nz if scan.claims.mirrored else z
+        depth = (encoded if nz > 1 else recon).fov_mm[1]
+    check_matrix("encoded", (nx, nz, ny))
+    return Space((nx, nz, ny), (nx * voxel_x, depth, ny * voxel_y)), z
+
+
+def _gather(scan: Selected, samples: int) -> np.ndarray:
+    """(readout, coil, sample), padded to one length."""
+    shape, row = (len(scan.numbers), int(scan.heads["active_channels"][0]), samples), np.full(scan.lines.count, -1)
+    check_memory(scan.lines.nbytes + 8.0 * math.prod(shape), scan.claims.settings.memory_limit)
+    data, row[scan.numbers] = np.zeros(shape, "c8"), np.arange(len(scan.numbers))
+    for chunk, members in scan.lines.chunks(scan.release):
+        if (wanted := row[members] >= 0).any():
+            data[row[members[wanted]], :, : chunk.shape[2]] = chunk if wanted.all() else chunk[wanted]
+    return data

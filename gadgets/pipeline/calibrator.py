@@ -1,0 +1,69 @@
+"""Hold slices and volumes back until there are calibration data for them."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from gadgets.intake.arrival.buffer import Buffer, Key
+from gadgets.intake.arrival.selected import Assembled
+from gadgets.intake.lines.references import assemble_reference, pool_centres
+from gadgets.intake.protocol.claims import Claims
+from recon.encodings.kspace import KSpace
+from recon.encodings.region import NO_CALIBRATION, has_calibration
+from recon.errors import CalibrationError, collect_warnings, warn
+
+POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleaving
+
+
+@dataclass
+class Ready:
+    key: Key
+    part: Assembled
+    warnings: list[str]
+    noise: np.ndarray | None
+    reference: KSpace | None = None
+
+
+class Calibrator:
+    def __init__(self, buffer: Buffer, claims: Claims) -> None:
+        self.buffer, self.claims = buffer, claims
+        self._waiting: dict[int, dict[Key, Ready]] = defaultdict(dict)  # by slice
+        self._centres: dict[int, deque[KSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
+
+    def add(self, ready: Ready) -> list[Ready]:
+        """Those of its slice that can now go on."""
+        if ready.part.centre is None:
+            return [ready]
+        self._waiting[ready.key.slice][ready.key] = ready
+        self._centres[ready.key.slice].append(ready.part.centre)
+        found = self._release(ready.key.slice)
+        if len(self._waiting[ready.key.slice]) > POOLED_REPETITIONS and not self.buffer.separate_reference:
+            raise CalibrationError(NO_CALIBRATION)
+        return found
+
+    def finish(self) -> list[Ready]:
+        """A reference may come last."""
+        return [ready for number in self._waiting for ready in self._release(number)]
+
+    @property
+    def is_waiting(self) -> bool:
+        return any(self._waiting.values())
+
+    def _release(self, number: int) -> list[Ready]:
+        waiting = self._waiting[number]
+        return [waiting.pop(key) for key, ready in list(waiting.items()) if self._find_reference(ready)]
+
+    def _find_reference(self, ready: Ready) -> bool:
+        with collect_warnings(ready.warnings):
+            if scan := self.buffer.references.get(ready.key.slice):
+                ready.reference = assemble_reference(scan.lines, self.claims, ready.part)
+                if has_calibration(ready.reference):
+                    return True
+            ready.reference = None
+            if ready.part.centre and has_calibration(ready.part.centre):
+                return True
+            ready.reference = pool_centres(self._centres[ready.key.slice])
+            if found := has_calibration(ready.reference) and ready.reference.coils == ready.part.kspace.coils:
+                warn("This repetition has no calibration region of its own, so its coil maps come from its neighbours.")
+            return found

@@ -1,0 +1,57 @@
+"""Gather the 2D slices that are to be solved as one stack."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator
+
+from gadgets.applications import installed
+from gadgets.intake.arrival.buffer import Key
+from gadgets.intake.arrival.selected import Assembled
+from gadgets.mrd.header import Header
+from gadgets.pipeline.calibrator import Ready
+from gadgets.pipeline.plans import candidates
+from gadgets.settings import Settings
+from recon.backends.cuda.backend import count_devices
+from recon.errors import collect_warnings
+
+GPU_BATCH_SLICES = 8  # more would hold up the first image for little gain
+GPU_BATCH_VOXELS = 1 << 19  # about as many as fill a card's threads
+
+
+class Stacker:
+    def __init__(self, header: Header, settings: Settings) -> None:
+        self.header, self.settings = header, settings
+        self.sent: set[Key] = set()
+        self._stacks: dict[Hashable, dict[int, Ready]] = defaultdict(dict)
+
+    def add(self, arrivals: Iterable[Ready]) -> Iterator[list[Ready]]:
+        """The stacks that these make full."""
+        for ready in arrivals:
+            part, repetition, slices = ready.part, ready.key.repetition, self.header.count("slice")
+            kind = repetition, part.kspace.shape, part.kspace.coils, *part.encodes, *part.pose.axes.round(2).flat
+            stack = self._stacks[kind]
+            stack[ready.key.slice] = ready
+            all_have_come = slices > 1 and len(stack) + sum(key.repetition == repetition for key in self.sent) >= slices
+            if all_have_come or len(stack) >= self._size(part):
+                yield self._send(kind)
+
+    def finish(self) -> Iterator[list[Ready]]:
+        return map(self._send, list(self._stacks))
+
+    def _send(self, kind: Hashable) -> list[Ready]:
+        stack = sorted(self._stacks.pop(kind).values(), key=lambda ready: ready.part.pose.height)
+        self.sent.update(ready.key for ready in stack)
+        return stack
+
+    def _size(self, part: Assembled) -> float:
+        """2D slices wait for each other if the application wants that, or to fill a GPU."""
+        with collect_warnings():  # the plan gives them
+            name = next(iter(candidates(self.header, self.settings, [part])))
+        options, slices = self.settings.options_of(name), self.header.count("slice")
+        if part.space.matrix[1] > 1 or options.solver == "reference":
+            return 1
+        if installed()[name].slices_together:
+            return slices if self.header.limit("slice") else math.inf
+        if options.device.startswith("cuda") or (options.device == "auto" and count_devices()):
+            return min(slices, GPU_BATCH_SLICES, GPU_BATCH_VOXELS // math.prod(part.kspace.shape))
+        return 1

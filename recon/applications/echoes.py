@@ -1,0 +1,72 @@
+"""The steps that all multi-echo applications share, from k-space to a fitted model of species."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+from recon.applications.rough import rough_images
+from recon.backends import Array, Backend
+from recon.coils.calibration import Measurement
+from recon.encodings.base import Encoding
+from recon.errors import InputError
+from recon.models.base import Variable, last_damping
+from recon.models.echoes import Echoes, EchoOptions
+from recon.models.species import SpeciesModel
+from recon.priors.wavelet import WaveletPrior
+from recon.problem import SOLVER_COPIES, Problem
+from recon.solver import HEAD_START, effective_noise, restore_samples, solve
+
+AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
+
+
+@dataclass(frozen=True)
+class EchoFit(ABC):
+    """Rough echo images give a starting field, from which all unknowns are solved jointly from k-space."""
+
+    echoes: Echoes
+    options: EchoOptions
+    reversed_echoes: Sequence[bool] | None
+
+    rough_iterations: ClassVar[int]
+
+    @abstractmethod
+    def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
+        """The (2, set, frame, x, z, y) field and decay, and the (echo, x, z, y) odd/even phase errors."""
+
+    @abstractmethod
+    def variables(self, unknowns: Array, encoding: Encoding) -> list[Variable]:
+        """The priors on the model's unknowns."""
+
+    @abstractmethod
+    def results(self, model: SpeciesModel, images: Array, encoding: Encoding) -> tuple[Array, ...]:
+        """What is wanted of a slab's fitted model and echo images."""
+
+    def run(self, measurements: Sequence[Measurement], backend: Backend) -> tuple[Problem, Array, list[Array]]:
+        """The problem, the fit to its samples, and the `results`."""
+        count, times = measurements[0].kspace.shape[0], len(self.echoes.times)
+        if times != count:
+            raise InputError(f"There are {count} echoes but {times} echo times; set te_ms to one time per echo.")
+        # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
+        problem = Problem(measurements, self.options, backend, copies=SOLVER_COPIES + 8 / count)
+        (rough,) = problem.solve(partial(rough_images, options=self.options, iterations=self.rough_iterations))
+        fit, *results = problem.solve(self.solve, rough, *self.start(rough, problem))
+        return problem, fit, results
+
+    def solve(self, encoding: Encoding, rough: Array, start: Array, offsets: Array) -> tuple[Array, ...]:
+        model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
+        model.variables = self.variables(model.unknowns, encoding)
+        images, fit = restore_samples(encoding, solve(encoding, model, self.options, head_start=HEAD_START).images)
+        model.damp(last_damping(effective_noise(encoding)))
+        for _ in range(2):  # the last steps see the measured samples, so the priors bias them little
+            model.follow(images)
+        return fit, *self.results(model, images, encoding)
+
+    def variable(
+        self, values: Array, encoding: Encoding, weight: float, seed: int, cyclic: bool = False, taper: float = 1.0
+    ) -> Variable:
+        """Under a wavelet prior whose threshold is `weight` times the noise that all echoes together leave."""
+        prior = WaveletPrior("db2", 2, axes=encoding.image_axes, taper=taper, seed=(self.options.seed, seed))
+        return Variable(values, prior, weight * (effective_noise(encoding) / math.sqrt(len(self.echoes.times))), cyclic)
