@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from recon.backends.memory import machine_memory
+from recon.backends.limits import machine_memory
 from recon.backends.threads import CORES
 
 Rows = Iterator[dict[str, Any]]

@@ -18,7 +18,7 @@ from benchmarks import server
 from benchmarks.comparisons import PLANE
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, chosen_scan, simulated
-from gadgets.mrd.files import read_images
+from gadgets.mrd.image_files import read_images
 from gadgets.online import client
 from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, Simulation

@@ -21,7 +21,7 @@ from gadgets.version import VERSION
 from recon import comparison
 from recon.backends import choice
 from recon.backends.cuda import backend as cuda
-from recon.backends.memory import UNKNOWN_MEMORY, machine_memory
+from recon.backends.limits import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
 from recon.errors import DeviceError
 

@@ -33,6 +33,12 @@ class DeviceError(InputError):
     """The requested GPU is missing, broken or full."""
 
 
+class RunError(InputError):
+    """The input was sound, but something else failed: a peer, a PACS, the host, or the code."""
+
+    exit_status = 1
+
+
 def warn(message: str) -> None:
     """Report an assumption: to the enclosing `collect_warnings`, or else to the log."""
     collected = _collected.get()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
-from recon.backends.memory import machine_memory
+from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.coils.compression import MOST

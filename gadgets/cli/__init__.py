@@ -58,21 +58,23 @@ def main() -> None:
     except click.ClickException as error:
         error.show()
         status = error.exit_code
-    except click.Abort:
-        status = 130
     except SystemExit as error:
         status = error.code if isinstance(error.code, int) else 1
-    except MemoryError:
-        log.error("The machine ran out of memory; lower working_memory_gib or virtual_coils, or use a larger one.")
-        status = 2
-    except ValueError as error:
-        from recon.errors import InputError
-
-        if not isinstance(error, InputError):
-            raise
-        log.error("%s", error)
-        status = error.exit_status
+    except Exception as error:
+        status = _report(error)
     if status and threading.active_count() > 1:
         sys.stdout.flush()
         os._exit(status)  # a solve that is no longer wanted could keep the process for minutes
     sys.exit(status)
+
+
+def _report(error: BaseException) -> int:
+    """Returns the exit status. Click takes any EOFError for an abort, but no command here reads the keyboard."""
+    if isinstance(error, click.Abort):
+        if not isinstance(error.__cause__, EOFError):
+            return 130
+        error = error.__cause__
+    from gadgets.runner.failures import as_input_error
+
+    logging.getLogger("phasecycle").error("%s", told := as_input_error(error))
+    return told.exit_status

@@ -1,16 +1,14 @@
 """Options and output handling that several commands share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 if TYPE_CHECKING:
-    from gadgets.mrd.header import Header
-    from gadgets.mrd.images import Image
-    from gadgets.outputs.dicom.folder import DicomFolder
     from gadgets.outputs.dicom.pacs import Pacs
+    from gadgets.runner.destinations import Destinations
 
 PATH = click.Path(path_type=Path)
 
@@ -61,47 +59,12 @@ def pacs_of(dicom: Path | None, pacs: str | None, ae_title: str, pacs_retries: i
     return Pacs.parse(pacs, ae_title, pacs_retries)
 
 
-def check_outputs(
-    inputs: Iterable[Path | None], files: Iterable[Path | None], folders: Iterable[Path | None] = ()
-) -> None:
-    """Refuse before the work is done what would fail, or destroy something, after it."""
-    from recon.errors import InputError
+def destinations(
+    *inputs: Path | None, pacs: str | None, ae_title: str, pacs_retries: int, **paths: Any
+) -> "Destinations":
+    """From a command's options, and checked."""
+    from gadgets.runner.destinations import Destinations
 
-    taken = [path for path in inputs if path]
-    for path in filter(None, files):
-        if any(
-            path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
-            for other in taken
-        ):
-            raise InputError(f"{str(path)!r} would overwrite the input or another output; choose another name.")
-        if (path.exists() and not path.is_file()) or not path.parent.is_dir():
-            raise InputError(f"Cannot write {str(path)!r}; name a file in a folder that exists.")
-        taken.append(path)
-    for folder in filter(None, folders):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot make the folder {str(folder)!r} ({error.strerror}); choose another.") from None
-
-
-def save_dicom(folder: "DicomFolder", header: "Header", images: Iterable["Image"]) -> None:
-    from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
-
-    encoder = DicomEncoder(header)
-    for image in images:
-        folder.save(folder.name_of(image), file_bytes(encoder.dataset(image)))
-
-
-def save_views(images: Path, header: "Header", report: Path | None, nifti: Path | None) -> None:
-    """The report and the NIfTI files of an image file, as far as they are asked for."""
-    from gadgets.mrd.files import read_images
-
-    if report:
-        from gadgets.outputs.report.page import write_report
-
-        write_report(report, lambda: read_images(images))
-        click.echo(f"Wrote {report}", err=True)
-    if nifti:
-        from gadgets.outputs.nifti import write_nifti
-
-        click.echo(f"Wrote {len(write_nifti(nifti, header, read_images(images)))} NIfTI files to {nifti}", err=True)
+    places = Destinations(**paths, pacs=pacs_of(paths["dicom"], pacs, ae_title, pacs_retries))
+    places.check(*inputs)
+    return places

@@ -3,13 +3,13 @@
 import logging
 import shutil
 import signal
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gadgets.cli import common
+from gadgets.runner.paths import check_outputs
 
 port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True)
 
@@ -43,13 +43,13 @@ def serve(
 ) -> None:
     """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
     from gadgets.online.server import Server
-    from gadgets.online.session import Site
+    from gadgets.runner.request import Site
     from gadgets.selftest import vet_cards, warm_up
     from gadgets.settings import parse_settings
 
     log = logging.getLogger("phasecycle")
     settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **pacs_options))
-    common.check_outputs([], [], [spool, dicom])
+    check_outputs([], [], [spool, dicom])
     vet_cards(settings.options_of(settings.applications[-1]).wanted_device)
     if warm:
         warm_up()
@@ -90,7 +90,6 @@ def serve(
 @common.pacs_options
 def send(
     source: Path,
-    output: Path,
     host: str,
     port: int,
     chain: str,
@@ -98,59 +97,19 @@ def send(
     paced: bool,
     timeout: float,
     group: str | None,
-    report: Path | None,
-    nifti: Path | None,
-    dicom: Path | None,
-    **pacs_options: Any,
+    **outputs: Any,
 ) -> None:
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
-    from gadgets.intake.arrival.completeness import INCOMPLETE
     from gadgets.intake.files.sources import open_raw
-    from gadgets.mrd.files import read_images, write_images
     from gadgets.mrd.header import for_label
-    from gadgets.mrd.wire import Id
     from gadgets.online import client
-    from gadgets.outputs.dicom.folder import DicomFolder, scan_name
 
-    pacs, failures, aborted = common.pacs_of(dicom, **pacs_options), [], []
-    common.check_outputs([source], [output, report], [dicom, nifti])
-    folder = DicomFolder((dicom or output.parent) / scan_name())
-
-    def images(replies: Iterator[Any]) -> Iterator[Any]:
-        """What came before a failure is kept, since the server finished it."""
-        count = 0
-        try:
-            for count, (kind, body) in enumerate(replies, 1):
-                if kind is Id.DICOM:
-                    folder.save(f"{count:06d}", body)
-                    aborted.extend([count] * (INCOMPLETE.encode() in body))  # such files keep only the comment
-                else:
-                    yield body
-        except client.ServerError as error:
-            if not count:
-                raise
-            failures.append(error)
-
+    places = common.destinations(source, **outputs, keeps_output=False)
     with open_raw(source, group) as raw:
         repetition_ms = for_label(lambda: raw.header.positive("sequenceParameters/TR"))
         readouts = client.paced(raw, repetition_ms or 5) if paced else raw
         replies = client.exchange((host, port), client.opening(chain, chosen, raw.header.document), readouts, timeout)
-        count = write_images(output, raw.header.document, images(replies))
-    click.echo(f"Wrote {count} images to {output}", err=True)
-    if dicom:
-        common.save_dicom(folder, raw.header, read_images(output))
-    if folder.files:
-        click.echo(f"Wrote {len(folder.files)} DICOM files to {folder.path}", err=True)
-    if count:
-        common.save_views(output, raw.header, report, nifti)
-    elif report or nifti:
-        logging.getLogger("phasecycle").warning("No MRD images came, so there is no report and no NIfTI file.")
-    if failures:
-        raise failures[0]
-    if pacs and (aborted or any(image.text("PhaseCycleIncomplete") for image in read_images(output))):
-        raise pacs.withheld(folder.path)
-    if pacs:
-        pacs.store(folder.files)
+        client.save_replies(replies, raw.header, places)
 
 
 @click.command()
@@ -171,13 +130,13 @@ def store(folder: Path, **pacs_options: Any) -> None:
 @click.option("--force", is_flag=True, help="Replace chains that differ from the shipped ones.")
 def chains(folder: Path | None, force: bool) -> None:
     """List the Gadgetron chains, or install them."""
-    from gadgets.mrd.files import atomic_path
+    from gadgets.mrd.atomic import atomic_path
     from gadgets.online.chains import is_edited, shipped_chains
     from recon.errors import InputError
 
     shipped = shipped_chains()
     if folder:
-        common.check_outputs([], [], [folder])
+        check_outputs([], [], [folder])
         edited = [
             name
             for name, path in shipped.items()

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gadgets.cli import common
+from gadgets.runner.paths import check_outputs
 
 
 @click.command()
@@ -52,11 +53,11 @@ def simulate(
     from gadgets.mrd.limits import check_memory
     from gadgets.simulate.scans import CASES
     from gadgets.simulate.subject import echo_train
-    from recon.backends.memory import machine_memory
+    from recon.backends.limits import machine_memory
 
     if case not in CASES:
         raise click.BadParameter(f"use one of {', '.join(CASES)}", param_hint="CASE")
-    common.check_outputs([], [output])
+    check_outputs([], [output])
     scan = CASES[case]
     nx, ny = matrix or scan.shape[:0:-1]
     changes |= {"shape": (partitions or scan.shape[0], ny, nx), "te_ms": echoes and echo_train(echoes)}
@@ -82,7 +83,7 @@ def demo(output: Path) -> None:
     from gadgets.simulate.demo import run_demo
 
     report = output.with_suffix(".html")
-    common.check_outputs([], [output, report])
+    check_outputs([], [output, report])
     logging.getLogger("phasecycle").setLevel(logging.ERROR)
     click.echo("The first run compiles the kernels, which takes a while.", err=True)
     run_demo(output, report, click.echo)

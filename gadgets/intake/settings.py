@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from recon.backends.memory import machine_memory
+from recon.backends.limits import machine_memory
 from recon.errors import InputError
 from recon.options import Checked, option
 

@@ -1,6 +1,5 @@
-"""ISMRMRD HDF5 files, read and written in bulk."""
+"""ISMRMRD HDF5 files of readouts, read and written in bulk."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,9 +10,9 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
+from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.foreign import MRD_VERSION_2
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
 from gadgets.mrd.limits import check_readout
 from gadgets.mrd.readouts import (
     HEAD,
@@ -29,7 +28,7 @@ from recon.errors import InputError
 
 BATCH_BYTES = 16 << 20
 _ROW = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
-_DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
+DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
 
 
 def groups_of(path: Path) -> list[str]:
@@ -37,7 +36,7 @@ def groups_of(path: Path) -> list[str]:
     try:
         with h5py.File(path, "r") as file:
             return _measurements(file)
-    except _DAMAGE:
+    except DAMAGE:
         return []
 
 
@@ -79,7 +78,7 @@ class RawFile:
             yield
         except InputError:
             raise
-        except _DAMAGE as error:
+        except DAMAGE as error:
             if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
                 raise InputError(
                     f"{self.path.name!r} is open for writing in another program; close it there, or let it finish."
@@ -151,26 +150,7 @@ class _Batch(NamedTuple):
         return [0, *(np.flatnonzero(~(alike & plain[1:] & plain[:-1])) + 1).tolist(), len(heads)]
 
 
-@contextmanager
-def atomic_path(path: Path) -> Iterator[Path]:
-    """A scratch path that becomes `path` only if the block succeeds."""
-    scratch = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.part{path.suffix[:10]}")
-    try:
-        scratch.touch()
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        if isinstance(error, ConnectionError | TimeoutError):
-            raise
-        reason = os.strerror(error.errno) if error.errno else "write failed"
-        raise InputError(f"Cannot write {str(path)!r} ({reason}); check the folder and its free space.") from error
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def _create_scan(file: h5py.File, document: bytes) -> Any:
+def create_scan(file: h5py.File, document: bytes) -> Any:
     group = file.create_group("dataset")
     group.create_dataset("xml", (1,), h5py.string_dtype("ascii"))[0] = document.replace(b"\0", b"")
     return group
@@ -180,7 +160,7 @@ def write_raw(
     path: Path, document: bytes, readouts: Iterable[Readout], extras: dict[str, np.ndarray] | None = None
 ) -> None:
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
-        group = _create_scan(file, document)
+        group = create_scan(file, document)
         table = group.create_dataset("data", (0,), _ROW, maxshape=(None,), chunks=(64,))
         source = iter(readouts)
         while batch := [readout for _, readout in zip(range(512), source, strict=False)]:
@@ -195,93 +175,3 @@ def write_raw(
             table[-len(rows) :] = rows
         for name, array in (extras or {}).items():
             file[name] = array
-
-
-def write_images(path: Path, document: bytes, images: Iterable[Image]) -> int:
-    """Write each series in the order of arrival, and return how many images there are."""
-    tables: dict[int, _SeriesTable] = {}
-    # Without HDF5's caches a full disk fails at the write, where it can be reported.
-    with atomic_path(path) as scratch, h5py.File(scratch, "w", rdcc_nbytes=0) as file:
-        group = _create_scan(file, document)
-        for image in images:
-            number = int(image.head["image_series_index"])
-            if number not in tables:
-                tables[number] = _SeriesTable(group.create_group(f"image_{number}"))
-            tables[number].add(image)
-        return sum(table.finish() for table in tables.values())
-
-
-class _SeriesTable:
-    """New images wait, and go in together: a write costs as much as many small images."""
-
-    def __init__(self, group: h5py.Group) -> None:
-        self.group = group
-        self._data: Any = None
-        self._shape: tuple[int, ...] = ()
-        self._waiting: list[np.ndarray] = []
-        self._labels: list[tuple[np.ndarray, bytes]] = []
-        self._rows: dict[tuple[int, ...], int] = {}
-
-    def add(self, image: Image) -> None:
-        pixels = image.pixels.reshape((1, 1, 1, *image.pixels.shape)[-4:])
-        if pixels.dtype.kind == "c":
-            pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
-        if self._data is None:
-            self._shape = shape = pixels.shape
-            self._data = self.group.create_dataset(
-                "data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape)
-            )
-        if pixels.shape != self._shape:
-            raise InputError(
-                f"Series {self.group.name.split('/')[-1]} has images of two sizes; give each size its own series."
-            )
-        count = len(self._labels)
-        row = self._rows.setdefault(image.identity, count) if image.role else count
-        self._labels[row : row + 1] = [image.serialised()]
-        if row < count:  # it replaces an earlier one
-            self._flush()
-            self._data[row] = pixels
-            return
-        self._waiting.append(pixels)
-        if len(self._waiting) * pixels.nbytes > BATCH_BYTES // 8:
-            self._flush()
-
-    def _flush(self) -> None:
-        if self._waiting:
-            self._data.resize(len(self._labels), axis=0)
-            self._data[-len(self._waiting) :] = np.stack(self._waiting)
-            self._waiting = []
-
-    def finish(self) -> int:
-        self._flush()
-        heads, attributes = zip(*self._labels, strict=True)
-        self.group.create_dataset(
-            "header", data=np.frombuffer(b"".join(head.tobytes() for head in heads), IMAGE_HEAD), maxshape=(None,)
-        )
-        self.group.create_dataset("attributes", data=np.array(attributes, h5py.string_dtype("ascii")), maxshape=(None,))
-        return len(heads)
-
-
-@contextmanager
-def _reading_images(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        cause = "is no file of MRD images" if path.exists() else "does not exist"
-        raise InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.") from error
-
-
-def read_images(path: Path) -> Iterator[Image]:
-    """The images of a file that `write_images` wrote."""
-    with _reading_images(path), h5py.File(path, "r") as file:
-        names = sorted((name for name in file["dataset"] if name.startswith("image_")), key=lambda name: int(name[6:]))
-        for series in (file["dataset"][name] for name in names):
-            for row, (head, attributes) in enumerate(zip(series["header"][:], series["attributes"][:], strict=True)):
-                pixels = series["data"][row]
-                yield Image(
-                    np.array(head, IMAGE_HEAD),
-                    pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels,
-                    parse_meta(attributes),
-                )

@@ -45,13 +45,14 @@ class Reader:
     """Messages from a buffered binary stream, up to and including CLOSE."""
 
     def __init__(self, stream: Any) -> None:
-        self.stream, self.closed = stream, False
+        self.stream, self.closed, self.broken = stream, False, False
 
     def __iter__(self) -> Iterator[Message]:
         while not self.closed:
             yield self.next()
 
     def next(self) -> Message:
+        self.broken = True  # until the message proves whole
         try:
             message = self._parse(self._number("<H"))
         except TimeoutError:
@@ -62,7 +63,7 @@ class Reader:
             raise WireError(f"The connection failed ({error.strerror}); send the scan again.") from None
         except InputError as error:
             raise WireError(str(error)) from None
-        self.closed = message.id is Id.CLOSE
+        self.closed, self.broken = message.id is Id.CLOSE, False
         return message
 
     def _bytes(self, count: int, most: int = TEXT_BYTES) -> bytes:

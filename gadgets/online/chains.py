@@ -4,12 +4,13 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
 from gadgets.mrd.xmltext import decode_text, parse_xml, printable, without_declaration
+from gadgets.runner.request import Request
 from gadgets.settings import APPLICATIONS, known_name
 from recon.errors import InputError
 
@@ -29,14 +30,6 @@ EARLIER_CHAINS = {
     "ff5f0c787a1aadbe",
 }
 NODE_PARTS = {"execute", "connect", "readers", "writers"}  # the children of <external> that hold no settings
-
-
-@dataclass(frozen=True)
-class Request:
-    settings: dict[str, str] = field(default_factory=dict)
-    dicom: bool = False  # answer with DICOM files instead of MRD images
-    from_gadgetron: bool = False  # the peer is a Gadgetron node, not a client
-    warnings: tuple[str, ...] = ()
 
 
 def shipped_chains() -> dict[str, Path]:

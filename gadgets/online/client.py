@@ -12,20 +12,19 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from gadgets.intake.arrival.completeness import INCOMPLETE
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import HEAD, TICK_MS, Kind, Readout, kind_of, route_of
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import parse_xml, printable
 from gadgets.online.chains import shipped_chains
-from gadgets.online.link import Link
-from recon.errors import InputError
+from gadgets.online.link import Link, PeerLostError
+from gadgets.runner.archive import Archive, scan_name
+from gadgets.runner.destinations import Destinations
+from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
-
-
-class ServerError(InputError):
-    """The server reported a failure, or ended without CLOSE."""
-
-    exit_status = 1
 
 
 def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Message]:
@@ -80,22 +79,17 @@ def exchange(
                 link.send(Id.READOUT, readout)
                 sent_imaging = sent_imaging or kind_of(route_of(readout.head)) is Kind.IMAGING
             link.send(Id.CLOSE)
-        except OSError:
+        except PeerLostError:
             pass  # the reader finds out why
         except Exception as error:
             own_failures.append(error)
             link.abort()  # without CLOSE, so that the server does not take half a scan for a whole one
-
-    sender, errors = threading.Thread(target=send_all, daemon=True), []
-    link.socket.settimeout(None)
-    sender.start()
-    watchdog = threading.Timer(timeout_s, link.abort)
-
-    def watch_once_sent() -> None:
-        sender.join()
         watchdog.run()
 
-    threading.Thread(target=watch_once_sent, daemon=True).start()
+    sender, errors = threading.Thread(target=send_all, daemon=True), []
+    watchdog = threading.Timer(timeout_s, link.abort)
+    link.socket.settimeout(None)
+    sender.start()
     try:
         for kind, body in link.reader:
             if kind in (Id.IMAGE, Id.DICOM):
@@ -106,11 +100,8 @@ def exchange(
                 if kind is Id.ERROR or re.search(r"(^|\] )(ERROR|CRITICAL)", text):
                     errors.append(text)
                 else:
-                    log.log(
-                        logging.WARNING if text.startswith("WARNING") else logging.INFO,
-                        "The server says: %s",
-                        text.removeprefix("WARNING "),
-                    )
+                    level = logging.WARNING if text.startswith("WARNING") else logging.INFO
+                    log.log(level, "The server says: %s", text.removeprefix("WARNING "))
     except WireError:
         errors.append("The connection ended without CLOSE, or --timeout ran out; see the server's log.")
     finally:
@@ -121,6 +112,24 @@ def exchange(
     if own_failures:
         raise own_failures[0]
     if errors:
-        raise ServerError(f"The server failed: {errors[0]}")
+        raise RunError(f"The server failed: {errors[0]}")
     if sent_imaging and not answered:
-        raise ServerError("The server took the imaging data but sent no image; see its log, and the chain's writers.")
+        raise RunError("The server took the imaging data but sent no image; see its log, and the chain's writers.")
+
+
+def save_replies(replies: Iterable[Message], header: Header, places: Destinations) -> None:
+    """The server's own DICOM files go with ours, or else beside the output."""
+    assert places.output
+    archive = Archive((places.dicom or places.output.parent) / scan_name(), header, places.pacs)
+
+    def images() -> Iterator[Image]:
+        for count, (kind, body) in enumerate(replies, 1):
+            if kind is Id.DICOM:
+                archive.save(f"{count:06d}", body)
+                archive.aborted |= INCOMPLETE.encode() in body  # such files keep only the comment
+            else:
+                yield body
+
+    places.save(header, images(), archive)
+    if not places.dicom:
+        archive.finish(whole=True)

@@ -10,16 +10,17 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from gadgets.mrd.header import Header
-from gadgets.mrd.images import Image
-from gadgets.mrd.wire import Id, Message, Reader, WireError, pack
+from gadgets.mrd.wire import Id, Message, Reader, pack
 from gadgets.online import GADGETRON_PAUSE_S
-from gadgets.outputs.integers import IntegerScale
-from gadgets.settings import Settings
-from recon.errors import InputError
+from gadgets.runner.failures import as_input_error
+from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
 LINGER_S = 2.0
+
+
+class PeerLostError(RunError):
+    """Only a link raises this, and only of its own socket."""
 
 
 class _TimedInput(io.RawIOBase):
@@ -53,9 +54,9 @@ class Link:
         with self._sending:
             try:
                 self.socket.sendall(data)
-            except OSError:
-                self.abort()  # half a message may have gone out, and the reading thread must wake
-                raise
+            except OSError as error:
+                self.abort(socket.SHUT_WR)  # half a message may have gone out. What has arrived can still be read.
+                raise PeerLostError(f"The other side went away ({error.strerror or 'timed out'}).") from None
 
     def expect_within(self, seconds: float) -> None:
         """From now on, reading fails once this time has passed."""
@@ -63,33 +64,26 @@ class Link:
 
     def say(self, level: str, text: str) -> None:
         """Add a line to a client's log. FIRE takes the level from the first eight characters, and needs the NUL."""
-        self.send(Id.TEXT, f"{level:<8}phasecycle: {text}\0".encode())
+        with suppress(PeerLostError):
+            self.send(Id.TEXT, f"{level:<8}phasecycle: {text}\0".encode())
 
-    def abort(self) -> None:
+    def abort(self, how: int = socket.SHUT_RDWR) -> None:
         with suppress(OSError):
-            self.socket.shutdown(socket.SHUT_RDWR)
+            self.socket.shutdown(how)
 
-    def report(self, error: BaseException, rest: Iterable[object], to_gadgetron: bool) -> None:
+    def report(self, error: Exception, rest: Iterable[object], to_gadgetron: bool) -> None:
         """Tell the operator of a failure. `rest` is the unread input, which must be taken for the text to arrive."""
-        if isinstance(error, InputError):
-            text = str(error)
-            log.error("%s", text)
-        elif isinstance(error, OSError):
-            log.error("The other side went away (%s).", error.strerror or "timed out")
-            return
-        else:
-            text = f"Internal error ({type(error).__name__}); the log has the details. Please report it."
-            log.error("Internal error.", exc_info=error)
-        with suppress(OSError):
-            if not to_gadgetron:
-                self.say("ERROR", text)
-            with suppress(InputError):
-                for _ in () if isinstance(error, WireError) else rest:
-                    pass
-            if isinstance(error, WireError) and to_gadgetron:
+        log.error("%s", text := str(as_input_error(error)))
+        if not to_gadgetron:
+            self.say("ERROR", text)
+        with suppress(InputError):
+            for _ in () if self.reader.broken else rest:
+                pass
+        if to_gadgetron:
+            if self.reader.broken:
                 self._read_until_quiet()
-            if to_gadgetron:
-                time.sleep(GADGETRON_PAUSE_S)
+            time.sleep(GADGETRON_PAUSE_S)
+            with suppress(PeerLostError):
                 self.send(Id.ERROR, f"phasecycle: {text}".encode())
 
     def _read_until_quiet(self) -> None:
@@ -101,7 +95,7 @@ class Link:
 
     def close(self) -> None:
         """Send CLOSE. Unread input would reset the connection and lose it, so some is read off first."""
-        with suppress(OSError):
+        with suppress(OSError, PeerLostError):
             self.send(Id.CLOSE)
             self.socket.shutdown(socket.SHUT_WR)
             self.socket.settimeout(LINGER_S)
@@ -113,7 +107,3 @@ class Link:
     def release(self) -> None:
         self._stream.close()
         self.socket.close()
-
-
-def for_scanner(images: Iterable[Image], settings: Settings, header: Header) -> Iterable[Image]:
-    return images if settings.pixel_type == "float32" else map(IntegerScale(header.bits_stored), images)

@@ -10,6 +10,10 @@ MOST_BYTES = 256 << 20
 OVERHEAD_BYTES = 1000  # of a readout's header and Python objects
 
 
+def _bytes_of(readout: Readout) -> int:
+    return readout.data.nbytes + (0 if readout.trajectory is None else readout.trajectory.nbytes) + OVERHEAD_BYTES
+
+
 def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Generator[Readout, None, None]:
     """The same readouts, and then the source's error if it had one. Once closed, it has let go of the source."""
     waiting: deque[Readout | BaseException | None] = deque()
@@ -25,7 +29,7 @@ def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Gen
             for readout in readouts:
                 with changed:
                     waiting.append(readout)
-                    held += readout.data.nbytes + OVERHEAD_BYTES
+                    held += _bytes_of(readout)
                     changed.notify()
                     changed.wait_for(may_go_on)
                     if stopped:
@@ -46,7 +50,7 @@ def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Gen
                     return
                 if isinstance(entry, BaseException):
                     raise entry
-                held -= entry.data.nbytes + OVERHEAD_BYTES
+                held -= _bytes_of(entry)
                 changed.notify()
             yield entry
     finally:

@@ -5,13 +5,16 @@ import gc
 import logging
 import socket
 import threading
+import time
+from collections.abc import Iterable
 from contextlib import suppress
 
 from gadgets.mrd.wire import Id
 from gadgets.online.chains import request_inline
-from gadgets.online.link import Link
-from gadgets.online.session import Session, Site
-from recon.errors import InputError
+from gadgets.online.link import LINGER_S, Link
+from gadgets.online.session import Session
+from gadgets.runner.request import Site
+from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
 GREETING_S = 5.0
@@ -33,11 +36,12 @@ class Server:
         self.port: int = self._listener.getsockname()[1]
         self._seats, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(MOST_REFUSALS)
         self._threads: list[threading.Thread] = []
-        self._stopping = threading.Event()
+        self._sessions: set[Session] = set()
+        self._stopping, self._hurrying = threading.Event(), threading.Event()
 
     def stop(self) -> None:
-        """Take no more clients; `run` returns once the running scans are done."""
-        self._stopping.set()
+        """Take no more clients; `run` returns once the running scans are done. A second call cuts them off."""
+        (self._hurrying if self._stopping.is_set() else self._stopping).set()
 
     def run(self) -> None:
         with self._listener:
@@ -52,8 +56,18 @@ class Server:
                     continue
                 connection.settimeout(self.idle_s)
                 self._admit(connection)
-        for thread in self._threads:
-            thread.join()
+        grace_ends = time.monotonic() + GREETING_S
+        while any(thread.is_alive() for thread in self._threads) and not self._hurrying.wait(0.05):
+            if time.monotonic() > grace_ends:
+                self._cut_off(session for session in self._sessions.copy() if not session.has_readouts)
+        if self._hurrying.is_set():
+            self._cut_off(self._sessions.copy())
+            time.sleep(LINGER_S)  # for their spools to close
+            raise RunError("The server was stopped twice, so its running scans were cut off.")
+
+    def _cut_off(self, sessions: Iterable[Session]) -> None:
+        for session in sessions:
+            session.link.abort()
 
     def _admit(self, connection: socket.socket) -> None:
         if self._seats.acquire(blocking=False):
@@ -68,12 +82,16 @@ class Server:
         thread.start()
 
     def _serve(self, connection: socket.socket) -> None:
+        self._sessions.add(session := Session(Link(connection), self.site, self.idle_s))
         try:
-            session = Session(Link(connection), self.site, self.idle_s)
             session.run()
         finally:
+            self._sessions.discard(session)
             self._seats.release()
-        session.forward()
+        try:
+            session.forward()  # now that the scanner has been let go
+        except InputError as error:
+            log.error("%s", error)
         _return_memory()
 
     def _refuse(self, connection: socket.socket) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from gadgets.mrd.files import atomic_path
+from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.outputs.stacks import Stack, stacks_of

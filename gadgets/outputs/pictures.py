@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gadgets.applications import role_of
-from gadgets.mrd.files import atomic_path
+from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
 from gadgets.mrd.roles import MAGNITUDE, Role
 

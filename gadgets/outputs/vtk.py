@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gadgets.mrd.files import atomic_path
+from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
 from recon.errors import InputError
 
@@ -19,6 +19,8 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
     frames: dict[tuple[int, int], dict[str, list[Image]]] = defaultdict(lambda: defaultdict(list))
     for image in images:
         frames[int(image.head["repetition"]), int(image.head["phase"])][image.role].append(image)
+    if not all("angiogram" in roles and DIRECTIONS.keys() & roles for roles in frames.values()):
+        raise InputError("--vtk needs a flow scan, and this is none; leave the option out.")
     series = defaultdict(list)
     for (repetition, frame), roles in sorted(frames.items()):
         name = f"flow_{repetition}_{frame:03d}.vti"

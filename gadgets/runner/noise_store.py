@@ -1,17 +1,18 @@
-"""Noise scans on disk. Gadgetron starts a new process for each measurement, so a gadget has no other memory."""
+"""Noise scans for later measurements. They lie on disk, since a gadget gets a new process for each."""
 
 import hashlib
 import os
+from contextlib import suppress
 from pathlib import Path
-from zipfile import BadZipFile
 
 import numpy as np
 
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.mrd.files import atomic_path
+from gadgets.mrd.atomic import atomic_path
 from recon.errors import InputError, warn
 
 KEPT_NOISE_SCANS = 64
+_unwritten: dict[Path, NoiseScan] = {}  # a server still has these where the disk is read-only
 
 
 def _path_of(measurement_id: str) -> Path:
@@ -27,18 +28,23 @@ def keep_noise(measurement_id: str, noise: NoiseScan) -> None:
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with atomic_path(path) as scratch:
             np.savez(scratch, **vars(noise))
-        for old in sorted(path.parent.glob("*.noise.npz"), key=os.path.getmtime)[:-KEPT_NOISE_SCANS]:
-            old.unlink(missing_ok=True)
+        _unwritten.pop(path, None)
     except (OSError, InputError):
-        warn("The noise scan cannot be kept for later measurements; set PHASECYCLE_NOISE_DIR to a writable folder.")
+        _unwritten[path] = noise
+        warn("The noise scan cannot be kept on disk; set PHASECYCLE_NOISE_DIR to a writable folder.")
+    with suppress(OSError, KeyError):  # another scan may be clearing out too
+        for old in list(_unwritten)[:-KEPT_NOISE_SCANS]:
+            del _unwritten[old]
+        for old in sorted(path.parent.glob("[!.]*.noise.npz"), key=os.path.getmtime)[:-KEPT_NOISE_SCANS]:
+            old.unlink()
 
 
 def kept_noise(measurement_id: str) -> NoiseScan | None:
     """None if there is none that can be read; the scan then says that its noise scan is missing."""
-    try:
-        with np.load(_path_of(measurement_id)) as kept:
-            return NoiseScan(
-                kept["products"], int(kept["samples"]), float(kept["dwell_us"]), tuple(kept["labels"].tolist())
-            )
-    except (OSError, ValueError, KeyError, EOFError, BadZipFile):
-        return None
+    path = _path_of(measurement_id)
+    with suppress(Exception), np.load(path) as kept:  # a damaged zip file raises errors of a dozen kinds
+        noise = NoiseScan(
+            kept["products"], int(kept["samples"]), float(kept["dwell_us"]), tuple(kept["labels"].tolist())
+        )
+        return _unwritten.get(path, noise)
+    return _unwritten.get(path)

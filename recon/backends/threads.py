@@ -13,6 +13,7 @@ from contextvars import copy_context
 from typing import Any, TypeVar
 
 from recon.backends.blas import limit_here, serial_blas
+from recon.backends.limits import machine_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,7 +22,7 @@ Result = TypeVar("Result")
 def _count_cores() -> int:
     if (wanted := os.environ.get("PHASECYCLE_THREADS", "")).isdigit():
         return max(1, int(wanted))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return machine_cores()
 
 
 CORES = _count_cores()

@@ -9,7 +9,7 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from gadgets.mrd.files import read_images
+from gadgets.mrd.image_files import read_images
 from tests.support.arrays import decibels
 from tests.support.programs import PHASECYCLE, phasecycle
 from tests.support.streams import TRUTH, plain, several_slices

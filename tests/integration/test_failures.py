@@ -17,9 +17,10 @@ from pynetdicom import AE, StoragePresentationContexts, evt
 
 from gadgets.mrd.header import Header
 from gadgets.online.chains import shipped_chains
-from gadgets.outputs.dicom.pacs import Pacs, StoreError
+from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.settings import parse_settings
 from recon import InputError
+from recon.errors import RunError
 from tests.support.arrays import blobs, with_phase
 from tests.support.programs import ask_gadget, free_port, phasecycle, serving, wait_until
 from tests.support.streams import TRUTH, acquire, flag, plain, several_slices
@@ -183,12 +184,12 @@ def files(tmp_path_factory):
     [({"status": 0xA700}, r"status 0xA700 \(Refused: Out of"), ({"title": "OTHER"}, "rejected the title")],
 )
 def test_a_pacs_error_gives_its_cause(files, behaviour, cause):
-    with archive(**behaviour) as (address, _), pytest.raises(StoreError, match=cause):
+    with archive(**behaviour) as (address, _), pytest.raises(RunError, match=cause):
         Pacs.parse(address, "US", 0).store(files)
 
 
 def test_a_silent_pacs_and_a_warning_status(files, caplog):
-    with pytest.raises(StoreError, match="no answer"):
+    with pytest.raises(RunError, match="no answer"):
         Pacs("ARCHIVE", "127.0.0.1", free_port(), retries=0).store(files)
     with archive(0xB000) as (address, stored):
         Pacs.parse(address, "US", 0).store(files)

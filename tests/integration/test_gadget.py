@@ -8,8 +8,9 @@ import numpy as np
 import pydicom
 import pytest
 
-from gadgets.mrd.files import read_images, write_raw
+from gadgets.mrd.files import write_raw
 from gadgets.mrd.header import Header
+from gadgets.mrd.image_files import read_images
 from gadgets.mrd.wire import Reader
 from gadgets.online.chains import shipped_chains
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes

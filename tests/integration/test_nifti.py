@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from gadgets.mrd.files import read_images
 from gadgets.mrd.header import Header
+from gadgets.mrd.image_files import read_images
 from gadgets.outputs.nifti import write_nifti
 from recon import InputError
 from tests.support.arrays import blobs, dixon_phantom, pipe_phantom, relative_error

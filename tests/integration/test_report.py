@@ -9,11 +9,12 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import recon
-from gadgets.mrd.files import read_images, write_images, write_raw
+from gadgets.mrd.files import write_raw
+from gadgets.mrd.image_files import read_images
 from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, CYCLE_MS
 from tests.support.programs import phasecycle
-from tests.support.streams import plain, several_slices
+from tests.support.streams import plain, several_slices, write_images
 
 CINE = replace(CASES["flow"], shape=(1, 64, 80), frames=10, acceleration=2, noise=0.01, voxel_mm=(5.0, 2.0, 1.5))
 LIVER = replace(CASES["water_fat"], shape=(1, 96, 80), acceleration=2, slices=2)

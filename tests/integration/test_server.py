@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from gadgets.mrd.files import read_images
+from gadgets.mrd.image_files import read_images
 from gadgets.version import VERSION
 from tests.support.arrays import decibels, with_phase
 from tests.support.programs import free_port, phasecycle, serving, wait_until

@@ -11,6 +11,7 @@ from ismrmrd.hdf5 import acquisition_header_dtype
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.stream import Pipeline
+from gadgets.runner.destinations import Destinations
 from gadgets.settings import TABLE, parse_settings
 from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
 
@@ -179,3 +180,7 @@ def several_slices(count, stream=None):
     one = (stream or plain()).declaring("slice", count)
     slices = [one.changed(lambda data, n=n: data * (n + 1), slice=n, position=(0, 0, 6 * n)) for n in range(count)]
     return sum(slices[1:], slices[0])
+
+
+def write_images(path, document, images):
+    Destinations(path).save(Header(document), images)

@@ -9,15 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from recon.errors import InputError
+from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
-
-
-class StoreError(InputError):
-    """Some images did not reach the PACS."""
-
-    exit_status = 1
 
 
 @dataclass(frozen=True)
@@ -45,18 +39,12 @@ class Pacs:
                 time.sleep(self.pause_s * 2 ** (attempt - 1) if attempt else 0)
                 unsent, cause = self._attempt(unsent)
         if unsent:
-            raise StoreError(
+            raise RunError(
                 f"{len(unsent)} of {len(files)} images did not reach {self.title}, since {cause}, and stay in "
                 f"{unsent[0].parent}; mend that, then send them with `phasecycle store`."
             )
         if files:
             log.info("Stored %d images at %s.", len(files), self.title)
-
-    def withheld(self, folder: Path) -> StoreError:
-        return StoreError(
-            f"The scan is incomplete, so its images are kept from {self.title}, in {folder}; "
-            "`phasecycle store` sends them all the same."
-        )
 
     def _attempt(self, files: list[Path]) -> tuple[list[Path], str]:
         """The files that did not arrive, and why."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from gadgets.mrd.files import atomic_path
+from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
 from gadgets.outputs.pictures import colours_of, window_of
 from gadgets.outputs.report.thinning import Thinning, kept

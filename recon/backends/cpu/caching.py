@@ -7,6 +7,7 @@ import sys
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 from numba import njit
@@ -45,14 +46,24 @@ def hasten(kernel: Any) -> Any:
         context.refresh = partial(rtsys.initialize, context)  # Numba holds its compiler's lock here
         try:
             found = load(signature, context)
+        except Exception:  # a file that a full disk or a crash left empty or cut; it is compiled anew
+            found = None
+            with suppress(OSError):
+                store.flush()
         finally:
             del context.refresh
         if found is None and not is_helped:
             _helper()
         return found
 
+    def save_if_possible(signature: Any, compiled: Any) -> None:
+        try:
+            save(signature, compiled)
+        except (OSError, EOFError, UnpicklingError):
+            warn("The cache of compiled kernels cannot grow; set NUMBA_CACHE_DIR to a folder with room.")
+
     if load:
-        store.load_overload = load_alone
+        save, store.save_overload, store.load_overload = store.save_overload, save_if_possible, load_alone
     return kernel
 
 

@@ -1,0 +1,160 @@
+"""ISMRMRD HDF5 files of images."""
+
+import io
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gadgets.mrd.atomic import cannot_write, scratch_beside
+from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan
+from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
+from recon.errors import InputError
+
+log = logging.getLogger("phasecycle")
+
+
+class _Unfailing(io.FileIO):
+    """HDF5 does not recover from a failed write: it cannot even close. So the failure is kept from it."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+class ImageFile:
+    """Each series in the order of arrival. It gets its name at the end; that of a failed scan is `failed_path`."""
+
+    def __init__(self, path: Path, document: bytes, failed_path: Path | None = None) -> None:
+        self.path, self.document, self.failed_path = path, document, failed_path or path
+        self._scratch, self._cleanup = scratch_beside(path), ExitStack()
+        self._tables: dict[int, _SeriesTable] = {}
+
+    @cached_property
+    def _group(self) -> h5py.Group:
+        self._file = self._cleanup.enter_context(_Unfailing(self._scratch, "w+"))
+        self._cleanup.callback(self._scratch.unlink, missing_ok=True)
+        return create_scan(self._cleanup.enter_context(h5py.File(self._file, "w", rdcc_nbytes=0)), self.document)
+
+    @contextmanager
+    def _writing(self) -> Iterator[h5py.Group]:
+        try:
+            yield self._group
+            if self._file.failure:
+                raise self._file.failure
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+
+    def take(self, image: Image) -> None:
+        with self._writing() as group:
+            if (number := int(image.head["image_series_index"])) not in self._tables:
+                self._tables[number] = _SeriesTable(group.create_group(f"image_{number}"))
+            self._tables[number].add(image)
+
+    def finish(self, whole: bool) -> None:
+        if whole or self._tables:
+            with self._writing() as group:
+                count = sum(table.finish() for table in self._tables.values())
+                group.file.close()
+                os.fsync(self._file.fileno())
+            log.info("Wrote %d images to %s", count, self._scratch.replace(self.path if whole else self.failed_path))
+
+    def close(self) -> None:
+        with suppress(*DAMAGE):
+            self._cleanup.close()
+
+
+class _SeriesTable:
+    """New images wait, and go in together: a write costs as much as many small images."""
+
+    def __init__(self, group: h5py.Group) -> None:
+        self.group = group
+        self._data: Any = None
+        self._shape: tuple[int, ...] = ()
+        self._waiting: list[np.ndarray] = []
+        self._labels: list[tuple[np.ndarray, bytes]] = []
+        self._rows: dict[tuple[int, ...], int] = {}
+
+    def add(self, image: Image) -> None:
+        pixels = image.pixels.reshape((1, 1, 1, *image.pixels.shape)[-4:])
+        if pixels.dtype.kind == "c":
+            pixels = pixels.view([("real", pixels.real.dtype), ("imag", pixels.real.dtype)])
+        if self._data is None:
+            self._shape = shape = pixels.shape
+            self._data = self.group.create_dataset(
+                "data", (0, *shape), pixels.dtype, maxshape=(None, *shape), chunks=(1, *shape)
+            )
+        if pixels.shape != self._shape:
+            raise InputError(
+                f"Series {self.group.name.split('/')[-1]} has images of two sizes; give each size its own series."
+            )
+        count = len(self._labels)
+        row = self._rows.setdefault(image.identity, count) if image.role else count
+        self._labels[row : row + 1] = [image.serialised()]
+        if row < count:  # it replaces an earlier one
+            self._flush()
+            self._data[row] = pixels
+            return
+        self._waiting.append(pixels)
+        if len(self._waiting) * pixels.nbytes > BATCH_BYTES // 8:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._waiting:
+            self._data.resize(len(self._labels), axis=0)
+            self._data[-len(self._waiting) :] = np.stack(self._waiting)
+            self._waiting = []
+
+    def finish(self) -> int:
+        self._flush()
+        heads, attributes = zip(*self._labels, strict=True)
+        self.group.create_dataset(
+            "header", data=np.frombuffer(b"".join(head.tobytes() for head in heads), IMAGE_HEAD), maxshape=(None,)
+        )
+        self.group.create_dataset("attributes", data=np.array(attributes, h5py.string_dtype("ascii")), maxshape=(None,))
+        return len(heads)
+
+
+@contextmanager
+def _reading_images(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except DAMAGE as error:
+        cause = "is no file of MRD images" if path.exists() else "does not exist"
+        raise InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.") from error
+
+
+def read_images(path: Path) -> Iterator[Image]:
+    """The images of a file that `ImageFile` wrote."""
+    with _reading_images(path), h5py.File(path, "r") as file:
+        names = sorted((name for name in file["dataset"] if name.startswith("image_")), key=lambda name: int(name[6:]))
+        for series in (file["dataset"][name] for name in names):
+            for row, (head, attributes) in enumerate(zip(series["header"][:], series["attributes"][:], strict=True)):
+                pixels = series["data"][row]
+                yield Image(
+                    np.array(head, IMAGE_HEAD),
+                    pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels,
+                    parse_meta(attributes),
+                )

@@ -1,0 +1,71 @@
+"""A scan's DICOM files, in a folder of their own. They go on to a PACS once the scan has proved whole."""
+
+import logging
+import os
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from gadgets.applications import role_of
+from gadgets.mrd.atomic import atomic_path
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image
+from gadgets.outputs.dicom.pacs import Pacs
+
+log = logging.getLogger("phasecycle")
+
+
+def scan_name() -> str:
+    """No name comes from a header, so none identifies a patient."""
+    return f"{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(3).hex()}"
+
+
+def file_name(image: Image) -> str:
+    """An image that replaces another gets the same."""
+    series = int(image.head["image_series_index"])
+    if role_of(image.application, image.role) is None:
+        return f"{series:02d}_image_{int(image.head['image_index']):05d}_{os.urandom(3).hex()}"
+    return f"{series:02d}_{image.role}_{int(image.number('GADGETRON_ImageNumber')):05d}"
+
+
+def dicom_maker(header: Header) -> Callable[[Image], bytes]:
+    from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes  # slow to import, and a gadget starts afresh
+
+    encoder = DicomEncoder(header)
+    return lambda image: file_bytes(encoder.dataset(image))
+
+
+class Archive:
+    def __init__(self, folder: Path, header: Header, pacs: Pacs | None) -> None:
+        self.folder, self.make_file, self.pacs = folder, dicom_maker(header), pacs
+        self.files: dict[Path, None] = {}
+        self.finished = self.aborted = False
+
+    def take(self, image: Image) -> None:
+        self.aborted |= bool(image.text("PhaseCycleIncomplete"))
+        self.save(file_name(image), self.make_file(image))
+
+    def save(self, name: str, file: bytes) -> None:
+        with suppress(OSError):  # the write reports it
+            self.folder.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path := self.folder / f"{name}.dcm") as scratch:
+            scratch.write_bytes(file)
+        self.files[path] = None
+
+    def finish(self, whole: bool) -> None:
+        self.finished = whole
+        if self.files:
+            log.info("Wrote %d DICOM files to %s", len(self.files), self.folder)
+
+    def forward(self) -> str:
+        """Returns why the files were kept back, if they were."""
+        if not (self.pacs and self.files):
+            return ""
+        if self.finished and not self.aborted:
+            self.pacs.store(list(self.files))
+            return ""
+        return (
+            f"The scan is incomplete, so its images are kept from {self.pacs.title}, in {self.folder}; "
+            "`phasecycle store` sends them all the same."
+        )

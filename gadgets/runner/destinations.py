@@ -1,0 +1,84 @@
+"""The files that a scan's images are to be saved in."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.image_files import ImageFile
+from gadgets.mrd.images import Image
+from gadgets.outputs.dicom.pacs import Pacs
+from gadgets.outputs.vtk import write_vtk
+from gadgets.runner.archive import Archive, scan_name
+from gadgets.runner.delivery import Output, deliver
+from gadgets.runner.failures import noting, raise_all
+from gadgets.runner.paths import check_outputs
+from recon.errors import RunError, warn
+
+log = logging.getLogger("phasecycle")
+VIEWS = "report", "nifti", "png", "vtk"
+
+
+@dataclass(frozen=True)
+class Destinations:
+    output: Path | None = None
+    report: Path | None = None
+    png: Path | None = None
+    nifti: Path | None = None
+    vtk: Path | None = None
+    dicom: Path | None = None
+    pacs: Pacs | None = None
+    keeps_output: bool = True  # a failed scan's images go beside the output, and not in its place
+
+    def check(self, *inputs: Path | None) -> None:
+        check_outputs(inputs, [self.output, self.png, self.report], [self.dicom, self.vtk, self.nifti])
+
+    def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:
+        """An `archive` that is given may hold files from elsewhere too."""
+        outputs: list[Output] = [_View(kind, path, header) for kind in VIEWS if (path := getattr(self, kind))]
+        if self.dicom:
+            archive = archive or Archive(self.dicom / scan_name(), header, self.pacs)
+            outputs.insert(0, archive)
+        failures: list[Exception] = []
+        with ExitStack() as stack, noting(failures):
+            if self.output:
+                beside = self.output.with_suffix(f".incomplete{self.output.suffix}") if self.keeps_output else None
+                outputs.insert(0, stack.enter_context(closing(ImageFile(self.output, header.document, beside))))
+            deliver(images, outputs)
+        with noting(failures):
+            if archive and (why := archive.forward()) and not failures:
+                raise RunError(why)
+        raise_all(failures)
+
+
+class _View:
+    """A form that needs all the images at once. The libraries behind them are slow to import."""
+
+    def __init__(self, kind: str, path: Path, header: Header) -> None:
+        self.kind, self.path, self.header = kind, path, header
+        self.images: dict[tuple[int, ...], Image] = {}
+
+    def take(self, image: Image) -> None:
+        self.images[image.identity if image.role else (int(image.head["image_series_index"]), len(self.images))] = image
+
+    def finish(self, whole: bool) -> None:
+        images = sorted(self.images.values(), key=lambda image: int(image.head["image_series_index"]))
+        if not images:
+            return warn(f"No MRD images came, so {self.path.name!r} is not written.") if whole else None
+        if self.kind == "report":
+            from gadgets.outputs.report.page import write_report
+
+            write_report(self.path, lambda: images)
+        elif self.kind == "nifti":
+            from gadgets.outputs.nifti import write_nifti
+
+            write_nifti(self.path, self.header, images)
+        elif self.kind == "png":
+            from gadgets.outputs.pictures import draw_overview
+
+            draw_overview(self.path, images)
+        else:
+            write_vtk(self.path, images)
+        log.info("Wrote %s", self.path)

@@ -1,0 +1,26 @@
+"""Refuse before the work is done what would fail, or destroy something, after it."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+
+def check_outputs(
+    inputs: Iterable[Path | None], files: Iterable[Path | None], folders: Iterable[Path | None] = ()
+) -> None:
+    from recon.errors import InputError  # the command line loads this module at its start
+
+    taken = [path for path in inputs if path]
+    for path in filter(None, files):
+        if any(
+            path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
+            for other in taken
+        ):
+            raise InputError(f"{str(path)!r} would overwrite the input or another output; choose another name.")
+        if (path.exists() and not path.is_file()) or not path.parent.is_dir():
+            raise InputError(f"Cannot write {str(path)!r}; name a file in a folder that exists.")
+        taken.append(path)
+    for folder in filter(None, folders):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {str(folder)!r} ({error.strerror}); choose another.") from None
