@@ -16,7 +16,7 @@ from recon.models.phase import PhaseModel
 from recon.models.species import SpeciesModel
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.wavelet import WaveletPrior
-from recon.smoothness.labelling import choose_smoothly
+from recon.smoothness.labelling import Smoothness, choose_smoothly
 
 AGREEMENT = 1e-3  # a hundred times the rounding, and far below what a wrong or missing step changes
 GRID = 9, 10, 13
@@ -87,7 +87,7 @@ def _labelling(make: _Inputs) -> Array:
     """The choices are the smooth ones, which the costs alone would not find, by a margin that rounding cannot tip."""
     values = make.xp.stack([0.01 * make.real(), 1 + 3 * make.real()], axis=-1)
     costs = make.xp.stack([0.01 * make.real(), 0.01 * make.real()], axis=-1)
-    return 1.0 - choose_smoothly(values, costs, 1 + make.real(), [1, 1, 1], 3)
+    return 1.0 - choose_smoothly(values, costs, 1 + make.real(), Smoothness([1, 1, 1]), 3)
 
 
 def _linear_algebra(make: _Inputs) -> Array:

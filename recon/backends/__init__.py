@@ -16,7 +16,10 @@ class Backend(Hashable, Protocol):
     name: str
 
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
-        """Run a named kernel over `count` items. Arrays are contiguous; the kernel sees them flat."""
+        """Run a named kernel over `count` items. Arrays are contiguous; the kernel sees them flat.
+
+        Tuples group what belongs together. The CUDA kernel takes their members one by one.
+        """
 
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         """Unitary FFT, without shifts."""
@@ -40,9 +43,6 @@ class Backend(Hashable, Protocol):
 
     def select(self) -> Any:
         """A context in which this device is current, and its failures raise DeviceError."""
-
-    def activate(self) -> Any:
-        """The same, once it is this thread's turn."""
 
     def execute(self, work: Callable[[], Any]) -> Any:
         """Run some work in its turn, on the device's own thread."""

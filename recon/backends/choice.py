@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from recon.backends import Backend, TooLargeError, get_backend
 from recon.backends.threads import claim_core
@@ -37,7 +37,7 @@ def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = F
         return work(get_backend("cpu"))
 
 
-def _on_card(backend: Backend, work: Callable[[Backend], Result], this_thread: bool, whole: bool) -> Result:
+def _on_card(backend: Any, work: Callable[[Backend], Result], this_thread: bool, whole: bool) -> Result:
     if whole:
         with suppress(TooLargeError):
             if this_thread:

@@ -49,17 +49,8 @@ class PhaseModel:
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:
         sizes = len(self._matrix), len(self.phases), self._offsets[0].size
-        self.backend.run(
-            kernel,
-            self.magnitudes.size,
-            images,
-            self.magnitudes,
-            self.phases,
-            self._matrix,
-            self._offsets,
-            *sizes,
-            *more,
-        )
+        model = self.magnitudes, self.phases, self._matrix, self._offsets, *sizes
+        self.backend.run(kernel, self.magnitudes.size, images, model, *more)
 
     def carriers(self) -> Array:
         """(encode, species, ...): the signal of a unit amount of each species."""

@@ -71,19 +71,17 @@ class SpeciesModel:
             images, self.offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
         ):
             angle, echo = time * self.unknowns[FIELD] + offset, (water + c * fat) * xp.exp(-time * self.unknowns[DECAY])
-            signal, error = (
-                signal + abs(echo) ** 2,
-                error + abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2,
-            )
+            signal += abs(echo) ** 2
+            error += abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2
         return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:
-        sizes = len(self.table), self.offsets[0].size
-        self.backend.run(kernel, self.unknowns[0].size, images, self.unknowns, self.table, self.offsets, *sizes, *more)
+        model = self.unknowns, self.table, self.offsets, len(self.table), self.offsets[0].size
+        self.backend.run(kernel, self.unknowns[0].size, images, model, *more)
 
     def render(self, images: Array) -> None:
         self._run("species_images", images)
 
     def follow(self, images: Array) -> None:
         # A little negative decay is allowed, or noise would bias low rates upwards.
-        self._run("species_step", images, self.damping, -0.2 / self.echoes.spread, self.echoes.fastest_decay)
+        self._run("species_step", images, self.damping, (-0.2 / self.echoes.spread, self.echoes.fastest_decay))

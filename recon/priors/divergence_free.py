@@ -81,7 +81,7 @@ def _split(backend: Backend, component: Array, a: int, shifts: list[int], bands:
     """Fill the eight bands of component `a`. Returns a function that rebuilds it, in place, from such bands."""
     wavelets = tuple(_wavelet(a, axis) for axis in range(3))
     if backend.name != "cpu":
-        analyse_level(backend, component, wavelets, shifts, out=bands)
+        analyse_level(backend, component, wavelets, shifts, (0.0, 0.0), bands)
         return lambda shrunk: synthesise_level(backend, shrunk, wavelets, shifts, component)
     stages = [component]
     for axis in range(3):

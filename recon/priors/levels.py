@@ -34,18 +34,15 @@ def analyse_level(
     volumes: Array,
     wavelets: Wavelets,
     shifts: Sequence[int],
-    threshold: float = 0.0,
-    firmness: float = 0.0,
-    out: Array | None = None,
+    shrinkage: tuple[float, float],
+    out: Array = None,
 ) -> Array:
-    """The (band, volume, x, z, y) coefficients of (volume, x, z, y), with the details shrunk. Band 0 is the low one."""
+    """The (band, volume, x, z, y) coefficients of (volume, x, z, y), low band first. `shrinkage` is threshold and firmness."""
     bank, _, taps = _banks(wavelets, backend)
     halves = [(n + 1) // 2 if count else n for n, count in zip(volumes.shape[1:], taps, strict=True)]
     shape = 2 ** int(np.count_nonzero(taps)), len(volumes), *halves
     bands = backend.xp.empty(shape, "f4") if out is None else out.reshape(shape)
-    backend.run(
-        "analyse_level", bands[0].size, volumes, bands, bank, *_geometry(volumes, taps, shifts), threshold, firmness
-    )
+    backend.run("analyse_level", bands[0].size, volumes, bands, bank, *_geometry(volumes, taps, shifts), shrinkage)
     return bands
 
 

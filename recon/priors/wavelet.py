@@ -105,13 +105,13 @@ class WaveletPrior:
         if passes:
             thresholds = np.array([threshold * self.taper**level for level in range(len(shifts))], "f4")
             rows = volumes.reshape(len(volumes), -1)
-            shrink_volumes(rows, *banks, np.array(passes), thresholds, np.float32(self.firmness))
+            shrink_volumes(rows, banks, np.array(passes), thresholds, np.float32(self.firmness))
 
     def _shrink_by_levels(self, backend: Backend, volumes: Array, threshold: float, shifts: list[list[int]]) -> None:
         axes = self._long_axes(volumes.shape)
         if axes and shifts:
             wavelets = tuple(self.wavelet if axis in axes else None for axis in (-3, -2, -1))
-            bands = analyse_level(backend, volumes, wavelets, shifts[0], threshold, self.firmness)
+            bands = analyse_level(backend, volumes, wavelets, shifts[0], (threshold, self.firmness))
             self._shrink_by_levels(backend, bands[0], threshold * self.taper, shifts[1:])
             synthesise_level(backend, bands, wavelets, shifts[0], volumes)
 

@@ -10,7 +10,7 @@ from recon.backends.cpu import backend as cpu
 from recon.backends.cuda import backend as cuda
 from recon.encodings.base import Encoding
 from recon.models.species import SpeciesModel
-from recon.smoothness.labelling import choose_smoothly
+from recon.smoothness.labelling import Smoothness, choose_smoothly
 from tests.support.arrays import gaussian, relative_error
 from tests.support.host_kernels import signatures
 
@@ -36,7 +36,7 @@ def test_padded_data_step(gpu, random, padded, stacked):
     grid, kernel = (7, 3, 9), random.random((2, 1, *padded), "f4")
 
     def descend(maps, adjoint, images):
-        Encoding(maps, np.ones((2, 1, *grid)), adjoint, 0.0, stacked, kernel=kernel).descend(images)
+        Encoding(maps, np.ones((2, 1, *grid)), adjoint, 0.0, stacked=stacked, kernel=kernel).descend(images)
         return images
 
     assert_twins(gpu, descend, gaussian(random, (2, 3, *grid)), *gaussian(random, (2, 2, 2, 1, *grid)))
@@ -103,7 +103,7 @@ def test_species_model(gpu, random, grid):
 @pytest.mark.parametrize("grid", GRIDS)
 def test_labelling(gpu, random, grid):
     def choose(values, costs, angles, weights):
-        return choose_smoothly(values, costs, weights, [1, 2, 1], 2, 1.5, 0.3, angles, 0.7, [0.5, 0, 1])
+        return choose_smoothly(values, costs, weights, Smoothness([1, 2, 1], 1.5, 0.3, angles, 0.7, [0.5, 0, 1]), 2)
 
     assert_twins(gpu, choose, *random.random((3, *grid, 3), "f4"), random.random(grid, "f4"))
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.smoothness.labelling import choose_smoothly, pick
+from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 
 MOST_TURNS = 2
 CLEAR_OF_NOISE = 2.5  # in noise alone, fewer than one voxel in 500 is as bright
@@ -31,7 +31,7 @@ def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> 
     costs = 0.05 * abs(values) * (weights[..., None] + noise**2 / 100)
     stiffness = [float(axis in axes) for axis in range(4)]
     result = phase.copy()
-    result[box] = pick(values, choose_smoothly(values, costs, weights, stiffness, sweeps=6))
+    result[box] = pick(values, choose_smoothly(values, costs, weights, Smoothness(stiffness), sweeps=6))
     return result
 
 

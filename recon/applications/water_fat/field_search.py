@@ -15,7 +15,7 @@ from recon.applications.water_fat.two_echoes import readout_ramp
 from recon.backends import Array, backend_of
 from recon.errors import doubt
 from recon.models.echoes import Echoes
-from recon.smoothness.labelling import choose_smoothly, pick
+from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 from recon.smoothness.unwrapping import wrap
 
 SCALES = 3
@@ -67,18 +67,9 @@ def _choose(
     stiffness = cells.JUMP_COST / echoes.swap**2 * (cells.CELL_MM / size) ** 2 * size.min() / size
     # With this, the border of a swapped region costs the same at every scale.
     knee = cells.KNEE * echoes.swap * float(size.min()) / cells.CELL_MM
-    return choose_smoothly(
-        fields,
-        costs * weights[..., None],
-        weights,
-        stiffness.tolist(),
-        SWEEPS,
-        period=echoes.period,
-        knee=knee,
-        angles=candidates.angles,
-        lever=echoes.lever,
-        pulls=[cells.PHASE_JUMP_COST * smooth for smooth in smooth_phase],
-    )
+    pulls = [cells.PHASE_JUMP_COST * smooth for smooth in smooth_phase]
+    smoothness = Smoothness(stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.lever, pulls)
+    return choose_smoothly(fields, costs * weights[..., None], weights, smoothness, SWEEPS)
 
 
 def check_precession(images: Array, echoes: Echoes) -> None:

@@ -30,7 +30,8 @@ class CpuBackend:
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
         flat = [_flatten(argument) for argument in arguments]
         function = KERNELS[kernel]
-        parts = min(count, idle_cores() + 1) if flat[0].size * EFFORT.get(kernel, 1) >= THREADED_VALUES else 1
+        lead = flat[0][0] if isinstance(flat[0], tuple) else flat[0]
+        parts = min(count, idle_cores() + 1) if lead.size * EFFORT.get(kernel, 1) >= THREADED_VALUES else 1
         if parts <= 1:
             function(0, count, *flat)
             return
@@ -65,14 +66,13 @@ class CpuBackend:
     def select(self) -> Any:
         return nullcontext()
 
-    def activate(self) -> Any:
-        return nullcontext()
-
     def execute(self, work: Callable[[], Any]) -> Any:
         return work()
 
 
 def _flatten(argument: Any) -> Any:
+    if isinstance(argument, tuple):
+        return tuple(map(_flatten, argument))
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("Kernels need contiguous arrays.")

@@ -10,15 +10,13 @@ group share their turns, which are stored as (cos, cos, sin, -sin).
 from functools import cache
 
 import numpy as np
-from llvmlite.binding import get_host_cpu_features
 
 from recon.backends.cpu.butterflies import LARGEST_RADIX, small_stage
 from recon.backends.cpu.lanes import Lanes, conjugate, load, splat, store, swap
 from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel
 
 PLAN_SIZE = 32
-# They hide each other's latency, as long as they fit the registers.
-SUMS_AT_ONCE = 4 if get_host_cpu_features().get("avx512f") else 2
+SUMS_AT_ONCE = 2  # they hide each other's latency, and fit the registers of any processor
 
 
 @cache
@@ -91,19 +89,13 @@ def _prime_stage(
             store(work, o, mean)
             for start in range(0, half, SUMS_AT_ONCE):
                 k = min(start, half - SUMS_AT_ONCE)
-                w = x = y = z = first, splat(0.0)
+                w = x = first, splat(0.0)
                 for r in range(half):
                     even, odd = load(work, spare + 2 * r), load(work, spare + 2 * r + 1)
                     w = _accumulate(w, even, odd, table, k + r)
                     x = _accumulate(x, even, odd, table, k + r + 1)
-                    if SUMS_AT_ONCE > 2:
-                        y = _accumulate(y, even, odd, table, k + r + 2)
-                        z = _accumulate(z, even, odd, table, k + r + 3)
                 _emit(work, w, int(table[at(3 * k + 2)]), radix, o, done * step, turns, group)
                 _emit(work, x, int(table[at(3 * k + 5)]), radix, o, done * step, turns, group)
-                if SUMS_AT_ONCE > 2:
-                    _emit(work, y, int(table[at(3 * k + 8)]), radix, o, done * step, turns, group)
-                    _emit(work, z, int(table[at(3 * k + 11)]), radix, o, done * step, turns, group)
 
 
 @bare_kernel

@@ -10,6 +10,7 @@ import numpy as np
 from recon.backends.cpu.lanes import FLOATS, Lanes, evens_and_odds, interleave, read, splat, write
 from recon.backends.cpu.math import Flat, at, bare_inline, kernel
 
+Plan = tuple[int, int, int, Flat, Flat]  # length, inner, shift; where samples are stored; scratch for padded lines
 LINES = 16  # padded together, since a vector read just after smaller writes would stall
 
 
@@ -52,19 +53,8 @@ def _analyse_run(
 
 
 @bare_inline
-def _analyse(
-    first: int,
-    last: int,
-    source: Flat,
-    bands: Flat,
-    bank: Flat,
-    taps: int,
-    length: int,
-    inner: int,
-    shift: int,
-    order: Flat,
-    padded: Flat,
-) -> None:
+def _analyse(first: int, last: int, source: Flat, bands: Flat, bank: Flat, taps: int, plan: Plan) -> None:
+    length, inner, shift, order, padded = plan
     half = (length + 1) // 2
     if inner > 1:
         outer, k = divmod(first, half)
@@ -97,13 +87,13 @@ def analyse(
     """bands[k] = sum_m bank[m] source[2 k + m + shift]"""
     period = length + length % 2
     order = _periodic(shift, period + taps - 2, period, length) * inner
-    padded = np.zeros(LINES * order.size + 2 * FLOATS if inner == 1 else 0, np.float32)
+    plan = length, inner, shift, order, np.zeros(LINES * order.size + 2 * FLOATS if inner == 1 else 0, np.float32)
     if taps == 4:  # as constants, the common ones unroll
-        _analyse(first, last, source, bands, bank, 4, length, inner, shift, order, padded)
+        _analyse(first, last, source, bands, bank, 4, plan)
     elif taps == 6:
-        _analyse(first, last, source, bands, bank, 6, length, inner, shift, order, padded)
+        _analyse(first, last, source, bands, bank, 6, plan)
     else:
-        _analyse(first, last, source, bands, bank, taps, length, inner, shift, order, padded)
+        _analyse(first, last, source, bands, bank, taps, plan)
 
 
 @bare_inline
@@ -113,43 +103,24 @@ def _add_tap(total: Lanes, low: Lanes, high: Lanes, bank: Flat, taps: int, m: in
 
 @bare_inline
 def _synthesise_run(
-    bands: Flat,
-    origin: int,
-    rows: Flat,
-    k: int,
-    result: Flat,
-    to: tuple[int, int],
-    i: int,
-    count: int,
-    bank: Flat,
-    taps: int,
+    bands: Flat, rows: Flat, result: Flat, where: tuple[int, ...], i: int, count: int, bank: Flat, taps: int
 ) -> None:
+    origin, k, even, odd = where
     sums = splat(0.0), splat(0.0)
     for m in range(0, taps, 2):
         row = origin + rows[at(k + (taps - m) // 2 - 1)] + i
         low, high = read(bands, row, count), read(bands, row + (bands.size >> 1), count)
         sums = _add_tap(sums[0], low, high, bank, taps, m), _add_tap(sums[1], low, high, bank, taps, m + 1)
-    if to[0] >= 0:
-        write(result, to[0] + i, count, sums[0])
-    if to[1] >= 0:
-        write(result, to[1] + i, count, sums[1])
+    if even >= 0:
+        write(result, even + i, count, sums[0])
+    if odd >= 0:
+        write(result, odd + i, count, sums[1])
 
 
 @bare_inline
-def _synthesise(
-    first: int,
-    last: int,
-    result: Flat,
-    bands: Flat,
-    bank: Flat,
-    taps: int,
-    length: int,
-    inner: int,
-    shift: int,
-    order: Flat,
-    padded: Flat,
-) -> None:
+def _synthesise(first: int, last: int, result: Flat, bands: Flat, bank: Flat, taps: int, plan: Plan) -> None:
     """Each item makes two neighbouring samples, and drops the one that only evens out an odd length."""
+    length, inner, shift, order, padded = plan
     half, odd = (length + 1) // 2, shift & 1
     if inner > 1:
         outer, k = divmod(first, half)
@@ -158,9 +129,9 @@ def _synthesise(
             m = 2 * k + 1 - odd
             to = (outer * length + n) * inner if n < length else -1, (outer * length + m) * inner if m < length else -1
             for i in range(0, whole, FLOATS):
-                _synthesise_run(bands, origin, order, k, result, to, i, FLOATS, bank, taps)
+                _synthesise_run(bands, order, result, (origin, k, to[0], to[1]), i, FLOATS, bank, taps)
             if whole < inner:
-                _synthesise_run(bands, origin, order, k, result, to, whole, inner % FLOATS, bank, taps)
+                _synthesise_run(bands, order, result, (origin, k, to[0], to[1]), whole, inner % FLOATS, bank, taps)
             outer, k = (outer, k + 1) if k + 1 < half else (outer + 1, 0)
         return
     stop, high, lead = -(-last // half), LINES * order.size, _first_coefficient(taps, shift)
@@ -194,10 +165,10 @@ def synthesise(
     """result[2 k + m + shift] = sum over k and both bands of bank[m] bands[k]"""
     half = (length + 1) // 2
     order = _periodic(_first_coefficient(taps, shift), half + taps // 2, half, half) * inner
-    padded = np.zeros(2 * LINES * order.size + FLOATS if inner == 1 else 0, np.float32)
+    plan = length, inner, shift, order, np.zeros(2 * LINES * order.size + FLOATS if inner == 1 else 0, np.float32)
     if taps == 4:
-        _synthesise(first, last, result, bands, bank, 4, length, inner, shift, order, padded)
+        _synthesise(first, last, result, bands, bank, 4, plan)
     elif taps == 6:
-        _synthesise(first, last, result, bands, bank, 6, length, inner, shift, order, padded)
+        _synthesise(first, last, result, bands, bank, 6, plan)
     else:
-        _synthesise(first, last, result, bands, bank, taps, length, inner, shift, order, padded)
+        _synthesise(first, last, result, bands, bank, taps, plan)

@@ -7,27 +7,15 @@ from recon.backends.cpu.math import Flat, f32, kernel, wrap
 
 @kernel
 def pass_messages(
-    first: int,
-    last: int,
-    beliefs: Flat,
-    messages: Flat,
-    values: Flat,
-    angles: Flat,
-    weights: Flat,
-    choices: int,
-    length: int,
-    inner: int,
-    share: f32,
-    period: f32,
-    knee: f32,
-    lever: f32,
-    pull: f32,
+    first: int, last: int, nodes: tuple[Flat, ...], sizes: tuple[int, ...], terms: tuple[f32, ...]
 ) -> None:
     """Send min-sum messages down and back up each line of the grid (outer, length, inner).
 
     Items are lines. `beliefs`, `values` and `angles` are (node, choice); `messages` is (direction, node, choice).
     An edge costs the smaller of its nodes' weights times the terms that `choose_smoothly` describes.
     """
+    beliefs, messages, values, angles, weights = nodes
+    (choices, length, inner), (share, period, knee, lever, pull) = sizes, terms
     sent, fresh = np.empty(choices, np.float32), np.empty(choices, np.float32)
     for line in range(first, last):
         origin = line // inner * length * inner + line % inner

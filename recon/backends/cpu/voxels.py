@@ -9,6 +9,8 @@ import numpy as np
 from recon.backends.cpu.math import Flat, at, cos_sin, exp, f32, inline, kernel, wrap
 
 RUN = 256
+Phases = tuple[Flat, Flat, Flat, Flat, int, int, int]  # magnitude, phases, matrix, offsets; encodes, unknowns, voxels
+Species = tuple[Flat, Flat, Flat, int, int]  # unknowns, echo table, offsets; echoes, voxels
 
 
 @kernel
@@ -26,38 +28,26 @@ def rewrap(first: int, last: int, phase: Flat, offset: f32) -> None:
 
 
 @inline
-def _encode_phase(
-    angle: Flat, size: int, start: int, e: int, phases: Flat, matrix: Flat, offsets: Flat, items: int, voxels: int
-) -> None:
-    unknowns = phases.size // items
+def _encode_phase(angle: Flat, size: int, start: int, e: int, model: Phases) -> None:
+    magnitude, phases, matrix, offsets, _, unknowns, voxels = model
     for i in range(size):
         angle[i] = offsets[at(e * voxels + start % voxels + i)]
     for k in range(unknowns):
         weight = matrix[e * unknowns + k]
         for i in range(size):
-            angle[i] += weight * phases[at(k * items + start + i)]
+            angle[i] += weight * phases[at(k * magnitude.size + start + i)]
 
 
 @kernel
-def phase_images(
-    first: int,
-    last: int,
-    images: Flat,
-    magnitude: Flat,
-    phases: Flat,
-    matrix: Flat,
-    offsets: Flat,
-    encodes: int,
-    unknowns: int,
-    voxels: int,
-) -> None:
+def phase_images(first: int, last: int, images: Flat, model: Phases) -> None:
     """images = magnitude exp(i (matrix phases + offsets))"""
+    magnitude, _, _, _, encodes, _, voxels = model
     items, parts, angle = magnitude.size, images.view(np.float32), np.empty(RUN, np.float32)
     start = first
     while start < last:
         size = min(RUN - start % RUN, last - start, voxels - start % voxels)
         for e in range(encodes):
-            _encode_phase(angle, size, start, e, phases, matrix, offsets, items, voxels)
+            _encode_phase(angle, size, start, e, model)
             for i in range(size):
                 c, s = cos_sin(angle[i])
                 parts[at(2 * (e * items + start + i))] = magnitude[at(start + i)] * c
@@ -66,21 +56,9 @@ def phase_images(
 
 
 @kernel
-def phase_step(
-    first: int,
-    last: int,
-    images: Flat,
-    magnitude: Flat,
-    phases: Flat,
-    matrix: Flat,
-    offsets: Flat,
-    encodes: int,
-    unknowns: int,
-    voxels: int,
-    inverse: Flat,
-    damping: f32,
-) -> None:
+def phase_step(first: int, last: int, images: Flat, model: Phases, inverse: Flat, damping: f32) -> None:
     """Fit the magnitude to the images, and take a damped Gauss-Newton step in the phases."""
+    magnitude, phases, _, _, encodes, unknowns, voxels = model
     items, parts, angle = magnitude.size, images.view(np.float32), np.empty(RUN, np.float32)
     along, across = np.empty(RUN, np.float32), np.empty((encodes, RUN), np.float32)
     start = first
@@ -88,7 +66,7 @@ def phase_step(
         size = min(RUN - start % RUN, last - start, voxels - start % voxels)
         along[:] = 0
         for e in range(encodes):
-            _encode_phase(angle, size, start, e, phases, matrix, offsets, items, voxels)
+            _encode_phase(angle, size, start, e, model)
             for i in range(size):
                 c, s = cos_sin(angle[i])
                 re, im = parts[at(2 * (e * items + start + i))], parts[at(2 * (e * items + start + i) + 1)]
@@ -129,10 +107,9 @@ def _species(
 
 
 @kernel
-def species_images(
-    first: int, last: int, images: Flat, unknowns: Flat, echo: Flat, offsets: Flat, echoes: int, voxels: int
-) -> None:
+def species_images(first: int, last: int, images: Flat, model: Species) -> None:
     """Echo images of (water, fat, phase, fat's extra phase, field, decay); `echo` rows are (time, |c|, arg c)."""
+    unknowns, echo, offsets, echoes, voxels = model
     items, parts, work = unknowns.size // 6, images.view(np.float32), np.empty((4, RUN), np.float32)
     start = first
     while start < last:
@@ -147,20 +124,9 @@ def species_images(
 
 
 @kernel
-def species_step(
-    first: int,
-    last: int,
-    images: Flat,
-    unknowns: Flat,
-    echo: Flat,
-    offsets: Flat,
-    echoes: int,
-    voxels: int,
-    damping: Flat,
-    lowest_decay: f32,
-    highest_decay: f32,
-) -> None:
+def species_step(first: int, last: int, images: Flat, model: Species, damping: Flat, decays: tuple[f32, f32]) -> None:
     """One damped Gauss-Newton step of all six unknowns towards the images."""
+    unknowns, echo, offsets, echoes, voxels = model
     items, parts = unknowns.size // 6, images.view(np.float32)
     columns = np.empty((14, RUN), np.float32)  # six Jacobian columns and the residual, real and imaginary
     system = np.empty((6, 7, RUN), np.float32)
@@ -211,7 +177,7 @@ def species_step(
                 unknowns[at(a * items + start + i)] += system[a, 6, i]
         for i in range(size):
             j = at(5 * items + start + i)
-            unknowns[j] = min(max(unknowns[j], lowest_decay), highest_decay)
+            unknowns[j] = min(max(unknowns[j], decays[0]), decays[1])
         start += size
 
 

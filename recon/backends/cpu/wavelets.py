@@ -13,19 +13,12 @@ def shrink(first: int, last: int, details: Flat, threshold: f32, firmness: f32) 
 
 
 @kernel
-def shrink_volumes(
-    volumes: np.ndarray,
-    analysis: np.ndarray,
-    synthesis: np.ndarray,
-    passes: np.ndarray,
-    thresholds: Flat,
-    firmness: f32,
-) -> None:
+def shrink_volumes(volumes: Flat, banks: tuple[Flat, Flat], passes: Flat, thresholds: Flat, firmness: f32) -> None:
     """All that WaveletPrior does to each row of `volumes`, in one call, so that threads do not queue for the GIL.
 
     Rows of `passes` are (level, values, length, inner, shift); a level's first pass takes the last one's low band.
     """
-    taps, analysis, synthesis = analysis.shape[1], analysis.ravel(), synthesis.ravel()
+    taps, analysis, synthesis = banks[0].shape[1], banks[0].ravel(), banks[1].ravel()
     bands = [np.empty(size // length * (length + length % 2), np.float32) for _, size, length, _, _ in passes]
     for number in range(len(volumes)):
         volume, axes = volumes[number], 0

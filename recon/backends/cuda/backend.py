@@ -66,7 +66,10 @@ class CudaBackend:
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
         self._source = SOURCE.read_text()
-        self._signatures, self._kernels = read_signatures(self._source), cache(self._compile)
+        self._signatures, self._kernels = (
+            read_signatures(self._source),
+            cache(lambda name: self._module.get_function(name)),
+        )
         self._turn = RLock()  # one job at a time, so that each can count on the free memory it measured
         self._holder = local()
         self._thread = ThreadPoolExecutor(1, f"phasecycle-{self.name}")
@@ -74,9 +77,6 @@ class CudaBackend:
     @cached_property
     def _module(self) -> Any:
         return self.xp.RawModule(code=self._source)
-
-    def _compile(self, kernel: str) -> Any:
-        return self._module.get_function(kernel)
 
     @property
     def is_held(self) -> bool:
@@ -117,7 +117,8 @@ class CudaBackend:
         # The CPU's items are whole volumes there; a thread takes one value.
         threads = count * (math.prod(arguments[4:7]) if kernel == "shrink_divergence" else 1)
         if threads:
-            typed = typed_arguments(kernel, self._signatures[kernel], (threads, *arguments))
+            flat = [member for one in arguments for member in (one if isinstance(one, tuple) else [one])]
+            typed = typed_arguments(kernel, self._signatures[kernel], (threads, *flat))
             self._kernels(kernel)((min(-(-threads // BLOCK), MOST_BLOCKS),), (BLOCK,), typed)
 
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:

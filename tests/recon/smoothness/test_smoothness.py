@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from recon.smoothness.labelling import choose_smoothly
+from recon.smoothness.labelling import Smoothness, choose_smoothly
 from recon.smoothness.unwrapping import unwrap
 from tests.support.arrays import axes_of
 
@@ -17,7 +17,7 @@ def test_labelling_a_line_equals_trying_everything(seed):
     def energy(choice):
         return costs[range(6), choice].sum() + np.sum(np.diff(values[range(6), choice]) ** 2)
 
-    found = choose_smoothly(values, costs, np.ones(6), [1.0], 4)
+    found = choose_smoothly(values, costs, np.ones(6), Smoothness([1.0]), 4)
     assert energy(found) <= min(energy(list(choice)) for choice in product(range(3), repeat=6)) + 1e-4
 
 
