@@ -130,14 +130,7 @@ def default_numbers(entry: Field[Any]) -> list[float]:
     if entry.default is not None or not entry.metadata.get("span"):
         return []
     low, high = entry.metadata["span"]
-    special = {
-        "precession": [0],
-        "te_ms": [0, -1],
-        "fat_peaks_ppm": [0],
-        "fat_amplitudes": [0, -1],
-        "flow_matrix": [0, -1],
-    }
-    unused = special.get(entry.name) or [number for number in (0, -1) if not low <= number <= high]
+    unused = entry.metadata["unset"] or [number for number in (0, -1) if not low <= number <= high]
     return list(unused or [ABSOLUTE_ZERO_C])
 
 

@@ -19,10 +19,11 @@ from recon.applications.partial_fourier import PartialFourierImages, reconstruct
 from recon.applications.water_fat.maps import WaterFatImages
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
 from recon.applications.water_fat.spectrum import WaterFatOptions
-from recon.arrays import measure, on_own_device, run, to_user, voxel_size
+from recon.arrays import measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
+from recon.models.echoes import Train
 from recon.options import Options
 from recon.priors import Prior
 
@@ -43,12 +44,12 @@ def partial_fourier(
 
     A prior, such as a SigPy `Prox`, is called as prior(threshold, image) on images scaled to about 1.
     """
-    measurement, grid = measure(kspace, mask, noise_covariance, (), coord, shape)
-    priors = (magnitude_prior and _UserPrior(magnitude_prior, grid), phase_prior and _UserPrior(phase_prior, grid))
+    given = measure(kspace, mask, noise_covariance, (), coord, shape)
+    priors: Any = tuple(prior and _UserPrior(prior, given.grid) for prior in (magnitude_prior, phase_prior))
     chosen = Options(**options)
     if any(priors):  # a prior needs whole images
         chosen = replace(chosen, working_memory_gib=4096)
-    return run(partial(reconstruct_partial_fourier, priors=priors), measurement, backend_of(kspace), chosen, grid)
+    return given.run(partial(reconstruct_partial_fourier, priors=priors), chosen)
 
 
 @on_own_device
@@ -69,10 +70,9 @@ def water_fat(
 
     For a bipolar readout, flip the reversed echoes along x and mark them in `reversed_echoes`.
     """
-    measurement, grid = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    physics: dict[str, Any] = {"te_ms": te_ms, "field_t": field_strength_t, "reversed_echoes": reversed_echoes}
-    reconstruct = partial(reconstruct_water_fat, voxel_mm=voxel_size(voxel_mm, grid), **physics)
-    return run(reconstruct, measurement, backend_of(kspace), WaterFatOptions(**options), grid)
+    given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
+    train = Train(te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid))
+    return given.run(partial(reconstruct_water_fat, train=train), WaterFatOptions(**options))
 
 
 @on_own_device
@@ -88,11 +88,11 @@ def flow(
     **options: Any,
 ) -> FlowImages:
     """Reconstruct (frame, encode, coil, [z,] y, x) k-space into (frame, [z,] y, x) images."""
-    measurement, grid = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
+    given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
     reconstruct = partial(
-        reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=voxel_size(voxel_mm, grid)
+        reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=voxel_size(voxel_mm, given.grid)
     )
-    return run(reconstruct, measurement, backend_of(kspace), FlowOptions(**options), grid, (len(kspace),))
+    return given.run(reconstruct, FlowOptions(**options), (len(kspace),))
 
 
 @on_own_device
@@ -105,12 +105,10 @@ def espirit(
     **options: Any,
 ) -> Array:
     """The (set, coil, [z,] y, x) coil maps of (coil, [z,] y, x) k-space."""
-    measurement, grid = measure(kspace, mask, None, (), coord, shape)
-    chosen, backend = Options(**options, virtual_coils=len(kspace)), backend_of(kspace)
-    maps = calibrate(measurement.corrected(chosen), chosen).maps.sample(
-        [np.arange(n) for n in measurement.kspace.grid], backend
-    )
-    return to_user(maps, (len(maps), len(kspace), *grid))
+    given = measure(kspace, mask, None, (), coord, shape)
+    chosen, positions = Options(**options, virtual_coils=len(kspace)), [*map(np.arange, given.measurement.kspace.grid)]
+    maps = calibrate(given.measurement.corrected(chosen), chosen).maps.sample(positions, given.home)
+    return to_user(maps, (len(maps), len(kspace), *given.grid))
 
 
 @on_own_device
@@ -124,8 +122,8 @@ def make_encoding(
     **options: Any,
 ) -> tuple[Encoding, float]:
     """The data term of (frame, encode, coil, [z,] y, x) k-space, for `solve`, and the scale divided out of it."""
-    measurement, _ = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
-    measurement = measurement.corrected(chosen := Options(**options))
+    given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
+    measurement = given.measurement.corrected(chosen := Options(**options))
     coils, positions = calibrate(measurement, chosen), [np.arange(n) for n in measurement.kspace.grid]
     return coils.encode(measurement.kspace, positions, coils.level, backend_of(kspace)), coils.level
 

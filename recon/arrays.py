@@ -1,9 +1,9 @@
 """Between a caller's arrays, which end in ([z,] y, x), and those of the solver."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -31,17 +31,12 @@ def on_own_device(function: Function) -> Function:
 
 
 def measure(
-    kspace: Array,
-    mask: Array | None,
-    covariance: np.ndarray | None,
-    leading: tuple[str, ...],
-    coord: Array | None = None,
-    shape: Sequence[int] | None = None,
-) -> tuple[Measurement, tuple[int, ...]]:
-    """The measurement, and the shape of an image."""
+    kspace: Array, mask: Array, covariance: Array, leading: tuple[str, ...], coord: Array, shape: Sequence[int] | None
+) -> "Given":
+    """All but k-space may be None."""
     if coord is not None:
         shots, grid = _shots(to_host(kspace), mask, leading, to_host(coord), shape)
-        return Measurement(shots, None, covariance), grid
+        return Given(Measurement(shots, None, covariance), grid, backend_of(kspace))
     if shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
     kspace, lead = backend_of(kspace).xp.asarray(kspace), len(leading)
@@ -58,7 +53,7 @@ def measure(
             raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
         mask = mask.reshape(*outer, *volume).swapaxes(0, 1)
     dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
-    return Measurement(KSpace.from_dense(dense, mask), None, covariance), grid
+    return Given(Measurement(KSpace.from_dense(dense, mask), None, covariance), grid, backend_of(kspace))
 
 
 def _shots(
@@ -108,27 +103,28 @@ def to_user(array: Array, shape: tuple[int, ...]) -> Array:
     return xp.ascontiguousarray(xp.moveaxis(array, -3, -1)).reshape(shape)
 
 
-def run(
-    reconstruct: Callable[..., Any],
-    measurement: Measurement,
-    home: Backend,
-    options: Options,
-    grid: tuple[int, ...],
-    frames: tuple[int, ...] = (),
-    leading: Mapping[str, tuple[int, ...]] | None = None,
-) -> Any:
-    """Results have `frames` before the grid, unless `leading` gives them other axes. They go to `home`."""
+class Given(NamedTuple):
+    """A caller's k-space."""
 
-    def converted(name: str, array: Array) -> Array:
-        axes, array = (leading or {}).get(name, frames), move(array, home)
-        return array.reshape(axes) if name == "misfit" else to_user(array, (*axes, *grid))
+    measurement: Measurement
+    grid: tuple[int, ...]  # of an image
+    home: Backend
 
-    def on(backend: Backend) -> Any:
-        images = reconstruct([measurement], options, backend)
-        names = sorted((name for name, array in vars(images).items() if array is not None), key="misfit".__ne__)
-        return replace(images, **{name: converted(name, getattr(images, name)) for name in names})
+    def run(
+        self, reconstruct: Callable[..., Any], options: Options, frames: tuple[int, ...] = (), **leading: Any
+    ) -> Any:
+        """Results have `frames` before the grid, unless `leading` gives them other axes."""
 
-    follow_input = options.wanted_device == "auto" and home.name != "cpu"
-    device = home.name if follow_input else options.wanted_device
-    with one_doubt():
-        return run_on(device, on, this_thread=home.name != "cpu", whole=measurement.kspace.separates)
+        def converted(name: str, array: Array) -> Array:
+            axes, array = leading.get(name, frames), move(array, self.home)
+            return array.reshape(axes) if name == "misfit" else to_user(array, (*axes, *self.grid))
+
+        def on(backend: Backend) -> Any:
+            images = reconstruct([self.measurement], options, backend)
+            names = sorted((name for name, array in vars(images).items() if array is not None), key="misfit".__ne__)
+            return replace(images, **{name: converted(name, getattr(images, name)) for name in names})
+
+        follow_input = options.wanted_device == "auto" and self.home.name != "cpu"
+        device = self.home.name if follow_input else options.wanted_device
+        with one_doubt():
+            return run_on(device, on, this_thread=self.home.name != "cpu", whole=self.measurement.kspace.separates)

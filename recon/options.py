@@ -11,19 +11,24 @@ from recon.errors import InputError
 SWITCH_WORDS = dict.fromkeys(["on", "true", "yes", "1"], True) | dict.fromkeys(["off", "false", "no", "0"], False)
 
 
-def option(default: Any, text: str, *, choices: tuple[str, ...] = (), span: tuple[float, float] | None = None) -> Any:
-    """A dataclass field with its help, and the words or the range of numbers it takes."""
-    return field(default=default, metadata={"help": text, "choices": choices, "span": span})
+def option(
+    default: Any,
+    text: str,
+    *,
+    choices: tuple[str, ...] = (),
+    span: tuple[float, float] | None = None,
+    unset: tuple[float, ...] = (),
+) -> Any:
+    """A field with its help, the words or the range of numbers it takes, and those that mean its default."""
+    return field(default=default, metadata={"help": text, "choices": choices, "span": span, "unset": unset})
 
 
 def declared(options: type) -> dict[str, Field[Any]]:
     """A class's fields by name, with their types resolved and their defaults made."""
     entries, types = {entry.name: copy(entry) for entry in fields(options)}, get_type_hints(options)
     for name, entry in entries.items():
-        entry.type, entry.default = (
-            types[name],
-            entry.default if entry.default_factory is MISSING else entry.default_factory(),
-        )
+        entry.type = types[name]
+        entry.default = entry.default if entry.default_factory is MISSING else entry.default_factory()
     return entries
 
 
@@ -111,7 +116,10 @@ class SignedOptions(Options):
     """For applications whose result depends on which way the phase turns."""
 
     precession: int | None = option(
-        None, "1 if fat lies at negative frequency in the data, -1 if at positive; by default per vendor.", span=(-1, 1)
+        None,
+        "1 if fat lies at negative frequency in the data, -1 if at positive; by default per vendor.",
+        span=(-1, 1),
+        unset=(0,),
     )
 
     def __post_init__(self) -> None:

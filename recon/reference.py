@@ -5,6 +5,7 @@ Ong, Cheng and Lustig, "General phase regularized reconstruction using phase cyc
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pywt
@@ -15,7 +16,6 @@ from recon.encodings.base import Encoding
 from recon.models.base import Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
-from recon.priors import Prior
 
 ROUNDS, INNER_STEPS, WRAP_PATTERNS = 100, 10, 16
 HALVE_AFTER = (10, 30, 70)
@@ -44,11 +44,7 @@ class PlainWaveletPrior:
 
 
 def published_variables(
-    encoding: Encoding,
-    options: Options,
-    magnitudes: np.ndarray,
-    phases: np.ndarray,
-    priors: tuple[Prior | None, Prior | None] = (None, None),
+    encoding: Encoding, options: Options, magnitudes: np.ndarray, phases: np.ndarray, priors: Any = (None, None)
 ) -> list[Variable]:
     """The paper's priors: db4 on magnitudes and db6 on cycled phases. Here a threshold is the prior's weight."""
     peak, axes = float(abs(encoding.adjoint).max()), encoding.image_axes

@@ -22,8 +22,6 @@ from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
 from recon.options import Options
 from recon.problem import SOLVER_COPIES, Problem
 
-__all__ = ["Application", "Physics", "Role", "Scan"]
-
 
 @dataclass(frozen=True)
 class Scan:
@@ -31,6 +29,7 @@ class Scan:
 
     header: Header
     settings: Any  # every setting as an attribute, those of all installed applications too
+    options: Any  # the application's own
     parts: Sequence[Assembled]
     voxel_mm: tuple[float, float, float]  # x, z, y
 

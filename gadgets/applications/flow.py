@@ -76,7 +76,7 @@ def _venc(scan: Scan) -> tuple[float, ...]:
 
 def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, dict[str, Any]]:
     """The encoding, and any setting that the header decided for it."""
-    settings = FlowOptions(flow_encoding=scan.settings.flow_encoding, flow_matrix=scan.settings.flow_matrix)
+    settings = scan.options
     if settings.flow_encoding or settings.flow_matrix:
         return Scheme.plan(scan.sets, venc, settings), {}
     decided: dict[str, Any] = {}

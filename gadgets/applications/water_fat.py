@@ -10,6 +10,7 @@ from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.errors import ModelMismatchError, doubt
+from recon.models.echoes import Train
 
 
 def _dixon(series: int, title: str, gadgetron: str, kind: str, **scale: Any) -> Role:
@@ -39,19 +40,14 @@ class WaterFat(Application):
     def physics(self, scan: Scan) -> Physics:
         if (field_t := scan.field_t) is None:
             raise ModelMismatchError("The header gives no field strength or resonance frequency; set field_strength_t.")
-        te_ms = scan.echo_times_for(lambda times: plan_echoes(times, field_t, scan.settings))
+        te_ms = scan.echo_times_for(lambda times: plan_echoes(times, field_t, scan.options))
         if scan.parts[0].fat_turns > 2 * BLURRING_TURNS:
             doubt("the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong")
         summary = (
             f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {scan.precession:+d}, "
             f"{'bipolar' if scan.reversed_echoes else 'monopolar'}"
         )
-        arguments = {
-            "te_ms": te_ms,
-            "field_t": field_t,
-            "voxel_mm": scan.voxel_mm,
-            "reversed_echoes": scan.reversed_echoes,
-        }
+        arguments = {"train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm)}
         return Physics(arguments, summary, settings={"precession": scan.precession})
 
 

@@ -20,24 +20,13 @@ def _pairs(context: click.Context, parameter: click.Parameter, words: tuple[str,
 
 
 source_argument = click.argument("source", metavar="IN", type=PATH)
-output_option = click.option(
-    "-o", "--output", metavar="OUT", type=PATH, required=True, help="The ISMRMRD file to write."
-)
+output_option = click.option("-o", "--output", metavar="OUT", type=PATH, required=True, help="The MRD file to write.")
 group_option = click.option("--group", help="The HDF5 group to read, if there are several.")
 set_option = click.option(
-    "--set",
-    "chosen",
-    metavar="NAME=VALUE",
-    multiple=True,
-    callback=_pairs,
-    help="A setting; `phasecycle settings` lists them.",
+    "--set", "chosen", metavar="NAME=VALUE", multiple=True, callback=_pairs, help="See `phasecycle settings`."
 )
-dicom_option = click.option(
-    "--dicom", metavar="DIR", type=PATH, help="Also write DICOM files, in a new folder under DIR."
-)
-report_option = click.option(
-    "--report", metavar="FILE.html", type=PATH, help="Also write a web page for viewing and measuring."
-)
+dicom_option = click.option("--dicom", metavar="DIR", type=PATH, help="Also write DICOM, in a new folder there.")
+report_option = click.option("--report", metavar="FILE.html", type=PATH, help="Also write a page to measure in.")
 nifti_option = click.option("--nifti", metavar="DIR", type=PATH, help="Also write a NIfTI file for each role.")
 
 

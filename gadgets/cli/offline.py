@@ -48,11 +48,9 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
         *Progress.get_default_columns()[:3], TimeElapsedColumn(), console=Console(stderr=True), transient=True
     ) as bars:
         units = pipeline.header.count("slice") * pipeline.header.count("repetition")
-        reading, solving = (
-            bars.add_task("reading", total=count),
-            bars.add_task("reconstructing", total=units if units > 1 else None),
-        )
-        pipeline.on_unit = lambda: bars.advance(solving)
+        reading = bars.add_task("reading", total=count)
+        solving = bars.add_task("reconstructing", total=units if units > 1 else None)
+        pipeline.on_units = lambda count: bars.advance(solving, count)
 
         def counted() -> Iterator[Any]:
             for item in readouts:

@@ -30,17 +30,7 @@ port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002
 @click.option("--warm/--no-warm", default=True, help="Load all kernels before listening (the default).")
 @common.dicom_option
 @common.pacs_options
-def serve(
-    host: str,
-    port: int,
-    chosen: dict[str, str],
-    spool: Path | None,
-    max_clients: int,
-    idle: float,
-    warm: bool,
-    dicom: Path | None,
-    **pacs_options: Any,
-) -> None:
+def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dicom: Path | None, **more: Any) -> None:
     """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
     from gadgets.online.server import Server
     from gadgets.runner.request import Site
@@ -48,7 +38,8 @@ def serve(
     from gadgets.settings import parse_settings
 
     log = logging.getLogger("phasecycle")
-    settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **pacs_options))
+    max_clients, idle, warm = map(more.pop, ("max_clients", "idle", "warm"))
+    settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **more))
     check_outputs([], [], [spool, dicom])
     vet_cards(settings.options_of(settings.applications[-1]).wanted_device)
     if warm:
@@ -88,23 +79,14 @@ def serve(
 @common.nifti_option
 @common.dicom_option
 @common.pacs_options
-def send(
-    source: Path,
-    host: str,
-    port: int,
-    chain: str,
-    chosen: dict[str, str],
-    paced: bool,
-    timeout: float,
-    group: str | None,
-    **outputs: Any,
-) -> None:
+def send(source: Path, host: str, port: int, chain: str, chosen: dict[str, str], paced: bool, **more: Any) -> None:
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
     from gadgets.intake.files.sources import open_raw
     from gadgets.mrd.header import for_label
     from gadgets.online import client
 
-    places = common.destinations(source, **outputs, keeps_output=False)
+    timeout, group = more.pop("timeout"), more.pop("group")
+    places = common.destinations(source, **more, keeps_output=False)
     with open_raw(source, group) as raw:
         repetition_ms = for_label(lambda: raw.header.positive("sequenceParameters/TR"))
         readouts = client.paced(raw, repetition_ms or 5) if paced else raw

@@ -10,7 +10,9 @@ from recon.options import Checked, option
 
 @dataclass(frozen=True, kw_only=True)
 class IntakeSettings(Checked):
-    te_ms: tuple[float, ...] | None = option(None, "One echo time per echo, instead of the header's.", span=(0, 1e4))
+    te_ms: tuple[float, ...] | None = option(
+        None, "One echo time per echo, instead of the header's.", span=(0, 1e4), unset=(0, -1)
+    )
     field_strength_t: float | None = option(None, "The field, instead of the header's.", span=(0.01, 25))
     cardiac_frames: int | None = option(
         None,

@@ -1,9 +1,10 @@
 """ISMRMRD HDF5 files of readouts, read and written in bulk."""
 
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from itertools import pairwise
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,27 +45,38 @@ def _measurements(file: h5py.File) -> list[str]:
     return [name for name, item in file.items() if isinstance(item, h5py.Group) and "xml" in item]
 
 
-class RawFile:
-    """A header, and an iterator of readouts."""
+class Source(AbstractContextManager["Source"]):
+    """A raw file of any form: a header, and an iterator of readouts."""
+
+    header: Header
+    count: int | None = None  # of the readouts, if it is known beforehand
+    siblings: Sequence[str] = ()  # other measurements in the file
+    _file: Any
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Readout]: ...
+
+    def runs(self) -> Iterator[Readout | Run]:
+        return iter(self)
+
+
+class RawFile(Source):
+    count: int
 
     def __init__(self, path: Path, group: str | None = None) -> None:
         self.path = path
         with self._reading():
             self._file = h5py.File(path, "r")
             scans = _measurements(self._file)
-            if any(
-                "$yardl_version" in item or name == "Mrd"
-                for name, item in self._file.items()
-                if isinstance(item, h5py.Group)
-            ):
+            if "Mrd" in self._file or any(f"{name}/$yardl_version" in self._file for name in self._file):
                 raise InputError(MRD_VERSION_2.format(path.name))
             chosen = group or ("dataset" if "dataset" in scans else scans[0] if len(scans) == 1 else None)
             if chosen not in scans:
-                remedy = (
-                    f"choose one of {[name[:40] for name in scans[:10]]} with --group"
-                    if scans
-                    else "convert the scan to ISMRMRD"
-                )
+                names = [name[:40] for name in scans[:10]]
+                remedy = f"choose one of {names} with --group" if scans else "convert the scan to ISMRMRD"
                 raise InputError(f"{path.name!r} holds no single group with an ISMRMRD header; {remedy}.")
             self.siblings = [name for name in scans if name != chosen]
             document = np.ravel(self._file[chosen]["xml"][()])[0]
@@ -85,12 +97,6 @@ class RawFile:
                 ) from error
             cause = "is truncated" if "truncated" in str(error) else "is damaged, unreadable or not an ISMRMRD file"
             raise InputError(f"{self.path.name!r} {cause}; copy or convert the scan again.") from error
-
-    def __enter__(self) -> "RawFile":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._file.close()
 
     def __iter__(self) -> Iterator[Readout]:
         for batch in self._batches():
@@ -140,13 +146,8 @@ class _Batch(NamedTuple):
         heads = self.heads
         plain = (heads["flags"] & np.uint64(NOT_PLAIN) == 0) & ~calibration_only(heads)
         plain &= (heads["encoding_space_ref"] == 0) & (np.fromiter(map(len, self.points), int) == 0)
-        traits = [
-            heads["number_of_samples"],
-            heads["active_channels"],
-            heads["idx"]["slice"],
-            heads["idx"]["repetition"],
-        ]
-        alike = ~np.diff([*traits, np.fromiter(map(len, self.samples), int)]).any(axis=0)
+        sizes = heads["number_of_samples"], heads["active_channels"], np.fromiter(map(len, self.samples), int)
+        alike = ~np.diff([*sizes, heads["idx"]["slice"], heads["idx"]["repetition"]]).any(axis=0)
         return [0, *(np.flatnonzero(~(alike & plain[1:] & plain[:-1])) + 1).tolist(), len(heads)]
 
 
@@ -163,14 +164,12 @@ def write_raw(
         group = create_scan(file, document)
         table = group.create_dataset("data", (0,), _ROW, maxshape=(None,), chunks=(64,))
         source = iter(readouts)
-        while batch := [readout for _, readout in zip(range(512), source, strict=False)]:
+        while batch := list(islice(source, 512)):
             rows = np.zeros(len(batch), _ROW)
             rows["head"] = np.frombuffer(b"".join(readout.head for readout in batch), HEAD)
             for i, readout in enumerate(batch):
-                rows["traj"][i], rows["data"][i] = (
-                    np.zeros(0, "f4") if readout.trajectory is None else readout.trajectory.ravel(),
-                    np.ascontiguousarray(readout.data).view("f4").ravel(),
-                )
+                rows["traj"][i] = np.zeros(0, "f4") if readout.trajectory is None else readout.trajectory.ravel()
+                rows["data"][i] = np.ascontiguousarray(readout.data).view("f4").ravel()
             table.resize(len(table) + len(rows), axis=0)
             table[-len(rows) :] = rows
         for name, array in (extras or {}).items():

@@ -9,17 +9,8 @@ import numpy as np
 from recon.errors import InputError
 
 # The layout of ismrmrd.hdf5, spelt out because importing that package takes longer than reconstructing a slice.
-_COUNTERS = (
-    "kspace_encode_step_1",
-    "kspace_encode_step_2",
-    "average",
-    "slice",
-    "contrast",
-    "phase",
-    "repetition",
-    "set",
-    "segment",
-)
+_STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
+_COUNTERS = *_STEPS, "average", "slice", "contrast", "phase", "repetition", "set", "segment"
 GEOMETRY = [
     (name, "<f4", (3,)) for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 ]
@@ -49,7 +40,7 @@ HEAD = np.dtype(
 )
 TICK_MS = 2.5
 
-FIRST_IN_SLICE, LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (7, 8, 14, 25))
+LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (8, 14, 25))
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19, 20, 21, 22))
 PHASE_CORRECTION, SURFACE_COIL = 1 << 23, 1 << 28
 # Navigator, phase correction, both feedbacks, dummy, and both phase stabilisations.

@@ -9,19 +9,6 @@ from gadgets.mrd.limits import TEXT_BYTES
 from recon.errors import InputError
 
 _WESTERN = {"utf-8", "ascii", "iso8859-1", "cp1252"}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-# Without a mark, the zero bytes of the first two characters tell.
-_ZERO_PATTERNS = {
-    rb"[^\0]\0\0\0[^\0]\0\0\0": "utf-32-le",
-    rb"\0\0\0[^\0]\0\0\0[^\0]": "utf-32-be",
-    rb"[^\0]\0[^\0]\0": "utf-16-le",
-    rb"\0[^\0]\0[^\0]": "utf-16-be",
-}
 
 
 def _read_as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -34,11 +21,11 @@ codecs.register_error("phasecycle-stray-byte", _read_as_windows_1252)
 
 
 def wide_encoding(document: bytes) -> str | None:
-    """The form of UTF-16 or UTF-32 that this text is in, if any."""
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if document.startswith(mark))
-    return next(marked, None) or next(
-        (name for zeros, name in _ZERO_PATTERNS.items() if re.match(zeros, document)), None
-    )
+    """The form of UTF-16 or UTF-32 if any, in which this text begins with a mark or plain letters."""
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        if re.match(r"\ufeff|[\x01-\xff]{2}", document[:8].decode(name, "replace")):
+            return name
+    return None
 
 
 def decode_text(document: bytes) -> str:

@@ -17,18 +17,8 @@ from recon.errors import InputError
 UNKNOWN_CHAIN = "The requested chain is not one of phasecycle's, so its gadgets and their properties are not used."
 # Clients built on python-ismrmrd-server send these whatever the reconstruction is.
 STOCK_KEYS = {"options", "sendoriginal", "freetext", "comparison"}
-EARLIER_CHAINS = {
-    "119669f60290edd2",
-    "2a08787e29c94bac",
-    "3acc6ac14dcf1866",
-    "5f6067c303d8a690",
-    "a40fcbe32d1cb31f",
-    "c023a6f9ce8514d3",
-    "c7e062ad97287826",
-    "cb579a07219b0292",
-    "def9fa7b28dd28bd",
-    "ff5f0c787a1aadbe",
-}
+EARLIER_CHAINS = {"119669f60290edd2", "2a08787e29c94bac", "3acc6ac14dcf1866", "5f6067c303d8a690", "a40fcbe32d1cb31f"}
+EARLIER_CHAINS |= {"c023a6f9ce8514d3", "c7e062ad97287826", "cb579a07219b0292", "def9fa7b28dd28bd", "ff5f0c787a1aadbe"}
 NODE_PARTS = {"execute", "connect", "readers", "writers"}  # the children of <external> that hold no settings
 
 

@@ -1,10 +1,12 @@
 """Keep taking readouts from a connection while the earlier ones are being sorted."""
 
-import threading
-from collections import deque
+import queue
 from collections.abc import Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 from gadgets.mrd.readouts import Readout
+from gadgets.pipeline.stream import Room
 
 MOST_BYTES = 256 << 20
 OVERHEAD_BYTES = 1000  # of a readout's header and Python objects
@@ -16,45 +18,20 @@ def _bytes_of(readout: Readout) -> int:
 
 def read_ahead(readouts: Iterable[Readout], most_bytes: int = MOST_BYTES) -> Generator[Readout, None, None]:
     """The same readouts, and then the source's error if it had one. Once closed, it has let go of the source."""
-    waiting: deque[Readout | BaseException | None] = deque()
-    changed, held, stopped = threading.Condition(), 0, False
-
-    def may_go_on() -> bool:
-        return stopped or held < most_bytes
+    waiting: queue.SimpleQueue[Readout | None] = queue.SimpleQueue()
+    room = Room(most_bytes)
 
     def fill() -> None:
-        nonlocal held
-        end = None
-        try:
-            for readout in readouts:
-                with changed:
-                    waiting.append(readout)
-                    held += _bytes_of(readout)
-                    changed.notify()
-                    changed.wait_for(may_go_on)
-                    if stopped:
-                        return
-        except BaseException as error:
-            end = error
-        with changed:
-            waiting.append(end)
-            changed.notify()
+        for readout in readouts:
+            waiting.put(readout)
+            room.take(_bytes_of(readout))
+            if not room.wait():
+                return
 
-    filler = threading.Thread(target=fill, name="phasecycle-read-ahead", daemon=True)
-    filler.start()
-    try:
-        while True:
-            with changed:
-                changed.wait_for(lambda: waiting)
-                if (entry := waiting.popleft()) is None:
-                    return
-                if isinstance(entry, BaseException):
-                    raise entry
-                held -= _bytes_of(entry)
-                changed.notify()
-            yield entry
-    finally:
-        with changed:
-            stopped = True
-            changed.notify()
-        filler.join()
+    with ThreadPoolExecutor(1, "phasecycle-read-ahead") as thread, closing(room):
+        filling = thread.submit(fill)
+        filling.add_done_callback(lambda _: waiting.put(None))
+        for readout in iter(waiting.get, None):
+            room.take(-_bytes_of(readout))
+            yield readout
+        filling.result()

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import chain
+from typing import Any
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
@@ -104,8 +105,8 @@ class Session:
     def _reconstruct(self, header: Header, messages: Iterator[Message]) -> None:
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
-        warnings = [*self.request.warnings, *(check_writer(header, settings) if feeds_writer else ())]
-        pipeline = Pipeline(header, settings, kept_noise(header.noise_id) if header.noise_id else None, warnings)
+        pipeline = Pipeline(header, settings, kept_noise(header.noise_id) if header.noise_id else None)
+        pipeline.warnings += [*self.request.warnings, *(check_writer(header, settings) if feeds_writer else ())]
         if not self._to_gadgetron:  # there, any TEXT ends the chain
             pipeline.on_warning = partial(self.link.say, "WARNING")
         as_dicom = self.request.dicom and not self.site.is_gadget
@@ -162,3 +163,20 @@ def _answer(query: bytes) -> bytes:
         b"gadgetron::info::matlab": "0",
     }
     return answers.get(query, "Unknown query").encode()
+
+
+def run_as_gadget(connection: Any, application: str) -> None:
+    """The `gadgetron` package has read the configuration and the header. From there on its socket is read directly,
+    since its reader spins when the peer vanishes and takes an unknown message for the end of the scan.
+    """
+    for chatty in ("numba", "h5py"):  # Gadgetron sets the root logger to DEBUG
+        logging.getLogger(chatty).setLevel(logging.WARNING)
+    link = Link(connection.socket.socket)
+    connection.socket.close = link.close  # the package's own raises if the peer has gone
+    try:
+        site = Site.of_gadget(application)
+    except InputError as error:  # Gadgetron would pass an exception on as success
+        return link.report(error, link.reader, to_gadgetron=True)
+    Session(link, site).run(
+        [Message(Id.CONFIG, connection.raw_bytes.config), Message(Id.HEADER, connection.raw_bytes.header)]
+    )

@@ -18,13 +18,13 @@ ERROR_MESSAGE_ID = 8
 def start(connection: Any, application: str) -> None:
     try:
         _import_our_own_recon()
-        from gadgets.online.gadgetron_node import handle
+        from gadgets.online.session import run_as_gadget
     except Exception as error:  # Gadgetron would pass an exception on as success
         logging.getLogger("phasecycle").error("The gadget could not start.", exc_info=error)
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
         _report(connection, f"phasecycle could not start ({cause}); run `phasecycle doctor` in Gadgetron's Python.")
     else:
-        handle(connection, application)
+        run_as_gadget(connection, application)
 
 
 def _import_our_own_recon() -> None:

@@ -41,23 +41,17 @@ class IntegerScale:
         said = image.text("ImageComments")
         lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
         comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in warnings if text not in said)]))
-        meta = image.meta | {
-            "ImageComments": [comment],
-            "GADGETRON_ImageComment": [comment],
-            "GADGETRON_WindowCenter": [str(round((centre - intercept) / slope))],
-            "GADGETRON_WindowWidth": [str(max(1, round(width / slope)))],
-        }
-        meta |= {"PhaseCycleWarnings": warnings} if warnings else {}
+        keys: dict[str, object] = {"ImageComments": comment, "GADGETRON_ImageComment": comment}
+        keys["WindowCenter"] = keys["GADGETRON_WindowCenter"] = round((centre - intercept) / slope)
+        keys["WindowWidth"] = keys["GADGETRON_WindowWidth"] = max(1, round(width / slope))
         if role.unit:
-            meta |= {"RescaleSlope": [f"{slope:.9g}"], "RescaleIntercept": [f"{intercept:.9g}"]}
-            meta |= {
-                "GADGETRON_ScaleRatio": [f"{1 / slope:.9g}"],
-                "GADGETRON_ScaleOffset": [f"{-intercept / slope:.9g}"],
-            }
-            meta |= {"WindowCenter": [str(round(centre))], "WindowWidth": [str(max(1, math.ceil(width)))]}
+            keys |= {"RescaleSlope": f"{slope:.9g}", "RescaleIntercept": f"{intercept:.9g}"}
+            keys |= {"GADGETRON_ScaleRatio": f"{1 / slope:.9g}", "GADGETRON_ScaleOffset": f"{-intercept / slope:.9g}"}
+            keys |= {"WindowCenter": round(centre), "WindowWidth": max(1, math.ceil(width))}
         else:  # a tiny rescale slope would leave no room for windows, which are integers
-            meta |= {"PhaseCycleIntensityScale": [f"{slope:.9g}"]}
-            meta |= {"WindowCenter": meta["GADGETRON_WindowCenter"], "WindowWidth": meta["GADGETRON_WindowWidth"]}
+            keys["PhaseCycleIntensityScale"] = f"{slope:.9g}"
+        meta = image.meta | {name: [str(value)] for name, value in keys.items()}
+        meta |= {"PhaseCycleWarnings": warnings} if warnings else {}
         head = image.head.copy()
         head["image_type"] = MAGNITUDE  # Gadgetron's converters would shift or rescale any other type
         return replace(image, head=head, pixels=np.clip(stored, 0, self.largest).astype("<u2"), meta=meta)

@@ -15,13 +15,12 @@ from gadgets.outputs.stacks import Stack, stacks_of
 from recon.errors import warn
 
 LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
-SAME_PLACE_MM = 0.05
 
 
 def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[Path]:
     written = []
     for stack in stacks_of(images):
-        runs = _even_runs(stack.along(3))
+        runs = stack.even_runs()
         if len(runs) > 1:
             warn("The slices are not evenly spaced and parallel, so NIfTI holds them in several parts.")
         for part, run in enumerate(runs, 1):
@@ -36,45 +35,14 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
     return written
 
 
-def _axes(image: Image) -> np.ndarray:
-    return np.array([image.head[name] for name in ("read_dir", "phase_dir", "slice_dir")], float)
-
-
-def _even_runs(slices: list[Image]) -> list[list[int]]:
-    """Runs of slices that one affine describes."""
-    runs, places = [[0]], np.array([image.head["position"] for image in slices], float)
-    for z in range(1, len(slices)):
-        run, step = runs[-1], places[z] - places[z - 1]
-        axes = _axes(slices[run[0]])
-        usual = places[run[1]] - places[run[0]] if len(run) > 1 else (step @ axes[2]) * axes[2]
-        parallel = abs(_axes(slices[z]) - axes).max() < 1e-3
-        if parallel and abs(step - usual).max() < SAME_PLACE_MM < np.linalg.norm(step):
-            run.append(z)
-        else:
-            runs.append([z])
-    return runs
-
-
 def _volume(stack: Stack, run: list[int]) -> nibabel.Nifti1Image:
-    slices, values = stack.along(3), stack.values(run)
-    first, last, (rows, columns) = slices[run[0]], slices[run[-1]], values.shape[-2:]
-    gap = (last.height - first.height) / (len(run) - 1) if len(run) > 1 else float(first.head["field_of_view"][2]) or 1
-    affine = np.eye(4)
-    affine[:3, :3] = (_axes(first) if _axes(first).any() else np.eye(3)).T * [*stack.pixel_mm, gap]
-    affine[:3, 3] = first.head["position"] - affine[:3, :2] @ [columns // 2, rows // 2]
-    times = values.reshape(-1, *values.shape[-3:])
-    volume = nibabel.Nifti1Image((times if len(times) > 1 else times[0]).T, LPS_TO_RAS @ affine)
+    times = stack.values(run).reshape(-1, len(run), *stack.first.pixels.shape)
+    volume = nibabel.Nifti1Image((times if len(times) > 1 else times[0]).T, LPS_TO_RAS @ stack.affine(run))
     volume.set_qform(volume.affine, "scanner")
     volume.set_sform(volume.affine, "scanner")
-    frame_s = np.ptp(_trigger_times_s(stack)) / max(stack.shape[2] - 1, 1)
-    volume.header.set_xyzt_units("mm", "sec" if frame_s else None)
-    if frame_s:
-        volume.header["pixdim"][4] = frame_s
+    volume.header.set_xyzt_units("mm", "sec" if stack.frame_ms else None)
+    volume.header["pixdim"][4] = stack.frame_ms / 1e3 or 1
     return volume
-
-
-def _trigger_times_s(stack: Stack) -> list[float]:
-    return [round(image.number("PhaseCycleTriggerTime") / 1e3, 9) for image in stack.along(2)]
 
 
 def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
@@ -96,7 +64,7 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
         "RepetitionTimeExcitation": repetition_ms and repetition_ms / 1e3,
         "EchoTime": has_echo and (echo_times if len(echo_times) > 1 else echo_times[0]),
         "FourthAxis": {name: count for name, count in counts.items() if count > 1},
-        "TriggerTimes": stack.shape[2] > 1 and _trigger_times_s(stack),
+        "TriggerTimes": stack.shape[2] > 1 and [round(ms / 1e3, 9) for ms in stack.trigger_ms],
         "VelocityEncoding": first.number("FlowVelocity"),
         "PositiveDirectionRAS": [
             sign * float(text)

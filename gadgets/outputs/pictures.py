@@ -1,7 +1,6 @@
 """PNG pictures of images."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,20 +8,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from gadgets.applications import role_of
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
-from gadgets.mrd.roles import MAGNITUDE, Role
+from gadgets.mrd.roles import Role
+from gadgets.outputs.stacks import Stack, stacks_of
 
-COLOURS = {
-    "rad": "twilight",
-    "%": "magma",
-    "Hz": "coolwarm",
-    "1/s": "viridis",
-    "cm/s": "RdBu_r",
-    "x noise": "inferno",
-    "": "gray",
-}
+COLOURS = {"rad": "twilight", "%": "magma", "Hz": "coolwarm", "cm/s": "RdBu_r", "x noise": "inferno", "": "gray"}
 
 
 @dataclass(frozen=True)
@@ -62,23 +53,16 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
 
 
 def draw_overview(path: Path, images: Iterable[Image]) -> None:
-    """The middle slice of each role; for flow, at the frame where the angiogram is brightest."""
-    volumes: dict[str, dict[int, list[Image]]] = defaultdict(lambda: defaultdict(list))
-    first: dict[str, list[int]] = {}
-    for image in images:
-        counters = [int(image.head[name]) for name in ("repetition", "set", "contrast")]
-        if first.setdefault(image.role, counters) == counters:
-            volumes[image.role][int(image.head["phase"])].append(image)
-    flow = volumes.get("angiogram", {})
-    frame = max(flow, key=lambda t: sum(float(np.square(image.pixels).sum()) for image in flow[t]), default=None)
-    panels = [_panel(frames[min(frames) if frame is None else frame]) for frames in volumes.values()]
+    """The middle slice of each series; for flow, at the frame where the angiogram is brightest."""
+    stacks = [(stack, stack.values(range(stack.shape[3]), [0])[0, 0]) for stack in stacks_of(images)]
+    flow = [np.nansum(frames**2, axis=(1, 2, 3)).argmax() for stack, frames in stacks if stack.name == "angiogram"]
+    panels = [_panel(stack, frames[flow[0] if flow else 0]) for stack, frames in stacks]
     columns = math.ceil(len(panels) / math.ceil(len(panels) / 4))
     draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)])
 
 
-def _panel(slices: list[Image]) -> Panel:
-    image, role = slices[0], role_of(slices[0].application, slices[0].role) or MAGNITUDE
-    volume = np.stack([one.values() for one in sorted(slices, key=lambda one: one.height)])
+def _panel(stack: Stack, volume: np.ndarray) -> Panel:
+    image, role = stack.first, stack.role
     sizes = image.head["field_of_view"][::-1] / [1, *volume.shape[1:]]
     across = int(np.argmin(volume.shape)) if min(volume.shape[1:]) < 8 else 0  # a thin slab is shown face on
     pixels, (height, width) = volume.take(volume.shape[across] // 2, across), np.delete(sizes, across)

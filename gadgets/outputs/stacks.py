@@ -12,6 +12,7 @@ from gadgets.mrd.images import Image
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
 from recon.errors import warn
 
+SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
 Place = tuple[int, int, int, int]
 
 
@@ -58,6 +59,38 @@ class Stack:
         found = {place[axis]: image for place, image in sorted(self.images.items(), reverse=True)}
         return [found[step] for step in range(self.shape[axis])]
 
+    @property
+    def trigger_ms(self) -> list[float]:
+        return [image.number("PhaseCycleTriggerTime") for image in self.along(2)]
+
+    @property
+    def frame_ms(self) -> float:
+        return float(np.ptp(self.trigger_ms)) / max(self.shape[2] - 1, 1)
+
+    def even_runs(self) -> list[list[int]]:
+        """Runs of slices that one affine describes."""
+        slices = self.along(3)
+        runs, places = [[0]], np.array([image.head["position"] for image in slices], float)
+        for z in range(1, len(slices)):
+            run, step = runs[-1], places[z] - places[z - 1]
+            axes = _axes(slices[run[0]])
+            usual = places[run[1]] - places[run[0]] if len(run) > 1 else (step @ axes[2]) * axes[2]
+            parallel = abs(_axes(slices[z]) - axes).max() < 1e-3
+            if parallel and abs(step - usual).max() < SAME_PLACE_MM < np.linalg.norm(step):
+                run.append(z)
+            else:
+                runs.append([z])
+        return runs
+
+    def affine(self, run: list[int]) -> np.ndarray:
+        """From column, row and slice of an even run to patient coordinates (LPS, mm)."""
+        first, last, (rows, columns) = self.along(3)[run[0]], self.along(3)[run[-1]], self.first.pixels.shape
+        gap = (last.height - first.height) / (len(run) - 1) if len(run) > 1 else float(first.head["field_of_view"][2])
+        affine = np.eye(4)
+        affine[:3, :3] = (_axes(first) if _axes(first).any() else np.eye(3)).T * [*self.pixel_mm, gap or 1]
+        affine[:3, 3] = first.head["position"] - affine[:3, :2] @ [columns // 2, rows // 2]
+        return affine
+
     def values(self, slices: Iterable[int], repetitions: Iterable[int] | None = None) -> np.ndarray:
         """(repetition, echo or set, frame, slice, y, x) in physical units; NaN where an image is missing."""
         steps = [list(repetitions or range(self.shape[0])), range(self.shape[1]), range(self.shape[2]), list(slices)]
@@ -94,3 +127,7 @@ def _counters(image: Image) -> list[int]:
 
 def _order(image: Image) -> tuple[float, ...]:
     return *image.head["slice_dir"].round(2).tolist(), image.height
+
+
+def _axes(image: Image) -> np.ndarray:
+    return np.array([image.head[name] for name in ("read_dir", "phase_dir", "slice_dir")], float)

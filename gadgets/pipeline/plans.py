@@ -40,7 +40,7 @@ def candidates(header: Header, settings: Settings, parts: Sequence[Assembled]) -
     scans = {}
     for name in settings.applications:
         try:
-            scan = Scan(header, settings.seen_by(name), parts, (x, max(spacing, z), y))
+            scan = Scan(header, settings.seen_by(name), settings.options_of(name), parts, (x, max(spacing, z), y))
             if name == settings.application or installed()[name].applies(scan):
                 scans[name] = scan
         except (Exception, SystemExit) as error:
@@ -62,7 +62,7 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
         raise mismatches[-1]
     if mismatches:
         warn(f"Each echo or set gets an image of its own, from {name}. {mismatches[0]}")
-    return Plan(name, settings, replace(settings.options_of(name), **physics.settings), physics, _label_times(scan))
+    return Plan(name, settings, replace(scan.options, **physics.settings), physics, _label_times(scan))
 
 
 def _label_times(scan: Scan) -> list[float]:

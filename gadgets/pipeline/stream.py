@@ -30,6 +30,28 @@ log = logging.getLogger("phasecycle")
 _workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
 
 
+class Room:
+    """Holds a thread back while too many of its bytes wait for another, lest a fast source fill the memory."""
+
+    def __init__(self, most_bytes: float) -> None:
+        self.free, self.closed, self._changed = most_bytes, False, threading.Condition()
+
+    def take(self, size: int) -> None:
+        with self._changed:
+            self.free -= size
+            self._changed.notify()
+
+    def wait(self) -> bool:
+        """False once nobody takes any more."""
+        with self._changed:
+            self._changed.wait_for(lambda: self.closed or self.free > 0)
+        return not self.closed
+
+    def close(self) -> None:
+        self.closed = True
+        self.take(0)
+
+
 class _Finished(NamedTuple):
     outcome: Outcome
     plan: Plan
@@ -41,27 +63,19 @@ class Pipeline:
     """Reads on a thread of its own, so the scanner is not held up while slices reconstruct."""
 
     def __init__(
-        self,
-        header: Header,
-        settings: Settings,
-        noise: NoiseScan | None = None,
-        warnings: Iterable[str] = (),
-        in_order: bool = False,
+        self, header: Header, settings: Settings, noise: NoiseScan | None = None, in_order: bool = False
     ) -> None:
         """With `in_order`, images wait until every slice has shown where it lies, so their numbers have no gaps."""
-        self.in_order = in_order
-        self.header, self.settings = header, settings
+        self.header, self.settings, self.in_order = header, settings, in_order
         self.planner = Planner(header, settings, noise)
         self.finished_units = 0
-        self.on_unit: Callable[[], None] = lambda: None
+        self.on_units: Callable[[int], None] = lambda count: None
         self.on_warning: Callable[[str], None] = lambda text: None
-        self._warnings = list(warnings)
+        self.warnings: list[str] = []  # of the request; every image carries them
         self._said: set[str] = set()
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._labeller: Labeller | None = None
-        self._stopped = False
-        self._room = threading.Condition()
-        self._queued_bytes = 0
+        self._room = Room(settings.memory_limit / 8)  # for jobs that wait
 
     @property
     def noise(self) -> NoiseScan | None:
@@ -103,16 +117,14 @@ class Pipeline:
         def until_stopped() -> Iterator[Readout | Run]:
             for readout in readouts:
                 yield readout
-                if self._stopped:
+                if self._room.closed:
                     raise InputError("The reconstruction was stopped.")
 
         try:
             for planned in self.planner.plan(until_stopped()):
                 size = sum(part.kspace.data.nbytes for part in planned.job.measurements)
-                with self._room:  # a source faster than the solver must not fill the memory
-                    self._room.wait_for(lambda: self._stopped or self._queued_bytes < self.planner.memory_limit / 8)
-                    self._queued_bytes += size
-                if not self._stopped:
+                if self._room.wait():
+                    self._room.take(size)
                     self._results.put((submit(planned.job), planned.job.plan, planned.origins, planned.warnings, size))
             self._results.put(None)
         except BaseException as error:
@@ -124,13 +136,10 @@ class Pipeline:
                 raise entry
             future, plan, origins, warnings, size = entry
             outcome: Outcome = future.result()
-            with self._room:
-                self._queued_bytes -= size
-                self._room.notify()
-            for _ in origins:
-                self.finished_units += 1
-                self.on_unit()
-            yield _Finished(outcome, plan, origins, self._warnings + warnings + outcome.warnings)
+            self._room.take(-size)
+            self.finished_units += len(origins)
+            self.on_units(len(origins))
+            yield _Finished(outcome, plan, origins, self.warnings + warnings + outcome.warnings)
 
     def _label(self) -> Iterator[Image]:
         """Results wait for their numbers to be known, but not beyond a failure."""
@@ -207,9 +216,7 @@ class Pipeline:
 
     def _stop(self, reader: threading.Thread) -> None:
         """Wait for the reader, so that the caller has the source to itself again, and drop unstarted jobs."""
-        with self._room:
-            self._stopped = True
-            self._room.notify()
+        self._room.close()
         reader.join()
         while not self._results.empty():
             if isinstance(entry := self._results.get(), tuple):

@@ -11,6 +11,7 @@ from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import Readout
 from gadgets.outputs.pictures import Panel, draw
 from gadgets.outputs.report.page import write_report
+from gadgets.outputs.stacks import stacks_of
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings, parse_settings
@@ -28,11 +29,8 @@ SCANS = {
 
 def volume_of(images: Iterable[Image], role: str) -> np.ndarray:
     """The (frame, z, y, x) values of one role."""
-    chosen = sorted(
-        (image for image in images if image.role == role), key=lambda image: (int(image.head["phase"]), image.height)
-    )
-    frames = len({int(image.head["phase"]) for image in chosen})
-    return np.stack([image.values() for image in chosen]).reshape(frames, -1, *chosen[0].pixels.shape)
+    (stack,) = stacks_of(image for image in images if image.role == role)
+    return np.asarray(stack.values(range(stack.shape[3]))[0, 0])
 
 
 def zero_filled(scan: Simulation, readouts: list[Readout]) -> np.ndarray:

@@ -17,9 +17,7 @@ DENSE_RADIUS = 0.06  # cycles per voxel
 
 def nyquist_shots(kind: str, shape: Shape) -> float:
     size = max(shape[1:])
-    return {"radial": np.pi / 2 * size, "spiral": size / 2 / TURNS_PER_ARM, "radial_3d": np.pi / 2 * size * shape[0]}[
-        kind
-    ]
+    return size / 2 / TURNS_PER_ARM if kind == "spiral" else np.pi / 2 * size * (shape[0] if kind == "radial_3d" else 1)
 
 
 def shots(kind: str, shape: Shape, count: int, turn: int, oversampling: int) -> np.ndarray:

@@ -91,14 +91,8 @@ def vessel(shape: Shape, voxel_mm: tuple[float, ...]) -> Vessel:
     outward = distance - ring
     profile = np.clip(1 - (outward**2 + y**2) / radius**2, 0, None)
     along = profile * np.stack(np.broadcast_arrays(-z / distance, 0 * y, x / distance))
-    swirl = (
-        2.5
-        * profile
-        * ring
-        / distance
-        / radius
-        * np.stack(np.broadcast_arrays(-y * x / distance, outward, -y * z / distance))
-    )
+    around = np.stack(np.broadcast_arrays(-y * x / distance, outward, -y * z / distance))
+    swirl = 2.5 * profile * ring / distance / radius * around
     return Vessel(_soften(profile > 0), along.astype("f4"), swirl.astype("f4"))
 
 

@@ -162,8 +162,8 @@ class Simulation:
         return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{purpose} {self!r}').int}"
 
     def header(self) -> bytes:
-        def tag(name: str, *content: object) -> str:
-            return f"<{name}>{''.join(map(str, content))}</{name}>"
+        def tag(name: str, /, *content: object, **children: object) -> str:
+            return f"<{name}>{''.join([*map(str, content), *(tag(k, v) for k, v in children.items())])}</{name}>"
 
         def space(name: str, shape: tuple[int, ...]) -> str:
             matrix = (tag(axis, n) for axis, n in zip("xyz", shape[::-1], strict=True))
@@ -176,38 +176,19 @@ class Simulation:
         if self.trajectory != "cartesian":
             counts["kspace_encoding_step_1"] = self._shot_count
             counts["kspace_encoding_step_2"] = 1 if self.trajectory == "radial_3d" else nz
-        limits = (
-            tag(name, tag("minimum", 0), tag("maximum", n - 1), tag("center", n // 2 * ("step" in name)))
-            for name, n in counts.items()
-        )
-        parameters = [
-            tag("userParameterLong", tag("name", k), tag("value", v)) for k, v in self.subject.parameters.items()
-        ]
+        limits = (tag(name, minimum=0, maximum=n - 1, center=n // 2 * ("step" in name)) for name, n in counts.items())
+        parameters = [tag("userParameterLong", name=k, value=v) for k, v in self.subject.parameters.items()]
+        spaces = space("encodedSpace", (nz, ny, nx * self.oversampling)), space("reconSpace", self.shape)
+        measurement, frame = {"measurementID": f"simulated{self.seed}", "patientPosition": "HFS"}, self._uid("frame")
+        system = {"systemVendor": "phasecycle", "systemFieldStrength_T": self.field_t}
+        # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
         parts = [
-            # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
-            tag("subjectInformation", tag("patientName", "Phantom^Simulated"), tag("patientID", "simulated")),
-            tag("studyInformation", tag("studyInstanceUID", self._uid("study"))),
-            tag(
-                "measurementInformation",
-                tag("measurementID", f"simulated{self.seed}"),
-                tag("patientPosition", "HFS"),
-                tag("protocolName", self.application),
-                tag("frameOfReferenceUID", self._uid("frame")),
-            ),
-            tag(
-                "acquisitionSystemInformation",
-                tag("systemVendor", "phasecycle"),
-                tag("systemFieldStrength_T", self.field_t),
-                tag("receiverChannels", self.coils),
-            ),
-            tag("experimentalConditions", tag("H1resonanceFrequency_Hz", round(MHZ_PER_TESLA * 1e6 * self.field_t))),
-            tag(
-                "encoding",
-                space("encodedSpace", (nz, ny, nx * self.oversampling)),
-                space("reconSpace", self.shape),
-                tag("encodingLimits", *limits),
-                tag("trajectory", self.trajectory.removesuffix("_3d")),
-            ),
+            tag("subjectInformation", patientName="Phantom^Simulated", patientID="simulated"),
+            tag("studyInformation", studyInstanceUID=self._uid("study")),
+            tag("measurementInformation", **measurement, protocolName=self.application, frameOfReferenceUID=frame),
+            tag("acquisitionSystemInformation", **system, receiverChannels=self.coils),
+            tag("experimentalConditions", H1resonanceFrequency_Hz=round(MHZ_PER_TESLA * 1e6 * self.field_t)),
+            tag("encoding", *spaces, tag("encodingLimits", *limits), trajectory=self.trajectory.removesuffix("_3d")),
             tag("sequenceParameters", tag("TR", self.tr_ms), *(tag("TE", te) for te in self.te_ms)),
             tag("userParameters", *parameters) if parameters else "",
         ]

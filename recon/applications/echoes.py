@@ -13,7 +13,7 @@ from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import InputError
 from recon.models.base import Variable, last_damping
-from recon.models.echoes import Echoes, EchoOptions
+from recon.models.echoes import Echoes, EchoOptions, Train
 from recon.models.species import SpeciesModel
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
@@ -28,7 +28,7 @@ class EchoFit(ABC):
 
     echoes: Echoes
     options: EchoOptions
-    reversed_echoes: Sequence[bool] | None
+    train: Train
 
     rough_iterations: ClassVar[int]
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from recon.applications.echoes import AMOUNT_WEIGHT, EchoFit
-from recon.arrays import measure, on_own_device, run
+from recon.arrays import measure, on_own_device
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, warn
 from recon.models.base import Variable
-from recon.models.echoes import Echoes, EchoOptions
+from recon.models.echoes import Echoes, EchoOptions, Train
 from recon.models.species import DECAY, FIELD, PHASE, WATER, SpeciesModel
 from recon.problem import Problem
 from recon.smoothness.unwrapping import unwrap
@@ -46,10 +46,10 @@ def field_map(
     **options: Any,
 ) -> FieldMapImages:
     """Map the field of (echo, coil, [z,] y, x) k-space. `magnitude` and `phase` keep the echo axis."""
-    measurement, grid = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    reconstruct = partial(reconstruct_field_map, te_ms=te_ms, reversed_echoes=reversed_echoes)
+    given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
+    reconstruct = partial(reconstruct_field_map, train=Train(te_ms, reversed_echoes))
     each_echo = dict.fromkeys(("magnitude", "phase", "misfit"), (len(te_ms),))
-    return run(reconstruct, measurement, backend_of(kspace), EchoOptions(**options), grid, leading=each_echo)
+    return given.run(reconstruct, EchoOptions(**options), **each_echo)
 
 
 def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:
@@ -64,17 +64,12 @@ def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:
 
 
 def reconstruct_field_map(
-    measurements: Sequence[Measurement],
-    options: EchoOptions,
-    backend: Backend,
-    *,
-    te_ms: Sequence[float],
-    reversed_echoes: Sequence[bool] | None = None,
+    measurements: Sequence[Measurement], options: EchoOptions, backend: Backend, train: Train
 ) -> FieldMapImages:
     """Echo images are (echo, frame, x, z, y), and maps (frame, x, z, y)."""
-    echoes, count = plan_water_echoes(te_ms, options), len(te_ms)
+    echoes, count = plan_water_echoes(train.te_ms, options), len(train.te_ms)
     wants_r2star = options.wants_r2star(count)
-    problem, fit, (images, field, decay) = _WaterFit(echoes, options, reversed_echoes).run(measurements, backend)
+    problem, fit, (images, field, decay) = _WaterFit(echoes, options, train).run(measurements, backend)
     xp, noise = problem.home.xp, max(problem.noise, QUIETEST_NOISE)
     power = abs(images) ** 2
     signal = xp.sqrt(power.sum(axis=0))
@@ -97,7 +92,7 @@ class _WaterFit(EchoFit):
     rough_iterations = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
 
     def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
-        xp, offsets = problem.home.xp, _odd_even_phases(rough[:, 0, 0], self.echoes, self.reversed_echoes)
+        xp, offsets = problem.home.xp, _odd_even_phases(rough[:, 0, 0], self.echoes, self.train.reversed_echoes)
         start = xp.empty((2, *rough.shape[1:]), "f4")
         for maps, frame in np.ndindex(*rough.shape[1:3]):
             start[:, maps, frame] = _starting_maps(rough[:, maps, frame] * xp.exp(-1j * offsets), self.echoes)

@@ -1,21 +1,18 @@
 """Cartesian k-space that holds only the lines that were sampled."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, batches, centred_fft, move, to_host
+from recon.backends import Array, backend_of, batches, centred_fft, to_host
 from recon.encodings.base import Encoding
 from recon.encodings.cartesian import encode
 from recon.encodings.mixing import mix_coils
 from recon.encodings.region import WIDEST, calibration_data
 from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level, middle
 from recon.errors import InputError
-from recon.options import Options
-
-CHUNK_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -48,12 +45,6 @@ class KSpace(Samples):
             raise InputError("K-space holds NaN or infinite samples; remove them or leave them out of the mask.")
         return cls(data, lines, compact(valid), (encodes, frames, nx, nz, ny))
 
-    def to(self, backend: Backend) -> "KSpace":
-        return replace(self, data=move(self.data, backend))
-
-    def corrected(self, options: Options) -> "KSpace":
-        return self
-
     def offsets(self) -> np.ndarray:
         return np.asarray(self.lines[:, 2:] - [n // 2 for n in self.grid[1:]])
 
@@ -67,11 +58,6 @@ class KSpace(Samples):
         spanned = math.prod(self.shape[:2]) * np.prod(np.ptp(self.lines[:, 2:], axis=0) + 1)
         skips = len(self.lines) < NEARLY_FULL * spanned
         return "one coil cannot unfold skipped lines, so the whole image may show aliasing" if skips else ""
-
-    def chunks(self) -> list[slice]:
-        """Runs of lines small enough to copy freely."""
-        step = max(1, CHUNK_BYTES // (8 * self.coils * self.grid[0]))
-        return [slice(start, start + step) for start in range(0, len(self.lines), step)]
 
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return self.valid[rows if len(self.valid) > 1 else np.zeros(len(rows), int)]

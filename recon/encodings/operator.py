@@ -1,7 +1,6 @@
 """A researcher's own encoding as the data term."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from typing import Any
 
 from recon.backends import Array, backend_of
 from recon.encodings.norm import largest_eigenvalue
@@ -11,15 +10,7 @@ NORM_STEPS = 20
 IMAGE_AXES = 6
 
 
-class Linop(Protocol):
-    """As much of `sigpy.linop.Linop` as is used, so that SigPy need not be imported."""
-
-    ishape: Sequence[int]
-    oshape: Sequence[int]
-    H: "Linop"
-    N: "Linop"
-
-    def __call__(self, array: Array) -> Array: ...
+Linop = Any  # SigPy's, which is slow to import
 
 
 class OperatorTerm:

@@ -4,12 +4,12 @@ Inside `recon`, volumes are (x, z, y) with the readout x first, so that each pla
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from recon.backends import Array, Backend, centred_fft
+from recon.backends import Array, Backend, centred_fft, move
 from recon.encodings.base import Encoding
 from recon.errors import InputError
 from recon.options import Options
@@ -43,10 +43,7 @@ class _Questions(Protocol):
     def squared_distances(self, rows: np.ndarray | None = None) -> np.ndarray: ...
     def describe(self) -> str: ...
     def flaw_with_one_coil(self) -> str: ...
-    def to(self, backend: Backend) -> "Samples": ...
-    def corrected(self, options: Options) -> "Samples": ...  # without the scanner's errors that they reveal
     def crop(self, box: Box) -> "Samples": ...
-    def slab(self, planes: np.ndarray) -> "Samples": ...
     def dense_centre(self, encodes: list[int]) -> Array: ...  # (encode, coil, x, z, y) of the cells that all have
     def calibration_data(self) -> CalibrationData: ...
     def brightness(self, mixing: Array, region: CalibrationData) -> float: ...
@@ -67,6 +64,16 @@ class Samples(_Questions):
     @property
     def grid(self) -> tuple[int, int, int]:
         return self.shape[2:]
+
+    def to(self, backend: Backend) -> "Samples":
+        return replace(self, data=move(self.data, backend)) if self.separates else self
+
+    def corrected(self, options: Options) -> "Samples":
+        """Without the scanner's errors that they reveal."""
+        return self
+
+    def slab(self, planes: np.ndarray) -> "Samples":
+        raise NotImplementedError("These samples do not separate into planes.")
 
     def central_box(self, size: int) -> Box:
         x, z, y = (middle(n, size) for n in self.grid)

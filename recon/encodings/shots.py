@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, Backend
+from recon.backends import Array
 from recon.backends.threads import parallel_map
 from recon.encodings.base import Encoding
 from recon.encodings.delays import correct_delays
@@ -80,14 +80,8 @@ class Shots(Samples):
         kept, shape = valid.any(axis=1), (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
         return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
 
-    def to(self, backend: Backend) -> "Shots":
-        return self
-
     def corrected(self, options: Options) -> "Shots":
         return correct_delays(self) if options.gradient_delay_correction else self
-
-    def slab(self, planes: np.ndarray) -> "Shots":
-        raise ValueError("Every sample of a shot sees all planes across x.")
 
     def offsets(self) -> np.ndarray:
         return self.lines[:, 2:3] - self.partitions // 2

@@ -1,7 +1,9 @@
 """A train of gradient echoes, in the units in which the models fit it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,15 @@ class EchoOptions(SignedOptions):
         if self.r2star == "on" and echoes < 3:
             raise InputError("Two echoes cannot give R2*; set r2star=off, or acquire more echoes.")
         return self.r2star != "off" and echoes > 2 and self.solver == "fast"
+
+
+class Train(NamedTuple):
+    """How the echoes were acquired. Reversed ones must already be flipped back."""
+
+    te_ms: Sequence[float]
+    reversed_echoes: Sequence[bool] | None = None
+    field_t: float = 0.0
+    voxel_mm: Sequence[float] = ()  # x, z, y
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def analyse_level(
     shrinkage: tuple[float, float],
     out: Array = None,
 ) -> Array:
-    """The (band, volume, x, z, y) coefficients of (volume, x, z, y), low band first. `shrinkage` is threshold and firmness."""
+    """(band, volume, x, z, y), low band first, with the details shrunk by this threshold and firmness."""
     bank, _, taps = _banks(wavelets, backend)
     halves = [(n + 1) // 2 if count else n for n, count in zip(volumes.shape[1:], taps, strict=True)]
     shape = 2 ** int(np.count_nonzero(taps)), len(volumes), *halves

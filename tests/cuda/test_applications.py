@@ -46,7 +46,9 @@ def test_iterations_move_nothing_but_a_convergence_scalar(card, name):
 
 
 def test_small_slices_share_their_launches(card):
-    several_slices(1).reconstruct(device="cuda", max_iterations=10)
+    for _ in range(2):  # the first scan also tests the card
+        card.launches = []
+        several_slices(1).reconstruct(device="cuda", max_iterations=10)
     alone, card.launches = len(card.launches), []
     several_slices(4).reconstruct(device="cuda", max_iterations=10)
     assert len(card.launches) == alone

@@ -29,8 +29,13 @@ def settings_of(**values):
 
 def changes_in(settings):
     """What differs from its default, for any application that a scan may get."""
-    seen = [vars(settings.seen_by(name)) for name in settings.applications]
-    return {name: values[name] for values in seen for name, entry in TABLE.items() if values[name] != entry.default}
+    seen = [vars(settings) | vars(settings.options_of(name)) for name in settings.applications]
+    return {
+        name: values[name]
+        for values in seen
+        for name, entry in TABLE.items()
+        if values.get(name, entry.default) != entry.default
+    }
 
 
 @dataclass

@@ -131,9 +131,7 @@ class Buffer:
         self.usual_count = 0  # readouts in the latest complete unit
         self._expected = [header.count(name) for name in ("average", "contrast", "phase", "set")]
         self._extents = [header.limit(f"kspace_encoding_step_{axis}") for axis in (1, 2)]
-        self._whole = np.prod([limit.maximum - limit.minimum + 1 if limit else 1 for limit in self._extents]) * np.prod(
-            self._expected, dtype=float
-        )
+        self._whole = math.prod([*self._expected, *(header.count(f"kspace_encoding_step_{axis}") for axis in (1, 2))])
 
     @property
     def noise(self) -> NoiseScan | None:
@@ -172,10 +170,8 @@ class Buffer:
         self.kinds[Kind.IMAGING] += len(index)
         self.last_flags = int(rest.heads["flags"][-1])
         self.nbytes += rest.data.nbytes + rest.heads.nbytes
-        unit.counters.update(
-            zip(*(index[name].tolist() for name in ("average", "contrast", "phase", "set")), strict=True)
-        )
-        unit.places.update(zip(*(index[f"kspace_encode_step_{axis}"].tolist() for axis in (1, 2)), strict=True))
+        unit.counters.update(index[["average", "contrast", "phase", "set"]].tolist())
+        unit.places.update(index[["kspace_encode_step_1", "kspace_encode_step_2"]].tolist())
         return complete
 
     def take_out_reference(self, unit: Unit) -> None:
@@ -220,10 +216,7 @@ class Buffer:
         if unit.taken or not (unit.flagged or unit.lines.count == self._whole > 1):
             return False
         if unit.lines.count != self.usual_count:
-            if any(
-                len(set(seen)) < count
-                for seen, count in zip(zip(*unit.counters, strict=True), self._expected, strict=True)
-            ):
+            if np.less([len(set(seen)) for seen in zip(*unit.counters, strict=True)], self._expected).any():
                 return False
             for seen, limit in zip(zip(*unit.places, strict=True), self._extents, strict=True):
                 used = np.unique(seen)
@@ -237,13 +230,10 @@ class Buffer:
 
     def retire_before(self, key: Key) -> None:
         """Free what was handed on two repetitions ago."""
-        for old in [
-            k
-            for k, unit in self.units.items()
-            if k.slice == key.slice and k.repetition < key.repetition - 1 and unit.taken == unit.lines.count
-        ]:
-            self.nbytes -= self.units.pop(old).lines.nbytes
-            self._retired.add(old)
+        for old, unit in list(self.units.items()):
+            if old.slice == key.slice and old.repetition < key.repetition - 1 and unit.taken == unit.lines.count:
+                self.nbytes -= self.units.pop(old).lines.nbytes
+                self._retired.add(old)
 
     def remaining(self) -> list[Unit]:
         return [unit for _, unit in sorted(self.units.items()) if unit.taken != unit.lines.count]

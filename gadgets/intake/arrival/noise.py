@@ -33,12 +33,8 @@ class NoiseScan:
         products = data @ data.conj().T
         if earlier is None or earlier.products.shape != products.shape:
             return cls(products, data.shape[1], dwell, labels)
-        return cls(
-            earlier.products + products / _dwell_ratio(earlier.dwell_us, dwell),
-            earlier.samples + data.shape[1],
-            earlier.dwell_us,
-            labels,
-        )
+        products = earlier.products + products / _dwell_ratio(earlier.dwell_us, dwell)
+        return cls(products, earlier.samples + data.shape[1], earlier.dwell_us, labels)
 
     def covariance(self, channels: int, dwell_us: float, header: Header) -> np.ndarray | None:
         """For imaging samples of this dwell time, or None if this scan cannot tell."""

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.mrd.files import RawFile, groups_of
+from gadgets.mrd.files import RawFile, Source, groups_of
 from gadgets.mrd.foreign import HEAD_BYTES, refuse_foreign
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Kind, Readout, kind_of, route_of
@@ -13,10 +13,7 @@ from gadgets.mrd.wire import Id, Reader
 from recon.errors import InputError
 
 
-class StreamFile:
-    count = None  # unknown until it has been read
-    siblings: tuple[str, ...] = ()
-
+class StreamFile(Source):
     def __init__(self, path: Path) -> None:
         self._file = path.open("rb")
         self._messages = iter(Reader(self._file))
@@ -25,19 +22,11 @@ class StreamFile:
             raise InputError(f"{path.name!r} holds no ISMRMRD header; convert the scan again.")
         self.header = Header(document)
 
-    def __enter__(self) -> "StreamFile":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._file.close()
-
     def __iter__(self) -> Iterator[Readout]:
         return (message.body for message in self._messages if message.id is Id.READOUT)
 
-    runs = __iter__
 
-
-def open_raw(path: Path, group: str | None = None) -> RawFile | StreamFile:
+def open_raw(path: Path, group: str | None = None) -> Source:
     try:
         with path.open("rb") as file:
             start = file.read(HEAD_BYTES)
@@ -61,7 +50,7 @@ def read_noise(path: Path, scan: Header) -> NoiseScan:
     return found[max(found)]
 
 
-def sibling_noise(path: Path, scan: RawFile | StreamFile) -> NoiseScan | None:
+def sibling_noise(path: Path, scan: Source) -> NoiseScan | None:
     """The noise scan in another group of a scan's own file: the one that its header names, or the only one."""
     candidates = []
     for group in scan.siblings:
@@ -73,7 +62,7 @@ def sibling_noise(path: Path, scan: RawFile | StreamFile) -> NoiseScan | None:
     return candidates[0] if len(candidates) == 1 else None
 
 
-def _noise_of(raw: RawFile | StreamFile) -> NoiseScan | None:
+def _noise_of(raw: Source) -> NoiseScan | None:
     noise = None
     for readout in raw:
         if kind_of(route_of(readout.head)) is Kind.NOISE:

@@ -12,6 +12,7 @@ from gadgets.intake.lines.placement import SamplePlaces, check_placeholder, plac
 from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
+from recon.backends import backend_of, batches
 from recon.encodings.kspace import KSpace, compact, narrow_readout, narrow_valid
 from recon.encodings.region import WIDEST
 from recon.errors import InputError
@@ -27,7 +28,7 @@ def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled
     claims, heads = scan.claims, scan.heads
     encoded = claims.encoded
     if encoding := int(heads["encoding_space_ref"][scan.peak.readout]):
-        encoded = read_space(claims.header, "encoded", fallback=encoded, encoding=encoding)
+        encoded = read_space(claims.header, "encoded", (None, None), encoded, encoding)
     elif has_placeholder_limits(claims.header):
         check_placeholder(heads, encoded, scan.peak, claims.settings.center_line)
     (y, ny), (z, nz) = place_lines(scan, 1, encoded.matrix[2]), place_lines(scan, 2, encoded.matrix[1])
@@ -125,7 +126,7 @@ def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tupl
 def _mirror(kspace: KSpace) -> KSpace:
     """k becomes -k, which mirrors the image about voxel N // 2 and keeps its phase."""
     x, z, y = ((2 * (n // 2) - np.arange(n)) % n for n in kspace.grid)
-    for rows in kspace.chunks():
+    for rows in batches(backend_of(kspace.data), len(kspace.data), kspace.data[0].size):
         kspace.data[rows] = kspace.data[rows][:, :, x]
     lines = np.column_stack([kspace.lines[:, :2], z[kspace.lines[:, 2]], y[kspace.lines[:, 3]]])
     return replace(kspace, lines=lines, valid=kspace.valid[:, x])

@@ -10,6 +10,7 @@ from gadgets.mrd.limits import check_matrix
 from recon.errors import InputError, warn
 
 Triple = tuple[int, int, int]
+Given = tuple[tuple[int, ...] | None, tuple[float, ...] | None]  # a matrix and a field of view that overrule a header's
 
 
 @dataclass(frozen=True)
@@ -29,15 +30,15 @@ class Space:
 
 def read_spaces(header: Header, settings: IntakeSettings) -> tuple[Space, Space]:
     """The encoded and the recon space."""
-    encoded = read_space(header, "encoded", settings.encoded_matrix, settings.encoded_fov_mm)
+    encoded = read_space(header, "encoded", (settings.encoded_matrix, settings.encoded_fov_mm))
     if settings.encoded_matrix and not settings.recon_matrix and has_placeholder_limits(header):
         warn("The header is a placeholder, so the images get the encoded matrix; recon_matrix overrides it.")
         width, height, depth = settings.recon_fov_mm or encoded.fov_mm[::2] + encoded.fov_mm[1:2]
         x, z, y = (
             max(1, round(fov / voxel)) for fov, voxel in zip((width, depth, height), encoded.voxel_mm, strict=True)
         )
-        return encoded, read_space(header, "recon", (x, y, z), (width, height, depth))
-    recon = read_space(header, "recon", settings.recon_matrix, settings.recon_fov_mm, encoded)
+        return encoded, read_space(header, "recon", ((x, y, z), (width, height, depth)))
+    recon = read_space(header, "recon", (settings.recon_matrix, settings.recon_fov_mm), encoded)
     coarser = [new > 1.2 * old for new, old in zip(recon.voxel_mm[::2], encoded.voxel_mm[::2], strict=True)]
     if any(coarser) and settings.encoded_matrix and not settings.recon_matrix:
         warn(f"The header's recon space ({recon}) is coarser than encoded_matrix; set recon_matrix to keep the detail.")
@@ -50,14 +51,8 @@ def has_placeholder_limits(header: Header) -> bool:
     return limit is not None and limit.maximum == 0 and bool(limit.centre)
 
 
-def read_space(
-    header: Header,
-    name: str,
-    matrix: tuple[int, ...] | None = None,
-    fov_mm: tuple[float, ...] | None = None,
-    fallback: Space | None = None,
-    encoding: int = 0,
-) -> Space:
+def read_space(header: Header, name: str, given: Given, fallback: Space | None = None, encoding: int = 0) -> Space:
+    matrix, fov_mm = given
     nx, ny, nz = matrix or header.triple(f"{name}Space/matrixSize", encoding)
     if not (nx and ny):
         if fallback is None:
@@ -111,16 +106,6 @@ class Pose:
 
     def coordinates(self, space: Space) -> np.ndarray:
         """(3, x, z, y) patient coordinates of every voxel."""
-        steps = np.meshgrid(
-            *[(np.arange(n) - n // 2) * h for n, h in zip(space.matrix, space.voxel_mm, strict=True)],
-            indexing="ij",
-            sparse=True,
-        )
-        return np.stack(
-            [
-                (self.position[i] + sum(step * axis[i] for step, axis in zip(steps, self.axes, strict=True))).astype(
-                    "f4"
-                )
-                for i in range(3)
-            ]
-        )
+        steps = np.ix_(*[(np.arange(n) - n // 2) * size for n, size in zip(space.matrix, space.voxel_mm, strict=True)])
+        shifts = sum(np.multiply.outer(axis, step) for axis, step in zip(self.axes, steps, strict=True))
+        return np.asarray(self.position[:, None, None, None] + shifts, "f4")

@@ -32,7 +32,9 @@ def read_paths(scan: Selected) -> Paths:
             f"The header's trajectory is {header.trajectory[:30]!r}, but readouts come without theirs; store the "
             "trajectories or, for a radial scan, set radial_angles to golden, uniform or a step in degrees."
         )
-    return with_reversals(_stored_paths(scan, numbers), scan.flipped)
+    paths = _stored_paths(scan, numbers)
+    # A flagged readout runs backwards along a path that a forward one has too. Any other path follows its samples.
+    return reversed_paths(paths, scan.flipped & np.isin(paths.of_readout, paths.of_readout[~scan.flipped]))
 
 
 def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
@@ -143,15 +145,6 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
     warn(f"Spokes are taken to turn by {step:.6g} degrees with each line, from the read towards the phase direction.")
     points = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1).astype("f4")
     return Paths(points, (sample >= before) & (sample < count - after), of_readout.ravel())
-
-
-def with_reversals(paths: Paths, reverse: np.ndarray) -> Paths:
-    """A flagged readout runs backwards along its path if that is also the path of a forward one.
-
-    Otherwise its stored trajectory is taken to follow its samples already.
-    """
-    backwards = reverse & np.isin(paths.of_readout, paths.of_readout[~reverse])
-    return reversed_paths(paths, backwards)
 
 
 def reversed_paths(paths: Paths, backwards: np.ndarray) -> Paths:

@@ -73,10 +73,8 @@ class DicomEncoder:
     def _study(self) -> Dataset:
         read, d = self.header.text, Dataset()
         d.SpecificCharacterSet, d.SOPClassUID, d.Modality = "ISO_IR 192", MRImageStorage, "MR"
-        d.PatientName, d.PatientID = (
-            _name(read("subjectInformation/patientName")),
-            _text(read("subjectInformation/patientID")),
-        )
+        d.PatientName = _name(read("subjectInformation/patientName"))
+        d.PatientID = _text(read("subjectInformation/patientID"))
         d.PatientBirthDate = _date(read("subjectInformation/patientBirthdate"))
         d.PatientSex = sex if (sex := read("subjectInformation/patientGender").upper()) in ("M", "F", "O") else ""
         if weight := self._number("subjectInformation/patientWeight_kg"):
@@ -85,17 +83,15 @@ class DicomEncoder:
         d.StudyInstanceUID = study if _is_uid(study) else self._uid("study")
         d.FrameOfReferenceUID, d.PositionReferenceIndicator = frame if _is_uid(frame) else self._uid("frame"), ""
         d.StudyDate, d.StudyTime = _date(read("studyInformation/studyDate")), _time(read("studyInformation/studyTime"))
-        d.StudyID, d.AccessionNumber = (
-            _text(read(f"studyInformation/{name}"), 16) for name in ("studyID", "accessionNumber")
-        )
+        d.StudyID = _text(read("studyInformation/studyID"), 16)
+        d.AccessionNumber = _text(read("studyInformation/accessionNumber"), 16)
         d.StudyDescription = _text(read("studyInformation/studyDescription"))
         d.ReferringPhysicianName = _name(read("studyInformation/referringPhysicianName"))
         d.ProtocolName, d.Laterality = _text(read("measurementInformation/protocolName")), ""
         d.PatientPosition = pose if (pose := read("measurementInformation/patientPosition")) in POSITIONS else ""
-        d.Manufacturer, d.ManufacturerModelName, d.InstitutionName = (
-            _text(read(f"acquisitionSystemInformation/{name}"))
-            for name in ("systemVendor", "systemModel", "institutionName")
-        )
+        d.Manufacturer = _text(read("acquisitionSystemInformation/systemVendor"))
+        d.ManufacturerModelName = _text(read("acquisitionSystemInformation/systemModel"))
+        d.InstitutionName = _text(read("acquisitionSystemInformation/institutionName"))
         d.SoftwareVersions = f"phasecycle {VERSION}"
         d.DerivationDescription = "Reconstructed by phasecycle: research software, not for diagnosis"
         d.ContentDate, d.ContentTime = self.now.strftime("%Y%m%d"), self.now.strftime("%H%M%S")
@@ -127,9 +123,8 @@ class DicomEncoder:
         d.EchoNumbers, d.AcquisitionNumber, d.ScanOptions = int(head["contrast"]) + 1, int(head["repetition"]) + 1, ""
         if frames := int(image.number("PhaseCycleFrames")):
             d.ScanOptions, d.CardiacNumberOfImages = "CG", frames
-            d.TriggerTime = _decimal(
-                image.number("PhaseCycleTriggerTime", int(head["physiology_time_stamp"][0]) * TICK_MS)
-            )
+            stamped_ms = int(head["physiology_time_stamp"][0]) * TICK_MS
+            d.TriggerTime = _decimal(image.number("PhaseCycleTriggerTime", stamped_ms))
         _place(d, image)
         _describe_values(d, image)
         if role and (bits := self.header.bits_stored) and image.pixels.max() < 2**bits:
@@ -156,26 +151,20 @@ def _describe_values(d: Dataset, image: Image) -> None:
     d.PixelRepresentation = int(image.pixels.dtype.kind == "i")
     d.add_new("PixelData", "OW", image.pixels.tobytes())
     if "WindowWidth" in image.meta:
-        d.WindowCenter, d.WindowWidth = (
-            _decimal(image.number("WindowCenter")),
-            _decimal(max(1, image.number("WindowWidth"))),
-        )
+        d.WindowCenter = _decimal(image.number("WindowCenter"))
+        d.WindowWidth = _decimal(max(1, image.number("WindowWidth")))
     if "RescaleSlope" not in image.meta:
         return
-    slope, intercept, unit = (
-        image.number("RescaleSlope", 1),
-        image.number("RescaleIntercept"),
-        image.text("PhaseCycleUnits"),
-    )
+    slope = image.number("RescaleSlope", 1)
+    intercept = image.number("RescaleIntercept")
+    unit = image.text("PhaseCycleUnits")
     d.RescaleSlope, d.RescaleIntercept, d.RescaleType = _decimal(slope), _decimal(intercept), _text(unit) or "US"
     if unit in UCUM:
         code, mapping = Dataset(), Dataset()
         code.CodeValue, code.CodingSchemeDesignator, code.CodeMeaning = UCUM[unit], "UCUM", unit
         mapping.MeasurementUnitsCodeSequence = [code]
-        mapping.LUTLabel, mapping.LUTExplanation = (
-            _text(image.role, 16),
-            _text(image.text("SeriesDescriptionAdditional")),
-        )
+        mapping.LUTLabel = _text(image.role, 16)
+        mapping.LUTExplanation = _text(image.text("SeriesDescriptionAdditional"))
         mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
         mapping.add_new("RealWorldValueLastValueMapped", "US", 65535)
         mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = slope, intercept

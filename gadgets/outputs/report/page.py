@@ -104,18 +104,14 @@ def _series(stack: Stack, thinning: Thinning) -> tuple[dict[str, Any], np.ndarra
         "steps": {
             "repetition": [str(int(stack.along(0)[r].head["repetition"])) for r in repetitions],
             "encode": [_encode_name(image) for image in stack.along(1)],
-            "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(_trigger_ms(stack))],
+            "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(stack.trigger_ms)],
             "slice": [f"{z} at {planes[z].height:.1f} mm" for z in slices],
         },
-        "frameMs": float(np.ptp(_trigger_ms(stack))) / max(stack.shape[2] - 1, 1),
+        "frameMs": stack.frame_ms,
         "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
         "normals": [_side(planes[z].head["slice_dir"])[1:] for z in slices],
     }
     return description, values
-
-
-def _trigger_ms(stack: Stack) -> list[float]:
-    return [image.number("PhaseCycleTriggerTime") for image in stack.along(2)]
 
 
 def _encode_name(image: Image) -> str:

@@ -13,9 +13,7 @@ class FlowFigures:
     flow_ml_s: np.ndarray  # per frame, signed like the velocity
     net_volume_ml: float  # per cycle, signed
     peak_velocity_cm_s: float  # of the fastest voxel, signed
-    regurgitant_fraction_percent: (
-        float  # the volume that flows against the net direction, over that which flows with it
-    )
+    regurgitant_fraction_percent: float  # the volume against the net direction, over that with it
 
 
 def flow_figures(velocity_cm_s: Array, mask: Array, *, pixel_area_mm2: float, frame_ms: float) -> FlowFigures:

@@ -32,6 +32,7 @@ class FlowOptions(Options):
         None,
         "Your own scheme: a row per set of read, phase and slice moments, in units of pi v / VENC.",
         span=(-100, 100),
+        unset=(0, -1),
     )
     background_correction: bool = option(True, "Remove eddy-current offsets by a fit to static tissue.")
     background_order: int = option(2, "Highest order of that fit; a lower one is used if it fits as well.", span=(0, 3))

@@ -1,7 +1,6 @@
 """Water, fat, their phases, the field and R2*, jointly from multi-echo k-space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import doubt
 from recon.models.base import Variable
-from recon.models.echoes import Echoes
+from recon.models.echoes import Echoes, Train
 from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import COARSE_TAPER
@@ -27,36 +26,29 @@ OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set hold
 
 
 def reconstruct_water_fat(
-    measurements: Sequence[Measurement],
-    options: WaterFatOptions,
-    backend: Backend,
-    *,
-    te_ms: Sequence[float],
-    field_t: float,
-    voxel_mm: Sequence[float],
-    reversed_echoes: Sequence[bool] | None = None,
+    measurements: Sequence[Measurement], options: WaterFatOptions, backend: Backend, train: Train
 ) -> WaterFatImages:
-    """Images are (frame, x, z, y), and `voxel_mm` is (x, z, y). Reversed echoes must already be flipped back."""
-    echoes = plan_echoes(np.asarray(te_ms, float), field_t, options)
+    """Images are (frame, x, z, y)."""
+    echoes = plan_echoes(np.asarray(train.te_ms, float), train.field_t, options)
     warn_if_ambiguous(echoes, options)
-    problem, fit, species = _WaterFatFit(echoes, options, reversed_echoes, voxel_mm).run(measurements, backend)
+    problem, fit, species = _WaterFatFit(echoes, options, train).run(measurements, backend)
     misfit = judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0]
     return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
 
 
-@dataclass(frozen=True)
 class _WaterFatFit(EchoFit):
     options: WaterFatOptions
-    voxel_mm: Sequence[float]
 
     rough_iterations = 10  # the field search averages over cells, so it needs no cleaner images
 
     def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
         warn_if_mirrored(rough[:, 0, 0], problem.kspaces[0].path_axes)
-        offsets = odd_even_phases(rough[:, 0, 0], self.echoes, self.reversed_echoes)
+        offsets = odd_even_phases(rough[:, 0, 0], self.echoes, self.train.reversed_echoes)
         start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
         for frame in range(rough.shape[2]) if self.options.water_fat_model == "full" else ():
-            start[:, :, frame] = _starting_maps(rough[:, :, frame], offsets, self.echoes, self.voxel_mm, problem.noise)
+            start[:, :, frame] = _starting_maps(
+                rough[:, :, frame], offsets, self.echoes, self.train.voxel_mm, problem.noise
+            )
         return start, offsets
 
     def variables(self, unknowns: Array, encoding: Encoding) -> list[Variable]:

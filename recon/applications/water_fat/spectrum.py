@@ -27,9 +27,11 @@ class WaterFatOptions(EchoOptions):
     )
     fat_spectrum: str = option("ismrm2012", "The preset fat spectrum.", choices=tuple(SPECTRA))
     fat_peaks_ppm: tuple[float, ...] | None = option(
-        None, "Your own peaks, as offsets from water at 4.7 ppm; the main one is near -3.4.", span=(-10, 10)
+        None, "Your own peaks, as offsets from water at 4.7 ppm; the main one is near -3.4.", span=(-10, 10), unset=(0,)
     )
-    fat_amplitudes: tuple[float, ...] | None = option(None, "One per peak; they are scaled to sum to 1.", span=(0, 1e6))
+    fat_amplitudes: tuple[float, ...] | None = option(
+        None, "One per peak; they are scaled to sum to 1.", span=(0, 1e6), unset=(0, -1)
+    )
     temperature_c: float | None = option(None, "A phantom's temperature, which moves the water peak.", span=(-10, 70))
 
     def __post_init__(self) -> None:
