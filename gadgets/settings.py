@@ -185,11 +185,7 @@ def _describe_type(entry: Field[Any]) -> str:
         return "names, as water,fat"
     if get_origin(kind) in (tuple, list):
         return "rows of numbers, as 0,0,0;1,0,0" if get_origin(get_args(kind)[0]) else "numbers, as 1.2,2.4"
-    return {
-        bool: "on, off",
-        int: "a whole number",
-        float: "a number",
-    }.get(kind, "text")
+    return {bool: "on, off", int: "a whole number", float: "a number"}.get(kind, "text")
 
 
 def show(value: Any) -> str:

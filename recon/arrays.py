@@ -75,11 +75,7 @@ def _shots(
         reach = np.nan_to_num(abs(points[valid]), posinf=0).max(axis=0, initial=0)
         shape = (2 * np.ceil(reach - 0.01)).astype(int).tolist()
     grid = tuple(shape)
-    if (
-        len(grid) != axes
-        or not all(SMALLEST_SIDE <= n <= LARGEST_SIDE for n in grid[-2:])
-        or not 0 < grid[0] <= LARGEST_SIDE
-    ):
+    if len(grid) != axes or min(grid[-2:]) < SMALLEST_SIDE or not all(0 < n <= LARGEST_SIDE for n in grid):
         raise InputError(
             f"The image would be {grid}; give coord from -N / 2 to N / 2, and a shape with a size for each of its axes."
         )

@@ -4,8 +4,9 @@ Whole reconstructions cannot do this. They amplify rounding, so a healthy card d
 kernel that small scans hardly need.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from recon.priors.wavelet import WaveletPrior
 from recon.smoothness.labelling import Smoothness, choose_smoothly
 
 AGREEMENT = 1e-3  # a hundred times the rounding, and far below what a wrong or missing step changes
-GRID = 9, 10, 13
+GRID = 9, 10, 13  # odd, even and prime, and no multiple of a vector
 
 
 class _Inputs:
@@ -97,25 +98,15 @@ def _linear_algebra(make: _Inputs) -> Array:
     return (vectors * values[:, None] ** 2) @ vectors.conj().swapaxes(1, 2)
 
 
-PROBES: dict[str, Callable[[_Inputs], Array]] = {
-    "data step": _data_step,
-    "padded data step": _padded_data_step,
-    "momentum": _momentum,
-    "phase cycling": _phase_cycling,
-    "phase model": _phase_model,
-    "species model": _species_model,
-    "wavelets": _wavelets,
-    "divergence-free wavelets": _divergence_free_wavelets,
-    "labelling": _labelling,
-    "linear algebra": _linear_algebra,
-}
+PROBES: tuple[Any, ...] = _data_step, _padded_data_step, _momentum, _phase_cycling, _phase_model, _species_model
+PROBES += _wavelets, _divergence_free_wavelets, _labelling, _linear_algebra
 
 
 def differences(backend: Backend) -> Iterator[tuple[str, float]]:
     """Each probe's relative difference from the CPU; NaN if the card gave none."""
-    for name, probe in PROBES.items():
+    for probe in PROBES:
         got, wanted = to_host(probe(_Inputs(backend))), probe(_Inputs(get_backend("cpu")))
-        yield name, float(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
+        yield probe.__name__.replace("_", " ").strip(), float(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
 
 
 @cache

@@ -17,8 +17,8 @@ from recon.models.base import Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
 
-ROUNDS, INNER_STEPS, WRAP_PATTERNS = 100, 10, 16
-HALVE_AFTER = (10, 30, 70)
+ROUNDS, INNER_STEPS, WRAP_PATTERNS = 100, 10, 16  # as published
+HALVE_AFTER = (10, 30, 70)  # rounds, so that the random shifts settle
 MAGNITUDE_WEIGHT, PHASE_WEIGHT = 0.003, 0.005  # for images with a peak of 1
 
 

@@ -17,9 +17,9 @@ from recon.errors import InputError, doubt
 from recon.models.base import Model, Variable
 from recon.options import Options
 
-MOST_ITERATIONS = 300
-MOST_RESTORING_STEPS = 6
-WATCHED_VALUES = 100_000
+MOST_ITERATIONS = 300  # several times what a usable scan takes
+MOST_RESTORING_STEPS = 6  # later ones restore mostly noise
+WATCHED_VALUES = 100_000  # they give the drift to under a percent
 MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
 SETTLED_DRIFT = 0.1  # per window, as a share of the noise
 HARMLESS_OVERSHOOT = 5  # times that

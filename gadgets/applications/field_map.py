@@ -26,7 +26,7 @@ class FieldMap(Application):
     def applies(self, scan: Scan) -> bool:
         """Only where fat is in phase at every echo. Elsewhere it would pass for field and decay."""
         te_ms = scan.listed_te_ms if scan.echoes > 1 else []
-        return bool(te_ms and scan.field_t and not separates_fat(np.array(te_ms), scan.field_t, scan.options))
+        return bool(te_ms and scan.field_t and not separates_fat(np.array(te_ms), scan.field_t, scan.settings))
 
     def physics(self, scan: Scan) -> Physics:
         te_ms = scan.echo_times_for(lambda times: plan_water_echoes(times.tolist(), scan.options))

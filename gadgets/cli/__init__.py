@@ -13,23 +13,10 @@ import click
 from gadgets.cli import offline, online, tools
 from gadgets.version import VERSION
 
+COMMANDS = [it for module in (offline, online, tools) for it in vars(module).values() if type(it) is click.Command]
 
-@click.group(
-    commands=[
-        offline.recon,
-        offline.info,
-        offline.report,
-        tools.simulate,
-        tools.demo,
-        online.serve,
-        online.send,
-        online.store,
-        online.chains,
-        tools.settings,
-        tools.doctor,
-    ],
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+
+@click.group(commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(VERSION, prog_name="phasecycle")
 def cli() -> None:
     """Phase-regularised MRI reconstruction. Research software, not a medical device."""

@@ -119,11 +119,7 @@ def chains(folder: Path | None, force: bool) -> None:
     shipped = shipped_chains()
     if folder:
         check_outputs([], [], [folder])
-        edited = [
-            name
-            for name, path in shipped.items()
-            if (folder / name).is_file() and is_edited((folder / name).read_bytes(), path)
-        ]
+        edited = [name for name, path in shipped.items() if is_edited(folder / name, path)]
         if edited and not force:
             raise InputError(
                 f"{', '.join(edited)} in that folder differ from the shipped chains; rename them, or pass --force."

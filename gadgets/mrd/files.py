@@ -27,7 +27,7 @@ from gadgets.mrd.readouts import (
 )
 from recon.errors import InputError
 
-BATCH_BYTES = 16 << 20
+BATCH_BYTES = 16 << 20  # it dwarfs HDF5's cost per call, and is small beside a scan
 _ROW = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
 DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
 

@@ -135,26 +135,17 @@ class _SeriesTable:
         return len(heads)
 
 
-@contextmanager
-def _reading_images(path: Path) -> Iterator[None]:
+def read_images(path: Path) -> Iterator[Image]:
+    """The images of a file that `ImageFile` wrote."""
     try:
-        yield
-    except InputError:
-        raise
+        with h5py.File(path, "r") as file:
+            numbers = sorted(int(name[6:]) for name in file["dataset"] if name.startswith("image_"))
+            for series in (file[f"dataset/image_{number}"] for number in numbers):
+                for head, text, pixels in zip(
+                    series["header"][:], series["attributes"][:], series["data"], strict=True
+                ):
+                    plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
+                    yield Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text))
     except DAMAGE as error:
         cause = "is no file of MRD images" if path.exists() else "does not exist"
         raise InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.") from error
-
-
-def read_images(path: Path) -> Iterator[Image]:
-    """The images of a file that `ImageFile` wrote."""
-    with _reading_images(path), h5py.File(path, "r") as file:
-        names = sorted((name for name in file["dataset"] if name.startswith("image_")), key=lambda name: int(name[6:]))
-        for series in (file["dataset"][name] for name in names):
-            for row, (head, attributes) in enumerate(zip(series["header"][:], series["attributes"][:], strict=True)):
-                pixels = series["data"][row]
-                yield Image(
-                    np.array(head, IMAGE_HEAD),
-                    pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels,
-                    parse_meta(attributes),
-                )

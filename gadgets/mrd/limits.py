@@ -5,9 +5,9 @@ import math
 from recon.errors import InputError
 
 MATRIX = 4096  # along a phase-encode axis
-READOUT_SAMPLES = 16384
-VOXELS = 1024**3 // 2
-CHANNELS = 256
+READOUT_SAMPLES = 16384  # a long spiral
+VOXELS = 1024**3 // 2  # 4 GiB for each complex image
+CHANNELS = 256  # twice the largest arrays sold
 TEXT_BYTES = 16 << 20  # a header, chain or attribute string
 
 

@@ -2,7 +2,7 @@
 
 import struct
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,30 +15,29 @@ GEOMETRY = [
     (name, "<f4", (3,)) for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 ]
 USER = [("user_int", "<i4", (8,)), ("user_float", "<f4", (8,))]
-HEAD = np.dtype(
-    [
-        ("version", "<u2"),
-        ("flags", "<u8"),
-        ("measurement_uid", "<u4"),
-        ("scan_counter", "<u4"),
-        ("acquisition_time_stamp", "<u4"),
-        ("physiology_time_stamp", "<u4", (3,)),
-        ("number_of_samples", "<u2"),
-        ("available_channels", "<u2"),
-        ("active_channels", "<u2"),
-        ("channel_mask", "<u8", (16,)),
-        ("discard_pre", "<u2"),
-        ("discard_post", "<u2"),
-        ("center_sample", "<u2"),
-        ("encoding_space_ref", "<u2"),
-        ("trajectory_dimensions", "<u2"),
-        ("sample_time_us", "<f4"),
-        *GEOMETRY,
-        ("idx", [*((name, "<u2") for name in _COUNTERS), ("user", "<u2", (8,))]),
-        *USER,
-    ]
-)
-TICK_MS = 2.5
+_FIELDS: list[Any] = [
+    ("version", "<u2"),
+    ("flags", "<u8"),
+    ("measurement_uid", "<u4"),
+    ("scan_counter", "<u4"),
+    ("acquisition_time_stamp", "<u4"),
+    ("physiology_time_stamp", "<u4", (3,)),
+    ("number_of_samples", "<u2"),
+    ("available_channels", "<u2"),
+    ("active_channels", "<u2"),
+    ("channel_mask", "<u8", (16,)),
+    ("discard_pre", "<u2"),
+    ("discard_post", "<u2"),
+    ("center_sample", "<u2"),
+    ("encoding_space_ref", "<u2"),
+    ("trajectory_dimensions", "<u2"),
+    ("sample_time_us", "<f4"),
+    *GEOMETRY,
+    ("idx", [*((name, "<u2") for name in _COUNTERS), ("user", "<u2", (8,))]),
+    *USER,
+]
+HEAD = np.dtype(_FIELDS)
+TICK_MS = 2.5  # Siemens' time stamp, which the converters pass on
 
 LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (8, 14, 25))
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19, 20, 21, 22))

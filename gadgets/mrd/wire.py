@@ -13,8 +13,8 @@ from gadgets.mrd.limits import TEXT_BYTES, check_readout
 from gadgets.mrd.readouts import HEAD, Readout, check_uncompressed, sizes_of, trajectory_of
 from recon.errors import InputError
 
-IMAGE_BYTES = 256 << 20
-WAVEFORM_BYTES = 16 << 20
+IMAGE_BYTES = 256 << 20  # a float volume of 400 cubed
+WAVEFORM_BYTES = 16 << 20  # hours of an ECG
 
 
 class Id(IntEnum):

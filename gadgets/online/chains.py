@@ -26,8 +26,9 @@ def shipped_chains() -> dict[str, Path]:
     return {path.name: path for path in sorted(Path(__file__).parents[1].glob("config_xml/phasecycle_*.xml"))}
 
 
-def is_edited(installed: bytes, shipped: Path) -> bool:
+def is_edited(copy: Path, shipped: Path) -> bool:
     """Whether a site has changed its copy of a chain, of this release or an earlier one."""
+    installed = (copy if copy.is_file() else shipped).read_bytes()
     return installed != shipped.read_bytes() and hashlib.sha256(installed).hexdigest()[:16] not in EARLIER_CHAINS
 
 

@@ -16,7 +16,7 @@ from gadgets.runner.failures import as_input_error
 from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
-LINGER_S = 2.0
+LINGER_S = 2.0  # a peer that is still sending pauses for less
 
 
 class PeerLostError(RunError):

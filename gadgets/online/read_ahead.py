@@ -8,7 +8,7 @@ from contextlib import closing
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.stream import Room
 
-MOST_BYTES = 256 << 20
+MOST_BYTES = 256 << 20  # seconds of a scanner's fastest stream
 OVERHEAD_BYTES = 1000  # of a readout's header and Python objects
 
 

@@ -17,7 +17,7 @@ from gadgets.runner.request import Site
 from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
-GREETING_S = 5.0
+GREETING_S = 5.0  # a client sends its first messages as soon as it connects
 MOST_REFUSALS = 32  # clients being told at one time that the server is busy; each costs only a thread
 
 

@@ -38,10 +38,8 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
 
 
 def _volume(affine: np.ndarray, fields: dict[str, np.ndarray]) -> str:
-    spacing, extent = (
-        np.linalg.norm(affine[:3, :3], axis=0),
-        " ".join(f"0 {n - 1}" for n in fields["magnitude"].shape[::-1]),
-    )
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)
+    extent = " ".join(f"0 {n - 1}" for n in fields["magnitude"].shape[::-1])
     return (
         '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
         f'<ImageData WholeExtent="{extent}" Origin="{_words(affine[:3, 3])}" '

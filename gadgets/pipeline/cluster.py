@@ -15,8 +15,8 @@ from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.problem import slab_map
 
-CONNECT_SECONDS = 10
-POLL_SECONDS = 1
+CONNECT_SECONDS = 10  # time for a worker to restart, and little for an operator to wait
+POLL_SECONDS = 1  # how late a lost cluster may be noticed
 TIMEOUTS = TimeoutError, asyncio.TimeoutError  # one class from Python 3.11 on
 LOST_CLUSTER = "The Dask cluster lost its scheduler or its workers, so the scan was finished locally."
 

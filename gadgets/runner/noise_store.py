@@ -11,7 +11,7 @@ from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.atomic import atomic_path
 from recon.errors import InputError, warn
 
-KEPT_NOISE_SCANS = 64
+KEPT_NOISE_SCANS = 64  # about a day's examinations
 _unwritten: dict[Path, NoiseScan] = {}  # a server still has these where the disk is read-only
 
 

@@ -11,10 +11,7 @@ def check_outputs(
 
     taken = [path for path in inputs if path]
     for path in filter(None, files):
-        if any(
-            path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other))
-            for other in taken
-        ):
+        if any(path.samefile(it) if path.exists() and it.exists() else path.resolve() == it.resolve() for it in taken):
             raise InputError(f"{str(path)!r} would overwrite the input or another output; choose another name.")
         if (path.exists() and not path.is_file()) or not path.parent.is_dir():
             raise InputError(f"Cannot write {str(path)!r}; name a file in a folder that exists.")

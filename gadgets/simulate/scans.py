@@ -17,8 +17,8 @@ from gadgets.simulate.flow import BodyWithVessel
 from gadgets.simulate.subject import Subject, Volumes, echo_train
 from recon.models.echoes import MHZ_PER_TESLA
 
-CALIBRATION_WIDTH = 24
-CYCLE_MS = 800.0
+CALIBRATION_WIDTH = 24  # as most protocols have it
+CYCLE_MS = 800.0  # 75 beats a minute
 SUBJECTS = {"partial_fourier": Subject, "water_fat": FattyBody, "field_map": LeanBody, "flow": BodyWithVessel}
 
 
@@ -97,26 +97,19 @@ class Simulation:
         def noise(count: int, length: int) -> np.ndarray:
             return np.asarray(mixing @ random.standard_normal((count, self.coils, 2 * length), "f4").view("c8"))
 
-        counter = 0
-        for number, image in enumerate(
-            [None, *np.ndindex(self.slices, self.frames, self.subject.sets, len(self.te_ms))]
-        ):
-            if image is None:
-                data, points = noise(16, 256), None
-                heads = self._heads(data, counter, 0)
-                heads["flags"] = flags.NOISE
-            else:
-                z, y, data, points = (self._lines if self.trajectory == "cartesian" else self._shots)(maps, *image[1:])
-                data += noise(len(z), data.shape[2])
-                heads = self._heads(data, counter, image[0])
-                index = heads["idx"]
-                index["slice"], index["phase"], index["set"], index["contrast"] = image
-                index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
-                heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
-                if number % (self.frames * self.subject.sets * len(self.te_ms)) == 0:
-                    heads["flags"][-1] = flags.LAST_IN_SLICE | (
-                        flags.LAST_IN_MEASUREMENT if image[0] == self.slices - 1 else 0
-                    )
+        heads = self._heads(data := noise(16, 256), 0, 0)
+        heads["flags"], counter = flags.NOISE, len(data)
+        yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
+        counts = self.slices, self.frames, self.subject.sets, len(self.te_ms)
+        for image in np.ndindex(counts):
+            z, y, data, points = (self._lines if self.trajectory == "cartesian" else self._shots)(maps, *image[1:])
+            data += noise(len(z), data.shape[2])
+            heads = self._heads(data, counter, image[0])
+            index, is_last = heads["idx"], np.add(image, 1) == counts
+            index["slice"], index["phase"], index["set"], index["contrast"] = image
+            index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
+            heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
+            heads["flags"][-1] = flags.LAST_IN_SLICE * is_last[1:].all() | flags.LAST_IN_MEASUREMENT * is_last.all()
             counter += len(data)
             if points is None:
                 yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))

@@ -21,6 +21,8 @@ from recon.solver import HEAD_START, effective_noise, restore_samples, solve
 
 Priors = tuple[Prior | None, Prior | None]
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
+# Of the noise. Texture is real, so a magnitude is shrunk less than a phase, whose smoothness fills a missing side.
+MAGNITUDE_WEIGHT, PHASE_WEIGHT, COMPLEX_WEIGHT = 0.3, 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,8 @@ def _phase_model(encoding: Encoding, options: Options, priors: Priors) -> PhaseM
     magnitude_prior = priors[0] or WaveletPrior("db3", 3, axes=axes, taper=COARSE_TAPER, seed=(options.seed, 0))
     phase_prior = priors[1] or WaveletPrior("db3", 3, axes=axes, seed=(options.seed, 1))
     variables = [
-        Variable(magnitude, magnitude_prior, 0.3 * noise * options.magnitude_weight),
-        Variable(phase, phase_prior, 0.5 * noise * options.phase_weight, cyclic=True),
+        Variable(magnitude, magnitude_prior, MAGNITUDE_WEIGHT * noise * options.magnitude_weight),
+        Variable(phase, phase_prior, PHASE_WEIGHT * noise * options.phase_weight, cyclic=True),
     ]
     return PhaseModel(magnitude, phase, np.ones((1, 1)), variables)
 
@@ -81,7 +83,7 @@ def _phase_model(encoding: Encoding, options: Options, priors: Priors) -> PhaseM
 def _complex_model(encoding: Encoding, options: Options) -> ComplexModel:
     """For spokes and spirals that leave no side of k-space out. There a smooth phase fills no gap, and costs detail."""
     prior = WaveletPrior("db2", 3, axes=encoding.image_axes, taper=0.7, seed=(options.seed, 0))
-    return ComplexModel(encoding.adjoint, prior, 0.25 * effective_noise(encoding) * options.magnitude_weight)
+    return ComplexModel(encoding.adjoint, prior, COMPLEX_WEIGHT * effective_noise(encoding) * options.magnitude_weight)
 
 
 def _is_one_sided(mask: np.ndarray) -> bool:

@@ -8,6 +8,8 @@ from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.solver import effective_noise, solve
 
+WEIGHT, HEAD_START = 0.3, 3.0  # as for a magnitude; with few iterations, the aliases must go early
+
 
 def rough_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:
     """A few iterations of L1-ESPIRiT, with a prior across any frames."""
@@ -15,5 +17,5 @@ def rough_images(encoding: Encoding, options: Options, iterations: int, temporal
         return (encoding.adjoint,)
     spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, 9))
     start, prior = (encoding.shared_view(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
-    model = ComplexModel(start, prior, 0.3 * effective_noise(encoding))
-    return (solve(encoding, model, options, iterations=iterations, head_start=3.0).images,)
+    model = ComplexModel(start, prior, WEIGHT * effective_noise(encoding))
+    return (solve(encoding, model, options, iterations=iterations, head_start=HEAD_START).images,)

@@ -13,18 +13,13 @@ Result = TypeVar("Result")
 distrusted: dict[str, str] = {}  # cards that failed their comparison with the CPU, and why
 
 
-def gpu_expected() -> bool:
-    """Without CuPy, `auto` simply means the CPU."""
-    return find_spec("cupy") is not None
-
-
 def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = False, whole: bool = True) -> Result:
     """`this_thread` suits a caller whose arrays are on the card already, and perhaps in a stream of its own.
 
     Unless the `whole` work is to hold the card's turn, it runs on the host and takes a turn for each solve.
     """
     with claim_core():
-        if device != "cpu" and (device != "auto" or gpu_expected()):
+        if device != "cpu" and (device != "auto" or find_spec("cupy")):  # without CuPy, `auto` means the CPU
             try:
                 backend = get_backend("cuda" if device == "auto" else device)
                 if backend.name in distrusted:

@@ -3,8 +3,8 @@
 from recon.backends import Array, backend_of
 from recon.encodings.mixing import FEWEST
 
-MOST = 16
-LOST_SIGNAL = 1e-3
+MOST = 16  # two vectors of the data step; beyond, ESPIRiT's kernel would have to shrink
+LOST_SIGNAL = 1e-3  # of the energy: 0.05 % of the SNR
 
 
 def compression_matrix(calibration: Array, noise: float, wanted: int | None) -> Array:

@@ -15,12 +15,15 @@ from recon.errors import warn
 from recon.options import Options
 
 MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
-MOST_ROWS = 8000
+MOST_ROWS = 8000  # over ten for each column; more only cost time
 MOST_NODES = 24  # along an axis of the coarse grid
-NODES_PER_KERNEL_SAMPLE = 5
-KERNEL_WIDTH = 5
+NODES_PER_KERNEL_SAMPLE = 5  # the maps hold no finer detail than the kernel, and cubics need a margin
+KERNEL_WIDTH = 5  # Uecker et al. use 5 or 6
 GHOST_DIRECTIONS = 30  # about how many singular vectors share the ghosts of a few vessels, and their noise
 FOLDED_SHARE = 4e-4  # of the power. Simulated folds put 8e-4 or more in the second set, other scans 2e-4 at most
+# Eigenvalues are 1 where a set explains the coils exactly, and fall off over the blur of the kernel.
+IN_OBJECT, IN_FOLD, NEAR_FOLD = (0.8, 0.98), (0.85, 0.98), (0.5, 0.8)
+WEAKEST, STRONGEST = 0.01, 0.1  # bounds on the singular values that count as noise, around the usual 0.02 of the first
 
 
 @dataclass(frozen=True)
@@ -91,17 +94,12 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     nodes[1] *= len(parts)
     places = [(np.linspace(0, n - 1, count) - n // 2) / n for n, count in zip(grid, nodes, strict=True)]
     places = [place / stretch for place, stretch in zip(places, region.stretch, strict=True)]
-    operators = [
-        _image_operator(
-            _signal_projector(part, kernel, noise, region.ghost_share), kernel, [places[0], depths, places[2]]
-        )
-        for part, depths in zip(parts, np.split(places[1], len(parts)), strict=True)
-    ]
+    operators = []
+    for part, depths in zip(parts, np.split(places[1], len(parts)), strict=True):
+        projector = _signal_projector(part, kernel, noise, region.ghost_share)
+        operators.append(_image_operator(projector, kernel, [places[0], depths, places[2]]))
     operator = xp.concatenate([one.reshape(nodes[0], -1) for one in operators], axis=1).reshape(-1, coils, coils)
-    pieces = backend.map(
-        xp.linalg.eigh,
-        [operator[i : i + 288] for i in range(0, len(operator), 288)] if backend.name == "cpu" else [operator],
-    )
+    pieces = backend.map(lambda part: xp.linalg.eigh(operator[part]), batches(backend, len(operator), coils**2, 20_000))
     values = xp.concatenate([piece[0][:, -2:] for piece in pieces])[:, ::-1]
     vectors = xp.moveaxis(xp.concatenate([piece[1][:, :, -2:] for piece in pieces])[:, :, ::-1], 2, 0)
 
@@ -113,11 +111,8 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
         share = float((in_second * (values[:, 1] > 0.9)).sum() / (abs(images) ** 2).sum())
         return share > FOLDED_SHARE + region.ghost_share  # a ghost, too, carries the coils of another place
 
-    gain = (
-        _ramp(values[:, 0], options.espirit_crop - 0.05, options.espirit_crop)
-        if options.espirit_crop
-        else 1 + 0 * power
-    )
+    crop = options.espirit_crop
+    gain = _ramp(values[:, 0], crop - 0.05, crop) if crop else 1 + 0 * power
     if options.espirit_crop and float((power * (1 - gain)).sum() / power.sum()) > 0.005:
         warn("espirit_crop cuts into the object; lower it.")
 
@@ -130,9 +125,9 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     else:
         reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
         warn(f"A second set of coil maps is used, since {reason}.")
-        maps = _smooth_pair(vectors, _ramp(values[:, 1], 0.85, 0.98), power)
-        gains = [gain, _ramp(values[:, 1], 0.5, 0.8)]
-    maps = [smooth_phase(one, _ramp(values[:, i], 0.8, 0.98), nodes) for i, one in enumerate(maps)]
+        maps = _smooth_pair(vectors, _ramp(values[:, 1], *IN_FOLD), power)
+        gains = [gain, _ramp(values[:, 1], *NEAR_FOLD)]
+    maps = [smooth_phase(one, _ramp(values[:, i], *IN_OBJECT), nodes) for i, one in enumerate(maps)]
     coarse = xp.ascontiguousarray(xp.moveaxis(xp.stack(maps), 2, 1), "c8").reshape(len(maps), coils, *nodes)
     return CoilMaps(coarse, xp.stack(gains).astype("f4").reshape(len(maps), *nodes), grid)
 
@@ -162,7 +157,7 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
     energies, directions = xp.linalg.eigh(sum(backend.map(products, parts)))
     noise_edge = (noise * (math.sqrt(len(used) * len(corners)) + math.sqrt(len(patch)))) ** 2  # Marchenko-Pastur
     ghost_edge = ghost_share * energies.sum() / GHOST_DIRECTIONS  # else a ghost in the air gets its vessel's maps
-    floor = xp.clip(1.2 * noise_edge + ghost_edge, 0.01**2 * energies[-1], 0.1**2 * energies[-1])
+    floor = xp.clip(1.2 * noise_edge + ghost_edge, WEAKEST**2 * energies[-1], STRONGEST**2 * energies[-1])
     signal = directions * (energies > floor)
     return (signal @ signal.conj().T).reshape(coils, *kernel, coils, *kernel)
 

@@ -6,7 +6,7 @@ from recon.backends import backend_of, to_host
 from recon.encodings.samples import Samples
 from recon.errors import InputError, warn
 
-OUTER_LINES = 256
+OUTER_LINES = 256  # their thousands of samples give the noise to a percent or two
 DISAGREEMENT = 2.0  # a factor in amplitude; filters, averaging and bandwidth rules explain less
 SAMPLES_PER_COIL = 12  # with fewer, chance alone spreads the variances nearly as far
 FLAT = 1.5  # an edge's signal loses more power than this between the two rings of `_edge_samples`

@@ -11,7 +11,7 @@ from recon.encodings.mixing import FEWEST, mix_coils, mixed_maps, plane_compress
 if TYPE_CHECKING:
     from recon.encodings.kspace import KSpace
 
-CENTRAL_LINES = 600
+CENTRAL_LINES = 600  # about a calibration region of 24 by 24
 
 
 def encode(kspace: "KSpace", mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:

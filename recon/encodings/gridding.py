@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 GRIDDED = 32  # cells across: a margin around the calibration region, whose own edge would ring
 COVERED = 0.5  # a cell with less lies between shots that are over 1.2 cells apart
 MOST_ENCODES = 4  # later echoes add little but time
-ITERATIONS = 8
+ITERATIONS = 8  # the weights have nearly inverted it; more would amplify noise in the gaps
 THINNEST_VOLUME = 8  # partitions
 
 

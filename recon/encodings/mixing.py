@@ -2,7 +2,7 @@
 
 from recon.backends import Array, backend_of, batches
 
-FEWEST = 8
+FEWEST = 8  # the data step takes eight coils at once, so fewer save nothing
 LOST_BY_PLANES = 5e-3  # the coil maps are known by then, and what is lost costs only a little noise
 
 

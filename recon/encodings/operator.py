@@ -6,7 +6,7 @@ from recon.backends import Array, backend_of
 from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
 
-NORM_STEPS = 20
+NORM_STEPS = 20  # nothing is known of its spectrum, and a low norm would diverge
 IMAGE_AXES = 6
 
 

@@ -20,7 +20,8 @@ def fourier_plan(points: np.ndarray, modes: tuple[int, ...], centred: bool = Tru
     """
     import finufft  # only these scans need it
 
-    accuracy = max(ACCURACY, 2 * float(np.finfo("f4").eps) * max(modes))  # single precision's limit on a large grid
+    rounding = float(np.finfo("f4").eps) * max(modes)  # FINUFFT refuses an accuracy that single precision cannot give
+    accuracy = ACCURACY if rounding < 0.95 * ACCURACY else 2 * rounding
     plan = finufft.Plan(1, modes, 1, accuracy, 1, "complex64", nthreads=1, modeord=int(not centred), upsampfac=1.5)
     plan.setpts(*np.ascontiguousarray(2 * np.pi * points.T, "f4"))
     return plan

@@ -12,8 +12,8 @@ from recon.errors import CalibrationError
 if TYPE_CHECKING:
     from recon.encodings.kspace import KSpace
 
-WIDEST = 24
-NARROWEST = 6
+WIDEST = 24  # lines, as Uecker et al. calibrate on
+NARROWEST = 6  # twice the narrowest useful kernel
 # ESPIRiT takes opposite edges for neighbours. Nothing folds along the readout, so a gap as wide as the kernel's blur
 # keeps apart the limbs that its ends cut.
 READOUT_PADDING = 1.25

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 # Density weights leave a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
 HIGHEST_GAIN = 1.1
-NORM_STEPS = 6
+NORM_STEPS = 6  # a rough norm will do, given that margin
 GRIDDING_COPIES = 3  # of a partition's samples: gathered, thinned to the valid ones, and mixed
 BYTES_PER_POINT = 100  # its path, moved by the delays and kept in a pattern; its weight; a NUFFT's own arrays
 COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images

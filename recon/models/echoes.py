@@ -11,6 +11,7 @@ from recon.errors import InputError
 from recon.options import SignedOptions, option
 
 MHZ_PER_TESLA = 42.577478  # the proton's gyromagnetic ratio over 2 pi
+EVEN = 0.012  # of the spacing; headers round the echo times to 0.01 ms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,7 @@ class Echoes:
     @property
     def period(self) -> float:
         """The change of field that no echo can see; 0 if the echoes are unevenly spaced."""
-        return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < 0.012 else 0.0
+        return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < EVEN else 0.0
 
     @property
     def swap(self) -> float:

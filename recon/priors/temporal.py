@@ -5,7 +5,7 @@ import math
 from recon.backends import Array, backend_of
 from recon.priors import Prior
 
-SAMPLED_VOXELS = 30_000
+SAMPLED_VOXELS = 30_000  # a thousand for each frame of a usual cine
 
 
 class TemporalPrior:

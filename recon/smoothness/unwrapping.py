@@ -6,7 +6,7 @@ import numpy as np
 
 from recon.backends import Array, backend_of
 
-STEPS = 30
+STEPS = 30  # the smooth phase need only be right to half a turn
 
 
 def wrap(values: Array, period: float = 2 * math.pi) -> Array:

@@ -12,7 +12,7 @@ from recon.errors import InputError, doubt, warn
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
-MOST_FRAMES = 1000
+MOST_FRAMES = 1000  # a frame each millisecond; a larger count is a damaged header
 SLOWEST_REVISIT_MS = 120  # systole passes between visits further apart, so nothing lies on a line between them
 BLUNTING_REVISIT_MS = 70  # from here on, under two visits fall on the upstroke of systole
 

@@ -7,7 +7,7 @@ from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import SURFACE_COIL, calibration_only
 from recon.errors import InputError, warn
 
-BODY_COIL_CHANNELS = 2
+BODY_COIL_CHANNELS = 2  # a birdcage has two ports
 FARTHEST_TRACKING_MM = 25  # a navigator follows the breath no further
 WIDEST_TRACKING = 0.2  # radians
 SAME_CONTRAST = 0.1  # the relative difference up to which two readings of a line show one scan

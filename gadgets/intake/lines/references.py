@@ -54,11 +54,8 @@ def _matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
     """The reference's k-space, once it is known to show the same coils over the same field of view."""
     flat = [n == 1 for n in imaging.space.matrix]
     same_view = np.isclose(reference.space.fov_mm, imaging.space.fov_mm, rtol=0.04) | flat
-    if (
-        reference.kspace.coils != imaging.kspace.coils
-        or not same_view.all()
-        or flat != [n == 1 for n in reference.space.matrix]
-    ):
+    same_axes = flat == [n == 1 for n in reference.space.matrix]
+    if reference.kspace.coils != imaging.kspace.coils or not (same_view.all() and same_axes):
         raise InputError(
             f"The calibration scan ({reference.kspace.coils} channels, {reference.space}) does not match the "
             "imaging scan "

@@ -12,7 +12,7 @@ from recon.models.echoes import MHZ_PER_TESLA
 GROWTH_STEP = 1 / 8  # of the field of view; coarse, so that neighbouring slices mostly share a grid
 FAINTEST_SHADOW = 0.04  # of a projection's top; fainter tissue outside the grid leaves no visible streak
 BETWEEN_SPOKES = 1.06  # the object may reach further in a direction that no probed spoke has
-PROBED_SPOKES, PROBED_SAMPLES = 64, 256
+PROBED_SPOKES, PROBED_SAMPLES = 64, 256  # a view every three degrees, finer than GROWTH_STEP
 FAT_HZ_PER_TESLA = 3.4 * MHZ_PER_TESLA  # its main peak
 BLURRING_TURNS = 0.5  # of fat against water along a readout: a blur of one voxel
 

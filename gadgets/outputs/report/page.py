@@ -17,15 +17,8 @@ from gadgets.outputs.report.thinning import Thinning, kept
 from gadgets.outputs.stacks import Stack, stacks_of
 from recon.errors import DOUBT, InputError, collect_warnings
 
-SIZE_MB = 64.0
-FACTS = {
-    "Application": "PhaseCycleApplication",
-    "Model": "PhaseCycleModel",
-    "Sampling": "PhaseCycleSampling",
-    "Settings": "PhaseCycleSettings",
-    "Version": "PhaseCycleVersion",
-    "Device": "PhaseCycleDevice",
-}
+SIZE_MB = 64.0  # a browser holds several copies while it opens the page
+FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
 MOST_VARIANTS = 4  # of a fact that differs between slices
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from recon.backends import Array, backend_of
 from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 
-MOST_TURNS = 2
+MOST_TURNS = 2  # five times the VENC; no protocol is set further off
 CLEAR_OF_NOISE = 2.5  # in noise alone, fewer than one voxel in 500 is as bright
+SPEED_COST = 0.05  # beside the cost of a jump, it only breaks ties
 
 
 def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> Array:
@@ -28,7 +29,7 @@ def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> 
     turns = xp.asarray((2 * np.pi * np.arange(-MOST_TURNS, MOST_TURNS + 1)).astype("f4"))
     values, weights = phase[box][..., None] + turns, weights[box]
     # Of equally smooth choices, the slowest is the likeliest.
-    costs = 0.05 * abs(values) * (weights[..., None] + noise**2 / 100)
+    costs = SPEED_COST * abs(values) * (weights[..., None] + noise**2 / 100)
     stiffness = [float(axis in axes) for axis in range(4)]
     result = phase.copy()
     result[box] = pick(values, choose_smoothly(values, costs, weights, Smoothness(stiffness), sweeps=6))

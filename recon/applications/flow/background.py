@@ -8,8 +8,10 @@ from recon.backends import Array, backend_of, to_host
 from recon.errors import warn
 
 LEAST_STATIC_SHARE = 0.25  # of the voxels with signal
-LEAST_VOXELS_PER_TERM = 8
+LEAST_VOXELS_PER_TERM = 8  # with fewer, the polynomial would fit the noise
 RINGING = 0.09  # the share of an edge that truncating k-space spills into the air (Gibbs)
+STILLEST_SHARE, MOST_UNREST = 0.3, 0.3  # of the tissue, which is surely static; radians by which that may stir
+EARNED = 0.95  # of the scatter, below which a higher order must get; further terms alone gain less
 
 
 def fit_background(
@@ -32,7 +34,7 @@ def fit_background(
     tissue = strength > min(max(4 * noise, RINGING * bright), bright / 2)
     # Noise stirs dark voxels more, so unrest is judged against brightness, and against a tenth of a turn.
     stir = unrest * strength
-    static = tissue & (stir <= 2 * np.quantile(stir[tissue], 0.3) + 1e-6) & (unrest < 0.3)
+    static = tissue & (stir <= 2 * np.quantile(stir[tissue], STILLEST_SHARE) + 1e-6) & (unrest < MOST_UNREST)
     where = [(axis[index] - n // 2) * 2 / n for axis, index, n in zip(positions, np.nonzero(static), grid, strict=True)]
     weights = np.minimum(strength[static], np.median(strength[tissue]))
     offsets = xp.zeros((len(images), *grid), "f4")
@@ -66,6 +68,6 @@ def _best_fit(
             weighted = terms.T * (trust * weights**2)
             coefficients = np.linalg.lstsq(weighted @ terms, weighted @ phases.T, rcond=1e-8)[0].T
             residual = phases - coefficients @ terms.T
-        if order <= 1 or spread < 0.95 * scatter:
+        if order <= 1 or spread < EARNED * scatter:
             best, scatter = (powers, coefficients, int((trust > 0).sum())), spread
     return best

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from recon.backends import Array, backend_of
 
-STEPS = 4
+STEPS = 4  # each reaches two voxels further, and noise is local
 
 
 def remove_weak_divergence(velocities: Array, voxel_size: Sequence[float], noise: float) -> None:

@@ -33,6 +33,7 @@ DIVERGENT_PERIOD = 4  # iterations; more often gains nothing
 SPARED_SHARE = 0.85  # of the shrinkage that is due to noise; that due to aliasing is never spared
 SPARSE_SHARE = 0.3  # of the lines; with more, coils alone unfold a slice
 CLEAR_MOTION = 1.5  # times the threshold
+MAGNITUDE_WEIGHT = RESTORED_WEIGHT = 0.4  # of the noise, which many shrinkages share; more would blur small vessels
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _solve_flow(
         model.follow(images)
         # The restored samples bring their noise back.
         for _ in range(2):
-            variables[-1].shrink(0.4 * encoding.noise / effective_noise(encoding))
+            variables[-1].shrink(RESTORED_WEIGHT * encoding.noise / effective_noise(encoding))
         if _divergence_applies(encoding, options, scheme):
             noise = 0.5 * encoding.noise * scheme.noise_gain * options.phase_weight
             remove_weak_divergence(phases[1:].reshape(3, -1, *encoding.grid), voxel_mm, noise)
@@ -213,7 +214,7 @@ def _variables(
         velocity_prior = _in_turn(DivergenceFreePrior(voxel_mm, firmness=1.0, seed=(options.seed, 3)), velocity_prior)
     noise = effective_noise(encoding) / math.sqrt(len(scheme.matrix))
     return [
-        Variable(magnitude, in_time(magnitude_prior), 0.4 * noise * options.magnitude_weight),
+        Variable(magnitude, in_time(magnitude_prior), MAGNITUDE_WEIGHT * noise * options.magnitude_weight),
         Variable(phases[0], in_time(wavelets(1)), noise * options.phase_weight, cyclic=True),
         Variable(
             phases[1:],

@@ -7,7 +7,7 @@ from recon.errors import doubt
 
 # A vessel that someone would measure.
 SLOWEST_PEAK = 0.25 * np.pi  # a quarter of the VENC
-FEWEST_VOXELS = 9
+FEWEST_VOXELS = 9  # three across; a thinner vessel is mostly wall
 DIMMEST = 0.3  # of bright tissue; lung is dimmer, and its phase is restless
 # Where noise alone would move a vessel's flow by this share, the priors move its peak by several times as much.
 SHAKY_SHARE = 0.012

@@ -9,12 +9,13 @@ from recon.backends import Array, backend_of
 from recon.errors import doubt, warn
 from recon.models.echoes import Echoes
 
-SAMPLES = 1200
-SCREENING_SAMPLES = 300
+SAMPLES = 1200  # voxels: hundreds for each of four unknowns
+SCREENING_SAMPLES = 300  # enough to see a misfit halve
 STEPS = (0.3, 0.15, 0.08, 0.04, 0.02)  # radians
 # Without flags, a correction must earn its place: it must halve the misfit, and be worth a point of fat fraction.
 LEAST_GAIN = 0.5
-LEAST_PHASE = 0.01
+LEAST_PHASE = 0.01  # radians, which read as one point of fat
+MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
 
 def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
@@ -98,5 +99,5 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
     for axis in axes:
         flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
     gain, size = float((even * (flipped - odd)).sum()), float(xp.sqrt((even**2).sum() * (odd**2).sum()))
-    if len(odd) >= 8 and gain > 0.03 * size:
+    if len(odd) >= 8 and gain > MIRRORED_GAIN * size:
         doubt("every second echo looks mirrored along the readout (set readout_polarity=bipolar, or monopolar)")

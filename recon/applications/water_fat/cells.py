@@ -7,6 +7,7 @@ hold at any field strength and resolution.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from recon.applications.water_fat.two_echoes import two_echo_candidates
 from recon.backends import Array, backend_of
 from recon.models.echoes import Echoes
 
-CANDIDATES = 3
+CANDIDATES = 3  # the true field, its swap, and an alias of either
 CELL_MM = 3.0  # the finest scale
 HALF_TRUSTED_SNR = 5.5  # of a cell; below it, noise and not the fat spectrum's error limits what a residual tells
 OFF_CENTRE_COST = 0.002  # for a field one fat shift from the scanner's centre frequency
@@ -55,8 +56,7 @@ class Pooled:
         return Pooled(pool(self.products, factors), pool(self.sums, factors), self.cell_mm * factors, voxels, factors)
 
 
-@dataclass(frozen=True)
-class Candidates:
+class Candidates(NamedTuple):
     """The first four arrays are (x, z, y, candidate), and the others (x, z, y)."""
 
     fields: Array

@@ -18,8 +18,8 @@ from recon.models.echoes import Echoes
 from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 from recon.smoothness.unwrapping import wrap
 
-SCALES = 3
-SWEEPS = 8
+SCALES = 3  # up to 12 mm, over which the field of an organ is still nearly even
+SWEEPS = 8  # each carries a choice round one more corner
 GUIDE_COST = 0.005  # for leaving the coarser scale's choice
 # Two echoes leave no residual to resist the pull towards the centre frequency, which cell by cell would tear the map.
 TWO_ECHO_PULL = 0.05

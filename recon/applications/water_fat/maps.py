@@ -13,7 +13,7 @@ from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
 SMALLEST_DOUBTED = 0.04  # of the signal's energy
-POOR_IN_NOISE = 3.0
+POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
 POOR_SHARE = 0.2  # of a voxel's signal; an error of the fat spectrum leaves a third of that
 
 

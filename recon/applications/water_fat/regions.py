@@ -66,10 +66,7 @@ class _Review:
         self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, smooth_phase: list[bool]
     ) -> None:
         self.echoes, self.cells = echoes, np.arange(tissue.sum())
-        self.fields, self.angles, misfits, self.weights = (
-            to_host(values)[tissue]
-            for values in (candidates.fields, candidates.angles, candidates.misfits, candidates.weights)
-        )
+        self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
         self.misfits = misfits * self.weights[:, None]
         self.off_centre = off_centre_costs(self.fields, echoes) * self.weights[:, None]
         along = [self._links_along(axis, tissue, scale, smooth_phase[axis]) for axis in range(3)]

@@ -7,7 +7,7 @@ import numpy as np
 from recon.backends import Array, backend_of, to_host
 from recon.models.echoes import Echoes
 
-CHUNK_VALUES = 2_000_000
+CHUNK_VALUES = 2_000_000  # 8 MB of residuals for each thread
 DECAY_STEP = 0.16  # between trial decays, as the loss of log signal over the echoes' spread
 
 

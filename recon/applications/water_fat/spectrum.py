@@ -8,13 +8,13 @@ from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
 from recon.models.echoes import MHZ_PER_TESLA, Echoes, EchoOptions
 from recon.options import option
 
-WATER_PPM = 4.7
+WATER_PPM = 4.7  # at body temperature
 SPECTRA = {  # offsets from water in ppm, and amplitudes
     "ismrm2012": ((0.60, -0.39, -1.94, -2.60, -3.40, -3.80), (0.048, 0.039, 0.004, 0.128, 0.693, 0.087)),
     "liver": ((0.60, -0.50, -1.95, -2.60, -3.40, -3.80), (0.047, 0.039, 0.006, 0.120, 0.700, 0.088)),
     "single": ((-3.40,), (1.0,)),
 }
-MOST_ECHOES = 32
+MOST_ECHOES = 32  # the field search grows with their square
 LEAST_CONTRAST = 0.15  # in fat's signal over the echoes; with less, separating it multiplies the noise sevenfold
 
 
@@ -54,12 +54,8 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
             "field_strength_t, or set application=partial_fourier to get the echo images."
         )
     usual_r2star = 0 if paper else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
-    return replace(
-        echoes,
-        fat=_fat_signal(te_ms, field_t, options),
-        shift=abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s),
-        usual_decay=usual_r2star * echoes.unit_s,
-    )
+    shift, decay = abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s), usual_r2star * echoes.unit_s
+    return replace(echoes, fat=_fat_signal(te_ms, field_t, options), shift=shift, usual_decay=decay)
 
 
 def separates_fat(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:

@@ -11,7 +11,7 @@ from numba.core import cgutils
 
 from recon.backends.cpu.lanes import FLOATS, LANES, VECTOR, intrinsic, shuffle
 
-LARGEST_RADIX = 16
+LARGEST_RADIX = 16  # more values would not fit the vector registers
 Value = Any  # of LLVM
 
 

@@ -18,7 +18,7 @@ from recon.errors import warn
 
 HELPED_MODULES = "recon.backends.cpu.wavelets", "recon.backends.cpu.filters"  # half of all there is to compile
 HELPERS_WORK = "import numpy, recon; recon.WaveletPrior()(0.1, numpy.ones((1, 1, 8), 'f4'))"
-LONGEST_HELP_S = 120
+LONGEST_HELP_S = 120  # several times what compiling takes; then the helper counts as stuck
 
 
 def can_cache() -> bool:

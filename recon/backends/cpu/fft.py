@@ -15,7 +15,7 @@ from recon.backends.cpu.butterflies import LARGEST_RADIX, small_stage
 from recon.backends.cpu.lanes import Lanes, conjugate, load, splat, store, swap
 from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel
 
-PLAN_SIZE = 32
+PLAN_SIZE = 32  # three numbers for each of up to ten stages
 SUMS_AT_ONCE = 2  # they hide each other's latency, and fit the registers of any processor
 
 

@@ -12,7 +12,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-LANES = 8
+LANES = 8  # complex values in a cache line, and in the widest register
 FLOATS = 2 * LANES
 VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
 Lanes = Any

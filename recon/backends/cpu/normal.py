@@ -11,7 +11,7 @@ from recon.backends.cpu.lanes import LANES, conjugate, load, read, splat, store,
 from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel, f32
 from recon.backends.threads import CORES, idle_cores, parallel_map
 
-THREADED_VOXELS = 20_000
+THREADED_VOXELS = 20_000  # below this, waking a thread costs more than it saves
 
 
 class _Layout(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from recon.backends.cpu.math import Flat, at, cos_sin, exp, f32, inline, kernel, wrap
 
-RUN = 256
+RUN = 256  # voxels, whose scratch stays in the nearer caches
 Phases = tuple[Flat, Flat, Flat, Flat, int, int, int]  # magnitude, phases, matrix, offsets; encodes, unknowns, voxels
 Species = tuple[Flat, Flat, Flat, int, int]  # unknowns, echo table, offsets; echoes, voxels
 

@@ -19,7 +19,7 @@ from recon.backends.cuda.signatures import read_signatures, typed_arguments
 from recon.errors import DeviceError
 
 SOURCE = Path(__file__).with_name("kernels.cu")
-BLOCK = 256
+BLOCK = 256  # eight warps, which every card schedules
 MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
 SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
 _NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
@@ -66,10 +66,8 @@ class CudaBackend:
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
         self._source = SOURCE.read_text()
-        self._signatures, self._kernels = (
-            read_signatures(self._source),
-            cache(lambda name: self._module.get_function(name)),
-        )
+        self._signatures = read_signatures(self._source)
+        self._kernels = cache(lambda name: self._module.get_function(name))
         self._turn = RLock()  # one job at a time, so that each can count on the free memory it measured
         self._holder = local()
         self._thread = ThreadPoolExecutor(1, f"phasecycle-{self.name}")
