@@ -1,5 +1,7 @@
 """Whole reconstructions through the CUDA back end."""
 
+import threading
+
 import numpy as np
 import pytest
 
@@ -7,10 +9,12 @@ import recon
 from gadgets import selftest
 from recon import InputError
 from recon.backends import on_device, to_host
+from recon.encodings.pattern import Pattern
 from recon.errors import collect_warnings
-from tests.support.arrays import relative_error
+from tests.support.arrays import relative_error, with_phase
 from tests.support.examples import EXAMPLES
-from tests.support.streams import plain, several_slices
+from tests.support.shots import acquire_shots, spokes
+from tests.support.streams import TRUTH, plain, several_slices
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -104,3 +108,28 @@ def test_a_card_that_computes_wrongly_is_never_used(card):
     assert not card.launches
     with pytest.raises(InputError, match="doctor"):
         selftest.vet_cards("cuda")
+
+
+def test_any_scan_tests_a_card_before_it_trusts_it(card):
+    card.skipped_kernel = "species_step"  # which this scan does not even need
+    images = plain().reconstruct(device="auto")
+    assert images[0].text("PhaseCycleDevice") == "cpu" and "DISAGREES" in images.warnings
+
+
+def test_shots_are_set_up_before_the_cards_turn(card, monkeypatch):
+    threads, adjoint = set(), Pattern.adjoint
+    monkeypatch.setattr(
+        Pattern, "adjoint", lambda *given: threads.add(threading.current_thread().name) or adjoint(*given)
+    )
+    images = acquire_shots(with_phase(TRUTH), spokes(40, TRUTH.shape[1:])).reconstruct(device="cuda", max_iterations=3)
+    assert images[0].text("PhaseCycleDevice") == "cuda:0"
+    assert threads and not any("cuda" in name for name in threads)
+
+
+def test_coils_go_in_batches_that_fit_the_scratch(card, monkeypatch):
+    reconstruct, kspace, role = EXAMPLES["partial Fourier"]()
+    whole = getattr(reconstruct(kspace, device="cuda", max_iterations=5), role)
+    launches, card.launches = card.launches.count("spread_coils"), []
+    monkeypatch.setattr("recon.backends.cuda.backend.SCRATCH_BYTES", 1)
+    assert relative_error(getattr(reconstruct(kspace, device="cuda", max_iterations=5), role), whole) < 1e-3
+    assert card.launches.count("spread_coils") == len(kspace) * launches

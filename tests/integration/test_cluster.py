@@ -4,12 +4,14 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import closing
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 from gadgets.mrd.header import Header
+from gadgets.pipeline.cluster import Cluster
 from gadgets.pipeline.stream import Pipeline
 from recon import InputError
 from tests.support.arrays import blobs, scattered, with_phase
@@ -94,3 +96,16 @@ def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, c
     np.testing.assert_array_equal(images.volume(), stream.reconstruct().volume())
     assert "finished locally" in images.warnings
     assert "Traceback" not in capfd.readouterr().err
+
+
+def test_a_jobs_own_error_is_no_lost_cluster(client):
+    with closing(Cluster(client.scheduler.address)) as cluster:
+        with pytest.raises(ZeroDivisionError):
+            cluster.outcome_of(cluster.client.submit(divmod, 1, 0))
+        assert cluster.outcome_of(cluster.client.submit(divmod, 7, 2)) == (3, 1)
+
+
+def test_workers_of_another_version_are_refused(client, monkeypatch):
+    monkeypatch.setattr("gadgets.pipeline.cluster.VERSION", "0.0.1")
+    with pytest.raises(InputError, match="Not all Dask workers"):
+        several_slices(1).reconstruct(scheduler=client.scheduler.address)

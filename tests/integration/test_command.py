@@ -3,11 +3,13 @@ import pty
 import subprocess
 import sys
 from contextlib import closing
+from importlib import metadata
 
 import h5py
 import ismrmrd
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 from gadgets.mrd.image_files import read_images
 from tests.support.arrays import decibels
@@ -61,6 +63,9 @@ def test_a_refusal_leaves_the_folder_as_it_was(raw, tmp_path, cause):
     (tmp_path / "out.h5").write_text("earlier")
     before = set(tmp_path.iterdir())
     assert cause in phasecycle("recon", source, "-o", tmp_path / "out.h5", status=2).stderr.splitlines()[-1]
+    if cause == "NaN":  # the finished slices are kept, under a name of their own
+        assert len(list(read_images(tmp_path / "out.incomplete.h5"))) == 4
+        before.add(tmp_path / "out.incomplete.h5")
     assert set(tmp_path.iterdir()) == before and (tmp_path / "out.h5").read_text() == "earlier"
 
 
@@ -139,3 +144,8 @@ def test_an_ordinary_scan_imports_no_slow_library(raw, tmp_path):
     if np.__version__.startswith("1."):  # there SciPy does the FFTs
         imported -= {"scipy.sparse", "scipy.linalg"}
     assert not imported & {"sigpy", "finufft", "matplotlib", "pydicom", "nibabel", "scipy.sparse", "scipy.linalg"}
+
+
+def test_the_pydicom_that_downloads_on_import_is_ruled_out():
+    (needed,) = (Requirement(text) for text in metadata.requires("phasecycle") if text.startswith("pydicom"))
+    assert "3.0.0" not in needed.specifier and "3.0.1" in needed.specifier

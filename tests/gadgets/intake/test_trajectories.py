@@ -1,5 +1,7 @@
 """Radial and spiral readouts, as converters store them."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -157,3 +159,16 @@ def test_a_spike_is_named():
     scan = RADIAL.changed(np.copy)
     scan.data[7][:, 20] = 500
     assert "spike at sample 20" in scan.reconstruct().warnings
+
+
+def test_the_memory_limit_counts_points_and_stored_trajectories():
+    scan = acquire_shots(with_phase(TRUTH), spokes(60, TRUTH.shape[1:]))
+    with pytest.raises(InputError, match="memory_limit_gib"):
+        scan.storing(lambda path: np.tile(path, 500)).reconstruct(memory_limit_gib=0.01)
+    many = acquire_shots(with_phase(TRUTH), spokes(3000, TRUTH.shape[1:]))
+    tracemalloc.start()
+    many.reconstruct(max_iterations=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    with pytest.raises(InputError, match="memory_limit_gib"):
+        many.reconstruct(memory_limit_gib=0.8 * peak / 2**30)

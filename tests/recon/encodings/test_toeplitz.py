@@ -9,7 +9,7 @@ from recon.arrays import measure
 from recon.checks import judge_fit, measure_fit
 from recon.encodings.base import stack_slices
 from recon.encodings.delays import correct_delays
-from recon.encodings.pattern import Pattern
+from recon.encodings.pattern import Pattern, fourier_plan
 from recon.encodings.toeplitz import encode_shots
 from recon.errors import collect_warnings
 from tests.support.arrays import blobs, coils, gaussian, relative_error, with_phase
@@ -113,3 +113,11 @@ def test_a_large_grid_stays_in_single_precision():
     """NumPy 1 widens an array that is divided by a whole number from 2 ** 16 on."""
     pattern = Pattern(spokes(3, (256, 256)).reshape(-1, 2) / 256, (256, 256))
     assert pattern.kernel.dtype == pattern.weights.dtype == "f4"
+
+
+@pytest.mark.parametrize("size", [840, 1024, 4096])
+def test_any_grid_can_be_planned(size):
+    points = np.array([[0.25, 0.125]])
+    wave = fourier_plan(points, (size, 8)).execute(np.ones(1, "c8"))
+    x, y = np.ogrid[-size // 2 : size // 2, -4:4]
+    assert abs(wave - np.exp(2j * np.pi * (0.25 * x + 0.125 * y))).max() < 5e-3

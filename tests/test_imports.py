@@ -1,0 +1,53 @@
+"""Imports point one way: each layer may use only those before it."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    *(f"recon.{name}" for name in ["errors", "backends", "options", "smoothness", "priors", "encodings", "coils"]),
+    *(f"recon.{name}" for name in ["checks", "models", "solver", "reference", "problem", "arrays", "applications"]),
+    *(f"recon.{name}" for name in ["api", "comparison"]),
+    *(f"gadgets.{name}" for name in ["version", "mrd", "intake", "applications", "settings", "pipeline", "outputs"]),
+    *(f"gadgets.{name}" for name in ["runner", "online", "simulate", "selftest", "cli"]),
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for package in ("recon", "gadgets")
+    for path in (ROOT / package).rglob("*.py")
+}
+
+
+def imports_of(node, at_load=False):
+    """Those that run, also inside functions unless `at_load`."""
+    if isinstance(node, ast.ImportFrom):
+        yield from (
+            f"{node.module}.{a.name}" if f"{node.module}.{a.name}" in MODULES else node.module for a in node.names
+        )
+    elif isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from () if at_load and isinstance(child, ast.FunctionDef) else imports_of(child, at_load)
+
+
+def layer_of(module):
+    return LAYERS.index(".".join(module.split(".")[:2]))
+
+
+def test_no_module_imports_a_later_layer():
+    upwards = [
+        (module, other)
+        for module, path in MODULES.items()
+        for other in imports_of(ast.parse(path.read_text()))
+        if "." in module and "." in other and other in MODULES and layer_of(other) > layer_of(module)
+    ]
+    assert not upwards
+
+
+def test_there_is_no_circle():
+    graph = {
+        name: set(imports_of(ast.parse(path.read_text()), at_load=True)) - {name} for name, path in MODULES.items()
+    }
+    assert set(MODULES) <= set(TopologicalSorter(graph).static_order())
