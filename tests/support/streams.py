@@ -8,6 +8,7 @@ import ismrmrd
 import numpy as np
 from ismrmrd.hdf5 import acquisition_header_dtype
 
+from gadgets.applications import installed
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.stream import Pipeline
@@ -28,8 +29,8 @@ def settings_of(**values):
 
 
 def changes_in(settings):
-    """What differs from its default, for any application that a scan may get."""
-    seen = [vars(settings) | vars(settings.options_of(name)) for name in settings.applications]
+    """What differs from its default, for any application."""
+    seen = [vars(settings) | vars(settings.options_of(name)) for name in installed()]
     return {
         name: values[name]
         for values in seen
