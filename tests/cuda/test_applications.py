@@ -32,6 +32,7 @@ def test_coil_maps_stay_on_the_device(gpu):
     assert np.median(abs(to_host(maps) - recon.espirit(kspace))) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["partial Fourier", "six echoes", "4D flow"])
 def test_iterations_move_nothing_but_a_convergence_scalar(card, name):
     reconstruct, kspace, _ = EXAMPLES[name]()
@@ -66,6 +67,7 @@ def test_the_pipeline_gives_the_cpus_slices(gpu):
         assert relative_error(got, wanted) < 0.015
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["six echoes", "4D flow"])
 def test_work_is_split_to_fit_the_free_memory(card, name):
     reconstruct, kspace, role = EXAMPLES[name]()

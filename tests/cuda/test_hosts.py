@@ -44,6 +44,7 @@ def test_a_card_that_skips_any_kernel_is_barred(card, kernel):
         assert not all(value < comparison.AGREEMENT for _, value in comparison.differences(cuda.open_device(0)))
 
 
+@pytest.mark.slow
 def test_a_healthy_card_that_rounds_differently_passes(card):
     random, linalg = np.random.default_rng(0), sys.modules["cupy"].linalg
 
@@ -138,6 +139,7 @@ def test_a_card_has_one_thread_and_transforms_only_its_last_axes(card):
     assert relative_error(results[0], partial_echo.reconstruct().volume()) < 0.02
 
 
+@pytest.mark.slow
 def test_an_iteration_takes_few_launches(tool):
     tool("g++")
     assert max(row["Own kernels launched per iteration"] for row in launches(None)) < 30

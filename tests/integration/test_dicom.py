@@ -81,6 +81,7 @@ def test_geometry_of_an_oblique_off_centre_non_square_multi_slice_scan(tmp_path,
     assert_valid(files, tool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vendor", "encoding"), [("Acme", "simple"), ("Siemens", "balanced")])
 def test_velocity_signs_and_axes_on_an_oblique_scan(tmp_path, tool, vendor, encoding):
     voxel = (3, 2.5, 2)

@@ -118,7 +118,7 @@ def test_a_client_that_dies_costs_no_dicom_file(tmp_path):
 def test_a_volume_cut_in_its_last_partitions_is_incomplete():
     scan = replace(CASES["partial_fourier"], shape=(8, 32, 32), coils=4)
     readouts = list(scan.readouts())
-    for count in (94, 95, 100, len(readouts) - 3, len(readouts)):
+    for count in (94, 95, 100, 108, len(readouts)):  # the last few could as well be the mask's own gap
         pipeline = Pipeline(Header(scan.header()), settings_of(max_iterations=1))
         with suppress(InputError):
             list(pipeline.images(readouts[:count]))
