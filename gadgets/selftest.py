@@ -4,7 +4,9 @@ import logging
 import os
 import platform
 import shutil
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
@@ -23,7 +25,7 @@ from recon.backends import choice
 from recon.backends.cuda import backend as cuda
 from recon.backends.limits import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
-from recon.errors import DeviceError
+from recon.errors import DeviceError, InputError
 
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
@@ -89,6 +91,30 @@ def vet_cards(device: str) -> None:
             choice.distrusted[name] = f"{name} {text}; run `phasecycle doctor`, or set device=cpu."
     if device != "auto":
         choice.run_on(device, lambda backend: None)
+
+
+@contextmanager
+def warming(device: str, kernels: bool) -> Iterator[None]:
+    """Vet the cards and load the kernels beside the work of this block. A card that is named must pass first."""
+    stopped = threading.Event()
+
+    def work() -> None:
+        with suppress(InputError):  # a scan that meets the same fault reports it
+            vet_cards("auto" if device == "auto" else "cpu")
+            for application in SCANS if kernels else ():
+                if stopped.is_set():
+                    return
+                _on_cpu(application)
+            log.log(logging.INFO if kernels else logging.DEBUG, "The kernels are warm.")
+
+    vet_cards("cpu" if device == "auto" else device)
+    thread = threading.Thread(target=work, name="phasecycle-warm")
+    thread.start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        thread.join()
 
 
 def examine() -> Iterator[tuple[str, str, bool]]:

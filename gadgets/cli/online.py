@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gadgets.cli import common
+from gadgets.online.listener import listen
 from gadgets.runner.paths import check_outputs
 
 port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True)
@@ -27,30 +28,30 @@ port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002
 @click.option(
     "--idle", type=click.FloatRange(0.05), default=600.0, show_default=True, help="Seconds of silence that end a scan."
 )
-@click.option("--warm/--no-warm", default=True, help="Load all kernels before listening (the default).")
+@click.option("--warm/--no-warm", default=True, help="Load all kernels while the first readouts arrive (the default).")
 @common.dicom_option
 @common.pacs_options
 def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dicom: Path | None, **more: Any) -> None:
     """Run a warm MRD server for scanners, clients and Gadgetron's <connect>."""
+    listener = listen(host, port)
+
     from gadgets.online.server import Server
     from gadgets.runner.request import Site
-    from gadgets.selftest import vet_cards, warm_up
+    from gadgets.selftest import warming
     from gadgets.settings import parse_settings
 
     log = logging.getLogger("phasecycle")
     max_clients, idle, warm = map(more.pop, ("max_clients", "idle", "warm"))
     settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **more))
     check_outputs([], [], [spool, dicom])
-    vet_cards(settings.options_of(settings.applications[-1]).wanted_device)
-    if warm:
-        warm_up()
-    server = Server(site, host, port, max_clients, idle)
-    for handler in log.handlers:
-        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: server.stop())
-    log.info("Listening on %s port %d", host, server.port)
-    server.run()
+    server = Server(site, listener, max_clients, idle)
+    with warming(settings.options_of(settings.applications[-1]).wanted_device, warm):
+        for handler in log.handlers:
+            handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: server.stop())
+        log.info("Listening on %s port %d", host, listener.getsockname()[1])
+        server.run()
 
 
 @click.command()

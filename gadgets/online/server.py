@@ -22,18 +22,9 @@ MOST_REFUSALS = 32  # clients being told at one time that the server is busy; ea
 
 
 class Server:
-    def __init__(self, site: Site, host: str, port: int, max_clients: int, idle_s: float) -> None:
-        self.site, self.idle_s = site, idle_s
-        try:
-            self._listener = socket.create_server(
-                (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-            )
-        except OSError as error:
-            raise InputError(
-                f"Cannot listen on {host}:{port} ({error.strerror}); choose another --host or --port."
-            ) from None
+    def __init__(self, site: Site, listener: socket.socket, max_clients: int, idle_s: float) -> None:
+        self.site, self.idle_s, self._listener = site, idle_s, listener
         self._listener.settimeout(0.2)
-        self.port: int = self._listener.getsockname()[1]
         self._seats, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(MOST_REFUSALS)
         self._threads: list[threading.Thread] = []
         self._sessions: set[Session] = set()
