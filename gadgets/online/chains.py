@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from gadgets.mrd.xmltext import decode_text, parse_xml, printable, without_declaration
+from gadgets.online import open_recon
 from gadgets.runner.request import Request
 from gadgets.settings import APPLICATIONS, known_name
 from recon.errors import InputError
@@ -36,6 +37,10 @@ def request_by_name(name: str) -> Request:
     stem = re.sub(r"^phasecycle_?|\.xml$", "", name.strip().lower())
     if path := shipped_chains().get(f"phasecycle_{stem}.xml"):
         return request_inline(path.read_bytes())
+    if stem == open_recon.CONFIG_NAME:
+        return Request(from_open_recon=True)
+    if stem == open_recon.DEPENDENCY_CONFIG_NAME:
+        return Request(noise_only=True)
     if stem in APPLICATIONS:  # another package's, which has no chain here
         return Request({"application": stem})
     return Request(warnings=() if stem in ("", "default") else (UNKNOWN_CHAIN,))
@@ -140,6 +145,8 @@ def with_parameters(request: Request, text: bytes) -> Request:
         if named.settings:
             warnings = tuple(warning for warning in warnings if warning != UNKNOWN_CHAIN)
         request = replace(request, settings=request.settings | named.settings, dicom=dicom, warnings=warnings)
+        request = replace(request, from_open_recon=request.from_open_recon or named.from_open_recon)
+    given |= open_recon.settings_in(given.pop(open_recon.TEXT_FIELD, ""))
     stock = [key for key in given if key.lower() in STOCK_KEYS]
     ignored = (f"The parameters {', '.join(stock)} mean nothing to phasecycle, and are not used.",) if stock else ()
     settings = request.settings | {key: value for key, value in given.items() if key not in stock}

@@ -6,7 +6,7 @@ import math
 import socket
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -48,6 +48,7 @@ class Link:
         self._stream = io.BufferedReader(self._input, 1 << 18)
         self.reader = Reader(self._stream)
         self._sending = threading.Lock()
+        self.reword: Callable[[str], str] = str  # an error, for whoever reads it
 
     def send(self, kind: Id, body: object = None) -> None:
         data = pack(Message(kind, body))
@@ -75,7 +76,7 @@ class Link:
         """Tell the operator of a failure. `rest` is the unread input, which must be taken for the text to arrive."""
         log.error("%s", text := str(as_input_error(error)))
         if not to_gadgetron:
-            self.say("ERROR", text)
+            self.say("ERROR", self.reword(text))
         with suppress(InputError):
             for _ in () if self.reader.broken else rest:
                 pass

@@ -1,13 +1,18 @@
 """The other end of a connection, as an output for images."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.mrd.wire import Id
 from gadgets.online.gadgetron_writer import for_writer
 from gadgets.online.link import Link
+from gadgets.online.open_recon import BITS, LONGEST_COMMENT
 from gadgets.outputs.integers import IntegerScale
 from gadgets.runner.archive import dicom_maker, file_name
 from gadgets.settings import Settings
+from recon.errors import collect_warnings, warn
 
 
 class Peer:
@@ -15,9 +20,17 @@ class Peer:
         self.link, self.feeds_writer = link, feeds_writer
         self.scale = None if settings.pixel_type == "float32" else IntegerScale(header.bits_stored)
         self.make_file = dicom_maker(header) if as_dicom else None
+        self.on_warning: Callable[[str], None] = lambda text: None
 
     def take(self, image: Image) -> None:
-        image = self.scale(image) if self.scale else image
+        with collect_warnings() as warnings:
+            image = self.scale(image) if self.scale else image
+        for text in warnings:
+            warn(text)
+            self.on_warning(text)
+        self._send(image)
+
+    def _send(self, image: Image) -> None:
         if self.make_file:
             self.link.send(Id.DICOM, (self.make_file(image), file_name(image).encode(), image.serialised()[1]))
         else:
@@ -25,3 +38,25 @@ class Peer:
 
     def finish(self, whole: bool) -> None:
         """Every image has left already."""
+
+
+class OpenReconPeer(Peer):
+    """Twelve bits leave no room to guess a scale from the first slice, so all images wait for the last."""
+
+    def __init__(self, link: Link, header: Header, settings: Settings, as_dicom: bool, feeds_writer: bool) -> None:
+        super().__init__(link, header, settings, as_dicom, feeds_writer)
+        self.scale = self.scale and IntegerScale(min(header.bits_stored or BITS, BITS))
+        self._waiting: dict[tuple[int, ...], Image] = {}
+
+    def take(self, image: Image) -> None:
+        self._waiting[image.identity] = image
+
+    def finish(self, whole: bool) -> None:
+        if self.scale:
+            self.scale.fit(self._waiting.values())
+        for image in self._waiting.values():
+            super().take(image)
+
+    def _send(self, image: Image) -> None:
+        comments = {name: [image.text(name)[:LONGEST_COMMENT]] for name in image.meta if "ImageComment" in name}
+        super()._send(replace(image, meta=image.meta | comments))

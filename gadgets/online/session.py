@@ -10,13 +10,14 @@ from itertools import chain
 from typing import Any
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.readouts import Readout
+from gadgets.mrd.readouts import Kind, Readout, kind_of, route_of
 from gadgets.mrd.wire import Id, Message
 from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.gadgetron_writer import check_writer
 from gadgets.online.link import Link
-from gadgets.online.peer import Peer
+from gadgets.online.open_recon import for_operator
+from gadgets.online.peer import OpenReconPeer, Peer
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
 from gadgets.pipeline.stream import Pipeline
@@ -41,7 +42,7 @@ class Session:
         self.request = Request()
         self.spool = Spool(site.spool, self.name)
         self.archive: Archive | None = None
-        self.has_readouts = self._aborted = False
+        self.has_readouts = self._has_images = self._aborted = False
 
     def run(self, opening: Iterable[Message] = ()) -> None:
         """`opening` are the messages that have been read already."""
@@ -51,6 +52,7 @@ class Session:
             if self.site.is_gadget:  # Gadgetron ends the process at CLOSE
                 self.forward()
         except Exception as error:
+            self.link.reword = for_operator if self.request.from_open_recon else str
             self.link.report(error, messages, self._to_gadgetron)
         finally:
             self.spool.close(self._aborted)
@@ -92,6 +94,8 @@ class Session:
                 texts += [message.body] if is_json(message.body) else []
                 if len(texts) > MOST_JSON_MESSAGES:
                     raise InputError("The client keeps sending JSON messages; send one, before the readouts.")
+            elif message.id is Id.IMAGE and not self._to_gadgetron:
+                self._has_images = True
             elif message.id is not Id.WAVEFORM:
                 first = message
                 break
@@ -105,12 +109,15 @@ class Session:
     def _reconstruct(self, header: Header, messages: Iterator[Message]) -> None:
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
-        pipeline = Pipeline(header, settings, kept_noise(header.noise_id) if header.noise_id else None)
+        pipeline = Pipeline(header, settings, next(filter(None, map(kept_noise, header.noise_ids)), None))
+        pipeline.reword = for_operator if self.request.from_open_recon else str
         pipeline.warnings += [*self.request.warnings, *(check_writer(header, settings) if feeds_writer else ())]
-        if not self._to_gadgetron:  # there, any TEXT ends the chain
-            pipeline.on_warning = partial(self.link.say, "WARNING")
         as_dicom = self.request.dicom and not self.site.is_gadget
-        outputs: list[Output] = [Peer(self.link, header, settings, as_dicom, feeds_writer)]
+        kind = OpenReconPeer if self.request.from_open_recon else Peer
+        peer = kind(self.link, header, settings, as_dicom, feeds_writer)
+        if not self._to_gadgetron:  # there, any TEXT ends the chain
+            pipeline.on_warning = peer.on_warning = partial(self.link.say, "WARNING")
+        outputs: list[Output] = [peer]
         if self.site.dicom:
             outputs.append(archive := Archive(self.site.dicom / self.name, header, self.site.pacs))
             self.archive = archive
@@ -126,8 +133,10 @@ class Session:
             self._aborted = bool(pipeline.incomplete)
             if pipeline.noise and header.measurement_id:  # it is good even if the other readouts make no image
                 keep_noise(header.measurement_id, pipeline.noise)
+        if self._has_images and not self.has_readouts:
+            raise InputError("The client sent images, not raw data; set its emitter to raw.")
         # NoiseAdjust swallows a noise measurement whole, so behind Gadgetron a stream without readouts is normal.
-        if not (pipeline.finished_units or pipeline.noise or self._to_gadgetron):
+        if not (pipeline.finished_units or pipeline.noise or self._to_gadgetron or self.request.noise_only):
             raise InputError("The scan holds no readouts; check that the right measurement was sent.")
         ending = "Ended incomplete" if self._aborted else "Finished"
         log.info("%s scan %s: %d slices or volumes.", ending, self.name, pipeline.finished_units)
@@ -144,13 +153,14 @@ class Session:
                         "The server's memory limit is reached, and this scan is the largest; "
                         "send it again later, or raise memory_limit_gib."
                     )
-                yield message.body
+                if not self.request.noise_only or kind_of(route_of(message.body.head)) is Kind.NOISE:
+                    yield message.body
             elif message.id in (Id.CONFIG, Id.FILENAME) or (message.id is Id.TEXT and is_json(message.body)):
                 raise InputError("Settings came after the first readout, too late to apply; send them before it.")
             elif message.id is Id.IMAGE and self._to_gadgetron:  # another gadget's work
                 self.link.send(Id.IMAGE, message.body)
-            elif message.id is Id.IMAGE:
-                raise InputError("The client sent images, not raw data; set its emitter to raw.")
+            elif message.id is Id.IMAGE:  # such as a scanner's coil maps
+                self._has_images = True
 
 
 def _answer(query: bytes) -> bytes:

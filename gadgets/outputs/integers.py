@@ -1,6 +1,7 @@
 """Integer pixels, as scanners and DICOM take them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ class IntegerScale:
 
     BRIGHT_PIXEL = 1000  # leaves room for later slices to be 32 times brighter
 
+    BRIGHTEST_SPOT = 16  # times bright tissue, which then still has 256 of 4096 levels
     MAP_BITS = 12  # what the roles' scales need
 
     def __init__(self, bits: int | None = None) -> None:
@@ -25,6 +27,13 @@ class IntegerScale:
         self._coarsening = 2 ** max(self.MAP_BITS - (bits or self.MAP_BITS), 0)
         self._intensity_slope = 0.0
         self._clipped: set[str] = set()
+
+    def fit(self, images: Iterable[Image]) -> None:
+        """Take the intensities' scale from all of a scan's images, and not from its first."""
+        intensities = [image for image in images if "PhaseCycleBrightness" in image.meta]
+        bright = max((image.number("PhaseCycleBrightness") for image in intensities), default=0)
+        peak = max((float(np.nan_to_num(image.pixels).max()) for image in intensities), default=0)
+        self._intensity_slope = min(peak, self.BRIGHTEST_SPOT * bright) / (self.largest * self._coarsening)
 
     def __call__(self, image: Image) -> Image:
         if image.pixels.dtype.kind in "ui":

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
@@ -18,9 +19,11 @@ def describe_scan(
     field_t = settings.field_strength_t or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)
-    yield "encoded", str(planner.claims.encoded)
+    with collect_warnings():  # the planner gives them
+        declared = Claims(header, settings)
+    yield "encoded", str(declared.encoded)
     yield "trajectory", header.trajectory[:30]
-    yield "images", str(planner.claims.recon)
+    yield "images", str(declared.recon)
     units = 0
     warnings: dict[str, None] = {}
     for planned in planner.plan(readouts):

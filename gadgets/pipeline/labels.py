@@ -118,6 +118,7 @@ class Labeller:
             "ImageRowDir": vector_text(read),
             "ImageColumnDir": vector_text(phase),
             "ImageSliceDir": vector_text(normal),
+            "ImageSliceNormDir": vector_text(normal),  # the scanner's name for it
         }
         if plan.physics.summary:
             meta["PhaseCycleModel"] = [plan.physics.summary]

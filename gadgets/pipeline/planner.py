@@ -49,7 +49,7 @@ class Planner:
     def claims(self) -> Claims:
         """Read at the first imaging readout: the header of a noise-only measurement need not describe an image."""
         with collect_warnings(self._warnings):
-            return Claims(self.header, self.settings)
+            return Claims(self.header, self.settings, next(iter(self.buffer.first_heads.values())))
 
     @cached_property
     def _calibrator(self) -> Calibrator:

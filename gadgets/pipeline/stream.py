@@ -71,6 +71,7 @@ class Pipeline:
         self.finished_units = 0
         self.on_units: Callable[[int], None] = lambda count: None
         self.on_warning: Callable[[str], None] = lambda text: None
+        self.reword: Callable[[str], str] = str  # a warning, for whoever reads it; nothing drops it
         self.warnings: list[str] = []  # of the request; every image carries them
         self._said: set[str] = set()
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -184,7 +185,7 @@ class Pipeline:
         """Log each thing once, and return it for the images."""
         incomplete = self.incomplete
         warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + warnings
-        warnings = [self._placed(text, origins) for text in merge_doubts(warnings)]
+        warnings = [self._placed(text, origins) for text in map(self.reword, merge_doubts(warnings)) if text]
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
         unused = ", ".join(name for name in plan.settings.given if name not in vars(plan.settings) | vars(plan.options))
         facts = [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, f"noise {noise}"]

@@ -17,6 +17,8 @@ class Request:
     dicom: bool = False  # answer with DICOM files instead of MRD images
     from_gadgetron: bool = False  # the peer is a Gadgetron node, not a client
     warnings: tuple[str, ...] = ()
+    from_open_recon: bool = False
+    noise_only: bool = False  # a measurement that others depend on, and that gives no images
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def read_noise(path: Path, scan: Header) -> NoiseScan:
     for group in groups or [None]:
         with open_raw(path, group) as raw:
             if noise := _noise_of(raw):
-                found[bool(scan.noise_id) and raw.header.measurement_id == scan.noise_id] = noise
+                found[raw.header.measurement_id in scan.noise_ids] = noise
     if not found:
         raise InputError(f"{path.name!r} holds no noise readouts; give the noise measurement, or leave --noise out.")
     return found[max(found)]
@@ -55,7 +55,7 @@ def sibling_noise(path: Path, scan: Source) -> NoiseScan | None:
     candidates = []
     for group in scan.siblings:
         with suppress(InputError), RawFile(path, group) as raw:  # another group's faults are not this scan's
-            if scan.header.noise_id and raw.header.measurement_id == scan.header.noise_id:
+            if raw.header.measurement_id in scan.header.noise_ids:
                 return _noise_of(raw)
             if not scan.header.noise_id and all(kind_of(route_of(readout.head)) is Kind.NOISE for readout in raw):
                 candidates.append(_noise_of(raw))

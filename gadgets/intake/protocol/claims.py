@@ -2,25 +2,48 @@
 
 import math
 
-from gadgets.intake.protocol.space import Space, read_spaces
+import numpy as np
+
+from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_spaces
 from gadgets.intake.protocol.unsupported import check_header
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
+from gadgets.mrd.readouts import HEAD
 from recon.errors import warn
 
 FINEST_ENCODING = 1.4  # times the recon resolution; no scan is acquired much finer than it is shown
+HIDDEN_OVERSAMPLING = (
+    "The readouts are twice as long as the header says, so they are taken to be oversampled; "
+    "encoded_matrix and encoded_fov_mm override it."
+)
 
 
 class Claims:
-    def __init__(self, header: Header, settings: IntakeSettings) -> None:
+    def __init__(self, header: Header, settings: IntakeSettings, first_head: bytes | None = None) -> None:
+        """`first_head` is that of an imaging readout, once one has come."""
         check_header(header)
         self.header, self.settings, self.vendor = header, settings, vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
         self.is_cartesian = header.trajectory == "cartesian"
         self.encoded, self.recon = read_spaces(header, settings)
-        if not (self.is_cartesian or settings.encoded_matrix):
+        if settings.encoded_matrix:
+            return
+        if not self.is_cartesian:
             self.encoded = _plausible_space(self.encoded, self.recon)
+        elif first_head and not has_placeholder_limits(header):
+            self.encoded = _with_oversampling(self.encoded, self.recon, np.frombuffer(first_head, HEAD)[0])
+
+
+def _with_oversampling(encoded: Space, recon: Space, head: np.void) -> Space:
+    """Twice as wide, if the header shows no oversampling and the readout's longer side reaches that far."""
+    (nx, nz, ny), (width, depth, height) = encoded.matrix, encoded.fov_mm
+    count, centre = int(head["number_of_samples"]), int(head["center_sample"])
+    is_doubled = count == 2 * nx or (1.25 * nx <= count < 2 * nx and max(centre, count - centre) == nx)
+    if not (is_doubled and math.isclose(width, recon.fov_mm[0], rel_tol=0.02)):
+        return encoded
+    warn(HIDDEN_OVERSAMPLING)
+    return Space((2 * nx, nz, ny), (2 * width, depth, height))
 
 
 def _plausible_space(encoded: Space, recon: Space) -> Space:
