@@ -10,7 +10,7 @@ LAYERS = [
     *(f"recon.{name}" for name in ["checks", "models", "solver", "reference", "problem", "arrays", "applications"]),
     *(f"recon.{name}" for name in ["api", "comparison"]),
     *(f"gadgets.{name}" for name in ["version", "mrd", "intake", "applications", "settings", "pipeline", "outputs"]),
-    *(f"gadgets.{name}" for name in ["runner", "online", "simulate", "selftest", "cli"]),
+    *(f"gadgets.{name}" for name in ["runner", "online", "packaging", "simulate", "selftest", "cli"]),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

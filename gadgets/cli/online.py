@@ -129,3 +129,19 @@ def chains(folder: Path | None, force: bool) -> None:
             with atomic_path(folder / name) as scratch:
                 shutil.copyfile(path, scratch)
     click.echo("\n".join(shipped))
+
+
+@click.command()
+@click.argument("image", metavar="IMAGE.tar", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("-o", "--output", "folder", metavar="DIR", type=common.PATH, required=True, help="Where the files go.")
+@click.option("--fire", is_flag=True, help="Write FIRE's ext3 root, start script and .ini instead.")
+@click.option(
+    "--memory-gib", type=click.IntRange(1, 1024), default=8, show_default=True, help="What Open Recon must provide."
+)
+def package(image: Path, folder: Path, fire: bool, memory_gib: int) -> None:
+    """Turn a saved server image into a Siemens Open Recon package."""
+    from gadgets.packaging.packages import make_package
+
+    check_outputs([], [], [folder])
+    for path in make_package(image, folder, fire, 1024 * memory_gib):
+        click.echo(f"Wrote {path}", err=True)

@@ -1,0 +1,1 @@
+"""From a saved server image to what a Siemens scanner installs."""
