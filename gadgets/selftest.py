@@ -26,6 +26,7 @@ from recon.backends.cuda import backend as cuda
 from recon.backends.limits import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
 from recon.errors import DeviceError, InputError
+from recon.priors.wavelet import LARGEST_FUSED, WaveletPrior
 
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
@@ -56,9 +57,12 @@ def _on_cpu(application: str) -> np.ndarray:
     return small_reconstruction(application, "cpu")
 
 
-def warm_up() -> None:
+def warm_up(stopped: threading.Event | None = None) -> None:
     for application in SCANS:
+        if stopped and stopped.is_set():
+            return
         _on_cpu(application)
+    WaveletPrior()(0.1, np.zeros((8, 8, LARGEST_FUSED // 63), "f4"))  # only large volumes go pass by pass
 
 
 def _faults(device: str) -> list[str]:
@@ -101,11 +105,9 @@ def warming(device: str, kernels: bool) -> Iterator[None]:
     def work() -> None:
         with suppress(InputError):  # a scan that meets the same fault reports it
             vet_cards("auto" if device == "auto" else "cpu")
-            for application in SCANS if kernels else ():
-                if stopped.is_set():
-                    return
-                _on_cpu(application)
-            log.log(logging.INFO if kernels else logging.DEBUG, "The kernels are warm.")
+            if kernels:
+                warm_up(stopped)
+                log.info("The kernels are warm.")
 
     vet_cards("cpu" if device == "auto" else device)
     thread = threading.Thread(target=work, name="phasecycle-warm")

@@ -84,7 +84,8 @@ def _field(name: str, entry: Field[Any]) -> dict[str, Any]:
     if entry.type is bool:
         return {"type": "boolean", "default": entry.default}
     if entry.metadata["span"]:
-        default, (low, high) = (default_numbers(entry) or [entry.default])[0], entry.metadata["span"]
+        default: Any = default_numbers(entry)[0] if entry.default is None else entry.default
+        low, high = entry.metadata["span"]
         return {
             "type": "double",
             "minimum": float(min(low, default)),
