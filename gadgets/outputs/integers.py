@@ -19,6 +19,7 @@ class IntegerScale:
     BRIGHT_PIXEL = 1000  # leaves room for later slices to be 32 times brighter
 
     BRIGHTEST_SPOT = 16  # times bright tissue, which then still has 256 of 4096 levels
+    STRAY_RATES = 0.01  # of the tissue; in voxels at its edge, a rate of decay is noise
     MAP_BITS = 12  # what the roles' scales need
 
     def __init__(self, bits: int | None = None) -> None:
@@ -45,7 +46,8 @@ class IntegerScale:
         centre, width = (low + high) / 2, high - low
         scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
         warnings = image.meta.get("PhaseCycleWarnings", [])
-        if stored.max() > self.largest + 1 or stored.min() < -1:  # a phase of pi rounds to one past the end
+        outside = np.count_nonzero((stored > self.largest + 1) | (stored < -1))  # pi rounds to one past the end
+        if outside > self.STRAY_RATES * np.count_nonzero(image.pixels) * (role.unit == "1/s"):
             warnings = [*warnings, self._clipping(role)]
         said = image.text("ImageComments")
         lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
