@@ -11,7 +11,7 @@ from typing import Any
 from gadgets.version import VERSION as __version__
 
 # Each names a module of gadgets.applications. `auto` tries them in this order.
-BUILT_IN = ("flow", "water_fat", "field_map", "partial_fourier")
+BUILT_IN = ("flow", "field_map", "water_fat", "partial_fourier")
 ENTRY_POINTS = "phasecycle.applications"
 
 __all__ = ["Application", "Role", "Scan", "__version__", "auto", *BUILT_IN]

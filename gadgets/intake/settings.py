@@ -3,9 +3,15 @@
 import re
 from dataclasses import dataclass
 
+from gadgets.mrd.header import Header
 from recon.backends.limits import machine_memory
 from recon.errors import InputError
 from recon.options import Checked, option
+
+UNITS = (
+    *(f"{angle}_per_{length}" for length in ("voxel", "fov", "metre", "cm", "mm") for angle in ("cycles", "radians")),
+    "edge_at_one",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,16 +43,25 @@ class IntakeSettings(Checked):
         "unless the samples contradict it.",
         choices=("auto", "embedded", "separate"),
     )
+    trajectory: str | None = option(
+        None, "The kind of scan, instead of the header's.", choices=("cartesian", "radial", "spiral", "other")
+    )
     trajectory_units: str = option(
         "auto",
-        "Of stored trajectories; `auto` takes those in which they reach the edge of the matrix.",
-        choices=("auto", "cycles_per_voxel", "radians_per_voxel", "cycles_per_fov", "cycles_per_metre"),
+        "Of stored trajectories; `auto` takes those in which they best reach the edge of the matrix.",
+        choices=("auto", *UNITS),
+    )
+    trajectory_edge: float | None = option(
+        None, "The stored value at the edge of the encoded matrix, for any other scale.", span=(1e-9, 1e9)
     )
     trajectory_third: str = option(
         "auto", "What a stored trajectory's third dimension holds.", choices=("auto", "kz", "weight")
     )
     radial_angles: str | None = option(
         None, "Spokes by their line counter, instead of stored trajectories: `golden`, `uniform`, or a step in degrees."
+    )
+    shift_to_position: bool = option(
+        False, "Move spokes or spirals from the isocentre to the slice's position, if the scanner has not."
     )
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
     wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
@@ -60,11 +75,18 @@ class IntakeSettings(Checked):
         """In bytes."""
         return self.memory_limit_gib * 2**30 if self.memory_limit_gib else 0.8 * machine_memory()
 
+    def trajectory_of(self, header: Header) -> str:
+        return self.trajectory or ("radial" if self.radial_angles else header.trajectory)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("encoded_matrix", "encoded_fov_mm", "recon_matrix", "recon_fov_mm"):
             if len(getattr(self, name) or "xyz") != 3:
                 raise InputError(f"{name} needs three numbers; give x,y,z.")
+        if self.trajectory_edge and self.trajectory_units != "auto":
+            raise InputError("trajectory_edge and trajectory_units both give the scale; set only one.")
+        if self.radial_angles and self.trajectory == "cartesian":
+            raise InputError("radial_angles contradicts trajectory=cartesian; set only one.")
         if self.radial_angles and not re.fullmatch(r"golden|uniform|-?\d{1,3}(\.\d+)?", self.radial_angles.lower()):
             raise InputError(
                 f"radial_angles cannot be {self.radial_angles[:40]!r}; give golden, uniform, or a step in degrees."

@@ -55,7 +55,9 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
     )
     # A map that was fitted to several echoes has no echo time of its own.
     has_echo = all(echo_times) and (len(echo_times) > 1 or not stack.role.unit or stack.role.is_angle)
-    entries = {
+    listed_ms = first.meta.get("PhaseCycleEchoTimes") or for_label(lambda: header.numbers("sequenceParameters/TE"))
+    fitted_ms = [float(ms) for ms in listed_ms or ()] if first.role == "field_map" else []
+    entries: dict[str, Any] = {
         "Modality": "MR",
         "SeriesDescription": stack.role.title,
         "SeriesNumber": stack.series,
@@ -63,6 +65,10 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
         "MagneticFieldStrength": for_label(lambda: header.field_t),
         "RepetitionTimeExcitation": repetition_ms and repetition_ms / 1e3,
         "EchoTime": has_echo and (echo_times if len(echo_times) > 1 else echo_times[0]),
+        **{f"EchoTime{number}": round(ms / 1e3, 9) for number, ms in enumerate(fitted_ms, 1)},
+        "FlipAngle": for_label(lambda: header.positive("sequenceParameters/flipAngle_deg")),
+        "SliceThickness": round(float(first.head["field_of_view"][2]), 6),
+        "Manufacturer": header.text("acquisitionSystemInformation/systemVendor"),
         "FourthAxis": {name: count for name, count in counts.items() if count > 1},
         "TriggerTimes": stack.shape[2] > 1 and [round(ms / 1e3, 9) for ms in stack.trigger_ms],
         "VelocityEncoding": first.number("FlowVelocity"),

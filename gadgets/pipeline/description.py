@@ -22,7 +22,7 @@ def describe_scan(
     with collect_warnings():  # the planner gives them
         declared = Claims(header, settings)
     yield "encoded", str(declared.encoded)
-    yield "trajectory", header.trajectory[:30]
+    yield "trajectory", declared.trajectory[:30]
     yield "images", str(declared.recon)
     units = 0
     warnings: dict[str, None] = {}

@@ -124,6 +124,8 @@ class Labeller:
             meta["PhaseCycleModel"] = [plan.physics.summary]
         if contrast < len(plan.te_ms):
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
+        if len(origin.encodes) > 1 and (echoes := sorted({echo for _, echo in origin.encodes}))[-1] < len(plan.te_ms):
+            meta["PhaseCycleEchoTimes"] = [f"{plan.te_ms[echo]:.6g}" for echo in echoes]
         if len(origin.frames.numbers) > 1:
             meta |= {
                 "PhaseCycleTriggerTime": [f"{origin.frames.trigger_ms[frame]:.6g}"],

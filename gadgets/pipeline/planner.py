@@ -39,7 +39,10 @@ class Planner:
         self.header, self.settings, self.memory_limit = header, settings, settings.memory_limit
         declared_apart = header.text("encoding/parallelImaging/calibrationMode").lower() in ("separate", "external")
         self.buffer = Buffer(
-            header, {"auto": declared_apart, "separate": True}.get(settings.reference_lines, False), noise
+            header,
+            {"auto": declared_apart, "separate": True}.get(settings.reference_lines, False),
+            noise,
+            settings.trajectory_of(header) == "cartesian",
         )
         self.incomplete = ""  # why, once the stream has ended too soon
         self._warnings: list[str] = []  # of the whole scan
@@ -97,7 +100,9 @@ class Planner:
                 warn("The calibration lines differ from the imaging lines that they repeat, so they are kept apart.")
                 self.buffer.take_out_reference(unit)
             unit.taken = unit.lines.count
-            check_not_echo_planar(unit.lines.heads(), self.buffer.has_phase_corrections, self.header)
+            check_not_echo_planar(
+                unit.lines.heads(), self.buffer.has_phase_corrections, self.header, self.claims.trajectory
+            )
             assemble = assemble_lines if self.claims.is_cartesian else assemble_shots
             part, noise = assemble(Selected(unit.lines, self.claims, release=final)), self.buffer.noise
             if noise is None and self.header.noise_id:

@@ -31,7 +31,7 @@ LARGEST = 4.0  # cells; a larger shift is no delay
 def correct_delays(shots: "Shots") -> "Shots":
     """Move the spokes of each echo or set. Other paths, and spokes that start at the centre, stay as they are."""
     cells = np.array(shots.path_grid, "f4")
-    directions = _directions(shots.paths * cells, shots.valid)
+    directions = spoke_directions(shots)
     if directions is None:
         return shots
     pairs, path = np.unique(shots.lines[:, [0, 3]], axis=0, return_inverse=True)  # each encode needs its own paths
@@ -51,9 +51,9 @@ def correct_delays(shots: "Shots") -> "Shots":
     return replace(shots, lines=lines, paths=paths, valid=shots.valid[pairs[:, 1]])
 
 
-def _directions(paths: np.ndarray, valid: np.ndarray) -> np.ndarray | None:
+def spoke_directions(shots: "Shots") -> np.ndarray | None:
     """The way each path runs, if all are straight lines through the centre."""
-    rows = np.arange(len(paths))
+    paths, valid, rows = shots.paths * np.array(shots.path_grid, "f4"), shots.valid, np.arange(len(shots.paths))
     first, last = paths[rows, valid.argmax(axis=1)], paths[rows, -1 - valid[:, ::-1].argmax(axis=1)]
     directions = (last - first) / (np.linalg.norm(last - first, axis=1, keepdims=True) + 1e-9)
     offsets = paths - first[:, None]

@@ -114,11 +114,11 @@ class Buffer:
     and again if more of it arrives after all. Whatever is left is handed on when the stream ends.
     """
 
-    def __init__(self, header: Header, separate_reference: bool, noise: NoiseScan | None = None) -> None:
+    def __init__(self, header: Header, separate_reference: bool, noise: NoiseScan | None, is_cartesian: bool) -> None:
         self.separate_reference = separate_reference
         self.has_phase_corrections = False
         self.earlier_noise, self._coil_labels = noise, header.coil_labels
-        self._check_trajectory = TrajectoryCheck() if header.trajectory == "cartesian" else None
+        self._check_trajectory = TrajectoryCheck() if is_cartesian else None
         self.own_noise: NoiseScan | None = None
         self.units: dict[Key, Unit] = {}
         self.references: dict[int, Unit] = {}

@@ -12,6 +12,7 @@ from gadgets.intake.arrival.selection import scan_readouts
 from gadgets.intake.arrival.signal import Peak, Signal
 from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.space import Pose, Space
+from gadgets.intake.protocol.unsupported import readout_column
 from gadgets.mrd.readouts import REVERSE
 from recon.encodings.kspace import KSpace
 from recon.encodings.samples import Samples
@@ -53,6 +54,8 @@ class Selected:
         heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
         heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)
         self.flipped = _reversed(heads, claims.settings.readout_polarity)
+        if claims.is_cartesian and claims.settings.readout_polarity == "flags" and lines.paths:
+            self.flipped |= _falling(lines)[self.numbers]
         strongest = int(signal.strength.argmax())
         forward, self.flipped_peak = (
             signal.peak(heads, way, not claims.is_cartesian) for way in (~self.flipped, self.flipped)
@@ -89,3 +92,9 @@ def _reversed(heads: np.ndarray, polarity: str) -> np.ndarray:
         return np.asarray(heads["flags"] & np.uint64(REVERSE) != 0)
     echo = np.unique(heads["idx"]["contrast"], return_inverse=True)[1]
     return np.asarray((echo % 2 == 1) & (polarity != "monopolar"))
+
+
+def _falling(lines: Lines) -> np.ndarray:
+    """Marks the readouts whose stored kx falls. Only the middle is looked at, since discarded ends may hold zeros."""
+    moves = [path[len(path) // 2, :3] - path[len(path) // 2 - 1, :3] for path in lines.paths]
+    return np.array([*(move[readout_column(abs(move))] < 0 for move in moves), False])[lines.path_of]

@@ -9,6 +9,7 @@ from gadgets.intake.arrival.gating import share_in_time
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
 from gadgets.intake.lines.placement import SamplePlaces, check_placeholder, place_lines, place_samples
+from gadgets.intake.lines.stored import stored_steps
 from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
@@ -31,7 +32,8 @@ def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled
         encoded = read_space(claims.header, "encoded", (None, None), encoded, encoding)
     elif has_placeholder_limits(claims.header):
         check_placeholder(heads, encoded, scan.peak, claims.settings.center_line)
-    (y, ny), (z, nz) = place_lines(scan, 1, encoded.matrix[2]), place_lines(scan, 2, encoded.matrix[1])
+    stored = stored_steps(scan, encoded)
+    (y, ny), (z, nz) = (place_lines(scan, axis, encoded.matrix[3 - axis], stored.get(axis)) for axis in (1, 2))
     samples = place_samples(scan, encoded, short_means_narrow)
     check_matrix("encoded", grid := (samples.length, nz, ny))
     depth = (encoded if nz > 1 else claims.recon).fov_mm[1]

@@ -6,6 +6,7 @@ import numpy as np
 
 from gadgets.intake.arrival.selected import Selected
 from gadgets.intake.arrival.signal import ECHO_REACH, Peak
+from gadgets.intake.arrival.stored_steps import Steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits
 from gadgets.intake.protocol.vendors import Vendor
 from recon.errors import InputError, warn
@@ -32,7 +33,7 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
     )
 
 
-def place_lines(scan: Selected, axis: int, length: int) -> tuple[np.ndarray, int]:
+def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = None) -> tuple[np.ndarray, int]:
     """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little."""
     name, setting = ("line", "center_line") if axis == 1 else ("partition", "center_partition")
     heads, peak, header, vendor = scan.heads, scan.peak, scan.claims.header, scan.claims.vendor
@@ -40,7 +41,15 @@ def place_lines(scan: Selected, axis: int, length: int) -> tuple[np.ndarray, int
     chosen = None if encoding else getattr(scan.claims.settings, setting)
     counters = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
     limit = header.limit(f"kspace_encoding_step_{axis}", encoding)
-    declared, strongest = limit.centre if limit else None, int(counters[peak.readout])
+    declared, stored_centre = limit.centre if limit else None, None
+    if stored:
+        offsets = counters - stored.cells
+        if np.ptp(offsets):
+            warn(f"The stored trajectories disagree with the {name} counters, and are followed.")
+            counters, declared = stored.cells, None
+        stored_centre = int(counters[0] - stored.cells[0]) if stored.is_centred else None
+        chosen = None if np.ptp(offsets) and stored.is_centred else chosen
+    strongest = int(counters[peak.readout])
     low, high = int(counters.min()), int(counters.max())
     if axis == 1 and has_placeholder_limits(header) and abs(strongest - (declared or 0)) > 2:
         declared = None
@@ -55,6 +64,8 @@ def place_lines(scan: Selected, axis: int, length: int) -> tuple[np.ndarray, int
     own = int(np.median(heads["idx"]["user"][:, 4 + axis])) if vendor.centre_in_counters else 0
     if chosen is not None:
         centre = chosen
+    elif stored_centre is not None:
+        centre = own = stored_centre
     elif own > 0 and low <= own <= high:
         centre = own
         if declared is not None and declared != own:

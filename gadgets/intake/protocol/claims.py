@@ -25,7 +25,8 @@ class Claims:
         check_header(header)
         self.header, self.settings, self.vendor = header, settings, vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
-        self.is_cartesian = header.trajectory == "cartesian"
+        self.trajectory = settings.trajectory_of(header)
+        self.is_cartesian = self.trajectory == "cartesian"
         self.encoded, self.recon = read_spaces(header, settings)
         if settings.encoded_matrix:
             return

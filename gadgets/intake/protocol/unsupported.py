@@ -14,6 +14,10 @@ _ECHO_PLANAR = (
 )
 _MULTIBAND_PARAMETERS = ("MultiBandFactor", "MultibandFactor", "SliceAccelerationFactor")
 STRAIGHT = 0.3  # of the step between samples, or between lines
+NOT_LINES = (
+    "The header says Cartesian, but the readouts' stored trajectories are not evenly sampled lines on one grid; "
+    "set trajectory to radial, spiral or other."
+)
 
 
 def check_header(header: Header) -> None:
@@ -28,10 +32,10 @@ def check_header(header: Header) -> None:
         )
 
 
-def check_not_echo_planar(heads: np.ndarray, corrections: bool, header: Header) -> None:
+def check_not_echo_planar(heads: np.ndarray, corrections: bool, header: Header, trajectory: str) -> None:
     """Bipolar echoes reverse whole images. EPI reverses every second line of one image."""
     reverse = heads["flags"] & np.uint64(REVERSE) != 0
-    if not reverse.any() or header.trajectory in ("radial", "goldenangle", "spiral"):
+    if not reverse.any() or trajectory in ("radial", "goldenangle", "spiral"):
         return
     image = heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"]
     polarities = reverse[image == image[reverse.argmax()]]
@@ -42,38 +46,30 @@ def check_not_echo_planar(heads: np.ndarray, corrections: bool, header: Header) 
         raise InputError(_ECHO_PLANAR.format("the lines of one image are read in both directions"))
 
 
+def readout_column(moves: np.ndarray) -> int:
+    """Which of a line's coordinates is kx, from how far each moves. A third that moves too is a density weight."""
+    return int(moves[:2].argmax()) if moves[:2].any() or len(moves) < 3 else 2
+
+
 class TrajectoryCheck:
-    """A stored trajectory must be what the header calls it: evenly sampled, parallel lines, as they are counted."""
+    """A stored trajectory must be what the header calls it: evenly sampled, parallel lines."""
 
     def __init__(self) -> None:
-        self._axis: int | None = None
-        self._offsets: dict[int, float] = {}  # of the first two lines seen, across the readout
+        self._column: int | None = None
 
     def __call__(self, readout: Readout) -> None:
         if readout.trajectory is None or not readout.trajectory.any():
             return
         head = np.frombuffer(readout.head, HEAD)[0]
-        points = readout.trajectory[int(head["discard_pre"]) : len(readout.trajectory) - int(head["discard_post"]), :2]
-        if len(points) > 2 and not self._fits(points.astype(float), int(head["idx"]["kspace_encode_step_1"])):
-            raise InputError(
-                "The header says Cartesian, but the readouts' stored trajectories are not the evenly sampled lines "
-                "that their counters name; correct the header's trajectory to radial, spiral or other."
-            )
+        points = readout.trajectory[int(head["discard_pre"]) : len(readout.trajectory) - int(head["discard_post"]), :3]
+        if len(points) > 2 and not self._fits(points.astype(float)):
+            raise InputError(NOT_LINES)
 
-    def _fits(self, points: np.ndarray, line: int) -> bool:
-        if not np.isfinite(points).all():
+    def _fits(self, points: np.ndarray) -> bool:
+        if not np.isfinite(points[:, :2]).all():
             return False
         span = points[-1] - points[0]
-        self._axis = int(abs(span).argmax()) if self._axis is None else self._axis
-        even = points[0] + np.outer(np.linspace(0, 1, len(points)), span * (np.arange(len(span)) == self._axis))
-        if abs(points - even).max() > STRAIGHT * abs(span[self._axis]) / (len(points) - 1):
-            return False
-        if len(span) == 1:
-            return True
-        offset = float(points[0, 1 - self._axis])
-        if len(self._offsets) < 2:
-            self._offsets.setdefault(line, offset)
-            return True
-        (first, start), (second, end) = self._offsets.items()
-        step = (end - start) / (second - first)
-        return abs(start + step * (line - first) - offset) <= STRAIGHT * abs(step) + 1e-3 * abs(step * (line - first))
+        self._column = column = readout_column(abs(span)) if self._column is None else self._column
+        even = points[0] + np.outer(np.linspace(0, 1, len(points)), span * (np.arange(len(span)) == column))
+        step = abs(span[column:][:1]).sum() / (len(points) - 1)
+        return bool(abs(points - even)[:, : max(column + 1, 2)].max() <= STRAIGHT * step)

@@ -7,20 +7,21 @@ import numpy as np
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
 from gadgets.intake.lines.placement import place_lines
-from gadgets.intake.protocol.space import Space
+from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.shots.grid import BLURRING_TURNS, fat_blur, with_room
-from gadgets.intake.shots.trajectories import read_paths
+from gadgets.intake.shots.trajectories import Paths, read_paths
 from gadgets.mrd.header import for_label
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
+from recon.encodings.delays import spoke_directions
 from recon.encodings.shots import Shots
 from recon.encodings.toeplitz import whole_solve_bytes
-from recon.errors import warn
+from recon.errors import InputError, warn
 
 
 def assemble_shots(scan: Selected) -> Assembled:
     """Repeated shots stay apart, since the density weights average them."""
     claims, heads, paths = scan.claims, scan.heads, read_paths(scan)
-    space, z = _place(scan, is_stack=paths.points.shape[2] == 2)
+    space, z = _place(scan, paths)
     places = np.column_stack([scan.encode, scan.frames.of_readout, z, paths.of_readout])
     if scan.must_differ:
         check_one_measurement(heads, space.fov_mm[1])
@@ -31,6 +32,7 @@ def assemble_shots(scan: Selected) -> Assembled:
     points = paths.points[..., [0, 2, 1] if paths.points.shape[2] == 3 else [0, 1]]
     shape = len(scan.encodes), len(scan.frames.numbers), *space.matrix
     shots = Shots(_gather(scan, points.shape[1]), places, paths.valid, shape, -points if claims.mirrored else points)
+    _refer_to_position(shots, scan, space)
     shots, space = with_room(shots, space.voxel_mm, claims.encoded)
     needed = scan.lines.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
     check_memory(needed, claims.settings.memory_limit)
@@ -44,18 +46,39 @@ def assemble_shots(scan: Selected) -> Assembled:
     return scan.assembled(shots, space, fat_turns=fat_turns)
 
 
-def _place(scan: Selected, is_stack: bool) -> tuple[Space, np.ndarray]:
+def _place(scan: Selected, paths: Paths) -> tuple[Space, np.ndarray]:
     """Encoded voxels over the recon field of view, and each readout's partition. A slice is a stack of one."""
     encoded, recon = scan.claims.encoded, scan.claims.recon
     voxel_x, voxel_z, voxel_y = encoded.voxel_mm
     nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(recon.fov_mm, encoded.voxel_mm, strict=True))
     z, depth = np.zeros(len(scan.heads), int), nz * voxel_z
-    if is_stack:
-        z, nz = place_lines(scan, 2, encoded.matrix[1])
+    if paths.points.shape[2] == 2:
+        z, nz = place_lines(scan, 2, encoded.matrix[1], paths.partitions)
+        if nz == 1 < min(encoded.matrix[1], recon.matrix[1]) and scan.claims.header.count("slice") == 1:
+            raise InputError(
+                f"The matrix has {encoded.matrix[1]} partitions, but neither a counter nor a stored kz tells them "
+                "apart; label them in kspace_encode_step_2 or, for a slice, set encoded_matrix and recon_matrix."
+            )
         z = (2 * (nz // 2) - z) % nz if scan.claims.mirrored else z
         depth = (encoded if nz > 1 else recon).fov_mm[1]
     check_matrix("encoded", (nx, nz, ny))
     return Space((nx, nz, ny), (nx * voxel_x, depth, ny * voxel_y)), z
+
+
+def _refer_to_position(shots: Shots, scan: Selected, space: Space) -> None:
+    """Scanners move lines and spokes off the isocentre by the receiver's frequency. Curved paths they often cannot."""
+    pose = Pose.of(scan.heads[scan.peak.readout], space.fov_mm[1])
+    offset_mm = (pose.axes @ pose.position)[shots.path_axes]
+    voxels = offset_mm / np.take(space.voxel_mm, shots.path_axes)
+    if scan.claims.settings.shift_to_position:
+        turns = np.exp(2j * np.pi * (shots.paths @ voxels)).astype("c8")
+        for samples, path in zip(shots.data, shots.lines[:, 3], strict=True):
+            samples *= turns[path]
+    elif abs(voxels).max() > 0.5 and spoke_directions(shots) is None:
+        warn(
+            f"The images lie {np.linalg.norm(offset_mm):.0f} mm off-centre, and the samples are taken to be shifted "
+            "there already; if they still refer to the isocentre, set shift_to_position=on."
+        )
 
 
 def _gather(scan: Selected, samples: int) -> np.ndarray:

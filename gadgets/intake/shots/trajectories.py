@@ -6,20 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets.intake.arrival.selected import Selected
-from gadgets.intake.protocol.space import Space
+from gadgets.intake.arrival.stored_steps import ROUNDING, Steps, steps_of
+from gadgets.intake.shots.units import scale_of
 from gadgets.mrd.header import Header
-from recon.encodings.shots import OVERRUN
 from recon.errors import InputError, warn
 
 GOLDEN_DEGREES = 180 * (math.sqrt(5) - 1) / 2
-LEAST_REACH = 0.85  # of the matrix's edge; a trajectory that ends sooner is in other units
-SAME_SCALE = 0.02  # readings of the units that differ by less give the same image
 
 
 class Paths(NamedTuple):
     points: np.ndarray  # (path, sample, 2 or 3): kx, ky and perhaps kz, in cycles per encoded voxel
     valid: np.ndarray  # (path, sample)
     of_readout: np.ndarray
+    partitions: Steps | None = None  # of a stack that stores its kz
 
 
 def read_paths(scan: Selected) -> Paths:
@@ -27,9 +26,9 @@ def read_paths(scan: Selected) -> Paths:
     if angles:
         return reversed_paths(counted_spokes(scan.heads, header, angles.lower()), scan.flipped)
     numbers = np.array(scan.lines.path_of)[scan.numbers]
-    if (numbers < 0).any() or not any(scan.lines.paths[number].any() for number in np.unique(numbers)):
+    if (numbers < 0).any():
         raise InputError(
-            f"The header's trajectory is {header.trajectory[:30]!r}, but readouts come without theirs; store the "
+            f"The scan is called {scan.claims.trajectory[:30]!r}, but readouts come without a trajectory; store the "
             "trajectories or, for a radial scan, set radial_angles to golden, uniform or a step in degrees."
         )
     paths = _stored_paths(scan, numbers)
@@ -39,7 +38,7 @@ def read_paths(scan: Selected) -> Paths:
 
 def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
     """`numbers` says which of the distinct stored trajectories each readout has."""
-    stored, heads, encoded, settings = scan.lines.paths, scan.heads, scan.claims.encoded, scan.claims.settings
+    stored, heads, encoded = scan.lines.paths, scan.heads, scan.claims.encoded
     kinds, of_readout = np.unique(
         np.column_stack([numbers, heads["discard_pre"], heads["discard_post"]]), axis=0, return_inverse=True
     )
@@ -60,30 +59,59 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
         raise InputError(
             "A stored trajectory holds NaN or infinite values; convert the scan again, or set radial_angles."
         )
-    is_stack = bool(np.ptp(heads["idx"]["kspace_encode_step_2"]))
-    has_kz = points.shape[2] > 2 and _third_is_kz(points, valid, encoded, is_stack, settings.trajectory_third)
-    points = points[..., : 2 + has_kz]
-    return Paths(
-        points * _scale(points, encoded, scan.claims.recon, settings.trajectory_units), valid, of_readout.ravel()
-    )
+    is_blank = np.asarray(~_moves(points, valid)[:, : 2 + (encoded.matrix[1] > 1)].any(axis=1))
+    if blank := np.count_nonzero(is_blank[of_readout]):
+        raise InputError(
+            f"{blank} of {len(heads)} stored trajectories are all zeros, or stand still; store them, flag those "
+            "readouts if they are navigators or, for a radial scan, set radial_angles."
+        )
+    return _with_third(scan, Paths(points, valid, of_readout.ravel()))
 
 
-def _third_is_kz(points: np.ndarray, valid: np.ndarray, encoded: Space, is_stack: bool, chosen: str) -> bool:
-    """Whether it is needed as kz. In a stack the partition counters say the same, and more exactly."""
-    third = points[..., 2]
-    highest, lowest = np.where(valid, third, -np.inf).max(axis=1), np.where(valid, third, np.inf).min(axis=1)
-    level = (highest - lowest).max() <= 1e-4 * abs(third).max()
-    is_slice = encoded.matrix[1] == 1
-    if chosen == "weight" or (level and (is_stack or is_slice)):
-        return False
-    if chosen == "kz" or points.shape[2] == 4 or lowest.min() < -0.1 * highest.max():
+def _moves(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """(path, column): how far each coordinate ranges along a readout."""
+    kept = valid[..., None]
+    return np.asarray(points.max(axis=1, where=kept, initial=-np.inf) - points.min(axis=1, where=kept, initial=np.inf))
+
+
+def _with_third(scan: Selected, stored: Paths) -> Paths:
+    """In cycles per voxel, once it is known whether a third column is kz, a stack's partition, or a weight."""
+    claims, points, counters = scan.claims, stored.points[..., :3], scan.heads["idx"]["kspace_encode_step_2"]
+
+    def scaled(columns: int) -> Paths:
+        return stored._replace(points=points[..., :columns] * scale_of(points[..., :columns], claims)[:columns])
+
+    if points.shape[2] == 2 or claims.settings.trajectory_third == "weight":
+        return scaled(2)
+    rounding, partitions = ROUNDING * abs(points).max(), claims.encoded.matrix[1]
+    is_level = _moves(points, stored.valid).max(axis=0) <= rounding
+    starts = points[np.arange(len(points)), stored.valid.argmax(axis=1)][stored.of_readout].astype(float)
+    if is_level.sum() == 1 and not is_level[2] and len(np.unique(starts[:, is_level])) <= partitions:
+        raise InputError(
+            f"Column {is_level.argmax() + 1} of the stored trajectories stays level as a stack's kz does, and the "
+            "third does not, so the columns seem swapped; store them as kx, ky, kz."
+        )
+    if not is_level[2]:
+        return scaled(2 + _varying_third_is_kz(scan, stored))
+    if partitions == 1 or np.ptp(starts[:, 2]) <= rounding:
+        return scaled(2)
+    if not is_level[:2].any():
+        cell = 1 / (scale_of(points[..., :2], claims)[2] * partitions)
+        if steps := steps_of(starts[:, 2], counters, partitions, cell):
+            return scaled(2)._replace(partitions=steps)
+    return scaled(3)
+
+
+def _varying_third_is_kz(scan: Selected, stored: Paths) -> bool:
+    third, is_slice = stored.points[..., 2][stored.valid], scan.claims.encoded.matrix[1] == 1
+    if scan.claims.settings.trajectory_third == "kz" or stored.points.shape[2] == 4 or third.min() < -0.1 * third.max():
         if is_slice:
             raise InputError(
                 "The stored trajectories leave the plane, but the matrix has one partition; set encoded_matrix and "
                 "recon_matrix, or trajectory_third=weight."
             )
         return True
-    if not (is_stack or is_slice):
+    if not (is_slice or np.ptp(scan.heads["idx"]["kspace_encode_step_2"])):
         raise InputError(
             "The trajectories' third dimension is never negative, so it may be kz or a density weight; "
             "set trajectory_third."
@@ -94,37 +122,6 @@ def _third_is_kz(points: np.ndarray, valid: np.ndarray, encoded: Space, is_stack
     return False
 
 
-def _scale(points: np.ndarray, encoded: Space, recon: Space, chosen: str) -> np.ndarray:
-    """What turns each column into cycles per voxel."""
-    order, count = [0, 2, 1][: points.shape[2]], points.shape[2]
-    voxel_mm, reach = np.take(encoded.voxel_mm, order), abs(points).max(axis=(0, 1))
-    # An oversampled readout doubles the encoded field of view, and converters differ on which one they count by.
-    views = np.take(encoded.fov_mm, order), np.take(recon.fov_mm, order), np.full(count, max(encoded.fov_mm))
-    readings = [("cycles_per_voxel", np.ones(count)), ("radians_per_voxel", np.full(count, 0.5 / np.pi))]
-    readings += [("cycles_per_fov", voxel_mm / fov_mm) for fov_mm in views] + [("cycles_per_metre", voxel_mm / 1e3)]
-    allowed = [(name, scale) for name, scale in readings if chosen in ("auto", name)]
-    inside = [(name, scale) for name, scale in allowed if (2 * reach * scale).max() <= OVERRUN]
-    # A few spokes need not run along both axes, and a slab may have fewer partitions than it is reconstructed to.
-    fitting = [
-        (name, scale)
-        for name, scale in inside
-        if 2 * np.linalg.norm(points * scale, axis=2).max() >= LEAST_REACH and (2 * reach * scale)[:2].min() > 0.6
-    ]
-    if chosen != "auto" and inside and reach[:2].all():
-        return np.asarray((fitting or inside)[0][1], "f4")
-    if not fitting:
-        fault = "leave the matrix" if not inside else "fit the matrix in none of the usual units"
-        raise InputError(
-            f"The stored trajectories reach {reach.max():.4g}, and {fault} ({encoded}); "
-            "set trajectory_units, or encoded_matrix and encoded_fov_mm."
-        )
-    name, scale = fitting[0]
-    if rivals := [other for other, factor in fitting if abs(factor / scale - 1).max() > SAME_SCALE and other != name]:
-        raise InputError(f"The stored trajectories may be in {name} or in {rivals[0]}; set trajectory_units.")
-    warn(f"The trajectories are taken to be in {name.replace('_', ' ')}; trajectory_units overrides it.")
-    return np.asarray(scale, "f4")
-
-
 def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
     """Spoke n lies n steps from the read axis towards the phase axis, and its longer side reaches the matrix's edge."""
     counters = heads["idx"]["kspace_encode_step_1"].astype(int)
@@ -133,6 +130,10 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
     spokes = max(header.count("kspace_encoding_step_1"), int(counters.max()) + 1)
     named = {"golden": GOLDEN_DEGREES, "uniform": 180 / spokes}
     step = named[angles] if angles in named else float(angles)
+    if 0 < abs(abs(step) - GOLDEN_DEGREES) < 0.05 and (drift := abs(abs(step) - GOLDEN_DEGREES) * spokes) > 0.1:
+        warn(
+            f"If radial_angles={angles} means the golden angle, the last spoke is {drift:.1f} degrees off; set golden."
+        )
     fields = ("number_of_samples", "center_sample", "discard_pre", "discard_post")
     kinds, of_readout = np.unique(
         np.column_stack([counters, *(heads[name] for name in fields)]), axis=0, return_inverse=True
@@ -142,7 +143,7 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
         raise InputError("A readout's center_sample lies beyond its end; correct it, or store the trajectories.")
     sample, angle = np.arange(count.max()), np.radians(step * spoke)
     radius = (sample - centre) / (2 * np.maximum(centre, count - centre).max())
-    warn(f"Spokes are taken to turn by {step:.6g} degrees with each line, from the read towards the phase direction.")
+    warn(f"Spokes are taken to turn by {step:.9g} degrees with each line, from the read towards the phase direction.")
     points = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1).astype("f4")
     return Paths(points, (sample >= before) & (sample < count - after), of_readout.ravel())
 
@@ -153,6 +154,5 @@ def reversed_paths(paths: Paths, backwards: np.ndarray) -> Paths:
     points, valid = paths.points.copy(), paths.valid
     for path, kept in zip(points, valid, strict=True):
         path[kept] = path[kept][::-1]
-    return Paths(
-        np.concatenate([paths.points, points]), np.tile(valid, (2, 1)), paths.of_readout + len(valid) * backwards
-    )
+    of_readout = paths.of_readout + len(valid) * backwards
+    return Paths(np.concatenate([paths.points, points]), np.tile(valid, (2, 1)), of_readout, paths.partitions)
