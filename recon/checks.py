@@ -42,7 +42,7 @@ def measure_fit(encoding: Encoding, images: Array, stepped: Array | None = None)
     return sums if encoding.mask.shape[2] == 1 else sums.mean(axis=3, keepdims=True) + 0 * sums
 
 
-def judge_fit(fit: Array, noise: float) -> Array:
+def judge_fit(fit: Array, noise: float, suspects: str) -> Array:
     """The RMS misfit in units of the noise, as (encode, frame, 1, slice or 1, 1). A poor one is doubted."""
     sums, noise = to_host(fit), max(noise, QUIETEST_NOISE)
     unexplained, measured, count = np.maximum(sums.sum(axis=3, keepdims=True), 0)
@@ -60,7 +60,7 @@ def judge_fit(fit: Array, noise: float) -> Array:
         places.append(f"{_span(worst, len(profile))} of the readout")
         doubt(
             f"the fit to the samples is poor, {misfit[poor].max():.0f} times the noise, in {', '.join(places)} "
-            "(look for motion, spikes or wrong coil maps)"
+            f"(look for {suspects})"
         )
     return backend_of(fit).xp.asarray(misfit.astype("f4"))
 

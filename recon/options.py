@@ -91,6 +91,7 @@ class Options(Checked):
     espirit_kernel: int | None = option(None, "ESPIRiT kernel width; by default up to 5, as fits.", span=(2, 8))
     espirit_crop: float = option(0.0, "Zero the maps where their eigenvalue is lower; 0 keeps everything.", span=(0, 1))
     gradient_delay_correction: bool = option(True, "Find and correct the gradient delays of radial scans.")
+    spoke_phase_correction: bool = option(True, "Find and remove phase errors between the spokes of radial scans.")
     device: str = option("auto", "`auto`, `cpu`, `cuda` or `cuda:N`. `auto` falls back to the CPU.")
     working_memory_gib: float | None = option(
         None,

@@ -13,6 +13,7 @@ import numpy as np
 from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
+from recon.checks import judge_fit
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.coils.compression import MOST
 from recon.encodings.base import Encoding, stack_slices
@@ -67,6 +68,10 @@ class Problem:
         positions = [(np.arange(m) - m // 2) * n / m + n // 2 for m, n in zip(crops[0].grid, grid, strict=True)]
         gain = math.sqrt(math.prod(grid) / math.prod(crops[0].grid))
         return _encode_all(crops, self.calibrations, positions, self.scale * gain, self.home), positions
+
+    def judge(self, fit: Array) -> Array:
+        """The misfit of a solve's `measure_fit`. A poor one is doubted."""
+        return judge_fit(fit, self.noise, self.kspaces[0].suspects)
 
     def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
         """Call solve(encoding, *volumes) on each slab and join its results. All arrays end in (x, z, y)."""

@@ -11,7 +11,7 @@ import numpy as np
 from recon.applications.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.arrays import measure, on_own_device
 from recon.backends import Array, Backend, backend_of, to_host
-from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING, judge_fit
+from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, warn
@@ -84,7 +84,7 @@ def reconstruct_field_map(
         phase=xp.angle(images[:, 0]),
         field_map=echoes.sign * field / (2 * math.pi * echoes.unit_s) * tissue,
         r2star=decay / echoes.unit_s * tissue if wants_r2star else None,
-        misfit=judge_fit(fit, problem.noise),
+        misfit=problem.judge(fit),
     )
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of
-from recon.checks import judge_fit, measure_fit
+from recon.checks import measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.models.base import Model, Variable
@@ -40,7 +40,7 @@ def reconstruct_partial_fourier(
     images, fit = problem.solve(partial(solve_images, options=options, priors=priors))
     xp = problem.home.xp
     magnitude = xp.sqrt((abs(images) ** 2).sum(axis=1)) * problem.scale
-    return PartialFourierImages(magnitude, xp.angle(images[:, 0]), judge_fit(fit, problem.noise))
+    return PartialFourierImages(magnitude, xp.angle(images[:, 0]), problem.judge(fit))
 
 
 def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, None)) -> tuple[Array, Array]:

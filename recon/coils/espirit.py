@@ -96,7 +96,7 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     places = [place / stretch for place, stretch in zip(places, region.stretch, strict=True)]
     operators = []
     for part, depths in zip(parts, np.split(places[1], len(parts)), strict=True):
-        projector = _signal_projector(part, kernel, noise, region.ghost_share)
+        projector = _signal_projector(part, kernel, noise, region)
         operators.append(_image_operator(projector, kernel, [places[0], depths, places[2]]))
     operator = xp.concatenate([one.reshape(nodes[0], -1) for one in operators], axis=1).reshape(-1, coils, coils)
     pieces = backend.map(lambda part: xp.linalg.eigh(operator[part]), batches(backend, len(operator), coils**2, 20_000))
@@ -140,13 +140,16 @@ def _kernel_shape(box: tuple[int, ...], coils: int, wanted: int | None) -> tuple
     return kernel
 
 
-def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float, ghost_share: float) -> Array:
+def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float, region: CalibrationData) -> Array:
     """The projector onto the k-space patches that the coils can produce, (coil, *kernel, coil, *kernel)."""
     backend = backend_of(calibration)
     xp, coils, box = backend.xp, calibration.shape[1], calibration.shape[2:]
     cells = np.arange(coils * math.prod(box)).reshape(coils, *box)
     patch = cells[:, : kernel[0], : kernel[1], : kernel[2]].ravel()
     corners = cells[0, : box[0] - kernel[0] + 1, : box[1] - kernel[1] + 1, : box[2] - kernel[2] + 1].ravel()
+    if region.unknown is not None:
+        is_whole = ~region.unknown[:, : box[1]].ravel()[corners[:, None] + patch[: len(patch) // coils]].any(axis=1)
+        corners = corners[is_whole] if is_whole.any() else corners
     used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size)
 
     def products(part: slice) -> Array:
@@ -156,7 +159,9 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
     parts = batches(backend, len(corners), len(used) * len(patch), 500_000)
     energies, directions = xp.linalg.eigh(sum(backend.map(products, parts)))
     noise_edge = (noise * (math.sqrt(len(used) * len(corners)) + math.sqrt(len(patch)))) ** 2  # Marchenko-Pastur
-    ghost_edge = ghost_share * energies.sum() / GHOST_DIRECTIONS  # else a ghost in the air gets its vessel's maps
+    ghost_edge = (
+        region.ghost_share * energies.sum() / GHOST_DIRECTIONS
+    )  # else a ghost in the air gets its vessel's maps
     floor = xp.clip(1.2 * noise_edge + ghost_edge, WEAKEST**2 * energies[-1], STRONGEST**2 * energies[-1])
     signal = directions * (energies > floor)
     return (signal @ signal.conj().T).reshape(coils, *kernel, coils, *kernel)

@@ -37,11 +37,11 @@ def noise_model(kspace: Samples, covariance: np.ndarray | None) -> tuple[np.ndar
     variances, rank = _variances(edge @ whitening.T), np.linalg.matrix_rank(whitening, 1e-6)
     if len(edge) < SAMPLES_PER_COIL * kspace.coils or len(variances) < rank:
         return whitening, level
-    if _is_white_already(_variances(edge), variances, len(edge)):
-        warn("The data are whitened already, so the noise scan is not applied to them.")
-        return np.eye(kspace.coils), estimate_noise(kspace)
     # Signal only adds, so too little noise is always evidence. Too much is, unless it fades outwards like signal.
     only_noise = len(inner) > 0 and np.mean(abs(inner) ** 2) < FLAT * np.mean(abs(edge) ** 2)
+    if _is_white_already(_variances(edge), variances, len(edge), only_noise):
+        warn("The data are whitened already, so the noise scan is not applied to them.")
+        return np.eye(kspace.coils), estimate_noise(kspace)
     lowest, measured = np.sqrt(np.quantile(variances, [0, 0.25]))
     if lowest > level / DISAGREEMENT and (measured < level * DISAGREEMENT or not only_noise):
         return whitening, level
@@ -53,11 +53,11 @@ def noise_model(kspace: Samples, covariance: np.ndarray | None) -> tuple[np.ndar
     return np.eye(kspace.coils), estimate_noise(kspace)
 
 
-def _is_white_already(before: np.ndarray, after: np.ndarray, samples: int) -> bool:
+def _is_white_already(before: np.ndarray, after: np.ndarray, samples: int, only_noise: bool) -> bool:
     """Whether the principal variances are as even as chance allows, and whitening spreads them clearly further."""
 
     def unevenness(variances: np.ndarray) -> float:
-        weaker = variances[: max(2, 3 * len(variances) // 4)]  # the strongest hold what signal is left
+        weaker = variances if only_noise else variances[: max(2, 3 * len(variances) // 4)]  # less any signal
         return float(np.log(weaker.mean()) - np.log(weaker).mean())
 
     chance = len(before) / samples  # twice what white noise gives

@@ -5,6 +5,7 @@ the centre of k-space the spokes crowd, so only at their true places does one sm
 methods that look for opposed or crossing spokes, this takes any angles, in two dimensions or three.
 """
 
+from copy import copy
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
@@ -12,16 +13,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from recon.backends.threads import parallel_map
+from recon.encodings.small_image import SmallImage, strongest_coils, voxels_for
 from recon.errors import doubt, warn
 
 if TYPE_CHECKING:
     from recon.encodings.shots import Shots
 
 REACH = 2.5  # cells of k-space from its centre, within which samples are compared
+CHECKED_REACH = 4.0  # a wrong delay that happens to suit those samples does not suit these
+CLEARLY_WORSE = 1e-3  # of their energy; few spokes fit either way, and then differ by less
+TRIAL_STEP = 0.25  # cells. Without oversampling, the misfit has a false minimum every half cell
 FEWEST_SPOKES = 5  # for each unknown of S; with fewer, the image could explain any delay
 MOST_SPOKES = 25  # likewise; more add little
 STRAIGHT = 0.1  # cells that a spoke may stray from its line
-FAR_OFF = 0.75  # cells; from nearer, steps find their way alone
 MOST_STEPS = 12  # of half a cell at most, so they reach beyond LARGEST
 SETTLED = 2e-3  # cells
 LEAST_GAIN = 0.8  # of the misfit that a delay must get below; noise and motion alone gain less
@@ -88,10 +92,16 @@ def _estimate(shots: "Shots", rows: np.ndarray, directions: np.ndarray) -> np.nd
         warn("There are too few spokes to find gradient delays, so the trajectory is taken as it is.")
         return none
     centre = _Centre(shots, rows, directions, terms)
-    plain = centre.step(none)[0]
-    starts = [none, *centre.guesses()]
-    misfit, delays = centre.descend(min(starts, key=lambda start: centre.step(start)[0]) if starts[1:] else none)
-    if misfit > LEAST_GAIN * plain or abs(delays).max() < 10 * SETTLED:
+    delays = min(map(centre.descend, centre.starts()), key=centre.misfit)
+    # A phase that follows the gradient's direction would pass for a delay, so it gets the chance to explain more.
+    trials = [copy(centre), copy(centre)]
+    found = [(trial, trial.descend(start, with_eddy=True)) for trial, start in zip(trials, (none, delays), strict=True)]
+    trial, with_eddy = min(found, key=lambda pair: pair[0].misfit(pair[1]))
+    if trial.misfit(with_eddy) < LEAST_GAIN * centre.misfit(delays):
+        centre, delays = trial, with_eddy
+    if centre.misfit(delays) > LEAST_GAIN * centre.misfit(none) or abs(delays).max() < 10 * SETTLED:
+        return none
+    if centre.misfit(delays, CHECKED_REACH) > centre.misfit(none, CHECKED_REACH) + CLEARLY_WORSE:
         return none
     if abs(delays).max() > LARGEST:
         doubt("the spokes miss the centre of k-space by more than a gradient delay explains (check the trajectory)")
@@ -103,51 +113,50 @@ class _Centre:
 
     def __init__(self, shots: "Shots", rows: np.ndarray, directions: np.ndarray, terms: np.ndarray) -> None:
         points = shots.paths[shots.lines[rows, 3]] * np.array(shots.path_grid)
-        near = shots.valid_of(rows) & (np.linalg.norm(points, axis=2) < REACH + LARGEST)
-        samples = shots.data[rows].swapaxes(1, 2)[near].astype("c16")
-        strongest = np.linalg.eigh(samples.conj().T @ samples)[1][:, -8:]
-        # Real and imaginary parts are fitted alike, by cosines and sines.
-        self.samples, self.points, self.terms = (samples @ strongest).view("f8"), points[near], terms
+        near = shots.valid_of(rows) & (np.linalg.norm(points, axis=2) < CHECKED_REACH + LARGEST)
+        self.samples = strongest_coils(shots.data[rows].swapaxes(1, 2)[near]).view("f8")
+        self.points, self.terms = points[near], terms
         self.directions = np.broadcast_to(directions[:, None], points.shape)[near]
-        # Voxels fine enough for that reach, and somewhat beyond the field of view, where arms may lie.
-        places, axes = np.linspace(-0.6, 0.6, 8), points.shape[2]
-        voxels = np.stack(np.meshgrid(*[places] * axes), axis=-1).reshape(-1, axes)
-        self.voxels = voxels[(voxels[:, 0] > 0) & (np.linalg.norm(voxels, axis=1) < 0.87)]
 
-    def guesses(self) -> list[np.ndarray]:
-        """Equal delays on all axes, if the echo's top is far off. A mere hint: the object's phase moves it."""
-        power = (abs(self.samples) ** 2).sum(axis=1) ** 2
+    def starts(self) -> list[np.ndarray]:
+        """The best two equal delays around the echo's top. That is a mere hint: the object's phase moves it."""
+        power = (self.samples**2).sum(axis=1) ** 2
         top = float(power @ (self.points * self.directions).sum(axis=1) / (power.sum() + 1e-300))
-        return [(offset - top) * np.eye(self.points.shape[1]) for offset in (-1, -0.5, 0, 0.5, 1) if abs(top) > FAR_OFF]
+        trials = {0, *(round(-top / TRIAL_STEP) + np.arange(-4, 5)).tolist()}
+        return sorted((TRIAL_STEP * trial * np.eye(self.points.shape[1]) for trial in trials), key=self.misfit)[:2]
 
-    def descend(self, delays: np.ndarray) -> tuple[float, np.ndarray]:
-        for _ in range(MOST_STEPS):
-            misfit, change = self.step(delays)
-            delays = delays + change * min(1, 0.5 / (abs(change).max() + 1e-9))
-            if abs(change).max() < SETTLED:
-                break
-        return misfit, delays
-
-    def step(self, delays: np.ndarray) -> tuple[float, np.ndarray]:
-        """The share of the samples that stays unexplained, and the change of S that should lessen it."""
-        from scipy.linalg import cho_factor, cho_solve  # slow to import, and only spokes need it
-
+    def _fit(self, delays: np.ndarray, reach: float) -> tuple[SmallImage, np.ndarray]:
         points = self.points + self.directions @ delays
-        near = np.linalg.norm(points, axis=1) < REACH
+        near = np.linalg.norm(points, axis=1) < reach
+        return SmallImage(points[near], voxels_for(reach, points.shape[1])), near
+
+    def misfit(self, delays: np.ndarray, reach: float = REACH) -> float:
+        fit, near = self._fit(delays, reach)
+        return fit.misfit(self.samples[near])
+
+    def descend(self, delays: np.ndarray, with_eddy: bool = False) -> np.ndarray:
+        """`with_eddy` also turns the samples, by the phase that each gradient axis leaves."""
+        for _ in range(MOST_STEPS):
+            steps = self._step(delays, with_eddy)
+            steps *= min(1, 0.5 / (abs(steps).max() + 1e-9))
+            delays = delays + np.tensordot(steps[: len(self.terms)], self.terms, 1)
+            if with_eddy:
+                turns = np.exp(-1j * self.directions @ steps[len(self.terms) :])
+                self.samples = (self.samples.view("c16") * turns[:, None]).view("f8")
+            if abs(steps).max() < SETTLED:
+                break
+        return delays
+
+    def _step(self, delays: np.ndarray, with_eddy: bool) -> np.ndarray:
+        """The changes of the terms of S, and of those phases, that should lessen the misfit."""
+        fit, near = self._fit(delays, REACH)
         samples, moves = self.samples[near], self.directions[near] @ self.terms
-        angles = 2 * np.pi * points[near] @ self.voxels.T
-        cosines, sines = np.cos(angles), np.sin(angles)
-        waves, turned = np.hstack([cosines, sines]), np.hstack([-sines, cosines])
-        factors = cho_factor(waves.T @ waves + 1e-6 * max(len(waves), 1) * np.eye(waves.shape[1]), check_finite=False)
-
-        def image_of(values: np.ndarray) -> np.ndarray:
-            return np.asarray(cho_solve(factors, waves.T @ values, check_finite=False))
-
-        image = image_of(samples)
-        residual = (samples - waves @ image).ravel()
-        gradients = np.stack([turned @ (2 * np.pi * np.tile(place, 2)[:, None] * image) for place in self.voxels.T])
+        (cosines, sines), image = np.hsplit(fit.waves, 2), fit.image_of(samples)
+        turned = np.hstack([-sines, cosines])
+        gradients = np.stack([turned @ (2 * np.pi * np.tile(place, 2)[:, None] * image) for place in fit.voxels.T])
+        effects = list(np.einsum("tpa,apc->tpc", moves, gradients))
+        if with_eddy:
+            effects += [(1j * axis[:, None] * samples.view("c16")).view("f8") for axis in self.directions[near].T]
         # What a change of the image could also do says nothing about the delays.
-        slopes = np.einsum("tpa,apc->tpc", moves, gradients)
-        slopes = np.stack([(slope - waves @ image_of(slope)).ravel() for slope in slopes])
-        change = np.linalg.lstsq(slopes @ slopes.T, slopes @ residual, rcond=1e-6)[0]
-        return float(residual @ residual / ((samples**2).sum() + 1e-300)), np.tensordot(change, self.terms, 1)
+        slopes = np.stack([fit.residual(effect).ravel() for effect in effects])
+        return np.asarray(np.linalg.lstsq(slopes @ slopes.T, slopes @ fit.residual(samples).ravel(), rcond=1e-6)[0])

@@ -11,8 +11,8 @@ from recon.backends.threads import parallel_map
 from recon.encodings.conjugate_gradients import conjugate_gradients
 from recon.encodings.pattern import Pattern
 from recon.encodings.region import NARROWEST, READOUT_PADDING, WIDEST, dense_box
-from recon.encodings.samples import CalibrationData
-from recon.errors import CalibrationError
+from recon.encodings.samples import CalibrationData, middle
+from recon.errors import CalibrationError, name_runs
 
 if TYPE_CHECKING:
     from recon.encodings.shots import Shots
@@ -21,6 +21,8 @@ GRIDDED = 32  # cells across: a margin around the calibration region, whose own 
 COVERED = 0.5  # a cell with less lies between shots that are over 1.2 cells apart
 MOST_ENCODES = 4  # later echoes add little but time
 ITERATIONS = 8  # the weights have nearly inverted it; more would amplify noise in the gaps
+HARMLESS_GAP = 0.75  # cells; an image of one field of view hardly hides in less
+WIDEST_GAP = 2.2  # beyond, not even the coils tell how bright the object is as a whole
 THINNEST_VOLUME = 8  # partitions
 
 
@@ -58,16 +60,50 @@ def gridded_calibration(shots: "Shots") -> CalibrationData:
     # A flow scan's reference encode hardly pulsates, so its frames agree much the best.
     measured = covered.any(axis=(1, 2, 3))
     calm = measured & (unrest <= 2 * max(unrest[measured].min(initial=1), 1e-4))
-    box = dense_box(np.asarray(covered[calm].all(axis=0))) if calm.any() else None
+    gap = _central_gap(shots)
+    hole = _within(shots, grid, (1, 1, 1), gap) & (gap <= WIDEST_GAP)
+    box = dense_box(np.asarray(covered[calm].all(axis=0) | hole)) if calm.any() else None
     if box is None:
-        raise CalibrationError(
-            f"No calibration region: the shots cover fewer than {NARROWEST} cells across the centre of k-space; "
-            "acquire more spokes or arms for each echo or set, and the central partitions of a stack."
-        )
+        raise CalibrationError(f"No calibration region: {_why_uncovered(shots)}")
     x, z, y = (_stretched(*axis) for axis in zip(box, grid, padded, strict=True))
     is_thin = 1 < shots.partitions == z.stop - z.start < THINNEST_VOLUME
     stretch = tuple(m / n for n, m in zip(grid, padded, strict=True))
-    return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, may_fold=False, by_planes=is_thin)
+    unknown = _within(shots, padded, stretch, gap)[x, z, y] if gap > HARMLESS_GAP else None
+    return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, False, is_thin, unknown)
+
+
+def _central_gap(shots: "Shots") -> float:
+    """How many cells from the centre the nearest sample lies, as after a dead time."""
+    return float(np.linalg.norm(shots.paths * np.array(shots.path_grid, "f4"), axis=2)[shots.valid].min())
+
+
+def _within(shots: "Shots", grid: tuple[int, ...], stretch: tuple[float, ...], cells: float) -> np.ndarray:
+    """Marks what lies nearer the centre than so many cells, along the paths' axes."""
+    steps = np.ix_(*((np.arange(n) - n // 2) / factor for n, factor in zip(grid, stretch, strict=True)))
+    return np.broadcast_to(sum(steps[axis] ** 2 for axis in shots.path_axes) < cells**2, grid)
+
+
+def _why_uncovered(shots: "Shots") -> str:
+    if (gap := _central_gap(shots)) > WIDEST_GAP:
+        return (
+            f"the shots leave a gap of {gap:.1f} cells around the centre of k-space, and only {WIDEST_GAP:g} can be "
+            "bridged; check the trajectory and discard_pre, or shorten the dead time."
+        )
+    for encode in range(shots.shape[0]):
+        paths = np.unique(shots.lines[shots.lines[:, 0] == encode, 3])
+        points = shots.paths[paths][shots.valid[paths]].astype(float)
+        if (spreads := np.linalg.eigvalsh(points.T @ points))[0] < 1e-3 * spreads[-1]:
+            return (
+                f"all shots of echo or set {encode} lie along one line or plane, as a navigator's do; "
+                "flag them as navigators, or check the trajectory's columns."
+            )
+    central = np.arange(shots.partitions)[middle(shots.partitions, NARROWEST)]
+    if len(missing := np.setdiff1d(central, shots.lines[:, 2])):
+        return f"the stack lacks the partitions {name_runs(missing.tolist())}; acquire them, or set center_partition."
+    return (
+        f"the shots cover fewer than {NARROWEST} cells across the centre of k-space; "
+        "acquire more spokes or arms for each echo or set."
+    )
 
 
 def _stretched(span: slice, length: int, padded: int) -> slice:

@@ -27,10 +27,12 @@ class CalibrationData(NamedTuple):
     ghost_share: float  # of their power, put there by motion between frames that measured different lines
     may_fold: bool = True  # spokes and spirals turn what lies outside into streaks instead
     by_planes: bool = False  # for a whole stack so thin that a kernel along z would wrap from face to face
+    unknown: np.ndarray | None = None  # (x, z, y): cells of the centre that a dead time left out
 
 
 class _Questions(Protocol):
     separates: ClassVar[bool]  # into planes across x, so that it can be cut into slabs and set up on a card
+    suspects: ClassVar[str]  # of a poor fit
 
     @property
     def path_axes(self) -> list[int]: ...  # those along which a readout runs

@@ -11,11 +11,11 @@ import numpy as np
 from recon.backends import Array
 from recon.backends.threads import parallel_map
 from recon.encodings.base import Encoding
-from recon.encodings.delays import correct_delays
 from recon.encodings.gridding import gridded_calibration, gridded_centre
 from recon.encodings.mixing import mix_coils
 from recon.encodings.pattern import Pattern
 from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level
+from recon.encodings.spoke_phases import correct_spokes
 from recon.encodings.toeplitz import encode_shots
 from recon.errors import InputError
 from recon.options import Options
@@ -42,6 +42,7 @@ class Shots(Samples):
     paths: np.ndarray  # (path, sample, 2 or 3) in cycles per voxel
 
     separates: ClassVar[bool] = False
+    suspects: ClassVar[str] = "a wrong trajectory, off-resonance, motion or spikes"
 
     @property
     def path_axes(self) -> list[int]:
@@ -81,7 +82,7 @@ class Shots(Samples):
         return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
 
     def corrected(self, options: Options) -> "Shots":
-        return correct_delays(self) if options.gradient_delay_correction else self
+        return correct_spokes(self, options.gradient_delay_correction, options.spoke_phase_correction)
 
     def offsets(self) -> np.ndarray:
         return self.lines[:, 2:3] - self.partitions // 2

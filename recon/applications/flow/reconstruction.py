@@ -16,7 +16,7 @@ from recon.applications.flow.schemes import DIRECTIONS, FlowOptions, Scheme
 from recon.applications.flow.vessels import doubt_faint_vessels
 from recon.applications.rough import rough_images
 from recon.backends import Array, Backend, backend_of, move, to_host
-from recon.checks import QUIETEST_NOISE, judge_fit, measure_fit
+from recon.checks import QUIETEST_NOISE, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.models.base import Variable, last_damping
@@ -85,7 +85,7 @@ def reconstruct_flow(
     angiogram = magnitude * speed / math.pi
     velocities /= sign * scheme.gain
     named = {f"velocity_{DIRECTIONS[d]}": velocities[i] for i, d in enumerate(scheme.directions)}
-    return FlowImages(magnitude, angiogram, judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0], **named)
+    return FlowImages(magnitude, angiogram, problem.judge(fit.sum(axis=1, keepdims=True))[0], **named)
 
 
 def _eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array:

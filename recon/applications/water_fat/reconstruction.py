@@ -10,7 +10,7 @@ from recon.applications.water_fat.field_search import check_precession, estimate
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
 from recon.backends import Array, Backend, backend_of, to_host
-from recon.checks import QUIETEST_NOISE, judge_fit, name_place
+from recon.checks import QUIETEST_NOISE, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import doubt
@@ -32,7 +32,7 @@ def reconstruct_water_fat(
     echoes = plan_echoes(np.asarray(train.te_ms, float), train.field_t, options)
     warn_if_ambiguous(echoes, options)
     problem, fit, species = _WaterFatFit(echoes, options, train).run(measurements, backend)
-    misfit = judge_fit(fit.sum(axis=1, keepdims=True), problem.noise)[0]
+    misfit = problem.judge(fit.sum(axis=1, keepdims=True))[0]
     return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
 
 
