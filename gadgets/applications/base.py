@@ -15,7 +15,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta
 from gadgets.mrd.roles import Role
 from recon.backends import Array, Backend
-from recon.checks import judge_fit, measure_fit
+from recon.checks import measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
@@ -147,7 +147,7 @@ class Application:
             name: volume if role.unit else volume * problem.scale
             for (name, role), volume in zip(self.roles.items(), volumes, strict=True)
         }
-        return SimpleNamespace(**scaled, misfit=judge_fit(fit, problem.noise))
+        return SimpleNamespace(**scaled, misfit=problem.judge(fit))
 
     def _solve_slab(self, encoding: Encoding, options: Any, arguments: dict[str, Any]) -> tuple[Array, ...]:
         images, volumes = self.solve(encoding, options, **arguments)

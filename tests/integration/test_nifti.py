@@ -12,9 +12,9 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.image_files import read_images
 from gadgets.outputs.nifti import write_nifti
 from recon import InputError
-from tests.support.arrays import blobs, dixon_phantom, pipe_phantom, relative_error
+from tests.support.arrays import blobs, dixon_phantom, pipe_phantom, relative_error, with_phase
 from tests.support.programs import phasecycle, serving
-from tests.support.streams import acquire, plain, several_slices
+from tests.support.streams import TRUTH, acquire, plain, several_slices
 
 TE_MS = 1.2, 2.15, 3.1
 DIXON = acquire(dixon_phantom(TE_MS, (40, 36))[0][:, None], te_ms=TE_MS)
@@ -94,3 +94,13 @@ def test_report_names_what_is_no_image_file(tmp_path, name, cause):
     (tmp_path / "text").write_text("hello")
     assert cause in phasecycle("report", tmp_path / name, "-o", tmp_path / "report.html", status=2).stderr
     assert not (tmp_path / "report.html").exists()
+
+
+def test_a_field_maps_sidecar_has_what_bids_asks_for(tmp_path):
+    echoes = np.array([with_phase(TRUTH)] * 2)
+    scan = acquire(echoes, te_ms=(4.6, 6.9), voxel=(3, 2, 2)).edited("</TR>", "</TR><flipAngle_deg>12</flipAngle_deg>")
+    several_slices(2, scan).write(tmp_path / "raw.h5")
+    run = phasecycle("recon", tmp_path / "raw.h5", "-o", tmp_path / "out.h5", "--nifti", tmp_path)
+    assert "warning" not in run.stderr
+    wanted = {"EchoTime1": 0.0046, "EchoTime2": 0.0069, "SliceThickness": 3, "FlipAngle": 12, "Manufacturer": "Acme"}
+    assert wanted.items() <= json.loads((tmp_path / "field_map.json").read_text()).items()

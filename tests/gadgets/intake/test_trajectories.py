@@ -8,13 +8,15 @@ import pytest
 from recon import InputError
 from tests.support.arrays import blobs, contained, decibels, dixon_phantom, pipe_phantom, with_phase
 from tests.support.shots import acquire_shots, arms, late, spokes, stacked
-from tests.support.streams import Stream, flag, space
+from tests.support.streams import Stream, acquire, flag, space
 
 PLANE = 40, 40
 TRUTH = blobs((1, *PLANE))
 RADIAL = acquire_shots(with_phase(TRUTH), spokes(34, PLANE))
 VOLUME = contained((20, 20, 20))
 KOOSH = acquire_shots(with_phase(VOLUME), spokes(220, VOLUME.shape), voxel=(2, 2, 2))
+THIN = blobs((6, 32, 32)) * np.linspace(0.5, 1, 6)[:, None, None]
+STACK = acquire_shots(with_phase(THIN), stacked(spokes(22, (32, 32)), 6), stack=True)
 
 
 def with_third(values):
@@ -32,6 +34,11 @@ def without_paths(scan):
         (lambda path: 2 * np.pi * path, "radians per voxel"),
         (lambda path: 40 * path, "cycles per fov"),
         (lambda path: 500 * path, "cycles per metre"),
+        (lambda path: 5 * path, "cycles per cm"),
+        (lambda path: np.pi * path, "radians per mm"),
+        (lambda path: 1000 * np.pi * path, "radians per metre"),
+        (lambda path: 2 * path, "edge at one"),
+        (with_third(lambda path: 1e-9 * path[:, 0]), "cycles per voxel"),
         (with_third(lambda path: np.hypot(*path.T)), "density weight"),
         (with_third(lambda path: 0 * path[:, 0]), "cycles per voxel"),
     ],
@@ -59,8 +66,17 @@ def test_an_encoded_matrix_that_counts_spokes_and_samples_does_not_distort(matri
 @pytest.mark.parametrize(
     ("scan", "settings", "cause"),
     [
-        (RADIAL.storing(lambda path: path * 2), {}, "none of the usual units.*trajectory_units"),
-        (RADIAL.storing(lambda path: path * 1e4), {}, "leave the matrix.*trajectory_units"),
+        (RADIAL, {"trajectory_units": "radians_per_voxel"}, "fill 16% of the matrix"),
+        (RADIAL, {"trajectory_edge": 0.4}, "leave the matrix"),
+        (RADIAL, {"trajectory": "cartesian"}, "not evenly sampled lines"),
+        (RADIAL[1:] + RADIAL[:1].storing(lambda path: 0 * path), {}, "1 of 34 stored trajectories are all zeros"),
+        (RADIAL.storing(lambda path: np.column_stack([0 * path[:, 0], path])), {}, "columns seem swapped"),
+        (RADIAL.changed(discard_pre=46), {}, "gap of 3.0 cells"),
+        (RADIAL + RADIAL[:1].changed(contrast=1), {}, "echo or set 1 lie along one line"),
+        (STACK[STACK.index["kspace_encode_step_2"] != 3], {}, "lacks the partitions 3"),
+        (STACK.changed(kspace_encode_step_2=0), {}, "6 partitions, but neither"),
+        (RADIAL.storing(lambda path: path * 3.7), {}, "none of the usual units.*trajectory_units"),
+        (RADIAL.storing(lambda path: path * 1e5), {}, "leave the matrix.*trajectory_units"),
         (RADIAL.storing(lambda path: path * 40), {"trajectory_units": "cycles_per_voxel"}, "leave the matrix"),
         (RADIAL.storing(lambda path: path * np.nan), {}, "NaN.*radial_angles"),
         (RADIAL.storing(lambda path: path * 0), {}, "radial_angles"),
@@ -78,10 +94,10 @@ def test_what_is_ambiguous_or_impossible_is_refused(scan, settings, cause):
 
 
 def test_units_that_two_readings_fit_need_the_setting():
-    scan = acquire_shots(with_phase(TRUTH), spokes(34, PLANE), voxel=(5, 23, 23)).storing(lambda path: 40 * path)
-    with pytest.raises(InputError, match="cycles_per_fov or in cycles_per_metre"):
+    scan = acquire_shots(with_phase(TRUTH), spokes(34, PLANE), voxel=(5, 24, 24)).storing(lambda path: 36 * path)
+    with pytest.raises(InputError, match="may be in cycles_per_fov or in"):
         scan.reconstruct()
-    assert decibels(scan.reconstruct(trajectory_units="cycles_per_fov").volume(), TRUTH) > 40
+    assert decibels(scan.reconstruct(trajectory_edge=18).volume(), TRUTH) > 40
 
 
 @pytest.mark.parametrize(("angles", "degrees"), [("golden", 111.24612), ("uniform", 4.5), ("-23.62814", -23.62814)])
@@ -172,3 +188,70 @@ def test_the_memory_limit_counts_points_and_stored_trajectories():
     tracemalloc.stop()
     with pytest.raises(InputError, match="memory_limit_gib"):
         many.reconstruct(memory_limit_gib=0.8 * peak / 2**30)
+
+
+def test_the_best_fitting_unit_wins():
+    scan = acquire_shots(with_phase(TRUTH), spokes(34, PLANE), voxel=(5, 1.8, 1.8))
+    assert decibels(scan.storing(lambda path: path * 10 / 1.8).reconstruct().volume(), TRUTH) > 40  # 2.8, nearly pi
+
+
+@pytest.mark.parametrize("counters", [np.arange(6)[::-1], np.array([2, 5, 0, 3, 1, 4]), np.zeros(6, int)])
+@pytest.mark.parametrize("kz", [(np.arange(6) - 3) / 6, np.arange(6.0)])
+def test_a_stored_kz_outranks_the_partition_counter(counters, kz):
+    z = STACK.index["kspace_encode_step_2"]
+    paths = [np.column_stack([path, np.full(len(path), kz[at])]) for path, at in zip(STACK.paths, z, strict=True)]
+    scan = Stream(STACK.xml, STACK.changed(kspace_encode_step_2=counters[z]).heads, STACK.data, paths)
+    np.testing.assert_allclose(scan.reconstruct().volume(), STACK.reconstruct().volume(), atol=1e-3)
+
+
+@pytest.mark.parametrize("order", ["falling lines", "shuffled lines", "falling partitions", "falling samples", "zyx"])
+def test_stored_lines_outrank_their_counters(random, order):
+    scan = acquire(with_phase(THIN))
+    y, z = scan.lines.astype(int), scan.index["kspace_encode_step_2"].astype(int)
+    paths = [
+        np.column_stack(np.broadcast_arrays(np.arange(32) - 16, b - 16, c - 3)) / 7 for b, c in zip(y, z, strict=True)
+    ]
+    scan = Stream(scan.xml, scan.heads, scan.data, paths)
+    scan = {
+        "falling lines": scan.changed(kspace_encode_step_1=31 - y),
+        "shuffled lines": scan.changed(kspace_encode_step_1=random.permutation(32)[y]),
+        "falling partitions": scan.changed(kspace_encode_step_2=5 - z),
+        "falling samples": scan.changed(lambda data: data[:, ::-1]).storing(lambda path: path[::-1]),
+        "zyx": scan.changed(kspace_encode_step_1=31 - y).storing(lambda path: path[:, ::-1]),
+    }[order]
+    images = scan.reconstruct()
+    assert decibels(images.volume(), THIN) > 40
+    assert ("are followed" in images.warnings) == (order != "falling samples")
+
+
+def test_a_setting_overrules_a_cartesian_header():
+    scan = RADIAL.edited("radial", "cartesian")
+    assert decibels(scan.reconstruct(trajectory="radial").volume(), TRUTH) > 40
+    assert decibels(without_paths(scan).reconstruct(radial_angles="golden").volume(), TRUTH) > 40
+    assert "set golden" in without_paths(scan).reconstruct(radial_angles=111.25).warnings
+
+
+@pytest.mark.parametrize("missed", [2, 4])
+def test_a_dead_time_is_bridged(missed):
+    scan = acquire_shots(with_phase(TRUTH), spokes(130, PLANE, step=2 * np.pi / 130)[:, 40 + missed :])
+    assert decibels(scan.reconstruct().volume(), TRUTH) > 36
+
+
+def test_a_spirals_grid_grows_to_hold_an_arm():
+    body = np.pad(TRUTH, [(0, 0), (12, 12), (12, 12)])
+    body[0, 26:38, 53:59] = 1
+    scan = acquire_shots(with_phase(body), arms(12, (64, 64)), "spiral", view=(1, *PLANE))
+    assert decibels(scan.reconstruct().volume(), TRUTH) > 36
+
+
+def test_an_off_centre_spiral_says_what_is_assumed_and_can_be_shifted():
+    body = np.roll(TRUTH, (-2, 3), (1, 2))
+    scan = acquire_shots(with_phase(body), arms(8, PLANE), "spiral").changed(position=(6, -4, 50))
+    assert "7 mm off-centre" in scan.reconstruct().warnings
+    assert decibels(scan.reconstruct(shift_to_position="on").volume(), TRUTH) > 30
+    assert "off-centre" not in RADIAL.changed(position=(6, -4, 50)).reconstruct().warnings
+
+
+def test_a_poor_fit_of_shots_suspects_the_trajectory():
+    scan = acquire_shots(with_phase(TRUTH), arms(8, PLANE), "spiral", played=np.roll(arms(8, PLANE), 3, axis=1))
+    assert "a wrong trajectory, off-resonance" in scan.reconstruct().warnings

@@ -220,7 +220,7 @@ TRAJECTORIES = {
     "cartesian": lambda line: [ALONG / 40, 0 * ALONG + (line - 24) / 48],
     "radial": lambda line: [ALONG * np.cos(line * np.pi / 48), ALONG * np.sin(line * np.pi / 48)],
     "ramp-sampled": lambda line: [20 * np.sin(ALONG / 15)],
-    "out of order": lambda line: [ALONG, 0 * ALONG + line * 7 % 48],
+    "off the grid": lambda line: [ALONG, 0 * ALONG + line + 0.5 * np.sin(line) * (line % 5)],
 }
 
 
@@ -265,7 +265,7 @@ NO_JOINT_MODEL = {
 def test_auto_gives_an_image_of_each_where_a_named_application_refuses(cause):
     stream, application = NO_JOINT_MODEL[cause]
     images = stream.reconstruct()
-    assert cause in images.warnings
+    assert (cause in images.warnings) != (cause == "in phase")  # that is an ordinary field map
     assert {image.role for image in images} == {"magnitude", "phase", *["field_map"] * (cause == "in phase")}
     sizes = {round(float(image.pixels.sum() / TRUTH.sum()), 1) for image in images.of()}
     assert {1, 0.8} <= sizes

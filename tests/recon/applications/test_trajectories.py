@@ -6,6 +6,7 @@ import sigpy.mri
 
 import recon
 from gadgets.simulate.phantoms import coil_maps
+from recon.encodings.pattern import fourier_plan
 from tests.support.arrays import blobs, coils, contained, decibels, dixon_phantom, with_phase
 from tests.support.shots import arms, fourier_sum, late, samples_of, spokes, stacked
 
@@ -86,3 +87,31 @@ def test_a_thin_stack_under_coils_that_change_from_plane_to_plane(partitions):
     truth, coord = blobs((partitions, 32, 32)), stacked(spokes(24, (32, 32)), partitions)
     samples = fourier_sum(with_phase(truth) * coil_maps(truth.shape, 8), coord)
     assert decibels(recon.partial_fourier(samples, coord=coord, shape=truth.shape).magnitude, truth) > 36
+
+
+@pytest.mark.parametrize("delay", [-1.3, -0.5, 0.45, 0.9])
+def test_delays_of_spokes_without_oversampling(delay):
+    truth, coord = blobs((48, 48)), spokes(75, (48, 48), step=2 * np.pi / 75)[:, ::2]
+    samples = samples_of(with_phase(truth), late(coord, (delay, delay + 0.1)))
+    assert decibels(recon.partial_fourier(samples, coord=coord, shape=truth.shape).magnitude, truth) > 36
+
+
+@pytest.mark.parametrize(
+    ("eddy", "jitter", "delay"), [(0, 0, 0), (0, 0, 1.5), (0.5, 0, 0), (0, 0.3, 0), (0.4, 0.1, 1.2)]
+)
+@pytest.mark.parametrize("name", ["radial", "stack of stars"])
+def test_phase_errors_between_spokes_are_removed(random, caplog, name, eddy, jitter, delay):
+    truth, coord = SCANS[name]
+    direction = coord[..., -1, -1] / abs(coord[..., -1]).max()
+    errors = np.exp(1j * (eddy * direction + jitter * random.normal(size=direction.shape)))
+    samples = samples_of(with_phase(truth), late(coord, delay)) * errors[..., None]
+    result = recon.partial_fourier(samples, coord=coord, shape=truth.shape)
+    assert decibels(result.magnitude, truth) > 36
+    assert ("phases differ" in caplog.text) == bool(eddy or jitter)
+
+
+def test_a_grid_past_what_single_precision_resolves_to_the_usual_accuracy(random):
+    points, image = random.uniform(-0.5, 0.5, (50, 2)), np.zeros((1024, 1024), "c8")
+    image[900, 100] = 1
+    wanted = np.exp(-2j * np.pi * points @ (900 - 512, 100 - 512))
+    np.testing.assert_allclose(fourier_plan(points, image.shape).execute_adjoint(image), wanted, atol=5e-3)

@@ -86,7 +86,7 @@ def test_the_step_is_stable_and_the_true_image_misses_by_the_noise(coord):
     encoding = encoding_of(shots, coils(image.shape))
     matrix = [normal(encoding, unit.reshape(encoding.adjoint.shape)).ravel() for unit in np.eye(256, dtype="c8")]
     assert 1 < np.linalg.eigvalsh(matrix)[-1] < 1.25
-    misfit = judge_fit(measure_fit(encoding, inside(image[None, None, None, None])), 0.05 * shots.noise_gain)
+    misfit = judge_fit(measure_fit(encoding, inside(image[None, None, None, None])), 0.05 * shots.noise_gain, "")
     assert float(misfit.squeeze()) == pytest.approx(1, abs=0.07)
 
 
