@@ -15,6 +15,8 @@ from recon.applications.water_fat.residuals import FieldSearch, outer_products
 from recon.applications.water_fat.two_echoes import two_echo_candidates
 from recon.backends import Array, backend_of
 from recon.models.echoes import Echoes
+from recon.smoothness.labelling import pick
+from recon.smoothness.unwrapping import wrap
 
 CANDIDATES = 3  # the true field, its swap, and an alias of either
 CELL_MM = 3.0  # the finest scale
@@ -81,6 +83,30 @@ class Candidates(NamedTuple):
         # Three deviations above the noise, and above the few percent that edges ring into the air.
         tissue = energy > noise_energy * (1 + 3 / math.sqrt(count * cells.voxels)) + 0.045**2 * typical
         return cls(fields, decays, _phase_at_origin(cells.sums, fields, echoes), misfits, weights, tissue)
+
+    def phase_trust(self, echoes: Echoes, axes: list[int]) -> float:
+        """From 0 to 1: how far the jump that a swap makes in the phase at t = 0 stands out from that phase's roughness.
+
+        Opposed and in-phase echoes give hardly any jump, and coils that were combined upstream much roughness.
+        """
+        xp, weights = backend_of(self.fields).xp, self.weights * self.tissue
+
+        def steps(fields: Array, angles: Array) -> tuple[Array, Array]:
+            """In field and in phase, from each cell's first candidate."""
+            gaps = fields - self.fields[..., :1]
+            gaps = wrap(gaps, echoes.period) if echoes.period else gaps
+            return gaps, wrap(angles - self.angles[..., :1] - echoes.lever * gaps)
+
+        def mean_square(values: Array, weights: Array) -> float:
+            return float((weights * values**2).sum() / (weights.sum() + 1e-20))
+
+        gaps, turns = steps(self.fields, self.angles)
+        jump, roughness = mean_square(turns[..., 1], weights * (abs(gaps[..., 1]) > echoes.swap / 2)), 0.0
+        for axis in axes:
+            gaps, turns = steps(xp.roll(self.fields, 1, axis), xp.roll(self.angles, 1, axis))
+            smoothest = pick(turns, xp.argmin(abs(gaps), axis=-1))
+            roughness += mean_square(smoothest, xp.minimum(weights, xp.roll(weights, 1, axis))) / len(axes)
+        return jump / (jump + roughness + 1e-20)
 
 
 def off_centre_costs(fields: Array, echoes: Echoes) -> Array:

@@ -7,6 +7,8 @@ decide first: they average out noise and bridge gaps, and each scale guides the 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from recon.applications.water_fat import cells
 from recon.applications.water_fat.cells import Candidates, Pooled, off_centre_costs, spread
 from recon.applications.water_fat.regions import review_regions
@@ -42,22 +44,25 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
     search, scales = FieldSearch(echoes), [Pooled.of(images, voxel_mm)]
     while len(scales) < SCALES and max(scales[-1].grid) > 16:
         scales.append(scales[-1].coarser())
-    smooth_phase = [n >= cells.SHORTEST_SMOOTH_AXIS for n in images.shape[1:]]
-    guide = None
-    for level, scale in reversed(list(enumerate(scales))):
-        candidates = Candidates.of(scale, search, noise)
-        chosen = _choose(candidates, scale, guide, echoes, smooth_phase)
-        if level:
-            guide = spread(pick(candidates.fields, chosen), scale.factors, scales[level - 1].grid)
-    chosen, unsure = review_regions(candidates, chosen, scales[0], echoes, smooth_phase)
-    maps = pick(candidates.fields, chosen), pick(candidates.decays, chosen), unsure
+    offered = [Candidates.of(scale, search, noise) for scale in scales]
+    is_smooth = [n >= cells.SHORTEST_SMOOTH_AXIS for n in images.shape[1:]]
+    trust = offered[0].phase_trust(echoes, np.flatnonzero(is_smooth).tolist())
+
+    def decide(phase_cost: float) -> tuple[Array, Array]:
+        guide, pulls = None, [phase_cost * smooth for smooth in is_smooth]
+        for level, scale in reversed(list(enumerate(scales))):
+            chosen = _choose(offered[level], scale, guide, echoes, pulls)
+            if level:
+                guide = spread(pick(offered[level].fields, chosen), scale.factors, scales[level - 1].grid)
+        return review_regions(offered[0], chosen, scales[0], echoes, pulls)
+
+    chosen, unsure = decide(cells.PHASE_JUMP_COST * trust)
+    maps = pick(offered[0].fields, chosen), pick(offered[0].decays, chosen), unsure
     field, decay, unsure = (spread(values, scales[0].factors, images.shape[1:]) for values in maps)
     return FieldEstimate(field if ramp is None else field + ramp, decay, unsure)
 
 
-def _choose(
-    candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, smooth_phase: list[bool]
-) -> Array:
+def _choose(candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, pulls: list[float]) -> Array:
     xp, fields, weights = backend_of(candidates.fields).xp, candidates.fields, candidates.weights
     costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_PULL) * off_centre_costs(fields, echoes)
     if guide is not None:
@@ -67,7 +72,6 @@ def _choose(
     stiffness = cells.JUMP_COST / echoes.swap**2 * (cells.CELL_MM / size) ** 2 * size.min() / size
     # With this, the border of a swapped region costs the same at every scale.
     knee = cells.KNEE * echoes.swap * float(size.min()) / cells.CELL_MM
-    pulls = [cells.PHASE_JUMP_COST * smooth for smooth in smooth_phase]
     smoothness = Smoothness(stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.lever, pulls)
     return choose_smoothly(fields, costs * weights[..., None], weights, smoothness, SWEEPS)
 

@@ -9,11 +9,12 @@ from recon.applications.water_fat.bipolar import odd_even_phases, warn_if_mirror
 from recon.applications.water_fat.field_search import check_precession, estimate_field
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
+from recon.applications.water_fat.two_echoes import doubt_weak_pair
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import doubt
+from recon.errors import doubt, warn
 from recon.models.base import Variable
 from recon.models.echoes import Echoes, Train
 from recon.models.phase import PhaseModel
@@ -31,6 +32,9 @@ def reconstruct_water_fat(
     """Images are (frame, x, z, y)."""
     echoes = plan_echoes(np.asarray(train.te_ms, float), train.field_t, options)
     warn_if_ambiguous(echoes, options)
+    if len(echoes.times) == 2:
+        warn("Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative.")
+        doubt_weak_pair(echoes)
     problem, fit, species = _WaterFatFit(echoes, options, train).run(measurements, backend)
     misfit = problem.judge(fit.sum(axis=1, keepdims=True))[0]
     return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)

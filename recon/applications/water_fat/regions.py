@@ -38,13 +38,13 @@ class _Links(NamedTuple):
 
 
 def review_regions(
-    candidates: Candidates, chosen: Array, scale: Pooled, echoes: Echoes, smooth_phase: list[bool]
+    candidates: Candidates, chosen: Array, scale: Pooled, echoes: Echoes, pulls: list[float]
 ) -> tuple[Array, Array]:
     """The candidate of each cell after the review, and whether it may be swapped."""
     xp, tissue = backend_of(chosen).xp, to_host(candidates.tissue)
     result, unsure = to_host(chosen).copy(), np.zeros(tissue.shape, bool)
     if tissue.any():
-        review = _Review(candidates, tissue, scale, echoes, smooth_phase)
+        review = _Review(candidates, tissue, scale, echoes, pulls)
         first = result[tissue]
         second = review.second_opinion(first)
         patch = review.patches(second != first)
@@ -63,16 +63,16 @@ class _Review:
     """Arrays are over the tissue cells. A choice is the index of a candidate for each."""
 
     def __init__(
-        self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, smooth_phase: list[bool]
+        self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, pulls: list[float]
     ) -> None:
         self.echoes, self.cells = echoes, np.arange(tissue.sum())
         self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
         self.misfits = misfits * self.weights[:, None]
         self.off_centre = off_centre_costs(self.fields, echoes) * self.weights[:, None]
-        along = [self._links_along(axis, tissue, scale, smooth_phase[axis]) for axis in range(3)]
+        along = [self._links_along(axis, tissue, scale, pulls[axis]) for axis in range(3)]
         self.links = _Links(*(np.concatenate(column) for column in zip(*along, strict=True)))
 
-    def _links_along(self, axis: int, tissue: np.ndarray, scale: Pooled, smooth_phase: bool) -> _Links:
+    def _links_along(self, axis: int, tissue: np.ndarray, scale: Pooled, pull: float) -> _Links:
         lines = np.moveaxis(tissue, axis, -1)
         line, place = np.nonzero(lines.reshape(-1, tissue.shape[axis]))
         cell = np.moveaxis(np.cumsum(tissue).reshape(tissue.shape) - 1, axis, -1)[lines]
@@ -83,7 +83,7 @@ class _Review:
         stiffness *= 1 + (ALIKE_STIFFNESS - 1) / (1 + (difference / ALIKE) ** 2)
         stiffness *= scale.cell_mm.min() / scale.cell_mm[axis]
         length = (steps * scale.cell_mm[axis] / cells.CELL_MM).astype("f4")
-        phase_stiffness = stiffness * (smooth_phase * cells.PHASE_JUMP_COST / self.echoes.swap**2) / length**2
+        phase_stiffness = stiffness * (pull / self.echoes.swap**2) / length**2
         return _Links(tail, head, steps == 1, difference, length, stiffness, phase_stiffness)
 
     def _gaps(self, at_tail: np.ndarray, at_head: np.ndarray, links: _Links) -> np.ndarray:

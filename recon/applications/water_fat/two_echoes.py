@@ -3,18 +3,51 @@
 import numpy as np
 
 from recon.backends import Array, backend_of
+from recon.errors import doubt
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import wrap
+
+SPECTRUM_ERROR = 0.25  # radians by which real fat may miss a fixed spectrum over half a turn
+LEAST_BALANCE = 0.28  # opposed and in-phase echoes give 0.5; under about half that, decay passes for a mixture
+LEAST_FAT_SIGNAL = (
+    0.66  # once fat's peaks have cancelled a third of it, its phase depends on the patient's own spectrum
+)
+
+
+def _mixtures(echoes: Echoes) -> tuple[np.ndarray, np.ndarray]:
+    """The (fraction, echo) signals from water to fat, and the first echo's share of their power."""
+    # Decay cannot be measured, but left out it would pass for a mixture, and could favour a swap.
+    mixtures = (1 + np.linspace(0, 1, 101)[:, None] * (echoes.fat - 1)) * np.exp(-echoes.usual_decay * echoes.times)
+    power = abs(mixtures) ** 2
+    return mixtures, power[:, 0] / power.sum(axis=1)
+
+
+def is_opposed_and_in_phase(echoes: Echoes) -> bool:
+    """Half a turn of fat apart, and one of them near the null of an even mixture."""
+    between, farthest = abs(np.angle(echoes.fat[1] / echoes.fat[0])), abs(np.angle(echoes.fat)).max()
+    return bool(np.pi - between < SPECTRUM_ERROR and np.pi - farthest < 2 * SPECTRUM_ERROR)
+
+
+def doubt_weak_pair(echoes: Echoes) -> None:
+    """Such pairs swap or lose fat in a smooth field map, so nothing in the result would show it."""
+    remedy = "(use the first opposed and in-phase echoes, or three)"
+    if np.ptp(_mixtures(echoes)[1]) < LEAST_BALANCE:
+        doubt(f"these two echo times hardly tell mixtures of water and fat apart, so fat may be lost {remedy}")
+    elif abs(echoes.fat).max() < LEAST_FAT_SIGNAL:
+        doubt(f"both echoes are so late that whole organs may be swapped {remedy}")
 
 
 def two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array, Array]:
     """Two magnitudes allow two mixtures of water and fat in phase (Berglund et al., Magn Reson Med 2011;65:994)."""
     xp = backend_of(products).xp
+    if is_opposed_and_in_phase(echoes):
+        # Water and fat then mirror each other, but for less than real fat misses its spectrum by. So that this cannot
+        # decide, they are made to mirror each other exactly, which leaves it to the centre frequency.
+        as_water = xp.angle(products[1]) / float(echoes.times[0] - echoes.times[1])
+        mirrored = xp.stack([as_water, wrap(as_water + np.pi)], axis=-1).astype("f4")
+        return mirrored, 0 * mirrored, 0 * mirrored
     first, second = products[0].real[..., None], products[2].real[..., None]
-    # Decay cannot be measured, but left out it would pass for a mixture, and could favour a swap.
-    mixtures = (1 + np.linspace(0, 1, 101)[:, None] * (echoes.fat - 1)) * np.exp(-echoes.usual_decay * echoes.times)
-    power = abs(mixtures) ** 2
-    balance = power[:, 0] / power.sum(axis=1)
+    mixtures, balance = _mixtures(echoes)
     # The balance of the two magnitudes turns at most twice, so each stretch between turns holds one solution.
     turns = (np.flatnonzero(np.diff(np.sign(np.diff(balance)))) + 1).tolist()[:2] or [50]
     measured = first / (first + second + 1e-20)
