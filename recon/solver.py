@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from recon.backends import Array, Backend, batches
-from recon.checks import measure_fit
+from recon.checks import COUNT, UNEXPLAINED, measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.operator import Linop, OperatorTerm
 from recon.errors import InputError, doubt
@@ -19,6 +19,7 @@ from recon.options import Options
 
 MOST_ITERATIONS = 300  # several times what a usable scan takes
 MOST_RESTORING_STEPS = 6  # later ones restore mostly noise
+MOST_STEPS_FOR_MISFIT = 12  # in vivo echoes gain no more after that
 WATCHED_VALUES = 100_000  # they give the drift to under a percent
 MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
 SETTLED_DRIFT = 0.1  # per window, as a share of the noise
@@ -158,17 +159,21 @@ def _regularise(backend: Backend, variables: Sequence[Variable], offset: float |
     backend.map(apply, sorted(variables, key=lambda variable: -variable.values.size))
 
 
-def restore_samples(encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
+def restore_samples(encoding: Encoding, modelled: Array, by_misfit: bool = False) -> tuple[Array, Array]:
     """Give back what the model and the priors took from the measured samples, and tell how well the model fitted them.
 
     Further steps reach what the coils encode only weakly, which pays as long as the noise is low.
+    `by_misfit` suits a model that tissue may miss: the miss would otherwise stay in the unmeasured samples, as noise.
     `modelled` is overwritten.
     """
-    steps = round(min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_RESTORING_STEPS))
     images, previous = modelled.copy(), modelled
     encoding.descend(images)
     fit = measure_fit(encoding, modelled, images)
-    if steps > 1:
+    worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_RESTORING_STEPS)
+    if by_misfit and encoding.sampled_share < 1:
+        misfit = math.sqrt(max(float(fit[UNEXPLAINED].sum() / fit[COUNT].sum()), 0)) / (encoding.noise + 1e-9)
+        worth = min(worth * max(misfit, 1), MOST_STEPS_FOR_MISFIT)
+    if (steps := round(worth)) > 1:
         previous[...] = images
     for step in range(1, steps):
         encoding.backend.run("extrapolate", images.size, previous, images, step / (step + 1))

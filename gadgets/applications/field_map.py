@@ -8,7 +8,7 @@ import numpy as np
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.roles import FIELD_MAP, MAGNITUDE, PHASE, R2STAR, Role
 from recon.applications.field_map import plan_water_echoes, reconstruct_field_map
-from recon.applications.water_fat.spectrum import separates_fat
+from recon.applications.water_fat.spectrum import is_in_phase
 from recon.models.echoes import EchoOptions, Train
 
 
@@ -26,7 +26,7 @@ class FieldMap(Application):
     def applies(self, scan: Scan) -> bool:
         """Only where fat is in phase at every echo. Elsewhere it would pass for field and decay."""
         te_ms = scan.listed_te_ms if scan.echoes > 1 else []
-        return bool(te_ms and scan.field_t and not separates_fat(np.array(te_ms), scan.field_t, scan.settings))
+        return bool(te_ms and scan.field_t and is_in_phase(np.array(te_ms), scan.field_t, scan.settings))
 
     def physics(self, scan: Scan) -> Physics:
         te_ms = scan.echo_times_for(lambda times: plan_water_echoes(times.tolist(), scan.options))

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.shots.grid import BLURRING_TURNS
+from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
+from recon.applications.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
-from recon.errors import ModelMismatchError, doubt
+from recon.errors import ModelMismatchError, doubt, warn
 from recon.models.echoes import Train
 
 
@@ -47,8 +49,26 @@ class WaterFat(Application):
             f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {scan.precession:+d}, "
             f"{'bipolar' if scan.reversed_echoes else 'monopolar'}"
         )
-        arguments = {"train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm)}
-        return Physics(arguments, summary, settings={"precession": scan.precession})
+        is_monopolar = scan.settings.readout_polarity == "monopolar"
+        arguments = {"train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm, is_monopolar)}
+        weighting, sequence = _t1_weighting(scan, field_t)
+        return Physics(arguments, summary + weighting, settings={"precession": scan.precession} | sequence)
+
+
+def _t1_weighting(scan: Scan, field_t: float) -> tuple[str, dict[str, Any]]:
+    """What to say of its correction, and the settings that the header gives for it. Left in, it may earn a warning."""
+    options, (water_ms, fat_ms) = scan.options, t1_times_ms(scan.options, field_t)
+    tr_ms = options.tr_ms or for_label(lambda: scan.header.positive("sequenceParameters/TR"))
+    flip_deg = options.flip_angle_deg or for_label(lambda: scan.header.positive("sequenceParameters/flipAngle_deg"))
+    if options.t1_water_ms or options.t1_fat_ms:
+        said = f", corrected for a T1 of {water_ms:.0f} ms in water and {fat_ms:.0f} ms in fat"
+        return said, {"tr_ms": tr_ms, "flip_angle_deg": flip_deg}
+    if tr_ms and flip_deg and (bias := bias_points(fat_gain((water_ms, fat_ms), tr_ms, flip_deg))) > NOTABLE_POINTS:
+        warn(
+            f"At {flip_deg:g} degrees and a TR of {tr_ms:g} ms, T1 weighting makes a liver with {TYPICAL_FRACTION:.0%} "
+            f"fat read about {bias:.1f} points high; lower the flip angle, or set t1_water_ms and t1_fat_ms."
+        )
+    return "", {}
 
 
 APPLICATION = WaterFat()

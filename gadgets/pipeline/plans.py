@@ -14,6 +14,8 @@ from gadgets.mrd.header import Header, UnreadableError
 from gadgets.settings import Settings
 from recon.errors import ModelMismatchError, name_error, warn
 
+DIMMING_ACCELERATION = 3.5  # at 4x the priors take a quarter of a small lesion's contrast; docs/checks.md has the table
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -62,6 +64,9 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
         raise mismatches[-1]
     if mismatches:
         warn(f"Each echo or set gets an image of its own, from {name}. {mismatches[0]}")
+    if name != "flow" and (acceleration := parts[0].kspace.acceleration) >= DIMMING_ACCELERATION:
+        note = f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast"
+        physics = replace(physics, summary="; ".join(filter(None, [physics.summary, note])))
     return Plan(name, settings, replace(scan.options, **physics.settings), physics, _label_times(scan))
 
 

@@ -58,7 +58,8 @@ class EchoFit(ABC):
     def solve(self, encoding: Encoding, rough: Array, start: Array, offsets: Array) -> tuple[Array, ...]:
         model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
         model.variables = self.variables(model.unknowns, encoding)
-        images, fit = restore_samples(encoding, solve(encoding, model, self.options, head_start=HEAD_START).images)
+        modelled = solve(encoding, model, self.options, head_start=HEAD_START).images
+        images, fit = restore_samples(encoding, modelled, by_misfit=True)
         model.damp(last_damping(effective_noise(encoding)))
         for _ in range(2):  # the last steps see the measured samples, so the priors bias them little
             model.follow(images)

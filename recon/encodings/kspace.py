@@ -74,6 +74,10 @@ class KSpace(Samples):
         """Of the lines."""
         return len(self.lines) / math.prod((*self.shape[:2], *self.grid[1:]))
 
+    @property
+    def acceleration(self) -> float:
+        return 1 / self.sampled_share
+
     def mask(self) -> np.ndarray:
         """(encode, frame, x, z, y), with x of length 1 if every line is whole."""
         encodes, frames, nx, nz, ny = self.shape

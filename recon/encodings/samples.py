@@ -39,6 +39,8 @@ class _Questions(Protocol):
     @property
     def sampled_share(self) -> float: ...
     @property
+    def acceleration(self) -> float: ...  # roughly, and at no cost
+    @property
     def noise_gain(self) -> float: ...  # the noise of a cell of k-space over that of a sample
     def valid_of(self, rows: np.ndarray) -> np.ndarray: ...
     def offsets(self) -> np.ndarray: ...  # (readout, Cartesian axis) from the centre of k-space

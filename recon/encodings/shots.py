@@ -161,6 +161,12 @@ class Shots(Samples):
         total = sum(float(group.pattern.weights.sum()) for group in self.groups.values())
         return total / math.prod(self.shape)
 
+    @property
+    def acceleration(self) -> float:
+        steps = np.linalg.norm(np.diff(self.paths, axis=1) * np.array(self.path_grid, "f4"), axis=2)
+        cells = (steps * (self.valid[:, 1:] & self.valid[:, :-1])).sum(axis=1)[self.lines[:, 3]].sum()
+        return BALL_SHARE[len(self.path_axes)] * math.prod(self.shape) / max(float(cells), 1)
+
     @cached_property
     def noise_gain(self) -> float:
         """The noise of a k-space cell over that of a sample. Samples that crowd a cell average their noise."""

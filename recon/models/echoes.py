@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Train(NamedTuple):
     reversed_echoes: Sequence[bool] | None = None
     field_t: float = 0.0
     voxel_mm: Sequence[float] = ()  # x, z, y
+    is_monopolar: bool = False  # for certain; unflagged echoes may have been flipped back upstream
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,16 @@ class Echoes:
         """The change of field that no echo can see; 0 if the echoes are unevenly spaced."""
         return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < EVEN else 0.0
 
-    @property
+    @cached_property
     def swap(self) -> float:
         """The jump in the field that a swap makes."""
-        folded = abs(math.remainder(self.shift, self.period)) if self.period else self.shift
-        return max(folded, 0.1 * self.period)
+        if self.period:
+            return max(abs(math.remainder(self.shift, self.period)), 0.1 * self.period)
+        # Uneven echoes may let water imitate fat at a nearer field than the shift itself.
+        fields = np.linspace(-1.1, 1.1, 441) * self.shift
+        match = abs(np.exp(1j * np.outer(fields, self.times)) @ self.fat)
+        peaks = (match > np.roll(match, 1)) & (match >= np.roll(match, -1)) & (match > 0.97 * match.max())
+        return float(np.clip(abs(fields[peaks]).min(initial=self.shift), 0.1 * self.shift, self.shift))
 
     @property
     def lever(self) -> float:

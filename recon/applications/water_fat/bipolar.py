@@ -15,13 +15,14 @@ STEPS = (0.3, 0.15, 0.08, 0.04, 0.02)  # radians
 # Without flags, a correction must earn its place: it must halve the misfit, and be worth a point of fat fraction.
 LEAST_GAIN = 0.5
 LEAST_PHASE = 0.01  # radians, which read as one point of fat
+EVEN_TRAIN = 0.15  # of the spacing. Gradients that swing back and forth keep time; rounded echo times differ by less
 MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
 
 def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
     """The (echo, x, z, y) phase errors without which water and fat fit these images best.
 
-    Echoes that were flipped back upstream carry no flag, so every second one is suspected in any case.
+    Echoes that were flipped back upstream carry no flag, so in an even train every second one is suspected.
     """
     xp, none = backend_of(images).xp, backend_of(images).xp.zeros(images.shape, "f4")
     flagged = reversed_echoes is not None and len(set(reversed_echoes)) > 1
@@ -33,6 +34,9 @@ def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[boo
         return none
     polarity = np.where(np.array(reversed_echoes) if flagged else np.argsort(np.argsort(echoes.times)) % 2, -1.0, 1.0)
     if not flagged:
+        gaps = np.diff(np.sort(echoes.times))
+        if np.ptp(gaps) > EVEN_TRAIN * gaps.mean():
+            return none
         screen = _PhaseFit(images, echoes, polarity, SCREENING_SAMPLES)
         if not screen.is_needed(screen.search(STEPS[::2])):
             return none

@@ -19,9 +19,11 @@ from recon.smoothness.labelling import pick
 from recon.smoothness.unwrapping import wrap
 
 CANDIDATES = 3  # the true field, its swap, and an alias of either
+UNEVEN_CANDIDATES = 7  # uneven echoes are searched over several turns of their spacing, each with near aliases
 CELL_MM = 3.0  # the finest scale
 HALF_TRUSTED_SNR = 5.5  # of a cell; below it, noise and not the fat spectrum's error limits what a residual tells
 OFF_CENTRE_COST = 0.002  # for a field one fat shift from the scanner's centre frequency
+UNEVEN_OFF_CENTRE_COST = 0.006  # near aliases fit within what the spread of the field in a cell leaves unexplained
 JUMP_COST = 0.1  # for a jump of one swap between neighbours CELL_MM apart, were it to cost its square
 KNEE = 0.12  # swaps; tissue bends the field no more than this over CELL_MM, and larger jumps cost linearly
 PHASE_JUMP_COST = 0.6  # the phase at an echo time of zero is smooth too, and a swap breaks it
@@ -72,8 +74,9 @@ class Candidates(NamedTuple):
     def of(cls, cells: Pooled, search: FieldSearch, noise: float) -> "Candidates":
         xp, echoes, count = backend_of(cells.sums).xp, search.echoes, len(cells.sums)
         energy = search.energy(cells.products)
+        offers = CANDIDATES if echoes.period else UNEVEN_CANDIDATES
         fields, residuals, decays = (
-            search.minima(cells.products, CANDIDATES) if count > 2 else two_echo_candidates(cells.products, echoes)
+            search.minima(cells.products, offers) if count > 2 else two_echo_candidates(cells.products, echoes)
         )
         noise_energy = count * cells.voxels * noise**2
         misfits = residuals / (energy[..., None] + HALF_TRUSTED_SNR**2 * noise_energy / cells.voxels**0.5 + 1e-20)
@@ -110,7 +113,8 @@ class Candidates(NamedTuple):
 
 
 def off_centre_costs(fields: Array, echoes: Echoes) -> Array:
-    return OFF_CENTRE_COST * backend_of(fields).xp.minimum((fields / echoes.shift) ** 2, 4)
+    cost, unit = (OFF_CENTRE_COST, echoes.shift) if echoes.period else (UNEVEN_OFF_CENTRE_COST, echoes.swap)
+    return cost * backend_of(fields).xp.minimum((fields / unit) ** 2, 4)
 
 
 def pool(array: Array, factors: Sequence[int]) -> Array:

@@ -12,10 +12,9 @@ import numpy as np
 from recon.applications.water_fat import cells
 from recon.applications.water_fat.cells import Candidates, Pooled, off_centre_costs, spread
 from recon.applications.water_fat.regions import review_regions
-from recon.applications.water_fat.residuals import FieldSearch, bright_samples
+from recon.applications.water_fat.residuals import FieldSearch
 from recon.applications.water_fat.two_echoes import readout_ramp
 from recon.backends import Array, backend_of
-from recon.errors import doubt
 from recon.models.echoes import Echoes
 from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 from recon.smoothness.unwrapping import wrap
@@ -74,13 +73,3 @@ def _choose(candidates: Candidates, scale: Pooled, guide: Array | None, echoes: 
     knee = cells.KNEE * echoes.swap * float(size.min()) / cells.CELL_MM
     smoothness = Smoothness(stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.lever, pulls)
     return choose_smoothly(fields, costs * weights[..., None], weights, smoothness, SWEEPS)
-
-
-def check_precession(images: Array, echoes: Echoes) -> None:
-    samples, _ = bright_samples(images, 1000)
-    ours, theirs = (FieldSearch(trial).misfit(samples) for trial in (echoes, echoes.mirrored()))
-    if ours - theirs > max(0.3 * ours, 1e-4 * samples.shape[1]):
-        doubt(
-            "the other precession sign fits clearly better, so water and fat may be swapped everywhere "
-            f"(try precession={-echoes.sign})"
-        )

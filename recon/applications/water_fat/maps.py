@@ -14,7 +14,8 @@ from recon.smoothness.unwrapping import unwrap
 
 SMALLEST_DOUBTED = 0.04  # of the signal's energy
 POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
-POOR_SHARE = 0.2  # of a voxel's signal; an error of the fat spectrum leaves a third of that
+POOR_SHARE = 0.3  # of a voxel's signal. Healthy hearts, livers and chests leave up to a third of that in water,
+POOR_SHARE_OF_FAT = 0.45  # and half of this in fat, which misses any fixed spectrum
 
 
 @dataclass(frozen=True)
@@ -75,9 +76,13 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
         presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * CLEAR_SIGNAL * noise)
         _doubt_region(lost, presence, "the signal decays too fast to measure R2* or fat")
     if count > 2:
-        poor = (error > POOR_IN_NOISE * noise + RINGING) & (error * math.sqrt(count) > POOR_SHARE * signal)
+        # Three echoes are judged as if water and fat shared a phase, which real ones miss by as much again.
+        allowed = (POOR_SHARE + (POOR_SHARE_OF_FAT - POOR_SHARE) * fraction / 100) * (2 if count == 3 else 1)
+        poor = (error > POOR_IN_NOISE * noise + RINGING) & (error * math.sqrt(count) > allowed * signal)
         presence = xp.minimum(signal, 1) ** 2 * tissue  # so that lung and ghosts count for little
-        _doubt_region(poor, presence, "water and fat fit the echoes poorly")
+        in_fat = float((presence * poor * (fraction - 50)).sum()) > 0
+        cause = "check te_ms, field_strength_t and fat_spectrum" if in_fat else "look for motion, flow or silicone"
+        _doubt_region(poor, presence, "water and fat fit the echoes poorly", f" ({cause})")
     return WaterFatImages(
         water=water,
         fat=fat,
@@ -91,7 +96,7 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
     )
 
 
-def _doubt_region(marked: Array, presence: Array, reason: str) -> None:
+def _doubt_region(marked: Array, presence: Array, reason: str, cause: str = "") -> None:
     """Both are (frame, x, z, y). Thin rims at the edges of organs do not count."""
     marked, presence = to_host(marked.any(axis=0)), to_host(presence.mean(axis=0))
     marked &= presence > 0
@@ -103,7 +108,7 @@ def _doubt_region(marked: Array, presence: Array, reason: str) -> None:
             share = np.mean([np.take(share, places + step, axis, mode="clip") for step in range(-2, 3)], axis=0)
         solid = share > 0.61
         if presence[solid].sum() > least:
-            doubt(f"{reason} {name_place(solid)}")
+            doubt(f"{reason} {name_place(solid)}{cause}")
 
 
 def _centred(phase: Array, weights: Array) -> Array:

@@ -6,8 +6,10 @@ import numpy as np
 
 from recon.applications.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.applications.water_fat.bipolar import odd_even_phases, warn_if_mirrored
-from recon.applications.water_fat.field_search import check_precession, estimate_field
+from recon.applications.water_fat.field_search import estimate_field
 from recon.applications.water_fat.maps import Species, WaterFatImages, physical_maps
+from recon.applications.water_fat.precession import check_precession
+from recon.applications.water_fat.relaxation import known_fat_gain
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
 from recon.applications.water_fat.two_echoes import doubt_weak_pair
 from recon.backends import Array, Backend, backend_of, to_host
@@ -35,8 +37,10 @@ def reconstruct_water_fat(
     if len(echoes.times) == 2:
         warn("Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative.")
         doubt_weak_pair(echoes)
+    fat_gain = known_fat_gain(options, train.field_t)
     problem, fit, species = _WaterFatFit(echoes, options, train).run(measurements, backend)
     misfit = problem.judge(fit.sum(axis=1, keepdims=True))[0]
+    species[FAT] = species[FAT] / fat_gain
     return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
 
 
@@ -47,7 +51,9 @@ class _WaterFatFit(EchoFit):
 
     def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
         warn_if_mirrored(rough[:, 0, 0], problem.kspaces[0].path_axes)
-        offsets = odd_even_phases(rough[:, 0, 0], self.echoes, self.train.reversed_echoes)
+        offsets = problem.home.xp.zeros(rough[:, 0, 0].shape, "f4")
+        if not self.train.is_monopolar:
+            offsets = odd_even_phases(rough[:, 0, 0], self.echoes, self.train.reversed_echoes)
         start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
         for frame in range(rough.shape[2]) if self.options.water_fat_model == "full" else ():
             start[:, :, frame] = _starting_maps(
@@ -85,11 +91,11 @@ def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequ
     xp = backend_of(images).xp
     if bool(offsets.any()):
         images = images * xp.exp(-1j * offsets[:, None])
-    if len(images) > 2:
-        check_precession(images[:, 0], echoes)
+    is_suspect = len(images) > 2 and check_precession(images[:, 0], echoes)
     first = estimate_field(images[:, 0], echoes, voxel_mm, noise)
     if bool(first.unsure.any()):
-        doubt(f"water and fat may be swapped {name_place(to_host(first.unsure))}")
+        cause = f" (try precession={-echoes.sign})" if is_suspect else ""
+        doubt(f"water and fat may be swapped {name_place(to_host(first.unsure))}{cause}")
     maps = [xp.stack([first.field, first.decay])]
     if images.shape[1] == 2:
         second, power = estimate_field(images[:, 1], echoes, voxel_mm, noise), (abs(images) ** 2).mean(axis=0)

@@ -100,9 +100,9 @@ class _Review:
         return np.asarray(links.stiffness * gentle * (2 * slope - gentle) + phase_costs)
 
     def _runner_up(self, choice: np.ndarray) -> np.ndarray:
-        """The best-fitting other candidate, which as a rule is the swap."""
+        """The likeliest other candidate, which as a rule is the swap."""
         same = self.fields == self.fields[self.cells, choice][:, None]
-        return np.asarray(np.where(same, np.inf, self.misfits).argmin(axis=1))
+        return np.asarray(np.where(same, np.inf, self.misfits + self.off_centre).argmin(axis=1))
 
     def _smooth(self, choice: np.ndarray) -> np.ndarray:
         """The links across which the field runs on."""

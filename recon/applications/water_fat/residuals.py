@@ -9,6 +9,7 @@ from recon.models.echoes import Echoes
 
 CHUNK_VALUES = 2_000_000  # 8 MB of residuals for each thread
 DECAY_STEP = 0.16  # between trial decays, as the loss of log signal over the echoes' spread
+FAST_DECAY_COST = 0.02  # of the energy, for losing a further factor e over the echoes: a few times fat's own misfit
 
 
 def outer_products(images: Array) -> Array:
@@ -52,6 +53,9 @@ class FieldSearch:
         self._basis = basis
         rows, columns = np.triu_indices(count)
         misfit = np.eye(count) - basis @ np.linalg.pinv(basis)
+        if count == 3:  # with decay, any three echoes fit at several fields, so the rare fast decays must cost a little
+            faded = np.maximum(self.decays - echoes.usual_decay, 0) * np.ptp(echoes.times)
+            misfit += FAST_DECAY_COST * np.minimum(faded**2, 1)[:, None, None, None] * np.eye(count)
         weights = (misfit[..., columns, rows] * np.where(rows == columns, 1, 2)).reshape(-1, len(rows))
         self._weights = np.concatenate([weights.real, -weights.imag], axis=1).T.astype("f4")
         self._diagonal = np.flatnonzero(rows == columns).tolist()

@@ -16,6 +16,7 @@ SPECTRA = {  # offsets from water in ppm, and amplitudes
 }
 MOST_ECHOES = 32  # the field search grows with their square
 LEAST_CONTRAST = 0.15  # in fat's signal over the echoes; with less, separating it multiplies the noise sevenfold
+WHOLE_TURN, MOST_TURNS = 0.05, 2.5  # protocols that aim for fat in phase come this near, and space echoes no wider
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,14 @@ class WaterFatOptions(EchoOptions):
         None, "One per peak; they are scaled to sum to 1.", span=(0, 1e6), unset=(0, -1)
     )
     temperature_c: float | None = option(None, "A phantom's temperature, which moves the water peak.", span=(-10, 70))
+    t1_water_ms: float | None = option(
+        None, "Correct the fat fraction for T1 weighting, with this T1 of water.", span=(1, 1e4)
+    )
+    t1_fat_ms: float | None = option(
+        None, "Likewise of fat. If only one is set, the other is the textbook's.", span=(1, 1e4)
+    )
+    tr_ms: float | None = option(None, "The repetition time for that, instead of the header's.", span=(0.1, 1e5))
+    flip_angle_deg: float | None = option(None, "The flip angle for that, instead of the header's.", span=(0.01, 180))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,6 +69,14 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
 
 def separates_fat(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:
     return bool(np.std(_fat_signal(te_ms, field_t, options)) >= LEAST_CONTRAST)
+
+
+def is_in_phase(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:
+    """Whether fat's main peak makes whole turns between echoes. Its other peaks then only pass for decay and field."""
+    hertz, amplitudes = _peaks(field_t, options)
+    turns = abs(hertz[amplitudes.argmax()]) * np.diff(np.sort(te_ms)) / 1e3
+    are_whole = (turns > 0.5) & (turns < MOST_TURNS) & (abs(turns - np.rint(turns)) < WHOLE_TURN)
+    return bool(len(turns) and are_whole.all()) or not separates_fat(te_ms, field_t, options)
 
 
 def _fat_signal(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> np.ndarray:
