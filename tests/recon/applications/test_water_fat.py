@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import recon
 from recon.errors import collect_warnings
-from tests.support.arrays import axes_of, dixon_phantom, every, kspace_of, scattered
+from tests.support.arrays import axes_of, blobs, dixon_phantom, every, gaussian, kspace_of, scattered, with_phase
 
 SIX = 1.2 + 0.95 * np.arange(6)
 
@@ -139,3 +140,58 @@ def test_a_phantoms_temperature_moves_the_water_peak():
 def test_implausible_protocols_are_refused(te_ms, field_t, cause):
     with pytest.raises(recon.InputError, match=cause):
         recon.water_fat(kspace_of(dixon_phantom(SIX)[0]), te_ms=te_ms, field_strength_t=field_t, fat_spectrum="single")
+
+
+@pytest.mark.parametrize("voxel_mm", [3.2, 4, 4.8])
+@pytest.mark.parametrize("miss", [-0.35, 0.35])
+def test_the_centre_frequency_decides_a_pair_whose_fat_misses_the_spectrum(random, voxel_mm, miss):
+    te_ms = 2.38, 4.76
+    echoes, fraction, _, flat = dixon_phantom(te_ms, field_t=1.5, field_hz=40)
+    echoes[0] *= np.exp(1j * miss * fraction / 100)
+    echoes *= np.exp(0.4j * random.normal(size=fraction.shape))  # as combining coils can leave it
+    result = recon.water_fat(kspace_of(echoes), te_ms=te_ms, field_strength_t=1.5, voxel_mm=[voxel_mm] * 2)
+    assert np.mean(abs(result.fat_fraction - fraction)[flat] > 45) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("te_ms", "cause"), [((1.55, 3.82), "fat may be lost"), ((7.9, 11), "so late"), ((1.8, 4), "")]
+)
+def test_pairs_that_cannot_be_trusted_are_doubted(te_ms, cause):
+    warnings = separate(dixon_phantom(te_ms, field_t=1.5, field_hz=40)[0], te_ms, 1.5)[1]
+    assert cause in warnings and "biases the fat fraction" in warnings
+    assert ("Check these" in warnings) == bool(cause)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_fat_that_misses_the_spectrum_raises_a_doubt_only_under_the_wrong_sign(random, sign):
+    echoes, fraction, *_ = dixon_phantom(SIX, field_hz=60)
+    echoes = echoes * (1 + fraction / 100 * gaussian(random, (6, 1, 1), 0.25))
+    warnings = separate(echoes, SIX, precession=sign)[1]
+    assert ("Check these" in warnings, "precession=1" in warnings) == (sign < 0, sign < 0)
+
+
+def test_water_at_three_uneven_echoes_has_no_holes_swaps_or_odd_even_phase():
+    te_ms, body = np.array([4, 9, 15]), blobs((64, 60))
+    echoes = with_phase(body) * np.exp(1j * np.array([0, 0.03, 0]))[:, None, None]
+    result, warnings = separate(echoes, te_ms, 2.89, noise=0.02)
+    assert "Odd and even" not in warnings
+    assert np.quantile(abs(result.water / (body + 1e-9) - 1)[body > 0.5], 0.99) < 0.35
+
+
+@pytest.mark.parametrize("gain", [1, 0])
+def test_what_the_model_misses_is_restored_further(monkeypatch, random, gain):
+    echoes = dixon_phantom(SIX)[0] * (
+        1 + gain * ndimage.gaussian_filter(gaussian(random, (6, 64, 60), 0.5), (0, 0.7, 0.7))
+    )
+    kspace, physics = kspace_of(echoes, count=8, noise=0.012), {"te_ms": SIX, "field_strength_t": 3}
+    whole = recon.water_fat(kspace, **physics).fat_fraction
+
+    def error():
+        lines = every(3, 64, 16)[:, None]
+        return np.sqrt(
+            np.mean((recon.water_fat(kspace, lines, **physics).fat_fraction - whole)[abs(echoes[0]) > 0.3] ** 2)
+        )
+
+    following = error()
+    monkeypatch.setattr("recon.solver.MOST_STEPS_FOR_MISFIT", 3)  # what this noise alone would get
+    assert following < (0.95 if gain else 1.05) * error()
