@@ -19,7 +19,7 @@ from recon.applications.partial_fourier import PartialFourierImages, reconstruct
 from recon.applications.water_fat.maps import WaterFatImages
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
 from recon.applications.water_fat.spectrum import WaterFatOptions
-from recon.arrays import measure, on_own_device, to_user, voxel_size
+from recon.arrays import dwell_time, measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
@@ -61,6 +61,7 @@ def water_fat(
     field_strength_t: float,
     voxel_mm: Sequence[float] | None = None,
     reversed_echoes: Sequence[bool] | None = None,
+    dwell_us: float | None = None,
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
@@ -69,9 +70,10 @@ def water_fat(
     """Separate (echo, coil, [z,] y, x) k-space. `voxel_mm` is ([z,] y, x), by default 2 mm.
 
     For a bipolar readout, flip the reversed echoes along x and mark them in `reversed_echoes`.
+    `dwell_us` is the time from one sample to the next along the last axis; without it, a readout is an instant.
     """
     given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    train = Train(te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid))
+    train = Train(te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid), dwell_time(dwell_us))
     return given.run(partial(reconstruct_water_fat, train=train), WaterFatOptions(**options))
 
 

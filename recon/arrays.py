@@ -13,6 +13,7 @@ from recon.coils.calibration import Measurement
 from recon.encodings.kspace import KSpace
 from recon.encodings.shots import Shots
 from recon.errors import InputError, one_doubt
+from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -92,6 +93,12 @@ def voxel_size(voxel_mm: Sequence[float] | None, grid: tuple[int, ...]) -> tuple
     if len(sizes) != len(grid) or not all(0 < size < np.inf for size in sizes):
         raise InputError(f"voxel_mm does not fit the images; give {len(grid)} positive sizes, with x last.")
     return sizes[-1], sizes[0], sizes[-2]
+
+
+def dwell_time(dwell_us: float | None) -> float:
+    if not 0 <= (dwell_us or 0) < LONGEST_DWELL_US:
+        raise InputError(f"dwell_us cannot be {dwell_us:g}; give the microseconds from one sample to the next.")
+    return float(dwell_us or 0)
 
 
 def to_user(array: Array, shape: tuple[int, ...]) -> Array:

@@ -8,6 +8,7 @@ from itertools import groupby
 
 DOUBT = "Check these images"  # begins the one warning that says a result may be wrong
 
+NOTE = "Note: "  # begins what is said of work that went as it should
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
@@ -43,9 +44,16 @@ def warn(message: str) -> None:
     """Report an assumption: to the enclosing `collect_warnings`, or else to the log."""
     collected = _collected.get()
     if collected is None:
-        logging.getLogger("phasecycle").warning("%s", message)
+        logging.getLogger("phasecycle").log(
+            logging.INFO if message.startswith(NOTE) else logging.WARNING, "%s", message
+        )
     elif message not in collected:
         collected.append(message)
+
+
+def note(clause: str) -> None:
+    """Say what was done. It travels with the warnings, and ends up in the image comment."""
+    warn(NOTE + clause)
 
 
 def doubt(reason: str) -> None:

@@ -55,6 +55,10 @@ class Problem:
         self.scale = max(calibration.level for calibration in self.calibrations)
         self.noise = float(np.median([calibration.noise for calibration in self.calibrations])) / self.scale
 
+    @property
+    def is_whole(self) -> bool:
+        return len(self.cuts) == 2
+
     @cached_property
     def whole(self) -> Encoding:
         return _encode_all(
@@ -75,7 +79,7 @@ class Problem:
 
     def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
         """Call solve(encoding, *volumes) on each slab and join its results. All arrays end in (x, z, y)."""
-        if len(self.cuts) == 2:
+        if self.is_whole:
             whole = self.whole  # set up before the card's turn, unless the card does that too
             if self.home is self.backend:
                 return solve(whole, *volumes)

@@ -7,7 +7,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *(f"recon.{name}" for name in ["errors", "backends", "options", "smoothness", "priors", "encodings", "coils"]),
-    *(f"recon.{name}" for name in ["checks", "models", "solver", "reference", "problem", "arrays", "applications"]),
+    *(
+        f"recon.{name}"
+        for name in ["checks", "models", "solver", "reference", "problem", "readout", "arrays", "applications"]
+    ),
     *(f"recon.{name}" for name in ["api", "comparison"]),
     *(f"gadgets.{name}" for name in ["version", "mrd", "intake", "applications", "settings", "pipeline", "outputs"]),
     *(f"gadgets.{name}" for name in ["runner", "online", "packaging", "simulate", "selftest", "cli"]),

@@ -31,7 +31,7 @@ class FieldMap(Application):
     def physics(self, scan: Scan) -> Physics:
         te_ms = scan.echo_times_for(lambda times: plan_water_echoes(times.tolist(), scan.options))
         summary = f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms, precession {scan.precession:+d}, no fat"
-        arguments = {"train": Train(te_ms, scan.reversed_echoes)}
+        arguments = {"train": Train(te_ms, scan.reversed_echoes, dwell_us=scan.parts[0].dwell_us)}
         return Physics(arguments, summary, settings={"precession": scan.precession})
 
 

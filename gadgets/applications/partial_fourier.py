@@ -3,9 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from gadgets.applications.base import Application, Scan
+from gadgets.applications.base import Application, Physics, Scan
+from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import MAGNITUDE, PHASE, Role
 from recon.applications.partial_fourier import reconstruct_partial_fourier
+from recon.errors import warn
+from recon.models.echoes import MHZ_PER_TESLA
+
+FAT_HZ_PER_TESLA = 3.4 * MHZ_PER_TESLA  # its main peak
+BLURRING_TURNS = 0.5  # between the centre of k-space and its edge: a blur of one voxel
 
 
 class PartialFourier(Application):
@@ -14,6 +20,16 @@ class PartialFourier(Application):
 
     def applies(self, scan: Scan) -> bool:
         return True
+
+    def physics(self, scan: Scan) -> Physics:
+        part, field_t = scan.parts[0], for_label(lambda: scan.field_t) or 0.0
+        turns = FAT_HZ_PER_TESLA * field_t * abs(part.dwell_us) * 1e-6 * max(map(abs, part.kspace.sample_span()))
+        if turns > BLURRING_TURNS and len(part.kspace.path_axes) > 1:
+            warn(
+                f"Fat gains {turns:.1f} turns on water along a readout, which blurs it, as off-resonance blurs any "
+                "tissue; only water/fat and field maps correct that, so shorten the readout or suppress the fat."
+            )
+        return Physics()
 
 
 APPLICATION = PartialFourier()

@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from gadgets.applications.base import Application, Physics, Scan
-from gadgets.intake.shots.grid import BLURRING_TURNS
 from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
 from recon.applications.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
-from recon.errors import ModelMismatchError, doubt, warn
+from recon.errors import ModelMismatchError, warn
 from recon.models.echoes import Train
 
 
@@ -43,14 +42,14 @@ class WaterFat(Application):
         if (field_t := scan.field_t) is None:
             raise ModelMismatchError("The header gives no field strength or resonance frequency; set field_strength_t.")
         te_ms = scan.echo_times_for(lambda times: plan_echoes(times, field_t, scan.options))
-        if scan.parts[0].fat_turns > 2 * BLURRING_TURNS:
-            doubt("the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong")
         summary = (
             f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {scan.precession:+d}, "
             f"{'bipolar' if scan.reversed_echoes else 'monopolar'}"
         )
         is_monopolar = scan.settings.readout_polarity == "monopolar"
-        arguments = {"train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm, is_monopolar)}
+        arguments = {
+            "train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm, scan.parts[0].dwell_us, is_monopolar)
+        }
         weighting, sequence = _t1_weighting(scan, field_t)
         return Physics(arguments, summary + weighting, settings={"precession": scan.precession} | sequence)
 

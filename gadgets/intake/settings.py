@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from gadgets.mrd.header import Header
 from recon.backends.limits import machine_memory
 from recon.errors import InputError
+from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Checked, option
 
 UNITS = (
@@ -20,6 +21,9 @@ class IntakeSettings(Checked):
         None, "One echo time per echo, instead of the header's.", span=(0, 1e4), unset=(0, -1)
     )
     field_strength_t: float | None = option(None, "The field, instead of the header's.", span=(0.01, 25))
+    dwell_us: float | None = option(
+        None, "The time between samples, instead of the readouts' own.", span=(1e-3, LONGEST_DWELL_US)
+    )
     cardiac_frames: int | None = option(
         None,
         "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",

@@ -44,6 +44,8 @@ class Labeller:
                 head["image_type"] = PHASE if role.is_angle else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
                 meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
+                if done := notes.get("PhaseCycleNotes"):
+                    meta["ImageComments"] = ["; ".join(meta.get("ImageComments", []) + done)]
                 if doubts := [text for text in notes.get("PhaseCycleWarnings", []) if text.startswith(DOUBT)]:
                     meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
                 if not role.unit:

@@ -12,7 +12,7 @@ from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
 from gadgets.settings import Settings
-from recon.errors import ModelMismatchError, name_error, warn
+from recon.errors import ModelMismatchError, name_error, note, warn
 
 DIMMING_ACCELERATION = 3.5  # at 4x the priors take a quarter of a small lesion's contrast; docs/checks.md has the table
 
@@ -65,8 +65,7 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
     if mismatches:
         warn(f"Each echo or set gets an image of its own, from {name}. {mismatches[0]}")
     if name != "flow" and (acceleration := parts[0].kspace.acceleration) >= DIMMING_ACCELERATION:
-        note = f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast"
-        physics = replace(physics, summary="; ".join(filter(None, [physics.summary, note])))
+        note(f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
     return Plan(name, settings, replace(scan.options, **physics.settings), physics, _label_times(scan))
 
 

@@ -24,7 +24,7 @@ from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES
-from recon.errors import DOUBT, InputError, collect_warnings, merge_doubts, name_runs
+from recon.errors import DOUBT, NOTE, InputError, collect_warnings, merge_doubts, name_runs
 
 log = logging.getLogger("phasecycle")
 _workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
@@ -184,11 +184,14 @@ class Pipeline:
     def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
         incomplete = self.incomplete
-        warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + warnings
+        done = list(dict.fromkeys(text.removeprefix(NOTE) for text in warnings if text.startswith(NOTE)))
+        warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + [
+            text for text in warnings if not text.startswith(NOTE)
+        ]
         warnings = [self._placed(text, origins) for text in map(self.reword, merge_doubts(warnings)) if text]
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
         unused = ", ".join(name for name in plan.settings.given if name not in vars(plan.settings) | vars(plan.options))
-        facts = [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, f"noise {noise}"]
+        facts = [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, *done, f"noise {noise}"]
         summary = "; ".join(filter(None, [*facts, unused and f"only other applications use {unused}"]))
         for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
             if text not in self._said:
@@ -198,6 +201,7 @@ class Pipeline:
                     self.on_warning(text)
         notes = {
             "PhaseCycleDevice": [device],
+            "PhaseCycleNotes": done,
             "PhaseCycleWarnings": warnings,
             "PhaseCycleIncomplete": ["1"] * bool(incomplete),
         }

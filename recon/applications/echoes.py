@@ -11,12 +11,15 @@ from recon.applications.rough import rough_images
 from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import InputError
+from recon.errors import InputError, collect_warnings, warn
 from recon.models.base import Variable, last_damping
 from recon.models.echoes import Echoes, EchoOptions, Train
-from recon.models.species import SpeciesModel
+from recon.models.species import FIELD, SpeciesModel
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
+from recon.readout.claims import Claim
+from recon.readout.evolution import Evolution, unwrapped
+from recon.readout.timing import Corrected, Timing
 from recon.solver import HEAD_START, effective_noise, restore_samples, solve
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
@@ -52,14 +55,40 @@ class EchoFit(ABC):
         # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
         problem = Problem(measurements, self.options, backend, copies=SOLVER_COPIES + 8 / count)
         (rough,) = problem.solve(partial(rough_images, options=self.options, iterations=self.rough_iterations))
-        fit, *results = problem.solve(self.solve, rough, *self.start(rough, problem))
+        timing, *volumes = self._prepare(problem, rough)
+        fit, *results = problem.solve(partial(self.solve, timing=timing), *volumes)
         return problem, fit, results
 
-    def solve(self, encoding: Encoding, rough: Array, start: Array, offsets: Array) -> tuple[Array, ...]:
+    def _prepare(self, problem: Problem, rough: Array) -> tuple[Timing | None, Array, Array, Array]:
+        """Any correction of the readouts, and the images, maps and odd/even phases to start from."""
+        claim = Claim(problem, self.echoes, self.train, self.options.readout_correction)
+        timing: Timing | None = None
+        with collect_warnings() as warnings:
+            start, offsets = self.start(rough, problem)
+        if claim.may_matter:
+            evolution = Evolution(unwrapped(start[0], rough, self.echoes), start[1], offsets)
+            if claim.is_lines:
+                timing = claim.line_timing(rough, evolution)
+            elif found := claim.shot_timing(rough, evolution):
+                (timing, rough), warnings = found, []  # the blur may have raised them
+                start, offsets = self.start(rough, problem)
+        if timing:
+            start[0] = unwrapped(start[0], rough, self.echoes)
+        for message in warnings:
+            warn(message)
+        claim.report(is_corrected=bool(timing))
+        return timing, rough, start, offsets
+
+    def solve(
+        self, encoding: Encoding, rough: Array, start: Array, offsets: Array, timing: Timing | None
+    ) -> tuple[Array, ...]:
+        evolution = Evolution(start[0], start[1], offsets)
+        encoding, rough, finish = timing.correct(encoding, rough, evolution) if timing else Corrected(encoding, rough)
         model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
         model.variables = self.variables(model.unknowns, encoding)
         modelled = solve(encoding, model, self.options, head_start=HEAD_START).images
         images, fit = restore_samples(encoding, modelled, by_misfit=True)
+        images = finish(images, model.unknowns[FIELD:])
         model.damp(last_damping(effective_noise(encoding)))
         for _ in range(2):  # the last steps see the measured samples, so the priors bias them little
             model.follow(images)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from recon.applications.echoes import AMOUNT_WEIGHT, EchoFit
-from recon.arrays import measure, on_own_device
+from recon.arrays import dwell_time, measure, on_own_device
 from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING
 from recon.coils.calibration import Measurement
@@ -40,6 +40,7 @@ def field_map(
     *,
     te_ms: Sequence[float],
     reversed_echoes: Sequence[bool] | None = None,
+    dwell_us: float | None = None,
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
@@ -47,7 +48,7 @@ def field_map(
 ) -> FieldMapImages:
     """Map the field of (echo, coil, [z,] y, x) k-space. `magnitude` and `phase` keep the echo axis."""
     given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    reconstruct = partial(reconstruct_field_map, train=Train(te_ms, reversed_echoes))
+    reconstruct = partial(reconstruct_field_map, train=Train(te_ms, reversed_echoes, dwell_us=dwell_time(dwell_us)))
     each_echo = dict.fromkeys(("magnitude", "phase", "misfit"), (len(te_ms),))
     return given.run(reconstruct, EchoOptions(**options), **each_echo)
 

@@ -1,6 +1,7 @@
 """What the solver and the applications ask of a data term, whatever the sampling."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
@@ -28,6 +29,8 @@ class Encoding:
     # (set, 1, x, z, y): how much of each set's image the coils see; by default, as `maps` tell. Where a set fades out,
     # the samples hardly constrain its image, so results must be weighted by this.
     set_gains: Array = None
+    # Off the grid: for (part, tick) shares of the samples, each encode's data term with those parts as its encodes.
+    split_in_time: Callable[[np.ndarray], list["Encoding"]] | None = None
 
     def __post_init__(self) -> None:
         self.backend: Backend = backend_of(self.maps)
@@ -67,6 +70,25 @@ class Encoding:
         """One unit gradient step on the data term, in place: images += A^H (y - A images)."""
         self._step(images, self.adjoint)
 
+    def normal(self, images: Array) -> Array:
+        """A^H A images."""
+        stepped = images.copy()
+        self.descend(stepped)
+        stepped -= images
+        return self.backend.xp.subtract(self.adjoint, stepped, out=stepped)
+
+    def products(self, first: Array, second: Array) -> Array:
+        """The real inner products of images, plane by plane as in `sample_sums`."""
+        sums = (first.real * second.real + first.imag * second.imag).sum(axis=-1).astype("f8").sum(axis=1)
+        return sums if self.stacked else sums.sum(axis=-1, keepdims=True)
+
+    def with_samples(self, adjoint: Array, added_energy: Array) -> "Encoding":
+        """The same sampling of other values."""
+        changed = copy(self)  # it shares the data step
+        changed.adjoint, changed.sample_sums = adjoint, self.sample_sums.copy()
+        changed.sample_sums[0] += added_energy
+        return changed
+
     def shared_view(self) -> Array:
         """A first guess in which every frame borrows the samples it lacks from the others."""
         frames = self.mask.shape[1]
@@ -100,4 +122,10 @@ def stack_slices(slices: Sequence[Encoding]) -> Encoding:
     noise, sums = float(np.median([part.noise for part in slices])), [part.sample_sums for part in slices]
     kernels = [part.kernel for part in slices if part.kernel is not None]
     kernel = np.concatenate(kernels, axis=3) if kernels else None
-    return Encoding(maps, mask, adjoint, noise, stacked=True, sample_sums=xp.concatenate(sums, axis=-1), kernel=kernel)
+    splits = [part.split_in_time for part in slices if part.split_in_time]
+
+    def split(shares: np.ndarray) -> list[Encoding]:
+        return [stack_slices(parts) for parts in zip(*(one(shares) for one in splits), strict=True)]
+
+    more = {"sample_sums": xp.concatenate(sums, axis=-1), "kernel": kernel, "split_in_time": split if splits else None}
+    return Encoding(maps, mask, adjoint, noise, stacked=True, **more)

@@ -49,6 +49,9 @@ class KSpace(Samples):
     def offsets(self) -> np.ndarray:
         return np.asarray(self.lines[:, 2:] - [n // 2 for n in self.grid[1:]])
 
+    def sample_span(self) -> tuple[int, int]:
+        return -(self.grid[0] // 2), self.grid[0] // 2
+
     def describe(self) -> str:
         spans = [np.flatnonzero(self.valid.any(axis=0)), self.lines[:, 2], self.lines[:, 3]]
         read, slab, phase = ((np.ptp(span) + 1) / n for span, n in zip(spans, self.grid, strict=True))

@@ -1,6 +1,7 @@
 """Points off the grid: their density weights, and the Fourier sums over them. This is the only use of a NUFFT."""
 
 import math
+from copy import copy
 from functools import reduce
 from itertools import count
 from typing import Any
@@ -64,6 +65,14 @@ class Pattern:
         """A^H W of each row of samples, without coil maps."""
         plan, scale = fourier_plan(self.points, self.grid), self.weights / np.float32(math.sqrt(math.prod(self.grid)))
         return np.stack([plan.execute(np.ascontiguousarray(row * scale, "c8")) for row in samples])
+
+    def weighted(self, shares: np.ndarray) -> "Pattern":
+        """With only these real shares of its weights. It keeps its coverage."""
+        changed, plan = copy(self), fourier_plan(self.points, self.padded, centred=False)
+        changed.weights = (self.weights * shares).astype("f4")
+        spread = plan.execute(changed.weights.astype("c8")) / np.float32(math.prod(self.grid))
+        changed.kernel = _spectrum(spread * (self._overlap > 0))
+        return changed
 
     def normal(self, images: np.ndarray) -> np.ndarray:
         """A^H W A of each coil image, without coil maps."""

@@ -87,6 +87,15 @@ class Shots(Samples):
     def offsets(self) -> np.ndarray:
         return self.lines[:, 2:3] - self.partitions // 2
 
+    @cached_property
+    def ticks(self) -> np.ndarray:
+        """(path, sample): counted from the one nearest the centre of k-space, which is measured at the echo time."""
+        middles = np.where(self.valid, (self.paths**2).sum(axis=2), np.inf).argmin(axis=1)
+        return np.asarray(np.arange(self.valid.shape[1]) - middles[:, None], "i4")
+
+    def sample_span(self) -> tuple[int, int]:
+        return int(self.ticks[self.valid].min()), int(self.ticks[self.valid].max())
+
     def describe(self) -> str:
         each = len(self.lines) / len(np.unique(self.lines[:, :3], axis=0))
         unit = "partition of a stack" if self.partitions > 1 else "volume" if self.grid[1] > 1 else "image"
@@ -151,6 +160,17 @@ class Shots(Samples):
 
         patterns = dict(zip(distinct, parallel_map(pattern, distinct), strict=True))
         return {part: Group(np.array(members[part]), patterns[paths[part]]) for part in sorted(members)}
+
+    def weighted(self, shares: np.ndarray) -> "Shots":
+        """Each sample counts by the share of its tick."""
+        changed = replace(self)
+        patterns = {
+            key: pattern.weighted(shares[self.ticks[self.lines[rows, 3]][self.valid_of(rows)]])
+            for key, (rows, pattern) in {id(group.pattern): group for group in self.groups.values()}.items()
+        }
+        groups = {part: Group(rows, patterns[id(pattern)]) for part, (rows, pattern) in self.groups.items()}
+        vars(changed).update(groups=groups, noise_gain=self.noise_gain)
+        return changed
 
     def samples(self, group: Group, mixing: np.ndarray) -> np.ndarray:
         """(virtual coil, point), in the order of the group's pattern."""

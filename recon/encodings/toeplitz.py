@@ -1,6 +1,7 @@
 """The data term of samples off the grid. A^H W A is a convolution, so the iteration needs no NUFFT."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,7 +34,36 @@ def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float) -> En
     for array in (mask, kernel, adjoint):
         array *= step
     sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))
-    return Encoding(maps, mask, move(adjoint, backend), noise, sample_sums=move(sums.copy(), backend), kernel=kernel)
+    encoding = Encoding(
+        maps, mask, move(adjoint, backend), noise, sample_sums=move(sums.copy(), backend), kernel=kernel
+    )
+    encoding.split_in_time = partial(_split_in_time, shots, mixing, maps, mask, float(step))
+    return encoding
+
+
+def _split_in_time(
+    shots: "Shots", mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
+) -> list[Encoding]:
+    """On the host. `shares` are (part, tick), with the negative ticks at the end."""
+    mixing, maps = to_host(mixing), to_host(maps)
+
+    def of_part(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weighted = shots.weighted(row * step)
+        return _transfer_functions(weighted)[1], _adjoint(weighted, mixing, maps)[0]
+
+    kernels, adjoints = zip(*parallel_map(of_part, list(shares)), strict=True)
+    nothing = np.zeros((2, len(shares), shots.shape[1], shots.grid[0], 1))
+    return [
+        Encoding(
+            maps,
+            np.broadcast_to(mask[encode], (len(shares), *mask.shape[1:])),
+            np.stack([adjoint[encode] for adjoint in adjoints]),
+            0.0,
+            sample_sums=nothing,
+            kernel=np.stack([kernel[encode] for kernel in kernels]),
+        )
+        for encode in range(len(mask))
+    ]
 
 
 def whole_solve_bytes(shots: "Shots") -> float:

@@ -13,6 +13,7 @@ from recon.options import SignedOptions, option
 
 MHZ_PER_TESLA = 42.577478  # the proton's gyromagnetic ratio over 2 pi
 EVEN = 0.012  # of the spacing; headers round the echo times to 0.01 ms
+LONGEST_DWELL_US = 1000  # more is in another unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,12 @@ class EchoOptions(SignedOptions):
     r2star: str = option(
         "auto",
         "Fit R2* decay; `auto` does from three echoes on (the reference solver never does).",
+        choices=("auto", "on", "off"),
+    )
+
+    readout_correction: str = option(
+        "auto",
+        "Model the time of each sample; `auto` does from a fifth of a voxel of shift or blur, if the samples agree.",
         choices=("auto", "on", "off"),
     )
 
@@ -36,6 +43,7 @@ class Train(NamedTuple):
     reversed_echoes: Sequence[bool] | None = None
     field_t: float = 0.0
     voxel_mm: Sequence[float] = ()  # x, z, y
+    dwell_us: float = 0.0  # from one sample to the next; negative if time runs against the index, 0 if unknown
     is_monopolar: bool = False  # for certain; unflagged echoes may have been flipped back upstream
 
 
@@ -54,6 +62,7 @@ class Echoes:
     fat: np.ndarray  # the signal of unit fat relative to water's; 0 where there is none
     shift: float = 0.0  # how far fat's main peak lies from water, in radians per unit of time
     usual_decay: float = 0.0  # of healthy tissue at this field strength
+    peaks: tuple[tuple[float, float], ...] = ()  # of fat: radians per unit of time, and share
 
     @classmethod
     def without_fat(cls, te_ms: np.ndarray, decays: bool, sign: int) -> "Echoes":
@@ -92,5 +101,10 @@ class Echoes:
         """Beyond this, too little signal is left at the time origin to measure it."""
         return min(4 / self.lever, 2.0)
 
+    def fat_at(self, times: np.ndarray) -> np.ndarray:
+        """As `fat`, between the echoes too."""
+        return sum((share * np.exp(1j * rate * (times + self.lever)) for rate, share in self.peaks), 0j * times)
+
     def mirrored(self) -> "Echoes":
-        return replace(self, fat=self.fat.conj(), sign=-self.sign)
+        peaks = tuple((-rate, share) for rate, share in self.peaks)
+        return replace(self, fat=self.fat.conj(), sign=-self.sign, peaks=peaks)

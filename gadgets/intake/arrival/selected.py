@@ -17,6 +17,7 @@ from gadgets.mrd.readouts import REVERSE
 from recon.encodings.kspace import KSpace
 from recon.encodings.samples import Samples
 from recon.errors import doubt
+from recon.models.echoes import LONGEST_DWELL_US
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Assembled(Origin):
     kspace: Samples
     averages: float = 1.0
     centre: KSpace | None = None  # what lines lend to other repetitions; shots always calibrate themselves
-    fat_turns: float = 0.0  # that fat gains on water along a spoke or spiral
+    dwell_us: float = 0.0  # between the samples that `kspace` holds; negative if time runs against their index
 
     def without_samples(self) -> Origin:
         return Origin(*(getattr(self, entry.name) for entry in fields(Origin)))
@@ -74,6 +75,12 @@ class Selected:
         return (
             frames_by_time(self.heads, count, not self.claims.is_cartesian) if count else frames_by_counter(self.heads)
         )
+
+    @property
+    def dwell_us(self) -> float:
+        """0 if it is not known."""
+        claimed = self.claims.settings.dwell_us or float(self.heads["sample_time_us"][self.peak.readout])
+        return claimed if 0 < claimed < LONGEST_DWELL_US else 0.0
 
     @property
     def must_differ(self) -> bool:

@@ -60,9 +60,9 @@ def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled
     kspace = _mirror(kspace) if claims.mirrored else kspace
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
     centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
-    return scan.assembled(
-        kspace, Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2])), averages=averages, centre=centre
-    )
+    dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if claims.mirrored else 1)
+    space = Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2]))
+    return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)
 
 
 def _remove_oversampling(kspace: KSpace, fov_mm: float, claims: Claims) -> tuple[KSpace, float]:

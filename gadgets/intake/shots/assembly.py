@@ -8,9 +8,8 @@ from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
 from gadgets.intake.lines.placement import place_lines
 from gadgets.intake.protocol.space import Pose, Space
-from gadgets.intake.shots.grid import BLURRING_TURNS, fat_blur, with_room
+from gadgets.intake.shots.grid import with_room
 from gadgets.intake.shots.trajectories import Paths, read_paths
-from gadgets.mrd.header import for_label
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.encodings.delays import spoke_directions
 from recon.encodings.shots import Shots
@@ -36,14 +35,7 @@ def assemble_shots(scan: Selected) -> Assembled:
     shots, space = with_room(shots, space.voxel_mm, claims.encoded)
     needed = scan.lines.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
     check_memory(needed, claims.settings.memory_limit)
-    field_t = claims.settings.field_strength_t or for_label(lambda: claims.header.field_t) or 0.0
-    fat_turns = fat_blur(shots, float(heads["sample_time_us"][scan.peak.readout]), field_t)
-    if fat_turns > BLURRING_TURNS:
-        warn(
-            f"Fat gains {fat_turns:.1f} turns on water along a readout, which blurs it, as off-resonance "
-            "blurs any tissue; neither is corrected, so shorten the readout or suppress the fat."
-        )
-    return scan.assembled(shots, space, fat_turns=fat_turns)
+    return scan.assembled(shots, space, dwell_us=scan.dwell_us)
 
 
 def _place(scan: Selected, paths: Paths) -> tuple[Space, np.ndarray]:

@@ -9,7 +9,6 @@ import numpy as np
 from gadgets.intake.protocol.space import Space
 from recon.encodings.shots import Shots
 from recon.encodings.small_image import SmallImage, strongest_coils, voxels_for
-from recon.models.echoes import MHZ_PER_TESLA
 
 GROWTH_STEP = 1 / 8  # of the field of view; coarse, so that neighbouring slices mostly share a grid
 FAINTEST_SHADOW = 0.04  # of a projection's top; fainter tissue outside the grid leaves no visible streak
@@ -18,8 +17,6 @@ PROBED_SPOKES, PROBED_SAMPLES = 64, 256  # a view every three degrees, finer tha
 PROBED_CELLS, PROBED_POINTS = 8, 2000  # around the centre of k-space: several times what a small image has voxels
 WIDEST_PROBE = 1.75  # fields of view
 FAINTEST_OUTSIDE = 1e-3  # of the energy there. Noise and off-resonance gain a third of that from a wider image
-FAT_HZ_PER_TESLA = 3.4 * MHZ_PER_TESLA  # its main peak
-BLURRING_TURNS = 0.5  # of fat against water along a readout: a blur of one voxel
 
 
 def with_room(shots: Shots, voxel_mm: tuple[float, float, float], encoded: Space) -> tuple[Shots, Space]:
@@ -79,10 +76,3 @@ def _needed_width(shots: Shots) -> float:
     widths = np.arange(1 + GROWTH_STEP, WIDEST_PROBE + 0.01, GROWTH_STEP).tolist()
     # The small image is blurred, so it explains tissue somewhat beyond its own edge.
     return GROWTH_STEP + next(width for width in widths if misfit(width) - misfit(WIDEST_PROBE) < outside / 8)
-
-
-def fat_blur(shots: Shots, dwell_us: float, field_t: float) -> float:
-    """The turns that fat gains on water between the centre of k-space and its edge."""
-    distances = np.where(shots.valid, (shots.paths**2).sum(axis=2), np.nan)
-    samples = abs(np.nanargmax(distances, axis=1) - np.nanargmin(distances, axis=1)).max()
-    return float(samples * dwell_us * 1e-6 * FAT_HZ_PER_TESLA * field_t)

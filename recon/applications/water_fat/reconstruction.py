@@ -1,6 +1,7 @@
 """Water, fat, their phases, the field and R2*, jointly from multi-echo k-space."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
 from recon.priors.wavelet import COARSE_TAPER
 from recon.problem import Problem
+from recon.readout.evolution import Evolution
+from recon.readout.timing import Timing
 from recon.solver import restore_samples
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
@@ -37,6 +40,8 @@ def reconstruct_water_fat(
     if len(echoes.times) == 2:
         warn("Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative.")
         doubt_weak_pair(echoes)
+    if options.water_fat_model == "paper" and options.readout_correction == "auto":
+        options = replace(options, readout_correction="off")  # it has no field to start from
     fat_gain = known_fat_gain(options, train.field_t)
     problem, fit, species = _WaterFatFit(echoes, options, train).run(measurements, backend)
     misfit = problem.judge(fit.sum(axis=1, keepdims=True))[0]
@@ -71,9 +76,13 @@ class _WaterFatFit(EchoFit):
             self.variable(unknowns[DECAY], encoding, size * echoes.decays / echoes.spread, 4),
         ]
 
-    def solve(self, encoding: Encoding, rough: Array, start: Array, offsets: Array) -> tuple[Array, ...]:
+    def solve(
+        self, encoding: Encoding, rough: Array, start: Array, offsets: Array, timing: Timing | None
+    ) -> tuple[Array, ...]:
         if self.options.solver == "fast":
-            return super().solve(encoding, rough, start, offsets)
+            return super().solve(encoding, rough, start, offsets, timing)
+        if timing:
+            encoding, rough, _ = timing.correct(encoding, rough, Evolution(start[0], start[1], offsets))
         model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
         return _solve_as_published(encoding, model, rough, self.options)
 

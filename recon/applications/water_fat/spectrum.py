@@ -64,7 +64,10 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
         )
     usual_r2star = 0 if paper else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
     shift, decay = abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s), usual_r2star * echoes.unit_s
-    return replace(echoes, fat=_fat_signal(te_ms, field_t, options), shift=shift, usual_decay=decay)
+    peaks = tuple(
+        zip((2 * np.pi * hertz * echoes.unit_s).tolist(), (amplitudes / amplitudes.sum()).tolist(), strict=True)
+    )
+    return replace(echoes, fat=_fat_signal(te_ms, field_t, options), shift=shift, usual_decay=decay, peaks=peaks)
 
 
 def separates_fat(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:

@@ -1,0 +1,70 @@
+"""How water turns and fades in each voxel, smoothed enough to be trusted during a readout."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from recon.backends import Array, backend_of, to_host
+from recon.models.echoes import Echoes
+from recon.smoothness.unwrapping import unwrap, wrap
+
+COARSE_VOXELS = 40  # along an axis, for unwrapping: a body's field turns only a few times across it
+TISSUE = 0.3  # of bright tissue; blur carries less into the air
+
+
+class Evolution(NamedTuple):
+    """(set, frame, x, z, y) in the echoes' units, but for the (echo, x, z, y) odd/even phase errors."""
+
+    field: Array  # unwrapped, since the samples of a readout see the whole of it
+    decay: Array
+    offsets: Array
+
+    def smoothed(self, images: Array, echoes: Echoes, axes: tuple[int, ...]) -> "Evolution":
+        """At the edges of these echo images, the maps suffer from the very thing that is to be corrected."""
+        xp = backend_of(images).xp
+        weights = xp.minimum(abs(images[0]) ** 2 + abs(images[1]) ** 2, 0.5) ** 2 + 1e-9
+        total, field = blurred(weights, axes), self.field
+        if echoes.period:
+            field = field + wrap(xp.angle(blurred(weights * turned(field, 0 * field), axes)) - field)
+        else:
+            field = blurred(weights * field, axes) / total
+        return Evolution(field, xp.maximum(blurred(weights * self.decay, axes) / total, 0), self.offsets)
+
+
+def unwrapped(field: Array, images: Array, echoes: Echoes) -> Array:
+    """With its mean over the tissue nearest the centre frequency."""
+    if not echoes.period:
+        return field
+    xp, grid = backend_of(images).xp, images.shape[-3:]
+    steps = [max(1, n // COARSE_VOXELS) for n in grid]
+    thinned = tuple(slice(None, None, step) for step in steps)
+    weights = xp.minimum(abs(images[(0, 0, 0, *thinned)]), 0.5) ** 2 + 1e-4
+    coarse = unwrap(field[(0, 0, *thinned)], weights)
+    coarse -= 2 * math.pi * ((coarse * weights).sum() / weights.sum() / (2 * math.pi)).round()
+    for axis, (step, n) in enumerate(zip(steps, grid, strict=True)):
+        coarse = xp.take(coarse, xp.minimum((xp.arange(n) + step // 2) // step, coarse.shape[axis] - 1), axis=axis)
+    return coarse + wrap(field - coarse)
+
+
+def field_range(field: Array, images: Array) -> tuple[float, float]:
+    """Over the tissue, but for a few voxels."""
+    step = field.size // 20_000 | 1
+    values, sizes = (to_host(volume.ravel()[::step]) for volume in (field, abs(images[0])))
+    low, high = np.quantile(values[sizes >= min(TISSUE, sizes.max())], [0.01, 0.99]).tolist()
+    return low, high
+
+
+def turned(angle: Array, fading: Array) -> Array:
+    """exp(i angle - fading), several times as fast as the complex exponential."""
+    xp = backend_of(angle).xp
+    size, result = xp.exp(-fading), xp.empty(angle.shape, "c8")
+    result.real[...], result.imag[...] = size * xp.cos(angle), size * xp.sin(angle)
+    return result
+
+
+def blurred(values: Array, axes: tuple[int, ...]) -> Array:
+    xp = backend_of(values).xp
+    for axis in 2 * [axis for axis in axes if values.shape[axis] >= 16]:
+        values = 2 * values + xp.roll(values, 1, axis) + xp.roll(values, -1, axis)
+    return values
