@@ -67,6 +67,7 @@ class IntakeSettings(Checked):
     shift_to_position: bool = option(
         False, "Move spokes or spirals from the isocentre to the slice's position, if the scanner has not."
     )
+    breathing_correction: bool = option(True, "If spokes show breathing, use only those at the end of expiration.")
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
     wait_for_end: bool = option(False, "Ignore end flags, and reconstruct only when the stream ends.")
 

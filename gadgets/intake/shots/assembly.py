@@ -8,6 +8,7 @@ from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
 from gadgets.intake.lines.placement import place_lines
 from gadgets.intake.protocol.space import Pose, Space
+from gadgets.intake.shots.breathing import at_end_of_expiration
 from gadgets.intake.shots.grid import with_room
 from gadgets.intake.shots.trajectories import Paths, read_paths
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
@@ -33,6 +34,7 @@ def assemble_shots(scan: Selected) -> Assembled:
     shots = Shots(_gather(scan, points.shape[1]), places, paths.valid, shape, -points if claims.mirrored else points)
     _refer_to_position(shots, scan, space)
     shots, space = with_room(shots, space.voxel_mm, claims.encoded)
+    shots = at_end_of_expiration(shots, heads) if claims.settings.breathing_correction else shots
     needed = scan.lines.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
     check_memory(needed, claims.settings.memory_limit)
     return scan.assembled(shots, space, dwell_us=scan.dwell_us)
