@@ -10,7 +10,7 @@ from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
 from recon.applications.water_fat.reconstruction import reconstruct_water_fat
 from recon.applications.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
 from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
-from recon.errors import ModelMismatchError, warn
+from recon.errors import ModelMismatchError, note, warn
 from recon.models.echoes import Train
 
 
@@ -46,6 +46,8 @@ class WaterFat(Application):
             f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {scan.precession:+d}, "
             f"{'bipolar' if scan.reversed_echoes else 'monopolar'}"
         )
+        if not scan.parts[0].dwell_us:
+            note("the dwell time is unknown, so fat's shift during the readout is not corrected")
         is_monopolar = scan.settings.readout_polarity == "monopolar"
         arguments = {
             "train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm, scan.parts[0].dwell_us, is_monopolar)

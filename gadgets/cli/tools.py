@@ -41,6 +41,8 @@ from gadgets.runner.paths import check_outputs
     "--shots", type=click.IntRange(1, 65535), help="Spokes or arms for each image, instead of --acceleration."
 )
 @click.option("--gradient-delay", type=click.FloatRange(-8, 8), help="Of spokes, in samples.")
+@click.option("--dwell-us", type=click.FloatRange(0.01, 100), help="Lets fat and the field evolve during a readout.")
+@click.option("--breathing-mm", type=click.FloatRange(0, 50), help="Moves the body between spokes, 0.1 s apart.")
 @click.option("--seed", type=click.IntRange(0))
 def simulate(
     case: str, output: Path, matrix: tuple[int, int] | None, partitions: int | None, echoes: int | None, **changes: Any
@@ -64,6 +66,8 @@ def simulate(
     scan = replace(scan, **{name: value for name, value in changes.items() if value is not None})
     if scan.trajectory == "radial_3d" and scan.shape[0] < 8:
         raise click.BadParameter("radial_3d needs --partitions 8 or more", param_hint="--trajectory")
+    if scan.breathing_mm and scan.trajectory != "radial":
+        raise click.BadParameter("it needs --trajectory radial", param_hint="--breathing-mm")
     check_memory(nx * ny * scan.shape[0] * (16 * scan.coils + 24 * scan.frames + 100), machine_memory())
     write_raw(
         output, scan.header(), scan.readouts(), {f"truth/{role}": values for role, values in scan.truth().items()}

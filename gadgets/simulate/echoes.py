@@ -10,20 +10,21 @@ from recon.models.echoes import MHZ_PER_TESLA
 
 class LeanBody(Subject):
     shown = None
+    fastest_ppm = 6.0
 
     @property
     def _field_hz(self) -> np.ndarray:
         """At 3 T and the usual echo times, it wraps twice across the body."""
         return 2.2 * phantoms.field_ppm(self.scan.shape) * MHZ_PER_TESLA * self.scan.field_t
 
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
-        evolution = (2j * np.pi * self._field_hz - self.body.r2star) * self.scan.te_ms[echo] / 1e3
-        return np.asarray(super().image(frame, encode, echo) * np.exp(evolution))
+    def image(self, frame: int, encode: int, time_ms: float) -> np.ndarray:
+        evolution = (2j * np.pi * self._field_hz - self.body.r2star) * time_ms / 1e3
+        return np.asarray(super().image(frame, encode, time_ms) * np.exp(evolution))
 
     def truth(self, shading: np.ndarray | float) -> Volumes:
         """The magnitude is the first echo's."""
         maps = {
-            "magnitude": abs(self.image(0, 0, 0)) * shading,
+            "magnitude": abs(self.image(0, 0, self.scan.te_ms[0])) * shading,
             "field_map": self._field_hz,
             "r2star": self.body.r2star,
         }
@@ -35,20 +36,21 @@ class LeanBody(Subject):
 
 class FattyBody(Subject):
     shown = Shown("fat_fraction", "%", (0, 100))
+    fastest_ppm = 6.0
 
     @property
     def _field_hz(self) -> np.ndarray:
         return phantoms.field_ppm(self.scan.shape) * MHZ_PER_TESLA * self.scan.field_t
 
-    def _fat_signal(self, echo: int) -> complex:
+    def _fat_signal(self, time_ms: float) -> complex:
         ppm, amplitudes = SPECTRA["ismrm2012"]
-        time = self.scan.te_ms[echo] / 1e3
+        time = time_ms / 1e3
         return complex(np.exp(2j * np.pi * time * np.array(ppm) * MHZ_PER_TESLA * self.scan.field_t) @ amplitudes)
 
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
-        (water, fat, rate), time = self.body, self.scan.te_ms[echo] / 1e3
+    def image(self, frame: int, encode: int, time_ms: float) -> np.ndarray:
+        (water, fat, rate), time = self.body, time_ms / 1e3
         exponent = 0.4j * phantoms.wrapping_phase(self.scan.shape) + (2j * np.pi * self._field_hz - rate) * time
-        return np.asarray((water + self._fat_signal(echo) * fat) * np.exp(exponent))
+        return np.asarray((water + self._fat_signal(time_ms) * fat) * np.exp(exponent))
 
     def truth(self, shading: np.ndarray | float) -> Volumes:
         water, fat, rate = self.body
@@ -58,7 +60,7 @@ class FattyBody(Subject):
 
     def plain_result(self, images: np.ndarray) -> np.ndarray:
         """With no field map."""
-        species = np.array([[1, self._fat_signal(echo)] for echo in range(len(images))])
+        species = np.array([[1, self._fat_signal(te)] for te in self.scan.te_ms])
         water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(species), images, 1), axis=1)
         return np.asarray(100 * fat / (water + fat))
 

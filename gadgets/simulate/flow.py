@@ -37,7 +37,7 @@ class BodyWithVessel(Subject):
         swirl = 0.3 * wave[frame - self.scan.frames // 8] * self._vessel.swirl
         return np.asarray(self.scan.peak_cm_s * (wave[frame] * self._vessel.along + swirl))
 
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
+    def image(self, frame: int, encode: int, time_ms: float) -> np.ndarray:
         moments = (self._moments[encode] * np.pi / self.scan.venc_cm_s).astype("f4")
         phase = 0.5 * phantoms.wrapping_phase(self.scan.shape) + np.tensordot(moments, self._velocity(frame), 1)
         return np.asarray(self._magnitude() * np.exp(1j * phase))

@@ -4,14 +4,14 @@ import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
-from gadgets.simulate import paths, phantoms
+from gadgets.simulate import clock, paths, phantoms
 from gadgets.simulate.echoes import FattyBody, LeanBody
 from gadgets.simulate.flow import BodyWithVessel
 from gadgets.simulate.subject import Subject, Volumes, echo_train
@@ -53,6 +53,8 @@ class Simulation:
     trajectory: str = "cartesian"  # or radial, spiral or radial_3d
     shots: int | None = None  # for each image or partition; by default as `acceleration` leaves
     gradient_delay: float = 0.0  # of spokes, in samples along x; along y it is half as long
+    dwell_us: float | None = None  # by default a readout is an instant
+    breathing_mm: float = 0.0  # how far the body moves along y between spokes
 
     @cached_property
     def subject(self) -> Subject:
@@ -72,7 +74,13 @@ class Simulation:
         return self.subject.score(images, self.truth())
 
     def image(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
-        return self.subject.image(frame, encode, echo).astype("c8")
+        return self.subject.image(frame, encode, self.te_ms[echo]).astype("c8")
+
+    def _over_readout(self, ticks: np.ndarray, frame: int, encode: int, echo: int) -> Iterator[tuple[np.ndarray, Any]]:
+        """Images during a readout, each with its share of the samples at these ticks from the echo."""
+        fastest_hz = self.subject.fastest_ppm * MHZ_PER_TESLA * self.field_t
+        for lag_ms, shares in clock.moments(ticks * (self.dwell_us or 0) / 1e3, fastest_hz):
+            yield self.subject.image(frame, encode, self.te_ms[echo] + lag_ms).astype("c8"), shares
 
     def mask(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
         """(z, y): even steps for a still 2D slice, else a random pattern of its own for each image."""
@@ -110,6 +118,8 @@ class Simulation:
             index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
             heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
             heads["flags"][-1] = flags.LAST_IN_SLICE * is_last[1:].all() | flags.LAST_IN_MEASUREMENT * is_last.all()
+            if self.breathing_mm:
+                heads["acquisition_time_stamp"] = 1000 + y * round(1e3 * clock.SPOKE_S / TICK_MS)
             counter += len(data)
             if points is None:
                 yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
@@ -120,11 +130,11 @@ class Simulation:
     def _lines(self, maps: np.ndarray, frame: int, encode: int, echo: int) -> _Sampled:
         (nz, ny, nx), samples = self.shape, self.shape[2] * self.oversampling
         z, y = np.nonzero(self.mask(frame, encode, echo))
-        data, volume = np.empty((len(z), self.coils, samples), "c8"), self.image(frame, encode, echo)
-        for coil in range(self.coils):
-            padded = np.zeros((nz, ny, samples), "c8")
-            padded[..., samples // 2 - nx // 2 :][..., :nx] = volume * maps[coil]
-            data[:, coil] = fft.fftshift(fft.fftn(fft.ifftshift(padded), norm="ortho", workers=-1))[z, y]
+        data, padded = np.zeros((len(z), self.coils, samples), "c8"), np.zeros((nz, ny, samples), "c8")
+        for volume, shares in self._over_readout(np.arange(samples) - samples // 2, frame, encode, echo):
+            for coil in range(self.coils):
+                padded[..., samples // 2 - nx // 2 :][..., :nx] = volume * maps[coil]
+                data[:, coil] += shares * fft.fftshift(fft.fftn(fft.ifftshift(padded), norm="ortho", workers=-1))[z, y]
         return _Sampled(z, y, data, None)
 
     def _shots(self, maps: np.ndarray, frame: int, encode: int, echo: int) -> _Sampled:
@@ -132,7 +142,13 @@ class Simulation:
         turn = frame * len(self.te_ms) + echo
         points = paths.shots(self.trajectory, self.shape, self._shot_count, turn, self.oversampling)
         late = 0 if self.trajectory == "spiral" else self.gradient_delay * np.array([1, 0.5, 0.5])[: points.shape[2]]
-        data = paths.sample(self.image(frame, encode, echo) * maps, points + late * (points[:, 1:2] - points[:, :1]))
+        played, lifts = points + late * (points[:, 1:2] - points[:, :1]), self.breathing_mm * clock.breath(len(points))
+        data = np.zeros((self.shape[0] if points.shape[2] == 2 else 1, len(points), self.coils, points.shape[1]), "c8")
+        ticks = np.arange(points.shape[1]) - (points[0] ** 2).sum(axis=1).argmin()
+        for volume, shares in self._over_readout(ticks, frame, encode, echo):
+            for lift_mm in np.unique(lifts):
+                moved = ndimage.shift(volume, (0, lift_mm / self.voxel_mm[1], 0), order=1) if lift_mm else volume
+                data[:, lifts == lift_mm] += shares * paths.sample(moved * maps, played[lifts == lift_mm])
         z, shot = np.indices(data.shape[:2]).reshape(2, -1)
         return _Sampled(z, shot, data.reshape(-1, *data.shape[2:]), points)
 
@@ -142,7 +158,11 @@ class Simulation:
 
     def _heads(self, data: np.ndarray, counter: int, slice_number: int) -> np.ndarray:
         heads = np.zeros(len(data), HEAD)
-        heads["version"], heads["sample_time_us"], heads["scan_counter"] = 1, 4.0, counter + np.arange(len(data))
+        heads["version"], heads["sample_time_us"], heads["scan_counter"] = (
+            1,
+            self.dwell_us or clock.INSTANT_US,
+            counter + np.arange(len(data)),
+        )
         heads["acquisition_time_stamp"] = 1000 + heads["scan_counter"] * self.tr_ms / TICK_MS
         heads["active_channels"] = heads["available_channels"] = self.coils
         heads["number_of_samples"], heads["center_sample"] = data.shape[2], data.shape[2] // 2

@@ -24,6 +24,8 @@ class Shown(NamedTuple):
 class Subject:
     shown: ClassVar[Shown | None] = Shown("magnitude", "", (0, 2.5))
 
+    fastest_ppm: ClassVar[float] = 0.0  # how far off resonance any of it is
+
     def __init__(self, scan: "Simulation") -> None:
         self.scan = scan
 
@@ -41,8 +43,8 @@ class Subject:
         """The header's user parameters."""
         return {}
 
-    def image(self, frame: int, encode: int, echo: int) -> np.ndarray:
-        """Complex (z, y, x)."""
+    def image(self, frame: int, encode: int, time_ms: float) -> np.ndarray:
+        """Complex (z, y, x), so long after the excitation."""
         return np.asarray((self.body.water + self.body.fat) * np.exp(1j * phantoms.wrapping_phase(self.scan.shape)))
 
     def truth(self, shading: np.ndarray | float) -> Volumes:

@@ -8,6 +8,7 @@ from recon.applications.water_fat.residuals import FieldSearch, bright_samples
 from recon.backends import Array, backend_of
 from recon.errors import doubt, warn
 from recon.models.echoes import Echoes
+from recon.readout.evolution import blurred
 
 SAMPLES = 1200  # voxels: hundreds for each of four unknowns
 SCREENING_SAMPLES = 300  # enough to see a misfit halve
@@ -88,7 +89,8 @@ class _PhaseFit:
 
     def _likely_slope(self) -> float:
         """Gradient delays make the slope along the readout large. It shows in the echoes' second difference."""
-        slopes, (first, second, third) = np.arange(-40, 40, 0.05), self.sample[:3]
+        steepest = min(40, np.pi / 8 * self.grid[0])  # a quarter turn for each voxel would pass for field
+        slopes, (first, second, third) = np.arange(-steepest, steepest, 0.05), self.sample[:3]
         order = self.polarity[0] + self.polarity[2] - 2 * self.polarity[1]
         waves = np.exp(-1j * order * np.outer(slopes, self.terms[1]))
         return float(slopes[abs(waves @ (first * third * second.conj() ** 2)).argmax()]) if order else 0.0
@@ -98,7 +100,8 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
     """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout's axes."""
     xp = backend_of(images).xp
     even, odd = abs(images[0::2]).mean(axis=0), abs(images[1::2]).mean(axis=0)
-    even, odd = even - even.mean(), odd - odd.mean()
+    # Fat's opposite shifts mirror each other too, so detail must not count.
+    even, odd = (blurred(blurred(one - one.mean(), tuple(axes)), tuple(axes)) for one in (even, odd))
     flipped = odd
     for axis in axes:
         flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
