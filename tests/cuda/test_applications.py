@@ -7,6 +7,9 @@ import pytest
 
 import recon
 from gadgets import selftest
+from gadgets.mrd.header import Header
+from gadgets.pipeline.stream import Pipeline
+from gadgets.simulate.scans import Simulation
 from recon import InputError
 from recon.backends import on_device, to_host
 from recon.encodings.pattern import Pattern
@@ -14,7 +17,7 @@ from recon.errors import collect_warnings
 from tests.support.arrays import relative_error, with_phase
 from tests.support.examples import EXAMPLES
 from tests.support.shots import acquire_shots, spokes
-from tests.support.streams import TRUTH, plain, several_slices
+from tests.support.streams import TRUTH, Images, plain, settings_of, several_slices
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -135,3 +138,16 @@ def test_coils_go_in_batches_that_fit_the_scratch(card, monkeypatch):
     monkeypatch.setattr("recon.backends.cuda.backend.SCRATCH_BYTES", 1)
     assert relative_error(getattr(reconstruct(kspace, device="cuda", max_iterations=5), role), whole) < 1e-3
     assert card.launches.count("spread_coils") == len(kspace) * launches
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"trajectory": "spiral", "dwell_us": 8, "acceleration": 1}], ids=["lines", "spiral"]
+)
+def test_readouts_are_corrected_on_the_card(gpu, changes):
+    scan = Simulation("water_fat", (1, 32, 32), coils=4, te_ms=(1.2, 2.15, 3.1), **{"dwell_us": 30} | changes)
+    on_card, on_cpu = (
+        Images(Pipeline(Header(scan.header()), settings_of(device=device, max_iterations=10)).images(scan.readouts()))
+        for device in ("cuda", "cpu")
+    )
+    assert "readout is corrected" in on_card[0].text("ImageComments")
+    assert relative_error(on_card.volume("fat"), on_cpu.volume("fat")) < 0.02

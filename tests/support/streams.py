@@ -17,6 +17,7 @@ from gadgets.settings import TABLE, parse_settings
 from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
 
 COUNTERS = ("phase", "set", "contrast", "kspace_encode_step_2", "kspace_encode_step_1")
+DWELL_US = 0.5  # so short that these instant readouts are honest
 TRUTH = blobs((1, 48, 40))
 
 
@@ -149,7 +150,7 @@ def acquire(images, mask=True, voxel=(5, 2, 2), recon=None, recon_fov=None, te_m
     kspace = kspace_of(images, 3, count)
     places = np.argwhere(np.broadcast_to(mask, images.shape[:5]))
     heads = np.zeros(len(places), acquisition_header_dtype)
-    heads["version"], heads["sample_time_us"], heads["center_sample"] = 1, 5, shape[2] // 2
+    heads["version"], heads["sample_time_us"], heads["center_sample"] = 1, DWELL_US, shape[2] // 2
     heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
     for name, column in zip(COUNTERS, places.T, strict=True):
         heads["idx"][name] = column

@@ -167,8 +167,9 @@ def test_golden_angle_cine_is_binned_by_time_stamp():
 def test_a_spiral_long_enough_to_blur_fat_is_named(dwell_us, warned):
     te_ms = 1.2, 2.15, 3.1
     scan = acquire_shots(dixon_phantom(te_ms, PLANE)[0][:, None], arms(8, PLANE), "spiral", te_ms=te_ms)
-    warnings = scan.changed(sample_time_us=dwell_us).reconstruct().warnings
-    assert ("Fat gains" in warnings, "fat is blurred" in warnings) == (warned, warned)
+    scan = scan.changed(sample_time_us=dwell_us)
+    assert ("Fat gains" in scan.reconstruct(application="partial_fourier").warnings) == warned
+    assert ("fat is blurred" in scan.reconstruct(readout_correction="off").warnings) == warned
 
 
 def test_a_spike_is_named():
