@@ -82,9 +82,9 @@ class EchoFit(ABC):
     def solve(
         self, encoding: Encoding, rough: Array, start: Array, offsets: Array, timing: Timing | None
     ) -> tuple[Array, ...]:
-        evolution = Evolution(start[0], start[1], offsets)
-        encoding, rough, finish = timing.correct(encoding, rough, evolution) if timing else Corrected(encoding, rough)
-        model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
+        given = encoding, rough, Evolution(start[0], start[1], offsets)
+        encoding, rough, maps, finish = timing.correct(*given) if timing else Corrected(*given)
+        model = SpeciesModel(rough, maps.field, maps.decay, self.echoes, offsets)
         model.variables = self.variables(model.unknowns, encoding)
         modelled = solve(encoding, model, self.options, head_start=HEAD_START).images
         images, fit = restore_samples(encoding, modelled, by_misfit=True)

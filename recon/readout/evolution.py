@@ -10,6 +10,7 @@ from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap, wrap
 
 COARSE_VOXELS = 40  # along an axis, for unwrapping: a body's field turns only a few times across it
+BALANCE = 8  # this power of their likeness halves the weight where odd and even echoes differ by a third
 TISSUE = 0.3  # of bright tissue; blur carries less into the air
 
 
@@ -21,14 +22,17 @@ class Evolution(NamedTuple):
     offsets: Array
 
     def smoothed(self, images: Array, echoes: Echoes, axes: tuple[int, ...]) -> "Evolution":
-        """At the edges of these echo images, the maps suffer from the very thing that is to be corrected."""
-        xp = backend_of(images).xp
-        weights = xp.minimum(abs(images[0]) ** 2 + abs(images[1]) ** 2, 0.5) ** 2 + 1e-9
-        total, field = blurred(weights, axes), self.field
+        """At the edges of these echo images, the maps suffer from the very thing that is to be corrected.
+
+        They are worst where only every second echo holds tissue, as bipolar echoes shift it in opposite directions.
+        """
+        xp, power = backend_of(images).xp, abs(images[:4]) ** 2
+        even, odd = power[0::2].sum(axis=0), power[1::2].sum(axis=0)
+        weights = xp.minimum(even + odd, 0.5) ** 2 * (4 * even * odd / (even + odd + 1e-9) ** 2) ** BALANCE + 1e-9
+        total = blurred(weights, axes)
+        field = blurred(weights * self.field, axes) / total
         if echoes.period:
-            field = field + wrap(xp.angle(blurred(weights * turned(field, 0 * field), axes)) - field)
-        else:
-            field = blurred(weights * field, axes) / total
+            field += wrap(xp.angle(blurred(weights * turned(self.field, 0 * field), axes)) - field)
         return Evolution(field, xp.maximum(blurred(weights * self.decay, axes) / total, 0), self.offsets)
 
 

@@ -21,6 +21,7 @@ TRIAL_STEPS, FINAL_STEPS = 3, 3  # of conjugate gradients; the second run starts
 class Corrected(NamedTuple):
     encoding: Encoding
     images: Array  # to start from
+    start: Evolution
     finish: Callable[[Array, Array], Array] = lambda images, maps: images  # given the solved images, field and decay
 
 
@@ -31,20 +32,21 @@ class LineTiming:
     terms: int
 
     def correct(self, encoding: Encoding, rough: Array, start: Evolution) -> Corrected:
-        def instant(images: Array, evolution: Evolution) -> Array:
-            smooth = evolution.smoothed(images, self.echoes, encoding.image_axes)
-            return instant_images(images, smooth, self.echoes, self.spans, self.terms)
-
         def finish(images: Array, maps: Array) -> Array:
             """The rough images held aliases, so the correction is made anew."""
             solved = start.field + wrap(maps[0] - start.field) if self.echoes.period else maps[0]
-            return instant(images + shift, Evolution(solved, maps[1], start.offsets))
+            images = images + shift
+            better = Evolution(solved, maps[1], start.offsets).smoothed(images, self.echoes, encoding.image_axes)
+            return instant_images(images, better, self.echoes, self.spans, self.terms)
 
-        images = instant(rough, start)
+        smooth = start.smoothed(rough, self.echoes, encoding.image_axes)
+        if np.ptp(self.spans):  # the solver would not find back from the maps that bipolar echoes leave at edges
+            start = smooth
+        images = instant_images(rough, smooth, self.echoes, self.spans, self.terms)
         shift = rough - images
         adjoint = encoding.adjoint - encoding.normal(shift)
         corrected = encoding.with_samples(adjoint, -encoding.products(shift, encoding.adjoint + adjoint))
-        return Corrected(corrected, images, finish)
+        return Corrected(corrected, images, start, finish)
 
 
 @dataclass
@@ -70,7 +72,7 @@ class ShotTiming:
 
     def correct(self, encoding: Encoding, rough: Array, start: Evolution) -> Corrected:
         fitted = self._fit(self.parts_of(encoding), self.segments, rough, start, FINAL_STEPS)
-        return Corrected(fitted.corrected(encoding), fitted.instant)
+        return Corrected(fitted.corrected(encoding), fitted.instant, start)
 
     def trial(self, encoding: Encoding, rough: Array, maps: Array, offsets: Array) -> tuple[Array, Array]:
         """Sharper images for a better field, and what the timed and the instant model leave of each echo's samples."""

@@ -1,11 +1,12 @@
 """The phase error between echoes read in opposite directions: a constant, and a slope along each axis."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from recon.applications.water_fat.residuals import FieldSearch, bright_samples
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, to_host
 from recon.errors import doubt, warn
 from recon.models.echoes import Echoes
 from recon.readout.evolution import blurred
@@ -17,6 +18,8 @@ STEPS = (0.3, 0.15, 0.08, 0.04, 0.02)  # radians
 LEAST_GAIN = 0.5
 LEAST_PHASE = 0.01  # radians, which read as one point of fat
 EVEN_TRAIN = 0.15  # of the spacing. Gradients that swing back and forth keep time; rounded echo times differ by less
+FLAT_SHARE = 0.7  # of the bright voxels. At edges along the readout, bipolar echoes show different tissue
+LINE_BLURS = 4  # to two voxels. Fat's opposite shifts on bipolar lines mirror each other too, and must not count
 MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
 
@@ -38,11 +41,11 @@ def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[boo
         gaps = np.diff(np.sort(echoes.times))
         if np.ptp(gaps) > EVEN_TRAIN * gaps.mean():
             return none
-        screen = _PhaseFit(images, echoes, polarity, SCREENING_SAMPLES)
+        screen = _PhaseFit(images.shape[1:], echoes, polarity, *bright_samples(images, SCREENING_SAMPLES))
         if not screen.is_needed(screen.search(STEPS[::2])):
             return none
         warn("Odd and even echoes differ in phase, as in a bipolar readout, though no flag says so; this is corrected.")
-    fit = _PhaseFit(images, echoes, polarity, SAMPLES)
+    fit = _PhaseFit(images.shape[1:], echoes, polarity, *_flat_samples(images, SAMPLES))
     best = fit.search(STEPS)
     constant = best[0] - best @ fit.middle
     if echoes.period:  # a quarter turn equals a shift of the field by half its period: take the smaller error
@@ -53,13 +56,25 @@ def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[boo
     )
 
 
+def _flat_samples(images: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """As `bright_samples`, away from edges along x."""
+    samples, bright = bright_samples(images, round(count / FLAT_SHARE))
+    xp, flat = backend_of(images).xp, images.reshape(len(images), -1)
+    beside = (bright + images[0, 0].size * np.array([[-1], [1]])) % flat.shape[1]
+    before, behind = to_host(abs(xp.take(flat, xp.asarray(beside), axis=1))).swapaxes(0, 1)
+    kept = np.argsort(abs(before - behind).sum(axis=0) / (before + behind + 1e-9).sum(axis=0))
+    kept = kept[: math.ceil(FLAT_SHARE * len(kept))]
+    return np.ascontiguousarray(samples[:, kept]), bright[kept]
+
+
 class _PhaseFit:
     """Fits the constant and the three slopes to some bright voxels."""
 
-    def __init__(self, images: Array, echoes: Echoes, polarity: np.ndarray, count: int) -> None:
-        self.grid, self.polarity, self.field_search = images.shape[1:], polarity, FieldSearch(echoes)
+    def __init__(
+        self, grid: tuple[int, ...], echoes: Echoes, polarity: np.ndarray, sample: np.ndarray, bright: np.ndarray
+    ) -> None:
+        self.grid, self.polarity, self.sample, self.field_search = grid, polarity, sample, FieldSearch(echoes)
         self.axes = [(np.arange(n) - n // 2) * 2 / n for n in self.grid]
-        self.sample, bright = bright_samples(images, count)
         where = np.unravel_index(bright, self.grid)
         terms = np.array([np.ones(len(bright)), *(axis[index] for axis, index in zip(self.axes, where, strict=True))])
         self.middle = np.r_[0, terms[1:].mean(axis=1)]
@@ -100,8 +115,9 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
     """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout's axes."""
     xp = backend_of(images).xp
     even, odd = abs(images[0::2]).mean(axis=0), abs(images[1::2]).mean(axis=0)
-    # Fat's opposite shifts mirror each other too, so detail must not count.
-    even, odd = (blurred(blurred(one - one.mean(), tuple(axes)), tuple(axes)) for one in (even, odd))
+    even, odd = even - even.mean(), odd - odd.mean()
+    for _ in range(LINE_BLURS * (len(axes) == 1)):
+        even, odd = blurred(even, tuple(axes)), blurred(odd, tuple(axes))
     flipped = odd
     for axis in axes:
         flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)

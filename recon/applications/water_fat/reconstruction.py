@@ -82,7 +82,7 @@ class _WaterFatFit(EchoFit):
         if self.options.solver == "fast":
             return super().solve(encoding, rough, start, offsets, timing)
         if timing:
-            encoding, rough, _ = timing.correct(encoding, rough, Evolution(start[0], start[1], offsets))
+            encoding, rough, *_ = timing.correct(encoding, rough, Evolution(start[0], start[1], offsets))
         model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
         return _solve_as_published(encoding, model, rough, self.options)
 
