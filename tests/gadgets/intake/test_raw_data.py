@@ -12,7 +12,7 @@ from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from tests.support.arrays import blobs, decibels, every, gaussian, relative_error, transform, with_phase
-from tests.support.streams import TRUTH, Images, acquire, flag, limit, plain, settings_of, several_slices
+from tests.support.streams import DWELL_US, TRUTH, Images, acquire, flag, limit, plain, settings_of, several_slices
 
 PLAIN = plain()
 FULL = acquire(with_phase(TRUTH))
@@ -225,8 +225,8 @@ def test_the_noise_level_follows_the_dwell_time():
         (planned,) = Pipeline(Header(stream.xml.encode()), Settings()).planner.plan(stream.readouts())
         return planned.job.measurements[0].noise_covariance
 
-    np.testing.assert_allclose(covariance(20), 4 * covariance(5))
-    assert np.trace(covariance(5)).real / 4 == pytest.approx(0.002**2, rel=0.1)
+    np.testing.assert_allclose(covariance(4 * DWELL_US), 4 * covariance(DWELL_US))
+    assert np.trace(covariance(DWELL_US)).real / 4 == pytest.approx(0.002**2, rel=0.1)
 
 
 def test_images_record_version_and_settings_and_logs_name_no_patient(caplog):

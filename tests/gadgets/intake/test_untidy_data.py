@@ -13,7 +13,7 @@ from gadgets.pipeline.stream import Pipeline
 from recon import InputError
 from tests.support.arrays import axes_of, blobs, decibels, every, gaussian, relative_error, transform, with_phase
 from tests.support.programs import phasecycle
-from tests.support.streams import TRUTH, Images, acquire, flag, limit, plain, settings_of
+from tests.support.streams import DWELL_US, TRUTH, Images, acquire, flag, limit, plain, settings_of
 
 PLAIN, FULL = plain(), acquire(with_phase(TRUTH))
 REFERENCE, SURVEY = flag("IS_PARALLEL_CALIBRATION"), flag("IS_SURFACECOILCORRECTIONSCAN_DATA")
@@ -108,9 +108,9 @@ def noise_of(stream):
 def test_noise_channels_are_matched_by_label():
     sigmas, order = np.array([[1.0], [2], [3], [4], [5]]), [3, 0, 4, 2, 1]
     noise = noise_of(labelled(plain(count=5).noise_scan(1).changed(lambda d: (d * sigmas)[order]), order))
-    covariance = noise.covariance(4, 5, Header(labelled(PLAIN, [0, 1, 2, 4]).xml.encode()))
+    covariance = noise.covariance(4, DWELL_US, Header(labelled(PLAIN, [0, 1, 2, 4]).xml.encode()))
     assert np.sqrt(np.diag(covariance).real) == pytest.approx([1, 2, 3, 5], rel=0.1)
-    assert noise.covariance(5, 5, Header(labelled(PLAIN, range(1, 6)).xml.encode())) is None
+    assert noise.covariance(5, DWELL_US, Header(labelled(PLAIN, range(1, 6)).xml.encode())) is None
 
 
 def test_a_loud_channel_in_the_wrong_place_is_noticed():
@@ -136,7 +136,7 @@ def test_the_noise_scan_is_found_in_another_group(tmp_path, named):
         )
     with open_raw(scan.write(path, "b"), "b") as raw:
         for noise in (sibling_noise(path, raw), read_noise(path, raw.header)):
-            assert noise.covariance(4, 5, raw.header)[0, 0].real == pytest.approx(9, rel=0.15)
+            assert noise.covariance(4, DWELL_US, raw.header)[0, 0].real == pytest.approx(9, rel=0.15)
 
 
 MISSING = FULL[~np.isin(FULL.lines, PLAIN.lines)]
