@@ -17,6 +17,8 @@ from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+FEWEST_LINES = 32  # of an image; with as many coils, no few neighbours in their order hold most of the signal
+CENTRAL_SHARE = 0.7  # of the energy, in an eighth of an axis of k-space
 SMALLEST_SIDE, LARGEST_SIDE = 8, 4096  # outside these, coord is in other units
 
 
@@ -45,6 +47,7 @@ def measure(
     if len(grid) not in (2, 3) or kspace.dtype.kind != "c" or not kspace.size:
         layout = ", ".join([*leading, "coil", "[z,] y", "x"])
         raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
+    check_axes(kspace[(0,) * lead], f"({', '.join([*leading, 'coil', '[z,] y', 'x'])})")
     outer, volume = (1, 1, *kspace.shape[:lead])[-2:], (1, *grid)[-3:]
     if mask is not None:
         wanted = (*kspace.shape[:lead], *grid)
@@ -57,6 +60,32 @@ def measure(
     return Given(Measurement(KSpace.from_dense(dense, mask), None, covariance), grid, backend_of(kspace))
 
 
+def check_axes(kspace: Array, order: str) -> None:
+    """Refuse (coil, ...) k-space whose first axis is plainly an image's, as it is long and has a centre."""
+    if len(kspace) < FEWEST_LINES:
+        return
+    power = to_host(backend_of(kspace).xp.nan_to_num(abs(kspace))).astype("f8") ** 2
+
+    def has_centre(axis: int) -> bool:
+        profile = np.moveaxis(power, axis, 0).reshape(power.shape[axis], -1).sum(axis=1)
+        top, side = int(profile.argmax()), len(profile) // 16
+        is_peaked = profile[max(top - side, 0) : top + side + 1].sum() > CENTRAL_SHARE * profile.sum()
+        return bool(len(profile) >= 8 and is_peaked and abs(top / len(profile) - 0.5) < 0.25)
+
+    if has_centre(0) and any(1 < n < len(kspace) and not has_centre(axis) for axis, n in enumerate(power.shape)):
+        raise InputError(
+            f"K-space has its centre along the axis of its {len(kspace)} coils, so its axes are in another order; "
+            f"the order is {order}."
+        )
+
+
+def flat_coordinates(coord: np.ndarray) -> np.ndarray:
+    """Without a third coordinate that is all zeros, as BART keeps it last."""
+    if coord.ndim and coord.shape[-1] == 3 and not coord[..., 2].any():
+        return coord[..., :2]
+    return coord[..., 1:] if coord.ndim and coord.shape[-1] == 3 and not coord[..., 0].any() else coord
+
+
 def _shots(
     kspace: np.ndarray, mask: Array | None, leading: tuple[str, ...], coord: np.ndarray, shape: Sequence[int] | None
 ) -> tuple[Shots, tuple[int, ...]]:
@@ -64,6 +93,7 @@ def _shots(
     if kspace.ndim < lead + 2 or kspace.dtype.kind != "c" or not kspace.size:
         layout = ", ".join([*leading, "coil", "[shot,] sample"])
         raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
+    coord = coord if shape is not None and len(shape) == 3 else flat_coordinates(coord)
     wanted, axes = (*kspace.shape[:lead], *kspace.shape[lead + 1 :]), coord.shape[-1] if coord.ndim else 0
     try:
         points = np.broadcast_to(coord, (*wanted, axes))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from recon.backends import Array, Backend, batches
+from recon.backends import Array, Backend, backend_of, batches
 from recon.checks import COUNT, UNEXPLAINED, measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.operator import Linop, OperatorTerm
@@ -46,6 +46,17 @@ DataTerm = Encoding | OperatorTerm
 class Solution:
     images: Array  # the mean of the last iterates, which evens out the random shifts
     iterations: int
+
+    @property
+    def volumes(self) -> Array:
+        return in_user_order(self.images)
+
+
+def in_user_order(images: Array) -> Array:
+    """The solver's images as (encode, frame, z, y, x). Where tissue folds over, the first set gives the phase."""
+    xp, first = backend_of(images).xp, images[:, 0]
+    joined = first if images.shape[1] == 1 else xp.sqrt((abs(images) ** 2).sum(axis=1)) * xp.exp(1j * xp.angle(first))
+    return xp.moveaxis(joined, -3, -1)
 
 
 def solve(

@@ -14,6 +14,7 @@ from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta
 from gadgets.mrd.roles import Role
+from recon.applications.partial_fourier import solve_images
 from recon.backends import Array, Backend
 from recon.checks import measure_fit
 from recon.coils.calibration import Measurement
@@ -21,6 +22,7 @@ from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
 from recon.options import Options
 from recon.problem import SOLVER_COPIES, Problem
+from recon.solver import in_user_order
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Physics:
 
 
 class Application:
-    """A kind of reconstruction. Another package overrides `roles`, `solve`, and any of the rest down to there."""
+    """A kind of reconstruction. Another package overrides `roles`, `maps` or `solve`, and any of the rest above."""
 
     roles: ClassVar[Mapping[str, Role]] = {}
     options: ClassVar[type[Options]] = Options  # its fields become settings
@@ -123,15 +125,21 @@ class Application:
         return False
 
     def arguments(self, scan: Scan) -> dict[str, Any]:
-        """The keywords of `solve`, from the header and the settings. Raise `recon.InputError` to refuse the scan."""
+        """The keywords of `maps` or `solve`, from the header and the settings. An `InputError` refuses the scan."""
         return {}
 
-    def solve(self, encoding: Encoding, options: Any, **arguments: Any) -> tuple[Array, dict[str, Array]]:
-        """The model's complex images, and (frame, x, z, y) or (encode, frame, x, z, y) arrays by role.
+    def maps(self, images: Array, options: Any, **arguments: Any) -> dict[str, Array]:
+        """Arrays by role, from complex (echo or set, frame, z, y, x) images. They may lack the first axis.
 
-        A large volume comes in slabs. Intensities are in the encoding's units, and are scaled back afterwards.
+        A large volume comes in parts. Bright tissue is near 1, and intensities are scaled back afterwards.
         """
         raise NotImplementedError
+
+    def solve(self, encoding: Encoding, options: Any, **arguments: Any) -> tuple[Array, dict[str, Array]]:
+        """For a joint model, in place of `maps`: its complex images, and maps whose axes end in (x, z, y)."""
+        images, xp = solve_images(encoding, options)[0], encoding.backend.xp
+        maps = self.maps(in_user_order(images), options, **arguments)
+        return images, {role: xp.moveaxis(volume, -1, -3) for role, volume in maps.items()}
 
     # The rest is for phasecycle's own applications, and may change.
 
