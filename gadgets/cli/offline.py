@@ -19,19 +19,23 @@ if TYPE_CHECKING:
 @common.source_argument
 @common.output_option
 @common.set_option
-@click.option("--png", type=common.PATH, metavar="FILE", help="Also draw the middle slice of each kind of image.")
+@common.png_option
 @common.report_option
 @common.nifti_option
-@click.option("--vtk", type=common.PATH, metavar="DIR", help="Also write a flow scan's velocities for ParaView.")
+@common.vtk_option
 @click.option("--noise", type=common.PATH, metavar="FILE", help="An earlier measurement that holds the noise scan.")
 @common.group_option
+@common.trajectory_option
 @common.dicom_option
 @common.pacs_options
-def recon(source: Path, chosen: dict[str, str], noise: Path | None, group: str | None, **outputs: Any) -> None:
-    """Reconstruct a raw file into float32 MRD images."""
-    from gadgets.runner.files import run_file
+def recon(
+    source: Path, chosen: dict[str, str], noise: Path | None, group: str | None, trajectory: Path | None, **outputs: Any
+) -> None:
+    """Reconstruct a raw file (ISMRMRD, Siemens .dat, BART .cfl or .npy) into float32 MRD images."""
+    from gadgets.runner.files import Input, run_file
 
-    run_file(source, chosen, common.destinations(source, noise, **outputs), noise, group, _progress)
+    scan = Input(source, chosen, group, trajectory, noise)
+    run_file(scan, common.destinations(*scan.paths, **outputs), _progress)
 
 
 @contextmanager
@@ -64,14 +68,15 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
 @common.source_argument
 @common.set_option
 @common.group_option
-def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
+@common.trajectory_option
+def info(source: Path, chosen: dict[str, str], group: str | None, trajectory: Path | None) -> None:
     """Say what a raw file holds, and what `recon` would do with it."""
-    from gadgets.intake.files.sources import open_raw, sibling_noise
     from gadgets.pipeline.description import describe_scan
+    from gadgets.runner.files import Input
     from gadgets.settings import parse_settings
 
-    with open_raw(source, group) as raw:
-        for name, text in describe_scan(raw.header, parse_settings(chosen), raw, sibling_noise(source, raw)):
+    with (scan := Input(source, chosen, group, trajectory)).open() as raw:
+        for name, text in describe_scan(raw.header, parse_settings(raw.settings, chosen), raw, scan.noise_of(raw)):
             click.echo(f"{name:<13}{text}")
 
 
@@ -81,9 +86,33 @@ def info(source: Path, chosen: dict[str, str], group: str | None) -> None:
 @click.option("--size-mb", type=click.FloatRange(0.01, 500), help="Larger scans are thinned to this; by default 64.")
 def report(images: Path, output: Path, size_mb: float | None) -> None:
     """Make a web page for viewing and measuring the images that recon or send wrote."""
-    from gadgets.mrd.image_files import read_images
+    from gadgets.mrd.image_files import read_header, read_images
     from gadgets.outputs.report.page import SIZE_MB, write_report
+    from gadgets.runner.destinations import anonymous_name
 
     check_outputs([images], [output])
-    write_report(output, lambda: read_images(images), size_mb or SIZE_MB)
+    write_report(
+        output, lambda: read_images(images), anonymous_name(images.name, read_header(images)), size_mb or SIZE_MB
+    )
     click.echo(f"Wrote {output}", err=True)
+
+
+@click.command()
+@click.argument("images", metavar="IMAGES", type=common.PATH)
+@common.dicom_option
+@common.nifti_option
+@common.vtk_option
+@common.png_option
+@common.report_option
+@common.pacs_options
+def export(images: Path, **outputs: Any) -> None:
+    """Write the images of a file from recon or send in other formats."""
+    from gadgets.mrd.image_files import read_header, read_images
+    from recon.errors import InputError
+
+    if not any(outputs[name] for name in ("dicom", "nifti", "vtk", "png", "report")):
+        raise click.UsageError("Give --dicom, --nifti, --vtk, --png or --report.")
+    header = read_header(images)
+    if next(read_images(images), None) is None:
+        raise InputError(f"{images.name!r} holds no images; give the file that recon or send wrote.")
+    common.destinations(images, source=images.name, **outputs).save(header, read_images(images))

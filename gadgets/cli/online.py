@@ -76,22 +76,24 @@ def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dico
     help="Seconds to wait after the last readout.",
 )
 @common.group_option
+@common.trajectory_option
 @common.report_option
 @common.nifti_option
 @common.dicom_option
 @common.pacs_options
 def send(source: Path, host: str, port: int, chain: str, chosen: dict[str, str], paced: bool, **more: Any) -> None:
     """Replay a raw file to `phasecycle serve` or to Gadgetron."""
-    from gadgets.intake.files.sources import open_raw
     from gadgets.mrd.header import for_label
     from gadgets.online import client
+    from gadgets.runner.files import Input
 
-    timeout, group = more.pop("timeout"), more.pop("group")
-    places = common.destinations(source, **more, keeps_output=False)
-    with open_raw(source, group) as raw:
+    timeout, scan = more.pop("timeout"), Input(source, chosen, more.pop("group"), more.pop("trajectory"))
+    places = common.destinations(*scan.paths, **more, keeps_output=False, source=scan.name)
+    with scan.open() as raw:
+        start = client.opening(chain, {**raw.settings, **chosen}, raw.header.document)
         repetition_ms = for_label(lambda: raw.header.positive("sequenceParameters/TR"))
         readouts = client.paced(raw, repetition_ms or 5) if paced else raw
-        replies = client.exchange((host, port), client.opening(chain, chosen, raw.header.document), readouts, timeout)
+        replies = client.exchange((host, port), start, readouts, timeout)
         client.save_replies(replies, raw.header, places)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from itertools import islice, pairwise
 from pathlib import Path
@@ -51,6 +51,7 @@ class Source(AbstractContextManager["Source"]):
     header: Header
     count: int | None = None  # of the readouts, if it is known beforehand
     siblings: Sequence[str] = ()  # other measurements in the file
+    settings: Mapping[str, str] = {}  # that the form of the file implies
     _file: Any
 
     def __exit__(self, *exception: object) -> None:

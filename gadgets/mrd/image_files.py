@@ -14,6 +14,7 @@ import numpy as np
 
 from gadgets.mrd.atomic import cannot_write, scratch_beside
 from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan
+from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
 from recon.errors import InputError
 
@@ -147,5 +148,19 @@ def read_images(path: Path) -> Iterator[Image]:
                     plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
                     yield Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text))
     except DAMAGE as error:
-        cause = "is no file of MRD images" if path.exists() else "does not exist"
-        raise InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.") from error
+        raise _no_images(path) from error
+
+
+def read_header(path: Path) -> Header:
+    try:
+        with h5py.File(path, "r") as file:
+            return Header(bytes(file["dataset/xml"][0]))
+    except InputError:
+        raise
+    except DAMAGE as error:
+        raise _no_images(path) from error
+
+
+def _no_images(path: Path) -> InputError:
+    cause = "is no file of MRD images" if path.exists() else "does not exist"
+    return InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.")

@@ -17,6 +17,7 @@ class Role:
     window: tuple[float, float] = (0, 1)  # lowest and highest value shown
     gadgetron: str = "Image"  # its GADGETRON_DataRole
     dicom_type: tuple[str, str] = ("OTHER", "OTHER")  # the third and fourth values of ImageType
+    is_masked: bool = False  # exactly 0 where there is too little signal to tell
 
     @property
     def is_angle(self) -> bool:
@@ -25,5 +26,5 @@ class Role:
 
 MAGNITUDE = Role(1, "magnitude", dicom_type=("OTHER", "MAGNITUDE"))
 PHASE = Role(2, "phase", "rad", math.pi / 2048, -math.pi, (-math.pi, math.pi), "Phase", ("OTHER", "PHASE"))
-FIELD_MAP = Role(8, "field map", "Hz", 1, -2048, (-300, 300), "FREQMAP", ("OTHER", "FIELD_MAP"))
-R2STAR = Role(9, "R2star", "1/s", 0.5, -100, (0, 200), "R2STAR", ("OTHER", "R2_STAR_MAP"))
+FIELD_MAP = Role(8, "field map", "Hz", 1, -2048, (-300, 300), "FREQMAP", ("OTHER", "FIELD_MAP"), is_masked=True)
+R2STAR = Role(9, "R2star", "1/s", 0.5, -100, (0, 200), "R2STAR", ("OTHER", "R2_STAR_MAP"), is_masked=True)

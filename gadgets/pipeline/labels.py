@@ -37,7 +37,7 @@ class Labeller:
         bright = gain * max((_bright(volume) for name, volume in volumes.items() if not roles[name].unit), default=0)
         for name in plan.chosen(volumes):
             volume, role = volumes[name], roles[name]
-            kind = "angle" if role.is_angle else "linear" if role.unit else "sinc"
+            kind = "angle" if role.is_angle else "masked" if role.is_masked else "linear" if role.unit else "sinc"
             for encode, frame in np.ndindex(*volume.shape[:2]):
                 slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
                 head = self._head(origin, target, encode, frame)

@@ -1,6 +1,7 @@
 """The files that a scan's images are to be saved in."""
 
 import logging
+import re
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from pathlib import Path
 from gadgets.mrd.header import Header
 from gadgets.mrd.image_files import ImageFile
 from gadgets.mrd.images import Image
+from gadgets.mrd.xmltext import printable
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.outputs.vtk import write_vtk
 from gadgets.runner.archive import Archive, scan_name
@@ -31,13 +33,14 @@ class Destinations:
     dicom: Path | None = None
     pacs: Pacs | None = None
     keeps_output: bool = True  # a failed scan's images go beside the output, and not in its place
+    source: str = ""  # the name of the file that the images are of
 
     def check(self, *inputs: Path | None) -> None:
         check_outputs(inputs, [self.output, self.png, self.report], [self.dicom, self.vtk, self.nifti])
 
     def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:
         """An `archive` that is given may hold files from elsewhere too."""
-        outputs: list[Output] = [_View(kind, path, header) for kind in VIEWS if (path := getattr(self, kind))]
+        outputs: list[Output] = [_View(kind, self, header) for kind in VIEWS if getattr(self, kind)]
         if self.dicom:
             archive = archive or Archive(self.dicom / scan_name(), header, self.pacs)
             outputs.insert(0, archive)
@@ -56,8 +59,9 @@ class Destinations:
 class _View:
     """A form that needs all the images at once. The libraries behind them are slow to import."""
 
-    def __init__(self, kind: str, path: Path, header: Header) -> None:
-        self.kind, self.path, self.header = kind, path, header
+    def __init__(self, kind: str, places: Destinations, header: Header) -> None:
+        self.kind, self.path, self.header = kind, getattr(places, kind), header
+        self.source = anonymous_name(places.source, header)
         self.images: dict[tuple[int, ...], Image] = {}
 
     def take(self, image: Image) -> None:
@@ -70,7 +74,7 @@ class _View:
         if self.kind == "report":
             from gadgets.outputs.report.page import write_report
 
-            write_report(self.path, lambda: images)
+            write_report(self.path, lambda: images, self.source)
         elif self.kind == "nifti":
             from gadgets.outputs.nifti import write_nifti
 
@@ -82,3 +86,16 @@ class _View:
         else:
             write_vtk(self.path, images)
         log.info("Wrote %s", self.path)
+
+
+def anonymous_name(name: str, header: Header) -> str:
+    """A file's name, unless it holds part of what the header knows the patient by."""
+    known = " ".join(
+        header.text(f"subjectInformation/{tag}") for tag in ("patientName", "patientID", "patientBirthdate")
+    )
+    words = [*re.findall(r"[^\W_]{3,}", known), *re.findall(r"[^\W\d_]{3,}|\d{4,}", known.replace("-", ""))]
+    return (
+        "withheld, as it names the patient"
+        if any(word.casefold() in name.casefold() for word in words)
+        else printable(name)
+    )

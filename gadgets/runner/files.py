@@ -1,28 +1,85 @@
-"""Run a scan from a raw file."""
+"""Run a scan from a raw file or an array."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gadgets.intake.files.sources import open_raw, read_noise, sibling_noise
+import numpy as np
+
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.files.sources import Reading, open_raw, read_noise, sibling_noise
+from gadgets.mrd.files import Source
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import Readout, Run
 from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.destinations import Destinations
-from gadgets.settings import parse_settings
+from gadgets.settings import known_name, parse_settings
 from recon.errors import InputError
 
+READING_SETTINGS = "te_ms", "venc_cm_s", "encoded_matrix", "encoded_fov_mm", "recon_fov_mm", "trajectory_edge"
 Watch = Callable[[Iterable[Readout | Run], int | None, Pipeline], AbstractContextManager[Iterable[Readout | Run]]]
 
 
-def run_file(
-    source: Path, chosen: dict[str, str], places: Destinations, noise: Path | None, group: str | None, watch: Watch
-) -> None:
-    """`watch` may follow the readouts, of which it is told the number, as they go into the pipeline."""
-    settings = parse_settings(chosen)
-    if places.vtk and settings.series:
+@dataclass(frozen=True)
+class Input:
+    """A scan, and what the user said of it."""
+
+    source: Path | np.ndarray
+    chosen: dict[str, str] = field(default_factory=dict)
+    group: str | None = None
+    trajectory: Path | np.ndarray | None = None
+    noise: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return self.source.name if isinstance(self.source, Path) else ""
+
+    @property
+    def paths(self) -> list[Path]:
+        """Those that no output may replace."""
+        given = [path for path in (self.source, self.trajectory, self.noise) if isinstance(path, Path)]
+        return [
+            *given,
+            *(
+                Path(f"{str(path).removesuffix('.cfl').removesuffix('.hdr')}.{end}")
+                for path in given
+                for end in ("cfl", "hdr")
+            ),
+        ]
+
+    def open(self) -> Source:
+        own = {name: text for name, text in self.chosen.items() if known_name(name) in READING_SETTINGS}
+        settings, leading = parse_settings(own), tuple[str, ...]()  # a server may know others, and other applications
+        application = next(
+            (text.lower() for name, text in self.chosen.items() if known_name(name) == "application"), ""
+        )
+        if application == "flow" or settings.options_of("flow").venc_cm_s:
+            leading = "frame", "encode"
+        elif application in ("water_fat", "field_map") or len(settings.te_ms or ()) > 1:
+            leading = ("echo",)
+        return open_raw(self.source, self.group, Reading(settings, leading, self.trajectory))
+
+    def noise_of(self, raw: Source) -> NoiseScan | None:
+        if self.noise:
+            return read_noise(self.noise, raw.header)
+        return sibling_noise(self.source, raw) if isinstance(self.source, Path) else None
+
+    @contextmanager
+    def images(self, watch: Watch | None = None) -> Iterator[tuple[Header, Iterator[Image]]]:
+        """`watch` may follow the readouts, of which it is told the number, as they go into the pipeline."""
+        with self.open() as raw:
+            pipeline = Pipeline(
+                raw.header, parse_settings(raw.settings, self.chosen), self.noise_of(raw), in_order=True
+            )
+            watched = watch(raw.runs(), raw.count, pipeline) if watch else nullcontext(raw.runs())
+            with watched as readouts, closing(pipeline.images(readouts)) as images:
+                yield raw.header, images
+
+
+def run_file(scan: Input, places: Destinations, watch: Watch) -> None:
+    if places.vtk and parse_settings(scan.chosen).series:
         raise InputError("--vtk needs all of a flow scan's series; leave series= out.")
-    with open_raw(source, group) as raw:
-        noise_scan = read_noise(noise, raw.header) if noise else sibling_noise(source, raw)
-        pipeline = Pipeline(raw.header, settings, noise_scan, in_order=True)
-        with watch(raw.runs(), raw.count, pipeline) as readouts, closing(pipeline.images(readouts)) as images:
-            places.save(raw.header, images)
+    with scan.images(watch) as (header, images):
+        replace(places, source=scan.name).save(header, images)

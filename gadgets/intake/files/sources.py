@@ -1,16 +1,25 @@
-"""Open a raw file of either form: HDF5, or a saved stream such as the server spools."""
+"""Open a raw file of any form: ISMRMRD, a saved stream such as the server spools, Siemens' own, or a bare array."""
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.intake.files.bart import open_cfl
+from gadgets.intake.files.npy import open_array, read_npy
+from gadgets.intake.files.twix import TwixFile, is_twix
+from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.files import RawFile, Source, groups_of
-from gadgets.mrd.foreign import HEAD_BYTES, refuse_foreign
+from gadgets.mrd.foreign import refuse_version_2
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Kind, Readout, kind_of, route_of
 from gadgets.mrd.wire import Id, Reader
 from recon.errors import InputError
+
+HEAD_BYTES = 1 << 15  # enough to tell the forms apart
 
 
 class StreamFile(Source):
@@ -26,15 +35,43 @@ class StreamFile(Source):
         return (message.body for message in self._messages if message.id is Id.READOUT)
 
 
-def open_raw(path: Path, group: str | None = None) -> Source:
+@dataclass(frozen=True)
+class Reading:
+    """What it takes to read files that do not describe themselves."""
+
+    settings: IntakeSettings = field(default_factory=IntakeSettings)
+    leading: tuple[str, ...] = ()  # the axes before the coils of a NumPy array
+    trajectory: Path | np.ndarray | None = None
+
+
+def open_raw(source: Path | np.ndarray, group: str | None = None, reading: Reading | None = None) -> Source:
+    reading = reading or Reading()
+    path = reading.trajectory
+    if isinstance(source, np.ndarray):
+        return open_array(source, read_npy(path) if isinstance(path, Path) else path, reading.settings, reading.leading)
+    if source.suffix in (".cfl", ".hdr") or (not source.exists() and Path(f"{source}.cfl").exists()):
+        if isinstance(path, np.ndarray):
+            raise InputError("A .cfl file needs its trajectory as one too; give the path of that.")
+        return open_cfl(_cfl_of(source), path and _cfl_of(path), reading.settings)
     try:
-        with path.open("rb") as file:
+        with source.open("rb") as file:
             start = file.read(HEAD_BYTES)
     except OSError as error:
-        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); check the path.") from None
-    refuse_foreign(path.name, start)
+        raise InputError(f"Cannot read {str(source)!r} ({error.strerror}); check the path.") from None
+    if start.startswith(b"\x93NUMPY"):
+        return open_raw(read_npy(source), None, reading)
+    if path is not None:
+        raise InputError("Only .cfl and .npy files take a separate trajectory; leave it out.")
+    if is_twix(source.name, start):
+        return TwixFile(source, group)
+    refuse_version_2(source.name, start)
     first = int.from_bytes(start[:2], "little")
-    return StreamFile(path) if first in (Id.FILENAME, Id.CONFIG, Id.HEADER) else RawFile(path, group)
+    return StreamFile(source) if first in (Id.FILENAME, Id.CONFIG, Id.HEADER) else RawFile(source, group)
+
+
+def _cfl_of(path: Path) -> Path:
+    """BART's commands name a pair of files by their stem."""
+    return path if path.suffix in (".cfl", ".hdr") else Path(f"{path}.cfl")
 
 
 def read_noise(path: Path, scan: Header) -> NoiseScan:

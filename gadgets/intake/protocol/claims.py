@@ -13,6 +13,7 @@ from gadgets.mrd.readouts import HEAD
 from recon.errors import warn
 
 FINEST_ENCODING = 1.4  # times the recon resolution; no scan is acquired much finer than it is shown
+ASSUMED_GEOMETRY = "PhaseCycleAssumedGeometry"  # a user parameter of the headers that we write
 HIDDEN_OVERSAMPLING = (
     "The readouts are twice as long as the header says, so they are taken to be oversampled; "
     "encoded_matrix and encoded_fov_mm override it."
@@ -28,6 +29,8 @@ class Claims:
         self.trajectory = settings.trajectory_of(header)
         self.is_cartesian = self.trajectory == "cartesian"
         self.encoded, self.recon = read_spaces(header, settings)
+        if header.parameter(ASSUMED_GEOMETRY) and not settings.encoded_fov_mm:
+            warn(f"The file has no geometry, so {self.encoded} is assumed; encoded_fov_mm=x,y,z gives the true size.")
         if settings.encoded_matrix:
             return
         if not self.is_cartesian:

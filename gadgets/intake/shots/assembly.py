@@ -48,7 +48,8 @@ def _place(scan: Selected, paths: Paths) -> tuple[Space, np.ndarray]:
     z, depth = np.zeros(len(scan.heads), int), nz * voxel_z
     if paths.points.shape[2] == 2:
         z, nz = place_lines(scan, 2, encoded.matrix[1], paths.partitions)
-        if nz == 1 < min(encoded.matrix[1], recon.matrix[1]) and scan.claims.header.count("slice") == 1:
+        # Pulseq declares two partitions for a slice, and some converters the number of slices.
+        if nz == 1 and min(encoded.matrix[1], recon.matrix[1]) > 2 and scan.claims.header.count("slice") == 1:
             raise InputError(
                 f"The matrix has {encoded.matrix[1]} partitions, but neither a counter nor a stored kz tells them "
                 "apart; label them in kspace_encode_step_2 or, for a slice, set encoded_matrix and recon_matrix."

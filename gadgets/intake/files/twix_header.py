@@ -1,0 +1,138 @@
+"""The ISMRMRD header of a Siemens protocol, with the meanings that siemens_to_ismrmrd gives its fields."""
+
+from typing import Any
+
+from gadgets.mrd.compose import header_of, limit, parameters, space
+from gadgets.mrd.header import Header
+
+TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
+SEQUENCES = {1: "Flash", 2: "SSFP", 4: "EPI", 8: "TurboSpinEcho", 16: "ChemicalShiftImaging", 32: "FID"}
+CALIBRATION_MODES = {
+    2: "embedded",
+    4: "separate",
+    8: "separate",
+    16: "interleaved",
+    32: "interleaved",
+    64: "interleaved",
+}
+RETRO_GATED = 8
+NOISE_BANDWIDTH = 0.793  # of the receiver's filter, relative to the sampling rate
+
+
+class Protocol:
+    """The sections of a measurement's header, as twixtools parses them."""
+
+    def __init__(self, sections: dict[str, Any]) -> None:
+        self.sections = sections
+
+    def find(self, path: str) -> Any:
+        """A dotted path in the protocol, or a plain name in any section. What is empty or zero may be left out."""
+        for section in ("MeasYaps", "Meas", "Config", "Dicom"):
+            value = self.sections.get(section)
+            try:
+                for step in path.split("."):
+                    value = value[int(step) if step.isdigit() else step]  # type: ignore[index]
+            except (LookupError, TypeError):
+                continue
+            if value is not None and value != "":
+                return value
+        return None
+
+    def numbers(self, path: str) -> list[float]:
+        value = self.find(path)
+        words = value.split() if isinstance(value, str) else value if isinstance(value, list | tuple) else [value]
+        return [float(word or 0) for word in words]
+
+    def number(self, path: str, default: float = 0.0) -> float:
+        return (self.numbers(path) or [0])[0] or default
+
+    def count(self, path: str, default: int = 1) -> int:
+        return round(self.number(path, default))
+
+    @property
+    def measurement_id(self) -> str:
+        patient, study = (str(self.find(f"{name}LOID")).rpartition(".")[2][1:] for name in ("Patient", "Study"))
+        return f"{self.count('DeviceSerialNumber', 0)}_{patient}_{study}_{self.count('MeasUID', 0)}"
+
+    def header(self, channels: int) -> Header:
+        find, number, count = self.find, self.number, self.count
+        is_gated = count("sPhysioImaging.lMethod1") == RETRO_GATED
+        maxwell = {
+            f"MaxwellCoefficient_{i}": term for i, term in enumerate(self.numbers("aflMaxwellCoefficients")[:16])
+        }
+        return header_of(
+            measurementInformation={
+                "measurementID": self.measurement_id,
+                "patientPosition": find("tPatientPosition"),
+                "protocolName": find("tProtocolName"),
+                "frameOfReferenceUID": find("FrameOfReference"),
+            },
+            acquisitionSystemInformation={
+                "systemVendor": "SIEMENS",
+                "systemModel": find("ManufacturersModelName"),
+                "systemFieldStrength_T": number("flMagneticFieldStrength"),
+                "relativeReceiverNoiseBandwidth": NOISE_BANDWIDTH,
+                "receiverChannels": channels,
+                "institutionName": find("InstitutionName"),
+            },
+            experimentalConditions={"H1resonanceFrequency_Hz": count("lFrequency", 0)},
+            encoding=self._encoding(),
+            sequenceParameters={
+                "TR": number("alTR") / 1e3,
+                "TE": [us / 1e3 for us in self.numbers("alTE")[: count("lContrasts")] if us > 0],
+                "TI": [us / 1e3 for us in self.numbers("alTI")[:1] if us > 0],
+                "flipAngle_deg": number("adFlipAngleDegree"),
+                "sequence_type": SEQUENCES.get(count("ucSequenceType"), "Unknown"),
+            },
+            userParameters=parameters(
+                VENC_0=count("sAngio.sFlowArray.asElm.0.nVelocity", 0) or None,
+                Flow_Dir=count("sAngio.sFlowArray.asElm.0.nDir", 0) or None,
+                RetroGatedImages=count("sPhysioImaging.lRetroGatedImages") if is_gated else None,
+                MultiBandFactor=count("sSliceAcceleration.lMultiBandFactor", 0) or None,
+                **maxwell if any(maxwell.values()) else {},
+            ),
+        )
+
+    def _encoding(self) -> dict[str, Any]:
+        number, count = self.number, self.count
+        trajectory, partitions = (
+            TRAJECTORIES.get(count("sKSpace.ucTrajectory"), "other"),
+            count("iNoOfFourierPartitions"),
+        )
+        is_volume, columns = partitions > 1, count("NImageCols")
+        width, height, depth = (
+            number(f"sSliceArray.asSlice.0.d{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")
+        )
+        samples, oversampling = count("iNoOfFourierColumns"), number("flReadoutOSFactor", 2)
+        if trajectory != "cartesian":
+            samples, oversampling = columns, 1
+        wider, deeper = 1 + number("flPhaseOS"), 1 + number("sKSpace.dSliceOversamplingForDialog")
+        encoded = samples, count("iPEFTLength"), count("i3DFTLength") if is_volume else 1
+        shown = columns, count("NImageLins"), count("sKSpace.lImagesPerSlab") if is_volume else 1
+        counts = {
+            "average": "lAverages",
+            "slice": "sSliceArray.lSize",
+            "contrast": "lContrasts",
+            "phase": "sPhysioImaging.lPhases",
+        }
+        return {
+            "encodedSpace": space(
+                encoded, (width * oversampling, height * wider, depth * deeper if is_volume else depth)
+            ),
+            "reconSpace": space(shown, (width, height, depth)),
+            "encodingLimits": {
+                "kspace_encoding_step_1": limit(count("iNoOfFourierLines"), count("sKSpace.lPhaseEncodingLines") // 2),
+                "kspace_encoding_step_2": limit(partitions, count("sKSpace.lPartitions") // 2 * is_volume),
+                **{name: limit(count(path)) for name, path in counts.items()},
+                "repetition": limit(count("lRepetitions", 0) + 1),
+                "set": limit(count("iNSet")),
+            },
+            "trajectory": trajectory,
+            "parallelImaging": {
+                "accelerationFactor": {
+                    "kspace_encoding_step_1": count("sPat.lAccelFactPE"),
+                    "kspace_encoding_step_2": count("sPat.lAccelFact3D"),
+                },
+                "calibrationMode": CALIBRATION_MODES.get(count("sPat.ucRefScanMode"), "other"),
+            },
+        }
