@@ -25,7 +25,15 @@ class WaterFat(Application):
         "in_phase": _dixon(5, "in phase", "Image", "IN_PHASE"),
         "opposed_phase": _dixon(6, "opposed phase", "Image", "OUT_OF_PHASE"),
         "fat_fraction": _dixon(
-            7, "fat fraction", "FATFRACTION", "FAT_FRACTION", unit="%", slope=0.1, intercept=-100, window=(0, 100)
+            7,
+            "fat fraction",
+            "FATFRACTION",
+            "FAT_FRACTION",
+            unit="%",
+            slope=0.1,
+            intercept=-100,
+            window=(0, 100),
+            is_masked=True,
         ),
         "field_map": replace(FIELD_MAP, dicom_type=("DIXON", "FIELD_MAP")),
         "r2star": replace(R2STAR, dicom_type=("DIXON", "R2_STAR_MAP")),

@@ -9,8 +9,11 @@ def resample(volume: np.ndarray, source: Space, target: Space, kind: str) -> np.
     """Resample (..., x, z, y) about voxel N // 2.
 
     `kind` is "sinc" for intensities, which equals zero-padding k-space; "linear" for maps, whose values must
-    not ring; or "angle" for wrapped phase.
+    not ring; "masked" for maps whose zeros are no values; or "angle" for wrapped phase.
     """
+    if kind == "masked" and not np.allclose(source.voxel_mm, target.voxel_mm, 1e-3):
+        values, share = (resample(part.astype("f4"), source, target, "linear") for part in (volume, volume != 0))
+        return np.asarray(values / np.maximum(share, 0.5) * (share >= 0.5))
     if kind == "angle" and not np.allclose(source.voxel_mm, target.voxel_mm, 1e-3):
         return np.asarray(np.angle(resample(np.exp(1j * volume), source, target, "linear")))
     for axis, (n, m) in enumerate(zip(source.matrix, target.matrix, strict=True)):

@@ -63,4 +63,4 @@ def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
             say(f"{name}, {title}: {figure}")
             rows[-1].append(Panel(f"{title}: {figure}", result[systole] * shown, window, unit))
     draw(picture, rows)
-    write_report(report, lambda: sorted(images, key=lambda image: int(image.head["image_series_index"])))
+    write_report(report, lambda: sorted(images, key=lambda image: int(image.head["image_series_index"])), "simulated")

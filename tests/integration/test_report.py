@@ -27,8 +27,8 @@ def browse(tool):
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=tool("chromium"))
 
-        def opened(path, width=1280):
-            page = browser.new_page(viewport={"width": width, "height": 1400})
+        def opened(path, width=1280, height=1400):
+            page = browser.new_page(viewport={"width": width, "height": height})
             page.on("pageerror", lambda error: faults.append(error))
             page.on("console", lambda message: faults.append(message.text))
             page.on("request", lambda request: request.url == path.as_uri() or faults.append(request.url))
@@ -83,7 +83,6 @@ def figures(rows, series, quantity):
 def test_flow_figures_equal_the_librarys_and_the_truth(browse, cine, width):
     page, mask = browse(cine / "report.html", width), np.zeros(CINE.shape[1:], bool)
     mask[24:40, 46:68] = True
-    page.get_by_role("button", name="velocity slice").click()
     page.select_option("#shape", "freehand")
     drag(page, CINE.shape, (46, 24), (68, 24), (68, 40), (46, 40))
     rows, sizes = saved(page), {"pixel_area_mm2": 3.0, "frame_ms": CYCLE_MS / CINE.frames}
@@ -94,6 +93,9 @@ def test_flow_figures_equal_the_librarys_and_the_truth(browse, cine, width):
     assert shown == pytest.approx([*vars(ours).values()][1:], rel=1e-9)
     true = recon.flow_figures(CINE.truth()["velocity_slice"][:, 0], mask, **sizes)
     assert shown == pytest.approx([*vars(true).values()][1:], rel=0.05)
+    volumes = [figures(rows, "velocity_slice", f"{way} volume")[0] for way in ("forward", "backward")]
+    assert volumes == pytest.approx([(s * ours.flow_ml_s).clip(0).sum() * sizes["frame_ms"] / 1e3 for s in (1, -1)])
+    assert f"{2 * sizes['frame_ms']:.0f} ms" in page.text_content(".curve")
     assert f"{ours.net_volume_ml:.4g}" in page.inner_text("#results")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     box = page.locator("#image").bounding_box()
@@ -132,7 +134,7 @@ def test_the_window_and_the_cine_change_the_picture(browse, cine):
     page.get_by_text("Reset").click()
     assert picture() == first
     page.get_by_text("Play", exact=True).click()
-    page.locator("#frame-name").filter(has_not_text="0 at 0 ms").wait_for()
+    page.locator("#frame-name").filter(has_text="0 at 0 ms").wait_for()
 
 
 def test_doubts_come_first_and_text_stays_text(browse, tmp_path):
@@ -152,10 +154,60 @@ def test_a_large_scan_is_thinned_and_says_so(browse, tmp_path, size_mb, said, ro
     scan = several_slices(7)
     write_images(tmp_path / "images.h5", scan.xml.encode(), scan.reconstruct(max_iterations=3))
     phasecycle("report", tmp_path / "images.h5", "-o", tmp_path / "report.html", "--size-mb", size_mb)
-    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 35_000
+    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 45_000
     page = browse(tmp_path / "report.html")
     drag(page, (48, 40), (10, 10), (30, 30))
     assert said in page.inner_text("#thinned")
     assert page.inner_text("#slice-name").startswith("3 at")
     assert page.is_visible("#rough") == rough
     assert {row["note"] for row in saved(page)} == {"from thinned pixels" * rough}
+
+
+def test_masked_pixels_are_left_out_counted_and_shown(browse, liver):
+    page, shape = browse(liver / "report.html"), LIVER.shape
+    page.get_by_role("button", name="fat fraction").click()
+    page.select_option("#shape", "freehand")
+    drag(page, shape, (1, 30), (30, 30), (30, 60), (1, 60))
+    inside, rows = volume_of(read_images(liver / "images.h5"), "fat_fraction")[0, 1, 30:60, 1:30], saved(page)
+    assert figures(rows, "fat_fraction", "masked pixels") == [np.sum(inside == 0)] != [0]
+    assert figures(rows, "fat_fraction", "mean") == pytest.approx([inside[inside != 0].mean()], rel=1e-5)
+    assert figures(rows, "water", "masked pixels") == [0]
+    assert f"{np.sum(inside == 0)} masked pixels" in page.inner_text("#results")
+    point(page, shape, 0.5, 0.5)
+    assert page.inner_text("#pixel").endswith("masked") and page.is_visible("#masked")
+
+
+def test_a_region_drawn_under_zoom_can_be_moved_and_removed(browse, liver):
+    page, shape = browse(liver / "report.html"), LIVER.shape
+    water = volume_of(read_images(liver / "images.h5"), "water")[0, 1]
+    page.select_option("#shape", "freehand")
+    page.get_by_text("Zoom in").click()  # columns 20 to 60, rows 24 to 72
+    page.keyboard.down("Shift")
+    drag(page, shape, (40, 48), (32, 60))  # columns from 24, rows from 18
+    page.keyboard.up("Shift")
+    drag(page, shape, (4, 4), (24, 4), (24, 20), (4, 20))
+    assert figures(saved(page), "water", "mean") == pytest.approx([water[20:28, 26:36].mean()], rel=1e-5)
+    pane, image = (page.locator(name).bounding_box() for name in ("#overlay", "#image"))
+    assert image["x"] + 24 / 80 * image["width"] == pytest.approx(pane["x"], abs=1)
+
+    page.get_by_text("Fit", exact=True).click()
+    drag(page, shape, (30, 24), (35, 44))
+    drag(page, shape, (50, 50), (60, 50), (60, 60))
+    assert figures(saved(page), "water", "mean")[0] == pytest.approx(water[40:48, 31:41].mean(), rel=1e-5)
+    page.get_by_label("Remove region 1").click()
+    assert {row["region"] for row in saved(page)} == {"2"}
+
+
+@pytest.mark.parametrize("width", [1280, 400])
+def test_flow_opens_on_the_fastest_frame_beside_its_magnitude_and_stays_in_sight(browse, cine, width):
+    page = browse(cine / "report.html", width, 720)
+    fastest = (CINE.truth()["velocity_slice"] ** 2).sum(axis=(1, 2, 3)).argmax()
+    assert page.inner_text("#frame-name").startswith(f"{fastest} at")
+    assert page.inner_text("#identity") == "File: raw.h5; 80 x 64 x 1 voxels of 1.5 x 2 x 5 mm, 10 frames"
+    for x in (10, 30, 50):
+        drag(page, CINE.shape, (x, 20), (x + 15, 40))
+    assert page.locator("#beside-overlay polygon").count() == 3
+    page.get_by_label("Remove region 1").scroll_into_view_if_needed()
+    for pane in ("#overlay", "#beside-overlay"):
+        box = page.locator(pane).bounding_box()
+        assert -1 < box["y"] < 720 - box["height"]

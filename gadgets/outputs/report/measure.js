@@ -38,11 +38,13 @@ function pixelsInside(outline, rows, columns) {
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
-/** The deviation is that of a sample, with n - 1. */
+/** Of the pixels that are not masked. The deviation is that of a sample, with n - 1. */
 function statistics(image, pixels) {
-  const values = pixels.map((pixel) => image[pixel]);
+  const values = pixels.map((pixel) => image[pixel]).filter(Number.isFinite);
   const mean = sum(values) / values.length;
-  return { mean, deviation: Math.sqrt(sum(values.map((value) => (value - mean) ** 2)) / (values.length - 1)) };
+  const squares = sum(values.map((value) => (value - mean) ** 2));
+  const deviation = values.length > 1 ? Math.sqrt(squares / (values.length - 1)) : NaN;
+  return { mean, deviation, masked: pixels.length - values.length };
 }
 
 /** As recon.flow_figures, from each frame's velocities in cm/s. */
@@ -51,12 +53,41 @@ function flowFigures(frames, pixels, pixelAreaMm2, frameMs) {
   const flow = inside.map((values) => (sum(values) * pixelAreaMm2) / 100);
   const [forward, backward] = [1, -1].map((sign) => sum(flow.map((value) => Math.max(sign * value, 0))));
   const greater = Math.max(forward, backward);
+  const volume = (total) => (frameMs > 0 ? (total * frameMs) / 1e3 : NaN);
   return {
     flow,
-    netVolume: frameMs > 0 ? (sum(flow) * frameMs) / 1e3 : NaN,
+    netVolume: volume(sum(flow)),
+    forwardVolume: volume(forward),
+    backwardVolume: volume(backward),
     peakVelocity: inside.flat().reduce((peak, value) => (Math.abs(value) > Math.abs(peak) ? value : peak), 0),
     regurgitantFraction: greater === 0 ? 0 : (100 * Math.min(forward, backward)) / greater,
   };
+}
+
+const isVelocity = (series) => series.role.startsWith("velocity");
+
+/** The magnitude that shows the same slices. */
+function magnitudeOf(series, allSeries) {
+  const alike = (other) => ["slab", "rows", "columns"].every((name) => other[name] === series[name]);
+  return allSeries.find((other) => other.role === "magnitude" && alike(other));
+}
+
+/** The frame in which tissue moves fastest. Velocities in air are noise, so the magnitude weighs them. */
+function fastestFrame(allSeries, place) {
+  const energies = [];
+  for (const series of allSeries.filter(isVelocity)) {
+    const magnitude = magnitudeOf(series, allSeries);
+    series.steps.frame.forEach((_, frame) => {
+      energies[frame] ??= 0;
+      series.steps.slice.forEach((_, slice) => {
+        const weights = magnitude && imageAt(magnitude, { ...place, frame, slice });
+        imageAt(series, { ...place, frame, slice }).forEach((velocity, i) => {
+          energies[frame] += (velocity * (weights?.[i] ?? 1)) ** 2 || 0;
+        });
+      });
+    });
+  }
+  return Math.max(energies.indexOf(Math.max(...energies)), 0);
 }
 
 /** A region's statistics in each series that shows its slice, and its flow if one of them is through-plane velocity. */
@@ -81,20 +112,23 @@ function showsRegion(series, region) {
 function csv(results, thinned, doubts) {
   const rows = [["region", "series", "quantity", "value", "unit", ...AXES, "note"]];
   const note = [thinned ? "from thinned pixels" : "", doubts.length ? "the images are in doubt" : ""];
-  results.forEach(({ region, at, areaMm2, maps, flow }, index) => {
+  results.forEach(({ region, at, areaMm2, maps, flow }) => {
     const add = (series, quantity, value, unit, place = at) => {
       const steps = AXES.map((axis) => (place[axis] === null ? "all" : series.steps[axis][stepOf(series, place, axis)]));
-      rows.push([index + 1, series.name, quantity, value, unit, ...steps, note.filter(Boolean).join("; ")]);
+      rows.push([region.number, series.name, quantity, value, unit, ...steps, note.filter(Boolean).join("; ")]);
     };
     add(region.series, "pixels", region.pixels.length, "");
     add(region.series, "area", areaMm2, "mm2");
-    for (const { series, mean, deviation } of maps) {
+    for (const { series, mean, deviation, masked } of maps) {
       add(series, "mean", mean, series.unit);
       add(series, "deviation", deviation, series.unit);
+      add(series, "masked pixels", masked, "");
     }
     if (!flow) return;
     const cycle = { ...at, frame: null };
     add(flow.series, "net volume", flow.netVolume, "ml", cycle);
+    add(flow.series, "forward volume", flow.forwardVolume, "ml", cycle);
+    add(flow.series, "backward volume", flow.backwardVolume, "ml", cycle);
     add(flow.series, "peak velocity", flow.peakVelocity, "cm/s", cycle);
     add(flow.series, "regurgitant fraction", flow.regurgitantFraction, "%", cycle);
     flow.flow.forEach((value, frame) => add(flow.series, "flow", value, "ml/s", { ...at, frame }));

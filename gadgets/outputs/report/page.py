@@ -13,22 +13,29 @@ from matplotlib import colormaps
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
 from gadgets.outputs.pictures import colours_of, window_of
+from gadgets.outputs.report.masks import Masks
 from gadgets.outputs.report.thinning import Thinning, kept
 from gadgets.outputs.stacks import Stack, stacks_of
 from recon.errors import DOUBT, InputError, collect_warnings
 
 SIZE_MB = 64.0  # a browser holds several copies while it opens the page
 FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
+SCRIPTS = "measure.js", "results.js", "viewer.js", "controls.js"
 MOST_VARIANTS = 4  # of a fact that differs between slices
 
 
-def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float = SIZE_MB) -> None:
-    """`read` gives the images series by series. It is called twice, so that only one series is held at a time."""
-    said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings")}
-    shapes, misfits = [], []
+def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, size_mb: float = SIZE_MB) -> None:
+    """`read` gives the images series by series. It is called twice, so that only one series is held at a time.
+
+    `source` names their file.
+    """
+    said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
+    shapes, misfits, masks, grids = [], [], Masks(), {}
     with collect_warnings() as left_out:
         for stack in stacks_of(read()):
             shapes.append((*stack.shape, *stack.first.pixels.shape))
+            masks.add(stack)
+            grids[stack.slab] = _grid(stack)
             for image in stack.images.values():
                 misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
                 for name, texts in said.items():
@@ -42,19 +49,20 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
         "warnings": [text for text in warnings if not text.startswith(DOUBT)],
         "thinned": thinning.describe(1e6 * size_mb),
         "pixelStep": thinning.pixels,
-        "facts": facts,
+        "identity": "; ".join(filter(None, [source and f"File: {source}", *dict.fromkeys(grids.values())])),
+        "facts": facts | ({"Notes": "; ".join(said["PhaseCycleNotes"])} if said["PhaseCycleNotes"] else {}),
         "series": [],
     }
     before, after = _part("page.html").replace("/* style */", _part("page.css")).split("<!-- data -->")
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_warnings():
         page.write(before)
         for number, stack in enumerate(stacks_of(read())):
-            description, values = _series(stack, thinning)
+            description, values = _series(stack, thinning, masks)
             scan["series"].append(description)
             page.write(f'<script type="text/plain" id="values-{number}">{_base64(values)}</script>\n')
         text = json.dumps(scan).replace("<", "\\u003c")  # so that no text can end the element
         page.write(f'<script type="application/json" id="scan">{text}</script>\n')
-        page.write(f"<script>\n{_part('measure.js')}\n{_part('viewer.js')}</script>{after}")
+        page.write(f"<script>{''.join(map(_part, SCRIPTS))}</script>{after}")
 
 
 def _part(name: str) -> str:
@@ -77,10 +85,20 @@ def _misfit(misfits: list[float]) -> str:
     return f"{np.median(misfits):.2f} times the noise, and {max(misfits):.2f} at worst. A perfect model leaves about 1."
 
 
-def _series(stack: Stack, thinning: Thinning) -> tuple[dict[str, Any], np.ndarray]:
+def _grid(stack: Stack) -> str:
+    (rows, columns), (width, height) = stack.first.pixels.shape, stack.pixel_mm
+    thickness, frames = float(stack.first.head["field_of_view"][2]), stack.shape[2]
+    voxels = f"{columns} x {rows} x {stack.shape[3]} voxels of {width:.3g} x {height:.3g} x {thickness:.3g} mm"
+    return voxels + f", {frames} frames" * (frames > 1)
+
+
+def _series(stack: Stack, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
     slices, repetitions = kept(stack.shape[3], thinning.slices), kept(stack.shape[0], thinning.repetitions)
     rows, columns = (kept(count, thinning.pixels) for count in stack.first.pixels.shape)
-    values = stack.values(slices, repetitions)[..., rows.start :: rows.step, columns.start :: columns.step]
+    values = stack.values(slices, repetitions)
+    if stack.role.is_masked:
+        values[masks.of(stack)[repetitions][:, :, :, slices]] = np.nan
+    values = values[..., rows.start :: rows.step, columns.start :: columns.step]
     role, planes = stack.role, stack.along(3)
     description = {
         "name": stack.name,
@@ -101,6 +119,7 @@ def _series(stack: Stack, thinning: Thinning) -> tuple[dict[str, Any], np.ndarra
             "slice": [f"{z} at {planes[z].height:.1f} mm" for z in slices],
         },
         "frameMs": stack.frame_ms,
+        "firstMs": stack.trigger_ms[0],
         "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
         "normals": [_side(planes[z].head["slice_dir"])[1:] for z in slices],
     }
