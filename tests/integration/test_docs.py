@@ -7,11 +7,13 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_python_examples_run_and_find_their_waveform():
+@pytest.mark.filterwarnings("error")
+def test_the_python_examples_run_and_find_their_waveform(caplog):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL):
         exec(example, names)
     assert names["figures"].regurgitant_fraction_percent == pytest.approx(100 * 20 / 130, abs=2)
+    assert not [record.message for record in caplog.records if record.levelname == "WARNING"]
     assert names["image"].shape == (96, 96)
     errors = [abs(abs(names[name]) - names["body"]).mean() for name in ("magnitude", "start")]
     assert errors[0] < errors[1] / 2
