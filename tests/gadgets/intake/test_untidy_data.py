@@ -293,9 +293,9 @@ def test_a_placeholder_header_is_refused_with_all_the_settings_that_mend_it():
 @pytest.mark.parametrize(
     ("start", "named"),
     [
-        (b"yardl\1\0\0\0", "MRD version 2"),
-        (b"\0\0\0\0\2\0\0\0" + bytes(10240) + b"\4\0\0\0Config\0", "siemens_to_ismrmrd"),
-        (b"\1\0\5\0\4\0\0\0Config\0", "siemens_to_ismrmrd"),
+        (b"yardl\1\0\0\0", "mrd-python"),
+        (b"\0\0\0\0\2\0\0\0" + bytes(10240) + b"\4\0\0\0Config\0", "Siemens twix"),
+        (b"\1\0\5\0\4\0\0\0Config\0", "Siemens twix"),
     ],
 )
 def test_other_formats_are_named(tmp_path, start, named):
