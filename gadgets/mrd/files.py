@@ -111,8 +111,7 @@ class RawFile(Source):
                 if last - first == 1:
                     yield one
                 else:
-                    data = np.concatenate(batch.samples[first:last].tolist()).view("c8")
-                    yield Run(batch.heads[first:last], data.reshape(-1, *one.data.shape))
+                    yield Run(batch.heads[first:last], batch.samples[first:last].tolist(), one.data.shape)
 
     def _batches(self) -> Iterator["_Batch"]:
         start, size = 0, 16

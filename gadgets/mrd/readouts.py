@@ -62,10 +62,15 @@ class Run(NamedTuple):
     """Imaging readouts of one slice and shape that follow each other, without trajectories. They go in at once."""
 
     heads: np.ndarray  # of HEAD
-    data: np.ndarray  # (readout, channel, sample)
+    samples: list[np.ndarray]  # of each, as flat float32
+    shape: tuple[int, ...]  # channels, samples
+
+    @property
+    def nbytes(self) -> int:
+        return self.heads.nbytes + len(self.samples) * self.samples[0].nbytes
 
     def readout(self, index: int) -> Readout:
-        return Readout(self.heads[index].tobytes(), self.data[index])
+        return Readout(self.heads[index].tobytes(), self.samples[index].view("c8").reshape(self.shape))
 
 
 class Route(NamedTuple):

@@ -10,7 +10,9 @@ from gadgets.intake.arrival.gating import gated_frames
 from gadgets.intake.arrival.noise import MISSING_NOISE, NoiseScan
 from gadgets.intake.arrival.selected import Origin, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
+from gadgets.intake.arrival.store import Lines
 from gadgets.intake.lines.assembly import assemble_lines
+from gadgets.intake.lines.narrowing import prepare
 from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.unsupported import check_not_echo_planar
 from gadgets.intake.shots.assembly import assemble_shots
@@ -25,6 +27,8 @@ from gadgets.settings import Settings
 from recon.coils.calibration import Measurement
 from recon.encodings.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError, collect_warnings, warn
+
+PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,8 @@ class Planner:
         for readout in readouts:
             unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
             check_memory(self.buffer.nbytes, self.memory_limit)
-            if self.buffer.units:
-                _ = self.claims  # refuse a bad header now, not after the whole scan
+            if self.buffer.current:
+                self._prepare(self.buffer.current.lines, self.claims)  # a bad header is refused now, not after the scan
             if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
                 yield from self._jobs(self._calibrator.add(self._assemble(unit, final=False)))
                 self.buffer.retire_before(unit.key)
@@ -77,6 +81,12 @@ class Planner:
             if not self.incomplete:
                 raise
             raise InputError(f"No image can be made, since {self.incomplete}. {error}") from error
+
+    def _prepare(self, lines: Lines, claims: Claims) -> None:
+        while lines.filled:
+            chunk = lines.filled.pop()
+            if self.buffer.nbytes < PREPARED_SHARE * self.memory_limit:
+                prepare(chunk, lines.heads_of(chunk), claims)
 
     def _finish(self) -> Iterator[Planned]:
         for unit in self._without_surveys(self.buffer.remaining()):

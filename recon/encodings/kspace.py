@@ -20,6 +20,7 @@ class KSpace(Samples):
     """No line comes twice, and `data` is zero where not valid. `valid` is (line, x), or (1, x) if all lines agree."""
 
     separates: ClassVar[bool] = True
+    slab_axis: ClassVar[int] = 0
     suspects: ClassVar[str] = "motion, spikes or wrong coil maps"
     noise_gain: ClassVar[float] = 1.0
 
@@ -97,8 +98,14 @@ class KSpace(Samples):
     def crop(self, box: Box) -> "KSpace":
         """The samples inside a box, on a grid of that size."""
         rows = self._rows_in(box)
-        data = self.data[backend_of(self.data).xp.asarray(rows), :, box[0]]
         nx, nz, ny = (span.stop - span.start for span in box)
+        backend = backend_of(self.data)
+        data = backend.xp.empty((len(rows), self.coils, nx), "c8")
+
+        def fill(part: slice) -> None:
+            data[part] = self.data[backend.xp.asarray(rows[part]), :, box[0]]
+
+        backend.map(fill, batches(backend, len(rows), self.coils * nx))
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
         return KSpace(data, lines, compact(self.valid_of(rows)[:, box[0]]), (*self.shape[:2], nx, nz, ny))
 
@@ -108,12 +115,13 @@ class KSpace(Samples):
         rows, inside, kept = self._rows_in(box), middle(length, nx), middle(length, size)
         nearest = np.rint((np.arange(length)[kept] - length // 2) * nx / length).astype(int) + nx // 2
         valid = self.valid_of(rows)[:, np.clip(nearest, 0, nx - 1)]
-        data = xp.empty((len(rows), self.coils, len(nearest)), "c8")
+        data, profiles = xp.empty((len(rows), self.coils, len(nearest)), "c8"), np.zeros((nx, length), "c8")
+        profiles[:, inside] = centred_fft(np.eye(nx, dtype="c8"), [-1], inverse=True)
+        padding = xp.asarray(np.ascontiguousarray(centred_fft(profiles, [-1])[:, kept]))  # few samples are kept
 
         def pad(part: slice) -> None:
-            profiles = xp.zeros((len(rows[part]), self.coils, length), "c8")
-            profiles[..., inside] = centred_fft(self.data[xp.asarray(rows[part])], [-1], inverse=True)
-            data[part] = centred_fft(profiles, [-1])[..., kept] * xp.asarray(valid[part, None].astype("f4"))
+            padded = self.data[xp.asarray(rows[part])].reshape(-1, nx) @ padding
+            data[part] = padded.reshape(-1, *data.shape[1:]) * xp.asarray(valid[part, None].astype("f4"))
 
         backend_of(data).map(pad, batches(backend_of(data), len(rows), self.coils * length))
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
@@ -126,18 +134,32 @@ class KSpace(Samples):
 
     def time_average(self) -> Array:
         """Dense (encode, coil, x, z, y), each sample averaged over the frames that measured it."""
-        xp = backend_of(self.data).xp
-        total = xp.zeros((self.shape[0], self.coils, *self.grid), "c8")
-        for frame in np.unique(self.lines[:, 1]):
-            rows = np.flatnonzero(self.lines[:, 1] == frame)
-            e, _, z, y = (xp.asarray(column) for column in self.lines[rows].T)
-            total[e, :, :, z, y] += self.data[xp.asarray(rows)]
-        return total / xp.asarray(np.maximum(self.counts(), 1)[:, None].astype("f4"))
+        backend, (nx, nz, ny) = backend_of(self.data), self.grid
+        xp, counts = backend.xp, np.maximum(self.counts(), 1).astype("f4")
+        average = xp.empty((self.shape[0], self.coils, *self.grid), "c8")
+
+        def fill(encode: int) -> None:
+            total, own = xp.zeros((nz, ny, self.coils, nx), "c8"), np.flatnonzero(self.lines[:, 0] == encode)
+            for frame in np.unique(self.lines[own, 1]):
+                rows = own[self.lines[own, 1] == frame]
+                total[xp.asarray(self.lines[rows, 2]), xp.asarray(self.lines[rows, 3])] += self.data[xp.asarray(rows)]
+            average[encode] = total.transpose(2, 3, 0, 1) * xp.asarray(1 / counts[encode])
+
+        backend.map(fill, range(len(average)))
+        return average
 
     def slab(self, planes: np.ndarray) -> "KSpace":
         """The k-space of some consecutive image planes along the readout."""
         valid = narrow_valid(self.valid, len(planes))
-        data = narrow_readout(self.data, planes, valid)
+        backend = backend_of(self.data)
+        data = backend.xp.empty((len(self.data), self.coils, len(planes)), "c8")
+
+        def fill(rows: slice) -> None:
+            data[rows] = narrowed(self.data[rows], planes)
+            if not (kept := valid[rows] if len(valid) > 1 else valid).all():
+                data[rows] *= backend.xp.asarray(kept[:, None].astype("f4"))
+
+        backend.map(fill, batches(backend, len(data), self.data[0].size))
         return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
 
     def dense_centre(self, encodes: list[int]) -> Array:
@@ -160,24 +182,20 @@ def compact(valid: np.ndarray) -> np.ndarray:
     return valid[:1].copy() if len(valid) and (valid == valid[0]).all() else valid
 
 
-def narrow_readout(data: Array, planes: np.ndarray, valid: np.ndarray) -> Array:
-    """Keep some image planes of (line, coil, x) k-space, and only the `valid` samples of the result."""
-    backend = backend_of(data)
-    xp, narrow = backend.xp, backend.xp.empty((*data.shape[:2], len(planes)), "c8")
-
-    def fill(rows: slice) -> None:
-        narrow[rows] = centred_fft(
-            xp.take(centred_fft(data[rows], [-1], inverse=True), xp.asarray(planes), axis=-1), [-1]
-        )
-        if not (kept := valid[rows] if len(valid) > 1 else valid).all():
-            narrow[rows] *= xp.asarray(kept[:, None].astype("f4"))
-
-    backend.map(fill, batches(backend, len(data), data[0].size))
-    return narrow
+def narrowed(data: Array, planes: np.ndarray) -> Array:
+    """The k-space of some image planes of (..., x) k-space."""
+    backend, full, length = backend_of(data), data.shape[-1], len(planes)
+    # Both centred transforms would shift twice; an order and a phase ramp between them do the same.
+    places = np.arange(length)
+    sources = (np.fft.ifftshift(planes) - full // 2) % full
+    ramp = np.exp(2j * np.pi * (places * (length // 2) / length - sources * (full // 2) / full)).astype("c8")
+    profiles = backend.xp.take(backend.fft(data, [-1], inverse=True), backend.xp.asarray(sources), axis=-1)
+    profiles *= backend.xp.asarray(ramp)
+    return backend.fft(profiles, [-1])
 
 
 def narrow_valid(valid: np.ndarray, length: int) -> np.ndarray:
-    """The samples to trust after `narrow_readout`, which smears the edge of a partial echo over one sample."""
+    """The samples to trust after `narrowed`, which smears the edge of a partial echo over one sample."""
     full = valid.shape[-1]
     centres = (np.arange(length) - length // 2) * full / length + full // 2
     reach = full / length / 2

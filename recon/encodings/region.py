@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from recon.backends import Array, backend_of, to_host
+from recon.backends import Array, backend_of, batches, to_host
 from recon.encodings.samples import Box, CalibrationData
 from recon.errors import CalibrationError
 
@@ -51,7 +51,7 @@ def _size(box: Box | None) -> int:
 
 def has_calibration(kspace: "KSpace") -> bool:
     """Whether the frames of some encode together cover the centre."""
-    return any(dense_box(counts > 0) for counts in kspace.crop(kspace.central_box(2 * WIDEST)).counts())
+    return any(dense_box(counts > 0) for counts in kspace.counts()[(..., *kspace.central_box(2 * WIDEST))])
 
 
 def calibration_data(kspace: "KSpace") -> CalibrationData:
@@ -80,6 +80,11 @@ def _ghost_shares(kspace: "KSpace", average: Array, counts: np.ndarray) -> np.nd
     seen = counts[e, :, z, y]
     weights = kspace.valid * (seen > 1) * (1 - seen / frames) / np.maximum(seen * (seen - 1), 1)
     peak = abs(average).max() + 1e-30  # squares of raw values can leave float32's range
-    unrest = abs((kspace.data - average[xp.asarray(e), :, :, xp.asarray(z), xp.asarray(y)]) / peak) ** 2
-    errors = np.bincount(e, (to_host(unrest.sum(axis=1)) * weights).sum(axis=1), encodes)
+    backend, lines = backend_of(average), xp.ascontiguousarray(average.transpose(0, 3, 4, 1, 2))
+
+    def unrest(rows: slice) -> np.ndarray:
+        gaps = kspace.data[rows] - lines[xp.asarray(e[rows]), xp.asarray(z[rows]), xp.asarray(y[rows])]
+        return np.asarray((to_host(((abs(gaps) / peak) ** 2).sum(axis=1)) * weights[rows]).sum(axis=1))
+
+    errors = np.bincount(e, np.concatenate(backend.map(unrest, batches(backend, len(e), kspace.data[0].size))), encodes)
     return np.asarray(errors / (to_host((abs(average / peak) ** 2).sum(axis=(1, 2, 3, 4))) + 1e-30))

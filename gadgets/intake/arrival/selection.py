@@ -127,9 +127,8 @@ def drop_duplicates(heads: np.ndarray, place: np.ndarray, check: bool) -> np.nda
     reference = calibration_only(heads)
     keep = ~(reference & np.isin(place, place[~reference]))
     counters = heads["idx"][keep]
-    distinct = len(
-        np.unique(np.stack([place[keep], counters["average"].astype(int) << 16 | counters["segment"]]), axis=1).T
-    )
+    rank = np.unique(place[keep], return_inverse=True)[1]
+    distinct = len(np.unique(rank << 32 | counters["average"].astype(int) << 16 | counters["segment"]))
     if check and (repeats := len(counters) - distinct):
         if repeats >= UNLABELLED_SHARE * len(counters):
             raise InputError(

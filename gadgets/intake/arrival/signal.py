@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets.intake.arrival.buffer import Lines
+from gadgets.intake.arrival.store import Chunk
+from recon.backends.threads import parallel_map
 from recon.errors import InputError
 
 ECHO_REACH = 2  # samples and lines; an echo's strongest sample is this near to its bulk
@@ -35,16 +37,19 @@ class Signal:
     def of(cls, lines: Lines) -> "Signal":
         heads = lines.heads()
         signal = cls(*(np.zeros(lines.count, kind) for kind in (float, int, float, int, int, int)))
-        for data, numbers in lines.chunks(release=False):
-            profile, sample = abs(data).sum(axis=1), np.arange(data.shape[2])
+
+        def fill(chunk: Chunk) -> None:
+            numbers, sample = np.array(chunk.numbers), np.arange(chunk.block.shape[2])
             before, after = heads["discard_pre"][numbers, None], heads["discard_post"][numbers, None]
-            profile[(sample < before) | (sample[::-1] < after)] = 0
+            profile = np.where((sample < before) | (sample[::-1] < after), 0, chunk.summed_sizes())
             padded = np.pad(profile, [(0, 0), (1, 1)], "edge")
             bulk = np.minimum(padded[:, :-2], padded[:, 2:]) if len(sample) >= 8 else profile
             signal.strength[numbers], signal.top[numbers] = profile.max(axis=1), profile.argmax(axis=1)
             signal.bulk[numbers], signal.bulk_top[numbers] = bulk.max(axis=1), bulk.argmax(axis=1)
             signal.zeros_before[numbers] = (profile != 0).argmax(axis=1)
             signal.zeros_after[numbers] = (profile[:, ::-1] != 0).argmax(axis=1)
+
+        parallel_map(fill, list(lines.chunks(release=False)))
         if not np.isfinite(signal.strength).all():
             counter = heads["scan_counter"][~np.isfinite(signal.strength)][0]
             raise InputError(

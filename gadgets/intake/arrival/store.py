@@ -1,13 +1,46 @@
 """Readouts as they wait in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from concurrent.futures import Future
 
 import numpy as np
 
 from gadgets.mrd.readouts import HEAD, Readout, Run
 
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
+PIECE = 100_000  # values, which stay in the cache
+
+
+class Chunk:
+    """Readouts of one shape. Once it is full, another thread may prepare it."""
+
+    def __init__(self, rows: int, shape: tuple[int, ...]) -> None:
+        self.block = np.empty((rows, *shape), "c8")
+        self.numbers: list[int] = []
+        self.preparing: Future[None] | None = None
+        self.sizes: np.ndarray | None = None
+        self.narrowed: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}  # which readouts, and as what; by recipe
+
+    @property
+    def data(self) -> np.ndarray:
+        return self.block[: len(self.numbers)]
+
+    @property
+    def room(self) -> int:
+        return len(self.block) - len(self.numbers)
+
+    def summed_sizes(self) -> np.ndarray:
+        """(readout, sample), over the channels."""
+        if self.sizes is not None:
+            return self.sizes
+        return np.concatenate(
+            [abs(part).sum(axis=1) for part in np.array_split(self.data, self.data.size // PIECE + 1)]
+        )
+
+    def stop_preparing(self) -> None:
+        if self.preparing and not self.preparing.cancel():
+            self.preparing.result()
 
 
 class Lines:
@@ -15,8 +48,9 @@ class Lines:
 
     def __init__(self) -> None:
         self._heads = bytearray()
-        self._chunks: list[tuple[np.ndarray, list[int]]] = []
-        self._open: dict[tuple[int, ...], tuple[np.ndarray, list[int]]] = {}
+        self._chunks: list[Chunk] = []
+        self.filled: list[Chunk] = []  # since its owner last emptied this list
+        self._open: dict[tuple[int, ...], Chunk] = {}
         self._path_numbers: dict[tuple[tuple[int, ...], bytes], int] = {}
         self.paths: list[np.ndarray] = []  # the distinct stored trajectories
         self.path_of: list[int] = []  # of each readout; -1 if it has none
@@ -26,8 +60,8 @@ class Lines:
         """Returns the bytes that it takes."""
         data, before = readout.data, self.nbytes
         chunk = self._chunk_with_room(data.shape, 1)
-        chunk[0][len(chunk[1])] = data
-        chunk[1].append(self.count)
+        chunk.block[len(chunk.numbers)] = data
+        chunk.numbers.append(self.count)
         self._heads += readout.head
         self.path_of.append(self._keep_path(readout.trajectory))
         self.count += 1
@@ -37,22 +71,22 @@ class Lines:
     def add_run(self, run: Run) -> None:
         count, start = len(run.heads), 0
         while start < count:
-            block, numbers = self._chunk_with_room(run.data.shape[1:], count - start)
-            part = run.data[start : start + len(block) - len(numbers)]
-            block[len(numbers) : len(numbers) + len(part)] = part
-            numbers += range(self.count + start, self.count + start + len(part))
+            chunk = self._chunk_with_room(run.shape, count - start)
+            part = run.samples[start : start + chunk.room]
+            np.concatenate(part, out=chunk.block[len(chunk.numbers) :][: len(part)].reshape(-1).view("f4"))
+            chunk.numbers += range(self.count + start, self.count + start + len(part))
             start += len(part)
         self._heads += run.heads.tobytes()
         self.path_of += [-1] * count
         self.count += count
-        self.nbytes += run.data.nbytes + run.heads.nbytes
+        self.nbytes += run.nbytes
 
-    def _chunk_with_room(self, shape: tuple[int, ...], wanted: int) -> tuple[np.ndarray, list[int]]:
+    def _chunk_with_room(self, shape: tuple[int, ...], wanted: int) -> Chunk:
         chunk = self._open.get(shape)
-        if chunk is None or len(chunk[1]) == len(chunk[0]):
-            rows = max(8 * len(chunk[0]) if chunk else 8, wanted)
-            rows = max(1, min(rows, LARGEST_CHUNK // (8 * math.prod(shape))))
-            chunk = self._open[shape] = np.empty((rows, *shape), "c8"), []
+        if chunk is None or not chunk.room:
+            self.filled += [chunk] if chunk else []
+            rows = max(8 * len(chunk.block) if chunk else 8, wanted)
+            chunk = self._open[shape] = Chunk(max(1, min(rows, LARGEST_CHUNK // (8 * math.prod(shape)))), shape)
             self._chunks.append(chunk)
         return chunk
 
@@ -67,7 +101,7 @@ class Lines:
         return number
 
     def __iter__(self) -> Iterator[Readout]:
-        rows = {number: row for data, numbers in self._chunks for number, row in zip(numbers, data, strict=False)}
+        rows = {number: row for chunk in self._chunks for number, row in zip(chunk.numbers, chunk.data, strict=True)}
         size, paths = HEAD.itemsize, [*self.paths, None]
         for n, path in enumerate(self.path_of):
             yield Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n], paths[path])
@@ -75,11 +109,15 @@ class Lines:
     def heads(self) -> np.ndarray:
         return np.frombuffer(bytes(self._heads), HEAD)
 
-    def chunks(self, release: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """(data, readout numbers). With `release`, each chunk is freed once it has been used."""
-        chunks = self._chunks[::-1]
+    def heads_of(self, chunk: Chunk) -> np.ndarray:
+        return np.frombuffer(self._heads, HEAD)[chunk.numbers]
+
+    def chunks(self, release: bool) -> Iterator[Chunk]:
+        """With `release`, each is freed once it has been used."""
+        chunks, self.filled = self._chunks[::-1], []
         if release:
             self._chunks, self._open = [], {}
+        for chunk in chunks:
+            chunk.stop_preparing()
         while chunks:
-            data, numbers = chunks.pop()
-            yield data[: len(numbers)], np.array(numbers)
+            yield chunks.pop()

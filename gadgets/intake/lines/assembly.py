@@ -1,6 +1,7 @@
 """From Cartesian readouts to sparse k-space with its geometry."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,15 +9,16 @@ import numpy as np
 from gadgets.intake.arrival.gating import share_in_time
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
+from gadgets.intake.arrival.store import Chunk
+from gadgets.intake.lines.narrowing import Layout, Narrowing, distinct_layouts, pieces
 from gadgets.intake.lines.placement import SamplePlaces, check_placeholder, place_lines, place_samples
 from gadgets.intake.lines.stored import stored_steps
-from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.backends import backend_of, batches
-from recon.encodings.kspace import KSpace, compact, narrow_readout, narrow_valid
+from recon.backends.threads import parallel_map
+from recon.encodings.kspace import KSpace, compact
 from recon.encodings.region import WIDEST
-from recon.errors import InputError
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -47,7 +49,9 @@ def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled
     place = np.ravel_multi_index((scan.encode, frames.of_readout, z, y), shape)
     keep = drop_duplicates(heads, place, check=scan.must_differ and not gated)
     index, row = _rows_by_arrival(np.arange(len(place)) if gated else place, keep)
-    data, valid = _fill(scan, keep, row, samples)
+    narrowing = Narrowing.of(samples.length, samples.fov_mm, claims)
+    narrowing.check(samples.fov_mm, claims)
+    data, valid = _fill(scan, keep, row, samples, narrowing)
     averages = float(np.median(np.bincount(row)))
     if gated:
         line_of_readout = np.ravel_multi_index((scan.encode, z, y), (shape[0], nz, ny))
@@ -55,34 +59,15 @@ def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled
         index = (line // (nz * ny) * shape[1] + frame) * nz * ny + line % (nz * ny)
         data, valid, averages = _combine(weights, data, valid)
 
-    kspace = KSpace(data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], *grid))
-    kspace, fov_x = _remove_oversampling(kspace, samples.fov_mm, claims)
+    kspace = KSpace(
+        data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], narrowing.length, nz, ny)
+    )
     kspace = _mirror(kspace) if claims.mirrored else kspace
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
     centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
     dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if claims.mirrored else 1)
-    space = Space(kspace.grid, (fov_x, depth, encoded.fov_mm[2]))
+    space = Space(kspace.grid, (samples.fov_mm * narrowing.length / samples.length, depth, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)
-
-
-def _remove_oversampling(kspace: KSpace, fov_mm: float, claims: Claims) -> tuple[KSpace, float]:
-    full = kspace.grid[0]
-    length = int(np.ceil(full * claims.recon.fov_mm[0] / fov_mm - 0.01))
-    if length >= full:
-        return kspace, fov_mm
-    if length < 1:
-        raise InputError(
-            f"The recon field of view along the readout, {claims.recon.fov_mm[0]:g} mm, is less than one voxel "
-            f"of {fov_mm / full:g} mm; set recon_fov_mm or encoded_fov_mm."
-        )
-    planes, valid = np.arange(length) - length // 2 + full // 2, narrow_valid(kspace.valid, length)
-    if claims.mirrored and length % 2 == 0:
-        planes += 1  # so that the planes kept are the right ones once mirrored
-    data = narrow_readout(kspace.data, planes, valid)
-    if claims.mirrored and length % 2 == 0:
-        data *= np.exp(-2j * np.pi * (np.arange(length) - length // 2) / length).astype("c8")
-    narrow = replace(kspace, data=data, valid=compact(valid), shape=(*kspace.shape[:2], length, *kspace.grid[1:]))
-    return narrow, fov_mm * length / full
 
 
 def _rows_by_arrival(place: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,28 +77,44 @@ def _rows_by_arrival(place: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, n
     return index[order], np.argsort(order)[row]
 
 
-def _fill(scan: Selected, keep: np.ndarray, row: np.ndarray, samples: SamplePlaces) -> tuple[np.ndarray, np.ndarray]:
-    """The (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
-    row_of_readout, position = np.full(scan.lines.count, -1), np.zeros(scan.lines.count, int)
-    row_of_readout[scan.numbers[keep]], position[scan.numbers] = row, np.arange(len(scan.numbers))
-    data = np.zeros((row.max() + 1, int(scan.heads["active_channels"][0]), samples.length), "c8")
-    counts = np.zeros((len(data), samples.length), np.uint16)
-    layouts = np.stack([samples.first, samples.last, samples.shift, scan.flipped], axis=1)
-    for chunk, numbers in scan.lines.chunks(scan.release):
-        members = np.flatnonzero(row_of_readout[numbers] >= 0)
-        while len(members):
-            layout = layouts[position[numbers[members]]]
-            alike = np.flatnonzero((layout == layout[0]).all(axis=1))
-            rows, once = np.unique(row_of_readout[numbers[members[alike]]], return_index=True)
-            first, last, shift, flip = layout[0].tolist()
-            data[rows, :, first + shift : last + shift] += (chunk[:, :, ::-1] if flip else chunk)[
-                members[alike[once]], :, first:last
-            ]
-            counts[rows, first + shift : last + shift] += 1
-            members = np.delete(members, alike[once])
-    for repeated in np.flatnonzero(counts.max(axis=1) > 1):
-        data[repeated] /= np.maximum(counts[repeated], 1)
-    return data, compact(counts > 0)
+def _fill(
+    scan: Selected, keep: np.ndarray, row: np.ndarray, samples: SamplePlaces, narrowing: Narrowing
+) -> tuple[np.ndarray, np.ndarray]:
+    """The narrowed (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
+    placed = np.stack([samples.first, samples.last, samples.shift, scan.flipped], axis=1)[keep]
+    layouts, kinds = distinct_layouts(placed)
+    row_of, kind_of = np.full((2, scan.lines.count), -1)
+    row_of[scan.numbers[keep]], kind_of[scan.numbers[keep]] = row, kinds
+    repeats, x = np.zeros((row.max() + 1, len(layouts)), np.uint16), np.arange(samples.length)
+    np.add.at(repeats, (row, kinds), 1)
+    spans = np.array([(x >= one.first + one.shift) & (x < one.last + one.shift) for one in layouts], np.uint16)
+    is_even = (spans == spans[0]).all()
+    is_mixed = np.zeros(len(repeats), bool) if is_even else np.count_nonzero(repeats, axis=1) > 1
+    totals = repeats.sum(axis=1, dtype="f4")
+    valid = compact(narrowing.valid(spans[:1] > 0 if is_even else repeats @ spans > 0))
+    data = np.zeros((len(repeats), int(scan.heads["active_channels"][0]), narrowing.length), "c8")
+
+    def add(chunk: Chunk, layout: Layout, rows_of_chunk: np.ndarray, members: np.ndarray) -> None:
+        rows = rows_of_chunk[members]
+        is_averaged = totals[rows].max() > 1
+        if is_mixed[rows].any():  # each sample is the mean of those readouts that have it
+            lines = narrowing.lines(chunk.block[members], layout, 1 / np.maximum(repeats[rows] @ spans, 1).astype("f4"))
+        else:
+            lines = narrowing.lines_of(chunk, members, layout)
+            lines = lines / totals[rows, None, None] if is_averaged else lines
+        if not (kept := valid[rows] if len(valid) > 1 else valid).all():
+            lines = lines * kept[:, None]
+        data[rows] = data[rows] + lines if is_averaged else lines
+
+    for chunk in scan.lines.chunks(scan.release):
+        rows, kind = row_of[chunk.numbers], kind_of[chunk.numbers]
+        while len(left := np.flatnonzero(kind >= 0)):
+            alike = left[kind[left] == kind[left[0]]]
+            apart = np.sort(alike[np.unique(rows[alike], return_index=True)[1]])  # no two threads add to one row
+            parallel_map(partial(add, chunk, layouts[kind[left[0]]], rows), pieces(apart, chunk))
+            kind[apart] = -1
+        chunk.narrowed.clear()
+    return data, valid
 
 
 def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
@@ -128,7 +129,10 @@ def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tupl
 def _mirror(kspace: KSpace) -> KSpace:
     """k becomes -k, which mirrors the image about voxel N // 2 and keeps its phase."""
     x, z, y = ((2 * (n // 2) - np.arange(n)) % n for n in kspace.grid)
-    for rows in batches(backend_of(kspace.data), len(kspace.data), kspace.data[0].size):
-        kspace.data[rows] = kspace.data[rows][:, :, x]
+
+    def flip(rows: slice) -> None:
+        kspace.data[rows] = np.take(kspace.data[rows], x, axis=2)
+
+    parallel_map(flip, batches(backend_of(kspace.data), len(kspace.data), kspace.data[0].size))
     lines = np.column_stack([kspace.lines[:, :2], z[kspace.lines[:, 2]], y[kspace.lines[:, 3]]])
     return replace(kspace, lines=lines, valid=kspace.valid[:, x])

@@ -1,17 +1,20 @@
 """From the readouts of a radial or spiral scan to shots with their geometry."""
 
 import math
+from itertools import islice
 
 import numpy as np
 
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
+from gadgets.intake.arrival.store import Chunk
 from gadgets.intake.lines.placement import place_lines
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.shots.breathing import at_end_of_expiration
 from gadgets.intake.shots.grid import with_room
 from gadgets.intake.shots.trajectories import Paths, read_paths
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
+from recon.backends.threads import CORES, parallel_map
 from recon.encodings.delays import spoke_directions
 from recon.encodings.shots import Shots
 from recon.encodings.toeplitz import whole_solve_bytes
@@ -81,7 +84,12 @@ def _gather(scan: Selected, samples: int) -> np.ndarray:
     shape, row = (len(scan.numbers), int(scan.heads["active_channels"][0]), samples), np.full(scan.lines.count, -1)
     check_memory(scan.lines.nbytes + 8.0 * math.prod(shape), scan.claims.settings.memory_limit)
     data, row[scan.numbers] = np.zeros(shape, "c8"), np.arange(len(scan.numbers))
-    for chunk, members in scan.lines.chunks(scan.release):
-        if (wanted := row[members] >= 0).any():
-            data[row[members[wanted]], :, : chunk.shape[2]] = chunk if wanted.all() else chunk[wanted]
+
+    def fill(chunk: Chunk) -> None:
+        if (wanted := (rows := row[chunk.numbers]) >= 0).any():
+            data[rows[wanted], :, : chunk.block.shape[2]] = chunk.data if wanted.all() else chunk.data[wanted]
+
+    chunks = scan.lines.chunks(scan.release)
+    while some := list(islice(chunks, CORES)):
+        parallel_map(fill, some)
     return data
