@@ -87,7 +87,7 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
     backend, xp = encoding.backend, encoding.backend.xp
     current = xp.empty(encoding.adjoint.shape, "c8")
     model.render(current)
-    previous = current.copy()
+    previous = xp.zeros(current.shape, "c8")  # the first step has no momentum
     most = iterations or options.max_iterations or MOST_ITERATIONS
     pace = BRISK if encoding.is_incoherent else STEADY
     watch = None if iterations else _Convergence(encoding, options.tolerance, pace.window)

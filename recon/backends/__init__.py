@@ -96,3 +96,27 @@ def centred_fft(array: Array, axes: Sequence[int], inverse: bool = False) -> Arr
         return array.copy()
     shifts = backend.xp.fft
     return shifts.fftshift(backend.fft(shifts.ifftshift(array, axes), axes, inverse), axes)
+
+
+def voxelwise(function: Callable[..., tuple[Array, ...]], *volumes: Array) -> tuple[Array, ...]:
+    """function(*volumes), a few planes at a time: its temporaries stay in the cache, and all cores work.
+
+    Its arguments and results end in (x, z, y).
+    """
+    backend, (nx, nz, ny) = backend_of(volumes[0]), volumes[0].shape[-3:]
+    first, *others = batches(backend, nx, max(nz * ny, volumes[0].size // nx // 8), 30_000)
+
+    def on(planes: slice) -> tuple[Array, ...]:
+        return function(*(volume[..., planes, :, :] for volume in volumes))
+
+    def store(planes: slice, parts: tuple[Array, ...]) -> None:
+        for result, part in zip(results, parts, strict=True):
+            result[..., planes, :, :] = part
+
+    if not others:
+        return function(*volumes)
+    parts = on(first)
+    results = tuple(backend.xp.empty((*part.shape[:-3], nx, *part.shape[-2:]), part.dtype) for part in parts)
+    store(first, parts)
+    backend.map(lambda planes: store(planes, on(planes)), others)
+    return results

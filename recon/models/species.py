@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, voxelwise
 from recon.models.base import DAMPING, Variable
 from recon.models.echoes import Echoes
 
@@ -24,10 +24,9 @@ class SpeciesModel:
         self.table = xp.asarray(np.stack([echoes.times, abs(echoes.fat), np.angle(echoes.fat)], axis=1).astype("f4"))
         self.unknowns = xp.zeros((6, *images.shape[1:]), "f4")
         self.unknowns[FIELD], self.unknowns[DECAY] = field, decay
-        water, fat = self.separate(images)
-        self.unknowns[PHASE] = phase = xp.angle(water + fat)
-        turn = xp.exp(-1j * phase)
-        self.unknowns[WATER], self.unknowns[FAT] = (water * turn).real, (fat * turn).real
+        self.unknowns[WATER], self.unknowns[FAT], self.unknowns[PHASE] = voxelwise(
+            _in_one_phase, *self.separate(images)
+        )
         self.variables: list[Variable] = []
         self.damp(DAMPING)
 
@@ -47,13 +46,18 @@ class SpeciesModel:
         Where decay leaves one echo, huge amounts that cancel would fit too. Given the images' `error`, amounts far
         above bright tissue are held back.
         """
+        error = self.backend.xp.broadcast_to(self.backend.xp.asarray(error, "f4"), images.shape[1:])
+        water, fat = voxelwise(self._separate, images, self.unknowns, self.offsets, error)
+        return water, fat
+
+    def _separate(self, images: Array, unknowns: Array, offsets: Array, error: Array) -> tuple[Array, Array]:
         xp = self.backend.xp
-        ww = ff = (error / BRIGHTEST * xp.exp(self.echoes.lever * self.unknowns[DECAY])) ** 2
+        ww = ff = (error / BRIGHTEST * xp.exp(self.echoes.lever * unknowns[DECAY])) ** 2
         wf = water = fat = 0
         for image, offset, time, signal in zip(
-            images, self.offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
+            images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
         ):
-            angle, decay = time * self.unknowns[FIELD] + offset, xp.exp(-time * self.unknowns[DECAY])
+            angle, decay = time * unknowns[FIELD] + offset, xp.exp(-time * unknowns[DECAY])
             aligned, power = image * (decay * xp.cos(angle) - 1j * (decay * xp.sin(angle))), decay * decay
             water, fat = water + aligned, fat + aligned * signal.conjugate()
             ww, wf, ff = ww + power, wf + power * signal, ff + power * abs(signal) ** 2
@@ -62,15 +66,19 @@ class SpeciesModel:
 
     def fit_of(self, images: Array, water: Array, fat: Array) -> tuple[Array, Array]:
         """The norm of the echoes that this much water and fat give, and the error per degree of freedom left."""
+        signal, error = voxelwise(self._fit_of, images, self.unknowns, self.offsets, water, fat)
+        return signal, error
+
+    def _fit_of(self, images: Array, unknowns: Array, offsets: Array, water: Array, fat: Array) -> tuple[Array, Array]:
         xp, count = self.backend.xp, len(images)
         if count == 3:  # free phases would fit any three echoes, so here water and fat share one
             common = xp.exp(1j * xp.angle(water + fat))
             water, fat = ((amount * common.conj()).real * common for amount in (water, fat))
         signal = error = 0
         for image, offset, time, c in zip(
-            images, self.offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
+            images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
         ):
-            angle, echo = time * self.unknowns[FIELD] + offset, (water + c * fat) * xp.exp(-time * self.unknowns[DECAY])
+            angle, echo = time * unknowns[FIELD] + offset, (water + c * fat) * xp.exp(-time * unknowns[DECAY])
             signal += abs(echo) ** 2
             error += abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2
         return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
@@ -85,3 +93,10 @@ class SpeciesModel:
     def follow(self, images: Array) -> None:
         # A little negative decay is allowed, or noise would bias low rates upwards.
         self._run("species_step", images, self.damping, (-0.2 / self.echoes.spread, self.echoes.fastest_decay))
+
+
+def _in_one_phase(water: Array, fat: Array) -> tuple[Array, Array, Array]:
+    xp = backend_of(water).xp
+    phase = xp.angle(water + fat)
+    cosine, sine = xp.cos(phase), xp.sin(phase)
+    return water.real * cosine + water.imag * sine, fat.real * cosine + fat.imag * sine, phase

@@ -41,14 +41,10 @@ def unwrapped(field: Array, images: Array, echoes: Echoes) -> Array:
     if not echoes.period:
         return field
     xp, grid = backend_of(images).xp, images.shape[-3:]
-    steps = [max(1, n // COARSE_VOXELS) for n in grid]
-    thinned = tuple(slice(None, None, step) for step in steps)
-    weights = xp.minimum(abs(images[(0, 0, 0, *thinned)]), 0.5) ** 2 + 1e-4
-    coarse = unwrap(field[(0, 0, *thinned)], weights)
-    coarse -= 2 * math.pi * ((coarse * weights).sum() / weights.sum() / (2 * math.pi)).round()
-    for axis, (step, n) in enumerate(zip(steps, grid, strict=True)):
-        coarse = xp.take(coarse, xp.minimum((xp.arange(n) + step // 2) // step, coarse.shape[axis] - 1), axis=axis)
-    return coarse + wrap(field - coarse)
+    weights = xp.minimum(abs(images[0, 0, 0]), 0.5) ** 2 + 1e-4
+    first = unwrap(field[0, 0], weights, [max(1, n // COARSE_VOXELS) for n in grid])
+    first -= 2 * math.pi * ((first * weights).sum() / weights.sum() / (2 * math.pi)).round()
+    return first + wrap(field - first)
 
 
 def field_range(field: Array, images: Array) -> tuple[float, float]:

@@ -1,22 +1,34 @@
 """Spatial phase unwrapping by weighted least squares (Ghiglia and Romero, J Opt Soc Am A 1994;11:107)."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from recon.backends import Array, backend_of
 
 STEPS = 30  # the smooth phase need only be right to half a turn
+LARGE, SHORTEST_THINNED = 500_000, 32  # voxels; so many are small, and a field turns far less than once over four
 
 
 def wrap(values: Array, period: float = 2 * math.pi) -> Array:
     return values - period * backend_of(values).xp.rint(values / period)
 
 
-def unwrap(phase: Array, weights: Array) -> Array:
-    """Add whole turns to an (x, z, y) phase so that it is smooth where the weights are high."""
+def unwrap(phase: Array, weights: Array, steps: Sequence[int] | None = None) -> Array:
+    """Add whole turns to an (x, z, y) phase so that it is smooth where the weights are high.
+
+    The turns are found on a grid that is thinned by `steps`. By default only a large volume's is.
+    """
     backend = backend_of(phase)
     xp = backend.xp
+    steps = steps or [2 if phase.size > LARGE and n >= SHORTEST_THINNED else 1 for n in phase.shape]
+    if max(steps) > 1:
+        # The brightest voxel of each block stands for it, lest one in the air give its turns to the tissue beside it.
+        coarse = unwrap(*_brightest(phase, weights, steps), [1, 1, 1])
+        for axis, (step, n) in enumerate(zip(steps, phase.shape, strict=True)):
+            coarse = xp.take(coarse, xp.arange(n) // step, axis=axis)
+        return coarse + wrap(phase - coarse)
     axes = [axis for axis in range(3) if phase.shape[axis] > 1]
     links, spectrum = {}, np.zeros(phase.shape, "f4")
     for axis in axes:
@@ -47,3 +59,16 @@ def unwrap(phase: Array, weights: Array) -> Array:
         smooth, residual = smooth + step * direction, residual - step * bent
     smooth += xp.angle((weights * xp.exp(1j * (phase - smooth))).sum())
     return (smooth + wrap(phase - smooth)).astype("f4")
+
+
+def _brightest(phase: Array, weights: Array, steps: Sequence[int]) -> tuple[Array, Array]:
+    xp = backend_of(phase).xp
+    for axis, step in enumerate(steps):
+        n = phase.shape[axis]
+        places = [xp.asarray(np.minimum(np.arange(0, n, step) + i, n - 1)) for i in range(step)]
+        best, most = xp.take(phase, places[0], axis=axis), xp.take(weights, places[0], axis=axis)
+        for place in places[1:]:
+            other = xp.take(weights, place, axis=axis)
+            best, most = xp.where(other > most, xp.take(phase, place, axis=axis), best), xp.maximum(other, most)
+        phase, weights = best, most
+    return phase, weights

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 
 MOST_TURNS = 2  # five times the VENC; no protocol is set further off
@@ -16,18 +16,21 @@ def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> 
     """Add whole turns to a (frame, x, z, y) phase difference to make it smooth where `strength` is above the noise."""
     backend = backend_of(phase)
     xp = backend.xp
-    weights = xp.minimum(strength, 0.5) ** 2 * (strength > noise)
     axes = [axis for axis in range(4) if phase.shape[axis] > 1 and not (stacked and axis == 2)]
-    steep = xp.zeros(phase.shape, "?")
-    for axis in axes:
-        steep |= (abs(phase - xp.roll(phase, 1, axis)) > math.pi) & (
-            xp.minimum(strength, xp.roll(strength, 1, axis)) > CLEAR_OF_NOISE * noise
-        )
-    box = _bounding_box(steep.any(axis=0))
+    is_clear = strength > CLEAR_OF_NOISE * noise
+
+    def steep_in(frames: slice) -> Array:
+        own, clear, before = phase[frames], is_clear[frames], xp.asarray(np.arange(len(phase))[frames] - 1)
+        steep = (abs(own - phase[before]) > math.pi) & clear & is_clear[before]
+        for axis in filter(None, axes):
+            steep |= (abs(own - xp.roll(own, 1, axis)) > math.pi) & clear & xp.roll(clear, 1, axis)
+        return steep.any(axis=0)
+
+    box = _bounding_box(xp.stack(backend.map(steep_in, batches(backend, len(phase), phase[0].size))).any(axis=0))
     if box is None:
         return phase
     turns = xp.asarray((2 * np.pi * np.arange(-MOST_TURNS, MOST_TURNS + 1)).astype("f4"))
-    values, weights = phase[box][..., None] + turns, weights[box]
+    values, weights = phase[box][..., None] + turns, xp.minimum(strength[box], 0.5) ** 2 * (strength[box] > noise)
     # Of equally smooth choices, the slowest is the likeliest.
     costs = SPEED_COST * abs(values) * (weights[..., None] + noise**2 / 100)
     stiffness = [float(axis in axes) for axis in range(4)]

@@ -15,7 +15,7 @@ from recon.applications.flow.frames import doubt_starved_frames
 from recon.applications.flow.schemes import DIRECTIONS, FlowOptions, Scheme
 from recon.applications.flow.vessels import doubt_faint_vessels
 from recon.applications.rough import rough_images
-from recon.backends import Array, Backend, backend_of, move, to_host
+from recon.backends import Array, Backend, backend_of, move, to_host, voxelwise
 from recon.checks import QUIETEST_NOISE, measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
@@ -150,21 +150,27 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encodin
     """The model's magnitude and phases for some complex images."""
     backend = backend_of(images)
     xp = backend.xp
-    images = images * xp.exp(-1j * offsets)[:, None, None]
-    magnitude, faintest = abs(images).mean(axis=0), _faintest(encoding)
+    faintest, decoder, first = (
+        _faintest(encoding),
+        *(xp.asarray(m.astype("f4")) for m in (scheme.decoder, scheme.matrix[0, 1:])),
+    )
 
-    def difference(part: tuple[int, int]) -> Array:
-        encode, maps = part
-        phase = xp.angle(images[encode + 1, maps] * images[0, maps].conj())
-        return unwrap_cycle(phase, magnitude[maps], faintest, encoding.stacked) if unwrap else phase
+    def polar(images: Array, offsets: Array) -> tuple[Array, Array, Array]:
+        images = images * xp.exp(-1j * offsets)[:, None, None]
+        return abs(images).mean(axis=0), xp.angle(images[0]), xp.angle(images[1:] * images[0].conj())
 
-    differences = xp.stack(backend.map(difference, list(np.ndindex(len(images) - 1, len(magnitude)))))
-    phases = xp.empty((scheme.matrix.shape[1], *magnitude.shape), "f4")
-    phases[1:] = xp.tensordot(xp.asarray(scheme.decoder.astype("f4")), differences.reshape(-1, *magnitude.shape), 1)
-    # Velocity in air is noise; starting it at rest keeps it from spreading into the walls.
-    phases[1:] *= magnitude > faintest
-    phases[0] = xp.angle(images[0]) - xp.tensordot(xp.asarray(scheme.matrix[0, 1:].astype("f4")), phases[1:], 1)
-    return magnitude[None], phases
+    def unwrap_difference(part: tuple[int, int]) -> None:
+        differences[part] = unwrap_cycle(differences[part], magnitude[part[1]], faintest, encoding.stacked)
+
+    def decoded(differences: Array, magnitude: Array, reference: Array) -> tuple[Array]:
+        # Velocity in air is noise; starting it at rest keeps it from spreading into the walls.
+        velocities = xp.tensordot(decoder, differences, 1) * (magnitude > faintest)
+        return (xp.concatenate([(reference - xp.tensordot(first, velocities, 1))[None], velocities]),)
+
+    magnitude, reference, differences = voxelwise(polar, images, offsets)
+    if unwrap:
+        backend.map(unwrap_difference, list(np.ndindex(*differences.shape[:2])))
+    return magnitude[None], voxelwise(decoded, differences, magnitude, reference)[0]
 
 
 def _in_turn(divergent: Prior, sparse: Prior) -> Prior:

@@ -43,10 +43,16 @@ class Pooled:
     @classmethod
     def of(cls, images: Array, voxel_mm: Sequence[float]) -> "Pooled":
         factors = [max(1, min(n, round(CELL_MM / size))) for n, size in zip(images.shape[1:], voxel_mm, strict=True)]
-        step = factors[0] * max(1, 200_000 // (factors[0] * images[0, 0].size))  # the products of all would be large
-        parts = [pool(outer_products(images[:, x : x + step]), factors) for x in range(0, images.shape[1], step)]
-        products = backend_of(images).xp.concatenate(parts, axis=1)
-        return cls(products, pool(images, factors), np.multiply(factors, voxel_mm), math.prod(factors), factors)
+        backend = backend_of(images)
+        voxels = 20_000 if backend.name == "cpu" else 200_000  # at a time; the products of all would be large
+        step = factors[0] * max(1, voxels // (factors[0] * images[0, 0].size))
+
+        def pooled(x: int) -> tuple[Array, Array]:
+            return pool(outer_products(images[:, x : x + step]), factors), pool(images[:, x : x + step], factors)
+
+        parts = backend.map(pooled, range(0, images.shape[1], step))
+        products, sums = (backend.xp.concatenate(some, axis=1) for some in zip(*parts, strict=True))
+        return cls(products, sums, np.multiply(factors, voxel_mm), math.prod(factors), factors)
 
     @property
     def grid(self) -> tuple[int, ...]:
