@@ -92,6 +92,7 @@ class Options(Checked):
     espirit_crop: float = option(0.0, "Zero the maps where their eigenvalue is lower; 0 keeps everything.", span=(0, 1))
     gradient_delay_correction: bool = option(True, "Find and correct the gradient delays of radial scans.")
     spoke_phase_correction: bool = option(True, "Find and remove phase errors between the spokes of radial scans.")
+    skip_air: bool = option(True, "Leave a volume's planes of pure noise, at the ends of the readout, at 0.")
     device: str = option("auto", "`auto`, `cpu`, `cuda` or `cuda:N`. `auto` falls back to the CPU.")
     working_memory_gib: float | None = option(
         None,

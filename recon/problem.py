@@ -1,10 +1,10 @@
-"""Calibrated k-space, handed to a solve whole or in overlapping slabs along the readout."""
+"""Calibrated k-space, handed to a solve whole or in overlapping slabs."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,13 +16,14 @@ from recon.backends.threads import claim_core
 from recon.checks import judge_fit
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.coils.compression import MOST
+from recon.encodings.air import Occupied
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.samples import Samples
 from recon.errors import collect_warnings, warn
 from recon.options import Options
 
 MARGIN = 4  # planes that the priors reach into a neighbouring slab
-PARTIAL_ECHO_MARGIN = 8  # a partial echo couples planes further apart
+PARTIAL_MARGIN = 8  # partial Fourier along the cut couples planes further apart
 THINNEST_SLAB = 8  # planes; thinner ones would be mostly margin
 # Image arrays alive at once: the adjoint, two iterates, two running sums, and the unknowns with their wavelet bands.
 SOLVER_COPIES = 7
@@ -41,10 +42,13 @@ class Problem:
         self.backend, first = backend, measurements[0].kspace
         nx, nz, ny = first.grid
         self.grid = nx, nz * len(measurements), ny
-        planes = _planes_that_fit(measurements, options, backend, copies) if first.separates else nx
-        self.margin = MARGIN if all(part.kspace.valid.all() for part in measurements) else PARTIAL_ECHO_MARGIN
-        count = 1 if planes >= nx else math.ceil(nx / max(planes - 2 * self.margin, THINNEST_SLAB))
-        self.cuts = [nx * i // count for i in range(count + 1)]
+        self.axis, self.skips_air = first.slab_axis or 0, options.skip_air
+        self.margin = MARGIN if all(part.kspace.has_separate_planes for part in measurements) else PARTIAL_MARGIN
+        length, count = self.grid[self.axis], 1
+        if first.slab_axis is not None and length > THINNEST_SLAB + 2 * self.margin:
+            planes = int(length * _share_that_fits(measurements, options, backend, copies))
+            count = 1 if planes >= length else math.ceil(length / max(planes - 2 * self.margin, THINNEST_SLAB))
+        self.cuts = [length * i // count for i in range(count + 1)]
         # What must see the whole volume runs on the device only if the whole volume fits there.
         if count > 1 and backend.name != "cpu" and backend.is_held:
             raise TooLargeError
@@ -60,9 +64,10 @@ class Problem:
         return len(self.cuts) == 2
 
     @cached_property
-    def whole(self) -> Encoding:
-        return _encode_all(
-            self.kspaces, self.calibrations, [np.arange(n) for n in self.kspaces[0].grid], self.scale, self.home
+    def whole(self) -> Occupied:
+        positions = [np.arange(n) for n in self.kspaces[0].grid]
+        return Occupied.of(
+            _encode_all(self.kspaces, self.calibrations, positions, self.scale, self.home), self.skips_air
         )
 
     def low_resolution(self, size: int) -> tuple[Encoding, list[np.ndarray]]:
@@ -78,41 +83,45 @@ class Problem:
         return judge_fit(fit, self.noise, self.kspaces[0].suspects)
 
     def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
-        """Call solve(encoding, *volumes) on each slab and join its results. All arrays end in (x, z, y)."""
+        """Call solve(encoding, *volumes) on each slab and join its results.
+
+        All arrays end in (x, z, y). A result with one entry along the cut is a sum over the slab.
+        """
         if self.is_whole:
             whole = self.whole  # set up before the card's turn, unless the card does that too
             if self.home is self.backend:
-                return solve(whole, *volumes)
-            return tuple(self.backend.execute(lambda: _on_host(solve, whole.to(self.backend), volumes)))
+                return whole.solve(solve, *volumes)
+            return tuple(self.backend.execute(lambda: _on_host(solve, whole, volumes, self.backend)))
         joined: list[np.ndarray] = []
-        results = slab_map.get()(_Slab.run, self._slabs(solve, volumes))
+        axis, results = self.axis - 3, slab_map.get()(_Slab.run, self._slabs(solve, volumes))
         for (first, last), (pieces, warnings) in zip(pairwise(self.cuts), results, strict=True):
-            joined = joined or [
-                np.empty((*piece.shape[:-3], self.grid[0], *piece.shape[-2:]), piece.dtype) for piece in pieces
-            ]
+            joined = joined or [_room_for(piece, axis, self.grid[axis]) for piece in pieces]
             for volume, piece in zip(joined, pieces, strict=True):
-                volume[..., first:last, :, :] = piece
+                if piece.shape[axis] == 1:
+                    volume += piece * (last - first) / (last - first + 2 * self.margin)
+                else:
+                    volume.swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
             for message in warnings:
                 warn(message)
         return tuple(joined)
 
     def _slabs(self, solve: Solve, volumes: Sequence[Array]) -> Iterator["_Slab"]:
         for first, last in pairwise(self.cuts):
-            planes = np.arange(first - self.margin, last + self.margin) % self.grid[0]
-            kspaces = [kspace.slab(planes) for kspace in self.kspaces]
-            parts = [np.take(volume, planes, axis=-3) for volume in volumes]
-            yield _Slab(solve, kspaces, self.calibrations, parts, planes, self.margin, self.scale, self.backend.name)
+            positions = [np.arange(n) for n in self.kspaces[0].grid]
+            positions[self.axis] = planes = np.arange(first - self.margin, last + self.margin) % self.grid[self.axis]
+            encode = partial(
+                _encode_all, [k.slab(planes) for k in self.kspaces], self.calibrations, positions, self.scale
+            )
+            parts = [np.take(volume, planes, axis=self.axis - 3) for volume in volumes]
+            yield _Slab(solve, encode, parts, self.skips_air, self.backend.name)
 
 
 @dataclass
 class _Slab:
     solve: Solve
-    kspaces: list[Samples]
-    calibrations: list[Calibration]
+    encode: Callable[[Backend], Encoding]
     volumes: list[np.ndarray]
-    planes: np.ndarray
-    margin: int
-    scale: float
+    skips_air: bool
     device: str
 
     def run(self) -> tuple[list[np.ndarray], list[str]]:
@@ -123,25 +132,31 @@ class _Slab:
 
     def _solve_on(self, backend: Backend) -> tuple[list[np.ndarray], list[str]]:
         with collect_warnings() as warnings:
-            positions = [self.planes, *(np.arange(n) for n in self.kspaces[0].grid[1:])]
-            encoding = _encode_all(self.kspaces, self.calibrations, positions, self.scale, backend)
-            return _on_host(self.solve, encoding, self.volumes, slice(self.margin, -self.margin)), warnings
+            occupied = Occupied.of(self.encode(backend), self.skips_air)
+            return _on_host(self.solve, occupied, self.volumes, backend), warnings
 
 
-def _on_host(solve: Solve, encoding: Encoding, volumes: Sequence[Array], kept: slice = slice(None)) -> list[np.ndarray]:
-    results = solve(encoding, *(move(volume, encoding.backend) for volume in volumes))
-    return [to_host(result[..., kept, :, :]) for result in results]
+def _on_host(solve: Solve, occupied: Occupied, volumes: Sequence[Array], backend: Backend) -> list[np.ndarray]:
+    if occupied.encoding.backend is not backend:
+        occupied = occupied._replace(encoding=occupied.encoding.to(backend))
+    return [to_host(result) for result in occupied.solve(solve, *(move(volume, backend) for volume in volumes))]
 
 
-def _planes_that_fit(measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> int:
-    encodes, frames, nx, nz, ny = measurements[0].kspace.shape
-    coils = min(measurements[0].kspace.coils, options.virtual_coils or MOST)
+def _room_for(piece: np.ndarray, axis: int, length: int) -> np.ndarray:
+    shape = list(piece.shape)
+    shape[axis] = length if shape[axis] > 1 else 1
+    return np.zeros(shape, piece.dtype)
+
+
+def _share_that_fits(measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> float:
+    kspace = measurements[0].kspace
+    coils = min(kspace.coils, options.virtual_coils or MOST)
     samples = sum(part.kspace.data.nbytes for part in measurements)
-    plane_bytes = 8 * nz * len(measurements) * ny * (copies * encodes * frames + 2 * coils)
-    plane_bytes += samples / nx * (backend.name != "cpu")
-    host = max(HOST_MEMORY_GIB * 2**30, min(MEMORY_PER_SAMPLES * samples, machine_memory() / 3))
+    needed = 8 * math.prod(kspace.grid) * len(measurements) * (copies * math.prod(kspace.shape[:2]) + 2 * coils)
+    needed += samples * (backend.name != "cpu" and kspace.separates)
+    host = min(max(HOST_MEMORY_GIB * 2**30, MEMORY_PER_SAMPLES * samples), machine_memory() / 3)
     allowed = (options.working_memory_gib or 0) * 2**30 or (host if backend.name == "cpu" else math.inf)
-    return int(min(allowed, backend.execute(backend.free_bytes)) // plane_bytes)
+    return min(min(allowed, backend.execute(backend.free_bytes)) / needed, 1.0)
 
 
 def _encode_all(

@@ -20,7 +20,6 @@ class KSpace(Samples):
     """No line comes twice, and `data` is zero where not valid. `valid` is (line, x), or (1, x) if all lines agree."""
 
     separates: ClassVar[bool] = True
-    slab_axis: ClassVar[int] = 0
     suspects: ClassVar[str] = "motion, spikes or wrong coil maps"
     noise_gain: ClassVar[float] = 1.0
 
@@ -28,6 +27,14 @@ class KSpace(Samples):
     def path_axes(self) -> list[int]:
         """Those along which a readout runs."""
         return [0]
+
+    @property
+    def slab_axis(self) -> int:
+        return 0
+
+    @property
+    def has_separate_planes(self) -> bool:
+        return bool(self.valid.all())
 
     @classmethod
     def from_dense(cls, kspace: Array, mask: Array | None = None) -> "KSpace":

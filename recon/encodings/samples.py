@@ -31,11 +31,15 @@ class CalibrationData(NamedTuple):
 
 
 class _Questions(Protocol):
-    separates: ClassVar[bool]  # into planes across x, so that it can be cut into slabs and set up on a card
+    separates: ClassVar[bool]  # into planes across x, so that it can be set up on a card
     suspects: ClassVar[str]  # of a poor fit
 
     @property
     def path_axes(self) -> list[int]: ...  # those along which a readout runs
+    @property
+    def slab_axis(self) -> int | None: ...  # along which it can be cut
+    @property
+    def has_separate_planes(self) -> bool: ...  # along that axis; partial Fourier couples them
     @property
     def sampled_share(self) -> float: ...
     @property
@@ -49,6 +53,7 @@ class _Questions(Protocol):
 
     def describe(self) -> str: ...
     def flaw_with_one_coil(self) -> str: ...
+    def slab(self, planes: np.ndarray) -> "Samples": ...
     def crop(self, box: Box) -> "Samples": ...
     def dense_centre(self, encodes: list[int]) -> Array: ...  # (encode, coil, x, z, y) of the cells that all have
     def calibration_data(self) -> CalibrationData: ...
@@ -77,9 +82,6 @@ class Samples(_Questions):
     def corrected(self, options: Options) -> "Samples":
         """Without the scanner's errors that they reveal."""
         return self
-
-    def slab(self, planes: np.ndarray) -> "Samples":
-        raise NotImplementedError("These samples do not separate into planes.")
 
     def central_box(self, size: int) -> Box:
         x, z, y = (middle(n, size) for n in self.grid)

@@ -8,14 +8,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from recon.backends import Array
+from recon.backends import Array, backend_of, move, to_host
 from recon.backends.threads import parallel_map
-from recon.encodings.base import Encoding
+from recon.encodings.base import Encoding, set_gains
 from recon.encodings.gridding import gridded_calibration, gridded_centre
-from recon.encodings.mixing import mix_coils
+from recon.encodings.mixing import mix_coils, mixed_maps
 from recon.encodings.pattern import Pattern
 from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level
 from recon.encodings.spoke_phases import correct_spokes
+from recon.encodings.stacks import Stack, compressed, slab_of
 from recon.encodings.toeplitz import encode_shots
 from recon.errors import InputError
 from recon.options import Options
@@ -116,7 +117,28 @@ class Shots(Samples):
         return peak * image_level(mix_coils(mixing / peak, region.wider), padded, filled=1.0)
 
     def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
-        return encode_shots(self, mixing, maps, noise)
+        gains = set_gains(maps)  # of all coils, so that the images keep their brightness
+        if may_compress and (fewer := compressed(self, to_host(mixing), noise)):
+            by_plane = move(fewer[1], backend_of(maps))
+            maps = mixed_maps(by_plane, maps.swapaxes(2, 3)).swapaxes(2, 3).copy()
+            return encode_shots(fewer[0], np.eye(maps.shape[1], dtype="c8"), maps, noise, gains)
+        return encode_shots(self, mixing, maps, noise, gains)
+
+    @cached_property
+    def stack(self) -> Stack | None:
+        return Stack.of(self)
+
+    @property
+    def slab_axis(self) -> int | None:
+        return 1 if self.stack and self.partitions > 1 else None
+
+    @property
+    def has_separate_planes(self) -> bool:
+        return self.stack is not None and len(self.stack.partitions) == self.partitions
+
+    def slab(self, planes: np.ndarray) -> "Shots":
+        assert self.stack
+        return slab_of(self, self.stack, planes)
 
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self.valid[self.lines[rows, 3]])
@@ -174,7 +196,8 @@ class Shots(Samples):
 
     def samples(self, group: Group, mixing: np.ndarray) -> np.ndarray:
         """(virtual coil, point), in the order of the group's pattern."""
-        return np.asarray(mixing @ self.data[group.rows].swapaxes(0, 1)[:, self.valid_of(group.rows)])
+        mixed, valid = (mixing @ self.data[group.rows]).swapaxes(0, 1), self.valid_of(group.rows)
+        return np.asarray(mixed.reshape(len(mixed), -1) if valid.all() else mixed[:, valid])
 
     @property
     def sampled_share(self) -> float:

@@ -20,10 +20,11 @@ HIGHEST_GAIN = 1.1
 NORM_STEPS = 6  # a rough norm will do, given that margin
 GRIDDING_COPIES = 3  # of a partition's samples: gathered, thinned to the valid ones, and mixed
 BYTES_PER_POINT = 100  # its path, moved by the delays and kept in a pattern; its weight; a NUFFT's own arrays
+THINNEST_PARTITIONS = 24  # of a slab, with its margins
 COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
 
 
-def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float) -> Encoding:
+def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float, gains: Array) -> Encoding:
     """The density-weighted data term of one slice or volume, on the device that holds `maps`."""
     backend, (encodes, frames, nx, _, _) = backend_of(maps), shots.shape
     if len({part[:2] for part in shots.groups}) < encodes * frames:
@@ -35,7 +36,13 @@ def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float) -> En
         array *= step
     sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))
     encoding = Encoding(
-        maps, mask, move(adjoint, backend), noise, sample_sums=move(sums.copy(), backend), kernel=kernel
+        maps,
+        mask,
+        move(adjoint, backend),
+        noise,
+        sample_sums=move(sums.copy(), backend),
+        kernel=kernel,
+        set_gains=gains,
     )
     encoding.split_in_time = partial(_split_in_time, shots, mixing, maps, mask, float(step))
     return encoding
@@ -66,14 +73,15 @@ def _split_in_time(
     ]
 
 
-def whole_solve_bytes(shots: "Shots") -> float:
-    """About what a solve takes beside the samples, since it cannot be cut into slabs."""
+def least_solve_bytes(shots: "Shots") -> float:
+    """About what a solve takes beside the samples. A stack can be cut into slabs, but its images stay whole."""
     images, coils = math.prod(shots.shape[:2]), min(shots.coils, 16)
+    share = min(THINNEST_PARTITIONS / shots.partitions, 1) if shots.slab_axis else 1
     padded_coils = 2 ** len(shots.path_axes) * math.prod(shots.path_grid) * coils
-    on_the_grid = 8.0 * (math.prod(shots.grid) * (12 * images + 3 * coils) + padded_coils)
+    on_the_grid = 8.0 * (math.prod(shots.grid) * (2 * images + share * (10 * images + 3 * coils)) + padded_coils)
     parts = len(np.unique(shots.lines[:, :3], axis=0))
-    being_gridded = shots.data.nbytes / parts * CORES * GRIDDING_COPIES
-    return on_the_grid + being_gridded + BYTES_PER_POINT * shots.valid.size * shots.shape[0]
+    copied = shots.data.nbytes * (CORES * GRIDDING_COPIES / parts + share * bool(shots.stack))
+    return on_the_grid + copied + BYTES_PER_POINT * shots.valid.size * shots.shape[0]
 
 
 def _transfer_functions(shots: "Shots") -> tuple[np.ndarray, np.ndarray]:

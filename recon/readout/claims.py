@@ -101,7 +101,7 @@ class Claim:
             return None
         timing = ShotTiming(self.echoes, Segments.of(self.span, self.dwell, fields, self.echoes))
         if self.problem.is_whole:
-            timing.parts_of(self.problem.whole)  # before any card's turn
+            timing.parts_of(self.problem.whole.encoding)  # before any card's turn
         maps = backend_of(rough).xp.stack([start.field, start.decay])
         sharper, left = self.problem.solve(timing.trial, rough, maps, start.offsets)
         timed, instant = to_host(left).reshape(2, len(rough), -1).sum(axis=2)

@@ -17,7 +17,7 @@ from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.backends.threads import CORES, parallel_map
 from recon.encodings.delays import spoke_directions
 from recon.encodings.shots import Shots
-from recon.encodings.toeplitz import whole_solve_bytes
+from recon.encodings.toeplitz import least_solve_bytes
 from recon.errors import InputError, warn
 
 
@@ -38,7 +38,7 @@ def assemble_shots(scan: Selected) -> Assembled:
     _refer_to_position(shots, scan, space)
     shots, space = with_room(shots, space.voxel_mm, claims.encoded)
     shots = at_end_of_expiration(shots, heads) if claims.settings.breathing_correction else shots
-    needed = scan.lines.nbytes + whole_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
+    needed = scan.lines.nbytes + least_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
     check_memory(needed, claims.settings.memory_limit)
     return scan.assembled(shots, space, dwell_us=scan.dwell_us)
 

@@ -1,0 +1,81 @@
+"""A stack whose partitions all have the same shots. A transform along z turns it into planes of such shots."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from recon.backends import batches, centred_fft, get_backend
+from recon.backends.threads import parallel_map
+from recon.encodings.kspace import narrow_valid, narrowed
+from recon.encodings.mixing import FEWEST, plane_compression
+
+if TYPE_CHECKING:
+    from recon.encodings.shots import Shots
+
+CENTRAL_CELLS = 12  # from the centre of k-space, as far as a calibration region reaches
+
+
+class Stack(NamedTuple):
+    rows: np.ndarray  # (shot, partition)
+    partitions: np.ndarray  # consecutive; partial Fourier leaves some out
+
+    @classmethod
+    def of(cls, shots: "Shots") -> "Stack | None":
+        """A slice is a stack of one."""
+        partitions = np.unique(shots.lines[:, 2])
+        if len(shots.path_axes) == 3 or len(shots.lines) % len(partitions) or np.ptp(partitions) >= len(partitions):
+            return None
+        rows = np.lexsort(shots.lines.T[[3, 1, 0, 2]]).reshape(len(partitions), -1).T
+        steps = np.outer(partitions - partitions[0], [0, 0, 1, 0])
+        return cls(rows, partitions) if (shots.lines[rows] == shots.lines[rows[:, :1]] + steps).all() else None
+
+
+def slab_of(shots: "Shots", stack: Stack, planes: np.ndarray) -> "Shots":
+    """The shots of some consecutive image planes along z."""
+    measured = np.isin(np.arange(shots.partitions), stack.partitions)
+    kept = np.flatnonzero(narrow_valid(measured[None], len(planes))[0])
+    matrix = narrowed(np.eye(shots.partitions, dtype="c8"), planes)[np.ix_(stack.partitions, kept)].T
+    thin = _transformed(shots, stack, kept, lambda data: _along_z(matrix, data), shots.coils)
+    return replace(thin, shape=(*shots.shape[:3], len(planes), shots.shape[4]))
+
+
+def compressed(shots: "Shots", mixing: np.ndarray, noise: float) -> "tuple[Shots, np.ndarray] | None":
+    """The mixed shots with fewer coils in each plane, and the (z, FEWEST, coil) matrices; if that loses little."""
+    if len(mixing) <= FEWEST or not (stack := shots.stack) or not shots.has_separate_planes:
+        return None
+    to_planes = centred_fft(np.eye(shots.partitions, dtype="c8"), [0], inverse=True)
+    groups = [group for part, group in shots.groups.items() if part[:2] == next(iter(shots.groups))[:2]]
+    pattern = groups[0].pattern
+    near = np.flatnonzero(np.linalg.norm(pattern.points * np.array(pattern.grid, "f4"), axis=1) < CENTRAL_CELLS)
+    weights = np.sqrt(pattern.weights[near] / pattern.weights[near].mean())
+    centre = np.stack([shots.samples(group, mixing)[:, near] * weights for group in groups])
+    by_plane = plane_compression(np.tensordot(to_planes, centre, 1).T, noise / shots.noise_gain)
+    if by_plane is None:
+        return None
+    matrices = by_plane @ mixing
+
+    def compress(data: np.ndarray) -> np.ndarray:
+        return _along_z(to_planes.conj().T, matrices @ _along_z(to_planes, data))
+
+    return _transformed(shots, stack, stack.partitions, compress, FEWEST), by_plane
+
+
+def _along_z(matrix: np.ndarray, data: np.ndarray) -> np.ndarray:
+    return (matrix @ data.reshape(*data.shape[:2], -1)).reshape(len(data), -1, *data.shape[2:])
+
+
+def _transformed(
+    shots: "Shots", stack: Stack, partitions: np.ndarray, change: Callable[[np.ndarray], np.ndarray], coils: int
+) -> "Shots":
+    """`change` maps (shot, partition, coil, sample) data to these partitions and so many coils."""
+    data = np.empty((len(stack.rows), len(partitions), coils, shots.data.shape[2]), "c8")
+
+    def fill(some: slice) -> None:
+        data[some] = change(shots.data[stack.rows[some]])
+
+    parallel_map(fill, batches(get_backend("cpu"), len(data), stack.rows.shape[1] * shots.data[0].size))
+    lines = np.repeat(shots.lines[stack.rows[:, 0]], len(partitions), axis=0)
+    lines[:, 2] = np.tile(partitions, len(data))
+    return replace(shots, data=data.reshape(-1, *data.shape[2:]), lines=lines)
