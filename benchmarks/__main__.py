@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from benchmarks import comparisons, launches, peers, release, scaling, server
-from benchmarks.measure import Bench, describe_machine
+from benchmarks.measure import ROUNDS, Bench, describe_machine
 
 SUITES = {
     "partial_fourier": comparisons.partial_fourier,
@@ -17,6 +17,7 @@ SUITES = {
     "radial": comparisons.radial,
     "stack_of_stars": comparisons.stack_of_stars,
     "release": release.release,
+    "volumes": release.volumes,
     "iteration": scaling.iteration,
     "cores": scaling.cores,
     "growth": scaling.growth,
@@ -36,13 +37,14 @@ SUITES = {
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="A folder whose cases.py gives scans with known answers, to use instead of simulated ones.",
 )
-def main(suites: tuple[str, ...], device: str, acceptance: Path | None) -> None:
+@click.option("--rounds", default=ROUNDS, show_default=True, type=click.IntRange(1), help="Of turns with the release.")
+def main(suites: tuple[str, ...], device: str, acceptance: Path | None, rounds: int) -> None:
     """Print a Markdown table per suite. By default all run but the large ones, which need 20 GB of disk."""
     click.echo(f"{describe_machine()}; phasecycle on {device}; {peers.versions()}")
     for name in suites or [name for name in SUITES if not name.startswith("large")]:
         click.echo(f"\n## {name}\n")
         with tempfile.TemporaryDirectory() as folder:
-            for number, row in enumerate(SUITES[name](Bench(Path(folder), device, acceptance))):
+            for number, row in enumerate(SUITES[name](Bench(Path(folder), device, acceptance, rounds))):
                 if number == 0:
                     click.echo(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
                 cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row.values())

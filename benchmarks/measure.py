@@ -30,6 +30,7 @@ class Bench:
     folder: Path
     device: str
     acceptance: Path | None
+    rounds: int = ROUNDS
 
 
 class Measured(NamedTuple):
@@ -82,10 +83,10 @@ def measure(
         os.sched_setaffinity(0, allowed)
 
 
-def in_turns(*measures: Callable[[], Measured]) -> list[Measured]:
+def in_turns(*measures: Callable[[], Measured], rounds: int = ROUNDS) -> list[Measured]:
     """The median of each over several rounds, so that a slow spell of the machine falls on all alike."""
-    rounds = [[take() for take in measures] for _ in range(ROUNDS)]
-    return [sorted(taken, key=lambda one: one.seconds)[ROUNDS // 2] for taken in zip(*rounds, strict=True)]
+    turns = [[take() for take in measures] for _ in range(rounds)]
+    return [sorted(taken, key=lambda one: one.seconds)[rounds // 2] for taken in zip(*turns, strict=True)]
 
 
 def run(*words: Any) -> None:

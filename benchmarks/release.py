@@ -19,14 +19,18 @@ from benchmarks.comparisons import PLANE
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, chosen_scan, simulated
 from gadgets.mrd.image_files import read_images
+from gadgets.mrd.readouts import Readout
 from gadgets.online import client
 from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, Simulation
 from gadgets.simulate.subject import echo_train
 
-RELEASE = "ec3bbc0"
+RELEASE = "9898962"  # the latest
 SCANS = {"pf_brain_slab": PLANE, "wf_liver_cs": CASES["water_fat"], "flow_4d": CASES["flow_4d"]}
-PACED_VOLUME = Simulation(shape=(48, 128, 192), coils=16, acceleration=4, surface_coils=True)
+LIVER = Simulation("water_fat", (32, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
+STARS = Simulation("water_fat", (12, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)
+FLOW = replace(CASES["flow_4d"], shape=(70, 80, 96), frames=20)
+UNKNOWN_TO_RELEASE = {"readout_correction": "off"}  # so that both do the same work
 # The command's own code, repeated in one process. It prints the quickest run after the first.
 WARM_RUNS = """
 import sys, time
@@ -67,7 +71,7 @@ def recon_words(bench: Bench, scan: Scan) -> list[str]:
 def row(work: str, old: Measured, new: Measured) -> dict[str, Any]:
     return {
         "work": work,
-        f"{RELEASE}, s": old.seconds,
+        "release, s": old.seconds,
         "now, s": new.seconds,
         "times as fast": old.seconds / new.seconds,
     }
@@ -88,17 +92,16 @@ def _once(command: str, words: list[str], fresh_cache: bool = False) -> Measured
         return Measured(None, time.perf_counter() - start, 0.0)
 
 
-def _paced(bench: Bench, command: str) -> Measured:
-    readouts = list(PACED_VOLUME.readouts())
-    with server.serving(bench, command) as (address, _):
-        return Measured(None, server.delay(address, PACED_VOLUME, client.paced(readouts, PACED_VOLUME.tr_ms)), 0.0)
+def _paced(bench: Bench, command: str, settings: dict[str, str], readouts: list[Readout]) -> Measured:
+    with server.serving(bench, command, settings) as (address, _):
+        return Measured(None, server.delay(address, LIVER, client.paced(readouts, LIVER.tr_ms)), 0.0)
 
 
 def release(bench: Bench) -> Rows:
     both = commands()
 
     def compare(work: str, take: Callable[..., Measured]) -> dict[str, Any]:
-        return row(work, *in_turns(*(partial(take, command=command) for command in both)))
+        return row(work, *in_turns(*(partial(take, command=command) for command in both), rounds=bench.rounds))
 
     for name, stand_in in SCANS.items():
         scan = chosen_scan(bench, name, stand_in)
@@ -107,32 +110,39 @@ def release(bench: Bench) -> Rows:
         yield compare(f"{title}, whole command", partial(_once, words=words))
         if stand_in is PLANE:
             yield row(f"{title}, first run after installing", *(_once(command, words, True) for command in both))
-    yield compare("a paced volume, from last readout to last image", partial(_paced, bench))
 
 
-def _large(bench: Bench, simulation: Simulation, roles: list[str], beside_release: bool = True) -> Rows:
-    """One run of each, since they take long."""
-    scan, seconds = simulated(bench, simulation), []
-    for name, command in (
-        list(zip((RELEASE, "now"), commands(), strict=True)) if beside_release else [("now", PHASECYCLE)]
-    ):
-        measured = measure(partial(run, command, *recon_words(bench, scan)), budget_s=0)
-        seconds.append(measured.seconds)
-        cost = {"s": measured.seconds, "times as fast": seconds[0] / measured.seconds, "peak GiB": measured.peak_gib}
-        images = {role: volume_of(read_images(bench.folder / "images.h5"), role) for role in roles}
-        yield {"version": name, "file, GB": scan.path.stat().st_size / 1e9} | cost | scan.scorer(images)
+def volumes(bench: Bench) -> Rows:
+    """Clinical volumes as a command, and the liver at the scanner's pace."""
+    old, new = commands()
+    for work, simulation in (("liver", LIVER), ("stack of stars", STARS), ("4D flow", FLOW)):
+        scan = simulated(bench, simulation)
+        words = recon_words(bench, scan), recon_words(bench, replace(scan, settings=scan.settings | UNKNOWN_TO_RELEASE))
+        times = in_turns(partial(_once, old, words[0]), partial(_once, new, words[1]), rounds=bench.rounds)
+        yield row(work, *times)
+    readouts = list(LIVER.readouts())
+    paced = partial(_paced, bench, old, {}, readouts), partial(_paced, bench, new, UNKNOWN_TO_RELEASE, readouts)
+    yield row("liver, from its last readout to its last image", *in_turns(*paced, rounds=bench.rounds))
+
+
+def _large(bench: Bench, simulation: Simulation, roles: list[str]) -> Rows:
+    """One run, since it takes long."""
+    scan = simulated(bench, simulation)
+    measured = measure(
+        partial(run, PHASECYCLE, *recon_words(bench, scan)), partial(run, PHASECYCLE, "doctor"), budget_s=0
+    )
+    images = {role: volume_of(read_images(bench.folder / "images.h5"), role) for role in roles}
+    cost = {"file, GB": scan.path.stat().st_size / 1e9, "s": measured.seconds, "peak GiB": measured.peak_gib}
+    yield cost | scan.scorer(images)
 
 
 def large_liver(bench: Bench) -> Rows:
-    scan = Simulation("water_fat", (64, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
-    return _large(bench, scan, ["fat_fraction"])
+    return _large(bench, replace(LIVER, shape=(64, 192, 256)), ["fat_fraction"])
 
 
 def large_stars(bench: Bench) -> Rows:
-    scan = Simulation("water_fat", (48, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)
-    return _large(bench, scan, ["fat_fraction"], beside_release=False)
+    return _large(bench, replace(STARS, shape=(48, 256, 256)), ["fat_fraction"])
 
 
 def large_flow(bench: Bench) -> Rows:
-    scan = replace(CASES["flow_4d"], shape=(140, 160, 192), frames=20)
-    return _large(bench, scan, ["velocity_read", "velocity_phase", "velocity_slice"])
+    return _large(bench, replace(FLOW, shape=(140, 160, 192)), ["velocity_read", "velocity_phase", "velocity_slice"])

@@ -36,7 +36,7 @@ class Pace(NamedTuple):
 
 
 STEADY = Pace(8, 0.8)
-BRISK = Pace(4, 0.7)  # incoherent aliases clear within a few iterations
+BRISK = Pace(4, 0.7)
 
 
 DataTerm = Encoding | OperatorTerm
@@ -89,7 +89,7 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
     model.render(current)
     previous = xp.zeros(current.shape, "c8")  # the first step has no momentum
     most = iterations or options.max_iterations or MOST_ITERATIONS
-    pace = BRISK if encoding.is_incoherent else STEADY
+    pace = BRISK if encoding.settles_fast else STEADY
     watch = None if iterations else _Convergence(encoding, options.tolerance, pace.window)
 
     for iteration in range(1, most + 1):

@@ -23,6 +23,7 @@ from recon.readout.timing import Corrected, Timing
 from recon.solver import HEAD_START, effective_noise, restore_samples, solve
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
+BRISK_SHARE = 0.6  # of the rough iterations; on a liver volume, the rest lower the fat fraction's error by 0.02 points
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,14 @@ class EchoFit(ABC):
             raise InputError(f"There are {count} echoes but {times} echo times; set te_ms to one time per echo.")
         # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
         problem = Problem(measurements, self.options, backend, copies=SOLVER_COPIES + 8 / count)
-        (rough,) = problem.solve(partial(rough_images, options=self.options, iterations=self.rough_iterations))
+        (rough,) = problem.solve(self._rough)
         timing, *volumes = self._prepare(problem, rough)
         fit, *results = problem.solve(partial(self.solve, timing=timing), *volumes)
         return problem, fit, results
+
+    def _rough(self, encoding: Encoding) -> tuple[Array]:
+        share = BRISK_SHARE if encoding.settles_fast else 1
+        return rough_images(encoding, self.options, round(share * self.rough_iterations))
 
     def _prepare(self, problem: Problem, rough: Array) -> tuple[Timing | None, Array, Array, Array]:
         """Any correction of the readouts, and the images, maps and odd/even phases to start from."""

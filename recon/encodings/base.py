@@ -12,6 +12,7 @@ from recon.backends import Array, Backend, backend_of, move
 SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
 FAINTEST_SIDE_LOBE = 0.01  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
+DENSE_SHOTS = 0.4  # of k-space: half the disc that spokes can fill
 
 
 @dataclass(eq=False)
@@ -54,6 +55,14 @@ class Encoding:
         far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
         highest = spread[far[0][:, None] | far[1]].max()
         return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
+
+    @property
+    def settles_fast(self) -> bool:
+        """Thin aliases clear within a few iterations, and so do the streaks that a volume's many shots leave."""
+        is_dense = (
+            self.kernel is not None and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_SHOTS
+        )
+        return is_dense or self.is_incoherent
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:

@@ -16,7 +16,7 @@ Linop = Any  # SigPy's, which is slow to import
 class OperatorTerm:
     """Images have the operator's input shape, with axes of length 1 in front up to six. Steps suit its norm."""
 
-    is_incoherent = False  # as far as is known
+    settles_fast = False  # as far as is known
     noise = 0.0  # unknown, so convergence is judged against the noise floor
 
     def __init__(self, operator: Linop, samples: Array | None) -> None:
