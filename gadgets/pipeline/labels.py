@@ -40,6 +40,7 @@ class Labeller:
             kind = "angle" if role.is_angle else "masked" if role.is_masked else "linear" if role.unit else "sinc"
             for encode, frame in np.ndindex(*volume.shape[:2]):
                 slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
+                slices = np.ascontiguousarray(slices.transpose(1, 2, 0), "<f4")
                 head = self._head(origin, target, encode, frame)
                 head["image_type"] = PHASE if role.is_angle else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
@@ -94,8 +95,7 @@ class Labeller:
         head["position"] = pose.position + (z - depth // 2) * target.voxel_mm[1] * pose.axes[1]
         head["slice"] = (int(head["slice"]) * depth + z) & 0xFFFF
         head["image_index"] = number & 0xFFFF
-        pixels = np.ascontiguousarray(volume[:, z].T, "<f4")
-        return Image(head, pixels, meta | {"GADGETRON_ImageNumber": [str(number)]})
+        return Image(head, volume[z], meta | {"GADGETRON_ImageNumber": [str(number)]})
 
     def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
         role, (read, normal, phase) = plan.application.roles[name], origin.pose.axes

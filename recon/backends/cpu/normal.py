@@ -12,6 +12,7 @@ from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel, f32
 from recon.backends.threads import CORES, idle_cores, parallel_map
 
 THREADED_VOXELS = 20_000  # below this, waking a thread costs more than it saves
+ROW = f"V{8 * LANES}"  # NumPy scatters whole rows much faster as single items
 
 
 class _Layout(NamedTuple):
@@ -35,6 +36,7 @@ class _Share(NamedTuple):
     last_step: int
     part: int
     parts: int
+    holds_samples: bool = False  # the block holds k-space, conjugated, so only the way back is left
 
 
 class _Block(NamedTuple):
@@ -88,7 +90,7 @@ class DataStep:
         )
         # Three lines for the FFT, one in hand and a sum for each set, with room for the last vector to overrun.
         self.scratch_rows = (4 + sets) * longest + 1 + LANES
-        self.block_rows = groups * block.rows
+        self.block_rows, self._block = groups * block.rows, block
         self.items, self.passes = len(self.layout.blocks) * len(self.layout.kernels), 2 * len(order) - 1
         self._spare: dict[int, list[np.ndarray]] = {}
 
@@ -115,6 +117,26 @@ class DataStep:
 
                 parallel_map(run_lines, range(threads))
             self._spare[threads].append(work)
+
+    def combine(self, lines: np.ndarray, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """A^H of (x, line, coil) samples at these unshifted places, by the second half of a step over z and y."""
+        (nx, nz, ny), (sets, groups) = self._block.grid, self.layout.sizes[:2]
+        images, scale = np.zeros((sets, nx, nz, ny), "c8"), f32(-1 / math.sqrt(nz * ny))
+        flat, rows = images.ravel().view("f4"), z * self._block.pitches[1] + y * self._block.pitches[2]
+        rows = (rows[:, None] + self._block.rows * np.arange(groups)).ravel()
+
+        def run_planes(planes: np.ndarray) -> None:
+            work, lanes = self._borrow(1), np.zeros((lines.shape[1], groups * LANES), "c8")
+            block = work[self.scratch_rows :]
+            for x in planes.tolist():
+                lanes[:, : lines.shape[2]], block[...] = lines[x].conj() * scale, 0
+                block.view(ROW).ravel()[rows] = lanes.view(ROW).ravel()
+                share = _Share(x, x + 1, 1, self.passes, 0, 1, True)
+                _normal_step(share, work, self.scratch_rows, flat, flat, self.layout)
+            self._spare[1].append(work)
+
+        parallel_map(run_planes, np.array_split(np.arange(nx), min(nx, 4 * CORES)))
+        return images
 
     def _borrow(self, threads: int) -> np.ndarray:
         """Scratch for so many threads, then one block."""
@@ -194,7 +216,7 @@ def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: i
 @bare_kernel
 def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, adjoint: Flat, layout: _Layout) -> None:
     """The way back transforms the conjugate forwards, so one direction of FFT serves both."""
-    first, last, first_step, last_step, part, parts = share
+    first, last, first_step, last_step, part, parts, holds_samples = share
     maps, kernels, blocks, passes, lines, all_roots, sizes = layout
     sets, groups, frames, voxels, longest, group_rows = sizes
     line_at, sums_at, innermost = 3 * longest + 1, 4 * longest + 1, len(passes) - 1
@@ -232,7 +254,7 @@ def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, a
                     for i in range(length, padded if pads else 0):
                         store(work, line_at + i, splat(0.0))
                     source, hop = (line_at, one) if enters or pads else (home, pitch)
-                    if step == innermost:
+                    if step == innermost and not holds_samples:
                         transform(work, source, hop, line_at, one, radices, roots)
                         source, hop = line_at, one
                         for i in range(padded):
