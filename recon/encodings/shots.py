@@ -12,7 +12,7 @@ from recon.backends import Array, backend_of, move, to_host
 from recon.backends.threads import parallel_map
 from recon.encodings.base import Encoding, set_gains
 from recon.encodings.gridding import gridded_calibration, gridded_centre
-from recon.encodings.mixing import mix_coils, mixed_maps
+from recon.encodings.mixing import mix_coils
 from recon.encodings.pattern import Pattern
 from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level
 from recon.encodings.spoke_phases import correct_spokes
@@ -119,8 +119,9 @@ class Shots(Samples):
     def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
         gains = set_gains(maps)  # of all coils, so that the images keep their brightness
         if may_compress and (fewer := compressed(self, to_host(mixing), noise)):
-            by_plane = move(fewer[1], backend_of(maps))
-            maps = mixed_maps(by_plane, maps.swapaxes(2, 3)).swapaxes(2, 3).copy()
+            by_plane, xp = move(fewer[1], backend_of(maps)), backend_of(maps).xp
+            planes = [mix_coils(matrix, maps[:, :, :, z]) for z, matrix in enumerate(by_plane)]
+            maps = xp.stack(planes, axis=3)
             return encode_shots(fewer[0], np.eye(maps.shape[1], dtype="c8"), maps, noise, gains)
         return encode_shots(self, mixing, maps, noise, gains)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -37,8 +38,11 @@ def slab_of(shots: "Shots", stack: Stack, planes: np.ndarray) -> "Shots":
     measured = np.isin(np.arange(shots.partitions), stack.partitions)
     kept = np.flatnonzero(narrow_valid(measured[None], len(planes))[0])
     matrix = narrowed(np.eye(shots.partitions, dtype="c8"), planes)[np.ix_(stack.partitions, kept)].T
-    thin = _transformed(shots, stack, kept, lambda data: _along_z(matrix, data), shots.coils)
-    return replace(thin, shape=(*shots.shape[:3], len(planes), shots.shape[4]))
+    rows = np.arange(len(stack.rows) * len(kept)).reshape(-1, len(kept))
+    lines = np.repeat(shots.lines[stack.rows[:, 0]], len(kept), axis=0)
+    lines[rows, 2] = kept
+    data = _transformed(shots, stack, partial(_along_z, matrix), rows, shots.coils)
+    return replace(shots, data=data, lines=lines, shape=(*shots.shape[:3], len(planes), shots.shape[4]))
 
 
 def compressed(shots: "Shots", mixing: np.ndarray, noise: float) -> "tuple[Shots, np.ndarray] | None":
@@ -59,7 +63,9 @@ def compressed(shots: "Shots", mixing: np.ndarray, noise: float) -> "tuple[Shots
     def compress(data: np.ndarray) -> np.ndarray:
         return _along_z(to_planes.conj().T, matrices @ _along_z(to_planes, data))
 
-    return _transformed(shots, stack, stack.partitions, compress, FEWEST), by_plane
+    fewer = replace(shots, data=_transformed(shots, stack, compress, stack.rows, FEWEST))
+    vars(fewer).update(groups=shots.groups, noise_gain=shots.noise_gain)
+    return fewer, by_plane
 
 
 def _along_z(matrix: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -67,15 +73,13 @@ def _along_z(matrix: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 
 def _transformed(
-    shots: "Shots", stack: Stack, partitions: np.ndarray, change: Callable[[np.ndarray], np.ndarray], coils: int
-) -> "Shots":
-    """`change` maps (shot, partition, coil, sample) data to these partitions and so many coils."""
-    data = np.empty((len(stack.rows), len(partitions), coils, shots.data.shape[2]), "c8")
+    shots: "Shots", stack: Stack, change: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, coils: int
+) -> np.ndarray:
+    """`change` maps (shot, partition, coil, sample) data to so many coils, which go to these (shot, partition) rows."""
+    data = np.empty((rows.size, coils, shots.data.shape[2]), "c8")
 
     def fill(some: slice) -> None:
-        data[some] = change(shots.data[stack.rows[some]])
+        data[rows[some]] = change(shots.data[stack.rows[some]])
 
-    parallel_map(fill, batches(get_backend("cpu"), len(data), stack.rows.shape[1] * shots.data[0].size))
-    lines = np.repeat(shots.lines[stack.rows[:, 0]], len(partitions), axis=0)
-    lines[:, 2] = np.tile(partitions, len(data))
-    return replace(shots, data=data.reshape(-1, *data.shape[2:]), lines=lines)
+    parallel_map(fill, batches(get_backend("cpu"), len(rows), stack.rows.shape[1] * shots.data[0].size))
+    return data

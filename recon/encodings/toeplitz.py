@@ -24,7 +24,7 @@ THINNEST_PARTITIONS = 24  # of a slab, with its margins
 COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
 
 
-def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float, gains: Array) -> Encoding:
+def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float, gains: Array = None) -> Encoding:
     """The density-weighted data term of one slice or volume, on the device that holds `maps`."""
     backend, (encodes, frames, nx, _, _) = backend_of(maps), shots.shape
     if len({part[:2] for part in shots.groups}) < encodes * frames:

@@ -46,7 +46,7 @@ class SpeciesModel:
         Where decay leaves one echo, huge amounts that cancel would fit too. Given the images' `error`, amounts far
         above bright tissue are held back.
         """
-        error = self.backend.xp.broadcast_to(self.backend.xp.asarray(error, "f4"), images.shape[1:])
+        error = error + self.backend.xp.zeros(images.shape[1:], "f4")
         water, fat = voxelwise(self._separate, images, self.unknowns, self.offsets, error)
         return water, fat
 

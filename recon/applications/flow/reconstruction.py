@@ -106,7 +106,7 @@ def _solve_flow(
     """The magnitude, the velocity phases and the fit to the samples."""
     xp = encoding.backend.xp
     # Aliasing along one axis alone takes longer to clear.
-    iterations = 4 if encoding.is_incoherent else 8 if _is_volume(encoding) else 32
+    iterations = 3 if encoding.is_incoherent else 8 if _is_volume(encoding) else 32
     (rough,) = rough_images(encoding, options, iterations, options.temporal_prior)
     magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding)
     del rough
