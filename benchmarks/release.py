@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from importlib.metadata import version
@@ -16,7 +17,7 @@ from typing import Any
 
 from benchmarks import server
 from benchmarks.comparisons import PLANE
-from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
+from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, memory_gib, run
 from benchmarks.scans import Scan, chosen_scan, simulated
 from gadgets.mrd.image_files import read_images
 from gadgets.mrd.readouts import Readout
@@ -74,6 +75,7 @@ def row(work: str, old: Measured, new: Measured) -> dict[str, Any]:
         "release, s": old.seconds,
         "now, s": new.seconds,
         "times as fast": old.seconds / new.seconds,
+        "peak GiB": new.peak_gib or "",
     }
 
 
@@ -86,15 +88,24 @@ def _warm(command: str, words: list[str], folder: Path) -> Measured:
 
 
 def _once(command: str, words: list[str], fresh_cache: bool = False) -> Measured:
-    with tempfile.TemporaryDirectory() as empty:
+    with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryFile("w+") as log:
         environment, start = os.environ | ({"NUMBA_CACHE_DIR": empty} if fresh_cache else {}), time.perf_counter()
-        subprocess.run([command, *words], env=environment, capture_output=True, check=True)
-        return Measured(None, time.perf_counter() - start, 0.0)
+        with subprocess.Popen([command, *words], env=environment, stderr=log) as process:
+            peak_gib = 0.0
+            while process.poll() is None:
+                with suppress(OSError, ValueError):  # it may just have ended
+                    peak_gib = memory_gib("VmHWM", process.pid)
+                time.sleep(0.01)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read())
+        return Measured(None, time.perf_counter() - start, peak_gib)
 
 
 def _paced(bench: Bench, command: str, settings: dict[str, str], readouts: list[Readout]) -> Measured:
-    with server.serving(bench, command, settings) as (address, _):
-        return Measured(None, server.delay(address, LIVER, client.paced(readouts, LIVER.tr_ms)), 0.0)
+    with server.serving(bench, command, settings) as (address, process):
+        seconds = server.delay(address, LIVER, client.paced(readouts, LIVER.tr_ms))
+        return Measured(None, seconds, memory_gib("VmHWM", process))
 
 
 def release(bench: Bench) -> Rows:

@@ -13,8 +13,11 @@ from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
 from gadgets.settings import Settings
 from recon.errors import ModelMismatchError, name_error, note, warn
+from recon.options import Options
+from recon.problem import HOST_MEMORY_GIB
 
 DIMMING_ACCELERATION = 3.5  # at 4x the priors take a quarter of a small lesion's contrast; docs/checks.md has the table
+SOLVES_SHARE = 0.5  # of what the samples leave; the rest holds a slab's own samples, and the whole images
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,17 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
         warn(f"Each echo or set gets an image of its own, from {name}. {mismatches[0]}")
     if name != "flow" and (acceleration := parts[0].kspace.acceleration) >= DIMMING_ACCELERATION:
         note(f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
-    return Plan(name, settings, replace(scan.options, **physics.settings), physics, _label_times(scan))
+    options = replace(scan.options, **physics.settings)
+    return Plan(name, settings, _within_limit(options, settings, parts), physics, _label_times(scan))
+
+
+def _within_limit(options: Options, settings: Settings, parts: Sequence[Assembled]) -> Options:
+    """A scan was let in because its slabs fit under `memory_limit_gib`, so it must be cut that thin."""
+    if not settings.memory_limit_gib or options.working_memory_gib:
+        return options
+    left_gib = settings.memory_limit_gib - sum(part.kspace.data.nbytes for part in parts) / 2**30
+    share_gib = max(SOLVES_SHARE * left_gib, 1e-4)
+    return replace(options, working_memory_gib=share_gib) if share_gib < HOST_MEMORY_GIB else options
 
 
 def _label_times(scan: Scan) -> list[float]:

@@ -23,7 +23,7 @@ from recon.readout.timing import Corrected, Timing
 from recon.solver import HEAD_START, effective_noise, restore_samples, solve
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
-BRISK_SHARE = 0.6  # of the rough iterations; on a liver volume, the rest lower the fat fraction's error by 0.02 points
+DENSE_SHARE = 0.6  # of the rough iterations. Lines need them all: with so few, water and fat swap in a real breast
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class EchoFit(ABC):
         return problem, fit, results
 
     def _rough(self, encoding: Encoding) -> tuple[Array]:
-        share = BRISK_SHARE if encoding.settles_fast else 1
+        share = DENSE_SHARE if encoding.has_dense_shots else 1
         return rough_images(encoding, self.options, round(share * self.rough_iterations))
 
     def _prepare(self, problem: Problem, rough: Array) -> tuple[Timing | None, Array, Array, Array]:

@@ -57,12 +57,13 @@ class Encoding:
         return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
 
     @property
+    def has_dense_shots(self) -> bool:
+        """Those of a volume, and so many that they leave only faint streaks."""
+        return self.kernel is not None and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_SHOTS
+
+    @property
     def settles_fast(self) -> bool:
-        """Thin aliases clear within a few iterations, and so do the streaks that a volume's many shots leave."""
-        is_dense = (
-            self.kernel is not None and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_SHOTS
-        )
-        return is_dense or self.is_incoherent
+        return self.has_dense_shots or self.is_incoherent
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:

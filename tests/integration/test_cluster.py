@@ -16,6 +16,7 @@ from gadgets.pipeline.stream import Pipeline
 from recon import InputError
 from tests.support.arrays import blobs, scattered, with_phase
 from tests.support.programs import free_port, wait_until
+from tests.support.shots import acquire_shots, spokes, stacked
 from tests.support.streams import Images, acquire, settings_of, several_slices
 
 
@@ -34,7 +35,9 @@ def tasks_done(client):
 
 def test_slices_and_slabs_equal_the_local_ones(client):
     volume = acquire(with_phase(blobs((16, 20, 48))), scattered((16, 20), 0.5, 10))
-    for stream, settings in ((several_slices(6), {}), (volume, {"working_memory_gib": 0.001})):
+    stars = acquire_shots(with_phase(blobs((40, 16, 16))), stacked(spokes(20, (16, 16)), 40), stack=True)
+    cut = {"working_memory_gib": 0.001}
+    for stream, settings in ((several_slices(6), {}), (volume, cut), (stars, cut)):
         before = tasks_done(client)
         np.testing.assert_array_equal(
             stream.reconstruct(scheduler=client.scheduler.address, **settings).volume(),
