@@ -20,6 +20,7 @@ from tests.support.shots import acquire_shots, spokes
 from tests.support.streams import TRUTH, Images, plain, settings_of, several_slices
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_device_arrays_go_in_and_come_out_with_the_cpus_images(gpu, name):
     reconstruct, kspace, role = EXAMPLES[name]()

@@ -63,6 +63,7 @@ def test_an_absent_scheduler_is_named(monkeypatch):
         several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{free_port()}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", ["worker", "scheduler"])
 def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, capfd):
     monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 3)

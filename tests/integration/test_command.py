@@ -31,6 +31,7 @@ def test_the_ismrmrd_package_reads_the_output(raw, tmp_path):
     assert (tmp_path / "out.png").read_bytes()[1:4] == b"PNG"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words", [[], ["-C", "-a", "2", "-w", "24"], ["-a", "2"], ["-C", "-a", "3", "-w", "24", "-r", "2"]], ids=str
 )

@@ -207,6 +207,7 @@ def test_a_doctype_is_refused_before_the_parser_sees_it(monkeypatch):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [struct.pack("<HI", 3, 10_000), b""], ids=["one message", "chatter"])
 def test_a_client_that_trickles_loses_its_seat(tmp_path, start):
     with serving(tmp_path, "--idle", 1, "--max-clients", 1) as server, server.connect() as slow:

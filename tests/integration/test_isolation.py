@@ -165,6 +165,7 @@ def test_the_replay_script_sends_nothing_to_a_port_that_is_taken(tmp_path):
     assert run.returncode == 1 and b"REPLAY_PORT" in run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "status"), [(0, 0), (9000, 1)], ids=["silent", "in a scan, and signalled again"])
 def test_a_connection_cannot_keep_a_stopping_server(tmp_path, sent, status):
     with serving(tmp_path) as server, server.connect() as connection:

@@ -37,6 +37,7 @@ def write_cfl(stem, array):
     Path(f"{stem}.cfl").write_bytes(array.astype("<c8").tobytes("F"))
 
 
+@pytest.mark.slow
 def test_the_page_leads_from_each_kind_of_file_to_its_number(tmp_path, monkeypatch, tool):
     monkeypatch.chdir(tmp_path)
     write_twix(tmp_path / "liver.dat", LIVER, PLANE, TE_MS, NOISE)

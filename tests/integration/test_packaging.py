@@ -18,6 +18,8 @@ from gadgets.version import VERSION
 from tests.support.programs import phasecycle
 from tests.support.streams import changes_in
 
+pytestmark = pytest.mark.slow
+
 INSTALLED = {f"opt/phasecycle-{VERSION}.dist-info/METADATA": b""}
 LAYERS = [
     INSTALLED | {"a/kept": b"1", "a/gone": b"2", "b/old": b"3", "link": "/a/kept"},

@@ -16,6 +16,8 @@ from gadgets.simulate.scans import CASES, CYCLE_MS
 from tests.support.programs import phasecycle
 from tests.support.streams import plain, several_slices, write_images
 
+pytestmark = pytest.mark.slow
+
 CINE = replace(CASES["flow"], shape=(1, 64, 80), frames=10, acceleration=2, noise=0.01, voxel_mm=(5.0, 2.0, 1.5))
 LIVER = replace(CASES["water_fat"], shape=(1, 96, 80), acceleration=2, slices=2)
 

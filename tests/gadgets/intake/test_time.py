@@ -34,6 +34,7 @@ def with_dwell(scan, dwell_us):
         yield readout._replace(head=head.tobytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

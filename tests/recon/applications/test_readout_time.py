@@ -79,6 +79,7 @@ def test_auto_leaves_a_small_shift_alone_and_on_insists():
         separate(kspace, readout_correction="on")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coord", "centre", "dwell_us"), [(spokes(50, PLANE), 40, 30), (arms(8, PLANE), 0, 8)])
 def test_the_blur_of_spokes_and_spirals_is_removed(coord, centre, dwell_us):
     te_ms, lags_ms = 1.4 + 0.8 * np.arange(3), (np.arange(coord.shape[1]) - centre) * dwell_us / 1e3
