@@ -85,20 +85,20 @@ def _fill(
     layouts, kinds = distinct_layouts(placed)
     row_of, kind_of = np.full((2, scan.lines.count), -1)
     row_of[scan.numbers[keep]], kind_of[scan.numbers[keep]] = row, kinds
-    repeats, x = np.zeros((row.max() + 1, len(layouts)), np.uint16), np.arange(samples.length)
-    np.add.at(repeats, (row, kinds), 1)
-    spans = np.array([(x >= one.first + one.shift) & (x < one.last + one.shift) for one in layouts], np.uint16)
-    is_even = (spans == spans[0]).all()
-    is_mixed = np.zeros(len(repeats), bool) if is_even else np.count_nonzero(repeats, axis=1) > 1
-    totals = repeats.sum(axis=1, dtype="f4")
-    valid = compact(narrowing.valid(spans[:1] > 0 if is_even else repeats @ spans > 0))
-    data = np.zeros((len(repeats), int(scan.heads["active_channels"][0]), narrowing.length), "c8")
+    totals, spans = np.bincount(row).astype("f4"), placed[:, :2] + placed[:, 2:3]
+    if (spans == spans[0]).all():
+        counts, is_mixed = _sample_counts(np.zeros(1, int), spans[:1], samples.length), np.zeros(len(totals), bool)
+    else:
+        counts = _sample_counts(row, spans, samples.length)
+        is_mixed = np.count_nonzero((counts > 0) & (counts < totals[:, None]), axis=1) > 0
+    valid = compact(narrowing.valid(counts > 0))
+    data = np.zeros((len(totals), int(scan.heads["active_channels"][0]), narrowing.length), "c8")
 
     def add(chunk: Chunk, layout: Layout, rows_of_chunk: np.ndarray, members: np.ndarray) -> None:
         rows = rows_of_chunk[members]
         is_averaged = totals[rows].max() > 1
         if is_mixed[rows].any():  # each sample is the mean of those readouts that have it
-            lines = narrowing.lines(chunk.block[members], layout, 1 / np.maximum(repeats[rows] @ spans, 1).astype("f4"))
+            lines = narrowing.lines(chunk.block[members], layout, 1 / np.maximum(counts[rows], 1).astype("f4"))
         else:
             lines = narrowing.lines_of(chunk, members, layout)
             lines = lines / totals[rows, None, None] if is_averaged else lines
@@ -115,6 +115,14 @@ def _fill(
             kind[apart] = -1
         chunk.narrowed.clear()
     return data, valid
+
+
+def _sample_counts(row: np.ndarray, spans: np.ndarray, length: int) -> np.ndarray:
+    """(row, sample): how many readouts have it, if each has the samples from one end of its span to the other."""
+    steps = np.zeros((row.max() + 1, length + 1), np.int32)
+    np.add.at(steps, (row, spans[:, 0]), 1)
+    np.add.at(steps, (row, spans[:, 1]), -1)
+    return np.cumsum(steps, axis=1, out=steps)[:, :-1]
 
 
 def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
