@@ -39,7 +39,7 @@ def iteration(bench: Bench) -> Rows:
         short, long = (scan.job(max_iterations=str(count), tolerance="0") for count in (8, 8 + more))
         each = (measure(long.run, warm_up).seconds - measure(short.run, warm_up).seconds) / more
         ffts = measure(partial(_library_ffts, scan.kspace(), bench.device), budget_s=0).result
-        name = f"{short.plan.application}, {scan.name}"
+        name = f"{short.plan.name}, {scan.name}"
         yield {"scan": name, "iteration, ms": 1e3 * each, "its FFTs, ms": 1e3 * ffts, "ratio": each / ffts}
 
 
