@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections.abc import Callable
 from copy import copy
 from dataclasses import MISSING, Field, dataclass, field, fields
+from functools import cache
 from typing import Any, get_type_hints
 
 from recon.errors import InputError
@@ -23,13 +25,16 @@ def option(
     return field(default=default, metadata={"help": text, "choices": choices, "span": span, "unset": unset})
 
 
-def declared(options: type) -> dict[str, Field[Any]]:
+def _declared(options: type) -> dict[str, Field[Any]]:
     """A class's fields by name, with their types resolved and their defaults made."""
     entries, types = {entry.name: copy(entry) for entry in fields(options)}, get_type_hints(options)
     for name, entry in entries.items():
         entry.type = types[name]
         entry.default = entry.default if entry.default_factory is MISSING else entry.default_factory()
     return entries
+
+
+declared: Callable[[type], dict[str, Field[Any]]] = cache(_declared)  # every slice asks, and types resolve slowly
 
 
 @dataclass(frozen=True, kw_only=True)
