@@ -10,7 +10,7 @@ import numpy as np
 from recon.backends import batches, centred_fft, get_backend
 from recon.backends.threads import parallel_map
 from recon.encodings.kspace import narrow_valid, narrowed
-from recon.encodings.mixing import FEWEST, plane_compression
+from recon.encodings.mixing import FEWEST, mix_coils, plane_compression
 
 if TYPE_CHECKING:
     from recon.encodings.shots import Shots
@@ -41,7 +41,7 @@ def slab_of(shots: "Shots", stack: Stack, planes: np.ndarray) -> "Shots":
     rows = np.arange(len(stack.rows) * len(kept)).reshape(-1, len(kept))
     lines = np.repeat(shots.lines[stack.rows[:, 0]], len(kept), axis=0)
     lines[rows, 2] = kept
-    data = _transformed(shots, stack, partial(_along_z, matrix), rows, shots.coils)
+    data = _transformed(shots, stack, partial(mix_coils, matrix), rows, shots.coils)
     return replace(shots, data=data, lines=lines, shape=(*shots.shape[:3], len(planes), shots.shape[4]))
 
 
@@ -61,15 +61,11 @@ def compressed(shots: "Shots", mixing: np.ndarray, noise: float) -> "tuple[Shots
     matrices = by_plane @ mixing
 
     def compress(data: np.ndarray) -> np.ndarray:
-        return _along_z(to_planes.conj().T, matrices @ _along_z(to_planes, data))
+        return np.asarray(mix_coils(to_planes.conj().T, matrices @ mix_coils(to_planes, data)))
 
     fewer = replace(shots, data=_transformed(shots, stack, compress, stack.rows, FEWEST))
     vars(fewer).update(groups=shots.groups, noise_gain=shots.noise_gain)
     return fewer, by_plane
-
-
-def _along_z(matrix: np.ndarray, data: np.ndarray) -> np.ndarray:
-    return (matrix @ data.reshape(*data.shape[:2], -1)).reshape(len(data), -1, *data.shape[2:])
 
 
 def _transformed(
