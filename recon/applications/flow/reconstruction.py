@@ -150,10 +150,8 @@ def _decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encodin
     """The model's magnitude and phases for some complex images."""
     backend = backend_of(images)
     xp = backend.xp
-    faintest, decoder, first = (
-        _faintest(encoding),
-        *(xp.asarray(m.astype("f4")) for m in (scheme.decoder, scheme.matrix[0, 1:])),
-    )
+    faintest = _faintest(encoding)
+    decoder, first = xp.asarray(scheme.decoder.astype("f4")), xp.asarray(scheme.matrix[0, 1:].astype("f4"))
 
     def polar(images: Array, offsets: Array) -> tuple[Array, Array, Array]:
         images = images * xp.exp(-1j * offsets)[:, None, None]
