@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.intake.arrival.buffer import Lines
 from gadgets.intake.arrival.gating import Frames, frames_by_counter, frames_by_time, gated_frames
 from gadgets.intake.arrival.selection import scan_readouts
 from gadgets.intake.arrival.signal import Peak, Signal
+from gadgets.intake.arrival.store import Lines
 from gadgets.intake.protocol.claims import Claims
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.protocol.unsupported import readout_column

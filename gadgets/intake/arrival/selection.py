@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gadgets.intake.arrival.buffer import Lines
+from gadgets.intake.arrival.store import Lines
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import SURFACE_COIL, calibration_only
 from recon.errors import InputError, warn

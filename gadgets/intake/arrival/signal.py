@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.intake.arrival.buffer import Lines
-from gadgets.intake.arrival.store import Chunk
+from gadgets.intake.arrival.store import Chunk, Lines
 from recon.backends.threads import parallel_map
 from recon.errors import InputError
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gadgets.intake.arrival.buffer import Lines
 from gadgets.intake.arrival.selected import Assembled, Selected
+from gadgets.intake.arrival.store import Lines
 from gadgets.intake.lines.assembly import assemble_lines
 from gadgets.intake.protocol.claims import Claims
 from recon.backends import centred_fft
