@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
+import numpy  # noqa: F401  It loads the BLAS that is searched for below.
 from threadpoolctl import ThreadpoolController
 
-_controller = cache(ThreadpoolController)
+# Search now, before any thread of ours runs. Without /proc, as in a chroot, the search holds the loader's lock and
+# waits for the GIL, while a thread that imports a compiled module does the opposite. That freezes the whole process.
+_controller = ThreadpoolController()
 _lock = threading.Lock()
 _users = 0
 _holder: "_Holder"
@@ -16,7 +18,7 @@ _holder: "_Holder"
 
 def limit_here() -> Any:
     """A context for builds whose limit is per thread. Use it inside `serial_blas`."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _controller.limit(limits=1, user_api="blas")
 
 
 class _Holder(threading.Thread):

@@ -28,9 +28,29 @@ for order in (workers, workers[::-1], workers[:1], workers[1:]):
     assert count() == before
 """
 
+SEARCHES_FOR_LIBRARIES = """
+import threading, threadpoolctl
+
+class Watched(threadpoolctl.ThreadpoolController):
+    def __init__(self):
+        threads_at_search.append(threading.active_count())
+        super().__init__()
+
+threads_at_search, threadpoolctl.ThreadpoolController = [], Watched
+from gadgets.selftest import small_reconstruction, warming
+with warming("cpu", kernels=True):
+    small_reconstruction("flow", "cpu")
+assert threads_at_search == [1], threads_at_search
+"""
+
 
 def test_blas_is_serial_during_jobs_and_restored_whichever_ends_last():
     subprocess.run([sys.executable, "-c", OVERLAPPING_JOBS], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
+
+
+def test_no_other_thread_runs_while_blas_is_searched_for():
+    """The search can deadlock with an import, as when a scan arrives while a server warms its kernels."""
+    subprocess.run([sys.executable, "-c", SEARCHES_FOR_LIBRARIES], check=True, timeout=600)
 
 
 @pytest.mark.skipif(threads.CORES < 2, reason="needs two cores")
