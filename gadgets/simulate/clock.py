@@ -11,13 +11,13 @@ BREATHING_STATES = 5
 
 def moments(lags_ms: np.ndarray, fastest_hz: float) -> list[tuple[float, np.ndarray]]:
     """Chebyshev times, and each one's share of every sample: together exact to a part in a thousand."""
-    from scipy.interpolate import BarycentricInterpolator
-
     half = float(np.ptp(lags_ms)) / 2
     angle = 2e-3 * math.pi * fastest_hz * half
     count = next(n for n in range(1, 150) if 2 * (angle / 2) ** n / math.factorial(n) < 1e-3)
     if count == 1:
         return [(0.0, np.ones(len(lags_ms), "f4"))]
+    from scipy.interpolate import BarycentricInterpolator  # slow to import, and a server's warm-up has no use for it
+
     times = lags_ms.min() + half * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count))
     shares = BarycentricInterpolator(times, np.eye(count))(lags_ms).T.astype("f4")
     return list(zip(times.tolist(), shares, strict=True))
