@@ -26,6 +26,7 @@ from gadgets.packaging.specification import LABEL
 
 DOCKERFILE = (Path(__file__).parents[1] / "docker/server.Dockerfile").read_text()
 CHROOT = shutil.which("chroot") or "/usr/sbin/chroot"
+PATIENCE_S = 120
 SCANS = {
     "water_fat": ["water_fat", "--slices", 3],
     "flow": ["flow", "--frames", 6],
@@ -91,12 +92,16 @@ def serving(root: Path, command: list[str], environment: dict[str, str]) -> Iter
                     if not link.connect_ex(("127.0.0.1", port)):
                         link.sendall(b"\x04\x00")
                         break
-                assert server.poll() is None, "the server did not start"
+                assert server.poll() is None and time.monotonic() < start + PATIENCE_S, "the server did not start"
                 time.sleep(0.02)
             print(f"The port opened after {time.monotonic() - start:.2f} s.", flush=True)
             yield environment
         finally:
             server.terminate()
+            try:
+                server.wait(PATIENCE_S)
+            finally:
+                server.kill()  # a frozen server handles no signal
     assert server.returncode == 0
     assert kernels and kernels == {path: path.stat().st_mtime_ns for path in root.rglob("*.nb[ic]")}, "it compiled"
 
@@ -106,7 +111,8 @@ def scan(environment: dict[str, str], raw: Path, card: list[dict[str, Any]]) -> 
     text = json.dumps({"version": "1.1.0", "parameters": {one["id"]: str(one["default"]) for one in card}}).encode()
     with open_raw(raw) as source:
         start = [Message(Id.FILENAME, b"openrecon"), Message(Id.HEADER, source.header.document), Message(Id.TEXT, text)]
-        replies = [body for _, body in exchange(("127.0.0.1", int(environment["PHASECYCLE_PORT"])), start, source, 600)]
+        address = "127.0.0.1", int(environment["PHASECYCLE_PORT"])
+        replies = [body for _, body in exchange(address, start, source, PATIENCE_S)]
     wanted = {image.identity: image for image in read_images(raw.with_suffix(".images.h5"))}
     assert {image.identity for image in replies} == set(wanted)
     for image in replies:
