@@ -26,6 +26,7 @@ def test_a_peers_weight_is_sought_beyond_the_first_few(ideal):
     assert best_weight(lambda weight: abs(math.log(weight / ideal)), 1) == pytest.approx(ideal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peer", [shot_peers.bart, partial(shot_peers.bart, weighted=False), shot_peers.sigpy_l1])
 def test_the_peers_radial_images_lie_on_the_truth(tool, peer):
     tool("bart")

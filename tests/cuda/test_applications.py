@@ -97,6 +97,7 @@ def test_a_card_that_is_not_there_is_named(card):
         plain().reconstruct(device="cuda:3")
 
 
+@pytest.mark.slow
 def test_the_doctor_passes_a_sound_card(gpu):
     findings = {name: (text, passed) for name, text, passed in selftest.examine()}
     assert "agrees with the CPU" in findings["cuda:0"][0]

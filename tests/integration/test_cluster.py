@@ -33,6 +33,7 @@ def tasks_done(client):
     return client.run(lambda dask_worker: dask_worker.state.executed_count)
 
 
+@pytest.mark.slow
 def test_slices_and_slabs_equal_the_local_ones(client):
     volume = acquire(with_phase(blobs((16, 20, 48))), scattered((16, 20), 0.5, 10))
     stars = acquire_shots(with_phase(blobs((40, 16, 16))), stacked(spokes(20, (16, 16)), 40), stack=True)
@@ -46,6 +47,7 @@ def test_slices_and_slabs_equal_the_local_ones(client):
         assert all(count > before[worker] for worker, count in tasks_done(client).items())
 
 
+@pytest.mark.slow
 def test_a_worker_killed_part_way_loses_nothing(client):
     stream, slow = several_slices(8), {"max_iterations": 400, "tolerance": 0}
     images = Pipeline(

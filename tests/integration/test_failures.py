@@ -77,6 +77,7 @@ def test_an_abort_before_the_centre_is_named_in_the_refusal():
         FULL[:30:2].reconstruct()
 
 
+@pytest.mark.slow
 def test_an_aborted_scan_is_kept_from_the_pacs(tmp_path):
     aborted = ABORTED["only 2 of 3 slices"]
     with archive() as (address, stored):

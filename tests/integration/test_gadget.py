@@ -77,6 +77,7 @@ def test_each_chain_names_a_target_and_has_a_writer_for_its_output(chain):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", SCANS)
 def test_file_gadget_and_server_give_the_same_images(target, tmp_path):
     scan, role = SCANS[target]

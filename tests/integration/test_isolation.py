@@ -125,6 +125,7 @@ def test_a_volume_cut_in_its_last_partitions_is_incomplete():
         assert bool(pipeline.incomplete) == (count < len(readouts)), count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_an_empty_cache_file_is_compiled_anew(tmp_path, suffix):
     program = (
