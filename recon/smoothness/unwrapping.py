@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of
+from recon.smoothness.blocks import spread
 
 STEPS = 30  # the smooth phase need only be right to half a turn
 LARGE, SHORTEST_THINNED = 500_000, 32  # voxels; so many are small, and a field turns far less than once over four
@@ -25,9 +26,7 @@ def unwrap(phase: Array, weights: Array, steps: Sequence[int] | None = None) -> 
     steps = steps or [2 if phase.size > LARGE and n >= SHORTEST_THINNED else 1 for n in phase.shape]
     if max(steps) > 1:
         # The brightest voxel of each block stands for it, lest one in the air give its turns to the tissue beside it.
-        coarse = unwrap(*_brightest(phase, weights, steps), [1, 1, 1])
-        for axis, (step, n) in enumerate(zip(steps, phase.shape, strict=True)):
-            coarse = xp.take(coarse, xp.arange(n) // step, axis=axis)
+        coarse = spread(unwrap(*_brightest(phase, weights, steps), [1, 1, 1]), steps, phase.shape)
         return coarse + wrap(phase - coarse)
     axes = [axis for axis in range(3) if phase.shape[axis] > 1]
     links, spectrum = {}, np.zeros(phase.shape, "f4")

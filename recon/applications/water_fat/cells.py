@@ -136,14 +136,6 @@ def pool(array: Array, factors: Sequence[int]) -> Array:
     return xp.ascontiguousarray(array)
 
 
-def spread(array: Array, factors: Sequence[int], shape: Sequence[int]) -> Array:
-    """Repeat each cell over its block."""
-    xp = backend_of(array).xp
-    for axis, factor, length in zip((-3, -2, -1), factors, shape, strict=True):
-        array = xp.take(array, xp.arange(length) // factor, axis=axis)
-    return array
-
-
 def _phase_at_origin(images: Array, fields: Array, echoes: Echoes) -> Array:
     """The phase of water plus fat for each candidate field."""
     xp = backend_of(images).xp

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.applications.water_fat import cells
-from recon.applications.water_fat.cells import Candidates, Pooled, off_centre_costs, spread
+from recon.applications.water_fat.cells import Candidates, Pooled, off_centre_costs
 from recon.applications.water_fat.regions import review_regions
 from recon.applications.water_fat.residuals import FieldSearch
 from recon.applications.water_fat.two_echoes import readout_ramp
 from recon.backends import Array, backend_of
 from recon.models.echoes import Echoes
+from recon.smoothness.blocks import spread
 from recon.smoothness.labelling import Smoothness, choose_smoothly, pick
 from recon.smoothness.unwrapping import wrap
 
