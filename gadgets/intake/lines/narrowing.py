@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gadgets.intake.arrival.store import PIECE, Chunk
+from gadgets.intake.lines.placement import SamplePlaces
 from gadgets.intake.protocol.claims import Claims
+from gadgets.intake.protocol.space import Space
 from gadgets.mrd.readouts import REVERSE
 from recon.encodings.kspace import narrow_valid, narrowed
 from recon.errors import InputError
@@ -85,7 +87,7 @@ def prepare(chunk: Chunk, heads: np.ndarray, claims: Claims) -> None:
         narrowing = Narrowing.of(claims.encoded.matrix[0], claims.encoded.fov_mm[0], claims)
         if not claims.is_cartesian or not 0 < narrowing.length < narrowing.full:
             return
-        layouts, kinds = distinct_layouts(_declared_layouts(heads, narrowing.full))
+        layouts, kinds = _declared_layouts(heads, claims.encoded)
         for kind, layout in enumerate(layouts):
             if layout.first < layout.last:
                 members = np.flatnonzero(kinds == kind)
@@ -103,11 +105,9 @@ def _narrow(chunk: Chunk, members: np.ndarray, narrowing: Narrowing, layout: Lay
     return lines
 
 
-def _declared_layouts(heads: np.ndarray, full: int) -> np.ndarray:
-    count, centre, before, after = (
-        heads[name].astype(int) for name in ("number_of_samples", "center_sample", "discard_pre", "discard_post")
-    )
+def _declared_layouts(heads: np.ndarray, encoded: Space) -> tuple[list[Layout], np.ndarray]:
+    count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
     flipped = heads["flags"] & np.uint64(REVERSE) != 0
-    shift = full // 2 - np.where(flipped, count - centre, centre)
-    first, last = np.where(flipped, after, before), count - np.where(flipped, before, after)
-    return np.stack([np.maximum(first, -shift), np.minimum(last, full - shift), shift, flipped], axis=1)
+    centre = np.where(flipped, count - centre, centre)
+    places = SamplePlaces.around(centre, heads, flipped, encoded.matrix[0], encoded.fov_mm[0])
+    return distinct_layouts(np.stack([places.first, places.last, places.shift, flipped], axis=1))

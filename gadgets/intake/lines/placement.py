@@ -109,14 +109,26 @@ class SamplePlaces:
     length: int
     fov_mm: float
 
+    @classmethod
+    def around(
+        cls, centre: np.ndarray, heads: np.ndarray, flipped: np.ndarray, length: int, fov_mm: float
+    ) -> "SamplePlaces":
+        """With these centres, which count after any flip, in the middle of the axis."""
+        (first, last), shift = _good_samples(heads, flipped), length // 2 - centre
+        return cls(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov_mm)
+
+
+def _good_samples(heads: np.ndarray, flipped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count, before, after = (heads[name].astype(int) for name in ("number_of_samples", "discard_pre", "discard_post"))
+    return np.where(flipped, after, before), count - np.where(flipped, before, after)
+
 
 def place_samples(scan: Selected, encoded: Space, short_means_narrow: bool) -> SamplePlaces:
     """A readout half as long as declared has lost its oversampling, if `short_means_narrow`, or else its resolution."""
     heads, flipped, peak, recon = scan.heads, scan.flipped, scan.peak, scan.claims.recon
-    count, centre, before, after = (
-        heads[name].astype(int) for name in ("number_of_samples", "center_sample", "discard_pre", "discard_post")
-    )
-    if (before + after >= count).any():
+    count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
+    first, last = _good_samples(heads, flipped)
+    if (first >= last).any():
         raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
     length, fov = encoded.matrix[0], encoded.fov_mm[0]
     narrow = length * recon.fov_mm[0] / fov
@@ -125,7 +137,6 @@ def place_samples(scan: Selected, encoded: Space, short_means_narrow: bool) -> S
         warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
     centre = _echo_centres(count, centre, length, scan.claims.vendor, peak)
     centre = np.where(flipped, _flipped_centres(count, centre, scan.flipped_peak), centre)
-    first, last = np.where(flipped, after, before), count - np.where(flipped, before, after)
     needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
     if needed > MOST_OVERRUN * length + 2:
         raise InputError(
@@ -133,8 +144,7 @@ def place_samples(scan: Selected, encoded: Space, short_means_narrow: bool) -> S
             "set encoded_matrix and encoded_fov_mm."
         )
     length = needed if needed > length + 2 else length  # a sample or two at the very edge is not worth an odd grid
-    shift = length // 2 - centre
-    return SamplePlaces(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov)
+    return SamplePlaces.around(centre, heads, flipped, length, fov)
 
 
 def _fits_within(length: float, count: np.ndarray, centre: np.ndarray, peak: Peak) -> bool:
