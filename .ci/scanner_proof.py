@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import os
 import re
 import shutil
 import socket
@@ -20,6 +21,7 @@ import numpy as np
 
 from gadgets.intake.files.sources import open_raw
 from gadgets.mrd.image_files import read_images
+from gadgets.mrd.images import Image
 from gadgets.mrd.wire import Id, Message
 from gadgets.online.client import exchange
 from gadgets.packaging.specification import LABEL
@@ -27,6 +29,8 @@ from gadgets.packaging.specification import LABEL
 DOCKERFILE = (Path(__file__).parents[1] / "docker/server.Dockerfile").read_text()
 CHROOT = shutil.which("chroot") or "/usr/sbin/chroot"
 PATIENCE_S = 120
+# A machine may pin OpenBLAS to kernels that suit its processor. That holds inside the root too.
+BLAS_PINS = {name: os.environ[name] for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ}
 SCANS = {
     "water_fat": ["water_fat", "--slices", 3],
     "flow": ["flow", "--frames", 6],
@@ -83,7 +87,7 @@ def serving(root: Path, command: list[str], environment: dict[str, str]) -> Iter
     """Yields the server's whole environment. No kernel may be compiled meanwhile."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    environment = environment | {"PHASECYCLE_HOST": "127.0.0.1", "PHASECYCLE_PORT": str(port)}
+    environment = environment | BLAS_PINS | {"PHASECYCLE_HOST": "127.0.0.1", "PHASECYCLE_PORT": str(port)}
     kernels, start = {path: path.stat().st_mtime_ns for path in root.rglob("*.nb[ic]")}, time.monotonic()
     with subprocess.Popen([CHROOT, root, *command], env=environment) as server:
         try:
@@ -106,6 +110,17 @@ def serving(root: Path, command: list[str], environment: dict[str, str]) -> Iter
     assert kernels and kernels == {path: path.stat().st_mtime_ns for path in root.rglob("*.nb[ic]")}, "it compiled"
 
 
+def reconstruct(raw: Path, environment: dict[str, str]) -> dict[Any, Image]:
+    """`recon` outside the image, with kernels for the same processor: phase wraps amplify another's rounding."""
+    kernels = {"PHASECYCLE_PORTABLE_KERNELS": "1", "NUMBA_CACHE_DIR": str(raw.parent / "kernels")}
+    if "NUMBA_CPU_NAME" in environment:
+        kernels["NUMBA_CPU_NAME"] = environment["NUMBA_CPU_NAME"]
+    run("phasecycle", "recon", raw, "-o", output := raw.with_suffix(".images.h5"), env=os.environ | kernels)
+    images = {image.identity: image for image in read_images(output)}
+    output.unlink()
+    return images
+
+
 def scan(environment: dict[str, str], raw: Path, card: list[dict[str, Any]]) -> None:
     """Send it with the card's defaults, as the scanner would. The images must be those of `recon`."""
     text = json.dumps({"version": "1.1.0", "parameters": {one["id"]: str(one["default"]) for one in card}}).encode()
@@ -113,23 +128,18 @@ def scan(environment: dict[str, str], raw: Path, card: list[dict[str, Any]]) -> 
         start = [Message(Id.FILENAME, b"openrecon"), Message(Id.HEADER, source.header.document), Message(Id.TEXT, text)]
         address = "127.0.0.1", int(environment["PHASECYCLE_PORT"])
         replies = [body for _, body in exchange(address, start, source, PATIENCE_S)]
-    wanted = {image.identity: image for image in read_images(raw.with_suffix(".images.h5"))}
+    wanted = reconstruct(raw, environment)
     assert {image.identity for image in replies} == set(wanted)
     for image in replies:
         step = image.number("RescaleSlope") or image.number("PhaseCycleIntensityScale")
-        error = abs(image.pixels * step + image.number("RescaleIntercept") - wanted[image.identity].pixels) / step
-        # Kernels for another processor round differently, which the air's noise amplifies.
-        assert image.pixels.max() < 4096 and np.quantile(error, 0.9) <= 1, (
-            raw.name,
-            image.role,
-            np.quantile(error, 0.9),
-        )
+        stored = np.clip((wanted[image.identity].pixels - image.number("RescaleIntercept")) / step, 0, 4095)
+        error = abs(image.pixels - stored).max()
+        assert image.pixels.max() < 4096 and error <= 1, (raw.name, image.role, error)
 
 
 def main(built: Path, work: Path) -> None:
     for name, words in SCANS.items():
         run("phasecycle", "simulate", *words, "-o", work / f"{name}.h5")
-        run("phasecycle", "recon", work / f"{name}.h5", "-o", work / f"{name}.images.h5")
     image = pack(built, work)
     shutil.rmtree(built)
     run("phasecycle", "package", image, "-o", work / "out")
