@@ -1,6 +1,7 @@
-"""Start quickly from Numba's cache, and fill it on two cores."""
+"""Keep Numba's cache true to the sources, start quickly from it, and fill it on two cores."""
 
 import atexit
+import hashlib
 import os
 import subprocess
 import sys
@@ -28,6 +29,20 @@ def can_cache() -> bool:
         warn("Numba can write no cache, so every run compiles anew; set NUMBA_CACHE_DIR to a writable folder.")
         return False
     return True
+
+
+@cache
+def _digest(folder: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()[:12]
+
+
+def keyed_on_sources(function: Any) -> Any:
+    """Put a digest of all the sources in its folder into a kernel's name, by which Numba names its cache files.
+
+    Numba itself watches only the kernel's own file, and would miss a change to a helper inlined from another.
+    """
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    return function
 
 
 def hasten(kernel: Any) -> Any:

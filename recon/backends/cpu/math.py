@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from recon.backends.cpu.caching import can_cache, hasten
+from recon.backends.cpu.caching import can_cache, hasten, keyed_on_sources
 
 Flat = np.ndarray
 f32 = np.float32
@@ -21,7 +21,7 @@ _CACHE = can_cache()
 
 def _cached(**options: Any) -> Any:
     compiled = _compiled(nogil=True, cache=_CACHE, **options)
-    return (lambda function: hasten(compiled(function))) if _CACHE else compiled
+    return (lambda function: hasten(compiled(keyed_on_sources(function)))) if _CACHE else compiled
 
 
 kernel = _cached()
