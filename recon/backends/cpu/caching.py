@@ -11,8 +11,7 @@ from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any
 
-from numba import njit
-from numba.core.runtime import rtsys
+import numba
 
 from recon.backends.threads import CORES
 from recon.errors import warn
@@ -24,7 +23,7 @@ LONGEST_HELP_S = 120  # several times what compiling takes; then the helper coun
 
 def can_cache() -> bool:
     try:
-        njit(cache=True)(lambda: None)
+        numba.njit(cache=True)(lambda: None)
     except RuntimeError:
         warn("Numba can write no cache, so every run compiles anew; set NUMBA_CACHE_DIR to a writable folder.")
         return False
@@ -50,20 +49,23 @@ def hasten(kernel: Any) -> Any:
 
     A kernel that is compiled already needs only the run time. Compiling readies the rest by itself.
     """
-    store: Any = getattr(kernel, "_cache", None)  # private; without it, a start is merely slower
-    load: Any = getattr(store, "load_overload", None)
+    try:  # all of these are private; without them, a start is merely slower
+        store, start_runtime = kernel._cache, numba.core.runtime.rtsys.initialize
+        load, save = store.load_overload, store.save_overload
+    except AttributeError:
+        return kernel
 
     def load_alone(signature: Any, context: Any) -> Any:
         is_helped = kernel.__module__ in HELPED_MODULES
         if is_helped and _helper.cache_info().currsize and (helper := _helper()):
             with suppress(subprocess.TimeoutExpired):
                 helper.wait(LONGEST_HELP_S)
-        context.refresh = partial(rtsys.initialize, context)  # Numba holds its compiler's lock here
+        context.refresh = partial(start_runtime, context)  # Numba holds its compiler's lock here
         try:
             found = load(signature, context)
         except Exception:  # a file that a full disk or a crash left empty or cut; it is compiled anew
             found = None
-            with suppress(OSError):
+            with suppress(OSError, AttributeError):
                 store.flush()
         finally:
             del context.refresh
@@ -77,8 +79,7 @@ def hasten(kernel: Any) -> Any:
         except (OSError, EOFError, UnpicklingError):
             warn("The cache of compiled kernels cannot grow; set NUMBA_CACHE_DIR to a folder with room.")
 
-    if load:
-        save, store.save_overload, store.load_overload = store.save_overload, save_if_possible, load_alone
+    store.save_overload, store.load_overload = save_if_possible, load_alone
     return kernel
 
 

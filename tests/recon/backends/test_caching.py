@@ -33,3 +33,10 @@ def test_a_cached_kernel_follows_a_helper_that_it_inlines_from_another_file(tmp_
         (tmp_path / "helper.py").write_text(HELPER.format(gain))
         results.append(run(tmp_path, CALL))
     assert results == [["14", "0"], ["14", "1"], ["21", "0"]]
+
+
+def test_kernels_are_still_cached_if_numbas_private_names_go(tmp_path):
+    (tmp_path / "toy.py").write_text(KERNEL)
+    (tmp_path / "helper.py").write_text(HELPER.format(2))
+    hidden = "import numba.core.runtime as r; kept = r.rtsys; del r.rtsys; import toy; r.rtsys = kept; "
+    assert [run(tmp_path, hidden + CALL) for _ in range(2)] == [["14", "0"], ["14", "1"]]
