@@ -45,7 +45,7 @@ def documented_signature(function):
 def check_call(name, positional, keywords):
     function = reduce(getattr, name.split("."), cupy)
     if isinstance(function, cupy.ufunc):
-        assert (positional, keywords) == (function.nin, ()), name
+        assert positional == function.nin and keywords in ((), ("out",)), name
         return
     try:
         signature = inspect.signature(function)

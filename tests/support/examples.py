@@ -50,6 +50,13 @@ def _radial(shape, paths):
     return partial(recon.partial_fourier, coord=paths, shape=shape, **STEPS), kspace, "magnitude"
 
 
+def _water_fat_spokes(**options):
+    paths = shots.spokes(30, (28, 28))
+    kspace = np.array([shots.samples_of(echo, paths) for echo in arrays.dixon_phantom(SIX[:4], (28, 28))[0]])
+    physics = {"coord": paths, "shape": (28, 28), "te_ms": SIX[:4], "field_strength_t": 3}
+    return partial(recon.water_fat, **physics, **STEPS | options), kspace, "water"
+
+
 def _spiral_cine():
     magnitude, profile = arrays.pipe_phantom((1, 24, 24), (1, 0.2, 0.3))
     images = magnitude[0] * np.exp(1j * np.multiply.outer(np.outer([0.2, 0.6, 1], [0, 2]), profile[0]))
@@ -69,6 +76,8 @@ EXAMPLES = {
     "uneven echoes": partial(_water_fat, [1.0, 1.7, 3.1, 3.7], map_sets=2),
     "two echoes": partial(_water_fat, [2.3, 3.5]),
     "bipolar": partial(_water_fat, SIX[:4], reversed_echoes=[False, True] * 2),
+    "readout correction": partial(_water_fat, SIX[:4], dwell_us=15, readout_correction="on"),
+    "readout correction of spokes": partial(_water_fat_spokes, dwell_us=5, readout_correction="on"),
     "field map": partial(_field_map, [2.4, 4.8, 7.2], reversed_echoes=[False, True, False]),
     "uneven field map": partial(_field_map, [2.4, 4.0, 7.2]),
     "aliased cine": partial(_flow, (1, 33, 36), 4.0, map_sets=2),
