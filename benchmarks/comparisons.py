@@ -14,10 +14,10 @@ from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
 from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
-from recon.applications.flow.schemes import DIRECTIONS, Scheme
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.kspace import KSpace
+from recon.methods.flow.schemes import DIRECTIONS, Scheme
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
 STARS = Simulation(shape=(4, 128, 128), trajectory="radial", shots=34, noise=0.02)

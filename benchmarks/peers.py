@@ -10,10 +10,10 @@ from shutil import which
 import numpy as np
 
 from benchmarks.measure import run
-from recon.applications.partial_fourier import solve_images
 from recon.backends import centred_fft
-from recon.encodings.cartesian import encode
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.data_term import encode
+from recon.encodings.cartesian.kspace import KSpace
+from recon.methods.partial_fourier import solve_images
 from recon.options import Options
 
 

@@ -14,7 +14,7 @@ from gadgets.selftest import warm_up
 from gadgets.settings import parse_settings
 from gadgets.simulate.scans import CASES, Simulation
 from recon.backends import get_backend, to_host
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.kspace import KSpace
 
 SLICES = Simulation(shape=(1, 256, 256), fraction=3 / 4, slices=20)
 VOLUME = Simulation(shape=(96, 128, 128), acceleration=4, fraction=3 / 4, oversampling=1)

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measure import run
 from benchmarks.peers import write_cfl
 from recon.backends import centred_fft
-from recon.encodings.shots import Shots
+from recon.encodings.noncartesian.kspace import Shots
 
 GRIDDED = 32  # cells across the centre of k-space, from which the coil maps come
 

@@ -17,13 +17,13 @@ from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
 from phasecycle.images import Images, Place
-from recon.applications.field_map import FieldMapImages
-from recon.applications.flow.reconstruction import FlowImages
-from recon.applications.partial_fourier import PartialFourierImages
-from recon.applications.water_fat.maps import WaterFatImages
 from recon.arrays import voxel_size
 from recon.backends import to_host
 from recon.errors import InputError
+from recon.methods.field_map.method import FieldMapImages
+from recon.methods.flow.method import FlowImages
+from recon.methods.partial_fourier import PartialFourierImages
+from recon.methods.water_fat.maps import WaterFatImages
 
 APPLICATIONS = {
     PartialFourierImages: "partial_fourier",

@@ -1,9 +1,9 @@
 """Phase-regularised MRI reconstruction on arrays. The names here are the public ones."""
 
 from recon.api import espirit, flow, make_encoding, partial_fourier, water_fat
-from recon.applications.field_map import field_map
-from recon.applications.flow.figures import flow_figures
 from recon.errors import InputError
+from recon.methods.field_map.method import field_map
+from recon.methods.flow.figures import flow_figures
 from recon.models.base import Model, Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from recon.applications.flow.reconstruction import FlowImages, reconstruct_flow
-from recon.applications.flow.schemes import FlowOptions
-from recon.applications.partial_fourier import PartialFourierImages, reconstruct_partial_fourier
-from recon.applications.water_fat.maps import WaterFatImages
-from recon.applications.water_fat.reconstruction import reconstruct_water_fat
-from recon.applications.water_fat.spectrum import WaterFatOptions
 from recon.arrays import dwell_time, measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
+from recon.methods.flow.method import FlowImages, reconstruct_flow
+from recon.methods.flow.schemes import FlowOptions
+from recon.methods.partial_fourier import PartialFourierImages, reconstruct_partial_fourier
+from recon.methods.water_fat.maps import WaterFatImages
+from recon.methods.water_fat.method import reconstruct_water_fat
+from recon.methods.water_fat.spectrum import WaterFatOptions
 from recon.models.echoes import Train
 from recon.options import Options
 from recon.priors import Prior

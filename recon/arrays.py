@@ -10,8 +10,8 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, move, on_device, to_host
 from recon.backends.choice import run_on
 from recon.coils.calibration import Measurement
-from recon.encodings.kspace import KSpace
-from recon.encodings.shots import Shots
+from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.noncartesian.kspace import Shots
 from recon.errors import InputError, one_doubt
 from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Options

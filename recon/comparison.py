@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import Array, Backend, backend_of, get_backend, to_host
 from recon.encodings.base import Encoding
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.phase import PhaseModel
 from recon.models.species import SpeciesModel
 from recon.priors.divergence_free import DivergenceFreePrior

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import peers, shot_peers
 from benchmarks.comparisons import best_weight
 from recon.arrays import measure
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.kspace import KSpace
 from tests.support.arrays import blobs, decibels, kspace_of, with_phase
 from tests.support.shots import samples_of, spokes
 

@@ -6,10 +6,22 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *(f"recon.{name}" for name in ["errors", "backends", "options", "smoothness", "priors", "encodings", "coils"]),
     *(
         f"recon.{name}"
-        for name in ["checks", "models", "solver", "reference", "problem", "readout", "arrays", "applications"]
+        for name in [
+            "errors",
+            "conjugate_gradients",
+            "backends",
+            "options",
+            "smoothness",
+            "priors",
+            "encodings",
+            "coils",
+        ]
+    ),
+    *(
+        f"recon.{name}"
+        for name in ["checks", "models", "solver", "reference", "problem", "off_resonance", "arrays", "methods"]
     ),
     *(f"recon.{name}" for name in ["api", "comparison"]),
     *(f"gadgets.{name}" for name in ["version", "mrd", "intake", "applications", "settings", "pipeline", "outputs"]),

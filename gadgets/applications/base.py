@@ -14,12 +14,12 @@ from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta
 from gadgets.mrd.roles import Role
-from recon.applications.partial_fourier import solve_images
 from recon.backends import Array, Backend
 from recon.checks import measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
+from recon.methods.partial_fourier import solve_images
 from recon.options import Options
 from recon.problem import SOLVER_COPIES, Problem
 from recon.solver import in_user_order

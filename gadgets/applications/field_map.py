@@ -7,8 +7,8 @@ import numpy as np
 
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.roles import FIELD_MAP, MAGNITUDE, PHASE, R2STAR, Role
-from recon.applications.field_map import plan_water_echoes, reconstruct_field_map
-from recon.applications.water_fat.spectrum import is_in_phase
+from recon.methods.field_map.method import plan_water_echoes, reconstruct_field_map
+from recon.methods.water_fat.spectrum import is_in_phase
 from recon.models.echoes import EchoOptions, Train
 
 

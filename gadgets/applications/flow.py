@@ -12,9 +12,9 @@ from gadgets.intake.protocol.vendors import magnet_axes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta, vector_text
 from gadgets.mrd.roles import MAGNITUDE, Role
-from recon.applications.flow.reconstruction import reconstruct_flow
-from recon.applications.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, Scheme
 from recon.errors import InputError, ModelMismatchError, warn
+from recon.methods.flow.method import reconstruct_flow
+from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, Scheme
 from recon.options import SignedOptions, option
 
 FLOW_DIR = {1.0: "phase", 2.0: "read"}  # Siemens' codes; any other means through the plane

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import MAGNITUDE, PHASE, Role
-from recon.applications.partial_fourier import reconstruct_partial_fourier
 from recon.errors import warn
+from recon.methods.partial_fourier import reconstruct_partial_fourier
 from recon.models.echoes import MHZ_PER_TESLA
 
 FAT_HZ_PER_TESLA = 3.4 * MHZ_PER_TESLA  # its main peak

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
-from recon.applications.water_fat.reconstruction import reconstruct_water_fat
-from recon.applications.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
-from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.errors import ModelMismatchError, note, warn
+from recon.methods.water_fat.method import reconstruct_water_fat
+from recon.methods.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.echoes import Train
 
 

@@ -3,7 +3,7 @@
 import re
 
 from gadgets.intake.arrival.noise import MISSING_NOISE
-from gadgets.intake.protocol.claims import HIDDEN_OVERSAMPLING
+from gadgets.intake.protocol.declared import HIDDEN_OVERSAMPLING
 from gadgets.settings import TABLE
 from recon.errors import InputError
 

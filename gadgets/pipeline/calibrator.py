@@ -7,10 +7,10 @@ import numpy as np
 
 from gadgets.intake.arrival.buffer import Buffer, Key
 from gadgets.intake.arrival.selected import Assembled
-from gadgets.intake.lines.references import assemble_reference, pool_centres
-from gadgets.intake.protocol.claims import Claims
-from recon.encodings.kspace import KSpace
-from recon.encodings.region import NO_CALIBRATION, has_calibration
+from gadgets.intake.cartesian.references import assemble_reference, pool_centres
+from gadgets.intake.protocol.declared import Claims
+from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.region import NO_CALIBRATION, has_calibration
 from recon.errors import CalibrationError, collect_warnings, warn
 
 POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleaving

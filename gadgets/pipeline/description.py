@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.protocol.claims import Claims
+from gadgets.intake.protocol.declared import Claims
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout

@@ -11,11 +11,11 @@ from gadgets.intake.arrival.noise import MISSING_NOISE, NoiseScan
 from gadgets.intake.arrival.selected import Origin, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.arrival.store import Lines
-from gadgets.intake.lines.assembly import assemble_lines
-from gadgets.intake.lines.narrowing import prepare
-from gadgets.intake.protocol.claims import Claims
+from gadgets.intake.cartesian.assembly import assemble_lines
+from gadgets.intake.cartesian.oversampling import prepare
+from gadgets.intake.noncartesian.assembly import assemble_shots
+from gadgets.intake.protocol.declared import Claims
 from gadgets.intake.protocol.unsupported import check_not_echo_planar
-from gadgets.intake.shots.assembly import assemble_shots
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory
 from gadgets.mrd.readouts import Readout, Run
@@ -25,7 +25,7 @@ from gadgets.pipeline.plans import make_plan
 from gadgets.pipeline.stacker import Stacker
 from gadgets.settings import Settings
 from recon.coils.calibration import Measurement
-from recon.encodings.region import NO_CALIBRATION
+from recon.encodings.cartesian.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError, collect_warnings, warn
 
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms

@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.simulate import phantoms
 from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error, tissue_of
-from recon.applications.water_fat.spectrum import SPECTRA
+from recon.methods.water_fat.spectrum import SPECTRA
 from recon.models.echoes import MHZ_PER_TESLA
 
 

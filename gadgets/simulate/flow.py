@@ -6,7 +6,7 @@ import numpy as np
 
 from gadgets.simulate import phantoms
 from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error
-from recon.applications.flow.schemes import DIRECTIONS, SCHEMES
+from recon.methods.flow.schemes import DIRECTIONS, SCHEMES
 
 
 class BodyWithVessel(Subject):

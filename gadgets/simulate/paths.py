@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from gadgets.intake.shots.trajectories import GOLDEN_DEGREES
+from gadgets.intake.noncartesian.trajectories import GOLDEN_DEGREES
 from gadgets.simulate.phantoms import Shape
 from recon.backends import centred_fft
 from recon.backends.threads import parallel_map
-from recon.encodings.pattern import fourier_plan
+from recon.encodings.noncartesian.pattern import fourier_plan
 
 GOLDEN_MEANS_3D = 0.465571, 0.682328  # Chan et al., Magn Reson Med 2009;61:354
 TURNS_PER_ARM = 2  # of a spiral that meets Nyquist's limit; short arms keep fat sharp

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.encodings.conjugate_gradients import conjugate_gradients
+from recon.conjugate_gradients import conjugate_gradients
 
 AIR_WEIGHT = 1e-3  # keeps separate parts of the object connected, and the maps smooth just outside it
 TWIST_COST = 1e-3  # of a link's twist, beside a loop's unexplained turn; it picks the smallest twists that do

@@ -12,7 +12,7 @@ from gadgets.pipeline.stream import Pipeline
 from gadgets.simulate.scans import Simulation
 from recon import InputError
 from recon.backends import on_device, to_host
-from recon.encodings.pattern import Pattern
+from recon.encodings.noncartesian.pattern import Pattern
 from recon.errors import collect_warnings
 from tests.support.arrays import relative_error, with_phase
 from tests.support.examples import EXAMPLES

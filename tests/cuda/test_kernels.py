@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from recon import DivergenceFreePrior, PhaseModel, TemporalPrior, WaveletPrior
-from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.backends import to_host
 from recon.backends.cpu import backend as cpu
 from recon.backends.cuda import backend as cuda
 from recon.encodings.base import Encoding
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.species import SpeciesModel
 from recon.smoothness.labelling import Smoothness, choose_smoothly
 from tests.support.arrays import gaussian, relative_error

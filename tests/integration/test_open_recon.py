@@ -19,7 +19,7 @@ from gadgets.runner.request import SITE_ONLY
 from recon import InputError
 from recon.backends.cpu.portable import V3_FEATURES, processor_level
 from recon.coils.noise import noise_model
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.kspace import KSpace
 from tests.support.arrays import decibels, gaussian, with_phase
 from tests.support.programs import PHASECYCLE, free_port, serving, wait_until
 from tests.support.streams import TRUTH, acquire, plain, several_slices, space

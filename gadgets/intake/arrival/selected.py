@@ -10,11 +10,11 @@ from gadgets.intake.arrival.gating import Frames, frames_by_counter, frames_by_t
 from gadgets.intake.arrival.selection import scan_readouts
 from gadgets.intake.arrival.signal import Peak, Signal
 from gadgets.intake.arrival.store import Lines
-from gadgets.intake.protocol.claims import Claims
+from gadgets.intake.protocol.declared import Claims
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.protocol.unsupported import readout_column
 from gadgets.mrd.readouts import REVERSE
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.kspace import KSpace
 from recon.encodings.samples import Samples
 from recon.errors import doubt
 from recon.models.echoes import LONGEST_DWELL_US

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from gadgets.intake.protocol.claims import ASSUMED_GEOMETRY
+from gadgets.intake.protocol.declared import ASSUMED_GEOMETRY
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.compose import header_of, limit, parameters, space
 from gadgets.mrd.files import Source

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import recon
 from gadgets.simulate.phantoms import coil_maps
 from recon.coils.noise import estimate_noise, whitening_matrix
-from recon.encodings.kspace import KSpace
-from recon.encodings.region import dense_box
+from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.region import dense_box
 from recon.errors import collect_warnings
 from tests.support.arrays import (
     axes_of,

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from recon.backends.cpu.math import cos_sin, exp
 from recon.encodings.base import stack_slices
-from recon.encodings.cartesian import encode
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.data_term import encode
+from recon.encodings.cartesian.kspace import KSpace
 from tests.support.arrays import gaussian, relative_error, transform
 
 shapes = st.tuples(st.integers(1, 9), st.integers(1, 12), st.integers(2, 13))  # z, y, x

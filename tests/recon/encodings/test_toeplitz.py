@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from recon.arrays import measure
 from recon.checks import judge_fit, measure_fit
 from recon.encodings.base import stack_slices
-from recon.encodings.delays import correct_delays
-from recon.encodings.pattern import Pattern, fourier_plan
-from recon.encodings.toeplitz import encode_shots
+from recon.encodings.noncartesian.delays import correct_delays
+from recon.encodings.noncartesian.pattern import Pattern, fourier_plan
+from recon.encodings.noncartesian.toeplitz import encode_shots
 from recon.errors import collect_warnings
 from tests.support.arrays import blobs, coils, gaussian, relative_error, with_phase
 from tests.support.shots import arms, fourier_sum, late, samples_of, spokes, stacked

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from recon import PhaseModel
-from recon.applications.flow.schemes import SCHEMES
-from recon.applications.water_fat.spectrum import WaterFatOptions, plan_echoes
-from recon.encodings.cartesian import encode
-from recon.encodings.kspace import KSpace
+from recon.encodings.cartesian.data_term import encode
+from recon.encodings.cartesian.kspace import KSpace
+from recon.methods.flow.schemes import SCHEMES
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.species import SpeciesModel
 from recon.reference import residual
 from tests.support.arrays import gaussian, transform

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recon import DivergenceFreePrior, TemporalPrior, WaveletPrior
-from recon.applications.flow.divergence import remove_weak_divergence
 from recon.backends import get_backend
+from recon.methods.flow.divergence import remove_weak_divergence
 from recon.priors.wavelet import merge, split
 from tests.support.arrays import relative_error
 

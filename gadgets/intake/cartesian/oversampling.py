@@ -1,0 +1,113 @@
+"""From readouts to lines without their oversampling. For a volume that is much work, so it begins as they arrive."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from gadgets.intake.arrival.store import PIECE, Chunk
+from gadgets.intake.cartesian.placement import SamplePlaces
+from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.protocol.space import Space
+from gadgets.mrd.readouts import REVERSE
+from recon.encodings.cartesian.kspace import narrow_valid, narrowed
+from recon.errors import InputError
+
+WORTH_PREPARING = 4 << 20  # bytes in a chunk; a slice's are done in no time
+_preparer = ThreadPoolExecutor(1, "phasecycle-prepare")
+
+
+class Layout(NamedTuple):
+    """After any flip, samples first..last are good, and sample i goes to i + shift."""
+
+    first: int
+    last: int
+    shift: int
+    is_flipped: bool
+
+
+class Narrowing(NamedTuple):
+    full: int
+    length: int
+    is_mirrored: bool  # afterwards
+
+    @classmethod
+    def of(cls, full: int, fov_mm: float, claims: Claims) -> "Narrowing":
+        return cls(full, min(int(np.ceil(full * claims.recon.fov_mm[0] / fov_mm - 0.01)), full), claims.mirrored)
+
+    def check(self, fov_mm: float, claims: Claims) -> None:
+        if self.length < 1:
+            raise InputError(
+                f"The recon field of view along the readout, {claims.recon.fov_mm[0]:g} mm, is less than one voxel "
+                f"of {fov_mm / self.full:g} mm; set recon_fov_mm or encoded_fov_mm."
+            )
+
+    def valid(self, measured: np.ndarray) -> np.ndarray:
+        return narrow_valid(measured, self.length) if self.length < self.full else measured
+
+    def lines(self, readouts: np.ndarray, layout: Layout, weights: np.ndarray | None = None) -> np.ndarray:
+        """(readout, coil, x). `weights` are (readout, sample) once they are placed."""
+        first, last, shift, is_flipped = layout
+        lines = (readouts[:, :, ::-1] if is_flipped else readouts)[:, :, first:last]
+        if last - first < self.full:
+            lines = np.pad(lines, [(0, 0), (0, 0), (first + shift, self.full - last - shift)])
+        lines = lines if weights is None else lines * weights[:, None]
+        if self.length == self.full:
+            return lines
+        places = np.arange(self.length) - self.length // 2
+        if self.is_mirrored and self.length % 2 == 0:  # so that the planes kept are the right ones once mirrored
+            turn = np.exp(-2j * np.pi * places / self.length).astype("c8")
+            return np.asarray(narrowed(lines, places + self.full // 2 + 1) * turn)
+        return np.asarray(narrowed(lines, places + self.full // 2))
+
+    def lines_of(self, chunk: Chunk, members: np.ndarray, layout: Layout) -> np.ndarray:
+        if prepared := chunk.narrowed.get((self, layout)):
+            known, lines = prepared
+            places = np.searchsorted(known, members).clip(max=len(known) - 1)
+            if (known[places] == members).all():
+                return np.asarray(lines[places])
+        return self.lines(chunk.block[members], layout)
+
+
+def distinct_layouts(rows: np.ndarray) -> tuple[list[Layout], np.ndarray]:
+    """Those among (readout, 4) rows, and which each readout has."""
+    _, first, kinds = np.unique(rows @ (1 << np.array([0, 17, 34, 52])), return_index=True, return_inverse=True)
+    return [Layout(*row) for row in rows[first].tolist()], kinds
+
+
+def pieces(members: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
+    return np.array_split(members, min(len(members) * chunk.block[0].size // PIECE + 1, len(members)))
+
+
+def prepare(chunk: Chunk, heads: np.ndarray, claims: Claims) -> None:
+    """Narrow the readouts on another thread, as their headers say. If the whole scan overrules that, it is redone."""
+
+    def work() -> None:
+        chunk.sizes = chunk.summed_sizes()
+        narrowing = Narrowing.of(claims.encoded.matrix[0], claims.encoded.fov_mm[0], claims)
+        if not claims.is_cartesian or not 0 < narrowing.length < narrowing.full:
+            return
+        layouts, kinds = _declared_layouts(heads, claims.encoded)
+        for kind, layout in enumerate(layouts):
+            if layout.first < layout.last:
+                members = np.flatnonzero(kinds == kind)
+                chunk.narrowed[narrowing, layout] = members, _narrow(chunk, members, narrowing, layout)
+
+    if chunk.block.nbytes >= WORTH_PREPARING:
+        chunk.preparing = _preparer.submit(work)
+
+
+def _narrow(chunk: Chunk, members: np.ndarray, narrowing: Narrowing, layout: Layout) -> np.ndarray:
+    lines = np.empty((len(members), chunk.block.shape[1], narrowing.length), "c8")
+    with np.errstate(invalid="ignore"):  # NaN samples are refused by name, later
+        for some in pieces(np.arange(len(members)), chunk):
+            lines[some] = narrowing.lines(chunk.block[members[some]], layout)
+    return lines
+
+
+def _declared_layouts(heads: np.ndarray, encoded: Space) -> tuple[list[Layout], np.ndarray]:
+    count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
+    flipped = heads["flags"] & np.uint64(REVERSE) != 0
+    centre = np.where(flipped, count - centre, centre)
+    places = SamplePlaces.around(centre, heads, flipped, encoded.matrix[0], encoded.fov_mm[0])
+    return distinct_layouts(np.stack([places.first, places.last, places.shift, flipped], axis=1))

@@ -1,0 +1,90 @@
+"""Find the fully sampled centre of k-space."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from recon.backends import Array, backend_of, batches, to_host
+from recon.encodings.samples import Box, CalibrationData
+from recon.errors import CalibrationError
+
+if TYPE_CHECKING:
+    from recon.encodings.cartesian.kspace import KSpace
+
+WIDEST = 24  # lines, as Uecker et al. calibrate on
+NARROWEST = 6  # twice the narrowest useful kernel
+# ESPIRiT takes opposite edges for neighbours. Nothing folds along the readout, so a gap as wide as the kernel's blur
+# keeps apart the limbs that its ends cut.
+READOUT_PADDING = 1.25
+SHORTEST_PADDED = 16  # samples; a thinner slab has no room for the coils to vary
+NO_CALIBRATION = (
+    f"No calibration region: the centre of k-space needs at least {NARROWEST} consecutive lines along each "
+    "undersampled axis; acquire integrated or separate reference lines."
+)
+
+
+def dense_box(sampled: np.ndarray) -> Box | None:
+    """Grow a box from the centre of an (x, z, y) mask, a face at a time, while it stays full."""
+    low = [n // 2 for n in sampled.shape]
+    if not sampled[tuple(low)]:
+        return None
+    high = [n + 1 for n in low]
+    growing = [(axis, side) for axis in range(3) for side in (0, 1)]
+    while growing:
+        for axis, side in list(growing):
+            edge = high[axis] if side else low[axis] - 1
+            face: list[slice | int] = [slice(a, b) for a, b in zip(low, high, strict=True)]
+            face[axis] = edge
+            if 0 <= edge < sampled.shape[axis] and high[axis] - low[axis] < WIDEST and sampled[tuple(face)].all():
+                (high if side else low)[axis] = edge + side
+            else:
+                growing.remove((axis, side))
+    if any(b - a < min(NARROWEST, n // 2 + 1) for a, b, n in zip(low, high, sampled.shape, strict=True)):
+        return None
+    return slice(low[0], high[0]), slice(low[1], high[1]), slice(low[2], high[2])
+
+
+def _size(box: Box | None) -> int:
+    return math.prod(span.stop - span.start for span in box) if box else 0
+
+
+def has_calibration(kspace: "KSpace") -> bool:
+    """Whether the frames of some encode together cover the centre."""
+    return any(dense_box(counts > 0) for counts in kspace.counts()[(..., *kspace.central_box(2 * WIDEST))])
+
+
+def calibration_data(kspace: "KSpace") -> CalibrationData:
+    nx = kspace.grid[0]
+    length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
+    centre = kspace.padded_centre(length, 2 * WIDEST)
+    average, counts = centre.time_average(), centre.counts()
+    shared, boxes = dense_box(np.asarray((counts > 0).all(axis=0))), [dense_box(count > 0) for count in counts]
+    best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
+    box, encodes = (shared, np.arange(len(boxes))) if 2 * _size(shared) >= _size(boxes[best]) else (boxes[best], [best])
+    if box is None:
+        raise CalibrationError(NO_CALIBRATION)
+    # A flow scan's reference encode hardly pulsates, so its average is much the cleanest.
+    ghosts = _ghost_shares(centre, average, counts)[encodes]
+    calm = ghosts <= 2 * ghosts.min()
+    average = average[backend_of(average).xp.asarray(np.asarray(encodes)[calm])]
+    return CalibrationData(average[(..., *box)], average, (length / nx, 1, 1), float(ghosts[calm].mean()))
+
+
+def _ghost_shares(kspace: "KSpace", average: Array, counts: np.ndarray) -> np.ndarray:
+    """For each encode, the expected error of an average over only some of the frames, as a share of its power."""
+    xp, (encodes, frames) = backend_of(average).xp, kspace.shape[:2]
+    if frames == 1:
+        return np.zeros(encodes)
+    e, _, z, y = kspace.lines.T
+    seen = counts[e, :, z, y]
+    weights = kspace.valid * (seen > 1) * (1 - seen / frames) / np.maximum(seen * (seen - 1), 1)
+    peak = abs(average).max() + 1e-30  # squares of raw values can leave float32's range
+    backend, lines = backend_of(average), xp.ascontiguousarray(average.transpose(0, 3, 4, 1, 2))
+
+    def unrest(rows: slice) -> np.ndarray:
+        gaps = kspace.data[rows] - lines[xp.asarray(e[rows]), xp.asarray(z[rows]), xp.asarray(y[rows])]
+        return np.asarray((to_host(((abs(gaps) / peak) ** 2).sum(axis=1)) * weights[rows]).sum(axis=1))
+
+    errors = np.bincount(e, np.concatenate(backend.map(unrest, batches(backend, len(e), kspace.data[0].size))), encodes)
+    return np.asarray(errors / (to_host((abs(average / peak) ** 2).sum(axis=(1, 2, 3, 4))) + 1e-30))

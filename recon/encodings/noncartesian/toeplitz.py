@@ -1,0 +1,148 @@
+"""The data term of samples off the grid. A^H W A is a convolution, so the iteration needs no NUFFT."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from recon.backends import Array, backend_of, centred_fft, move, to_host
+from recon.backends.threads import CORES, parallel_map
+from recon.encodings.base import Encoding
+from recon.encodings.norm import largest_eigenvalue
+from recon.errors import InputError
+
+if TYPE_CHECKING:
+    from recon.encodings.noncartesian.kspace import Group, Shots
+
+# Density weights leave a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
+HIGHEST_GAIN = 1.1
+NORM_STEPS = 6  # a rough norm will do, given that margin
+GRIDDING_COPIES = 3  # of a partition's samples: gathered, thinned to the valid ones, and mixed
+BYTES_PER_POINT = 100  # its path, moved by the delays and kept in a pattern; its weight; a NUFFT's own arrays
+THINNEST_PARTITIONS = 24  # of a slab, with its margins
+COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
+
+
+def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float, gains: Array = None) -> Encoding:
+    """The density-weighted data term of one slice or volume, on the device that holds `maps`."""
+    backend, (encodes, frames, nx, _, _) = backend_of(maps), shots.shape
+    if len({part[:2] for part in shots.groups}) < encodes * frames:
+        raise InputError("An echo, set or frame has no shots at all; check the counters, or ask for fewer frames.")
+    mask, kernel = _transfer_functions(shots)
+    adjoint, energy, count = _adjoint(shots, to_host(mixing), to_host(maps))
+    step = np.float32(HIGHEST_GAIN / max(_gain(maps, mask, kernel), HIGHEST_GAIN))
+    for array in (mask, kernel, adjoint):
+        array *= step
+    sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))
+    encoding = Encoding(
+        maps,
+        mask,
+        move(adjoint, backend),
+        noise,
+        sample_sums=move(sums.copy(), backend),
+        kernel=kernel,
+        set_gains=gains,
+    )
+    encoding.split_in_time = partial(_split_in_time, shots, mixing, maps, mask, float(step))
+    return encoding
+
+
+def _split_in_time(
+    shots: "Shots", mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
+) -> list[Encoding]:
+    """On the host. `shares` are (part, tick), with the negative ticks at the end."""
+    mixing, maps = to_host(mixing), to_host(maps)
+
+    def of_part(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weighted = shots.weighted(row * step)
+        return _transfer_functions(weighted)[1], _adjoint(weighted, mixing, maps)[0]
+
+    kernels, adjoints = zip(*parallel_map(of_part, list(shares)), strict=True)
+    nothing = np.zeros((2, len(shares), shots.shape[1], shots.grid[0], 1))
+    return [
+        Encoding(
+            maps,
+            np.broadcast_to(mask[encode], (len(shares), *mask.shape[1:])),
+            np.stack([adjoint[encode] for adjoint in adjoints]),
+            0.0,
+            sample_sums=nothing,
+            kernel=np.stack([kernel[encode] for kernel in kernels]),
+        )
+        for encode in range(len(mask))
+    ]
+
+
+def least_solve_bytes(shots: "Shots") -> float:
+    """About what a solve takes beside the samples. A stack can be cut into slabs, but its images stay whole."""
+    images, coils = math.prod(shots.shape[:2]), min(shots.coils, 16)
+    share = min(THINNEST_PARTITIONS / shots.partitions, 1) if shots.slab_axis else 1
+    padded_coils = 2 ** len(shots.path_axes) * math.prod(shots.path_grid) * coils
+    on_the_grid = 8.0 * (math.prod(shots.grid) * (2 * images + share * (10 * images + 3 * coils)) + padded_coils)
+    parts = len(np.unique(shots.lines[:, :3], axis=0))
+    copied = shots.data.nbytes * (CORES * GRIDDING_COPIES / parts + share * bool(shots.stack))
+    return on_the_grid + copied + BYTES_PER_POINT * shots.valid.size * shots.shape[0]
+
+
+def _transfer_functions(shots: "Shots") -> tuple[np.ndarray, np.ndarray]:
+    """The mask and the kernel. Where all partitions have one pattern they have one plane, so z needs no FFT."""
+    groups, (encodes, frames, nx, _, ny) = shots.groups, shots.shape
+    patterns = {(*part[:2], id(group.pattern)) for part, group in groups.items()}
+    by_planes = len(patterns) == encodes * frames and len(groups) == encodes * frames * shots.partitions
+    padded = next(iter(groups.values())).pattern.padded
+    depth = 1 if by_planes else shots.partitions
+    if len(padded) == 3:
+        mask, kernel = (np.zeros((encodes, frames, *shape), "f4") for shape in (shots.grid, padded))
+    else:
+        mask, kernel = (np.zeros((encodes, frames, x, depth, y), "f4") for x, y in ((nx, ny), padded))
+    for (encode, frame, z), group in groups.items():
+        if len(padded) == 3:
+            mask[encode, frame], kernel[encode, frame] = group.pattern.coverage, group.pattern.kernel
+        elif z < depth:
+            mask[encode, frame, :, z] = group.pattern.coverage
+            kernel[encode, frame, :, z - depth // 2] = group.pattern.kernel
+    return mask, kernel
+
+
+def _adjoint(shots: "Shots", mixing: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A^H W y, and for each image the weighted energy of its samples and how many cells' noise that holds."""
+    encodes, frames, *grid = shots.shape
+    adjoint = np.zeros((encodes, len(maps), frames, *grid), "c8")
+    energy, count = np.zeros((2, encodes, frames))
+
+    def fill(image: tuple[int, ...]) -> None:
+        encode, frame = image
+        groups = {z: shots.groups[part] for z in range(shots.partitions) if (part := (*image, z)) in shots.groups}
+        batches = [slice(first, first + COILS_AT_ONCE) for first in range(0, len(mixing), COILS_AT_ONCE)]
+        for volume, part_energy in parallel_map(lambda coils: combined(groups, coils), batches):
+            adjoint[encode, :, frame] += volume
+            energy[image] += part_energy
+        count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
+
+    def combined(groups: dict[int, "Group"], coils: slice) -> tuple[np.ndarray, float]:
+        volumes, total = np.zeros((len(mixing[coils]), *shots.grid), "c8"), 0.0
+        for z, group in groups.items():
+            samples = shots.samples(group, mixing[coils])
+            total += float((samples.real**2 + samples.imag**2).sum(axis=0).astype("f8") @ group.pattern.weights)
+            volumes[:, :, slice(None) if len(shots.path_axes) == 3 else z] = group.pattern.adjoint(samples)
+        if shots.partitions > 1:
+            volumes = centred_fft(volumes, [2], inverse=True)
+        return (maps[:, coils].conj() * volumes).sum(axis=1), total
+
+    parallel_map(fill, list(np.ndindex(encodes, frames)))
+    return adjoint, energy, count / shots.noise_gain**2
+
+
+def _gain(maps: Array, mask: np.ndarray, kernel: np.ndarray) -> float:
+    """The norm of A^H W A for the image with most samples."""
+    backend = backend_of(maps)
+    encode, frame = np.unravel_index(mask.sum(axis=(2, 3, 4)).argmax(), mask.shape[:2])
+    nothing = backend.xp.zeros((1, len(maps), 1, *maps.shape[2:]), "c8")
+    one = Encoding(maps, mask[encode, frame][None, None], nothing, 0.0, kernel=kernel[encode, frame][None, None])
+
+    def normal(images: Array) -> Array:
+        stepped = images.copy()
+        one.descend(stepped)
+        return images - stepped
+
+    return largest_eigenvalue(normal, nothing.shape, backend, NORM_STEPS)

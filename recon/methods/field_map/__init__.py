@@ -1,0 +1,1 @@
+"""B0 and R2* maps of tissue without fat."""

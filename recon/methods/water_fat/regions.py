@@ -1,0 +1,164 @@
+"""Review a field map region by region, and find the regions that may be swapped. This runs on the host.
+
+Merging regions gives a second opinion on every cell. Where it differs from the first, each connected patch of
+difference goes to whichever opinion costs less.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from recon.backends import Array, backend_of, to_host
+from recon.methods.water_fat import cells
+from recon.methods.water_fat.cells import Candidates, Pooled, off_centre_costs
+from recon.models.echoes import Echoes
+from recon.smoothness.merging import Graph, components, merge_regions
+from recon.smoothness.unwrapping import wrap
+
+ALIKE = 0.02  # the share of their signal by which neighbours in one tissue differ
+# A swap between neighbours that look alike needs a change of tissue and a step in the field that hide each other.
+# Real steps, as at the dome of the liver, show in the signal.
+ALIKE_STIFFNESS = 10
+SHARED_ERROR_CELLS = 30  # errors of the model are common to a tissue, so beyond so many cells they hardly average out
+SMALLEST_DOUBTED = 0.01  # of the tissue
+TORN_SHARE = 0.005  # of the links; partial volume at the edges of fat tears fewer
+EVEN_ODDS = 0.0004  # a mean cost within which the error of the fat spectrum could decide
+
+
+class _Links(NamedTuple):
+    """Each tissue cell and the next one along an axis, however much air lies between."""
+
+    tail: np.ndarray
+    head: np.ndarray
+    touching: np.ndarray
+    difference: np.ndarray  # between the signals of touching cells
+    length: np.ndarray  # in units of CELL_MM
+    stiffness: np.ndarray
+    phase_stiffness: np.ndarray
+
+
+def review_regions(
+    candidates: Candidates, chosen: Array, scale: Pooled, echoes: Echoes, pulls: list[float]
+) -> tuple[Array, Array]:
+    """The candidate of each cell after the review, and whether it may be swapped."""
+    xp, tissue = backend_of(chosen).xp, to_host(candidates.tissue)
+    result, unsure = to_host(chosen).copy(), np.zeros(tissue.shape, bool)
+    if tissue.any():
+        review = _Review(candidates, tissue, scale, echoes, pulls)
+        first = result[tissue]
+        second = review.second_opinion(first)
+        patch = review.patches(second != first)
+        better = review.extra_costs(first, second, patch) < 0
+        result[tissue] = np.where(better[patch], second, first)
+        unsure[tissue] = review.unsure(result[tissue])
+    return xp.asarray(result), xp.asarray(unsure)
+
+
+def _discount(cell_count: np.ndarray) -> np.ndarray:
+    """Keeps a slight misfit that a whole muscle shares from outweighing a tear along its border."""
+    return np.asarray(np.maximum(cell_count / SHARED_ERROR_CELLS, 1) ** -0.5)
+
+
+class _Review:
+    """Arrays are over the tissue cells. A choice is the index of a candidate for each."""
+
+    def __init__(
+        self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, pulls: list[float]
+    ) -> None:
+        self.echoes, self.cells = echoes, np.arange(tissue.sum())
+        self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
+        self.misfits = misfits * self.weights[:, None]
+        self.off_centre = off_centre_costs(self.fields, echoes) * self.weights[:, None]
+        along = [self._links_along(axis, tissue, scale, pulls[axis]) for axis in range(3)]
+        self.links = _Links(*(np.concatenate(column) for column in zip(*along, strict=True)))
+
+    def _links_along(self, axis: int, tissue: np.ndarray, scale: Pooled, pull: float) -> _Links:
+        lines = np.moveaxis(tissue, axis, -1)
+        line, place = np.nonzero(lines.reshape(-1, tissue.shape[axis]))
+        cell = np.moveaxis(np.cumsum(tissue).reshape(tissue.shape) - 1, axis, -1)[lines]
+        linked = np.diff(line) == 0
+        tail, head, steps = cell[:-1][linked], cell[1:][linked], np.diff(place)[linked]
+        difference = np.where(steps == 1, to_host(_difference_from_next(scale.products, axis))[tissue][tail], 1)
+        stiffness = cells.JUMP_COST * np.minimum(self.weights[tail], self.weights[head])
+        stiffness *= 1 + (ALIKE_STIFFNESS - 1) / (1 + (difference / ALIKE) ** 2)
+        stiffness *= scale.cell_mm.min() / scale.cell_mm[axis]
+        length = (steps * scale.cell_mm[axis] / cells.CELL_MM).astype("f4")
+        phase_stiffness = stiffness * (pull / self.echoes.swap**2) / length**2
+        return _Links(tail, head, steps == 1, difference, length, stiffness, phase_stiffness)
+
+    def _gaps(self, at_tail: np.ndarray, at_head: np.ndarray, links: _Links) -> np.ndarray:
+        gaps = self.fields[self.cells, at_tail][links.tail] - self.fields[self.cells, at_head][links.head]
+        return np.asarray(wrap(gaps, self.echoes.period) if self.echoes.period else gaps)
+
+    def _link_costs(self, at_tail: np.ndarray, at_head: np.ndarray, links: _Links) -> np.ndarray:
+        """As in `choose_smoothly`, with one choice at the links' tails and another at their heads."""
+        gaps = self._gaps(at_tail, at_head, links)
+        turns = self.angles[self.cells, at_tail][links.tail] - self.angles[self.cells, at_head][links.head]
+        slope = abs(gaps) / (self.echoes.swap * links.length)
+        gentle = np.minimum(slope, cells.KNEE)
+        phase_costs = links.phase_stiffness * wrap(turns - self.echoes.lever * gaps) ** 2
+        return np.asarray(links.stiffness * gentle * (2 * slope - gentle) + phase_costs)
+
+    def _runner_up(self, choice: np.ndarray) -> np.ndarray:
+        """The likeliest other candidate, which as a rule is the swap."""
+        same = self.fields == self.fields[self.cells, choice][:, None]
+        return np.asarray(np.where(same, np.inf, self.misfits + self.off_centre).argmin(axis=1))
+
+    def _smooth(self, choice: np.ndarray) -> np.ndarray:
+        """The links across which the field runs on."""
+        return np.asarray(self.links.touching & (abs(self._gaps(choice, choice, self.links)) < self.echoes.swap / 4))
+
+    def _parts(self, joined: np.ndarray) -> np.ndarray:
+        return components(len(self.cells), self.links.tail[joined], self.links.head[joined])
+
+    def patches(self, marked: np.ndarray) -> np.ndarray:
+        return self._parts(self.links.touching & marked[self.links.tail] & marked[self.links.head])
+
+    def second_opinion(self, choice: np.ndarray) -> np.ndarray:
+        links, pair = self.links, np.stack([choice, self._runner_up(choice)])
+        tables = np.array([[self._link_costs(at_tail, at_head, links) for at_head in pair] for at_tail in pair])
+        graph = Graph(
+            own=np.take_along_axis(self.misfits, pair.T, 1),
+            tie_breaks=np.take_along_axis(self.off_centre, pair.T, 1),
+            sizes=np.ones(len(choice)),
+            tail=links.tail,
+            head=links.head,
+            links=np.moveaxis(tables, -1, 0),
+            bridges=~links.touching,
+        )
+        one_tissue = self._parts((links.difference < ALIKE) & self._smooth(pair[0]) & self._smooth(pair[1]))
+        return np.asarray(pair[merge_regions(graph, one_tissue, _discount), self.cells])
+
+    def extra_costs(self, choice: np.ndarray, other: np.ndarray, region: np.ndarray) -> np.ndarray:
+        """For each region, what it would cost if it alone took the other choice."""
+        changed, count = choice != other, region.max() + 1
+        links = _Links(*(column[changed[self.links.tail] | changed[self.links.head]] for column in self.links))
+        tail, head, now = region[links.tail], region[links.head], self._link_costs(choice, choice, links)
+        own = self.misfits + self.off_centre
+        inside = np.bincount(region, own[self.cells, other] - own[self.cells, choice], count)
+        inside += np.bincount(tail, (self._link_costs(other, other, links) - now) * (tail == head), count)
+        border = np.bincount(tail, (self._link_costs(other, choice, links) - now) * (tail != head), count)
+        border += np.bincount(head, (self._link_costs(choice, other, links) - now) * (tail != head), count)
+        return np.asarray(inside * _discount(np.bincount(region)) + border)
+
+    def unsure(self, choice: np.ndarray) -> np.ndarray:
+        """The cells of sizeable regions that would do about as well swapped, and those along a tear."""
+        links, smooth = self.links, self._smooth(choice)
+        region = self._parts(smooth)
+        sizes, weights = np.bincount(region), np.bincount(region, self.weights)
+        extra = self.extra_costs(choice, self._runner_up(choice), region)
+        close = (extra < EVEN_ODDS * weights * _discount(sizes)) & (weights > SMALLEST_DOUBTED * weights.sum())
+        torn = links.touching & ~smooth & (links.difference < ALIKE)
+        marked = close[region]
+        if self.weights[links.tail[torn]].sum() > TORN_SHARE * self.weights[links.tail[links.touching]].sum():
+            marked[links.tail[torn]] = True
+        return np.asarray(marked)
+
+
+def _difference_from_next(products: Array, axis: int) -> Array:
+    """From 0 to 1: how much each cell's echoes differ from the next cell's, whatever their common phase."""
+    xp = backend_of(products).xp
+    power, change = 0, 0
+    for product in products:
+        power, change = power + abs(product) ** 2, change + abs(product - xp.roll(product, -1, axis)) ** 2
+    return change / (power + xp.roll(power, -1, axis) + 1e-30)

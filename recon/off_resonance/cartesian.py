@@ -1,0 +1,104 @@
+"""Along a Cartesian line, time shifts tissue by its frequency. Coil maps are too smooth to mind, so images will do."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from recon.backends import Array, backend_of, batches
+from recon.models.echoes import Echoes
+from recon.off_resonance.evolution import Evolution, turned
+
+STEPS = 2  # the preconditioner is nearly exact where the field is even
+LEAST_CONTRAST = 0.2  # of fat over the echoes. Two bipolar ones have none at some frequencies, which would be noise
+SERIES_ERROR = 0.2  # of the outermost samples at the farthest field, from cutting the field's series short
+MOST_TERMS = 8
+
+
+class Separated(NamedTuple):
+    """Arrays are (echo, line, x)."""
+
+    instant: Array
+    unexplained: Array
+    in_phase: Array  # (line, x)
+
+
+def instant_images(images: Array, evolution: Evolution, echoes: Echoes, spans: np.ndarray, terms: int) -> Array:
+    """(echo, set, frame, x, z, y) images as instant readouts would show them.
+
+    `spans` is how long each echo takes to cross k-space, negative if it runs backwards.
+    """
+    backend, result = backend_of(images), backend_of(images).xp.empty(images.shape, "c8")
+    xp, (nx, nz, ny) = backend.xp, images.shape[-3:]
+
+    def correct(item: tuple[int, int, slice]) -> None:
+        maps, frame, columns = item
+
+        def lines(volumes: Array) -> Array:
+            return xp.ascontiguousarray(volumes.reshape(*volumes.shape[:-3], nx, -1)[..., columns].swapaxes(-1, -2))
+
+        own = Evolution(
+            lines(evolution.field[maps, frame]), lines(evolution.decay[maps, frame]), lines(evolution.offsets)
+        )
+        instant = separate(lines(images[:, maps, frame]), own, echoes, spans, terms).instant
+        result.reshape(*images.shape[:3], nx, -1)[:, maps, frame, :, columns] = instant.swapaxes(-1, -2)
+
+    pieces = batches(backend, nz * ny, nx * len(images), 50_000)
+    backend.map(correct, [(*image, columns) for image in np.ndindex(*images.shape[1:3]) for columns in pieces])
+    return result
+
+
+def series_terms(field_range: tuple[float, float], spans: np.ndarray) -> int:
+    """How many terms of exp(i field t) it takes."""
+    angle = max(map(abs, field_range)) * abs(spans).max() / 2
+    return next((n for n in range(1, MOST_TERMS) if angle**n / math.factorial(n) < SERIES_ERROR), MOST_TERMS)
+
+
+def separate(lines: Array, evolution: Evolution, echoes: Echoes, spans: np.ndarray, terms: int) -> Separated:
+    """Least squares for fat, once the field's shift is undone and water is projected out. Arrays end in (line, x)."""
+    xp, fft = backend_of(lines).xp, backend_of(lines).fft
+    lags = np.outer(spans, np.fft.fftfreq(lines.shape[-1]))[:, None]
+    lines = _unwarped(lines, evolution.field, lags, terms)
+    times = xp.asarray(echoes.times.astype("f4"))[:, None, None]
+    water = turned(times * evolution.field + evolution.offsets, times * evolution.decay)
+    water *= 1 / xp.sqrt((water.real**2 + water.imag**2).sum(axis=0))
+    unwater, spectrum = water.conj(), echoes.fat_at(echoes.times[:, None, None] + lags)
+    forward, backward = xp.asarray(spectrum.astype("c8")), xp.asarray(spectrum.conj().astype("c8"))
+    gain = xp.asarray((1 / (spectrum.var(axis=0) + LEAST_CONTRAST)).astype("f4"))
+
+    def filtered(values: Array, factors: Array) -> Array:
+        return fft(fft(values, [-1]) * factors, [-1], inverse=True)
+
+    def without_water(values: Array) -> Array:
+        return values - water * (unwater * values).sum(axis=0)
+
+    def inner(first: Array, second: Array) -> Array:
+        return (first.conj() * second).real.reshape(-1, *first.shape[-2:]).sum(axis=(0, 2))[:, None]
+
+    fat, shown, residual = 0 * lines[0], 0 * lines, without_water(lines)
+    direction, last_size = 0, 1
+    for _ in range(STEPS):  # conjugate gradients, for each line on its own
+        slope = (unwater * filtered(residual, backward)).sum(axis=0)
+        guess = filtered(slope, gain)
+        size = inner(slope, guess) + 1e-20
+        direction, last_size = guess + size / last_size * direction, size
+        timed = filtered(water * direction, forward)
+        change = without_water(timed)
+        step = size / (inner(change, change) + 1e-20)
+        fat, shown, residual = fat + step * direction, shown + step * timed, residual - step * change
+    instant = lines - shown + xp.asarray(echoes.fat.astype("c8"))[:, None, None] * water * fat
+    return Separated(instant, residual, (unwater * (lines - shown)).sum(axis=0) + fat)
+
+
+def _unwarped(lines: Array, field: Array, lags: np.ndarray, terms: int) -> Array:
+    """Each voxel, with the phase that its field gives each sample taken back (Noll et al., IEEE TMI 1991;10:629)."""
+    backend = backend_of(lines)
+    if terms == 1:
+        return lines
+    # Past the series' reach lies air, whose field is noise.
+    reach = (3 * SERIES_ERROR * math.factorial(terms)) ** (1 / terms) / abs(lags).max()
+    spectrum, field, power = backend.fft(lines, [-1]), backend.xp.clip(field, -reach, reach), 1
+    for order in range(1, terms):
+        spectrum, power = spectrum * backend.xp.asarray((-1j * lags / order).astype("c8")), power * field
+        lines = lines + power * backend.fft(spectrum, [-1], inverse=True)
+    return lines
