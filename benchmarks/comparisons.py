@@ -16,7 +16,7 @@ from gadgets.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.methods.flow.schemes import DIRECTIONS, Scheme
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
@@ -49,7 +49,7 @@ def _roles(job: Job, images: np.ndarray) -> Volumes:
     if len(images) == 1:
         return {"magnitude": abs(images)}
     if "venc_cm_s" not in job.plan.physics.arguments:
-        kspace = KSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
+        kspace = CartesianKSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
         return replace(job, measurements=[Measurement(kspace)]).run().volumes
     options = job.plan.options
     scheme = Scheme.plan(len(images), job.plan.physics.arguments["venc_cm_s"], options)

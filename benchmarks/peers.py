@@ -12,12 +12,12 @@ import numpy as np
 from benchmarks.measure import run
 from recon.backends import centred_fft
 from recon.encodings.cartesian.data_term import encode
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.methods.partial_fourier import solve_images
 from recon.options import Options
 
 
-def _dense(kspace: KSpace) -> np.ndarray:
+def _dense(kspace: CartesianKSpace) -> np.ndarray:
     """(encode, frame, coil, x, z, y)"""
     dense = np.zeros((*kspace.shape[:2], kspace.coils, *kspace.grid), "c8")
     e, t, z, y = kspace.lines.T
@@ -38,7 +38,7 @@ def _write_kspace(path: Path, array: np.ndarray) -> None:
     write_cfl(path, array.reshape(sizes[::-1]))
 
 
-def bart_inputs(kspace: KSpace, folder: Path) -> list[Path]:
+def bart_inputs(kspace: CartesianKSpace, folder: Path) -> list[Path]:
     """A folder per problem. A readout too short for ESPIRiT's kernel is split into its planes."""
     parts, folders = [(_dense(kspace), kspace.time_average()[:1, None])], []
     if 1 < kspace.grid[0] < 8:
@@ -58,7 +58,7 @@ def bart_commands(folders: list[Path], weight: float, iterations: int) -> None:
         run("bart", "pics", "-S", "-l1", f"-r{weight}", f"-i{iterations}", at / "samples", at / "maps", at / "images")
 
 
-def bart(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
+def bart(kspace: CartesianKSpace, weight: float, iterations: int) -> np.ndarray:
     with tempfile.TemporaryDirectory() as scratch:
         folders = bart_inputs(kspace, Path(scratch))
         bart_commands(folders, weight, iterations)
@@ -83,7 +83,7 @@ def versions() -> str:
     return f"BART {bart.strip()}, SigPy {version('sigpy')}"
 
 
-def _sigpy_maps(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:
+def _sigpy_maps(kspace: CartesianKSpace) -> tuple[np.ndarray, np.ndarray]:
     """One image's k-space, scaled to an image peak of 1, and its maps."""
     from sigpy.mri.app import EspiritCalib
 
@@ -92,14 +92,14 @@ def _sigpy_maps(kspace: KSpace) -> tuple[np.ndarray, np.ndarray]:
     return samples, EspiritCalib(samples, show_pbar=False).run()
 
 
-def sigpy_l1(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
+def sigpy_l1(kspace: CartesianKSpace, weight: float, iterations: int) -> np.ndarray:
     from sigpy.mri.app import L1WaveletRecon
 
     image = L1WaveletRecon(*_sigpy_maps(kspace), weight, max_iter=iterations, show_pbar=False).run()
     return np.asarray(image.reshape(kspace.shape))
 
 
-def published(kspace: KSpace, weight: float, iterations: int) -> np.ndarray:
+def published(kspace: CartesianKSpace, weight: float, iterations: int) -> np.ndarray:
     """`weight` multiplies the paper's phase weight, and an iteration is a round of 20 steps."""
     maps = _sigpy_maps(kspace)[1].reshape(1, kspace.coils, *kspace.grid).astype("c8")
     mixing = np.eye(kspace.coils, dtype="c8") / abs(kspace.data).max()

@@ -14,13 +14,13 @@ from gadgets.selftest import warm_up
 from gadgets.settings import parse_settings
 from gadgets.simulate.scans import CASES, Simulation
 from recon.backends import get_backend, to_host
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 
 SLICES = Simulation(shape=(1, 256, 256), fraction=3 / 4, slices=20)
 VOLUME = Simulation(shape=(96, 128, 128), acceleration=4, fraction=3 / 4, oversampling=1)
 
 
-def _library_ffts(kspace: KSpace, device: str) -> float:
+def _library_ffts(kspace: CartesianKSpace, device: str) -> float:
     """Seconds that PocketFFT or cuFFT takes to go there and back, for every coil, along the undersampled axes."""
     backend = get_backend(device)
     axes = [axis for axis in (1, 2, 3) if kspace.mask().shape[axis + 1] > 1]

@@ -11,19 +11,19 @@ import numpy as np
 from benchmarks.measure import run
 from benchmarks.peers import write_cfl
 from recon.backends import centred_fft
-from recon.encodings.noncartesian.kspace import Shots
+from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 GRIDDED = 32  # cells across the centre of k-space, from which the coil maps come
 
 
-def _planes(shots: Shots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _planes(shots: NonCartesianKSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(plane, coil, point) samples, the (point, axis) places in cycles per field of view, and their weights."""
     samples = np.stack([shots.samples(group, np.eye(shots.coils, dtype="c8")) for group in shots.groups.values()])
     pattern = next(iter(shots.groups.values())).pattern
     return centred_fft(samples, [0], inverse=True), pattern.points * pattern.grid, pattern.weights
 
 
-def bart(shots: Shots, weight: float, iterations: int, weighted: bool = True) -> np.ndarray:
+def bart(shots: NonCartesianKSpace, weight: float, iterations: int, weighted: bool = True) -> np.ndarray:
     (planes, points, density), (nx, _, ny), images = _planes(shots), shots.grid, []
     roots = np.sqrt(density) if weighted else np.ones_like(density)
     places, central = np.column_stack([points[:, ::-1], 0 * density]), abs(points).max(axis=1) < GRIDDED / 2
@@ -54,7 +54,7 @@ def bart(shots: Shots, weight: float, iterations: int, weighted: bool = True) ->
     return np.stack(images, axis=1)[None, None]
 
 
-def sigpy_l1(shots: Shots, weight: float, iterations: int) -> np.ndarray:
+def sigpy_l1(shots: NonCartesianKSpace, weight: float, iterations: int) -> np.ndarray:
     import sigpy
     from sigpy.mri.app import EspiritCalib, L1WaveletRecon
 

@@ -79,13 +79,13 @@ def _faults(device: str) -> list[str]:
 def _verdict(device: str) -> tuple[str, bool]:
     try:
         found = _faults(device)
-    except Exception as error:  # whatever a broken card or driver raises, it must not be used
+    except Exception as error:  # whatever a broken GPU or driver raises, it must not be used
         return f"failed: {error}", False
     return (f"DISAGREES with the CPU ({', '.join(found)})", False) if found else ("agrees with the CPU", True)
 
 
-def vet_cards(device: str) -> None:
-    """Bar the cards that fail the comparison. Asking for such a card by name is an error."""
+def vet_gpus(device: str) -> None:
+    """Bar the GPUs that fail the comparison. Asking for such a GPU by name is an error."""
     if device == "cpu":
         return
     for name in (f"cuda:{i}" for i in range(cuda.count_devices())):
@@ -99,17 +99,17 @@ def vet_cards(device: str) -> None:
 
 @contextmanager
 def warming(device: str, kernels: bool) -> Iterator[None]:
-    """Vet the cards and load the kernels beside the work of this block. A card that is named must pass first."""
+    """Vet the GPUs and load the kernels beside the work of this block. A GPU that is named must pass first."""
     stopped = threading.Event()
 
     def work() -> None:
         with suppress(InputError):  # a scan that meets the same fault reports it
-            vet_cards("auto" if device == "auto" else "cpu")
+            vet_gpus("auto" if device == "auto" else "cpu")
             if kernels:
                 warm_up(stopped)
                 log.info("The kernels are warm.")
 
-    vet_cards("cpu" if device == "auto" else device)
+    vet_gpus("cpu" if device == "auto" else device)
     thread = threading.Thread(target=work, name="phasecycle-warm")
     thread.start()
     try:

@@ -23,7 +23,7 @@ from recon.methods.partial_fourier import PartialFourierImages, reconstruct_part
 from recon.methods.water_fat.maps import WaterFatImages
 from recon.methods.water_fat.method import reconstruct_water_fat
 from recon.methods.water_fat.spectrum import WaterFatOptions
-from recon.models.echoes import Train
+from recon.models.echoes import EchoProtocol
 from recon.options import Options
 from recon.priors import Prior
 
@@ -73,8 +73,10 @@ def water_fat(
     `dwell_us` is the time from one sample to the next along the last axis; without it, a readout is an instant.
     """
     given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    train = Train(te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid), dwell_time(dwell_us))
-    return given.run(partial(reconstruct_water_fat, train=train), WaterFatOptions(**options))
+    train = EchoProtocol(
+        te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid), dwell_time(dwell_us)
+    )
+    return given.run(partial(reconstruct_water_fat, protocol=train), WaterFatOptions(**options))
 
 
 @on_own_device

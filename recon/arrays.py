@@ -10,8 +10,8 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, move, on_device, to_host
 from recon.backends.choice import run_on
 from recon.coils.calibration import Measurement
-from recon.encodings.cartesian.kspace import KSpace
-from recon.encodings.noncartesian.kspace import Shots
+from recon.encodings.cartesian.kspace import CartesianKSpace
+from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.errors import InputError, one_doubt
 from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Options
@@ -23,7 +23,7 @@ SMALLEST_SIDE, LARGEST_SIDE = 8, 4096  # outside these, coord is in other units
 
 
 def on_own_device(function: Function) -> Function:
-    """CuPy works on the current device, and would copy k-space from another card to it."""
+    """CuPy works on the current device, and would copy k-space from another GPU to it."""
 
     @wraps(function)
     def selected(kspace: Array, *more: Any, **keywords: Any) -> Any:
@@ -38,8 +38,8 @@ def measure(
 ) -> "Given":
     """All but k-space may be None."""
     if coord is not None:
-        shots, grid = _shots(to_host(kspace), mask, leading, to_host(coord), shape)
-        return Given(Measurement(shots, None, covariance), grid, backend_of(kspace))
+        readouts, grid = _noncartesian(to_host(kspace), mask, leading, to_host(coord), shape)
+        return Given(Measurement(readouts, None, covariance), grid, backend_of(kspace))
     if shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
     kspace, lead = backend_of(kspace).xp.asarray(kspace), len(leading)
@@ -57,7 +57,7 @@ def measure(
             raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
         mask = mask.reshape(*outer, *volume).swapaxes(0, 1)
     dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
-    return Given(Measurement(KSpace.from_dense(dense, mask), None, covariance), grid, backend_of(kspace))
+    return Given(Measurement(CartesianKSpace.from_dense(dense, mask), None, covariance), grid, backend_of(kspace))
 
 
 def check_axes(kspace: Array, order: str) -> None:
@@ -86,9 +86,9 @@ def flat_coordinates(coord: np.ndarray) -> np.ndarray:
     return coord[..., 1:] if coord.ndim and coord.shape[-1] == 3 and not coord[..., 0].any() else coord
 
 
-def _shots(
+def _noncartesian(
     kspace: np.ndarray, mask: Array | None, leading: tuple[str, ...], coord: np.ndarray, shape: Sequence[int] | None
-) -> tuple[Shots, tuple[int, ...]]:
+) -> tuple[NonCartesianKSpace, tuple[int, ...]]:
     lead = len(leading)
     if kspace.ndim < lead + 2 or kspace.dtype.kind != "c" or not kspace.size:
         layout = ", ".join([*leading, "coil", "[shot,] sample"])
@@ -115,7 +115,7 @@ def _shots(
     data = kspace.reshape(*outer, kspace.shape[lead], -1, samples).swapaxes(0, 1)
     points = points[..., order].reshape(*outer, -1, samples, axes).swapaxes(0, 1)
     valid = valid.reshape(*outer, -1, samples).swapaxes(0, 1)
-    return Shots.from_points(data, points, valid, tuple(grid[axis] for axis in order)), grid
+    return NonCartesianKSpace.from_points(data, points, valid, tuple(grid[axis] for axis in order)), grid
 
 
 def voxel_size(voxel_mm: Sequence[float] | None, grid: tuple[int, ...]) -> tuple[float, float, float]:

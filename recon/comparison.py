@@ -1,6 +1,6 @@
-"""Compare a card with the CPU, a kernel or library call at a time.
+"""Compare a GPU with the CPU, a kernel or library call at a time.
 
-Whole reconstructions cannot do this. They amplify rounding, so a healthy card differs, and they can hide a fault in a
+Whole reconstructions cannot do this. They amplify rounding, so a healthy GPU differs, and they can hide a fault in a
 kernel that small scans hardly need.
 """
 
@@ -103,7 +103,7 @@ PROBES += _wavelets, _divergence_free_wavelets, _labelling, _linear_algebra
 
 
 def differences(backend: Backend) -> Iterator[tuple[str, float]]:
-    """Each probe's relative difference from the CPU; NaN if the card gave none."""
+    """Each probe's relative difference from the CPU; NaN if the GPU gave none."""
     for probe in PROBES:
         got, wanted = to_host(probe(_Inputs(backend))), probe(_Inputs(get_backend("cpu")))
         yield probe.__name__.replace("_", " ").strip(), float(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
@@ -111,6 +111,6 @@ def differences(backend: Backend) -> Iterator[tuple[str, float]]:
 
 @cache
 def faults_of(backend: Backend) -> list[str]:
-    """The probes that a card fails. It is tested once, so that no scan has to trust an untested one."""
+    """The probes that a GPU fails. It is tested once, so that no scan has to trust an untested one."""
     found = [] if backend.name == "cpu" else backend.execute(lambda: list(differences(backend)))
     return [f"{name} {difference:.1e}" for name, difference in found if not difference < AGREEMENT]

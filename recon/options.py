@@ -101,7 +101,7 @@ class Options(Checked):
     device: str = option("auto", "`auto`, `cpu`, `cuda` or `cuda:N`. `auto` falls back to the CPU.")
     working_memory_gib: float | None = option(
         None,
-        "Volumes whose solve needs more are cut into slabs; by default 3 or more, or a card's free memory.",
+        "Volumes whose solve needs more are cut into slabs; by default 3 or more, or a GPU's free memory.",
         span=(1e-4, 4096),
     )
 

@@ -88,7 +88,7 @@ class Problem:
         All arrays end in (x, z, y). A result with one entry along the cut is a sum over the slab.
         """
         if self.is_whole:
-            whole = self.whole  # set up before the card's turn, unless the card does that too
+            whole = self.whole  # set up before the GPU's turn, unless the GPU does that too
             if self.home is self.backend:
                 return whole.solve(solve, *volumes)
             return tuple(self.backend.execute(lambda: _on_host(solve, whole, volumes, self.backend)))

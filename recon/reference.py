@@ -58,7 +58,7 @@ def published_variables(
 
 def residual(encoding: Encoding, images: np.ndarray) -> np.ndarray:
     """A^H (y - A images)"""
-    if encoding.kernel is not None:  # the paper has no trajectories
+    if not encoding.is_cartesian:  # the paper has no trajectories
         stepped = images.astype("c8").reshape(encoding.adjoint.shape)
         encoding.descend(stepped)
         return stepped.reshape(images.shape) - images

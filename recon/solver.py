@@ -18,7 +18,7 @@ from recon.models.base import Model, Variable
 from recon.options import Options
 
 MOST_ITERATIONS = 300  # several times what a usable scan takes
-MOST_RESTORING_STEPS = 6  # later ones restore mostly noise
+MOST_CONSISTENCY_STEPS = 6  # later ones restore mostly noise
 MOST_STEPS_FOR_MISFIT = 12  # in vivo echoes gain no more after that
 WATCHED_VALUES = 100_000  # they give the drift to under a percent
 MOST_MOMENTUM = 0.85  # more would amplify the jitter of the random shifts
@@ -170,7 +170,7 @@ def _regularise(backend: Backend, variables: Sequence[Variable], offset: float |
     backend.map(apply, sorted(variables, key=lambda variable: -variable.values.size))
 
 
-def restore_samples(encoding: Encoding, modelled: Array, by_misfit: bool = False) -> tuple[Array, Array]:
+def enforce_data_consistency(encoding: Encoding, modelled: Array, by_misfit: bool = False) -> tuple[Array, Array]:
     """Give back what the model and the priors took from the measured samples, and tell how well the model fitted them.
 
     Further steps reach what the coils encode only weakly, which pays as long as the noise is low.
@@ -180,7 +180,7 @@ def restore_samples(encoding: Encoding, modelled: Array, by_misfit: bool = False
     images, previous = modelled.copy(), modelled
     encoding.descend(images)
     fit = measure_fit(encoding, modelled, images)
-    worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_RESTORING_STEPS)
+    worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_CONSISTENCY_STEPS)
     if by_misfit and encoding.sampled_share < 1:
         misfit = math.sqrt(max(float(fit[UNEXPLAINED].sum() / fit[COUNT].sum()), 0)) / (encoding.noise + 1e-9)
         worth = min(worth * max(misfit, 1), MOST_STEPS_FOR_MISFIT)

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import peers, shot_peers
 from benchmarks.comparisons import best_weight
 from recon.arrays import measure
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from tests.support.arrays import blobs, decibels, kspace_of, with_phase
 from tests.support.shots import samples_of, spokes
 
@@ -17,7 +17,7 @@ from tests.support.shots import samples_of, spokes
 def test_barts_images_lie_on_the_truth(tool, shape):
     tool("bart")
     truth = blobs(shape)
-    kspace = KSpace.from_dense(kspace_of(with_phase(truth))[None, None, :, :, :, None])
+    kspace = CartesianKSpace.from_dense(kspace_of(with_phase(truth))[None, None, :, :, :, None])
     assert decibels(abs(peers.bart(kspace, 1e-4, 10)), truth) > 45
 
 

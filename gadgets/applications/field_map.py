@@ -9,7 +9,7 @@ from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.roles import FIELD_MAP, MAGNITUDE, PHASE, R2STAR, Role
 from recon.methods.field_map.method import plan_water_echoes, reconstruct_field_map
 from recon.methods.water_fat.spectrum import is_in_phase
-from recon.models.echoes import EchoOptions, Train
+from recon.models.echoes import EchoOptions, EchoProtocol
 
 
 class FieldMap(Application):
@@ -31,7 +31,7 @@ class FieldMap(Application):
     def physics(self, scan: Scan) -> Physics:
         te_ms = scan.echo_times_for(lambda times: plan_water_echoes(times.tolist(), scan.options))
         summary = f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms, precession {scan.precession:+d}, no fat"
-        arguments = {"train": Train(te_ms, scan.reversed_echoes, dwell_us=scan.parts[0].dwell_us)}
+        arguments = {"protocol": EchoProtocol(te_ms, scan.reversed_echoes, dwell_us=scan.parts[0].dwell_us)}
         return Physics(arguments, summary, settings={"precession": scan.precession})
 
 

@@ -11,7 +11,7 @@ from recon.errors import ModelMismatchError, note, warn
 from recon.methods.water_fat.method import reconstruct_water_fat
 from recon.methods.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
-from recon.models.echoes import Train
+from recon.models.echoes import EchoProtocol
 
 
 def _dixon(series: int, title: str, gadgetron: str, kind: str, **scale: Any) -> Role:
@@ -58,7 +58,9 @@ class WaterFat(Application):
             note("the dwell time is unknown, so fat's shift during the readout is not corrected")
         is_monopolar = scan.settings.readout_polarity == "monopolar"
         arguments = {
-            "train": Train(te_ms, scan.reversed_echoes, field_t, scan.voxel_mm, scan.parts[0].dwell_us, is_monopolar)
+            "protocol": EchoProtocol(
+                te_ms, scan.reversed_echoes, field_t, scan.voxel_mm, scan.parts[0].dwell_us, is_monopolar
+            )
         }
         weighting, sequence = _t1_weighting(scan, field_t)
         return Physics(arguments, summary + weighting, settings={"precession": scan.precession} | sequence)

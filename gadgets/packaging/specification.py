@@ -15,7 +15,7 @@ PORT = 9002
 SUMMARY = "Partial Fourier, water/fat, field maps and flow, solved from k-space."
 RESEARCH_ONLY = "Research software, not a medical device. Not for diagnosis."
 # By setting. Saved protocols hold these ids, so none may ever be renamed or removed. There is room for thirteen.
-CARD = {
+PARAMETER_CARD = {
     "application": "Application",
     "venc_cm_s": "VENC in cm/s (0: header)",
     "flow_encoding": "Flow encoding",
@@ -64,7 +64,7 @@ def specification(memory_mb: int, can_use_gpu: bool) -> dict[str, Any]:
             "min_count_required_cpu_cores": 2,
             "content_qualification_type": "RESEARCH",
         },
-        "parameters": [*(_parameter(name, label) for name, label in CARD.items()), text_field],
+        "parameters": [*(_parameter(name, label) for name, label in PARAMETER_CARD.items()), text_field],
     }
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from gadgets.intake.arrival.buffer import Buffer, Key
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.cartesian.references import assemble_reference, pool_centres
-from gadgets.intake.protocol.declared import Claims
-from recon.encodings.cartesian.kspace import KSpace
+from gadgets.intake.protocol.declared import DeclaredProtocol
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import NO_CALIBRATION, has_calibration
 from recon.errors import CalibrationError, collect_warnings, warn
 
@@ -22,14 +22,14 @@ class Ready:
     part: Assembled
     warnings: list[str]
     noise: np.ndarray | None
-    reference: KSpace | None = None
+    reference: CartesianKSpace | None = None
 
 
 class Calibrator:
-    def __init__(self, buffer: Buffer, claims: Claims) -> None:
-        self.buffer, self.claims = buffer, claims
+    def __init__(self, buffer: Buffer, protocol: DeclaredProtocol) -> None:
+        self.buffer, self.protocol = buffer, protocol
         self._waiting: dict[int, dict[Key, Ready]] = defaultdict(dict)  # by slice
-        self._centres: dict[int, deque[KSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
+        self._centres: dict[int, deque[CartesianKSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
 
     def add(self, ready: Ready) -> list[Ready]:
         """Those of its slice that can now go on."""
@@ -57,7 +57,7 @@ class Calibrator:
     def _find_reference(self, ready: Ready) -> bool:
         with collect_warnings(ready.warnings):
             if scan := self.buffer.references.get(ready.key.slice):
-                ready.reference = assemble_reference(scan.lines, self.claims, ready.part)
+                ready.reference = assemble_reference(scan.lines, self.protocol, ready.part)
                 if has_calibration(ready.reference):
                     return True
             ready.reference = None

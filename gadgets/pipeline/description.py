@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
@@ -20,7 +20,7 @@ def describe_scan(
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)
     with collect_warnings():  # the planner gives them
-        declared = Claims(header, settings)
+        declared = DeclaredProtocol(header, settings)
     yield "encoded", str(declared.encoded)
     yield "trajectory", declared.trajectory[:30]
     yield "images", str(declared.recon)

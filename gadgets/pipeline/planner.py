@@ -11,10 +11,10 @@ from gadgets.intake.arrival.noise import MISSING_NOISE, NoiseScan
 from gadgets.intake.arrival.selected import Origin, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.arrival.store import Lines
-from gadgets.intake.cartesian.assembly import assemble_lines
+from gadgets.intake.cartesian.assembly import assemble_cartesian
 from gadgets.intake.cartesian.oversampling import prepare
-from gadgets.intake.noncartesian.assembly import assemble_shots
-from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.noncartesian.assembly import assemble_noncartesian
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_memory
@@ -53,21 +53,23 @@ class Planner:
         self._stacker = Stacker(header, settings)
 
     @cached_property
-    def claims(self) -> Claims:
+    def protocol(self) -> DeclaredProtocol:
         """Read at the first imaging readout: the header of a noise-only measurement need not describe an image."""
         with collect_warnings(self._warnings):
-            return Claims(self.header, self.settings, next(iter(self.buffer.first_heads.values())))
+            return DeclaredProtocol(self.header, self.settings, next(iter(self.buffer.first_heads.values())))
 
     @cached_property
     def _calibrator(self) -> Calibrator:
-        return Calibrator(self.buffer, self.claims)
+        return Calibrator(self.buffer, self.protocol)
 
     def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Planned]:
         for readout in readouts:
             unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
             check_memory(self.buffer.nbytes, self.memory_limit)
             if self.buffer.current:
-                self._prepare(self.buffer.current.lines, self.claims)  # a bad header is refused now, not after the scan
+                self._prepare(
+                    self.buffer.current.lines, self.protocol
+                )  # a bad header is refused now, not after the scan
             if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
                 yield from self._jobs(self._calibrator.add(self._assemble(unit, final=False)))
                 self.buffer.retire_before(unit.key)
@@ -82,11 +84,11 @@ class Planner:
                 raise
             raise InputError(f"No image can be made, since {self.incomplete}. {error}") from error
 
-    def _prepare(self, lines: Lines, claims: Claims) -> None:
+    def _prepare(self, lines: Lines, protocol: DeclaredProtocol) -> None:
         while lines.filled:
             chunk = lines.filled.pop()
             if self.buffer.nbytes < PREPARED_SHARE * self.memory_limit:
-                prepare(chunk, lines.heads_of(chunk), claims)
+                prepare(chunk, lines.heads_of(chunk), protocol)
 
     def _finish(self) -> Iterator[Planned]:
         for unit in self._without_surveys(self.buffer.remaining()):
@@ -111,10 +113,10 @@ class Planner:
                 self.buffer.take_out_reference(unit)
             unit.taken = unit.lines.count
             check_not_echo_planar(
-                unit.lines.heads(), self.buffer.has_phase_corrections, self.header, self.claims.trajectory
+                unit.lines.heads(), self.buffer.has_phase_corrections, self.header, self.protocol.trajectory
             )
-            assemble = assemble_lines if self.claims.is_cartesian else assemble_shots
-            part, noise = assemble(Selected(unit.lines, self.claims, release=final)), self.buffer.noise
+            assemble = assemble_cartesian if self.protocol.is_cartesian else assemble_noncartesian
+            part, noise = assemble(Selected(unit.lines, self.protocol, release=final)), self.buffer.noise
             if noise is None and self.header.noise_id:
                 warn(MISSING_NOISE)
             dwell_us = float(part.head["sample_time_us"])

@@ -15,7 +15,7 @@ from recon.backends.cuda.backend import count_devices
 from recon.errors import collect_warnings
 
 GPU_BATCH_SLICES = 8  # more would hold up the first image for little gain
-GPU_BATCH_VOXELS = 1 << 19  # about as many as fill a card's threads
+GPU_BATCH_VOXELS = 1 << 19  # about as many as fill a GPU's threads
 
 
 class Stacker:

@@ -160,7 +160,7 @@ class Pipeline:
         if waiting and not self._labeller:
             known = [origin for result in waiting for origin in result.origins]
             slabs = self._all_slabs(waiting) or [Slab.of(one.head, one.pose) for one in known if self.in_order]
-            self._labeller = Labeller(self.planner.claims.recon, known, slabs)
+            self._labeller = Labeller(self.planner.protocol.recon, known, slabs)
         while waiting and self._labeller:
             outcome, plan, origins, warnings = waiting.pop(0)
             if plan.settings.series and not set(plan.settings.series) & set(outcome.volumes):

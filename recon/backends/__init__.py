@@ -49,7 +49,7 @@ class Backend(Hashable, Protocol):
 
 
 class TooLargeError(Exception):
-    """A volume must be solved in slabs. Each takes its own turn on the card, so the job must first give up its own."""
+    """A volume must be solved in slabs. Each takes its own turn on the GPU, so the job must first give up its own."""
 
 
 def get_backend(device: str) -> Backend:

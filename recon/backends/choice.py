@@ -10,13 +10,13 @@ from recon.backends.threads import claim_core
 from recon.errors import DeviceError, warn
 
 Result = TypeVar("Result")
-distrusted: dict[str, str] = {}  # cards that failed their comparison with the CPU, and why
+distrusted: dict[str, str] = {}  # GPUs that failed their comparison with the CPU, and why
 
 
 def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = False, whole: bool = True) -> Result:
-    """`this_thread` suits a caller whose arrays are on the card already, and perhaps in a stream of its own.
+    """`this_thread` suits a caller whose arrays are on the GPU already, and perhaps in a stream of its own.
 
-    Unless the `whole` work is to hold the card's turn, it runs on the host and takes a turn for each solve.
+    Unless the `whole` work is to hold the GPU's turn, it runs on the host and takes a turn for each solve.
     """
     with claim_core():
         if device != "cpu" and (device != "auto" or find_spec("cupy")):  # without CuPy, `auto` means the CPU
@@ -24,7 +24,7 @@ def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = F
                 backend = get_backend("cuda" if device == "auto" else device)
                 if backend.name in distrusted:
                     raise DeviceError(distrusted[backend.name])
-                return _on_card(backend, work, this_thread, whole)
+                return _on_gpu(backend, work, this_thread, whole)
             except DeviceError as error:
                 if device != "auto":
                     raise
@@ -32,7 +32,7 @@ def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = F
         return work(get_backend("cpu"))
 
 
-def _on_card(backend: Any, work: Callable[[Backend], Result], this_thread: bool, whole: bool) -> Result:
+def _on_gpu(backend: Any, work: Callable[[Backend], Result], this_thread: bool, whole: bool) -> Result:
     if whole:
         with suppress(TooLargeError):
             if this_thread:

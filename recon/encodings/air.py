@@ -26,7 +26,7 @@ class Occupied(NamedTuple):
     @classmethod
     def of(cls, encoding: Encoding, skips_air: bool) -> "Occupied":
         length = encoding.grid[0]
-        planes_are_apart = encoding.kernel is None and encoding.mask.shape[2] == 1
+        planes_are_apart = encoding.is_cartesian and encoding.mask.shape[2] == 1
         is_worth_it = encoding.adjoint.size >= FEWEST_VALUES and encoding.sampled_share < 1 and not encoding.stacked
         planes = _occupied_planes(encoding) if skips_air and planes_are_apart and is_worth_it else slice(0, length)
         if planes == slice(0, length):

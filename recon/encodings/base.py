@@ -12,7 +12,7 @@ from recon.backends import Array, Backend, backend_of, move
 SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
 FAINTEST_SIDE_LOBE = 0.01  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
-DENSE_SHOTS = 0.4  # of k-space: half the disc that spokes can fill
+DENSE_TRAJECTORY = 0.4  # of k-space: half the disc that spokes can fill
 
 
 @dataclass(eq=False)
@@ -48,7 +48,7 @@ class Encoding:
     def is_incoherent(self) -> bool:
         """Whether samples are left out along both phase-encode axes, which spreads the aliases as thin as noise."""
         lines = self.mask[:, :, self.mask.shape[2] // 2]
-        if self.kernel is not None or self.stacked or min(lines.shape[2:]) < SHORTEST_INCOHERENT_AXIS:
+        if not self.is_cartesian or self.stacked or min(lines.shape[2:]) < SHORTEST_INCOHERENT_AXIS:
             return False
         # Patterns that repeat, as in parallel imaging, fold whole images onto each other.
         spread = abs(np.fft.fft2(lines[0, 0]))
@@ -57,13 +57,19 @@ class Encoding:
         return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
 
     @property
-    def has_dense_shots(self) -> bool:
-        """Those of a volume, and so many that they leave only faint streaks."""
-        return self.kernel is not None and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_SHOTS
+    def is_cartesian(self) -> bool:
+        return self.kernel is None
+
+    @property
+    def has_dense_trajectory(self) -> bool:
+        """Whether a volume has so many spokes or spirals that they leave only faint streaks."""
+        return (
+            self.kernel is not None and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_TRAJECTORY
+        )
 
     @property
     def settles_fast(self) -> bool:
-        return self.has_dense_shots or self.is_incoherent
+        return self.has_dense_trajectory or self.is_incoherent
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:
@@ -99,7 +105,7 @@ class Encoding:
         changed.sample_sums[0] += added_energy
         return changed
 
-    def shared_view(self) -> Array:
+    def temporal_average(self) -> Array:
         """A first guess in which every frame borrows the samples it lacks from the others."""
         frames = self.mask.shape[1]
         if frames == 1:

@@ -1,4 +1,4 @@
-"""What samples on the grid (`KSpace`) and off it (`Shots`) have in common. The rest of the code asks only this.
+"""What Cartesian and non-Cartesian k-space have in common. The rest of the code asks only this.
 
 Inside `recon`, volumes are (x, z, y) with the readout x first, so that each plane across it is contiguous.
 """
@@ -31,7 +31,7 @@ class CalibrationData(NamedTuple):
 
 
 class _Questions(Protocol):
-    separates: ClassVar[bool]  # into planes across x, so that it can be set up on a card
+    separates: ClassVar[bool]  # into planes across x, so that it can be set up on a GPU
     suspects: ClassVar[str]  # of a poor fit
 
     @property

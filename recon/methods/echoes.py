@@ -11,33 +11,33 @@ from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
 from recon.errors import InputError, collect_warnings, warn
-from recon.methods.initial_images import rough_images
+from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
-from recon.models.echoes import Echoes, EchoOptions, Train
+from recon.models.echoes import Echoes, EchoOptions, EchoProtocol
 from recon.models.species import FIELD, SpeciesModel
-from recon.off_resonance.choice import Claim
-from recon.off_resonance.corrections import Corrected, Timing
+from recon.off_resonance.choice import CorrectionChoice
+from recon.off_resonance.corrections import Corrected, ReadoutCorrection
 from recon.off_resonance.evolution import Evolution, unwrapped
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import HEAD_START, effective_noise, restore_samples, solve
+from recon.solver import HEAD_START, effective_noise, enforce_data_consistency, solve
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
-DENSE_SHARE = 0.6  # of the rough iterations. Lines need them all: with so few, water and fat swap in a real breast
+DENSE_SHARE = 0.6  # of the initial iterations. Lines need them all: with so few, water and fat swap in a real breast
 
 
 @dataclass(frozen=True)
 class EchoFit(ABC):
-    """Rough echo images give a starting field, from which all unknowns are solved jointly from k-space."""
+    """Initial echo images give a starting field, from which all unknowns are solved jointly from k-space."""
 
     echoes: Echoes
     options: EchoOptions
-    train: Train
+    protocol: EchoProtocol
 
-    rough_iterations: ClassVar[int]
+    initial_iterations: ClassVar[int]
 
     @abstractmethod
-    def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
+    def start(self, initial: Array, problem: Problem) -> tuple[Array, Array]:
         """The (2, set, frame, x, z, y) field and decay, and the (echo, x, z, y) odd/even phase errors."""
 
     @abstractmethod
@@ -55,44 +55,44 @@ class EchoFit(ABC):
             raise InputError(f"There are {count} echoes but {times} echo times; set te_ms to one time per echo.")
         # Six unknowns with their bands, and the starting maps, take about eight images whatever the number of echoes.
         problem = Problem(measurements, self.options, backend, copies=SOLVER_COPIES + 8 / count)
-        (rough,) = problem.solve(self._rough)
-        timing, *volumes = self._prepare(problem, rough)
+        (initial,) = problem.solve(self._rough)
+        timing, *volumes = self._prepare(problem, initial)
         fit, *results = problem.solve(partial(self.solve, timing=timing), *volumes)
         return problem, fit, results
 
     def _rough(self, encoding: Encoding) -> tuple[Array]:
-        share = DENSE_SHARE if encoding.has_dense_shots else 1
-        return rough_images(encoding, self.options, round(share * self.rough_iterations))
+        share = DENSE_SHARE if encoding.has_dense_trajectory else 1
+        return initial_images(encoding, self.options, round(share * self.initial_iterations))
 
-    def _prepare(self, problem: Problem, rough: Array) -> tuple[Timing | None, Array, Array, Array]:
+    def _prepare(self, problem: Problem, initial: Array) -> tuple[ReadoutCorrection | None, Array, Array, Array]:
         """Any correction of the readouts, and the images, maps and odd/even phases to start from."""
-        claim = Claim(problem, self.echoes, self.train, self.options.readout_correction)
-        timing: Timing | None = None
+        claim = CorrectionChoice(problem, self.echoes, self.protocol, self.options.readout_correction)
+        timing: ReadoutCorrection | None = None
         with collect_warnings() as warnings:
-            start, offsets = self.start(rough, problem)
+            start, offsets = self.start(initial, problem)
         if claim.may_matter:
-            evolution = Evolution(unwrapped(start[0], rough, self.echoes), start[1], offsets)
-            if claim.is_lines:
-                timing = claim.line_timing(rough, evolution)
-            elif found := claim.shot_timing(rough, evolution):
-                (timing, rough), warnings = found, []  # the blur may have raised them
-                start, offsets = self.start(rough, problem)
+            evolution = Evolution(unwrapped(start[0], initial, self.echoes), start[1], offsets)
+            if claim.is_cartesian:
+                timing = claim.cartesian_correction(initial, evolution)
+            elif found := claim.noncartesian_correction(initial, evolution):
+                (timing, initial), warnings = found, []  # the blur may have raised them
+                start, offsets = self.start(initial, problem)
         if timing:
-            start[0] = unwrapped(start[0], rough, self.echoes)
+            start[0] = unwrapped(start[0], initial, self.echoes)
         for message in warnings:
             warn(message)
         claim.report(is_corrected=bool(timing))
-        return timing, rough, start, offsets
+        return timing, initial, start, offsets
 
     def solve(
-        self, encoding: Encoding, rough: Array, start: Array, offsets: Array, timing: Timing | None
+        self, encoding: Encoding, initial: Array, start: Array, offsets: Array, timing: ReadoutCorrection | None
     ) -> tuple[Array, ...]:
-        given = encoding, rough, Evolution(start[0], start[1], offsets)
-        encoding, rough, maps, finish = timing.correct(*given) if timing else Corrected(*given)
-        model = SpeciesModel(rough, maps.field, maps.decay, self.echoes, offsets)
+        given = encoding, initial, Evolution(start[0], start[1], offsets)
+        encoding, initial, maps, finish = timing.correct(*given) if timing else Corrected(*given)
+        model = SpeciesModel(initial, maps.field, maps.decay, self.echoes, offsets)
         model.variables = self.variables(model.unknowns, encoding)
         modelled = solve(encoding, model, self.options, head_start=HEAD_START).images
-        images, fit = restore_samples(encoding, modelled, by_misfit=True)
+        images, fit = enforce_data_consistency(encoding, modelled, by_misfit=True)
         images = finish(images, model.unknowns[FIELD:])
         model.damp(last_damping(effective_noise(encoding)))
         for _ in range(2):  # the last steps see the measured samples, so the priors bias them little

@@ -11,11 +11,11 @@ from recon.solver import effective_noise, solve
 WEIGHT, HEAD_START = 0.3, 3.0  # as for a magnitude; with few iterations, the aliases must go early
 
 
-def rough_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:
+def initial_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:
     """A few iterations of L1-ESPIRiT, with a prior across any frames."""
     if encoding.sampled_share == 1:
         return (encoding.adjoint,)
     spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, 9))
-    start, prior = (encoding.shared_view(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
+    start, prior = (encoding.temporal_average(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
     model = ComplexModel(start, prior, WEIGHT * effective_noise(encoding))
     return (solve(encoding, model, options, iterations=iterations, head_start=HEAD_START).images,)

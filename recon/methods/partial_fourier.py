@@ -17,7 +17,7 @@ from recon.options import Options
 from recon.priors import Prior
 from recon.priors.wavelet import COARSE_TAPER, WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import HEAD_START, effective_noise, restore_samples, solve
+from recon.solver import HEAD_START, effective_noise, enforce_data_consistency, solve
 
 Priors = tuple[Prior | None, Prior | None]
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
@@ -55,11 +55,11 @@ def solve_images(encoding: Encoding, options: Options, priors: Priors = (None, N
         return images * encoding.set_gains, measure_fit(encoding, images.astype("c8"))
     if encoding.sampled_share == 1 and not has_own_priors:
         return start, measure_fit(encoding, start)  # nothing is missing, and measured samples are never altered
-    if encoding.kernel is not None and not has_own_priors and not _is_one_sided(encoding.mask):
+    if not encoding.is_cartesian and not has_own_priors and not _is_one_sided(encoding.mask):
         model: Model = _complex_model(encoding, options)
     else:
         model = _phase_model(encoding, options, priors)
-    images, fit = restore_samples(encoding, solve(encoding, model, options, head_start=HEAD_START).images)
+    images, fit = enforce_data_consistency(encoding, solve(encoding, model, options, head_start=HEAD_START).images)
     return images * encoding.set_gains, fit
 
 

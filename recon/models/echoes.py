@@ -36,7 +36,7 @@ class EchoOptions(SignedOptions):
         return self.r2star != "off" and echoes > 2 and self.solver == "fast"
 
 
-class Train(NamedTuple):
+class EchoProtocol(NamedTuple):
     """How the echoes were acquired. Reversed ones must already be flipped back."""
 
     te_ms: Sequence[float]
@@ -88,7 +88,7 @@ class Echoes:
         return float(np.clip(abs(fields[peaks]).min(initial=self.shift), 0.1 * self.shift, self.shift))
 
     @property
-    def lever(self) -> float:
+    def origin_time(self) -> float:
         """How long after the excitation the time origin lies."""
         return self.origin_s / self.unit_s
 
@@ -99,11 +99,11 @@ class Echoes:
     @property
     def fastest_decay(self) -> float:
         """Beyond this, too little signal is left at the time origin to measure it."""
-        return min(4 / self.lever, 2.0)
+        return min(4 / self.origin_time, 2.0)
 
     def fat_at(self, times: np.ndarray) -> np.ndarray:
         """As `fat`, between the echoes too."""
-        return sum((share * np.exp(1j * rate * (times + self.lever)) for rate, share in self.peaks), 0j * times)
+        return sum((share * np.exp(1j * rate * (times + self.origin_time)) for rate, share in self.peaks), 0j * times)
 
     def mirrored(self) -> "Echoes":
         peaks = tuple((-rate, share) for rate, share in self.peaks)

@@ -52,7 +52,7 @@ class SpeciesModel:
 
     def _separate(self, images: Array, unknowns: Array, offsets: Array, error: Array) -> tuple[Array, Array]:
         xp = self.backend.xp
-        ww = ff = (error / BRIGHTEST * xp.exp(self.echoes.lever * unknowns[DECAY])) ** 2
+        ww = ff = (error / BRIGHTEST * xp.exp(self.echoes.origin_time * unknowns[DECAY])) ** 2
         wf = water = fat = 0
         for image, offset, time, signal in zip(
             images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True

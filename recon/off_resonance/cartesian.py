@@ -57,12 +57,12 @@ def series_terms(field_range: tuple[float, float], spans: np.ndarray) -> int:
 def separate(lines: Array, evolution: Evolution, echoes: Echoes, spans: np.ndarray, terms: int) -> Separated:
     """Least squares for fat, once the field's shift is undone and water is projected out. Arrays end in (line, x)."""
     xp, fft = backend_of(lines).xp, backend_of(lines).fft
-    lags = np.outer(spans, np.fft.fftfreq(lines.shape[-1]))[:, None]
-    lines = _unwarped(lines, evolution.field, lags, terms)
+    times_from_echo = np.outer(spans, np.fft.fftfreq(lines.shape[-1]))[:, None]
+    lines = _unwarped(lines, evolution.field, times_from_echo, terms)
     times = xp.asarray(echoes.times.astype("f4"))[:, None, None]
     water = turned(times * evolution.field + evolution.offsets, times * evolution.decay)
     water *= 1 / xp.sqrt((water.real**2 + water.imag**2).sum(axis=0))
-    unwater, spectrum = water.conj(), echoes.fat_at(echoes.times[:, None, None] + lags)
+    unwater, spectrum = water.conj(), echoes.fat_at(echoes.times[:, None, None] + times_from_echo)
     forward, backward = xp.asarray(spectrum.astype("c8")), xp.asarray(spectrum.conj().astype("c8"))
     gain = xp.asarray((1 / (spectrum.var(axis=0) + LEAST_CONTRAST)).astype("f4"))
 
@@ -90,15 +90,15 @@ def separate(lines: Array, evolution: Evolution, echoes: Echoes, spans: np.ndarr
     return Separated(instant, residual, (unwater * (lines - shown)).sum(axis=0) + fat)
 
 
-def _unwarped(lines: Array, field: Array, lags: np.ndarray, terms: int) -> Array:
+def _unwarped(lines: Array, field: Array, times_from_echo: np.ndarray, terms: int) -> Array:
     """Each voxel, with the phase that its field gives each sample taken back (Noll et al., IEEE TMI 1991;10:629)."""
     backend = backend_of(lines)
     if terms == 1:
         return lines
     # Past the series' reach lies air, whose field is noise.
-    reach = (3 * SERIES_ERROR * math.factorial(terms)) ** (1 / terms) / abs(lags).max()
+    reach = (3 * SERIES_ERROR * math.factorial(terms)) ** (1 / terms) / abs(times_from_echo).max()
     spectrum, field, power = backend.fft(lines, [-1]), backend.xp.clip(field, -reach, reach), 1
     for order in range(1, terms):
-        spectrum, power = spectrum * backend.xp.asarray((-1j * lags / order).astype("c8")), power * field
+        spectrum, power = spectrum * backend.xp.asarray((-1j * times_from_echo / order).astype("c8")), power * field
         lines = lines + power * backend.fft(spectrum, [-1], inverse=True)
     return lines

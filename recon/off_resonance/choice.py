@@ -6,11 +6,11 @@ import numpy as np
 
 from recon.backends import Array, backend_of, to_host
 from recon.errors import InputError, doubt, note, warn
-from recon.models.echoes import Echoes, Train
+from recon.models.echoes import Echoes, EchoProtocol
 from recon.off_resonance.cartesian import separate, series_terms
-from recon.off_resonance.corrections import LineTiming, ShotTiming
+from recon.off_resonance.corrections import CartesianCorrection, NonCartesianCorrection
 from recon.off_resonance.evolution import Evolution, field_range
-from recon.off_resonance.time_segmentation import Segments
+from recon.off_resonance.time_segmentation import TimeSegmentation
 from recon.problem import Problem
 
 LEAST_VOXELS = 0.2  # of shift or blur; less moves a fat fraction at an edge by less than its noise
@@ -23,13 +23,13 @@ MOST_LEFT = 0.7  # of the flaw of a long readout. The true dwell time leaves a t
 UNCHECKED = "check dwell_us and readout_polarity"
 
 
-class Claim:
-    def __init__(self, problem: Problem, echoes: Echoes, train: Train, mode: str) -> None:
-        if mode == "on" and not train.dwell_us:
+class CorrectionChoice:
+    def __init__(self, problem: Problem, echoes: Echoes, protocol: EchoProtocol, mode: str) -> None:
+        if mode == "on" and not protocol.dwell_us:
             raise InputError("readout_correction=on needs the time between samples, which is not known; set dwell_us.")
-        self.problem, self.echoes, self.train, self.mode = problem, echoes, train, mode
-        self.dwell = train.dwell_us * 1e-6 / echoes.unit_s
-        self.is_lines = len(problem.kspaces[0].path_axes) == 1
+        self.problem, self.echoes, self.protocol, self.mode = problem, echoes, protocol, mode
+        self.dwell = protocol.dwell_us * 1e-6 / echoes.unit_s
+        self.is_cartesian = len(problem.kspaces[0].path_axes) == 1
         spans = np.array([kspace.sample_span() for kspace in problem.kspaces]) if self.dwell else np.zeros((1, 2), int)
         self.span = int(spans[:, 0].min()), int(spans[:, 1].max())
 
@@ -40,19 +40,19 @@ class Claim:
     @property
     def may_matter(self) -> bool:
         """Without fat, that depends on the field. A field map of lines stays as distorted as its images."""
-        if self.mode == "off" or not self.dwell or (self.is_lines and not self.echoes.peaks):
+        if self.mode == "off" or not self.dwell or (self.is_cartesian and not self.echoes.peaks):
             return False
         return self.mode == "on" or not self.echoes.peaks or self.voxels(self.echoes.shift) > LEAST_VOXELS
 
     def report(self, is_corrected: bool) -> None:
-        voxels, effect = self.voxels(self.echoes.shift), "shift" if self.is_lines else "blur"
+        voxels, effect = self.voxels(self.echoes.shift), "shift" if self.is_cartesian else "blur"
         if not self.echoes.peaks:
             return note("the field's blur is corrected") if is_corrected else None
         if is_corrected or voxels > LEAST_VOXELS / 4:
             note(
                 f"fat's {effect} of {voxels:.1f} voxels during the readout is {'' if is_corrected else 'not '}corrected"
             )
-        if not is_corrected and not self.is_lines and voxels > BLURRING_VOXELS:
+        if not is_corrected and not self.is_cartesian and voxels > BLURRING_VOXELS:
             doubt("the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong")
         return None
 
@@ -66,19 +66,19 @@ class Claim:
             )
         return self.mode != "on"
 
-    def line_timing(self, rough: Array, start: Evolution) -> LineTiming | None:
-        count, flagged = len(rough), self.train.reversed_echoes
+    def cartesian_correction(self, initial: Array, start: Evolution) -> CartesianCorrection | None:
+        count, flagged = len(initial), self.protocol.reversed_echoes
         claimed = np.where(flagged or [False] * count, -1, 1) * self.dwell * self.problem.grid[0]
         rivals = {"the readouts take twice as long as they claim, as behind RemoveROOversampling": 2 * claimed}
-        if not np.ptp(claimed) and not self.train.is_monopolar:
+        if not np.ptp(claimed) and not self.protocol.is_monopolar:
             alternating = claimed * (-1) ** np.argsort(np.argsort(self.echoes.times))
             rivals["every second echo was read backwards, though no flag says so"] = alternating
-        lines, evolution = _bright_lines(rough, start, self.echoes)
+        lines, evolution = _bright_lines(initial, start, self.echoes)
         fields = field_range(evolution.field, lines)
 
-        def timing(spans: np.ndarray) -> LineTiming:
+        def timing(spans: np.ndarray) -> CartesianCorrection:
             has_odd_even_phase = count == 2 and np.ptp(spans) > 0  # in its field, where it shifts nothing
-            return LineTiming(self.echoes, spans, 1 if has_odd_even_phase else series_terms(fields, spans))
+            return CartesianCorrection(self.echoes, spans, 1 if has_odd_even_phase else series_terms(fields, spans))
 
         def flaw(spans: np.ndarray) -> float:
             """Fat in a wrong place leaves gaps and overlaps with water and, on bipolar echoes, a misfit."""
@@ -94,17 +94,17 @@ class Claim:
             return timing(rivals[finding])
         return None if own > WORSE * none and self._overruled() else timing(claimed)
 
-    def shot_timing(self, rough: Array, start: Evolution) -> tuple[ShotTiming, Array] | None:
-        """With sharper rough images."""
-        fields = field_range(start.field, rough)
+    def noncartesian_correction(self, initial: Array, start: Evolution) -> tuple[NonCartesianCorrection, Array] | None:
+        """With sharper initial images."""
+        fields = field_range(start.field, initial)
         if self.mode == "auto" and self.voxels(max(self.echoes.shift, *map(abs, fields))) <= LEAST_VOXELS:
             return None
-        timing = ShotTiming(self.echoes, Segments.of(self.span, self.dwell, fields, self.echoes))
+        timing = NonCartesianCorrection(self.echoes, TimeSegmentation.of(self.span, self.dwell, fields, self.echoes))
         if self.problem.is_whole:
-            timing.parts_of(self.problem.whole.encoding)  # before any card's turn
-        maps = backend_of(rough).xp.stack([start.field, start.decay])
-        sharper, left = self.problem.solve(timing.trial, rough, maps, start.offsets)
-        timed, instant = to_host(left).reshape(2, len(rough), -1).sum(axis=2)
+            timing.parts_of(self.problem.whole.encoding)  # before any GPU's turn
+        maps = backend_of(initial).xp.stack([start.field, start.decay])
+        sharper, left = self.problem.solve(timing.trial, initial, maps, start.offsets)
+        timed, instant = to_host(left).reshape(2, len(initial), -1).sum(axis=2)
         is_worse = timed.sum() > WORSE * instant.sum() or (timed > WORSE_ECHO * instant).any()
         if is_worse and self._overruled():
             return None
@@ -113,10 +113,10 @@ class Claim:
         return timing, sharper
 
 
-def _bright_lines(rough: Array, start: Evolution, echoes: Echoes) -> tuple[np.ndarray, Evolution]:
+def _bright_lines(initial: Array, start: Evolution, echoes: Echoes) -> tuple[np.ndarray, Evolution]:
     """On the host, and ending in (line, x)."""
-    xp, nx = backend_of(rough).xp, rough.shape[-3]
-    energy = to_host((abs(rough[0, 0, 0]) ** 2).sum(axis=0)).ravel()
+    xp, nx = backend_of(initial).xp, initial.shape[-3]
+    energy = to_host((abs(initial[0, 0, 0]) ** 2).sum(axis=0)).ravel()
     bright = np.flatnonzero(energy >= energy.mean() / 2)
     chosen = xp.asarray(bright[:: len(bright) // PROBED_LINES + 1])
 
@@ -125,7 +125,7 @@ def _bright_lines(rough: Array, start: Evolution, echoes: Echoes) -> tuple[np.nd
         return np.ascontiguousarray(to_host(taken).swapaxes(-1, -2))
 
     images, evolution = (
-        lines(rough[:, 0, 0]),
+        lines(initial[:, 0, 0]),
         Evolution(*map(lines, (start.field[0, 0], start.decay[0, 0], start.offsets))),
     )
     return images, evolution.smoothed(images, echoes, (-1,))

@@ -17,13 +17,13 @@ INTERPOLATION_ERROR = 0.02  # RMS over the frequencies, at the worst time; outer
 MOST_NODES = 24  # a readout that needs more has lost its outer samples to decay
 
 
-class Segments(NamedTuple):
-    lags: np.ndarray  # of the fixed times, from the echo
+class TimeSegmentation(NamedTuple):
+    times_from_echo: np.ndarray  # of the fixed times, from the echo
     shares: np.ndarray  # (lag, tick) with the negative ticks at the end
     fields: tuple[float, float]  # the lowest and the highest that they suit
 
     @classmethod
-    def of(cls, span: tuple[int, int], dwell: float, fields: tuple[float, float], echoes: Echoes) -> "Segments":
+    def of(cls, span: tuple[int, int], dwell: float, fields: tuple[float, float], echoes: Echoes) -> "TimeSegmentation":
         """For the ticks of a readout. The echo time is one of the fixed ones."""
         frequencies = np.add.outer(fields, [0, *(rate for rate, _ in echoes.peaks)])
         fastest = max(abs(frequencies).max(), echoes.shift)
@@ -32,30 +32,35 @@ class Segments(NamedTuple):
         wanted = np.exp(1j * np.outer(rates, ticks * dwell))
         for count in range(1, MOST_NODES):
             before = round(count * -span[0] / (span[1] - span[0]))
-            lags = dwell * np.r_[np.linspace(span[0], 0, before + 1)[:-1], np.linspace(0, span[1], count - before + 1)]
-            basis = np.exp(1j * np.outer(rates, lags))
+            times_from_echo = (
+                dwell * np.r_[np.linspace(span[0], 0, before + 1)[:-1], np.linspace(0, span[1], count - before + 1)]
+            )
+            basis = np.exp(1j * np.outer(rates, times_from_echo))
             shares = np.linalg.solve(
-                (basis.conj().T @ basis).real + 1e-4 * np.eye(len(lags)), (basis.conj().T @ wanted).real
+                (basis.conj().T @ basis).real + 1e-4 * np.eye(len(times_from_echo)), (basis.conj().T @ wanted).real
             )
             if np.sqrt(np.mean(abs(basis @ shares - wanted) ** 2, axis=0)).max() < INTERPOLATION_ERROR:
                 break
-        return cls(lags, shares.astype("f4"), fields)
+        return cls(times_from_echo, shares.astype("f4"), fields)
 
 
 class TimedFit:
     """Least squares for the (species, set, frame, x, z, y) amounts of water and any fat."""
 
-    def __init__(self, parts: list[Encoding], segments: Segments, evolution: Evolution, echoes: Echoes) -> None:
+    def __init__(
+        self, parts: list[Encoding], segmentation: TimeSegmentation, evolution: Evolution, echoes: Echoes
+    ) -> None:
         """`parts` has each echo's data term, with an encode for each lag."""
         self.parts, self.echoes, self.xp = parts, echoes, parts[0].backend.xp
-        (field, decay, offsets), lags = evolution, segments.lags
-        within = self.xp.clip(field, *segments.fields)  # beyond, the interpolation fails
+        (field, decay, offsets), times_from_echo = evolution, segmentation.times_from_echo
+        within = self.xp.clip(field, *segmentation.fields)  # beyond, the interpolation fails
         self.at_echoes = [
             turned(t * field + offset, t * decay) for t, offset in zip(echoes.times.tolist(), offsets, strict=True)
         ]
-        self.at_lags = self.xp.stack([turned(lag * within, lag * decay) for lag in lags.tolist()])
+        self.at_segments = self.xp.stack([turned(time * within, time * decay) for time in times_from_echo.tolist()])
         self.fat = [
-            self.xp.asarray(echoes.fat_at(t + lags).astype("c8")).reshape(-1, 1, 1, 1, 1, 1) for t in echoes.times
+            self.xp.asarray(echoes.fat_at(t + times_from_echo).astype("c8")).reshape(-1, 1, 1, 1, 1, 1)
+            for t in echoes.times
         ]
 
     def instant(self, amounts: Array) -> Array:
@@ -65,11 +70,11 @@ class TimedFit:
 
     def _timed(self, amounts: Array, echo: int) -> Array:
         water, *fat = amounts * self.at_echoes[echo]
-        return self.at_lags * (water + self.fat[echo] * fat[0] if fat else water)
+        return self.at_segments * (water + self.fat[echo] * fat[0] if fat else water)
 
     def _gathered(self, images: Array, echo: int) -> Array:
         """The adjoint of `_timed`."""
-        images = images * self.at_lags.conj()
+        images = images * self.at_segments.conj()
         sums = [images.sum(axis=0)] + [(images * self.fat[echo].conj()).sum(axis=0) for _ in self.echoes.peaks[:1]]
         return self.xp.stack(sums) * self.at_echoes[echo].conj()
 

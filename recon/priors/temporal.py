@@ -9,9 +9,9 @@ SAMPLED_VOXELS = 30_000  # a thousand for each frame of a usual cine
 
 
 class TemporalPrior:
-    """Applies a spatial prior to the principal time courses of (..., frame, x, z, y) arrays.
+    """Applies a spatial prior to the temporal principal components of (..., frame, x, z, y) arrays.
 
-    The courses are learnt from the values at each call. The pulse, however sharp, gathers in a few strong
+    The components are learnt from the values at each call. The pulse, however sharp, gathers in a few strong
     ones that shrinkage spares, while noise and aliasing spread over all. No frame is first or last.
     `weights` (x, z, y) says which voxels to learn from.
     """
@@ -30,11 +30,11 @@ class TemporalPrior:
         sample = xp.ascontiguousarray(series[..., ::step])
         if self.weights is not None:
             sample = sample * self.weights.reshape(-1)[::step]
-        sample = sample.astype("f8")  # the weak courses lie close together, and float32's rounding would mix them
-        courses = xp.linalg.eigh((sample @ sample.transpose(0, 2, 1)).sum(axis=0))[1].astype("f4")
-        _mix_frames(courses.T, series)
+        sample = sample.astype("f8")  # the weak components lie close together, and float32's rounding would mix them
+        components = xp.linalg.eigh((sample @ sample.transpose(0, 2, 1)).sum(axis=0))[1].astype("f4")
+        _mix_frames(components.T, series)
         values = xp.ascontiguousarray(self.spatial(threshold, values), "f4")
-        _mix_frames(courses, values.reshape(series.shape))
+        _mix_frames(components, values.reshape(series.shape))
         return values
 
 

@@ -21,7 +21,7 @@ class Smoothness(NamedTuple):
     period: float = 0.0  # if positive, differences are taken modulo this
     knee: float = 1e30  # they count squared up to here, and linearly beyond
     angles: Array = None  # an axis's pull times the squared wrapped difference of (angle - lever * value) counts too
-    lever: float = 0.0
+    origin_time: float = 0.0
     pulls: Sequence[float] = ()
 
 
@@ -38,7 +38,7 @@ def choose_smoothly(values: Array, costs: Array, weights: Array, smooth: Smoothn
     for axis in axes * sweeps:
         nodes = beliefs, messages[axis], values, angles, edges[axis]
         sizes, pull = (choices, grid[axis], math.prod(grid[axis + 1 :])), smooth.pulls[axis] if smooth.pulls else 0
-        terms = min(1, SHARED_BELIEF / len(axes)), smooth.period, smooth.knee, smooth.lever, pull
+        terms = min(1, SHARED_BELIEF / len(axes)), smooth.period, smooth.knee, smooth.origin_time, pull
         backend.run("pass_messages", weights.size // grid[axis], nodes, sizes, tuple(map(float, terms)))
     return xp.argmin(beliefs, axis=-1)
 

@@ -106,7 +106,7 @@ def test_the_doctor_passes_a_sound_card(gpu):
 
 def test_a_card_that_computes_wrongly_is_never_used(card):
     card.skipped_kernel = "apply_mask"
-    selftest.vet_cards("auto")
+    selftest.vet_gpus("auto")
     card.launches = []
     reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
     with collect_warnings() as warnings:
@@ -114,7 +114,7 @@ def test_a_card_that_computes_wrongly_is_never_used(card):
     assert "cuda:0" in warnings[0]
     assert not card.launches
     with pytest.raises(InputError, match="doctor"):
-        selftest.vet_cards("cuda")
+        selftest.vet_gpus("cuda")
 
 
 def test_any_scan_tests_a_card_before_it_trusts_it(card):

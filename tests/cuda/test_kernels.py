@@ -61,8 +61,8 @@ def test_wavelets_in_space_and_time(gpu, random, grid, wavelet, firmness):
     def shrink(values):
         return TemporalPrior(WaveletPrior(wavelet, firmness=firmness))(0.5, values)
 
-    courses = np.arange(1, 4, dtype="f4")[:, None, None, None]  # distinct, so that they are well defined
-    assert_twins(gpu, shrink, courses * random.standard_normal((2, 3, *grid), "f4"), tolerance=1e-4)
+    components = np.arange(1, 4, dtype="f4")[:, None, None, None]  # distinct, so that they are well defined
+    assert_twins(gpu, shrink, components * random.standard_normal((2, 3, *grid), "f4"), tolerance=1e-4)
 
 
 @pytest.mark.parametrize("grid", [(8, 9, 13), (17, 8, 10)])

@@ -19,7 +19,7 @@ from gadgets.runner.request import SITE_ONLY
 from recon import InputError
 from recon.backends.cpu.portable import V3_FEATURES, processor_level
 from recon.coils.noise import noise_model
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from tests.support.arrays import decibels, gaussian, with_phase
 from tests.support.programs import PHASECYCLE, free_port, serving, wait_until
 from tests.support.streams import TRUTH, acquire, plain, several_slices, space
@@ -76,7 +76,7 @@ def test_a_noise_scan_is_found_by_its_short_number(server):
 def test_a_noise_scan_is_not_applied_to_whitened_data(random, is_white):
     mixing = np.eye(8) + 0.2 * gaussian(random, (8, 8), 1)  # too mild for the two to disagree in level
     noise = gaussian(random, (8, 96 * 96), 1)
-    kspace = KSpace.from_dense((noise if is_white else mixing @ noise).reshape(1, 1, 8, 1, 96, 96))
+    kspace = CartesianKSpace.from_dense((noise if is_white else mixing @ noise).reshape(1, 1, 8, 1, 96, 96))
     whitening, _ = noise_model(kspace, mixing @ mixing.conj().T)
     assert np.allclose(whitening, np.eye(8)) == is_white
 

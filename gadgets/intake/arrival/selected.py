@@ -10,11 +10,11 @@ from gadgets.intake.arrival.gating import Frames, frames_by_counter, frames_by_t
 from gadgets.intake.arrival.selection import scan_readouts
 from gadgets.intake.arrival.signal import Peak, Signal
 from gadgets.intake.arrival.store import Lines
-from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.protocol.unsupported import readout_column
 from gadgets.mrd.readouts import REVERSE
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.samples import Samples
 from recon.errors import doubt
 from recon.models.echoes import LONGEST_DWELL_US
@@ -37,7 +37,7 @@ class Origin:
 class Assembled(Origin):
     kspace: Samples
     averages: float = 1.0
-    centre: KSpace | None = None  # what lines lend to other repetitions; shots always calibrate themselves
+    centre: CartesianKSpace | None = None  # what lines lend to other repetitions; readouts always calibrate themselves
     dwell_us: float = 0.0  # between the samples that `kspace` holds; negative if time runs against their index
 
     def without_samples(self) -> Origin:
@@ -45,21 +45,23 @@ class Assembled(Origin):
 
 
 class Selected:
-    def __init__(self, lines: Lines, claims: Claims, *, release: bool = False, is_reference: bool = False) -> None:
+    def __init__(
+        self, lines: Lines, protocol: DeclaredProtocol, *, release: bool = False, is_reference: bool = False
+    ) -> None:
         """With `release`, the readouts are freed as k-space fills."""
-        self.lines, self.claims, self.release, self.is_reference = lines, claims, release, is_reference
+        self.lines, self.protocol, self.release, self.is_reference = lines, protocol, release, is_reference
         heads, signal = lines.heads(), Signal.of(lines)
-        self.numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, claims.header, is_reference))
+        self.numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, protocol.header, is_reference))
         heads, signal = heads[self.numbers], signal[self.numbers]
         self.heads = heads
         heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
         heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)
-        self.flipped = _reversed(heads, claims.settings.readout_polarity)
-        if claims.is_cartesian and claims.settings.readout_polarity == "flags" and lines.paths:
+        self.flipped = _reversed(heads, protocol.settings.readout_polarity)
+        if protocol.is_cartesian and protocol.settings.readout_polarity == "flags" and lines.paths:
             self.flipped |= _falling(lines)[self.numbers]
         strongest = int(signal.strength.argmax())
         forward, self.flipped_peak = (
-            signal.peak(heads, way, not claims.is_cartesian) for way in (~self.flipped, self.flipped)
+            signal.peak(heads, way, not protocol.is_cartesian) for way in (~self.flipped, self.flipped)
         )
         self.peak = forward or Peak(strongest, int(heads["center_sample"][strongest]))
         if spike := self.peak.spike or (self.flipped_peak and self.flipped_peak.spike):
@@ -71,21 +73,23 @@ class Selected:
 
     @cached_property
     def frames(self) -> Frames:
-        count = 0 if self.is_reference else gated_frames(self.claims.header, self.claims.settings)
+        count = 0 if self.is_reference else gated_frames(self.protocol.header, self.protocol.settings)
         return (
-            frames_by_time(self.heads, count, not self.claims.is_cartesian) if count else frames_by_counter(self.heads)
+            frames_by_time(self.heads, count, not self.protocol.is_cartesian)
+            if count
+            else frames_by_counter(self.heads)
         )
 
     @property
     def dwell_us(self) -> float:
         """0 if it is not known."""
-        claimed = self.claims.settings.dwell_us or float(self.heads["sample_time_us"][self.peak.readout])
+        claimed = self.protocol.settings.dwell_us or float(self.heads["sample_time_us"][self.peak.readout])
         return claimed if 0 < claimed < LONGEST_DWELL_US else 0.0
 
     @property
     def must_differ(self) -> bool:
         """Whether readouts with equal counters are a fault, and not meant to be averaged."""
-        return not (self.is_reference or self.claims.settings.average_duplicates)
+        return not (self.is_reference or self.protocol.settings.average_duplicates)
 
     def assembled(self, kspace: Samples, space: Space, **more: Any) -> Assembled:
         head = self.heads[self.peak.readout].copy()

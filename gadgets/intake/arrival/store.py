@@ -20,7 +20,7 @@ class Chunk:
         self.numbers: list[int] = []
         self.preparing: Future[None] | None = None
         self.sizes: np.ndarray | None = None
-        self.narrowed: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}  # which readouts, and as what; by recipe
+        self.cropped: dict[Hashable, tuple[np.ndarray, np.ndarray]] = {}  # which readouts, and as what; by recipe
 
     @property
     def data(self) -> np.ndarray:

@@ -10,14 +10,14 @@ from gadgets.intake.arrival.gating import share_in_time
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
 from gadgets.intake.arrival.store import Chunk
-from gadgets.intake.cartesian.oversampling import Layout, Narrowing, distinct_layouts, pieces
+from gadgets.intake.cartesian.oversampling import Layout, OversamplingRemoval, distinct_layouts, pieces
 from gadgets.intake.cartesian.placement import SamplePlaces, check_placeholder, place_lines, place_samples
 from gadgets.intake.cartesian.stored import stored_steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.backends import backend_of, batches
 from recon.backends.threads import parallel_map
-from recon.encodings.cartesian.kspace import KSpace, compact
+from recon.encodings.cartesian.kspace import CartesianKSpace, compact
 from recon.encodings.cartesian.region import WIDEST
 
 if TYPE_CHECKING:
@@ -26,32 +26,32 @@ if TYPE_CHECKING:
 IMAGE_BYTES_PER_VOXEL = 12.0  # a complex image and a map, which outlive the slabs
 
 
-def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled:
-    """`place_samples` explains `short_means_narrow`."""
-    claims, heads = scan.claims, scan.heads
-    encoded = claims.encoded
+def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) -> Assembled:
+    """`place_samples` explains `short_lacks_oversampling`."""
+    protocol, heads = scan.protocol, scan.heads
+    encoded = protocol.encoded
     if encoding := int(heads["encoding_space_ref"][scan.peak.readout]):
-        encoded = read_space(claims.header, "encoded", (None, None), encoded, encoding)
-    elif has_placeholder_limits(claims.header):
-        check_placeholder(heads, encoded, scan.peak, claims.settings.center_line)
+        encoded = read_space(protocol.header, "encoded", (None, None), encoded, encoding)
+    elif has_placeholder_limits(protocol.header):
+        check_placeholder(heads, encoded, scan.peak, protocol.settings.center_line)
     stored = stored_steps(scan, encoded)
     (y, ny), (z, nz) = (place_lines(scan, axis, encoded.matrix[3 - axis], stored.get(axis)) for axis in (1, 2))
-    samples = place_samples(scan, encoded, short_means_narrow)
+    samples = place_samples(scan, encoded, short_lacks_oversampling)
     check_matrix("encoded", grid := (samples.length, nz, ny))
-    depth = (encoded if nz > 1 else claims.recon).fov_mm[1]
+    depth = (encoded if nz > 1 else protocol.recon).fov_mm[1]
     if scan.must_differ:
         check_one_measurement(heads, depth)
 
     frames, gated = scan.frames, scan.frames.exact is not None
     shape = len(scan.encodes), len(frames.numbers), nz, ny
     needed = scan.lines.nbytes + IMAGE_BYTES_PER_VOXEL * np.prod(shape, dtype=float) * samples.length
-    check_memory(needed + image_bytes(grid, claims.recon.matrix), claims.settings.memory_limit)
+    check_memory(needed + image_bytes(grid, protocol.recon.matrix), protocol.settings.memory_limit)
     place = np.ravel_multi_index((scan.encode, frames.of_readout, z, y), shape)
     keep = drop_duplicates(heads, place, check=scan.must_differ and not gated)
     index, row = _rows_by_arrival(np.arange(len(place)) if gated else place, keep)
-    narrowing = Narrowing.of(samples.length, samples.fov_mm, claims)
-    narrowing.check(samples.fov_mm, claims)
-    data, valid = _fill(scan, keep, row, samples, narrowing)
+    removal = OversamplingRemoval.of(samples.length, samples.fov_mm, protocol)
+    removal.check(samples.fov_mm, protocol)
+    data, valid = _fill(scan, keep, row, samples, removal)
     averages = float(np.median(np.bincount(row)))
     if gated:
         line_of_readout = np.ravel_multi_index((scan.encode, z, y), (shape[0], nz, ny))
@@ -59,14 +59,14 @@ def assemble_lines(scan: Selected, short_means_narrow: bool = True) -> Assembled
         index = (line // (nz * ny) * shape[1] + frame) * nz * ny + line % (nz * ny)
         data, valid, averages = _combine(weights, data, valid)
 
-    kspace = KSpace(
-        data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], narrowing.length, nz, ny)
+    kspace = CartesianKSpace(
+        data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], removal.length, nz, ny)
     )
-    kspace = _mirror(kspace) if claims.mirrored else kspace
+    kspace = _mirror(kspace) if protocol.mirrored else kspace
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
     centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
-    dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if claims.mirrored else 1)
-    space = Space(kspace.grid, (samples.fov_mm * narrowing.length / samples.length, depth, encoded.fov_mm[2]))
+    dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if protocol.mirrored else 1)
+    space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)
 
 
@@ -78,9 +78,9 @@ def _rows_by_arrival(place: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _fill(
-    scan: Selected, keep: np.ndarray, row: np.ndarray, samples: SamplePlaces, narrowing: Narrowing
+    scan: Selected, keep: np.ndarray, row: np.ndarray, samples: SamplePlaces, removal: OversamplingRemoval
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The narrowed (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
+    """The cropped (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
     placed = np.stack([samples.first, samples.last, samples.shift, scan.flipped], axis=1)[keep]
     layouts, kinds = distinct_layouts(placed)
     row_of, kind_of = np.full((2, scan.lines.count), -1)
@@ -91,16 +91,16 @@ def _fill(
     else:
         counts = _sample_counts(row, spans, samples.length)
         is_mixed = np.count_nonzero((counts > 0) & (counts < totals[:, None]), axis=1) > 0
-    valid = compact(narrowing.valid(counts > 0))
-    data = np.zeros((len(totals), int(scan.heads["active_channels"][0]), narrowing.length), "c8")
+    valid = compact(removal.valid(counts > 0))
+    data = np.zeros((len(totals), int(scan.heads["active_channels"][0]), removal.length), "c8")
 
     def add(chunk: Chunk, layout: Layout, rows_of_chunk: np.ndarray, members: np.ndarray) -> None:
         rows = rows_of_chunk[members]
         is_averaged = totals[rows].max() > 1
         if is_mixed[rows].any():  # each sample is the mean of those readouts that have it
-            lines = narrowing.lines(chunk.block[members], layout, 1 / np.maximum(counts[rows], 1).astype("f4"))
+            lines = removal.lines(chunk.block[members], layout, 1 / np.maximum(counts[rows], 1).astype("f4"))
         else:
-            lines = narrowing.lines_of(chunk, members, layout)
+            lines = removal.lines_of(chunk, members, layout)
             lines = lines / totals[rows, None, None] if is_averaged else lines
         if not (kept := valid[rows] if len(valid) > 1 else valid).all():
             lines = lines * kept[:, None]
@@ -113,7 +113,7 @@ def _fill(
             apart = np.sort(alike[np.unique(rows[alike], return_index=True)[1]])  # no two threads add to one row
             parallel_map(partial(add, chunk, layouts[kind[left[0]]], rows), pieces(apart, chunk))
             kind[apart] = -1
-        chunk.narrowed.clear()
+        chunk.cropped.clear()
     return data, valid
 
 
@@ -134,7 +134,7 @@ def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tupl
     return sums, compact(valid), 1 / float(weights.power(2).sum(axis=1).mean())
 
 
-def _mirror(kspace: KSpace) -> KSpace:
+def _mirror(kspace: CartesianKSpace) -> CartesianKSpace:
     """k becomes -k, which mirrors the image about voxel N // 2 and keeps its phase."""
     x, z, y = ((2 * (n // 2) - np.arange(n)) % n for n in kspace.grid)
 

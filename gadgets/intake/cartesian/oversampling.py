@@ -1,4 +1,4 @@
-"""From readouts to lines without their oversampling. For a volume that is much work, so it begins as they arrive."""
+"""Remove the readout oversampling. For a volume that is much work, so it begins as they arrive."""
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -7,10 +7,10 @@ import numpy as np
 
 from gadgets.intake.arrival.store import PIECE, Chunk
 from gadgets.intake.cartesian.placement import SamplePlaces
-from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.space import Space
 from gadgets.mrd.readouts import REVERSE
-from recon.encodings.cartesian.kspace import narrow_valid, narrowed
+from recon.encodings.cartesian.kspace import crop_image, valid_after_cropping
 from recon.errors import InputError
 
 WORTH_PREPARING = 4 << 20  # bytes in a chunk; a slice's are done in no time
@@ -26,24 +26,24 @@ class Layout(NamedTuple):
     is_flipped: bool
 
 
-class Narrowing(NamedTuple):
+class OversamplingRemoval(NamedTuple):
     full: int
     length: int
     is_mirrored: bool  # afterwards
 
     @classmethod
-    def of(cls, full: int, fov_mm: float, claims: Claims) -> "Narrowing":
-        return cls(full, min(int(np.ceil(full * claims.recon.fov_mm[0] / fov_mm - 0.01)), full), claims.mirrored)
+    def of(cls, full: int, fov_mm: float, protocol: DeclaredProtocol) -> "OversamplingRemoval":
+        return cls(full, min(int(np.ceil(full * protocol.recon.fov_mm[0] / fov_mm - 0.01)), full), protocol.mirrored)
 
-    def check(self, fov_mm: float, claims: Claims) -> None:
+    def check(self, fov_mm: float, protocol: DeclaredProtocol) -> None:
         if self.length < 1:
             raise InputError(
-                f"The recon field of view along the readout, {claims.recon.fov_mm[0]:g} mm, is less than one voxel "
+                f"The recon field of view along the readout, {protocol.recon.fov_mm[0]:g} mm, is less than one voxel "
                 f"of {fov_mm / self.full:g} mm; set recon_fov_mm or encoded_fov_mm."
             )
 
     def valid(self, measured: np.ndarray) -> np.ndarray:
-        return narrow_valid(measured, self.length) if self.length < self.full else measured
+        return valid_after_cropping(measured, self.length) if self.length < self.full else measured
 
     def lines(self, readouts: np.ndarray, layout: Layout, weights: np.ndarray | None = None) -> np.ndarray:
         """(readout, coil, x). `weights` are (readout, sample) once they are placed."""
@@ -57,11 +57,11 @@ class Narrowing(NamedTuple):
         places = np.arange(self.length) - self.length // 2
         if self.is_mirrored and self.length % 2 == 0:  # so that the planes kept are the right ones once mirrored
             turn = np.exp(-2j * np.pi * places / self.length).astype("c8")
-            return np.asarray(narrowed(lines, places + self.full // 2 + 1) * turn)
-        return np.asarray(narrowed(lines, places + self.full // 2))
+            return np.asarray(crop_image(lines, places + self.full // 2 + 1) * turn)
+        return np.asarray(crop_image(lines, places + self.full // 2))
 
     def lines_of(self, chunk: Chunk, members: np.ndarray, layout: Layout) -> np.ndarray:
-        if prepared := chunk.narrowed.get((self, layout)):
+        if prepared := chunk.cropped.get((self, layout)):
             known, lines = prepared
             places = np.searchsorted(known, members).clip(max=len(known) - 1)
             if (known[places] == members).all():
@@ -79,29 +79,29 @@ def pieces(members: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
     return np.array_split(members, min(len(members) * chunk.block[0].size // PIECE + 1, len(members)))
 
 
-def prepare(chunk: Chunk, heads: np.ndarray, claims: Claims) -> None:
-    """Narrow the readouts on another thread, as their headers say. If the whole scan overrules that, it is redone."""
+def prepare(chunk: Chunk, heads: np.ndarray, protocol: DeclaredProtocol) -> None:
+    """Crop the readouts on another thread, as their headers say. If the whole scan overrules that, it is redone."""
 
     def work() -> None:
         chunk.sizes = chunk.summed_sizes()
-        narrowing = Narrowing.of(claims.encoded.matrix[0], claims.encoded.fov_mm[0], claims)
-        if not claims.is_cartesian or not 0 < narrowing.length < narrowing.full:
+        removal = OversamplingRemoval.of(protocol.encoded.matrix[0], protocol.encoded.fov_mm[0], protocol)
+        if not protocol.is_cartesian or not 0 < removal.length < removal.full:
             return
-        layouts, kinds = _declared_layouts(heads, claims.encoded)
+        layouts, kinds = _declared_layouts(heads, protocol.encoded)
         for kind, layout in enumerate(layouts):
             if layout.first < layout.last:
                 members = np.flatnonzero(kinds == kind)
-                chunk.narrowed[narrowing, layout] = members, _narrow(chunk, members, narrowing, layout)
+                chunk.cropped[removal, layout] = members, _crop(chunk, members, removal, layout)
 
     if chunk.block.nbytes >= WORTH_PREPARING:
         chunk.preparing = _preparer.submit(work)
 
 
-def _narrow(chunk: Chunk, members: np.ndarray, narrowing: Narrowing, layout: Layout) -> np.ndarray:
-    lines = np.empty((len(members), chunk.block.shape[1], narrowing.length), "c8")
+def _crop(chunk: Chunk, members: np.ndarray, removal: OversamplingRemoval, layout: Layout) -> np.ndarray:
+    lines = np.empty((len(members), chunk.block.shape[1], removal.length), "c8")
     with np.errstate(invalid="ignore"):  # NaN samples are refused by name, later
         for some in pieces(np.arange(len(members)), chunk):
-            lines[some] = narrowing.lines(chunk.block[members[some]], layout)
+            lines[some] = removal.lines(chunk.block[members[some]], layout)
     return lines
 
 

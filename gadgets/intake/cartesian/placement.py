@@ -36,9 +36,9 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
 def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = None) -> tuple[np.ndarray, int]:
     """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little."""
     name, setting = ("line", "center_line") if axis == 1 else ("partition", "center_partition")
-    heads, peak, header, vendor = scan.heads, scan.peak, scan.claims.header, scan.claims.vendor
+    heads, peak, header, vendor = scan.heads, scan.peak, scan.protocol.header, scan.protocol.vendor
     encoding = int(heads["encoding_space_ref"][peak.readout])
-    chosen = None if encoding else getattr(scan.claims.settings, setting)
+    chosen = None if encoding else getattr(scan.protocol.settings, setting)
     counters = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
     limit = header.limit(f"kspace_encoding_step_{axis}", encoding)
     declared, stored_centre = limit.centre if limit else None, None
@@ -123,19 +123,19 @@ def _good_samples(heads: np.ndarray, flipped: np.ndarray) -> tuple[np.ndarray, n
     return np.where(flipped, after, before), count - np.where(flipped, before, after)
 
 
-def place_samples(scan: Selected, encoded: Space, short_means_narrow: bool) -> SamplePlaces:
-    """A readout half as long as declared has lost its oversampling, if `short_means_narrow`, or else its resolution."""
-    heads, flipped, peak, recon = scan.heads, scan.flipped, scan.peak, scan.claims.recon
+def place_samples(scan: Selected, encoded: Space, short_lacks_oversampling: bool) -> SamplePlaces:
+    """A readout half as long as declared has lost its oversampling or, unless that is allowed, its resolution."""
+    heads, flipped, peak, recon = scan.heads, scan.flipped, scan.peak, scan.protocol.recon
     count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
     first, last = _good_samples(heads, flipped)
     if (first >= last).any():
         raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
     length, fov = encoded.matrix[0], encoded.fov_mm[0]
-    narrow = length * recon.fov_mm[0] / fov
-    if short_means_narrow and narrow < 0.9 * length and _fits_within(narrow, count, centre, peak):
-        length, fov = max(round(narrow), 1), recon.fov_mm[0]
+    cropped = length * recon.fov_mm[0] / fov
+    if short_lacks_oversampling and cropped < 0.9 * length and _fits_within(cropped, count, centre, peak):
+        length, fov = max(round(cropped), 1), recon.fov_mm[0]
         warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
-    centre = _echo_centres(count, centre, length, scan.claims.vendor, peak)
+    centre = _echo_centres(count, centre, length, scan.protocol.vendor, peak)
     centre = np.where(flipped, _flipped_centres(count, centre, scan.flipped_peak), centre)
     needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
     if needed > MOST_OVERRUN * length + 2:

@@ -6,15 +6,15 @@ import numpy as np
 
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.store import Lines
-from gadgets.intake.cartesian.assembly import assemble_lines
-from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.cartesian.assembly import assemble_cartesian
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from recon.backends import centred_fft
-from recon.encodings.cartesian.kspace import KSpace, compact
+from recon.encodings.cartesian.kspace import CartesianKSpace, compact
 from recon.encodings.cartesian.region import WIDEST
 from recon.errors import InputError, collect_warnings, warn
 
 
-def pool_centres(centres: Sequence[KSpace]) -> KSpace:
+def pool_centres(centres: Sequence[CartesianKSpace]) -> CartesianKSpace:
     """Centres of one shape as the frames of one k-space, so that they fill each other's gaps."""
     last = centres[-1]
     alike = [part for part in centres if part.shape == last.shape and part.coils == last.coils]
@@ -22,18 +22,18 @@ def pool_centres(centres: Sequence[KSpace]) -> KSpace:
     lines = np.concatenate([part.lines + [0, i * frames, 0, 0] for i, part in enumerate(alike)])
     valid = np.concatenate([part.valid_of(np.arange(len(part.lines))) for part in alike])
     shape = last.shape[0], frames * len(alike), *last.grid
-    return KSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
+    return CartesianKSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
 
 
-def assemble_reference(lines: Lines, claims: Claims, imaging: Assembled) -> KSpace:
+def assemble_reference(lines: Lines, protocol: DeclaredProtocol, imaging: Assembled) -> CartesianKSpace:
     """A short readout may lack the oversampling, or the resolution. The reading that outlines the same object wins."""
     assert imaging.centre
     readings, outline = [], _outline(imaging.centre)
-    for short_means_narrow in (False, True):
+    for short_lacks_oversampling in (False, True):
         with collect_warnings() as warnings:
-            reading = assemble_lines(Selected(lines, claims, is_reference=True), short_means_narrow)
+            reading = assemble_cartesian(Selected(lines, protocol, is_reference=True), short_lacks_oversampling)
         readings.append((_matching_reference(reading, imaging), warnings))
-        if lines.heads()["number_of_samples"].max() >= 0.9 * claims.encoded.matrix[0]:
+        if lines.heads()["number_of_samples"].max() >= 0.9 * protocol.encoded.matrix[0]:
             break
     reference, warnings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
     for message in warnings:
@@ -41,7 +41,7 @@ def assemble_reference(lines: Lines, claims: Claims, imaging: Assembled) -> KSpa
     return reference
 
 
-def _outline(kspace: KSpace) -> np.ndarray:
+def _outline(kspace: CartesianKSpace) -> np.ndarray:
     """The object's shadow along the readout, at low resolution and of unit norm."""
     centre = kspace.crop(kspace.central_box(WIDEST))
     profiles = centred_fft(centre.data, [-1], inverse=True).astype("c16")
@@ -50,7 +50,7 @@ def _outline(kspace: KSpace) -> np.ndarray:
     return np.asarray(shadow / (np.linalg.norm(shadow) + 1e-300))
 
 
-def _matching_reference(reference: Assembled, imaging: Assembled) -> KSpace:
+def _matching_reference(reference: Assembled, imaging: Assembled) -> CartesianKSpace:
     """The reference's k-space, once it is known to show the same coils over the same field of view."""
     flat = [n == 1 for n in imaging.space.matrix]
     same_view = np.isclose(reference.space.fov_mm, imaging.space.fov_mm, rtol=0.04) | flat

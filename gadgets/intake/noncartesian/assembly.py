@@ -1,4 +1,4 @@
-"""From the readouts of a radial or spiral scan to shots with their geometry."""
+"""From the readouts of a radial or spiral scan to readouts with their geometry."""
 
 import math
 from itertools import islice
@@ -16,14 +16,14 @@ from gadgets.intake.protocol.space import Pose, Space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.backends.threads import CORES, parallel_map
 from recon.encodings.noncartesian.delays import spoke_directions
-from recon.encodings.noncartesian.kspace import Shots
+from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.encodings.noncartesian.toeplitz import least_solve_bytes
 from recon.errors import InputError, warn
 
 
-def assemble_shots(scan: Selected) -> Assembled:
-    """Repeated shots stay apart, since the density weights average them."""
-    claims, heads, paths = scan.claims, scan.heads, read_paths(scan)
+def assemble_noncartesian(scan: Selected) -> Assembled:
+    """Repeated readouts stay apart, since the density compensation averages them."""
+    protocol, heads, paths = scan.protocol, scan.heads, read_paths(scan)
     space, z = _place(scan, paths)
     places = np.column_stack([scan.encode, scan.frames.of_readout, z, paths.of_readout])
     if scan.must_differ:
@@ -34,45 +34,47 @@ def assemble_shots(scan: Selected) -> Assembled:
 
     points = paths.points[..., [0, 2, 1] if paths.points.shape[2] == 3 else [0, 1]]
     shape = len(scan.encodes), len(scan.frames.numbers), *space.matrix
-    shots = Shots(_gather(scan, points.shape[1]), places, paths.valid, shape, -points if claims.mirrored else points)
-    _refer_to_position(shots, scan, space)
-    shots, space = with_room(shots, space.voxel_mm, claims.encoded)
-    shots = at_end_of_expiration(shots, heads) if claims.settings.breathing_correction else shots
-    needed = scan.lines.nbytes + least_solve_bytes(shots) + image_bytes(space.matrix, claims.recon.matrix)
-    check_memory(needed, claims.settings.memory_limit)
-    return scan.assembled(shots, space, dwell_us=scan.dwell_us)
+    readouts = NonCartesianKSpace(
+        _gather(scan, points.shape[1]), places, paths.valid, shape, -points if protocol.mirrored else points
+    )
+    _refer_to_position(readouts, scan, space)
+    readouts, space = with_room(readouts, space.voxel_mm, protocol.encoded)
+    readouts = at_end_of_expiration(readouts, heads) if protocol.settings.breathing_correction else readouts
+    needed = scan.lines.nbytes + least_solve_bytes(readouts) + image_bytes(space.matrix, protocol.recon.matrix)
+    check_memory(needed, protocol.settings.memory_limit)
+    return scan.assembled(readouts, space, dwell_us=scan.dwell_us)
 
 
 def _place(scan: Selected, paths: Paths) -> tuple[Space, np.ndarray]:
     """Encoded voxels over the recon field of view, and each readout's partition. A slice is a stack of one."""
-    encoded, recon = scan.claims.encoded, scan.claims.recon
+    encoded, recon = scan.protocol.encoded, scan.protocol.recon
     voxel_x, voxel_z, voxel_y = encoded.voxel_mm
     nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(recon.fov_mm, encoded.voxel_mm, strict=True))
     z, depth = np.zeros(len(scan.heads), int), nz * voxel_z
     if paths.points.shape[2] == 2:
         z, nz = place_lines(scan, 2, encoded.matrix[1], paths.partitions)
         # Pulseq declares two partitions for a slice, and some converters the number of slices.
-        if nz == 1 and min(encoded.matrix[1], recon.matrix[1]) > 2 and scan.claims.header.count("slice") == 1:
+        if nz == 1 and min(encoded.matrix[1], recon.matrix[1]) > 2 and scan.protocol.header.count("slice") == 1:
             raise InputError(
                 f"The matrix has {encoded.matrix[1]} partitions, but neither a counter nor a stored kz tells them "
                 "apart; label them in kspace_encode_step_2 or, for a slice, set encoded_matrix and recon_matrix."
             )
-        z = (2 * (nz // 2) - z) % nz if scan.claims.mirrored else z
+        z = (2 * (nz // 2) - z) % nz if scan.protocol.mirrored else z
         depth = (encoded if nz > 1 else recon).fov_mm[1]
     check_matrix("encoded", (nx, nz, ny))
     return Space((nx, nz, ny), (nx * voxel_x, depth, ny * voxel_y)), z
 
 
-def _refer_to_position(shots: Shots, scan: Selected, space: Space) -> None:
+def _refer_to_position(readouts: NonCartesianKSpace, scan: Selected, space: Space) -> None:
     """Scanners move lines and spokes off the isocentre by the receiver's frequency. Curved paths they often cannot."""
     pose = Pose.of(scan.heads[scan.peak.readout], space.fov_mm[1])
-    offset_mm = (pose.axes @ pose.position)[shots.path_axes]
-    voxels = offset_mm / np.take(space.voxel_mm, shots.path_axes)
-    if scan.claims.settings.shift_to_position:
-        turns = np.exp(2j * np.pi * (shots.paths @ voxels)).astype("c8")
-        for samples, path in zip(shots.data, shots.lines[:, 3], strict=True):
+    offset_mm = (pose.axes @ pose.position)[readouts.path_axes]
+    voxels = offset_mm / np.take(space.voxel_mm, readouts.path_axes)
+    if scan.protocol.settings.shift_to_position:
+        turns = np.exp(2j * np.pi * (readouts.paths @ voxels)).astype("c8")
+        for samples, path in zip(readouts.data, readouts.lines[:, 3], strict=True):
             samples *= turns[path]
-    elif abs(voxels).max() > 0.5 and spoke_directions(shots) is None:
+    elif abs(voxels).max() > 0.5 and spoke_directions(readouts) is None:
         warn(
             f"The images lie {np.linalg.norm(offset_mm):.0f} mm off-centre, and the samples are taken to be shifted "
             "there already; if they still refer to the isocentre, set shift_to_position=on."
@@ -82,7 +84,7 @@ def _refer_to_position(shots: Shots, scan: Selected, space: Space) -> None:
 def _gather(scan: Selected, samples: int) -> np.ndarray:
     """(readout, coil, sample), padded to one length."""
     shape, row = (len(scan.numbers), int(scan.heads["active_channels"][0]), samples), np.full(scan.lines.count, -1)
-    check_memory(scan.lines.nbytes + 8.0 * math.prod(shape), scan.claims.settings.memory_limit)
+    check_memory(scan.lines.nbytes + 8.0 * math.prod(shape), scan.protocol.settings.memory_limit)
     data, row[scan.numbers] = np.zeros(shape, "c8"), np.arange(len(scan.numbers))
 
     def fill(chunk: Chunk) -> None:

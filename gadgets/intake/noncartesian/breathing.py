@@ -10,7 +10,7 @@ import numpy as np
 
 from gadgets.mrd.readouts import TICK_MS
 from recon.encodings.noncartesian.delays import spoke_directions
-from recon.encodings.noncartesian.kspace import Shots
+from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.errors import doubt, note
 
 KEPT_SHARE = 0.4  # of the spokes: about the time that a breath rests
@@ -26,42 +26,42 @@ WIDEST_GAP = 8  # times the mean gap between kept spokes. Golden angles leave 5,
 HARMONICS = 4  # of the spoke's angle, with which delays and eddy currents vary
 
 
-def at_end_of_expiration(shots: Shots, heads: np.ndarray) -> Shots:
+def at_end_of_expiration(readouts: NonCartesianKSpace, heads: np.ndarray) -> NonCartesianKSpace:
     """`heads` are those of its readouts. Unless it shows breathing, a scan stays whole."""
     counters = heads["idx"]["average"].astype(int) << 16 | heads["idx"]["kspace_encode_step_1"]
     seconds = heads["acquisition_time_stamp"] * TICK_MS / 1e3
     first, spoke = np.unique(counters, return_index=True, return_inverse=True)[1:]
-    is_still_image = shots.shape[1] == 1 and len(shots.path_axes) == 2 and len(first) >= FEWEST_SPOKES
+    is_still_image = readouts.shape[1] == 1 and len(readouts.path_axes) == 2 and len(first) >= FEWEST_SPOKES
     if not is_still_image or np.median(abs(seconds - seconds[first][spoke])) > SLOWEST_SPOKES_S / 2:
-        return shots
-    if (directions := spoke_directions(shots)) is None:
-        return shots
-    angles = np.arctan2(*directions.T)[shots.lines[:, 3]]
+        return readouts
+    if (directions := spoke_directions(readouts)) is None:
+        return readouts
+    angles = np.arctan2(*directions.T)[readouts.lines[:, 3]]
     order = np.lexsort((first, seconds[first]))
-    course, depth = _first_component(_centres(shots, spoke, angles)[order])
+    course, depth = _first_component(_centres(readouts, spoke, angles)[order])
     if depth < LEAST_DEPTH or not _is_breathing(course, np.ptp(seconds)):
-        return shots
-    nyquist = np.pi / 2 * max(shots.path_grid)
+        return readouts
+    nyquist = np.pi / 2 * max(readouts.path_grid)
     count = round(max(KEPT_SHARE * len(order), nyquist / MOST_UNDERSAMPLING))
     skew = np.mean((course / depth) ** 3)
     kept = order[np.argsort(course * np.sign(skew))[:count]]
     gaps = np.diff(np.unique(angles[first[kept]] % np.pi), append=np.min(angles[first[kept]] % np.pi) + np.pi)
     if count > MOST_KEPT * len(order) or abs(skew) < LEAST_SKEW or gaps.max() > WIDEST_GAP * np.pi / count:
         doubt("breathing blurs the organs, and these spokes cannot be sorted by it (acquire more, at golden angles)")
-        return shots
+        return readouts
     note(f"breathing was found, and the {count} of {len(order)} spokes at the end of expiration are used")
     rows = np.isin(spoke, kept)
-    return replace(shots, data=shots.data[rows], lines=shots.lines[rows])
+    return replace(readouts, data=readouts.data[rows], lines=readouts.lines[rows])
 
 
-def _centres(shots: Shots, spoke: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def _centres(readouts: NonCartesianKSpace, spoke: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """(spoke, feature): each echo's and coil's profile along z, less what follows the angle, and of unit mean power."""
-    samples = shots.data[np.arange(len(spoke)), :, -shots.ticks[shots.lines[:, 3], 0]].astype("c16")
+    samples = readouts.data[np.arange(len(spoke)), :, -readouts.ticks[readouts.lines[:, 3], 0]].astype("c16")
     features = []
-    for encode in range(shots.shape[0]):
-        rows = shots.lines[:, 0] == encode
-        centre, own = np.zeros((spoke.max() + 1, shots.partitions, shots.coils), "c16"), np.zeros(spoke.max() + 1)
-        centre[spoke[rows], shots.lines[rows, 2]], own[spoke[rows]] = samples[rows], angles[rows]
+    for encode in range(readouts.shape[0]):
+        rows = readouts.lines[:, 0] == encode
+        centre, own = np.zeros((spoke.max() + 1, readouts.partitions, readouts.coils), "c16"), np.zeros(spoke.max() + 1)
+        centre[spoke[rows], readouts.lines[rows, 2]], own[spoke[rows]] = samples[rows], angles[rows]
         profiles = abs(np.fft.ifft(centre, axis=1)).reshape(len(centre), -1)
         turns = np.outer(own, np.arange(HARMONICS + 1))
         basis = np.hstack([np.cos(turns), np.sin(turns[:, 1:])])

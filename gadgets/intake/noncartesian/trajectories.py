@@ -22,13 +22,13 @@ class Paths(NamedTuple):
 
 
 def read_paths(scan: Selected) -> Paths:
-    header, angles = scan.claims.header, scan.claims.settings.radial_angles
+    header, angles = scan.protocol.header, scan.protocol.settings.radial_angles
     if angles:
         return reversed_paths(counted_spokes(scan.heads, header, angles.lower()), scan.flipped)
     numbers = np.array(scan.lines.path_of)[scan.numbers]
     if (numbers < 0).any():
         raise InputError(
-            f"The scan is called {scan.claims.trajectory[:30]!r}, but readouts come without a trajectory; store the "
+            f"The scan is called {scan.protocol.trajectory[:30]!r}, but readouts come without a trajectory; store the "
             "trajectories or, for a radial scan, set radial_angles to golden, uniform or a step in degrees."
         )
     paths = _stored_paths(scan, numbers)
@@ -38,7 +38,7 @@ def read_paths(scan: Selected) -> Paths:
 
 def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
     """`numbers` says which of the distinct stored trajectories each readout has."""
-    stored, heads, encoded = scan.lines.paths, scan.heads, scan.claims.encoded
+    stored, heads, encoded = scan.lines.paths, scan.heads, scan.protocol.encoded
     kinds, of_readout = np.unique(
         np.column_stack([numbers, heads["discard_pre"], heads["discard_post"]]), axis=0, return_inverse=True
     )
@@ -76,14 +76,14 @@ def _moves(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 def _with_third(scan: Selected, stored: Paths) -> Paths:
     """In cycles per voxel, once it is known whether a third column is kz, a stack's partition, or a weight."""
-    claims, points, counters = scan.claims, stored.points[..., :3], scan.heads["idx"]["kspace_encode_step_2"]
+    protocol, points, counters = scan.protocol, stored.points[..., :3], scan.heads["idx"]["kspace_encode_step_2"]
 
     def scaled(columns: int) -> Paths:
-        return stored._replace(points=points[..., :columns] * scale_of(points[..., :columns], claims)[:columns])
+        return stored._replace(points=points[..., :columns] * scale_of(points[..., :columns], protocol)[:columns])
 
-    if points.shape[2] == 2 or claims.settings.trajectory_third == "weight":
+    if points.shape[2] == 2 or protocol.settings.trajectory_third == "weight":
         return scaled(2)
-    rounding, partitions = ROUNDING * abs(points).max(), claims.encoded.matrix[1]
+    rounding, partitions = ROUNDING * abs(points).max(), protocol.encoded.matrix[1]
     is_level = _moves(points, stored.valid).max(axis=0) <= rounding
     starts = points[np.arange(len(points)), stored.valid.argmax(axis=1)][stored.of_readout].astype(float)
     if is_level.sum() == 1 and not is_level[2] and len(np.unique(starts[:, is_level])) <= partitions:
@@ -96,15 +96,19 @@ def _with_third(scan: Selected, stored: Paths) -> Paths:
     if partitions == 1 or np.ptp(starts[:, 2]) <= rounding:
         return scaled(2)
     if not is_level[:2].any():
-        cell = 1 / (scale_of(points[..., :2], claims)[2] * partitions)
+        cell = 1 / (scale_of(points[..., :2], protocol)[2] * partitions)
         if steps := steps_of(starts[:, 2], counters, partitions, cell):
             return scaled(2)._replace(partitions=steps)
     return scaled(3)
 
 
 def _varying_third_is_kz(scan: Selected, stored: Paths) -> bool:
-    third, is_slice = stored.points[..., 2][stored.valid], scan.claims.encoded.matrix[1] == 1
-    if scan.claims.settings.trajectory_third == "kz" or stored.points.shape[2] == 4 or third.min() < -0.1 * third.max():
+    third, is_slice = stored.points[..., 2][stored.valid], scan.protocol.encoded.matrix[1] == 1
+    if (
+        scan.protocol.settings.trajectory_third == "kz"
+        or stored.points.shape[2] == 4
+        or third.min() < -0.1 * third.max()
+    ):
         if is_slice:
             raise InputError(
                 "The stored trajectories leave the plane, but the matrix has one partition; set encoded_matrix and "

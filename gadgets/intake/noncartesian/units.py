@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.intake.protocol.declared import Claims
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.settings import UNITS
 from recon.encodings.noncartesian.kspace import OVERRUN
 from recon.errors import InputError, warn
@@ -37,11 +37,11 @@ class _Reading(NamedTuple):
         return float(abs(self.scale / other.scale - 1)[: len(self.sides)].max())
 
 
-def scale_of(points: np.ndarray, claims: Claims) -> np.ndarray:
+def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
     """What turns kx, ky and kz into cycles per voxel, judged by (path, sample, axis) points with or without kz."""
-    settings, reach, readings = claims.settings, abs(points).max(axis=(0, 1)), []
+    settings, reach, readings = protocol.settings, abs(points).max(axis=(0, 1)), []
     forced = settings.trajectory_edge or settings.trajectory_units != "auto"
-    for name, scale in _scales(claims):
+    for name, scale in _scales(protocol):
         if (sides := 2 * reach * scale[: len(reach)]).max() <= OVERRUN:
             radius = 2 * math.sqrt((np.square(points) @ scale[: len(reach)] ** 2).max())
             readings.append(_Reading(name, scale.astype("f4"), sides, radius))
@@ -52,7 +52,7 @@ def scale_of(points: np.ndarray, claims: Claims) -> np.ndarray:
             f"fill {readings[0].radius:.0%} of the matrix in the units that are set" if forced and readings else fault
         )
         raise InputError(
-            f"The stored trajectories reach {reach.max():.4g}, and {fault} ({claims.encoded}); "
+            f"The stored trajectories reach {reach.max():.4g}, and {fault} ({protocol.encoded}); "
             "set trajectory_units or trajectory_edge, or encoded_matrix and encoded_fov_mm."
         )
     # Of readings that give the same image, the first listed is the commonest.
@@ -68,19 +68,19 @@ def scale_of(points: np.ndarray, claims: Claims) -> np.ndarray:
     return best.scale
 
 
-def _scales(claims: Claims) -> list[tuple[str, np.ndarray]]:
+def _scales(protocol: DeclaredProtocol) -> list[tuple[str, np.ndarray]]:
     """Those that the settings allow."""
-    order, encoded, ones = [0, 2, 1], claims.encoded, np.ones(3)
-    if claims.settings.trajectory_edge:
-        return [("trajectory_edge", ones / (2 * claims.settings.trajectory_edge))]
+    order, encoded, ones = [0, 2, 1], protocol.encoded, np.ones(3)
+    if protocol.settings.trajectory_edge:
+        return [("trajectory_edge", ones / (2 * protocol.settings.trajectory_edge))]
     voxel_mm = np.take(encoded.voxel_mm, order)
     # An oversampled readout doubles the encoded field of view, and converters differ on which one they count by.
-    views = np.take(encoded.fov_mm, order), np.take(claims.recon.fov_mm, order), ones * max(encoded.fov_mm)
+    views = np.take(encoded.fov_mm, order), np.take(protocol.recon.fov_mm, order), ones * max(encoded.fov_mm)
     lengths_mm = {"voxel": [voxel_mm], "fov": views, "one": [2 * voxel_mm]}
     lengths_mm |= {name: [ones * size] for name, size in MM_PER_LENGTH.items()}
     return [
         (name, voxel_mm / length_mm / (2 * np.pi if name.startswith("radians") else 1))
         for name in UNITS
-        if claims.settings.trajectory_units in ("auto", name)
+        if protocol.settings.trajectory_units in ("auto", name)
         for length_mm in lengths_mm[name.rpartition("_")[2]]
     ]

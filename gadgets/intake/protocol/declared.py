@@ -20,7 +20,7 @@ HIDDEN_OVERSAMPLING = (
 )
 
 
-class Claims:
+class DeclaredProtocol:
     def __init__(self, header: Header, settings: IntakeSettings, first_head: bytes | None = None) -> None:
         """`first_head` is that of an imaging readout, once one has come."""
         check_header(header)

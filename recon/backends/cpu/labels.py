@@ -15,7 +15,7 @@ def pass_messages(
     An edge costs the smaller of its nodes' weights times the terms that `choose_smoothly` describes.
     """
     beliefs, messages, values, angles, weights = nodes
-    (choices, length, inner), (share, period, knee, lever, pull) = sizes, terms
+    (choices, length, inner), (share, period, knee, origin_time, pull) = sizes, terms
     sent, fresh = np.empty(choices, np.float32), np.empty(choices, np.float32)
     for line in range(first, last):
         origin = line // inner * length * inner + line % inner
@@ -39,7 +39,7 @@ def pass_messages(
                         near = min(abs(gap), knee)
                         cost = near * (f32(2) * abs(gap) - near)
                         if pull > 0:
-                            turn = wrap(angles[node * choices + a] - angles[target * choices + b] - lever * gap)
+                            turn = wrap(angles[node * choices + a] - angles[target * choices + b] - origin_time * gap)
                             cost += pull * turn * turn
                         best = min(best, sent[a] + weight * cost)
                     fresh[b], lowest = best, min(lowest, best)

@@ -19,7 +19,7 @@ from recon.backends.cuda.signatures import read_signatures, typed_arguments
 from recon.errors import DeviceError
 
 SOURCE = Path(__file__).with_name("kernels.cu")
-BLOCK = 256  # eight warps, which every card schedules
+BLOCK = 256  # eight warps, which every GPU schedules
 MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
 SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
 _NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
@@ -50,7 +50,7 @@ def device_name(index: int) -> str:
 
 
 def open_device(index: int) -> "CudaBackend":
-    """The one back end of a card. Jobs that start together would otherwise each make their own, and take no turns."""
+    """The one back end of a GPU. Jobs that start together would otherwise each make their own, and take no turns."""
     with _opening:
         if index not in opened:
             cupy, count = _cupy(), count_devices()
@@ -81,13 +81,13 @@ class CudaBackend:
         return bool(getattr(self._holder, "depth", 0))
 
     def execute(self, work: Callable[[], Result]) -> Result:
-        """CuPy keeps cuFFT's plans, and their memory, for each thread without a bound. So a card has one thread."""
+        """CuPy keeps cuFFT's plans, and their memory, for each thread without a bound. So a GPU has one thread."""
 
-        def on_the_card() -> Result:
+        def on_the_gpu() -> Result:
             with self.activate():
                 return work()
 
-        return work() if self.is_held else self._thread.submit(copy_context().run, on_the_card).result()
+        return work() if self.is_held else self._thread.submit(copy_context().run, on_the_gpu).result()
 
     @contextmanager
     def activate(self) -> Iterator[None]:

@@ -10,12 +10,12 @@ from recon.encodings.base import Encoding, set_gains
 from recon.encodings.mixing import FEWEST, mix_coils, mixed_maps, plane_compression
 
 if TYPE_CHECKING:
-    from recon.encodings.cartesian.kspace import KSpace
+    from recon.encodings.cartesian.kspace import CartesianKSpace
 
 CENTRAL_LINES = 600  # about a calibration region of 24 by 24
 
 
-def encode(kspace: "KSpace", mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
+def encode(kspace: "CartesianKSpace", mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
     xp, (encodes, frames, *grid) = backend.xp, kspace.shape
@@ -83,7 +83,7 @@ def _combiner(maps: Array) -> Callable[[Array, np.ndarray, np.ndarray], Array]:
     return combine
 
 
-def _plane_mixing(kspace: "KSpace", data: Array, mixing: Array, noise: float) -> Array | None:
+def _plane_mixing(kspace: "CartesianKSpace", data: Array, mixing: Array, noise: float) -> Array | None:
     """Only an undersampled volume is worth it, and only a full readout keeps its planes apart."""
     if len(mixing) <= FEWEST or kspace.grid[1] == 1 or kspace.sampled_share == 1 or not kspace.valid.all():
         return None

@@ -16,7 +16,7 @@ from recon.errors import InputError
 
 
 @dataclass(frozen=True)
-class KSpace(Samples):
+class CartesianKSpace(Samples):
     """No line comes twice, and `data` is zero where not valid. `valid` is (line, x), or (1, x) if all lines agree."""
 
     separates: ClassVar[bool] = True
@@ -37,7 +37,7 @@ class KSpace(Samples):
         return bool(self.valid.all())
 
     @classmethod
-    def from_dense(cls, kspace: Array, mask: Array | None = None) -> "KSpace":
+    def from_dense(cls, kspace: Array, mask: Array | None = None) -> "CartesianKSpace":
         """From (encode, frame, coil, z, y, x). The mask has no coil axis; by default it marks non-zero samples."""
         xp = backend_of(kspace).xp
         encodes, frames, _, nz, ny, nx = kspace.shape
@@ -102,7 +102,7 @@ class KSpace(Samples):
         z, y = self.lines[:, 2], self.lines[:, 3]
         return np.flatnonzero((z >= box[1].start) & (z < box[1].stop) & (y >= box[2].start) & (y < box[2].stop))
 
-    def crop(self, box: Box) -> "KSpace":
+    def crop(self, box: Box) -> "CartesianKSpace":
         """The samples inside a box, on a grid of that size."""
         rows = self._rows_in(box)
         nx, nz, ny = (span.stop - span.start for span in box)
@@ -114,9 +114,9 @@ class KSpace(Samples):
 
         backend.map(fill, batches(backend, len(rows), self.coils * nx))
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
-        return KSpace(data, lines, compact(self.valid_of(rows)[:, box[0]]), (*self.shape[:2], nx, nz, ny))
+        return CartesianKSpace(data, lines, compact(self.valid_of(rows)[:, box[0]]), (*self.shape[:2], nx, nz, ny))
 
-    def padded_centre(self, length: int, size: int) -> "KSpace":
+    def padded_centre(self, length: int, size: int) -> "CartesianKSpace":
         """The central box of k-space, once the image is padded with zeros to `length` along the readout."""
         xp, nx, box = backend_of(self.data).xp, self.grid[0], self.central_box(size)
         rows, inside, kept = self._rows_in(box), middle(length, nx), middle(length, size)
@@ -133,7 +133,7 @@ class KSpace(Samples):
         backend_of(data).map(pad, batches(backend_of(data), len(rows), self.coils * length))
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
         nz, ny = (span.stop - span.start for span in box[1:])
-        return KSpace(data, lines, compact(valid), (*self.shape[:2], len(nearest), nz, ny))
+        return CartesianKSpace(data, lines, compact(valid), (*self.shape[:2], len(nearest), nz, ny))
 
     def counts(self) -> np.ndarray:
         """(encode, x, z, y): in how many frames each sample was measured."""
@@ -155,19 +155,19 @@ class KSpace(Samples):
         backend.map(fill, range(len(average)))
         return average
 
-    def slab(self, planes: np.ndarray) -> "KSpace":
+    def slab(self, planes: np.ndarray) -> "CartesianKSpace":
         """The k-space of some consecutive image planes along the readout."""
-        valid = narrow_valid(self.valid, len(planes))
+        valid = valid_after_cropping(self.valid, len(planes))
         backend = backend_of(self.data)
         data = backend.xp.empty((len(self.data), self.coils, len(planes)), "c8")
 
         def fill(rows: slice) -> None:
-            data[rows] = narrowed(self.data[rows], planes)
+            data[rows] = crop_image(self.data[rows], planes)
             if not (kept := valid[rows] if len(valid) > 1 else valid).all():
                 data[rows] *= backend.xp.asarray(kept[:, None].astype("f4"))
 
         backend.map(fill, batches(backend, len(data), self.data[0].size))
-        return KSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
+        return CartesianKSpace(data, self.lines, compact(valid), (*self.shape[:2], len(planes), *self.grid[1:]))
 
     def dense_centre(self, encodes: list[int]) -> Array:
         centre = self.crop(self.central_box(WIDEST))
@@ -189,7 +189,7 @@ def compact(valid: np.ndarray) -> np.ndarray:
     return valid[:1].copy() if len(valid) and (valid == valid[0]).all() else valid
 
 
-def narrowed(data: Array, planes: np.ndarray) -> Array:
+def crop_image(data: Array, planes: np.ndarray) -> Array:
     """The k-space of some image planes of (..., x) k-space."""
     backend, full, length = backend_of(data), data.shape[-1], len(planes)
     # Both centred transforms would shift twice; an order and a phase ramp between them do the same.
@@ -201,8 +201,8 @@ def narrowed(data: Array, planes: np.ndarray) -> Array:
     return backend.fft(profiles, [-1])
 
 
-def narrow_valid(valid: np.ndarray, length: int) -> np.ndarray:
-    """The samples to trust after `narrowed`, which smears the edge of a partial echo over one sample."""
+def valid_after_cropping(valid: np.ndarray, length: int) -> np.ndarray:
+    """The samples to trust after `crop_image`, which smears the edge of a partial echo over one sample."""
     full = valid.shape[-1]
     centres = (np.arange(length) - length // 2) * full / length + full // 2
     reach = full / length / 2

@@ -17,7 +17,7 @@ from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils
 from recon.errors import doubt, warn
 
 if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import Shots
+    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 REACH = 2.5  # cells of k-space from its centre, within which samples are compared
 CHECKED_REACH = 4.0  # a wrong delay that happens to suit those samples does not suit these
@@ -32,32 +32,36 @@ LEAST_GAIN = 0.8  # of the misfit that a delay must get below; noise and motion 
 LARGEST = 4.0  # cells; a larger shift is no delay
 
 
-def correct_delays(shots: "Shots") -> "Shots":
+def correct_delays(readouts: "NonCartesianKSpace") -> "NonCartesianKSpace":
     """Move the spokes of each echo or set. Other paths, and spokes that start at the centre, stay as they are."""
-    cells = np.array(shots.path_grid, "f4")
-    directions = spoke_directions(shots)
+    cells = np.array(readouts.path_grid, "f4")
+    directions = spoke_directions(readouts)
     if directions is None:
-        return shots
-    pairs, path = np.unique(shots.lines[:, [0, 3]], axis=0, return_inverse=True)  # each encode needs its own paths
-    paths = shots.paths[pairs[:, 1]]
+        return readouts
+    pairs, path = np.unique(readouts.lines[:, [0, 3]], axis=0, return_inverse=True)  # each encode needs its own paths
+    paths = readouts.paths[pairs[:, 1]]
 
     def correct(encode: int) -> float:
-        rows, own = _central_spokes(shots, encode), pairs[:, 0] == encode
-        delays = _estimate(shots, rows, directions[shots.lines[rows, 3]])
+        rows, own = _central_spokes(readouts, encode), pairs[:, 0] == encode
+        delays = _estimate(readouts, rows, directions[readouts.lines[rows, 3]])
         paths[own] += (directions[pairs[own, 1]] @ delays / cells)[:, None].astype("f4")
         return float(abs(np.linalg.eigvalsh(delays)).max())
 
-    found = parallel_map(correct, range(shots.shape[0]))
+    found = parallel_map(correct, range(readouts.shape[0]))
     if not any(found):
-        return shots
+        return readouts
     warn(f"Gradient delays moved the spokes by up to {max(found):.1f} cells of k-space; this is corrected.")
-    lines = np.column_stack([shots.lines[:, :3], path.ravel()])
-    return replace(shots, lines=lines, paths=paths, valid=shots.valid[pairs[:, 1]])
+    lines = np.column_stack([readouts.lines[:, :3], path.ravel()])
+    return replace(readouts, lines=lines, paths=paths, valid=readouts.valid[pairs[:, 1]])
 
 
-def spoke_directions(shots: "Shots") -> np.ndarray | None:
+def spoke_directions(readouts: "NonCartesianKSpace") -> np.ndarray | None:
     """The way each path runs, if all are straight lines through the centre."""
-    paths, valid, rows = shots.paths * np.array(shots.path_grid, "f4"), shots.valid, np.arange(len(shots.paths))
+    paths, valid, rows = (
+        readouts.paths * np.array(readouts.path_grid, "f4"),
+        readouts.valid,
+        np.arange(len(readouts.paths)),
+    )
     first, last = paths[rows, valid.argmax(axis=1)], paths[rows, -1 - valid[:, ::-1].argmax(axis=1)]
     directions = (last - first) / (np.linalg.norm(last - first, axis=1, keepdims=True) + 1e-9)
     offsets = paths - first[:, None]
@@ -68,20 +72,20 @@ def spoke_directions(shots: "Shots") -> np.ndarray | None:
     return directions if through.all() and abs(stray[valid]).max() < STRAIGHT else None
 
 
-def _central_spokes(shots: "Shots", encode: int) -> np.ndarray:
+def _central_spokes(readouts: "NonCartesianKSpace", encode: int) -> np.ndarray:
     """Some rows from the partition with most signal."""
-    rows, dimensions = np.flatnonzero(shots.lines[:, 0] == encode), shots.paths.shape[2]
+    rows, dimensions = np.flatnonzero(readouts.lines[:, 0] == encode), readouts.paths.shape[2]
     if not len(rows):
         return rows
-    middle = (shots.paths[shots.lines[rows, 3]] ** 2).sum(axis=2).argmin(axis=1)
-    strength = abs(shots.data[rows, :, middle]).sum(axis=1)
-    partition = shots.lines[rows, 2]
+    middle = (readouts.paths[readouts.lines[rows, 3]] ** 2).sum(axis=2).argmin(axis=1)
+    strength = abs(readouts.data[rows, :, middle]).sum(axis=1)
+    partition = readouts.lines[rows, 2]
     rows = rows[partition == (np.bincount(partition, strength) / np.maximum(np.bincount(partition), 1)).argmax()]
     most = MOST_SPOKES * dimensions * (dimensions + 1) // 2
     return np.random.default_rng(0).permutation(rows)[:most]  # even steps could fall in with the order of the angles
 
 
-def _estimate(shots: "Shots", rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def _estimate(readouts: "NonCartesianKSpace", rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """S in cells, by Gauss-Newton steps; zero unless it clearly explains the samples better."""
     dimensions = directions.shape[1]
     terms = np.zeros((dimensions * (dimensions + 1) // 2, dimensions, dimensions))
@@ -91,7 +95,7 @@ def _estimate(shots: "Shots", rows: np.ndarray, directions: np.ndarray) -> np.nd
     if len(rows) < FEWEST_SPOKES * len(terms):
         warn("There are too few spokes to find gradient delays, so the trajectory is taken as it is.")
         return none
-    centre = _Centre(shots, rows, directions, terms)
+    centre = _Centre(readouts, rows, directions, terms)
     delays = min(map(centre.descend, centre.starts()), key=centre.misfit)
     # A phase that follows the gradient's direction would pass for a delay, so it gets the chance to explain more.
     trials = [copy(centre), copy(centre)]
@@ -111,10 +115,12 @@ def _estimate(shots: "Shots", rows: np.ndarray, directions: np.ndarray) -> np.nd
 class _Centre:
     """The middle of some spokes, and how well one small image explains it."""
 
-    def __init__(self, shots: "Shots", rows: np.ndarray, directions: np.ndarray, terms: np.ndarray) -> None:
-        points = shots.paths[shots.lines[rows, 3]] * np.array(shots.path_grid)
-        near = shots.valid_of(rows) & (np.linalg.norm(points, axis=2) < CHECKED_REACH + LARGEST)
-        self.samples = strongest_coils(shots.data[rows].swapaxes(1, 2)[near]).view("f8")
+    def __init__(
+        self, readouts: "NonCartesianKSpace", rows: np.ndarray, directions: np.ndarray, terms: np.ndarray
+    ) -> None:
+        points = readouts.paths[readouts.lines[rows, 3]] * np.array(readouts.path_grid)
+        near = readouts.valid_of(rows) & (np.linalg.norm(points, axis=2) < CHECKED_REACH + LARGEST)
+        self.samples = strongest_coils(readouts.data[rows].swapaxes(1, 2)[near]).view("f8")
         self.points, self.terms = points[near], terms
         self.directions = np.broadcast_to(directions[:, None], points.shape)[near]
 

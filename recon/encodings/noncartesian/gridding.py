@@ -15,10 +15,10 @@ from recon.encodings.samples import CalibrationData, middle
 from recon.errors import CalibrationError, name_runs
 
 if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import Shots
+    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 GRIDDED = 32  # cells across: a margin around the calibration region, whose own edge would ring
-COVERED = 0.5  # a cell with less lies between shots that are over 1.2 cells apart
+COVERED = 0.5  # a cell with less lies between readouts that are over 1.2 cells apart
 MOST_ENCODES = 4  # later echoes add little but time
 ITERATIONS = 8  # the weights have nearly inverted it; more would amplify noise in the gaps
 HARMLESS_GAP = 0.75  # cells; an image of one field of view hardly hides in less
@@ -32,73 +32,75 @@ class Gridded(NamedTuple):
     unrest: np.ndarray  # for each encode, the share of the samples' energy that one image cannot explain
 
 
-def gridded_centre(shots: "Shots") -> Gridded:
+def gridded_centre(readouts: "NonCartesianKSpace") -> Gridded:
     """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
-    centre = shots.pooled().crop(shots.central_box(GRIDDED))
+    centre = readouts.pooled().crop(readouts.central_box(GRIDDED))
     early = centre.lines[:, 0] < MOST_ENCODES
-    encodes, grid, in_plane = min(shots.shape[0], MOST_ENCODES), centre.grid, len(shots.path_axes) == 2
+    encodes, grid, in_plane = min(readouts.shape[0], MOST_ENCODES), centre.grid, len(readouts.path_axes) == 2
     peak = float(abs(centre.data).max()) or 1.0  # squares of raw values can leave float32's range
     centre = replace(centre, data=centre.data[early] / peak, lines=centre.lines[early])
     # As along a Cartesian readout, padding keeps apart what the edges of the image cut.
-    padded = [round(n * READOUT_PADDING) if axis in shots.path_axes else n for axis, n in enumerate(grid)]
-    kspace = np.zeros((encodes, shots.coils, *padded), "c8")
+    padded = [round(n * READOUT_PADDING) if axis in readouts.path_axes else n for axis, n in enumerate(grid)]
+    kspace = np.zeros((encodes, readouts.coils, *padded), "c8")
     covered, unrest = np.zeros((encodes, *grid), bool), np.zeros((2, encodes))
     inner = [slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(grid, padded, strict=True)]
-    groups, unmixed = list(centre.groups.items()), np.eye(shots.coils, dtype="c8")
+    groups, unmixed = list(centre.groups.items()), np.eye(readouts.coils, dtype="c8")
     fits = parallel_map(lambda item: _fit(item[1].pattern, centre.samples(item[1], unmixed)), groups)
     for ((encode, _, z), group), (images, energies) in zip(groups, fits, strict=True):
         kspace[encode, :, inner[0], z if in_plane else inner[1], inner[2]] = images
         covered[encode, :, z if in_plane else slice(None)] = group.pattern.coverage > COVERED
         unrest[:, encode] += energies
-    kspace = centred_fft(kspace, [axis + 2 for axis in shots.path_axes]) * np.float32(peak)
+    kspace = centred_fft(kspace, [axis + 2 for axis in readouts.path_axes]) * np.float32(peak)
     return Gridded(kspace, covered, unrest[0] / (unrest[1] + 1e-30))
 
 
-def gridded_calibration(shots: "Shots") -> CalibrationData:
-    kspace, covered, unrest = gridded_centre(shots)
+def gridded_calibration(readouts: "NonCartesianKSpace") -> CalibrationData:
+    kspace, covered, unrest = gridded_centre(readouts)
     grid, padded = covered.shape[1:], kspace.shape[2:]
     # A flow scan's reference encode hardly pulsates, so its frames agree much the best.
     measured = covered.any(axis=(1, 2, 3))
     calm = measured & (unrest <= 2 * max(unrest[measured].min(initial=1), 1e-4))
-    gap = _central_gap(shots)
-    hole = _within(shots, grid, (1, 1, 1), gap) & (gap <= WIDEST_GAP)
+    gap = _central_gap(readouts)
+    hole = _within(readouts, grid, (1, 1, 1), gap) & (gap <= WIDEST_GAP)
     box = dense_box(np.asarray(covered[calm].all(axis=0) | hole)) if calm.any() else None
     if box is None:
-        raise CalibrationError(f"No calibration region: {_why_uncovered(shots)}")
+        raise CalibrationError(f"No calibration region: {_why_uncovered(readouts)}")
     x, z, y = (_stretched(*axis) for axis in zip(box, grid, padded, strict=True))
-    is_thin = 1 < shots.partitions == z.stop - z.start < THINNEST_VOLUME
+    is_thin = 1 < readouts.partitions == z.stop - z.start < THINNEST_VOLUME
     stretch = tuple(m / n for n, m in zip(grid, padded, strict=True))
-    unknown = _within(shots, padded, stretch, gap)[x, z, y] if gap > HARMLESS_GAP else None
+    unknown = _within(readouts, padded, stretch, gap)[x, z, y] if gap > HARMLESS_GAP else None
     return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, False, is_thin, unknown)
 
 
-def _central_gap(shots: "Shots") -> float:
+def _central_gap(readouts: "NonCartesianKSpace") -> float:
     """How many cells from the centre the nearest sample lies, as after a dead time."""
-    return float(np.linalg.norm(shots.paths * np.array(shots.path_grid, "f4"), axis=2)[shots.valid].min())
+    return float(np.linalg.norm(readouts.paths * np.array(readouts.path_grid, "f4"), axis=2)[readouts.valid].min())
 
 
-def _within(shots: "Shots", grid: tuple[int, ...], stretch: tuple[float, ...], cells: float) -> np.ndarray:
+def _within(
+    readouts: "NonCartesianKSpace", grid: tuple[int, ...], stretch: tuple[float, ...], cells: float
+) -> np.ndarray:
     """Marks what lies nearer the centre than so many cells, along the paths' axes."""
     steps = np.ix_(*((np.arange(n) - n // 2) / factor for n, factor in zip(grid, stretch, strict=True)))
-    return np.broadcast_to(sum(steps[axis] ** 2 for axis in shots.path_axes) < cells**2, grid)
+    return np.broadcast_to(sum(steps[axis] ** 2 for axis in readouts.path_axes) < cells**2, grid)
 
 
-def _why_uncovered(shots: "Shots") -> str:
-    if (gap := _central_gap(shots)) > WIDEST_GAP:
+def _why_uncovered(readouts: "NonCartesianKSpace") -> str:
+    if (gap := _central_gap(readouts)) > WIDEST_GAP:
         return (
             f"the shots leave a gap of {gap:.1f} cells around the centre of k-space, and only {WIDEST_GAP:g} can be "
             "bridged; check the trajectory and discard_pre, or shorten the dead time."
         )
-    for encode in range(shots.shape[0]):
-        paths = np.unique(shots.lines[shots.lines[:, 0] == encode, 3])
-        points = shots.paths[paths][shots.valid[paths]].astype(float)
+    for encode in range(readouts.shape[0]):
+        paths = np.unique(readouts.lines[readouts.lines[:, 0] == encode, 3])
+        points = readouts.paths[paths][readouts.valid[paths]].astype(float)
         if (spreads := np.linalg.eigvalsh(points.T @ points))[0] < 1e-3 * spreads[-1]:
             return (
                 f"all shots of echo or set {encode} lie along one line or plane, as a navigator's do; "
                 "flag them as navigators, or check the trajectory's columns."
             )
-    central = np.arange(shots.partitions)[middle(shots.partitions, NARROWEST)]
-    if len(missing := np.setdiff1d(central, shots.lines[:, 2])):
+    central = np.arange(readouts.partitions)[middle(readouts.partitions, NARROWEST)]
+    if len(missing := np.setdiff1d(central, readouts.lines[:, 2])):
         return f"the stack lacks the partitions {name_runs(missing.tolist())}; acquire them, or set center_partition."
     return (
         f"the shots cover fewer than {NARROWEST} cells across the centre of k-space; "

@@ -1,4 +1,4 @@
-"""K-space along spokes, spirals or any other paths. It stays on the host: a card sees only images and a kernel."""
+"""K-space along spokes, spirals or any other paths. It stays on the host: a GPU sees only images and a kernel."""
 
 import math
 from collections import defaultdict
@@ -16,7 +16,7 @@ from recon.encodings.noncartesian.gridding import gridded_calibration, gridded_c
 from recon.encodings.noncartesian.pattern import Pattern
 from recon.encodings.noncartesian.spoke_phases import correct_spokes
 from recon.encodings.noncartesian.stacks import Stack, compressed, slab_of
-from recon.encodings.noncartesian.toeplitz import encode_shots
+from recon.encodings.noncartesian.toeplitz import encode_noncartesian
 from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData, Samples, image_level
 from recon.errors import InputError
 from recon.options import Options
@@ -27,14 +27,14 @@ Part = tuple[int, int, int]  # encode, frame, partition
 
 
 class Group(NamedTuple):
-    """The shots of one partition of one image."""
+    """The readouts of one partition of one image."""
 
     rows: np.ndarray
     pattern: Pattern
 
 
 @dataclass(frozen=True)
-class Shots(Samples):
+class NonCartesianKSpace(Samples):
     """Paths of two dimensions lie in (x, y), and z is then Cartesian. Paths of three lie in (x, z, y).
 
     A path may be repeated, and `valid` is (path, sample).
@@ -58,11 +58,13 @@ class Shots(Samples):
         return 1 if self.paths.shape[2] == 3 else self.grid[1]
 
     @classmethod
-    def from_points(cls, data: np.ndarray, points: np.ndarray, valid: np.ndarray, grid: tuple[int, ...]) -> "Shots":
+    def from_points(
+        cls, data: np.ndarray, points: np.ndarray, valid: np.ndarray, grid: tuple[int, ...]
+    ) -> "NonCartesianKSpace":
         """From (encode, frame, coil, shot, sample) data at (encode, frame, shot, sample, axis) points.
 
-        Points and grid are ordered as the paths, and points count cycles per field of view. Shots that each keep to a
-        whole kz make a stack.
+        Points and grid are ordered as the paths, and points count cycles per field of view. Readouts that each keep to
+        a whole kz make a stack.
         """
         encodes, frames, coils, count, samples = data.shape
         data = np.where(valid[:, :, None], data, 0).swapaxes(2, 3).reshape(-1, coils, samples).astype("c8")
@@ -82,7 +84,7 @@ class Shots(Samples):
         kept, shape = valid.any(axis=1), (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
         return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
 
-    def corrected(self, options: Options) -> "Shots":
+    def corrected(self, options: Options) -> "NonCartesianKSpace":
         return correct_spokes(self, options.gradient_delay_correction, options.spoke_phase_correction)
 
     def offsets(self) -> np.ndarray:
@@ -122,8 +124,8 @@ class Shots(Samples):
             by_plane, xp = move(fewer[1], backend_of(maps)), backend_of(maps).xp
             planes = [mix_coils(matrix, maps[:, :, :, z]) for z, matrix in enumerate(by_plane)]
             maps = xp.stack(planes, axis=3)
-            return encode_shots(fewer[0], np.eye(maps.shape[1], dtype="c8"), maps, noise, gains)
-        return encode_shots(self, mixing, maps, noise, gains)
+            return encode_noncartesian(fewer[0], np.eye(maps.shape[1], dtype="c8"), maps, noise, gains)
+        return encode_noncartesian(self, mixing, maps, noise, gains)
 
     @cached_property
     def stack(self) -> Stack | None:
@@ -137,7 +139,7 @@ class Shots(Samples):
     def has_separate_planes(self) -> bool:
         return self.stack is not None and len(self.stack.partitions) == self.partitions
 
-    def slab(self, planes: np.ndarray) -> "Shots":
+    def slab(self, planes: np.ndarray) -> "NonCartesianKSpace":
         assert self.stack
         return slab_of(self, self.stack, planes)
 
@@ -149,7 +151,7 @@ class Shots(Samples):
         across = ((self.lines[:, 2] - self.partitions // 2) / self.partitions) ** 2
         return across if rows is None else across[rows, None] + (self.paths[self.lines[rows, 3]] ** 2).sum(axis=2)
 
-    def crop(self, box: Box) -> "Shots":
+    def crop(self, box: Box) -> "NonCartesianKSpace":
         """The samples inside a central box, on a grid of that size."""
         nx, nz, ny = sizes = [span.stop - span.start for span in box]
         paths = self.paths * np.array([self.grid[axis] / sizes[axis] for axis in self.path_axes], "f4")
@@ -160,11 +162,11 @@ class Shots(Samples):
             raise InputError("No shot comes near the centre of k-space; check the trajectory and its units.")
         columns = np.flatnonzero(inside.any(axis=0))
         kept = slice(columns[0], columns[-1] + 1)
-        return Shots(
+        return NonCartesianKSpace(
             self.data[rows, :, kept], lines[rows], inside[:, kept], (*self.shape[:2], nx, nz, ny), paths[:, kept]
         )
 
-    def pooled(self) -> "Shots":
+    def pooled(self) -> "NonCartesianKSpace":
         """All frames as one."""
         return replace(self, lines=self.lines * [1, 0, 1, 1], shape=(self.shape[0], 1, *self.grid))
 
@@ -184,7 +186,7 @@ class Shots(Samples):
         patterns = dict(zip(distinct, parallel_map(pattern, distinct), strict=True))
         return {part: Group(np.array(members[part]), patterns[paths[part]]) for part in sorted(members)}
 
-    def weighted(self, shares: np.ndarray) -> "Shots":
+    def weighted(self, shares: np.ndarray) -> "NonCartesianKSpace":
         """Each sample counts by the share of its tick."""
         changed = replace(self)
         patterns = {

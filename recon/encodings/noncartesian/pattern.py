@@ -1,4 +1,4 @@
-"""Points off the grid: their density weights, and the Fourier sums over them. This is the only use of a NUFFT."""
+"""Points off the grid: their density compensation, and the Fourier sums over them. This is the only use of a NUFFT."""
 
 import math
 from copy import copy

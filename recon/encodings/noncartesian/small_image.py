@@ -1,4 +1,4 @@
-"""Near the centre of k-space shots crowd, so one small image explains them only if all is well with them."""
+"""Near the centre of k-space readouts crowd, so one small image explains them only if all is well with them."""
 
 import math
 
@@ -25,7 +25,7 @@ class SmallImage:
     """Least squares at (point, axis) places in cells. Cosines and sines fit real and imaginary parts alike."""
 
     def __init__(self, points: np.ndarray, voxels: np.ndarray) -> None:
-        from scipy.linalg import cho_factor  # slow to import, and only shots need it
+        from scipy.linalg import cho_factor  # slow to import, and only readouts need it
 
         self.voxels = voxels
         self.waves = self.waves_at(points)

@@ -15,7 +15,7 @@ from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils
 from recon.errors import collect_warnings, warn
 
 if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import Shots
+    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 FEWEST_SPOKES, FITTED_SPOKES = 5, 75  # for each axis: to say more than the image can explain away, and to say enough
 ROUNDS = 4  # each leaves about a third of the error
@@ -24,55 +24,55 @@ LEAST_GAIN = 0.7  # of the misfit; on noise, a phase for each spoke gains a few 
 LEAST_PHASE = 0.02  # radians, RMS; less leaves streaks under the noise
 
 
-def correct_spokes(shots: "Shots", delays: bool, phases: bool) -> "Shots":
+def correct_spokes(readouts: "NonCartesianKSpace", delays: bool, phases: bool) -> "NonCartesianKSpace":
     """Without their gradient delays and phase errors."""
     with collect_warnings() as warnings:
-        moved = correct_delays(shots) if delays else shots
+        moved = correct_delays(readouts) if delays else readouts
     if phases and (errors := _phase_errors(moved)).any():
         warn(f"The spokes' phases differ by {errors[errors != 0].std():.2f} rad at the centre; this is corrected.")
-        aligned = replace(shots, data=shots.data * np.exp(-1j * errors).astype("c8")[:, None, None])
+        aligned = replace(readouts, data=readouts.data * np.exp(-1j * errors).astype("c8")[:, None, None])
         return correct_delays(aligned) if delays else aligned  # they now show more clearly
     for message in warnings:
         warn(message)
     return moved
 
 
-def _phase_errors(shots: "Shots") -> np.ndarray:
+def _phase_errors(readouts: "NonCartesianKSpace") -> np.ndarray:
     """Of each readout. Each image keeps its mean phase."""
-    if (directions := spoke_directions(shots)) is None:
-        return np.zeros(len(shots.lines))
-    images = np.unique(shots.lines[:, :2], axis=0, return_inverse=True)[1].ravel()
+    if (directions := spoke_directions(readouts)) is None:
+        return np.zeros(len(readouts.lines))
+    images = np.unique(readouts.lines[:, :2], axis=0, return_inverse=True)[1].ravel()
     phases = np.zeros(len(images))
 
     def align(image: int) -> None:
         rows = np.flatnonzero(images == image)
-        partitions = sorted(np.unique(shots.lines[rows, 2]), key=lambda z: abs(z - shots.partitions // 2))
-        central, *others = (rows[shots.lines[rows, 2] == z] for z in partitions)
-        if (found := _phases(shots, central)) is None:
+        partitions = sorted(np.unique(readouts.lines[rows, 2]), key=lambda z: abs(z - readouts.partitions // 2))
+        central, *others = (rows[readouts.lines[rows, 2] == z] for z in partitions)
+        if (found := _phases(readouts, central)) is None:
             return
         # Where a partition is too faint to tell, the part that follows the gradient's direction still holds.
         phases[central] = found
-        eddy = np.linalg.lstsq(directions[shots.lines[central, 3]], found, rcond=None)[0]
+        eddy = np.linalg.lstsq(directions[readouts.lines[central, 3]], found, rcond=None)[0]
         for members in others:
-            phases[members] = directions[shots.lines[members, 3]] @ eddy
-            if (own := _phases(shots, members)) is not None:
+            phases[members] = directions[readouts.lines[members, 3]] @ eddy
+            if (own := _phases(readouts, members)) is not None:
                 phases[members] = own + phases[members].mean()
 
     parallel_map(align, range(images.max() + 1))
     return phases
 
 
-def _phases(shots: "Shots", rows: np.ndarray) -> np.ndarray | None:
+def _phases(readouts: "NonCartesianKSpace", rows: np.ndarray) -> np.ndarray | None:
     """Of the spokes of one partition."""
-    axes, cells = shots.paths.shape[2], np.array(shots.path_grid, "f4")
+    axes, cells = readouts.paths.shape[2], np.array(readouts.path_grid, "f4")
     if len(rows) < FEWEST_SPOKES * axes:
         return None
-    points = shots.paths[shots.lines[rows, 3]] * cells
-    distances = np.where(shots.valid_of(rows), np.linalg.norm(points, axis=2), np.inf)
+    points = readouts.paths[readouts.lines[rows, 3]] * cells
+    distances = np.where(readouts.valid_of(rows), np.linalg.norm(points, axis=2), np.inf)
     if np.median(distances.min(axis=1)) > SHARED_PLACE:
         return None
     spoke, sample = np.nonzero(distances < REACH)
-    samples = strongest_coils(shots.data[rows[spoke], :, sample])
+    samples = strongest_coils(readouts.data[rows[spoke], :, sample])
     points, is_middle = points[spoke, sample], sample == distances.argmin(axis=1)[spoke]
     fitted = np.random.default_rng(0).permutation(len(rows))[spoke] < FITTED_SPOKES * axes
     fit, phases = SmallImage(points[fitted], voxels_for(REACH, axes)), np.zeros(len(rows))

@@ -1,4 +1,4 @@
-"""A stack whose partitions all have the same shots. A transform along z turns it into planes of such shots."""
+"""A stack whose partitions all have the same readouts. A transform along z turns it into planes of such readouts."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,11 +9,11 @@ import numpy as np
 
 from recon.backends import batches, centred_fft, get_backend
 from recon.backends.threads import parallel_map
-from recon.encodings.cartesian.kspace import narrow_valid, narrowed
+from recon.encodings.cartesian.kspace import crop_image, valid_after_cropping
 from recon.encodings.mixing import FEWEST, mix_coils, plane_compression
 
 if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import Shots
+    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 CENTRAL_CELLS = 12  # from the centre of k-space, as far as a calibration region reaches
 
@@ -23,39 +23,45 @@ class Stack(NamedTuple):
     partitions: np.ndarray  # consecutive; partial Fourier leaves some out
 
     @classmethod
-    def of(cls, shots: "Shots") -> "Stack | None":
+    def of(cls, readouts: "NonCartesianKSpace") -> "Stack | None":
         """A slice is a stack of one."""
-        partitions = np.unique(shots.lines[:, 2])
-        if len(shots.path_axes) == 3 or len(shots.lines) % len(partitions) or np.ptp(partitions) >= len(partitions):
+        partitions = np.unique(readouts.lines[:, 2])
+        if (
+            len(readouts.path_axes) == 3
+            or len(readouts.lines) % len(partitions)
+            or np.ptp(partitions) >= len(partitions)
+        ):
             return None
-        rows = np.lexsort(shots.lines.T[[3, 1, 0, 2]]).reshape(len(partitions), -1).T
+        rows = np.lexsort(readouts.lines.T[[3, 1, 0, 2]]).reshape(len(partitions), -1).T
         steps = np.outer(partitions - partitions[0], [0, 0, 1, 0])
-        return cls(rows, partitions) if (shots.lines[rows] == shots.lines[rows[:, :1]] + steps).all() else None
+        return cls(rows, partitions) if (readouts.lines[rows] == readouts.lines[rows[:, :1]] + steps).all() else None
 
 
-def slab_of(shots: "Shots", stack: Stack, planes: np.ndarray) -> "Shots":
-    """The shots of some consecutive image planes along z."""
-    measured = np.isin(np.arange(shots.partitions), stack.partitions)
-    kept = np.flatnonzero(narrow_valid(measured[None], len(planes))[0])
-    matrix = narrowed(np.eye(shots.partitions, dtype="c8"), planes)[np.ix_(stack.partitions, kept)].T
+def slab_of(readouts: "NonCartesianKSpace", stack: Stack, planes: np.ndarray) -> "NonCartesianKSpace":
+    """The readouts of some consecutive image planes along z."""
+    measured = np.isin(np.arange(readouts.partitions), stack.partitions)
+    kept = np.flatnonzero(valid_after_cropping(measured[None], len(planes))[0])
+    matrix = crop_image(np.eye(readouts.partitions, dtype="c8"), planes)[np.ix_(stack.partitions, kept)].T
     rows = np.arange(len(stack.rows) * len(kept)).reshape(-1, len(kept))
-    lines = np.repeat(shots.lines[stack.rows[:, 0]], len(kept), axis=0)
+    lines = np.repeat(readouts.lines[stack.rows[:, 0]], len(kept), axis=0)
     lines[rows, 2] = kept
-    data = _transformed(shots, stack, partial(mix_coils, matrix), rows, shots.coils)
-    return replace(shots, data=data, lines=lines, shape=(*shots.shape[:3], len(planes), shots.shape[4]))
+    data = _transformed(readouts, stack, partial(mix_coils, matrix), rows, readouts.coils)
+    return replace(readouts, data=data, lines=lines, shape=(*readouts.shape[:3], len(planes), readouts.shape[4]))
 
 
-def compressed(shots: "Shots", mixing: np.ndarray, noise: float) -> "tuple[Shots, np.ndarray] | None":
-    """The mixed shots with fewer coils in each plane, and the (z, FEWEST, coil) matrices; if that loses little."""
-    if len(mixing) <= FEWEST or not (stack := shots.stack) or not shots.has_separate_planes:
+def compressed(
+    readouts: "NonCartesianKSpace", mixing: np.ndarray, noise: float
+) -> "tuple[NonCartesianKSpace, np.ndarray] | None":
+    """The mixed readouts with fewer coils in each plane, and the (z, FEWEST, coil) matrices; if that loses little."""
+    if len(mixing) <= FEWEST or not (stack := readouts.stack) or not readouts.has_separate_planes:
         return None
-    to_planes = centred_fft(np.eye(shots.partitions, dtype="c8"), [0], inverse=True)
-    groups = [group for part, group in shots.groups.items() if part[:2] == next(iter(shots.groups))[:2]]
+    to_planes = centred_fft(np.eye(readouts.partitions, dtype="c8"), [0], inverse=True)
+    groups = [group for part, group in readouts.groups.items() if part[:2] == next(iter(readouts.groups))[:2]]
     pattern = groups[0].pattern
     near = np.flatnonzero(np.linalg.norm(pattern.points * np.array(pattern.grid, "f4"), axis=1) < CENTRAL_CELLS)
     weights = np.sqrt(pattern.weights[near] / pattern.weights[near].mean())
-    centre = np.stack([shots.samples(group, mixing)[:, near] * weights for group in groups])
-    by_plane = plane_compression(np.tensordot(to_planes, centre, 1).T, noise / shots.noise_gain)
+    centre = np.stack([readouts.samples(group, mixing)[:, near] * weights for group in groups])
+    by_plane = plane_compression(np.tensordot(to_planes, centre, 1).T, noise / readouts.noise_gain)
     if by_plane is None:
         return None
     matrices = by_plane @ mixing
@@ -63,19 +69,23 @@ def compressed(shots: "Shots", mixing: np.ndarray, noise: float) -> "tuple[Shots
     def compress(data: np.ndarray) -> np.ndarray:
         return np.asarray(mix_coils(to_planes.conj().T, matrices @ mix_coils(to_planes, data)))
 
-    fewer = replace(shots, data=_transformed(shots, stack, compress, stack.rows, FEWEST))
-    vars(fewer).update(groups=shots.groups, noise_gain=shots.noise_gain)
+    fewer = replace(readouts, data=_transformed(readouts, stack, compress, stack.rows, FEWEST))
+    vars(fewer).update(groups=readouts.groups, noise_gain=readouts.noise_gain)
     return fewer, by_plane
 
 
 def _transformed(
-    shots: "Shots", stack: Stack, change: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, coils: int
+    readouts: "NonCartesianKSpace",
+    stack: Stack,
+    change: Callable[[np.ndarray], np.ndarray],
+    rows: np.ndarray,
+    coils: int,
 ) -> np.ndarray:
     """`change` maps (shot, partition, coil, sample) data to so many coils, which go to these (shot, partition) rows."""
-    data = np.empty((rows.size, coils, shots.data.shape[2]), "c8")
+    data = np.empty((rows.size, coils, readouts.data.shape[2]), "c8")
 
     def fill(some: slice) -> None:
-        data[rows[some]] = change(shots.data[stack.rows[some]])
+        data[rows[some]] = change(readouts.data[stack.rows[some]])
 
-    parallel_map(fill, batches(get_backend("cpu"), len(rows), stack.rows.shape[1] * shots.data[0].size))
+    parallel_map(fill, batches(get_backend("cpu"), len(rows), stack.rows.shape[1] * readouts.data[0].size))
     return data

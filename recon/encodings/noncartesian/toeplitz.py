@@ -13,9 +13,9 @@ from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
 
 if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import Group, Shots
+    from recon.encodings.noncartesian.kspace import Group, NonCartesianKSpace
 
-# Density weights leave a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
+# Density compensation leaves a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
 HIGHEST_GAIN = 1.1
 NORM_STEPS = 6  # a rough norm will do, given that margin
 GRIDDING_COPIES = 3  # of a partition's samples: gathered, thinned to the valid ones, and mixed
@@ -24,13 +24,15 @@ THINNEST_PARTITIONS = 24  # of a slab, with its margins
 COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
 
 
-def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float, gains: Array = None) -> Encoding:
-    """The density-weighted data term of one slice or volume, on the device that holds `maps`."""
-    backend, (encodes, frames, nx, _, _) = backend_of(maps), shots.shape
-    if len({part[:2] for part in shots.groups}) < encodes * frames:
+def encode_noncartesian(
+    readouts: "NonCartesianKSpace", mixing: Array, maps: Array, noise: float, gains: Array = None
+) -> Encoding:
+    """The density-compensated data term of one slice or volume, on the device that holds `maps`."""
+    backend, (encodes, frames, nx, _, _) = backend_of(maps), readouts.shape
+    if len({part[:2] for part in readouts.groups}) < encodes * frames:
         raise InputError("An echo, set or frame has no shots at all; check the counters, or ask for fewer frames.")
-    mask, kernel = _transfer_functions(shots)
-    adjoint, energy, count = _adjoint(shots, to_host(mixing), to_host(maps))
+    mask, kernel = _transfer_functions(readouts)
+    adjoint, energy, count = _adjoint(readouts, to_host(mixing), to_host(maps))
     step = np.float32(HIGHEST_GAIN / max(_gain(maps, mask, kernel), HIGHEST_GAIN))
     for array in (mask, kernel, adjoint):
         array *= step
@@ -44,22 +46,22 @@ def encode_shots(shots: "Shots", mixing: Array, maps: Array, noise: float, gains
         kernel=kernel,
         set_gains=gains,
     )
-    encoding.split_in_time = partial(_split_in_time, shots, mixing, maps, mask, float(step))
+    encoding.split_in_time = partial(_split_in_time, readouts, mixing, maps, mask, float(step))
     return encoding
 
 
 def _split_in_time(
-    shots: "Shots", mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
+    readouts: "NonCartesianKSpace", mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
 ) -> list[Encoding]:
     """On the host. `shares` are (part, tick), with the negative ticks at the end."""
     mixing, maps = to_host(mixing), to_host(maps)
 
     def of_part(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weighted = shots.weighted(row * step)
+        weighted = readouts.weighted(row * step)
         return _transfer_functions(weighted)[1], _adjoint(weighted, mixing, maps)[0]
 
     kernels, adjoints = zip(*parallel_map(of_part, list(shares)), strict=True)
-    nothing = np.zeros((2, len(shares), shots.shape[1], shots.grid[0], 1))
+    nothing = np.zeros((2, len(shares), readouts.shape[1], readouts.grid[0], 1))
     return [
         Encoding(
             maps,
@@ -73,26 +75,26 @@ def _split_in_time(
     ]
 
 
-def least_solve_bytes(shots: "Shots") -> float:
+def least_solve_bytes(readouts: "NonCartesianKSpace") -> float:
     """About what a solve takes beside the samples. A stack can be cut into slabs, but its images stay whole."""
-    images, coils = math.prod(shots.shape[:2]), min(shots.coils, 16)
-    share = min(THINNEST_PARTITIONS / shots.partitions, 1) if shots.slab_axis else 1
-    padded_coils = 2 ** len(shots.path_axes) * math.prod(shots.path_grid) * coils
-    on_the_grid = 8.0 * (math.prod(shots.grid) * (2 * images + share * (10 * images + 3 * coils)) + padded_coils)
-    parts = len(np.unique(shots.lines[:, :3], axis=0))
-    copied = shots.data.nbytes * (CORES * GRIDDING_COPIES / parts + share * bool(shots.stack))
-    return on_the_grid + copied + BYTES_PER_POINT * shots.valid.size * shots.shape[0]
+    images, coils = math.prod(readouts.shape[:2]), min(readouts.coils, 16)
+    share = min(THINNEST_PARTITIONS / readouts.partitions, 1) if readouts.slab_axis else 1
+    padded_coils = 2 ** len(readouts.path_axes) * math.prod(readouts.path_grid) * coils
+    on_the_grid = 8.0 * (math.prod(readouts.grid) * (2 * images + share * (10 * images + 3 * coils)) + padded_coils)
+    parts = len(np.unique(readouts.lines[:, :3], axis=0))
+    copied = readouts.data.nbytes * (CORES * GRIDDING_COPIES / parts + share * bool(readouts.stack))
+    return on_the_grid + copied + BYTES_PER_POINT * readouts.valid.size * readouts.shape[0]
 
 
-def _transfer_functions(shots: "Shots") -> tuple[np.ndarray, np.ndarray]:
+def _transfer_functions(readouts: "NonCartesianKSpace") -> tuple[np.ndarray, np.ndarray]:
     """The mask and the kernel. Where all partitions have one pattern they have one plane, so z needs no FFT."""
-    groups, (encodes, frames, nx, _, ny) = shots.groups, shots.shape
+    groups, (encodes, frames, nx, _, ny) = readouts.groups, readouts.shape
     patterns = {(*part[:2], id(group.pattern)) for part, group in groups.items()}
-    by_planes = len(patterns) == encodes * frames and len(groups) == encodes * frames * shots.partitions
+    by_planes = len(patterns) == encodes * frames and len(groups) == encodes * frames * readouts.partitions
     padded = next(iter(groups.values())).pattern.padded
-    depth = 1 if by_planes else shots.partitions
+    depth = 1 if by_planes else readouts.partitions
     if len(padded) == 3:
-        mask, kernel = (np.zeros((encodes, frames, *shape), "f4") for shape in (shots.grid, padded))
+        mask, kernel = (np.zeros((encodes, frames, *shape), "f4") for shape in (readouts.grid, padded))
     else:
         mask, kernel = (np.zeros((encodes, frames, x, depth, y), "f4") for x, y in ((nx, ny), padded))
     for (encode, frame, z), group in groups.items():
@@ -104,15 +106,19 @@ def _transfer_functions(shots: "Shots") -> tuple[np.ndarray, np.ndarray]:
     return mask, kernel
 
 
-def _adjoint(shots: "Shots", mixing: np.ndarray, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _adjoint(
+    readouts: "NonCartesianKSpace", mixing: np.ndarray, maps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A^H W y, and for each image the weighted energy of its samples and how many cells' noise that holds."""
-    encodes, frames, *grid = shots.shape
+    encodes, frames, *grid = readouts.shape
     adjoint = np.zeros((encodes, len(maps), frames, *grid), "c8")
     energy, count = np.zeros((2, encodes, frames))
 
     def fill(image: tuple[int, ...]) -> None:
         encode, frame = image
-        groups = {z: shots.groups[part] for z in range(shots.partitions) if (part := (*image, z)) in shots.groups}
+        groups = {
+            z: readouts.groups[part] for z in range(readouts.partitions) if (part := (*image, z)) in readouts.groups
+        }
         batches = [slice(first, first + COILS_AT_ONCE) for first in range(0, len(mixing), COILS_AT_ONCE)]
         for volume, part_energy in parallel_map(lambda coils: combined(groups, coils), batches):
             adjoint[encode, :, frame] += volume
@@ -120,17 +126,17 @@ def _adjoint(shots: "Shots", mixing: np.ndarray, maps: np.ndarray) -> tuple[np.n
         count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
 
     def combined(groups: dict[int, "Group"], coils: slice) -> tuple[np.ndarray, float]:
-        volumes, total = np.zeros((len(mixing[coils]), *shots.grid), "c8"), 0.0
+        volumes, total = np.zeros((len(mixing[coils]), *readouts.grid), "c8"), 0.0
         for z, group in groups.items():
-            samples = shots.samples(group, mixing[coils])
+            samples = readouts.samples(group, mixing[coils])
             total += float((samples.real**2 + samples.imag**2).sum(axis=0).astype("f8") @ group.pattern.weights)
-            volumes[:, :, slice(None) if len(shots.path_axes) == 3 else z] = group.pattern.adjoint(samples)
-        if shots.partitions > 1:
+            volumes[:, :, slice(None) if len(readouts.path_axes) == 3 else z] = group.pattern.adjoint(samples)
+        if readouts.partitions > 1:
             volumes = centred_fft(volumes, [2], inverse=True)
         return (maps[:, coils].conj() * volumes).sum(axis=1), total
 
     parallel_map(fill, list(np.ndindex(encodes, frames)))
-    return adjoint, energy, count / shots.noise_gain**2
+    return adjoint, energy, count / readouts.noise_gain**2
 
 
 def _gain(maps: Array, mask: np.ndarray, kernel: np.ndarray) -> float:

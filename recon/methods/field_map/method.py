@@ -16,7 +16,7 @@ from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, warn
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.models.base import Variable
-from recon.models.echoes import Echoes, EchoOptions, Train
+from recon.models.echoes import Echoes, EchoOptions, EchoProtocol
 from recon.models.species import DECAY, FIELD, PHASE, WATER, SpeciesModel
 from recon.problem import Problem
 from recon.smoothness.unwrapping import unwrap
@@ -48,7 +48,9 @@ def field_map(
 ) -> FieldMapImages:
     """Map the field of (echo, coil, [z,] y, x) k-space. `magnitude` and `phase` keep the echo axis."""
     given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    reconstruct = partial(reconstruct_field_map, train=Train(te_ms, reversed_echoes, dwell_us=dwell_time(dwell_us)))
+    reconstruct = partial(
+        reconstruct_field_map, protocol=EchoProtocol(te_ms, reversed_echoes, dwell_us=dwell_time(dwell_us))
+    )
     each_echo = dict.fromkeys(("magnitude", "phase", "misfit"), (len(te_ms),))
     return given.run(reconstruct, EchoOptions(**options), **each_echo)
 
@@ -65,12 +67,12 @@ def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:
 
 
 def reconstruct_field_map(
-    measurements: Sequence[Measurement], options: EchoOptions, backend: Backend, train: Train
+    measurements: Sequence[Measurement], options: EchoOptions, backend: Backend, protocol: EchoProtocol
 ) -> FieldMapImages:
     """Echo images are (echo, frame, x, z, y), and maps (frame, x, z, y)."""
-    echoes, count = plan_water_echoes(train.te_ms, options), len(train.te_ms)
+    echoes, count = plan_water_echoes(protocol.te_ms, options), len(protocol.te_ms)
     wants_r2star = options.wants_r2star(count)
-    problem, fit, (images, field, decay) = _WaterFit(echoes, options, train).run(measurements, backend)
+    problem, fit, (images, field, decay) = _WaterFit(echoes, options, protocol).run(measurements, backend)
     xp, noise = problem.home.xp, max(problem.noise, QUIETEST_NOISE)
     power = abs(images) ** 2
     signal = xp.sqrt(power.sum(axis=0))
@@ -90,13 +92,13 @@ def reconstruct_field_map(
 
 
 class _WaterFit(EchoFit):
-    rough_iterations = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
+    initial_iterations = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
 
-    def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
-        xp, offsets = problem.home.xp, _odd_even_phases(rough[:, 0, 0], self.echoes, self.train.reversed_echoes)
-        start = xp.empty((2, *rough.shape[1:]), "f4")
-        for maps, frame in np.ndindex(*rough.shape[1:3]):
-            start[:, maps, frame] = _starting_maps(rough[:, maps, frame] * xp.exp(-1j * offsets), self.echoes)
+    def start(self, initial: Array, problem: Problem) -> tuple[Array, Array]:
+        xp, offsets = problem.home.xp, _odd_even_phases(initial[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
+        start = xp.empty((2, *initial.shape[1:]), "f4")
+        for maps, frame in np.ndindex(*initial.shape[1:3]):
+            start[:, maps, frame] = _starting_maps(initial[:, maps, frame] * xp.exp(-1j * offsets), self.echoes)
         return start, offsets
 
     def variables(self, unknowns: Array, encoding: Encoding) -> list[Variable]:

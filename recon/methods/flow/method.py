@@ -18,7 +18,7 @@ from recon.methods.flow.divergence import remove_weak_divergence
 from recon.methods.flow.frames import doubt_starved_frames
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, Scheme
 from recon.methods.flow.vessels import doubt_faint_vessels
-from recon.methods.initial_images import rough_images
+from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
 from recon.models.phase import PhaseModel
 from recon.priors import Prior
@@ -26,7 +26,7 @@ from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import SHORTEST_AXIS, WaveletPrior
 from recon.problem import SOLVER_COPIES, Problem
-from recon.solver import NOISE_FLOOR, effective_noise, restore_samples, solve
+from recon.solver import NOISE_FLOOR, effective_noise, enforce_data_consistency, solve
 
 DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the volume
 DIVERGENT_PERIOD = 4  # iterations; more often gains nothing
@@ -92,7 +92,7 @@ def _eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array
     """Offsets are smooth, so a low-resolution look gives them before the main solve needs them."""
     xp = problem.home.xp
     encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
-    images = rough_images(encoding, options, 10)[0][:, 0]
+    images = initial_images(encoding, options, 10)[0][:, 0]
     for axis in (0, 2) if encoding.stacked else (0, 1, 2):
         nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
         known = xp.take(known, xp.asarray(nearest), axis=axis + 1)
@@ -107,9 +107,9 @@ def _solve_flow(
     xp = encoding.backend.xp
     # Aliasing along one axis alone takes longer to clear.
     iterations = 3 if encoding.is_incoherent else 8 if _is_volume(encoding) else 32
-    (rough,) = rough_images(encoding, options, iterations, options.temporal_prior)
-    magnitude, phases = _decode(rough, offsets, scheme, options.unwrap_velocity, encoding)
-    del rough
+    (initial,) = initial_images(encoding, options, iterations, options.temporal_prior)
+    magnitude, phases = _decode(initial, offsets, scheme, options.unwrap_velocity, encoding)
+    del initial
     variables = _variables(encoding, magnitude, phases, options, scheme, voxel_mm)
     model = PhaseModel(magnitude, phases, scheme.matrix, variables, offsets=offsets)
     if options.solver == "reference":
@@ -117,7 +117,7 @@ def _solve_flow(
 
         fit = measure_fit(encoding, solve_reference(encoding, model, options).astype("c8"))
     else:
-        images, fit = restore_samples(encoding, solve(encoding, model, options).images)
+        images, fit = enforce_data_consistency(encoding, solve(encoding, model, options).images)
         model.damping = last_damping(_faintest(encoding))  # however dim a vessel is, its samples now count
         model.follow(images)
         # The restored samples bring their noise back.

@@ -104,7 +104,7 @@ class Candidates(NamedTuple):
             """In field and in phase, from each cell's first candidate."""
             gaps = fields - self.fields[..., :1]
             gaps = wrap(gaps, echoes.period) if echoes.period else gaps
-            return gaps, wrap(angles - self.angles[..., :1] - echoes.lever * gaps)
+            return gaps, wrap(angles - self.angles[..., :1] - echoes.origin_time * gaps)
 
         def mean_square(values: Array, weights: Array) -> float:
             return float((weights * values**2).sum() / (weights.sum() + 1e-20))

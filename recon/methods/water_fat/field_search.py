@@ -72,5 +72,5 @@ def _choose(candidates: Candidates, scale: Pooled, guide: Array | None, echoes: 
     stiffness = cells.JUMP_COST / echoes.swap**2 * (cells.CELL_MM / size) ** 2 * size.min() / size
     # With this, the border of a swapped region costs the same at every scale.
     knee = cells.KNEE * echoes.swap * float(size.min()) / cells.CELL_MM
-    smoothness = Smoothness(stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.lever, pulls)
+    smoothness = Smoothness(stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.origin_time, pulls)
     return choose_smoothly(fields, costs * weights[..., None], weights, smoothness, SWEEPS)

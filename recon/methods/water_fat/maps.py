@@ -49,7 +49,7 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
     xp, count = backend_of(species.water).xp, len(echoes.times)
     clarity = species.signal / (CLEAR_SIGNAL * noise + RINGING * math.sqrt(count))
     # Air has no decay to speak of, and extrapolating its noise would fill it with speckle.
-    gain = xp.exp(species.decay * echoes.lever * (1 - 1 / (1 + xp.minimum(clarity, 10) ** 8)))
+    gain = xp.exp(species.decay * echoes.origin_time * (1 - 1 / (1 + xp.minimum(clarity, 10) ** 8)))
 
     def combined(images: Array) -> Array:
         return xp.sqrt(((abs(images) * gain) ** 2).sum(axis=0)) * scale
@@ -70,9 +70,9 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
 
     if echoes.decays:
         origin = strongest(abs(species.water) + abs(species.fat))
-        lost = (decay > 0.9 * echoes.fastest_decay) | ((origin < noise) & (decay * echoes.lever > 2))
+        lost = (decay > 0.9 * echoes.fastest_decay) | ((origin < noise) & (decay * echoes.origin_time > 2))
         # Such tissue is faint even in the first echo, so it is weighed by what it began with.
-        first = signal * xp.exp(decay * (echoes.lever + float(echoes.times.min())))
+        first = signal * xp.exp(decay * (echoes.origin_time + float(echoes.times.min())))
         presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * CLEAR_SIGNAL * noise)
         _doubt_region(lost, presence, "the signal decays too fast to measure R2* or fat")
     if count > 2:

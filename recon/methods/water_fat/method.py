@@ -19,31 +19,31 @@ from recon.methods.water_fat.relaxation import known_fat_gain
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
 from recon.models.base import Variable
-from recon.models.echoes import Echoes, Train
+from recon.models.echoes import Echoes, EchoProtocol
 from recon.models.phase import PhaseModel
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
-from recon.off_resonance.corrections import Timing
+from recon.off_resonance.corrections import ReadoutCorrection
 from recon.off_resonance.evolution import Evolution
 from recon.priors.wavelet import COARSE_TAPER
 from recon.problem import Problem
-from recon.solver import restore_samples
+from recon.solver import enforce_data_consistency
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 
 
 def reconstruct_water_fat(
-    measurements: Sequence[Measurement], options: WaterFatOptions, backend: Backend, train: Train
+    measurements: Sequence[Measurement], options: WaterFatOptions, backend: Backend, protocol: EchoProtocol
 ) -> WaterFatImages:
     """Images are (frame, x, z, y)."""
-    echoes = plan_echoes(np.asarray(train.te_ms, float), train.field_t, options)
+    echoes = plan_echoes(np.asarray(protocol.te_ms, float), protocol.field_t, options)
     warn_if_ambiguous(echoes, options)
     if len(echoes.times) == 2:
         warn("Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative.")
         doubt_weak_pair(echoes)
     if options.water_fat_model == "paper" and options.readout_correction == "auto":
         options = replace(options, readout_correction="off")  # it has no field to start from
-    fat_gain = known_fat_gain(options, train.field_t)
-    problem, fit, species = _WaterFatFit(echoes, options, train).run(measurements, backend)
+    fat_gain = known_fat_gain(options, protocol.field_t)
+    problem, fit, species = _WaterFatFit(echoes, options, protocol).run(measurements, backend)
     misfit = problem.judge(fit.sum(axis=1, keepdims=True))[0]
     species[FAT] = species[FAT] / fat_gain
     return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
@@ -52,17 +52,17 @@ def reconstruct_water_fat(
 class _WaterFatFit(EchoFit):
     options: WaterFatOptions
 
-    rough_iterations = 10  # the field search averages over cells, so it needs no cleaner images
+    initial_iterations = 10  # the field search averages over cells, so it needs no cleaner images
 
-    def start(self, rough: Array, problem: Problem) -> tuple[Array, Array]:
-        warn_if_mirrored(rough[:, 0, 0], problem.kspaces[0].path_axes)
-        offsets = problem.home.xp.zeros(rough[:, 0, 0].shape, "f4")
-        if not self.train.is_monopolar:
-            offsets = odd_even_phases(rough[:, 0, 0], self.echoes, self.train.reversed_echoes)
-        start = problem.home.xp.zeros((2, *rough.shape[1:]), "f4")
-        for frame in range(rough.shape[2]) if self.options.water_fat_model == "full" else ():
+    def start(self, initial: Array, problem: Problem) -> tuple[Array, Array]:
+        warn_if_mirrored(initial[:, 0, 0], problem.kspaces[0].path_axes)
+        offsets = problem.home.xp.zeros(initial[:, 0, 0].shape, "f4")
+        if not self.protocol.is_monopolar:
+            offsets = odd_even_phases(initial[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
+        start = problem.home.xp.zeros((2, *initial.shape[1:]), "f4")
+        for frame in range(initial.shape[2]) if self.options.water_fat_model == "full" else ():
             start[:, :, frame] = _starting_maps(
-                rough[:, :, frame], offsets, self.echoes, self.train.voxel_mm, problem.noise
+                initial[:, :, frame], offsets, self.echoes, self.protocol.voxel_mm, problem.noise
             )
         return start, offsets
 
@@ -77,14 +77,14 @@ class _WaterFatFit(EchoFit):
         ]
 
     def solve(
-        self, encoding: Encoding, rough: Array, start: Array, offsets: Array, timing: Timing | None
+        self, encoding: Encoding, initial: Array, start: Array, offsets: Array, timing: ReadoutCorrection | None
     ) -> tuple[Array, ...]:
         if self.options.solver == "fast":
-            return super().solve(encoding, rough, start, offsets, timing)
+            return super().solve(encoding, initial, start, offsets, timing)
         if timing:
-            encoding, rough, *_ = timing.correct(encoding, rough, Evolution(start[0], start[1], offsets))
-        model = SpeciesModel(rough, start[0], start[1], self.echoes, offsets)
-        return _solve_as_published(encoding, model, rough, self.options)
+            encoding, initial, *_ = timing.correct(encoding, initial, Evolution(start[0], start[1], offsets))
+        model = SpeciesModel(initial, start[0], start[1], self.echoes, offsets)
+        return _solve_as_published(encoding, model, initial, self.options)
 
     def results(self, model: SpeciesModel, images: Array, encoding: Encoding) -> Species:
         if len(images) == 2:
@@ -121,18 +121,18 @@ def _species(encoding: Encoding, model: SpeciesModel, images: Array, water: Arra
 
 
 def _solve_as_published(
-    encoding: Encoding, start: SpeciesModel, rough: np.ndarray, options: WaterFatOptions
+    encoding: Encoding, start: SpeciesModel, initial: np.ndarray, options: WaterFatOptions
 ) -> tuple[Array, ...]:
     from recon.reference import published_variables, solve_reference
 
-    echoes, species = start.echoes, np.stack(start.separate(rough))
+    echoes, species = start.echoes, np.stack(start.separate(initial))
     amounts, phases = abs(species), np.concatenate([np.angle(species), start.unknowns[FIELD][None]])
     matrix = np.array([[[1, 0, time], [0, 1, time]] for time in echoes.times])
     variables = published_variables(encoding, options, amounts, phases[:2])
     variables.append(Variable(phases[2], variables[1].prior, variables[1].threshold))
     weights = np.stack([np.ones(len(matrix)), echoes.fat], axis=1)
     model = PhaseModel(amounts, phases, matrix, variables, weights=weights, offsets=start.offsets)
-    images, fit = restore_samples(encoding, solve_reference(encoding, model, options).astype("c8"))
+    images, fit = enforce_data_consistency(encoding, solve_reference(encoding, model, options).astype("c8"))
     water, fat = amounts * np.exp(1j * phases[:2])
     start.unknowns[FIELD], start.unknowns[DECAY] = phases[2], 0
     return fit, *_species(encoding, start, images, water, fat)

@@ -96,7 +96,7 @@ class _Review:
         turns = self.angles[self.cells, at_tail][links.tail] - self.angles[self.cells, at_head][links.head]
         slope = abs(gaps) / (self.echoes.swap * links.length)
         gentle = np.minimum(slope, cells.KNEE)
-        phase_costs = links.phase_stiffness * wrap(turns - self.echoes.lever * gaps) ** 2
+        phase_costs = links.phase_stiffness * wrap(turns - self.echoes.origin_time * gaps) ** 2
         return np.asarray(links.stiffness * gentle * (2 * slope - gentle) + phase_costs)
 
     def _runner_up(self, choice: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ def test_preparing_changes_nothing(monkeypatch, form):
     def wait(chunk):
         if chunk.preparing:
             chunk.preparing.result()
-            prepared.extend(chunk.narrowed)
+            prepared.extend(chunk.cropped)
 
     monkeypatch.setattr(oversampling, "WORTH_PREPARING", 0)
     monkeypatch.setattr(Chunk, "stop_preparing", wait)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import recon
 from gadgets.simulate.phantoms import coil_maps
 from recon.coils.noise import estimate_noise, whitening_matrix
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import dense_box
 from recon.errors import collect_warnings
 from tests.support.arrays import (
@@ -101,7 +101,7 @@ def test_whitening_whitens_and_drops_a_dead_channel(random):
 @pytest.mark.parametrize("sigma", [0.005, 0.1])
 def test_noise_is_estimated_without_a_noise_scan(sigma):
     kspace = kspace_of(blobs((96, 96)) + 0j, count=8, noise=sigma)
-    assert estimate_noise(KSpace.from_dense(kspace[None, None, :, None])) == pytest.approx(sigma, rel=0.1)
+    assert estimate_noise(CartesianKSpace.from_dense(kspace[None, None, :, None])) == pytest.approx(sigma, rel=0.1)
 
 
 @given(st.integers(20, 41), st.integers(3, 9), st.integers(3, 9))

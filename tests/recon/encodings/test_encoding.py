@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from recon.backends.cpu.math import cos_sin, exp
 from recon.encodings.base import stack_slices
 from recon.encodings.cartesian.data_term import encode
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from tests.support.arrays import gaussian, relative_error, transform
 
 shapes = st.tuples(st.integers(1, 9), st.integers(1, 12), st.integers(2, 13))  # z, y, x
@@ -25,7 +25,12 @@ def make(shape, constant_along, seed, sets=1, encodes=1, frames=1):
     mask[..., : shape[1] // 3 * (1 not in constant_along), :] = False  # partial Fourier, which prunes the FFT
     mask[0, 0] |= not mask.any()
     kspace = gaussian(random, (encodes, frames, 3, *shape)) * mask[:, :, None]
-    return encode(KSpace.from_dense(kspace, mask), np.eye(3, dtype="c8"), inside(maps), 0.0), maps, mask, kspace
+    return (
+        encode(CartesianKSpace.from_dense(kspace, mask), np.eye(3, dtype="c8"), inside(maps), 0.0),
+        maps,
+        mask,
+        kspace,
+    )
 
 
 def normal(encoding, images):

@@ -10,7 +10,7 @@ from recon.checks import judge_fit, measure_fit
 from recon.encodings.base import stack_slices
 from recon.encodings.noncartesian.delays import correct_delays
 from recon.encodings.noncartesian.pattern import Pattern, fourier_plan
-from recon.encodings.noncartesian.toeplitz import encode_shots
+from recon.encodings.noncartesian.toeplitz import encode_noncartesian
 from recon.errors import collect_warnings
 from tests.support.arrays import blobs, coils, gaussian, relative_error, with_phase
 from tests.support.shots import arms, fourier_sum, late, samples_of, spokes, stacked
@@ -28,7 +28,7 @@ def shots_of(samples, coord, shape):
 
 def encoding_of(shots, maps, noise=0.0):
     volumes = maps.reshape(1, len(maps), *(1, *maps.shape[1:])[-3:])
-    return encode_shots(shots, np.eye(len(maps), dtype="c8"), inside(volumes), noise)
+    return encode_noncartesian(shots, np.eye(len(maps), dtype="c8"), inside(volumes), noise)
 
 
 def normal(encoding, images):

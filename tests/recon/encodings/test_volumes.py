@@ -8,7 +8,7 @@ from gadgets.simulate.phantoms import coil_maps
 from recon.arrays import measure
 from recon.backends import centred_fft
 from recon.coils.calibration import calibrate
-from recon.encodings.cartesian.kspace import narrowed
+from recon.encodings.cartesian.kspace import crop_image
 from recon.problem import Problem
 from recon.smoothness.unwrapping import unwrap, wrap
 from tests.support import shots
@@ -35,7 +35,7 @@ def stack_of_stars(coils, first_partition=0):
 def test_narrowing_equals_centred_transforms(full, first, length):
     data, planes = gaussian(np.random.default_rng(0), (3, full), 1).astype("c8"), (first + np.arange(length)) % full
     profiles = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(data, -1), norm="ortho"), -1)[:, planes]
-    assert relative_error(narrowed(data, planes), transform(profiles, 1)) < 1e-5
+    assert relative_error(crop_image(data, planes), transform(profiles, 1)) < 1e-5
 
 
 @pytest.mark.parametrize("first_partition", [0, 8])

@@ -3,7 +3,7 @@ import pytest
 
 from recon import PhaseModel
 from recon.encodings.cartesian.data_term import encode
-from recon.encodings.cartesian.kspace import KSpace
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.methods.flow.schemes import SCHEMES
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.species import SpeciesModel
@@ -37,7 +37,7 @@ def test_gradients_of_the_data_term(random, name):
         images = np.einsum("es,s...,es...->e...", weights, m, np.exp(1j * np.tensordot(matrix, p, 1)))
         return 0.5 * np.sum(abs(data - mask * transform(maps * images, 3)) ** 2)
 
-    kspace = KSpace.from_dense(np.moveaxis(data, -3, -1), np.moveaxis(mask[:, 0], -3, -1))
+    kspace = CartesianKSpace.from_dense(np.moveaxis(data, -3, -1), np.moveaxis(mask[:, 0], -3, -1))
     encoding = encode(kspace, np.eye(2, dtype="c8"), maps, 0.0)
     model = PhaseModel(m.astype("f4"), p.astype("f4"), matrix, [], weights=weights if species > 1 else None)
     images = np.empty(encoding.adjoint.shape, "c8")
