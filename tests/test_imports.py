@@ -26,25 +26,23 @@ LAYERS = [
     *(f"recon.{name}" for name in ["api", "comparison"]),
     *(f"gadgets.{name}" for name in ["version", "mrd", "intake", "applications", "settings", "pipeline", "outputs"]),
     *(f"gadgets.{name}" for name in ["runner", "online", "packaging", "simulate", "selftest", "cli"]),
+    *(f"phasecycle.{name}" for name in ["images", "results"]),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-    for package in ("recon", "gadgets")
+    for package in ("recon", "gadgets", "phasecycle")
     for path in (ROOT / package).rglob("*.py")
 }
 
 
-def imports_of(node, at_load=False):
-    """Those that run, also inside functions unless `at_load`."""
-    if isinstance(node, ast.ImportFrom):
-        yield from (
-            f"{node.module}.{a.name}" if f"{node.module}.{a.name}" in MODULES else node.module for a in node.names
-        )
-    elif isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from () if at_load and isinstance(child, ast.FunctionDef) else imports_of(child, at_load)
+def imports_of(tree):
+    """All of them, also those inside functions and those for types alone."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in MODULES else node.module for name in names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
 def layer_of(module):
@@ -62,7 +60,5 @@ def test_no_module_imports_a_later_layer():
 
 
 def test_there_is_no_circle():
-    graph = {
-        name: set(imports_of(ast.parse(path.read_text()), at_load=True)) - {name} for name, path in MODULES.items()
-    }
+    graph = {name: set(imports_of(ast.parse(path.read_text()))) - {name} for name, path in MODULES.items()}
     assert set(MODULES) <= set(TopologicalSorter(graph).static_order())

@@ -14,7 +14,7 @@ from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
 from gadgets.simulate import clock, paths, phantoms
 from gadgets.simulate.echoes import FattyBody, LeanBody
 from gadgets.simulate.flow import BodyWithVessel
-from gadgets.simulate.subject import Subject, Volumes, echo_train
+from gadgets.simulate.subject import Setup, Subject, Volumes, echo_train
 from recon.models.echoes import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24  # as most protocols have it
@@ -29,27 +29,16 @@ class _Sampled(NamedTuple):
     points: np.ndarray | None  # the trajectory of each line
 
 
-@dataclass(frozen=True)
-class Simulation:
-    application: str = "partial_fourier"
-    shape: tuple[int, int, int] = (1, 192, 192)  # z, y, x
+@dataclass(frozen=True, kw_only=True)
+class Simulation(Setup):
     coils: int = 8
     acceleration: float = 2
     fraction: float = 1.0  # of the phase-encode lines that partial Fourier keeps
     slices: int = 1
-    frames: int = 1
-    te_ms: tuple[float, ...] = (4.0,)
     noise: float = 0.01
     oversampling: int = 2
-    seed: int = 0
-    field_t: float = 3.0
-    venc_cm_s: int = 150
-    peak_cm_s: float = 120.0
-    voxel_mm: tuple[float, float, float] = (2.0, 1.5, 1.5)
     tr_ms: float = 5.0
     surface_coils: bool = False  # else a ring that shades nothing
-    arms: bool = False
-    liver_r2star: float | None = None
     trajectory: str = "cartesian"  # or radial, spiral or radial_3d
     shots: int | None = None  # for each image or partition; by default as `acceleration` leaves
     gradient_delay: float = 0.0  # of spokes, in samples along x; along y it is half as long

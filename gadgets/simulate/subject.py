@@ -1,16 +1,31 @@
 """What lies in the simulated scanner. Each application adds its own physics to this still body."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gadgets.simulate import phantoms
 
-if TYPE_CHECKING:
-    from gadgets.simulate.scans import Simulation
-
 Volumes = dict[str, np.ndarray]  # by role: (frame, z, y, x)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a subject needs to know of its scan."""
+
+    application: str = "partial_fourier"
+    shape: tuple[int, int, int] = (1, 192, 192)  # z, y, x
+    voxel_mm: tuple[float, float, float] = (2.0, 1.5, 1.5)
+    frames: int = 1
+    te_ms: tuple[float, ...] = (4.0,)
+    field_t: float = 3.0
+    venc_cm_s: int = 150
+    peak_cm_s: float = 120.0
+    arms: bool = False
+    liver_r2star: float | None = None
+    seed: int = 0
 
 
 class Shown(NamedTuple):
@@ -26,7 +41,7 @@ class Subject:
 
     fastest_ppm: ClassVar[float] = 0.0  # how far off resonance any of it is
 
-    def __init__(self, scan: "Simulation") -> None:
+    def __init__(self, scan: Setup) -> None:
         self.scan = scan
 
     @cached_property

@@ -63,9 +63,7 @@ class Encoding:
     @property
     def has_dense_trajectory(self) -> bool:
         """Whether a volume has so many spokes or spirals that they leave only faint streaks."""
-        return (
-            self.kernel is not None and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_TRAJECTORY
-        )
+        return not self.is_cartesian and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_TRAJECTORY
 
     @property
     def settles_fast(self) -> bool:

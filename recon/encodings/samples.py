@@ -80,7 +80,7 @@ class Samples(_Questions):
         return replace(self, data=move(self.data, backend)) if self.separates else self
 
     def corrected(self, options: Options) -> "Samples":
-        """Without the scanner's errors that they reveal."""
+        """The samples corrected for gradient delays and for phase errors between spokes, where they have any."""
         return self
 
     def central_box(self, size: int) -> Box:

@@ -17,8 +17,9 @@ from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_sp
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
 from recon.backends import backend_of, batches
 from recon.backends.threads import parallel_map
-from recon.encodings.cartesian.kspace import CartesianKSpace, compact
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import WIDEST
+from recon.encodings.cartesian.samples import compact
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix

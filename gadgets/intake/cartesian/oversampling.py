@@ -10,7 +10,7 @@ from gadgets.intake.cartesian.placement import SamplePlaces
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.space import Space
 from gadgets.mrd.readouts import REVERSE
-from recon.encodings.cartesian.kspace import crop_image, valid_after_cropping
+from recon.encodings.cartesian.samples import crop_image, valid_after_cropping
 from recon.errors import InputError
 
 WORTH_PREPARING = 4 << 20  # bytes in a chunk; a slice's are done in no time

@@ -9,8 +9,9 @@ from gadgets.intake.arrival.store import Lines
 from gadgets.intake.cartesian.assembly import assemble_cartesian
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from recon.backends import centred_fft
-from recon.encodings.cartesian.kspace import CartesianKSpace, compact
+from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import WIDEST
+from recon.encodings.cartesian.samples import compact
 from recon.errors import InputError, collect_warnings, warn
 
 

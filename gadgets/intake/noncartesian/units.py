@@ -7,7 +7,7 @@ import numpy as np
 
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.settings import UNITS
-from recon.encodings.noncartesian.kspace import OVERRUN
+from recon.encodings.noncartesian.samples import OVERRUN
 from recon.errors import InputError, warn
 
 LEAST_REACH = 0.85  # of the matrix's edge; a trajectory that ends sooner is in other units

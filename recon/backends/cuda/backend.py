@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from recon.backends import Array
 from recon.backends.cuda.signatures import read_signatures, typed_arguments
 from recon.errors import DeviceError
 
+Array = Any  # CuPy's, which may not be installed
 SOURCE = Path(__file__).with_name("kernels.cu")
 BLOCK = 256  # eight warps, which every GPU schedules
 MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends import on_device
-
 POINTERS = {"float2*": np.complex64, "float*": np.float32, "unsigned char*": np.uint8}
 Signature = list[tuple[str, str]]  # the type and the name of each parameter
 
@@ -29,7 +27,7 @@ def typed_arguments(kernel: str, signature: Signature, arguments: Sequence[Any])
 
 def _typed(name: str, kind: str, value: Any) -> Any:
     if kind in POINTERS:
-        if not on_device(value) or value.dtype != POINTERS[kind]:
+        if not hasattr(value, "__cuda_array_interface__") or value.dtype != POINTERS[kind]:
             raise TypeError(f"{name} must be a device array of {np.dtype(POINTERS[kind])}.")
         if not value.flags.c_contiguous:
             raise ValueError(f"{name} must be contiguous.")

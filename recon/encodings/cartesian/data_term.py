@@ -1,21 +1,19 @@
 """The data term of samples on the grid."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from recon.backends import Array, backend_of, batches, centred_fft, move
 from recon.encodings.base import Encoding, set_gains
+from recon.encodings.cartesian.samples import CartesianSamples
 from recon.encodings.mixing import FEWEST, mix_coils, mixed_maps, plane_compression
-
-if TYPE_CHECKING:
-    from recon.encodings.cartesian.kspace import CartesianKSpace
 
 CENTRAL_LINES = 600  # about a calibration region of 24 by 24
 
 
-def encode(kspace: "CartesianKSpace", mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
+def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
     xp, (encodes, frames, *grid) = backend.xp, kspace.shape
@@ -83,7 +81,7 @@ def _combiner(maps: Array) -> Callable[[Array, np.ndarray, np.ndarray], Array]:
     return combine
 
 
-def _plane_mixing(kspace: "CartesianKSpace", data: Array, mixing: Array, noise: float) -> Array | None:
+def _plane_mixing(kspace: CartesianSamples, data: Array, mixing: Array, noise: float) -> Array | None:
     """Only an undersampled volume is worth it, and only a full readout keeps its planes apart."""
     if len(mixing) <= FEWEST or kspace.grid[1] == 1 or kspace.sampled_share == 1 or not kspace.valid.all():
         return None

@@ -1,16 +1,13 @@
 """Find the fully sampled centre of k-space."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends import Array, backend_of, batches, to_host
+from recon.encodings.cartesian.samples import CartesianSamples
 from recon.encodings.samples import Box, CalibrationData
 from recon.errors import CalibrationError
-
-if TYPE_CHECKING:
-    from recon.encodings.cartesian.kspace import CartesianKSpace
 
 WIDEST = 24  # lines, as Uecker et al. calibrate on
 NARROWEST = 6  # twice the narrowest useful kernel
@@ -49,12 +46,12 @@ def _size(box: Box | None) -> int:
     return math.prod(span.stop - span.start for span in box) if box else 0
 
 
-def has_calibration(kspace: "CartesianKSpace") -> bool:
+def has_calibration(kspace: CartesianSamples) -> bool:
     """Whether the frames of some encode together cover the centre."""
     return any(dense_box(counts > 0) for counts in kspace.counts()[(..., *kspace.central_box(2 * WIDEST))])
 
 
-def calibration_data(kspace: "CartesianKSpace") -> CalibrationData:
+def calibration_data(kspace: CartesianSamples) -> CalibrationData:
     nx = kspace.grid[0]
     length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
     centre = kspace.padded_centre(length, 2 * WIDEST)
@@ -71,7 +68,7 @@ def calibration_data(kspace: "CartesianKSpace") -> CalibrationData:
     return CalibrationData(average[(..., *box)], average, (length / nx, 1, 1), float(ghosts[calm].mean()))
 
 
-def _ghost_shares(kspace: "CartesianKSpace", average: Array, counts: np.ndarray) -> np.ndarray:
+def _ghost_shares(kspace: CartesianSamples, average: Array, counts: np.ndarray) -> np.ndarray:
     """For each encode, the expected error of an average over only some of the frames, as a share of its power."""
     xp, (encodes, frames) = backend_of(average).xp, kspace.shape[:2]
     if frames == 1:

@@ -8,16 +8,13 @@ methods that look for opposed or crossing spokes, this takes any angles, in two 
 from copy import copy
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends.threads import parallel_map
+from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts
 from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils, voxels_for
 from recon.errors import doubt, warn
-
-if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 REACH = 2.5  # cells of k-space from its centre, within which samples are compared
 CHECKED_REACH = 4.0  # a wrong delay that happens to suit those samples does not suit these
@@ -32,7 +29,7 @@ LEAST_GAIN = 0.8  # of the misfit that a delay must get below; noise and motion 
 LARGEST = 4.0  # cells; a larger shift is no delay
 
 
-def correct_delays(readouts: "NonCartesianKSpace") -> "NonCartesianKSpace":
+def correct_delays(readouts: Readouts) -> Readouts:
     """Move the spokes of each echo or set. Other paths, and spokes that start at the centre, stay as they are."""
     cells = np.array(readouts.path_grid, "f4")
     directions = spoke_directions(readouts)
@@ -55,7 +52,7 @@ def correct_delays(readouts: "NonCartesianKSpace") -> "NonCartesianKSpace":
     return replace(readouts, lines=lines, paths=paths, valid=readouts.valid[pairs[:, 1]])
 
 
-def spoke_directions(readouts: "NonCartesianKSpace") -> np.ndarray | None:
+def spoke_directions(readouts: NonCartesianSamples) -> np.ndarray | None:
     """The way each path runs, if all are straight lines through the centre."""
     paths, valid, rows = (
         readouts.paths * np.array(readouts.path_grid, "f4"),
@@ -72,7 +69,7 @@ def spoke_directions(readouts: "NonCartesianKSpace") -> np.ndarray | None:
     return directions if through.all() and abs(stray[valid]).max() < STRAIGHT else None
 
 
-def _central_spokes(readouts: "NonCartesianKSpace", encode: int) -> np.ndarray:
+def _central_spokes(readouts: NonCartesianSamples, encode: int) -> np.ndarray:
     """Some rows from the partition with most signal."""
     rows, dimensions = np.flatnonzero(readouts.lines[:, 0] == encode), readouts.paths.shape[2]
     if not len(rows):
@@ -85,7 +82,7 @@ def _central_spokes(readouts: "NonCartesianKSpace", encode: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(rows)[:most]  # even steps could fall in with the order of the angles
 
 
-def _estimate(readouts: "NonCartesianKSpace", rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def _estimate(readouts: NonCartesianSamples, rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """S in cells, by Gauss-Newton steps; zero unless it clearly explains the samples better."""
     dimensions = directions.shape[1]
     terms = np.zeros((dimensions * (dimensions + 1) // 2, dimensions, dimensions))
@@ -116,7 +113,7 @@ class _Centre:
     """The middle of some spokes, and how well one small image explains it."""
 
     def __init__(
-        self, readouts: "NonCartesianKSpace", rows: np.ndarray, directions: np.ndarray, terms: np.ndarray
+        self, readouts: NonCartesianSamples, rows: np.ndarray, directions: np.ndarray, terms: np.ndarray
     ) -> None:
         points = readouts.paths[readouts.lines[rows, 3]] * np.array(readouts.path_grid)
         near = readouts.valid_of(rows) & (np.linalg.norm(points, axis=2) < CHECKED_REACH + LARGEST)

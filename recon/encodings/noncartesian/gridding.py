@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,9 @@ from recon.backends.threads import parallel_map
 from recon.conjugate_gradients import conjugate_gradients
 from recon.encodings.cartesian.region import NARROWEST, READOUT_PADDING, WIDEST, dense_box
 from recon.encodings.noncartesian.pattern import Pattern
+from recon.encodings.noncartesian.samples import NonCartesianSamples
 from recon.encodings.samples import CalibrationData, middle
 from recon.errors import CalibrationError, name_runs
-
-if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 GRIDDED = 32  # cells across: a margin around the calibration region, whose own edge would ring
 COVERED = 0.5  # a cell with less lies between readouts that are over 1.2 cells apart
@@ -32,7 +30,7 @@ class Gridded(NamedTuple):
     unrest: np.ndarray  # for each encode, the share of the samples' energy that one image cannot explain
 
 
-def gridded_centre(readouts: "NonCartesianKSpace") -> Gridded:
+def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
     """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
     centre = readouts.pooled().crop(readouts.central_box(GRIDDED))
     early = centre.lines[:, 0] < MOST_ENCODES
@@ -54,7 +52,7 @@ def gridded_centre(readouts: "NonCartesianKSpace") -> Gridded:
     return Gridded(kspace, covered, unrest[0] / (unrest[1] + 1e-30))
 
 
-def gridded_calibration(readouts: "NonCartesianKSpace") -> CalibrationData:
+def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
     kspace, covered, unrest = gridded_centre(readouts)
     grid, padded = covered.shape[1:], kspace.shape[2:]
     # A flow scan's reference encode hardly pulsates, so its frames agree much the best.
@@ -72,20 +70,20 @@ def gridded_calibration(readouts: "NonCartesianKSpace") -> CalibrationData:
     return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, False, is_thin, unknown)
 
 
-def _central_gap(readouts: "NonCartesianKSpace") -> float:
+def _central_gap(readouts: NonCartesianSamples) -> float:
     """How many cells from the centre the nearest sample lies, as after a dead time."""
     return float(np.linalg.norm(readouts.paths * np.array(readouts.path_grid, "f4"), axis=2)[readouts.valid].min())
 
 
 def _within(
-    readouts: "NonCartesianKSpace", grid: tuple[int, ...], stretch: tuple[float, ...], cells: float
+    readouts: NonCartesianSamples, grid: tuple[int, ...], stretch: tuple[float, ...], cells: float
 ) -> np.ndarray:
     """Marks what lies nearer the centre than so many cells, along the paths' axes."""
     steps = np.ix_(*((np.arange(n) - n // 2) / factor for n, factor in zip(grid, stretch, strict=True)))
     return np.broadcast_to(sum(steps[axis] ** 2 for axis in readouts.path_axes) < cells**2, grid)
 
 
-def _why_uncovered(readouts: "NonCartesianKSpace") -> str:
+def _why_uncovered(readouts: NonCartesianSamples) -> str:
     if (gap := _central_gap(readouts)) > WIDEST_GAP:
         return (
             f"the shots leave a gap of {gap:.1f} cells around the centre of k-space, and only {WIDEST_GAP:g} can be "

@@ -5,17 +5,14 @@ sample is believed only if it makes the samples around it agree too.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends.threads import parallel_map
 from recon.encodings.noncartesian.delays import REACH, correct_delays, spoke_directions
+from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts
 from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils, voxels_for
 from recon.errors import collect_warnings, warn
-
-if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 
 FEWEST_SPOKES, FITTED_SPOKES = 5, 75  # for each axis: to say more than the image can explain away, and to say enough
 ROUNDS = 4  # each leaves about a third of the error
@@ -24,7 +21,7 @@ LEAST_GAIN = 0.7  # of the misfit; on noise, a phase for each spoke gains a few 
 LEAST_PHASE = 0.02  # radians, RMS; less leaves streaks under the noise
 
 
-def correct_spokes(readouts: "NonCartesianKSpace", delays: bool, phases: bool) -> "NonCartesianKSpace":
+def correct_spokes(readouts: Readouts, delays: bool, phases: bool) -> Readouts:
     """Without their gradient delays and phase errors."""
     with collect_warnings() as warnings:
         moved = correct_delays(readouts) if delays else readouts
@@ -37,7 +34,7 @@ def correct_spokes(readouts: "NonCartesianKSpace", delays: bool, phases: bool) -
     return moved
 
 
-def _phase_errors(readouts: "NonCartesianKSpace") -> np.ndarray:
+def _phase_errors(readouts: NonCartesianSamples) -> np.ndarray:
     """Of each readout. Each image keeps its mean phase."""
     if (directions := spoke_directions(readouts)) is None:
         return np.zeros(len(readouts.lines))
@@ -62,7 +59,7 @@ def _phase_errors(readouts: "NonCartesianKSpace") -> np.ndarray:
     return phases
 
 
-def _phases(readouts: "NonCartesianKSpace", rows: np.ndarray) -> np.ndarray | None:
+def _phases(readouts: NonCartesianSamples, rows: np.ndarray) -> np.ndarray | None:
     """Of the spokes of one partition."""
     axes, cells = readouts.paths.shape[2], np.array(readouts.path_grid, "f4")
     if len(rows) < FEWEST_SPOKES * axes:

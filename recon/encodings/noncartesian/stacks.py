@@ -3,41 +3,19 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from recon.backends import batches, centred_fft, get_backend
 from recon.backends.threads import parallel_map
-from recon.encodings.cartesian.kspace import crop_image, valid_after_cropping
+from recon.encodings.cartesian.samples import crop_image, valid_after_cropping
 from recon.encodings.mixing import FEWEST, mix_coils, plane_compression
-
-if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import NonCartesianKSpace
+from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts, Stack
 
 CENTRAL_CELLS = 12  # from the centre of k-space, as far as a calibration region reaches
 
 
-class Stack(NamedTuple):
-    rows: np.ndarray  # (shot, partition)
-    partitions: np.ndarray  # consecutive; partial Fourier leaves some out
-
-    @classmethod
-    def of(cls, readouts: "NonCartesianKSpace") -> "Stack | None":
-        """A slice is a stack of one."""
-        partitions = np.unique(readouts.lines[:, 2])
-        if (
-            len(readouts.path_axes) == 3
-            or len(readouts.lines) % len(partitions)
-            or np.ptp(partitions) >= len(partitions)
-        ):
-            return None
-        rows = np.lexsort(readouts.lines.T[[3, 1, 0, 2]]).reshape(len(partitions), -1).T
-        steps = np.outer(partitions - partitions[0], [0, 0, 1, 0])
-        return cls(rows, partitions) if (readouts.lines[rows] == readouts.lines[rows[:, :1]] + steps).all() else None
-
-
-def slab_of(readouts: "NonCartesianKSpace", stack: Stack, planes: np.ndarray) -> "NonCartesianKSpace":
+def slab_of(readouts: Readouts, stack: Stack, planes: np.ndarray) -> Readouts:
     """The readouts of some consecutive image planes along z."""
     measured = np.isin(np.arange(readouts.partitions), stack.partitions)
     kept = np.flatnonzero(valid_after_cropping(measured[None], len(planes))[0])
@@ -50,8 +28,8 @@ def slab_of(readouts: "NonCartesianKSpace", stack: Stack, planes: np.ndarray) ->
 
 
 def compressed(
-    readouts: "NonCartesianKSpace", mixing: np.ndarray, noise: float
-) -> "tuple[NonCartesianKSpace, np.ndarray] | None":
+    readouts: NonCartesianSamples, mixing: np.ndarray, noise: float
+) -> tuple[NonCartesianSamples, np.ndarray] | None:
     """The mixed readouts with fewer coils in each plane, and the (z, FEWEST, coil) matrices; if that loses little."""
     if len(mixing) <= FEWEST or not (stack := readouts.stack) or not readouts.has_separate_planes:
         return None
@@ -75,7 +53,7 @@ def compressed(
 
 
 def _transformed(
-    readouts: "NonCartesianKSpace",
+    readouts: NonCartesianSamples,
     stack: Stack,
     change: Callable[[np.ndarray], np.ndarray],
     rows: np.ndarray,

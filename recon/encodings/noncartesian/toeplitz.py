@@ -2,18 +2,15 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recon.backends import Array, backend_of, centred_fft, move, to_host
 from recon.backends.threads import CORES, parallel_map
 from recon.encodings.base import Encoding
+from recon.encodings.noncartesian.samples import Group, NonCartesianSamples
 from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
-
-if TYPE_CHECKING:
-    from recon.encodings.noncartesian.kspace import Group, NonCartesianKSpace
 
 # Density compensation leaves a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
 HIGHEST_GAIN = 1.1
@@ -25,7 +22,7 @@ COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
 
 
 def encode_noncartesian(
-    readouts: "NonCartesianKSpace", mixing: Array, maps: Array, noise: float, gains: Array = None
+    readouts: NonCartesianSamples, mixing: Array, maps: Array, noise: float, gains: Array = None
 ) -> Encoding:
     """The density-compensated data term of one slice or volume, on the device that holds `maps`."""
     backend, (encodes, frames, nx, _, _) = backend_of(maps), readouts.shape
@@ -51,7 +48,7 @@ def encode_noncartesian(
 
 
 def _split_in_time(
-    readouts: "NonCartesianKSpace", mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
+    readouts: NonCartesianSamples, mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
 ) -> list[Encoding]:
     """On the host. `shares` are (part, tick), with the negative ticks at the end."""
     mixing, maps = to_host(mixing), to_host(maps)
@@ -75,7 +72,7 @@ def _split_in_time(
     ]
 
 
-def least_solve_bytes(readouts: "NonCartesianKSpace") -> float:
+def least_solve_bytes(readouts: NonCartesianSamples) -> float:
     """About what a solve takes beside the samples. A stack can be cut into slabs, but its images stay whole."""
     images, coils = math.prod(readouts.shape[:2]), min(readouts.coils, 16)
     share = min(THINNEST_PARTITIONS / readouts.partitions, 1) if readouts.slab_axis else 1
@@ -86,7 +83,7 @@ def least_solve_bytes(readouts: "NonCartesianKSpace") -> float:
     return on_the_grid + copied + BYTES_PER_POINT * readouts.valid.size * readouts.shape[0]
 
 
-def _transfer_functions(readouts: "NonCartesianKSpace") -> tuple[np.ndarray, np.ndarray]:
+def _transfer_functions(readouts: NonCartesianSamples) -> tuple[np.ndarray, np.ndarray]:
     """The mask and the kernel. Where all partitions have one pattern they have one plane, so z needs no FFT."""
     groups, (encodes, frames, nx, _, ny) = readouts.groups, readouts.shape
     patterns = {(*part[:2], id(group.pattern)) for part, group in groups.items()}
@@ -107,7 +104,7 @@ def _transfer_functions(readouts: "NonCartesianKSpace") -> tuple[np.ndarray, np.
 
 
 def _adjoint(
-    readouts: "NonCartesianKSpace", mixing: np.ndarray, maps: np.ndarray
+    readouts: NonCartesianSamples, mixing: np.ndarray, maps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A^H W y, and for each image the weighted energy of its samples and how many cells' noise that holds."""
     encodes, frames, *grid = readouts.shape
@@ -125,7 +122,7 @@ def _adjoint(
             energy[image] += part_energy
         count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
 
-    def combined(groups: dict[int, "Group"], coils: slice) -> tuple[np.ndarray, float]:
+    def combined(groups: dict[int, Group], coils: slice) -> tuple[np.ndarray, float]:
         volumes, total = np.zeros((len(mixing[coils]), *readouts.grid), "c8"), 0.0
         for z, group in groups.items():
             samples = readouts.samples(group, mixing[coils])

@@ -8,7 +8,7 @@ from gadgets.simulate.phantoms import coil_maps
 from recon.arrays import measure
 from recon.backends import centred_fft
 from recon.coils.calibration import calibrate
-from recon.encodings.cartesian.kspace import crop_image
+from recon.encodings.cartesian.samples import crop_image
 from recon.problem import Problem
 from recon.smoothness.unwrapping import unwrap, wrap
 from tests.support import shots
