@@ -1,23 +1,53 @@
-"""A solver for the coil maps' small systems. SciPy's takes longer to import than a slice takes to reconstruct."""
+"""Conjugate gradients, on the host or a GPU. SciPy's take longer to import than a slice takes to reconstruct."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+Array = Any  # NumPy's or CuPy's
+
 
 def conjugate_gradients(
+    residual: Array,
+    tracked: Sequence[Array],
+    descent: Callable[[Array], tuple[Array, Array]],
+    response: Callable[[Array], tuple[Array, Array, Sequence[Array]]],
+    steps: int,
+    tolerance: float = 0.0,
+) -> tuple[Array, Sequence[Array]]:
+    """Minimise a quadratic, and return the last `residual` and `tracked`.
+
+    `tracked` holds the unknown, and anything else that is linear in it and wanted afterwards.
+    `descent(residual)` gives the preconditioned direction of steepest descent, and its product with the plain one.
+    `response(direction)` gives what a unit step takes from the residual, the curvature along it, and what it adds to
+    each of `tracked`. Products and curvatures may be arrays, for independent problems side by side.
+    It stops after `steps`, or once the gradient's norm has fallen by the factor `tolerance`.
+    """
+    direction, sizes = 0, [1]
+    for _ in range(steps):
+        steepest, size = descent(residual)
+        sizes.append(size)
+        if tolerance and size <= tolerance**2 * sizes[1]:
+            break
+        direction = steepest + size / sizes[-2] * direction
+        taken, curvature, added = response(direction)
+        step = size / curvature
+        residual = residual - step * taken
+        tracked = [value + step * change for value, change in zip(tracked, added, strict=True)]
+    return residual, tracked
+
+
+def solve_hermitian(
     system: Callable[[np.ndarray], np.ndarray], known: np.ndarray, tolerance: float, most_steps: int = 2000
 ) -> np.ndarray:
-    """`system` is Hermitian and positive. It stops once the residual is `tolerance` times `known`."""
-    solution, residual, direction = np.zeros_like(known), known.copy(), known.copy()
-    size = first_size = np.vdot(known, known).real
-    for _ in range(most_steps):
-        if size <= tolerance**2 * first_size:
-            break
+    """The x with system(x) = known, for a positive Hermitian system, to a residual of `tolerance` times `known`."""
+
+    def descent(residual: np.ndarray) -> tuple[np.ndarray, float]:
+        return residual, np.vdot(residual, residual).real
+
+    def response(direction: np.ndarray) -> tuple[np.ndarray, float, list[np.ndarray]]:
         change = system(direction)
-        step = size / np.vdot(direction, change).real
-        solution += step * direction
-        residual -= step * change
-        size, last_size = np.vdot(residual, residual).real, size
-        direction = residual + size / last_size * direction
-    return solution
+        return change, np.vdot(direction, change).real, [direction]
+
+    return conjugate_gradients(known, [np.zeros_like(known)], descent, response, most_steps, tolerance)[1][0]

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.conjugate_gradients import conjugate_gradients
+from recon.conjugate_gradients import solve_hermitian
 
 AIR_WEIGHT = 1e-3  # keeps separate parts of the object connected, and the maps smooth just outside it
 TWIST_COST = 1e-3  # of a link's twist, beside a loop's unexplained turn; it picks the smallest twists that do
@@ -63,7 +63,7 @@ def _even_twists(strides: list[int], steps: np.ndarray, weights: np.ndarray) -> 
 
     loop_weights = [np.min(sides(weights, *face), axis=0) for face in faces]
     wanted = onto_links([np.angle(np.exp(1j * turn)) for turn in round_loops(steps)])
-    return conjugate_gradients(lambda twists: onto_links(round_loops(twists)) + TWIST_COST * twists, wanted, 1e-3)
+    return solve_hermitian(lambda twists: onto_links(round_loops(twists)) + TWIST_COST * twists, wanted, 1e-3)
 
 
 def _agreeing_turns(strides: list[int], steps: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -85,4 +85,4 @@ def _agreeing_turns(strides: list[int], steps: np.ndarray, weights: np.ndarray) 
 
     source = np.zeros(len(scale), "c16")
     source[np.argmax(degree > 0.9 * degree.max())] = 1
-    return np.asarray(np.exp(1j * np.angle(conjugate_gradients(cooling, source, 1e-6))))
+    return np.asarray(np.exp(1j * np.angle(solve_hermitian(cooling, source, 1e-6))))

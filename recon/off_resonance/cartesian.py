@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of, batches
+from recon.conjugate_gradients import conjugate_gradients
 from recon.models.echoes import Echoes
 from recon.off_resonance.evolution import Evolution, turned
 
@@ -75,17 +76,19 @@ def separate(lines: Array, evolution: Evolution, echoes: Echoes, spans: np.ndarr
     def inner(first: Array, second: Array) -> Array:
         return (first.conj() * second).real.reshape(-1, *first.shape[-2:]).sum(axis=(0, 2))[:, None]
 
-    fat, shown, residual = 0 * lines[0], 0 * lines, without_water(lines)
-    direction, last_size = 0, 1
-    for _ in range(STEPS):  # conjugate gradients, for each line on its own
+    def descent(residual: Array) -> tuple[Array, Array]:
         slope = (unwater * filtered(residual, backward)).sum(axis=0)
         guess = filtered(slope, gain)
-        size = inner(slope, guess) + 1e-20
-        direction, last_size = guess + size / last_size * direction, size
+        return guess, inner(slope, guess) + 1e-20
+
+    def response(direction: Array) -> tuple[Array, Array, list[Array]]:
         timed = filtered(water * direction, forward)
         change = without_water(timed)
-        step = size / (inner(change, change) + 1e-20)
-        fat, shown, residual = fat + step * direction, shown + step * timed, residual - step * change
+        return change, inner(change, change) + 1e-20, [direction, timed]
+
+    # Each line is solved on its own. `shown` is the fat as the echoes show it, with its chemical shift.
+    no_fat = [0 * lines[0], 0 * lines]
+    residual, (fat, shown) = conjugate_gradients(without_water(lines), no_fat, descent, response, STEPS)
     instant = lines - shown + xp.asarray(echoes.fat.astype("c8"))[:, None, None] * water * fat
     return Separated(instant, residual, (unwater * (lines - shown)).sum(axis=0) + fat)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array
+from recon.conjugate_gradients import conjugate_gradients
 from recon.encodings.base import Encoding
 from recon.models.echoes import Echoes
 from recon.off_resonance.evolution import Evolution, blurred, turned
@@ -89,16 +90,17 @@ class TimedFit:
             each = xp.stack([self._gathered(images, echo) for echo, images in enumerate(seen)])
             return each.sum(axis=0), each, xp.stack([images.sum(axis=0) for images in seen])
 
+        def descent(residual: Array) -> tuple[Array, Array]:
+            return gain * residual, (gain * abs(residual) ** 2).sum() + 1e-20
+
+        def response(direction: Array) -> tuple[Array, Array, list[Array]]:
+            change, each, gathered = normal(direction)
+            return change, abs((direction.conj() * change).real.sum()) + 1e-20, [direction, each, gathered]
+
         known = xp.stack([self._gathered(part.adjoint, echo) for echo, part in enumerate(self.parts)])
         total, each, gathered = normal(amounts)
-        residual, direction, last_size = known.sum(axis=0) - total, 0, 1
-        for _ in range(steps):
-            size = (gain * abs(residual) ** 2).sum() + 1e-20
-            direction, last_size = gain * residual + size / last_size * direction, size
-            change, more_each, more_gathered = normal(direction)
-            step = size / (abs((direction.conj() * change).real.sum()) + 1e-20)
-            amounts, residual = amounts + step * direction, residual - step * change
-            each, gathered = each + step * more_each, gathered + step * more_gathered
+        residual, start = known.sum(axis=0) - total, [amounts, each, gathered]
+        _, (amounts, each, gathered) = conjugate_gradients(residual, start, descent, response, steps)
         return Fitted(self.instant(amounts), gathered, amounts, 2 * known - each)
 
 

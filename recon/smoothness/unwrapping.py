@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of
+from recon.conjugate_gradients import conjugate_gradients
 from recon.smoothness.blocks import spread
 
 STEPS = 30  # the smooth phase need only be right to half a turn
@@ -46,16 +47,17 @@ def unwrap(phase: Array, weights: Array, steps: Sequence[int] | None = None) -> 
             total += flux - xp.roll(flux, -1, axis)
         return total
 
-    # Conjugate gradients, preconditioned by the unweighted periodic Laplacian.
-    smooth, residual = xp.zeros(phase.shape, "f4"), divergence(phase, wrapped=True)
-    direction, previous = smooth.copy(), 1.0
-    for _ in range(STEPS if axes else 0):
+    def descent(residual: Array) -> tuple[Array, Array]:
+        """Preconditioned by the unweighted periodic Laplacian."""
         guess = backend.fft(backend.fft(residual.astype("c8"), axes) * inverse, axes, inverse=True).real
-        energy = (residual * guess).sum() + 1e-20
-        direction, previous = guess + energy / previous * direction, energy
+        return guess, (residual * guess).sum() + 1e-20
+
+    def response(direction: Array) -> tuple[Array, Array, list[Array]]:
         bent = divergence(direction)
-        step = energy / ((direction * bent).sum() + 1e-12)
-        smooth, residual = smooth + step * direction, residual - step * bent
+        return bent, (direction * bent).sum() + 1e-12, [direction]
+
+    wanted, flat = divergence(phase, wrapped=True), xp.zeros(phase.shape, "f4")
+    _, (smooth,) = conjugate_gradients(wanted, [flat], descent, response, STEPS if axes else 0)
     smooth += xp.angle((weights * xp.exp(1j * (phase - smooth))).sum())
     return (smooth + wrap(phase - smooth)).astype("f4")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from recon.backends import centred_fft
 from recon.backends.threads import parallel_map
-from recon.conjugate_gradients import conjugate_gradients
+from recon.conjugate_gradients import solve_hermitian
 from recon.encodings.cartesian.region import NARROWEST, READOUT_PADDING, WIDEST, dense_box
 from recon.encodings.noncartesian.pattern import Pattern
 from recon.encodings.noncartesian.samples import NonCartesianSamples
@@ -117,6 +117,6 @@ def _stretched(span: slice, length: int, padded: int) -> slice:
 def _fit(pattern: Pattern, samples: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
     """Coil images, and the energy of the samples that they leave unexplained, and of all."""
     adjoint = pattern.adjoint(samples)
-    images = conjugate_gradients(pattern.normal, adjoint, 1e-4, ITERATIONS)
+    images = solve_hermitian(pattern.normal, adjoint, 1e-4, ITERATIONS)
     total = float((abs(samples) ** 2).sum(axis=0) @ pattern.weights)
     return images, (max(total - float(np.vdot(images, adjoint).real), 0.0), total)
