@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from recon.backends import Array, Backend, backend_of, batches
+from recon.backends.threads import helper_threads
 from recon.checks import COUNT, UNEXPLAINED, measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.operator import Linop, OperatorTerm
@@ -79,7 +80,7 @@ def solve(
         raise InputError("An encoding holds its samples already; pass samples only with a SigPy Linop.")
     else:
         term = encoding
-    with term.backend.select():
+    with term.backend.select(), helper_threads():
         return _iterate(term, model, options or Options(), iterations, head_start)
 
 

@@ -1,6 +1,7 @@
 """Turn a stream of readouts into jobs, as soon as each has all it needs."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,40 +64,43 @@ class Planner:
         return Calibrator(self.buffer, self.protocol)
 
     def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Planned]:
-        for readout in readouts:
-            unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
-            check_memory(self.buffer.nbytes, self.memory_limit)
-            if self.buffer.current:
-                self._prepare(
-                    self.buffer.current.lines, self.protocol
-                )  # a bad header is refused now, not after the scan
-            if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
-                yield from self._jobs(self._calibrator.add(self._assemble(unit, final=False)))
-                self.buffer.retire_before(unit.key)
-        if not self.buffer.units:
-            return
-        if missing := what_is_missing(self.buffer, self.header, bool(gated_frames(self.header, self.settings))):
-            self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
         try:
-            yield from self._finish()
+            yield from self.jobs(self.units(readouts))
+            if self.buffer.units and self._calibrator.is_waiting:
+                raise CalibrationError(NO_CALIBRATION)
         except InputError as error:
             if not self.incomplete:
                 raise
             raise InputError(f"No image can be made, since {self.incomplete}. {error}") from error
 
-    def _prepare(self, lines: Lines, protocol: DeclaredProtocol) -> None:
+    def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
+        """Each slice or volume as k-space, once it is whole and has calibration data."""
+        with ThreadPoolExecutor(1, "phasecycle-prepare") as preparer:
+            for readout in readouts:
+                unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
+                check_memory(self.buffer.nbytes, self.memory_limit)
+                if self.buffer.current:  # a bad header is refused now, not after the scan
+                    self._prepare(self.buffer.current.lines, self.protocol, preparer)
+                if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
+                    yield from self._calibrator.add(self._assemble(unit, final=False))
+                    self.buffer.retire_before(unit.key)
+            if not self.buffer.units:
+                return
+            if missing := what_is_missing(self.buffer, self.header, bool(gated_frames(self.header, self.settings))):
+                self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
+            for unit in self._without_surveys(self.buffer.remaining()):
+                yield from self._calibrator.add(self._assemble(unit, final=True))
+            yield from self._calibrator.finish()
+
+    def jobs(self, units: Iterable[Ready]) -> Iterator[Planned]:
+        yield from map(self._job, self._stacker.add(units))
+        yield from map(self._job, self._stacker.finish())
+
+    def _prepare(self, lines: Lines, protocol: DeclaredProtocol, preparer: Executor) -> None:
         while lines.filled:
             chunk = lines.filled.pop()
             if self.buffer.nbytes < PREPARED_SHARE * self.memory_limit:
-                prepare(chunk, lines.heads_of(chunk), protocol)
-
-    def _finish(self) -> Iterator[Planned]:
-        for unit in self._without_surveys(self.buffer.remaining()):
-            yield from self._jobs(self._calibrator.add(self._assemble(unit, final=True)))
-        yield from self._jobs(self._calibrator.finish())
-        yield from map(self._job, self._stacker.finish())
-        if self._calibrator.is_waiting:
-            raise CalibrationError(NO_CALIBRATION)
+                prepare(chunk, lines.heads_of(chunk), protocol, preparer)
 
     def _without_surveys(self, units: list[Unit]) -> list[Unit]:
         """A survey may have slice counters of its own. What looks like one is the scan only if there is no other."""
@@ -124,9 +128,6 @@ class Planner:
             if unit.key in self._stacker.sent:
                 warn("More readouts came after this slice's end flag; this image replaces the one sent before.")
         return Ready(unit.key, part, warnings, None if covariance is None else covariance / part.averages)
-
-    def _jobs(self, calibrated: list[Ready]) -> Iterator[Planned]:
-        return map(self._job, self._stacker.add(calibrated))
 
     def _job(self, stack: list[Ready]) -> Planned:
         with collect_warnings([*self._warnings, *(text for ready in stack for text in ready.warnings)]) as warnings:

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,11 +24,10 @@ from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
-from recon.backends.threads import CORES
+from recon.backends.threads import CORES, seat
 from recon.errors import DOUBT, NOTE, InputError, collect_warnings, merge_doubts, name_runs
 
 log = logging.getLogger("phasecycle")
-_workers = ThreadPoolExecutor(CORES, "phasecycle-job")  # shared by all scans
 
 
 class Room:
@@ -94,7 +94,9 @@ class Pipeline:
         With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
         """
         with serial_blas(), ExitStack() as stack:
-            submit: Callable[[Job], Any] = lambda job: _workers.submit(job.run)  # noqa: E731
+            workers = ThreadPoolExecutor(CORES, "phasecycle-job")
+            stack.callback(workers.shutdown, wait=False)  # a failure does not wait for solves that are no longer wanted
+            submit: Any = partial(workers.submit, self._run)
             if self.settings.scheduler:
                 from gadgets.pipeline.cluster import Cluster
 
@@ -114,12 +116,20 @@ class Pipeline:
         if kinds[Kind.AUXILIARY]:
             log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
 
+    def _run(self, job: Job) -> Outcome:
+        with seat():
+            self._check_running()
+            return job.run()
+
+    def _check_running(self) -> None:
+        if self._room.closed:
+            raise InputError("The reconstruction was stopped.")
+
     def _read(self, readouts: Iterable[Readout | Run], submit: Callable[[Job], Future[Outcome]]) -> None:
         def until_stopped() -> Iterator[Readout | Run]:
             for readout in readouts:
                 yield readout
-                if self._room.closed:
-                    raise InputError("The reconstruction was stopped.")
+                self._check_running()
 
         try:
             for planned in self.planner.plan(until_stopped()):

@@ -1,5 +1,6 @@
 """Keep BLAS on one thread while reconstructing: more would spin against ours, and their number changes its rounding."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +15,15 @@ _controller = ThreadpoolController()
 _lock = threading.Lock()
 _users = 0
 _holder: "_Holder"
+
+
+def _forget_other_threads() -> None:
+    global _lock, _users
+    _lock, _users = threading.Lock(), 0
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
 
 
 def limit_here() -> Any:

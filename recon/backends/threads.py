@@ -1,7 +1,7 @@
 """Share the cores between whole reconstructions and the loops inside them.
 
 A loop borrows only cores that are idle, so one slice uses them all and many slices use one each.
-Results never depend on which thread did the work.
+Results never depend on which thread did the work. No thread outlives its reconstruction, so a process may fork.
 """
 
 import os
@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 from recon.backends.blas import limit_here, serial_blas
@@ -26,11 +26,42 @@ def _count_cores() -> int:
 
 
 CORES = _count_cores()
-_pool = ThreadPoolExecutor(CORES, "phasecycle-loop")
+_helpers: ContextVar[ThreadPoolExecutor | None] = ContextVar("helpers", default=None)
 _lock = threading.Lock()
 _local = threading.local()
 _claimed = 0
 _borrowed = 0
+_seats = threading.Semaphore(CORES)
+
+
+def _forget_other_threads() -> None:
+    """A forked child has none of its parent's threads, so it has all of the cores."""
+    global _lock, _claimed, _borrowed, _seats
+    _lock, _claimed, _borrowed, _seats = threading.Lock(), 0, 0, threading.Semaphore(CORES)
+    _helpers.set(None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
+
+
+def seat() -> threading.Semaphore:
+    """A context that lets as many jobs run at once as there are cores, whichever scans they belong to."""
+    return _seats
+
+
+@contextmanager
+def helper_threads() -> Iterator[ThreadPoolExecutor]:
+    """Keep the threads of `parallel_map` until this block ends. Starting one costs as much as a small loop."""
+    if pool := _helpers.get():
+        yield pool
+        return
+    with ThreadPoolExecutor(CORES, "phasecycle-loop") as pool:
+        token = _helpers.set(pool)
+        try:
+            yield pool
+        finally:
+            _helpers.reset(token)
 
 
 @contextmanager
@@ -44,7 +75,7 @@ def claim_core() -> Iterator[None]:
         _claimed += 1
     _local.working = True
     try:
-        with serial_blas(), limit_here():
+        with serial_blas(), limit_here(), helper_threads():
             yield
     finally:
         _local.working = False
@@ -58,6 +89,11 @@ def idle_cores() -> int:
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Like `map`, on this thread and any cores that are idle or fall idle."""
+    if len(items) < 2:
+        return [function(item) for item in items]
+    if (pool := _helpers.get()) is None:
+        with helper_threads():
+            return parallel_map(function, items)
     results: list[Any] = [None] * len(items)
     queue, working = iter(range(len(items))), 1
     helpers: list[Future[None]] = []
@@ -68,7 +104,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         with _lock:
             count = min(idle_cores(), wanted)
             _borrowed, working = _borrowed + count, working + count
-        helpers.extend(_pool.submit(copy_context().run, work) for _ in range(count))
+        helpers.extend(pool.submit(copy_context().run, work) for _ in range(count))
 
     def leave() -> None:
         """The last to leave holds the caller's core. The others free theirs for the loops inside running items."""

@@ -1,6 +1,6 @@
 """Remove the readout oversampling. For a volume that is much work, so it begins as they arrive."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from recon.encodings.cartesian.samples import crop_image, valid_after_cropping
 from recon.errors import InputError
 
 WORTH_PREPARING = 4 << 20  # bytes in a chunk; a slice's are done in no time
-_preparer = ThreadPoolExecutor(1, "phasecycle-prepare")
 
 
 class Layout(NamedTuple):
@@ -79,7 +78,7 @@ def pieces(members: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
     return np.array_split(members, min(len(members) * chunk.block[0].size // PIECE + 1, len(members)))
 
 
-def prepare(chunk: Chunk, heads: np.ndarray, protocol: DeclaredProtocol) -> None:
+def prepare(chunk: Chunk, heads: np.ndarray, protocol: DeclaredProtocol, preparer: Executor) -> None:
     """Crop the readouts on another thread, as their headers say. If the whole scan overrules that, it is redone."""
 
     def work() -> None:
@@ -94,7 +93,7 @@ def prepare(chunk: Chunk, heads: np.ndarray, protocol: DeclaredProtocol) -> None
                 chunk.cropped[removal, layout] = members, _crop(chunk, members, removal, layout)
 
     if chunk.block.nbytes >= WORTH_PREPARING:
-        chunk.preparing = _preparer.submit(work)
+        chunk.preparing = preparer.submit(work)
 
 
 def _crop(chunk: Chunk, members: np.ndarray, removal: OversamplingRemoval, layout: Layout) -> np.ndarray:

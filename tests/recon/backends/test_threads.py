@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,3 +85,36 @@ def test_the_fft_rounds_alike_however_many_cores_are_idle(shape, axes, monkeypat
         results.append(backend_of(array).fft(array, axes))
     assert all(np.array_equal(result, results[0]) for result in results)
     np.testing.assert_allclose(results[0], np.fft.fftn(array, axes=axes, norm="ortho"), atol=1e-5)
+
+
+AFTER_A_FORK = """
+import multiprocessing, threading, time
+import numpy as np, phasecycle
+from recon.backends.threads import claim_core, idle_cores, seat
+from tests.support.examples import EXAMPLES
+
+reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
+
+def magnitudes(_=None):
+    return reconstruct(kspace).magnitude, phasecycle.reconstruct(kspace)["magnitude"], idle_cores()
+
+def work_for_ever():
+    with seat(), claim_core():
+        time.sleep(600)
+
+wanted = magnitudes()
+for thread in set(threading.enumerate()) - {threading.current_thread()}:
+    thread.join(20)
+assert threading.active_count() == 1
+for _ in range(2):
+    threading.Thread(target=work_for_ever, daemon=True).start()
+while idle_cores():
+    time.sleep(0.01)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    np.testing.assert_equal(pool.apply_async(magnitudes).get(60), wanted)
+"""
+
+
+def test_no_thread_outlives_a_scan_and_a_forked_worker_works_even_while_its_parent_is_busy():
+    root, environment = Path(__file__).parents[3], os.environ | {"PHASECYCLE_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", AFTER_A_FORK], cwd=root, env=environment, check=True, timeout=600)
