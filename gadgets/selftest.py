@@ -92,7 +92,7 @@ def vet_gpus(device: str) -> None:
         text, passed = _verdict(name)
         log.log(logging.INFO if passed else logging.WARNING, "%s %s", name, text)
         if not passed:
-            choice.distrusted[name] = f"{name} {text}; run `phasecycle doctor`, or set device=cpu."
+            choice.distrusted[name] = f"{name} {text}"
     if device != "auto":
         choice.run_on(device, lambda backend: None)
 

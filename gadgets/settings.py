@@ -99,9 +99,11 @@ def known_name(name: str) -> str | None:
 def canonical_name(name: str) -> str:
     if known := known_name(name):
         return known
-    nearest = difflib.get_close_matches(name[:60].lower(), TABLE, 1, 0.5)
-    remedy = f"did you mean {nearest[0]}?" if nearest else "`phasecycle settings` lists them."
-    raise InputError(f"Unknown setting {name[:60]!r}; {remedy}")
+    if nearest := difflib.get_close_matches(name[:60].lower(), TABLE, 1, 0.5):
+        raise InputError(f"Unknown setting {name[:60]!r}; did you mean {nearest[0]}?")
+    raise InputError(
+        f"Unknown setting {name[:60]!r}", remedy="`phasecycle settings` lists them", code="unknown_setting"
+    )
 
 
 def parse_settings(*layers: Mapping[str, str]) -> Settings:

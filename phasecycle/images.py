@@ -14,7 +14,6 @@ from gadgets.outputs.stacks import stacks_of
 from gadgets.runner.destinations import Destinations
 from gadgets.runner.files import Input
 from gadgets.settings import show
-from recon.errors import DOUBT
 
 Place = str | PathLike[str]
 
@@ -31,9 +30,9 @@ class Images(Mapping[str, np.ndarray]):
         self._images = list({image.identity: image for image in images}.values())
         by_series = sorted(self._images, key=lambda image: int(image.head["image_series_index"]))
         self._stacks = {stack.name: stack for stack in stacks_of(by_series)}
-        said = dict.fromkeys(text for image in self._images for text in image.meta.get("PhaseCycleWarnings", []))
-        self.warnings = list(said)
-        self.doubts = [text for text in said if text.startswith(DOUBT)]
+        self.findings = list(dict.fromkeys(finding for image in self._images for finding in image.findings))
+        self.warnings = list(dict.fromkeys(text for image in self._images for text in image.warnings))
+        self.doubts = list(dict.fromkeys(text for image in self._images for text in image.doubts))
 
     def __getitem__(self, role: str) -> np.ndarray:
         values = (stack := self._stacks[role]).values(range(stack.shape[3]))

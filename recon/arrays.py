@@ -12,7 +12,8 @@ from recon.backends.choice import run_on
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
-from recon.errors import InputError, one_doubt
+from recon.errors import InputError
+from recon.findings import collect_findings
 from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Options
 
@@ -159,5 +160,5 @@ class Given(NamedTuple):
 
         follow_input = options.wanted_device == "auto" and self.home.name != "cpu"
         device = self.home.name if follow_input else options.wanted_device
-        with one_doubt():
+        with collect_findings(pass_on=True):
             return run_on(device, on, this_thread=self.home.name != "cpu", whole=self.measurement.kspace.separates)

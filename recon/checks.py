@@ -6,7 +6,7 @@ import numpy as np
 
 from recon.backends import Array, backend_of, to_host
 from recon.encodings.base import Encoding
-from recon.errors import doubt, name_runs
+from recon.findings import doubt, name_runs
 
 QUIETEST_NOISE = 1e-4  # of bright tissue; float32 cannot tell a smaller misfit
 CLEAR_SIGNAL = 3.5  # times the noise; a fit to noise alone seldom finds as much
@@ -59,8 +59,9 @@ def judge_fit(fit: Array, noise: float, suspects: str) -> Array:
         worst = np.flatnonzero(profile >= profile.max() / 2)
         places.append(f"{_span(worst, len(profile))} of the readout")
         doubt(
-            f"the fit to the samples is poor, {misfit[poor].max():.0f} times the noise, in {', '.join(places)} "
-            f"(look for {suspects})"
+            "poor_fit",
+            f"the fit to the samples is poor, {misfit[poor].max():.0f} times the noise, in {', '.join(places)}",
+            f"look for {suspects}",
         )
     return backend_of(fit).xp.asarray(misfit.astype("f4"))
 

@@ -19,7 +19,7 @@ from recon.coils.compression import MOST
 from recon.encodings.air import Occupied
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.samples import Samples
-from recon.errors import collect_warnings, warn
+from recon.findings import Finding, collect_findings, report
 from recon.options import Options
 
 MARGIN = 4  # planes that the priors reach into a neighbouring slab
@@ -94,15 +94,14 @@ class Problem:
             return tuple(self.backend.execute(lambda: _on_host(solve, whole, volumes, self.backend)))
         joined: list[np.ndarray] = []
         axis, results = self.axis - 3, slab_map.get()(_Slab.run, self._slabs(solve, volumes))
-        for (first, last), (pieces, warnings) in zip(pairwise(self.cuts), results, strict=True):
+        for (first, last), (pieces, findings) in zip(pairwise(self.cuts), results, strict=True):
             joined = joined or [_room_for(piece, axis, self.grid[axis]) for piece in pieces]
             for volume, piece in zip(joined, pieces, strict=True):
                 if piece.shape[axis] == 1:
                     volume += piece * (last - first) / (last - first + 2 * self.margin)
                 else:
                     volume.swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
-            for message in warnings:
-                warn(message)
+            report(findings)
         return tuple(joined)
 
     def _slabs(self, solve: Solve, volumes: Sequence[Array]) -> Iterator["_Slab"]:
@@ -124,16 +123,16 @@ class _Slab:
     skips_air: bool
     device: str
 
-    def run(self) -> tuple[list[np.ndarray], list[str]]:
+    def run(self) -> tuple[list[np.ndarray], list[Finding]]:
         backend = get_backend(self.device)
         with claim_core():
-            results: tuple[list[np.ndarray], list[str]] = backend.execute(lambda: self._solve_on(backend))
+            results: tuple[list[np.ndarray], list[Finding]] = backend.execute(lambda: self._solve_on(backend))
             return results
 
-    def _solve_on(self, backend: Backend) -> tuple[list[np.ndarray], list[str]]:
-        with collect_warnings() as warnings:
+    def _solve_on(self, backend: Backend) -> tuple[list[np.ndarray], list[Finding]]:
+        with collect_findings() as findings:
             occupied = Occupied.of(self.encode(backend), self.skips_air)
-            return _on_host(self.solve, occupied, self.volumes, backend), warnings
+            return _on_host(self.solve, occupied, self.volumes, backend), findings
 
 
 def _on_host(solve: Solve, occupied: Occupied, volumes: Sequence[Array], backend: Backend) -> list[np.ndarray]:

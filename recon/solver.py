@@ -14,7 +14,8 @@ from recon.backends.threads import helper_threads
 from recon.checks import COUNT, UNEXPLAINED, measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.operator import Linop, OperatorTerm
-from recon.errors import InputError, doubt
+from recon.errors import InputError
+from recon.findings import doubt
 from recon.models.base import Model, Variable
 from recon.options import Options
 
@@ -108,7 +109,10 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
             break
     else:
         if watch and options.tolerance and options.max_iterations is None:
-            doubt(f"the solver had not converged after {most} iterations (the undersampling may be too high)")
+            doubt(
+                "not_converged",
+                f"the solver had not converged after {most} iterations (the undersampling may be too high)",
+            )
     return Solution(watch.recent_mean() if watch and iteration > 2 * pace.window else current, iteration)
 
 

@@ -5,29 +5,14 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    *(
-        f"recon.{name}"
-        for name in [
-            "errors",
-            "conjugate_gradients",
-            "backends",
-            "options",
-            "smoothness",
-            "priors",
-            "encodings",
-            "coils",
-        ]
-    ),
-    *(
-        f"recon.{name}"
-        for name in ["checks", "models", "solver", "reference", "problem", "off_resonance", "arrays", "methods"]
-    ),
-    *(f"recon.{name}" for name in ["api", "comparison"]),
-    *(f"gadgets.{name}" for name in ["version", "mrd", "intake", "applications", "settings", "pipeline", "outputs"]),
-    *(f"gadgets.{name}" for name in ["runner", "online", "packaging", "simulate", "selftest", "cli"]),
-    *(f"phasecycle.{name}" for name in ["images", "results"]),
-]
+ORDER = {
+    "recon": "errors findings conjugate_gradients backends spelling options smoothness priors encodings coils checks "
+    "models reference solver problem protocol off_resonance arrays methods comparison api",
+    "gadgets": "version mrd intake applications settings pipeline outputs runner online packaging "
+    "simulate selftest cli",
+    "phasecycle": "images raw files results",
+}
+LAYERS = [f"{package}.{name}" for package, names in ORDER.items() for name in names.split()]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for package in ("recon", "gadgets", "phasecycle")

@@ -18,7 +18,8 @@ from recon.backends import Array, Backend
 from recon.checks import measure_fit
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
+from recon.errors import ImplausibleError, InputError, ModelMismatchError
+from recon.findings import warn
 from recon.methods.partial_fourier import solve_images
 from recon.options import Options
 from recon.problem import SOLVER_COPIES, Problem
@@ -56,8 +57,8 @@ class Scan:
             te_ms = [te_ms[contrast] for contrast in counters]
         if len(te_ms) != len(counters):
             raise (InputError if self.settings.te_ms else ModelMismatchError)(
-                f"The scan has {len(counters)} echoes but {len(te_ms)} echo times; set te_ms to one time per echo, "
-                "or application=partial_fourier for the echo images."
+                f"The scan has {len(counters)} echoes but {len(te_ms)} echo times",
+                remedy="set te_ms to one time per echo, or application=partial_fourier for the echo images",
             )
         return te_ms
 
@@ -79,17 +80,20 @@ class Scan:
         """Refuse unless the `set` or the `contrast` counter varies, and the other does not."""
         if self.sets > 1 and self.echoes > 1:
             raise ModelMismatchError(
-                f"The scan has {self.sets} sets and {self.echoes} echoes, which no joint model covers; "
-                "application=partial_fourier gives an image of each."
+                f"The scan has {self.sets} sets and {self.echoes} echoes, which no joint model covers",
+                remedy="application=partial_fourier gives an image of each",
             )
         seen, declared = self.sets if counter == "set" else self.echoes, self.header.count(counter)
         if seen < 2:
             raise ModelMismatchError(
-                f"{self.settings.application} needs several values of the {counter} counter and the scan has one; "
-                "label them, or set application=auto."
+                f"{self.settings.application} needs several values of the {counter} counter and the scan has one",
+                remedy="label them, or set application=auto",
             )
         if seen < declared:
-            warn(f"The header declares {declared} values of the {counter} counter, but only {seen} arrived.")
+            warn(
+                "missing_encodes",
+                f"The header declares {declared} values of the {counter} counter, but only {seen} arrived",
+            )
 
     def echo_times_for(self, plan: Callable[[np.ndarray], object]) -> list[float]:
         """Those of a train of gradient echoes that `plan` accepts. Only times that were set by hand are refused."""
@@ -99,7 +103,7 @@ class Scan:
         try:
             plan(np.array(self.te_ms))
         except ImplausibleError as error:
-            raise (error if self.settings.te_ms else ModelMismatchError(str(error))) from None
+            raise (error if self.settings.te_ms else error.as_kind(ModelMismatchError)) from None
         return self.te_ms
 
 

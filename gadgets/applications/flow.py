@@ -12,7 +12,8 @@ from gadgets.intake.protocol.vendors import magnet_axes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta, vector_text
 from gadgets.mrd.roles import MAGNITUDE, Role
-from recon.errors import InputError, ModelMismatchError, warn
+from recon.errors import InputError, ModelMismatchError
+from recon.findings import warn
 from recon.methods.flow.method import reconstruct_flow
 from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, Scheme
 from recon.options import SignedOptions, option
@@ -69,8 +70,8 @@ def _venc(scan: Scan) -> tuple[float, ...]:
     if recorded := scan.header.parameter("VENC_0"):
         return (recorded,)
     raise ModelMismatchError(
-        f"The scan has {scan.sets} sets, which suggests flow, but the header gives no VENC; set venc_cm_s, "
-        "or application=partial_fourier for an image of each set."
+        f"The scan has {scan.sets} sets, which suggests flow, but the header gives no VENC",
+        remedy="set venc_cm_s, or application=partial_fourier for an image of each set",
     )
 
 
@@ -85,8 +86,12 @@ def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, dict[str, Any]]:
     try:
         scheme = Scheme.plan(scan.sets, venc, replace(settings, **decided))
     except InputError as error:
-        raise ModelMismatchError(str(error)) from None
-    warn(f"Headers do not record the flow encoding, so {scheme.name!r} is assumed; flow_encoding overrides it.")
+        raise error.as_kind(ModelMismatchError) from None
+    warn(
+        "assumed_flow_encoding",
+        f"Headers do not record the flow encoding, so {scheme.name!r} is assumed",
+        "flow_encoding overrides it",
+    )
     return scheme, decided
 
 
@@ -104,7 +109,8 @@ def _maxwell_phase(parts: Sequence[Assembled], header: Header) -> np.ndarray | N
     if len(parts[0].encodes) != 2 or to_magnet is None:
         reason = "without the patient's position" if to_magnet is None else "for more than two sets"
         warn(
-            f"The header's Maxwell terms have no known meaning {reason}, so only background_correction can remove them."
+            "maxwell_terms_unused",
+            f"The header's Maxwell terms have no known meaning {reason}, so only background_correction can remove them",
         )
         return None
     patient = np.concatenate([part.pose.coordinates(part.space) for part in parts], axis=2)

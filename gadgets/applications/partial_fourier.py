@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import MAGNITUDE, PHASE, Role
-from recon.errors import warn
+from recon.findings import warn
 from recon.methods.partial_fourier import reconstruct_partial_fourier
 from recon.models.echoes import MHZ_PER_TESLA
 
@@ -26,8 +26,10 @@ class PartialFourier(Application):
         turns = FAT_HZ_PER_TESLA * field_t * abs(part.dwell_us) * 1e-6 * max(map(abs, part.kspace.sample_span()))
         if turns > BLURRING_TURNS and len(part.kspace.path_axes) > 1:
             warn(
+                "off_resonance_blur",
                 f"Fat gains {turns:.1f} turns on water along a readout, which blurs it, as off-resonance blurs any "
-                "tissue; only water/fat and field maps correct that, so shorten the readout or suppress the fat."
+                "tissue",
+                "only water/fat and field maps correct that, so shorten the readout or suppress the fat",
             )
         return Physics()
 

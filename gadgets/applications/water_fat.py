@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from gadgets.applications.base import Application, Physics, Scan
 from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
-from recon.errors import ModelMismatchError, note, warn
+from recon.errors import ModelMismatchError
+from recon.findings import note, warn
 from recon.methods.water_fat.method import reconstruct_water_fat
 from recon.methods.water_fat.relaxation import NOTABLE_POINTS, TYPICAL_FRACTION, bias_points, fat_gain, t1_times_ms
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
@@ -48,14 +49,16 @@ class WaterFat(Application):
 
     def physics(self, scan: Scan) -> Physics:
         if (field_t := scan.field_t) is None:
-            raise ModelMismatchError("The header gives no field strength or resonance frequency; set field_strength_t.")
+            raise ModelMismatchError(
+                "The header gives no field strength or resonance frequency", remedy="set field_strength_t"
+            )
         te_ms = scan.echo_times_for(lambda times: plan_echoes(times, field_t, scan.options))
         summary = (
             f"TE {', '.join(f'{te:.4g}' for te in te_ms)} ms at {field_t:.4g} T, precession {scan.precession:+d}, "
             f"{'bipolar' if scan.reversed_echoes else 'monopolar'}"
         )
         if not scan.parts[0].dwell_us:
-            note("the dwell time is unknown, so fat's shift during the readout is not corrected")
+            note("unknown_dwell_time", "the dwell time is unknown, so fat's shift during the readout is not corrected")
         is_monopolar = scan.settings.readout_polarity == "monopolar"
         arguments = {
             "protocol": EchoProtocol(
@@ -76,8 +79,10 @@ def _t1_weighting(scan: Scan, field_t: float) -> tuple[str, dict[str, Any]]:
         return said, {"tr_ms": tr_ms, "flip_angle_deg": flip_deg}
     if tr_ms and flip_deg and (bias := bias_points(fat_gain((water_ms, fat_ms), tr_ms, flip_deg))) > NOTABLE_POINTS:
         warn(
-            f"At {flip_deg:g} degrees and a TR of {tr_ms:g} ms, T1 weighting makes a liver with {TYPICAL_FRACTION:.0%} "
-            f"fat read about {bias:.1f} points high; lower the flip angle, or set t1_water_ms and t1_fat_ms."
+            "t1_bias",
+            f"At {flip_deg:g} degrees and a TR of {tr_ms:g} ms, T1 weighting makes a liver with "
+            f"{TYPICAL_FRACTION:.0%} fat read about {bias:.1f} points high",
+            "lower the flip angle, or set t1_water_ms and t1_fat_ms",
         )
     return "", {}
 

@@ -18,13 +18,15 @@ REFOCUSED = 0.995  # the coherence of a phase that varies by 0.1 rad; no shim is
 
 
 def check_gradient_echoes(part: Assembled, header: Header, te_ms: Sequence[float]) -> None:
-    remedy = "set application=partial_fourier for an image of each, or te_ms if they are shifted for Dixon imaging."
+    remedy = "set application=partial_fourier for an image of each, or te_ms if they are shifted for Dixon imaging"
     if len(set(header.numbers("sequenceParameters/TI"))) == len(part.encodes) > len(set(te_ms)):
-        raise ModelMismatchError(f"The contrasts are inversion times, which cannot separate water and fat; {remedy}")
+        raise ModelMismatchError(
+            "The contrasts are inversion times, which cannot separate water and fat", remedy=remedy
+        )
     named = SPIN_ECHO.search(header.sequence_type)
     slow = len(te_ms) > 1 and np.diff(np.sort(te_ms)).min() >= SHORTEST_SPIN_ECHO_MS
     if named or (slow and not GRADIENT_ECHO.search(header.sequence_type) and _is_refocused(part.kspace)):
-        raise ModelMismatchError(f"The echoes are spin echoes, which cannot separate water and fat; {remedy}")
+        raise ModelMismatchError("The echoes are spin echoes, which cannot separate water and fat", remedy=remedy)
 
 
 def _is_refocused(kspace: Samples) -> bool:

@@ -32,8 +32,8 @@ def _number(text: str | None, name: str) -> float | None:
         if math.isfinite(value := float(text)):
             return value
     raise UnreadableError(
-        f"The header's {name} is {printable(text, 40)!r}, which is no number; "
-        "write it with plain digits and a decimal point, or override it with a setting."
+        f"The header's {name} is {printable(text, 40)!r}, which is no number",
+        remedy="write it with plain digits and a decimal point, or override it with a setting",
     )
 
 

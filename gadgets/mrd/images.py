@@ -1,7 +1,10 @@
 """2D MRD images: their fixed header and their attributes."""
 
+import json
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from html import escape
 
@@ -9,6 +12,7 @@ import numpy as np
 
 from gadgets.mrd.readouts import GEOMETRY, USER
 from gadgets.mrd.xmltext import parse_xml, printable
+from recon.findings import DOUBT_HEADING, Finding, warnings_in
 
 IMAGE_HEAD = np.dtype(
     [
@@ -35,6 +39,7 @@ PIXEL_TYPES = {
 }
 MAGNITUDE, PHASE, REAL = 1, 2, 3
 Meta = dict[str, list[str]]
+UNRECORDED = "unrecorded"  # the code of a finding in an older image
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,28 @@ class Image:
     @property
     def application(self) -> str:
         return self.text("PhaseCycleApplication")
+
+    @property
+    def findings(self) -> list[Finding]:
+        with suppress(KeyError, ValueError, TypeError):  # images of format 3 and before, or damaged ones
+            return [_read_finding(text) for text in self.meta["PhaseCycleFindings"]]
+        notes = [Finding("note", UNRECORDED, text) for text in self.meta.get("PhaseCycleNotes", [])]
+        return [*map(_finding_in_text, self.warnings), *notes]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.meta.get("PhaseCycleWarnings", [])
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warning that holds them all, if there are any. It comes first."""
+        if "PhaseCycleFindings" not in self.meta:
+            return [text for text in self.warnings if _finding_in_text(text).level == "doubt"]
+        return self.warnings[:1] if any(finding.level == "doubt" for finding in self.findings) else []
+
+    def with_assumption(self, finding: Finding) -> "Image":
+        recorded = finding_attributes([*self.findings, finding])
+        return replace(self, meta=self.meta | recorded | {"PhaseCycleWarnings": [*self.warnings, str(finding)]})
 
     @property
     def identity(self) -> tuple[int, ...]:
@@ -96,6 +123,31 @@ def parse_meta(attributes: bytes) -> Meta:
         return {}
     entries = parse_xml(attributes, "image's attribute string").findall("meta")
     return {entry.findtext("name") or "": [value.text or "" for value in entry.findall("value")] for entry in entries}
+
+
+def finding_attributes(findings: Iterable[Finding]) -> Meta:
+    """Findings as an image carries them: as text for people, and as JSON for programs."""
+    distinct = dict.fromkeys(findings)
+    attributes = {
+        "PhaseCycleNotes": [finding.text for finding in distinct if finding.level == "note"],
+        "PhaseCycleWarnings": warnings_in(distinct),
+        "PhaseCycleFindings": [json.dumps({key: v for key, v in vars(one).items() if v}) for one in distinct],
+    }
+    return {name: values for name, values in attributes.items() if values}
+
+
+@lru_cache(256)
+def _read_finding(text: str) -> Finding:
+    hash(finding := Finding(**json.loads(text)))  # a TypeError, if lists stand in for its text
+    return finding
+
+
+def _finding_in_text(warning: str) -> Finding:
+    """Older images hold only the sentences, so only the level can be told."""
+    heading, _, reasons = warning.removesuffix(".").partition(": ")
+    if heading.startswith(DOUBT_HEADING):
+        return Finding("doubt", UNRECORDED, reasons, place=heading.removeprefix(DOUBT_HEADING).strip(" ()"))
+    return Finding("assumption", UNRECORDED, warning.removesuffix("."))
 
 
 def vector_text(direction: np.ndarray) -> list[str]:

@@ -25,7 +25,9 @@ def check_readout(channels: int, samples: int) -> None:
     if not (0 < channels <= CHANNELS and 0 < samples <= READOUT_SAMPLES):
         raise InputError(
             f"A readout has {channels} channels (active_channels) and {samples} samples (number_of_samples), outside "
-            f"the limits of 1 to {CHANNELS} and 1 to {READOUT_SAMPLES}; convert the scan again."
+            f"the limits of 1 to {CHANNELS} and 1 to {READOUT_SAMPLES}",
+            remedy="convert the scan again",
+            code="damaged_data",
         )
 
 
@@ -38,6 +40,7 @@ def image_bytes(encoded: tuple[int, ...], recon: tuple[int, ...]) -> float:
 def check_memory(needed: float, allowed: float) -> None:
     if needed > allowed:
         raise InputError(
-            f"The scan needs over {needed / 2**30:.3g} GiB of memory, past the limit of {allowed / 2**30:.3g} GiB; "
-            "check its matrices and counters, or raise memory_limit_gib on a machine that has more."
+            f"The scan needs over {needed / 2**30:.3g} GiB of memory, past the limit of {allowed / 2**30:.3g} GiB",
+            remedy="check its matrices and counters, or raise memory_limit_gib on a machine that has more",
+            code="memory_limit",
         )

@@ -62,7 +62,7 @@ class Reader:
         except OSError as error:
             raise WireError(f"The connection failed ({error.strerror}); send the scan again.") from None
         except InputError as error:
-            raise WireError(str(error)) from None
+            raise error.as_kind(WireError) from None
         self.closed, self.broken = message.id is Id.CLOSE, False
         return message
 

@@ -69,7 +69,9 @@ def parse_xml(document: bytes, what: str) -> ElementTree.Element:
     try:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, ValueError) as error:
-        raise InputError(f"The {what} is not usable XML ({error}); correct it or convert the scan again.") from None
+        raise InputError(
+            f"The {what} is not usable XML ({error})", remedy="correct it or convert the scan again", code="damaged_xml"
+        ) from None
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     return root

@@ -14,8 +14,13 @@ from gadgets.online import open_recon
 from gadgets.runner.request import Request
 from gadgets.settings import APPLICATIONS, known_name
 from recon.errors import InputError
+from recon.findings import Finding
 
-UNKNOWN_CHAIN = "The requested chain is not one of phasecycle's, so its gadgets and their properties are not used."
+UNKNOWN_CHAIN = Finding(
+    "assumption",
+    "unknown_chain",
+    "The requested chain is not one of phasecycle's, so its gadgets and their properties are not used",
+)
 # Clients built on python-ismrmrd-server send these whatever the reconstruction is.
 STOCK_KEYS = {"options", "sendoriginal", "freetext", "comparison"}
 EARLIER_CHAINS = {"119669f60290edd2", "2a08787e29c94bac", "3acc6ac14dcf1866", "5f6067c303d8a690", "a40fcbe32d1cb31f"}
@@ -43,7 +48,7 @@ def request_by_name(name: str) -> Request:
         return Request(noise_only=True)
     if stem in APPLICATIONS:  # another package's, which has no chain here
         return Request({"application": stem})
-    return Request(warnings=() if stem in ("", "default") else (UNKNOWN_CHAIN,))
+    return Request(findings=() if stem in ("", "default") else (UNKNOWN_CHAIN,))
 
 
 def request_inline(document: bytes) -> Request:
@@ -65,14 +70,19 @@ def request_inline(document: bytes) -> Request:
     executed = [node for node in root.iter("external") if node.find("execute[@name='gadgets']") is not None]
     nodes = executed or [node for node in root.iter("external") if node.find("execute") is None][:1]
     if not nodes:
-        return Request(dict(loose), dicom, warnings=(UNKNOWN_CHAIN,))
+        return Request(dict(loose), dicom, findings=(UNKNOWN_CHAIN,))
     misplaced = {known_name(_name_of(entry)) for gadget in root.iter("gadget") for entry in gadget.iter("property")}
-    warnings = tuple(
-        f"The property {name} belongs to another gadget, so it is not applied; move it into the <external> node."
+    findings = tuple(
+        Finding(
+            "assumption",
+            "misplaced_property",
+            f"The property {name} belongs to another gadget, so it is not applied",
+            "move it into the <external> node",
+        )
         for name in sorted(filter(None, misplaced))
     )
     own = [pair for node in nodes for pair in _settings_in(node)]
-    return Request(_application(nodes[0]) | dict(loose + own), dicom, warnings=warnings)
+    return Request(_application(nodes[0]) | dict(loose + own), dicom, findings=findings)
 
 
 def _application(node: Element) -> dict[str, str]:
@@ -141,16 +151,17 @@ def with_parameters(request: Request, text: bytes) -> Request:
     names = [given.pop(key) for wanted in ("customconfig", "config") for key in list(given) if key.lower() == wanted]
     if name := next(filter(None, names), ""):
         named = request_by_name(name)
-        dicom, warnings = request.dicom or named.dicom, request.warnings + named.warnings
+        dicom, findings = request.dicom or named.dicom, request.findings + named.findings
         if named.settings:
-            warnings = tuple(warning for warning in warnings if warning != UNKNOWN_CHAIN)
-        request = replace(request, settings=request.settings | named.settings, dicom=dicom, warnings=warnings)
+            findings = tuple(finding for finding in findings if finding != UNKNOWN_CHAIN)
+        request = replace(request, settings=request.settings | named.settings, dicom=dicom, findings=findings)
         request = replace(request, from_open_recon=request.from_open_recon or named.from_open_recon)
     given |= open_recon.settings_in(given.pop(open_recon.TEXT_FIELD, ""))
     stock = [key for key in given if key.lower() in STOCK_KEYS]
-    ignored = (f"The parameters {', '.join(stock)} mean nothing to phasecycle, and are not used.",) if stock else ()
+    unused = f"The parameters {', '.join(stock)} mean nothing to phasecycle, and are not used"
+    ignored = (Finding("assumption", "unused_parameters", unused),) if stock else ()
     settings = request.settings | {key: value for key, value in given.items() if key not in stock}
-    return replace(request, settings=settings, warnings=request.warnings + ignored)
+    return replace(request, settings=settings, findings=request.findings + ignored)
 
 
 def _json_parameters(text: bytes) -> dict[str, str]:

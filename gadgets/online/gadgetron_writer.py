@@ -6,17 +6,18 @@ from gadgets.intake.protocol.space import read_spaces
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.settings import Settings
-from recon.errors import InputError, collect_warnings
+from recon.errors import InputError
+from recon.findings import Finding, collect_findings
 
 _REMEDY = "use a chain without _dicom, and have the host write phasecycle's own DICOM"
 
 
-def check_writer(header: Header, settings: Settings) -> list[str]:
+def check_writer(header: Header, settings: Settings) -> list[Finding]:
     """Refuse what the writer would choke on or mislabel, and return warnings of what it gets wrong anyway."""
     if settings.pixel_type == "float32":
         raise InputError(f"Gadgetron's DICOM writer cannot take pixel_type=float32; leave it out, or {_REMEDY}.")
     try:
-        with collect_warnings():  # the pipeline gives them
+        with collect_findings():  # the pipeline gives them
             declared, recon = (read_spaces(header, chosen)[1] for chosen in (Settings(), settings))
     except InputError:  # the pipeline refuses it, unless it is a noise scan
         return []
@@ -28,7 +29,8 @@ def check_writer(header: Header, settings: Settings) -> list[str]:
         "an invalid study UID": not header.text("studyInformation/studyInstanceUID"),
     }
     found = " and ".join(fault for fault, applies in faults.items() if applies)
-    return [f"Gadgetron's DICOM writer gives this scan {found}; for measurements, {_REMEDY}."] if found else []
+    text = f"Gadgetron's DICOM writer gives this scan {found}"
+    return [Finding("assumption", "gadgetron_dicom_writer", text, f"for measurements, {_REMEDY}")] if found else []
 
 
 def for_writer(image: Image) -> Image:

@@ -48,7 +48,7 @@ class Link:
         self._stream = io.BufferedReader(self._input, 1 << 18)
         self.reader = Reader(self._stream)
         self._sending = threading.Lock()
-        self.reword: Callable[[str], str] = str  # an error, for whoever reads it
+        self.wording: Callable[[InputError], str] = str  # of an error, for whoever reads it
 
     def send(self, kind: Id, body: object = None) -> None:
         data = pack(Message(kind, body))
@@ -74,9 +74,9 @@ class Link:
 
     def report(self, error: Exception, rest: Iterable[object], to_gadgetron: bool) -> None:
         """Tell the operator of a failure. `rest` is the unread input, which must be taken for the text to arrive."""
-        log.error("%s", text := str(as_input_error(error)))
+        log.error("%s", told := as_input_error(error))
         if not to_gadgetron:
-            self.say("ERROR", self.reword(text))
+            self.say("ERROR", self.wording(told))
         with suppress(InputError):
             for _ in () if self.reader.broken else rest:
                 pass
@@ -85,7 +85,7 @@ class Link:
                 self._read_until_quiet()
             time.sleep(GADGETRON_PAUSE_S)
             with suppress(PeerLostError):
-                self.send(Id.ERROR, f"phasecycle: {text}".encode())
+                self.send(Id.ERROR, f"phasecycle: {told}".encode())
 
     def _read_until_quiet(self) -> None:
         """A garbled stream has no CLOSE to find, and an ERROR during the scan would crash Gadgetron's connection."""

@@ -12,7 +12,7 @@ from gadgets.online.open_recon import BITS, LONGEST_COMMENT
 from gadgets.outputs.integers import IntegerScale
 from gadgets.runner.archive import dicom_maker, file_name
 from gadgets.settings import Settings
-from recon.errors import collect_warnings, warn
+from recon.findings import collect_findings, warnings_in
 
 
 class Peer:
@@ -23,10 +23,9 @@ class Peer:
         self.on_warning: Callable[[str], None] = lambda text: None
 
     def take(self, image: Image) -> None:
-        with collect_warnings() as warnings:
+        with collect_findings(pass_on=True) as findings:
             image = self.scale(image) if self.scale else image
-        for text in warnings:
-            warn(text)
+        for text in warnings_in(findings):
             self.on_warning(text)
         self._send(image)
 

@@ -16,7 +16,7 @@ from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.gadgetron_writer import check_writer
 from gadgets.online.link import Link
-from gadgets.online.open_recon import for_operator
+from gadgets.online.open_recon import error_for_operator, findings_for_operator, with_where_to_type
 from gadgets.online.peer import OpenReconPeer, Peer
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
@@ -52,7 +52,7 @@ class Session:
             if self.site.is_gadget:  # Gadgetron ends the process at CLOSE
                 self.forward()
         except Exception as error:
-            self.link.reword = for_operator if self.request.from_open_recon else str
+            self.link.wording = error_for_operator if self.request.from_open_recon else str
             self.link.report(error, messages, self._to_gadgetron)
         finally:
             self.spool.close(self._aborted)
@@ -72,7 +72,11 @@ class Session:
         self.link.expect_within(SLOWEST_MESSAGE * self.idle_s)
         for message in self.link.reader:
             if time.monotonic() > deadline:
-                raise InputError("The scan has outlasted the server's time limit; send it faster, or from a file.")
+                raise InputError(
+                    "The scan has outlasted the server's time limit",
+                    remedy="send it faster, or from a file",
+                    code="time_limit",
+                )
             self.spool.write(message)
             if message.id is Id.QUERY:
                 self.link.send(Id.RESPONSE, (message.body[0], _answer(message.body[1])))
@@ -110,8 +114,9 @@ class Session:
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
         pipeline = Pipeline(header, settings, next(filter(None, map(kept_noise, header.noise_ids)), None))
-        pipeline.reword = for_operator if self.request.from_open_recon else str
-        pipeline.warnings += [*self.request.warnings, *(check_writer(header, settings) if feeds_writer else ())]
+        if self.request.from_open_recon:
+            pipeline.for_reader, pipeline.with_help = findings_for_operator, with_where_to_type
+        pipeline.findings += [*self.request.findings, *(check_writer(header, settings) if feeds_writer else ())]
         as_dicom = self.request.dicom and not self.site.is_gadget
         kind = OpenReconPeer if self.request.from_open_recon else Peer
         peer = kind(self.link, header, settings, as_dicom, feeds_writer)
@@ -150,8 +155,9 @@ class Session:
                 own, *others = (one.planner.buffer.nbytes for one in (pipeline, *_running - {pipeline}))
                 if own + sum(others) > allowed and own >= max(others, default=0) and not self.site.is_gadget:
                     raise InputError(
-                        "The server's memory limit is reached, and this scan is the largest; "
-                        "send it again later, or raise memory_limit_gib."
+                        "The server's memory limit is reached, and this scan is the largest",
+                        remedy="send it again later, or raise memory_limit_gib",
+                        code="memory_limit",
                     )
                 if not self.request.noise_only or kind_of(route_of(message.body.head)) is Kind.NOISE:
                     yield message.body

@@ -10,7 +10,7 @@ from gadgets.applications import role_of
 from gadgets.mrd import roles
 from gadgets.mrd.images import MAGNITUDE, Image
 from gadgets.mrd.roles import LARGEST_PIXEL, Role
-from recon.errors import DOUBT, warn
+from recon.findings import Finding, report
 
 
 class IntegerScale:
@@ -27,7 +27,7 @@ class IntegerScale:
         self.largest = min(2**bits - 1, LARGEST_PIXEL) if bits else LARGEST_PIXEL
         self._coarsening = 2 ** max(self.MAP_BITS - (bits or self.MAP_BITS), 0)
         self._intensity_slope = 0.0
-        self._clipped: set[str] = set()
+        self._clipped: set[Finding] = set()
 
     def fit(self, images: Iterable[Image]) -> None:
         """Take the intensities' scale from all of a scan's images, and not from its first."""
@@ -45,13 +45,12 @@ class IntegerScale:
         stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
         centre, width = (low + high) / 2, high - low
         scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
-        warnings = image.meta.get("PhaseCycleWarnings", [])
         outside = np.count_nonzero((stored > self.largest + 1) | (stored < -1))  # pi rounds to one past the end
         if outside > self.STRAY_RATES * np.count_nonzero(image.pixels) * (role.unit == "1/s"):
-            warnings = [*warnings, self._clipping(role)]
+            image = image.with_assumption(self._clipping(role))
         said = image.text("ImageComments")
-        lead = [said, scale] if said.startswith(DOUBT) else [scale, said]  # viewers cut a long comment short
-        comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in warnings if text not in said)]))
+        lead = [said, scale] if image.doubts else [scale, said]  # viewers cut a long comment short
+        comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in image.warnings if text not in said)]))
         keys: dict[str, object] = {"ImageComments": comment, "GADGETRON_ImageComment": comment}
         keys["WindowCenter"] = keys["GADGETRON_WindowCenter"] = round((centre - intercept) / slope)
         keys["WindowWidth"] = keys["GADGETRON_WindowWidth"] = max(1, round(width / slope))
@@ -62,17 +61,16 @@ class IntegerScale:
         else:  # a tiny rescale slope would leave no room for windows, which are integers
             keys["PhaseCycleIntensityScale"] = f"{slope:.9g}"
         meta = image.meta | {name: [str(value)] for name, value in keys.items()}
-        meta |= {"PhaseCycleWarnings": warnings} if warnings else {}
         head = image.head.copy()
         head["image_type"] = MAGNITUDE  # Gadgetron's converters would shift or rescale any other type
         return replace(image, head=head, pixels=np.clip(stored, 0, self.largest).astype("<u2"), meta=meta)
 
-    def _clipping(self, role: Role) -> str:
-        message = f"Some pixels of the {role.title} series lie outside 0 to {self.largest}, and are clipped."
-        if message not in self._clipped:
-            self._clipped.add(message)
-            warn(message)
-        return message
+    def _clipping(self, role: Role) -> Finding:
+        text = f"Some pixels of the {role.title} series lie outside 0 to {self.largest}, and are clipped"
+        if (finding := Finding("assumption", "clipped_pixels", text)) not in self._clipped:
+            self._clipped.add(finding)
+            report([finding])
+        return finding
 
     def _scale(self, image: Image, role: Role) -> tuple[float, float, tuple[float, float]]:
         if role.unit:

@@ -12,7 +12,7 @@ from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.outputs.stacks import Stack, stacks_of
-from recon.errors import warn
+from recon.findings import warn
 
 LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
@@ -22,7 +22,9 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
     for stack in stacks_of(images):
         runs = stack.even_runs()
         if len(runs) > 1:
-            warn("The slices are not evenly spaced and parallel, so NIfTI holds them in several parts.")
+            warn(
+                "nifti_in_parts", "The slices are not evenly spaced and parallel, so NIfTI holds them in several parts"
+            )
         for part, run in enumerate(runs, 1):
             path = folder / f"{stack.name}{f'_part{part}' * (len(runs) > 1)}.nii.gz"
             with atomic_path(path) as scratch, nibabel.openers.Opener(str(scratch), "wb") as file:
@@ -31,7 +33,7 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
                 scratch.write_text(json.dumps(_sidecar(stack, header), indent=2) + "\n")
             written.append(path)
     if set(folder.glob("*.nii.gz")) - set(written):
-        warn("The NIfTI folder also holds files that are not of this scan; do not mix them up.")
+        warn("other_nifti_files", "The NIfTI folder also holds files that are not of this scan", "do not mix them up")
     return written
 
 
@@ -50,9 +52,7 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
     first, repetition_ms = stack.first, for_label(lambda: header.positive("sequenceParameters/TR"))
     echo_times = [round(image.number("EchoTime") / 1e3, 9) for image in stack.along(1)]
     counts = dict(zip(("repetition", "echo or set", "frame"), stack.shape, strict=False))
-    warnings = dict.fromkeys(
-        text for image in stack.images.values() for text in image.meta.get("PhaseCycleWarnings", [])
-    )
+    warnings = dict.fromkeys(text for image in stack.images.values() for text in image.warnings)
     # A map that was fitted to several echoes has no echo time of its own.
     has_echo = all(echo_times) and (len(echo_times) > 1 or not stack.role.unit or stack.role.is_angle)
     listed_ms = first.meta.get("PhaseCycleEchoTimes") or for_label(lambda: header.numbers("sequenceParameters/TE"))

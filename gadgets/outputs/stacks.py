@@ -10,7 +10,7 @@ import numpy as np
 from gadgets.applications import role_of
 from gadgets.mrd.images import Image
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
-from recon.errors import warn
+from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
 Place = tuple[int, int, int, int]
@@ -107,7 +107,7 @@ def stacks_of(images: Iterable[Image]) -> Iterator[Stack]:
     for number, members in groupby(images, lambda image: int(image.head["image_series_index"])):
         series = list(members)
         if series[0].pixels.ndim != 2 or series[0].pixels.dtype.names:
-            warn(f"Series {number} holds no plain 2D images, and is left out.")
+            warn("series_left_out", f"Series {number} holds no plain 2D images, and is left out")
             continue
         counters = np.array([_counters(image) for image in series])
         steps = [np.unique(column, return_inverse=True)[1] for column in counters.T]

@@ -12,14 +12,14 @@ from gadgets.packaging.specification import RESEARCH_ONLY, SUMMARY
 from gadgets.runner.request import SITE_ONLY
 from gadgets.settings import TABLE, describe
 from gadgets.version import VERSION
-from recon.errors import DOUBT
+from recon.findings import DOUBT_HEADING
 
 A4_INCHES, COLUMNS, ROWS = (8.27, 11.69), 96, 66
 USE = [
     "Choose phasecycle on the protocol's Open Recon card, and scan. The application follows from the data: several "
     "velocity encodes give flow, gradient echoes give water and fat or a field map, and any other scan a magnitude "
     "and a phase. The images come once the whole scan has been reconstructed.",
-    f'Read the image comment. One that begins with "{DOUBT}" says what may be wrong, and where.',
+    f'Read the image comment. One that begins with "{DOUBT_HEADING}" says what may be wrong, and where.',
 ]
 FIRST_SCAN = [
     "Left and right: put a marker on one side of a phantom, and find it on that side.",

@@ -11,7 +11,8 @@ from gadgets.intake.cartesian.references import assemble_reference, pool_centres
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import NO_CALIBRATION, has_calibration
-from recon.errors import CalibrationError, collect_warnings, warn
+from recon.errors import CalibrationError
+from recon.findings import Finding, collect_findings, warn
 
 POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleaving
 
@@ -20,7 +21,7 @@ POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleav
 class Ready:
     key: Key
     part: Assembled
-    warnings: list[str]
+    findings: list[Finding]
     noise: np.ndarray | None
     reference: CartesianKSpace | None = None
 
@@ -55,7 +56,7 @@ class Calibrator:
         return [waiting.pop(key) for key, ready in list(waiting.items()) if self._find_reference(ready)]
 
     def _find_reference(self, ready: Ready) -> bool:
-        with collect_warnings(ready.warnings):
+        with collect_findings(ready.findings):
             if scan := self.buffer.references.get(ready.key.slice):
                 ready.reference = assemble_reference(scan.lines, self.protocol, ready.part)
                 if has_calibration(ready.reference):
@@ -65,5 +66,8 @@ class Calibrator:
                 return True
             ready.reference = pool_centres(self._centres[ready.key.slice])
             if found := has_calibration(ready.reference) and ready.reference.coils == ready.part.kspace.coils:
-                warn("This repetition has no calibration region of its own, so its coil maps come from its neighbours.")
+                warn(
+                    "borrowed_calibration",
+                    "This repetition has no calibration region of its own, so its coil maps come from its neighbours",
+                )
             return found

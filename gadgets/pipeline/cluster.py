@@ -13,12 +13,15 @@ from typing import Any
 from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.version import VERSION
 from recon.errors import InputError
+from recon.findings import Finding
 from recon.problem import slab_map
 
 CONNECT_SECONDS = 10  # time for a worker to restart, and little for an operator to wait
 POLL_SECONDS = 1  # how late a lost cluster may be noticed
 TIMEOUTS = TimeoutError, asyncio.TimeoutError  # one class from Python 3.11 on
-LOST_CLUSTER = "The Dask cluster lost its scheduler or its workers, so the scan was finished locally."
+LOST_CLUSTER = Finding(
+    "assumption", "cluster_lost", "The Dask cluster lost its scheduler or its workers, so the scan was finished locally"
+)
 
 
 class Cluster:
@@ -94,7 +97,7 @@ class _Remote:
         if outcome := self.cluster.outcome_of(self.future):
             return outcome
         outcome = self.job.run()
-        return replace(outcome, warnings=[*outcome.warnings, LOST_CLUSTER])
+        return replace(outcome, findings=[*outcome.findings, LOST_CLUSTER])
 
     def cancel(self) -> None:
         with suppress(Exception):

@@ -9,7 +9,8 @@ from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.planner import Planned, Planner
 from gadgets.settings import Settings
-from recon.errors import InputError, collect_warnings
+from recon.errors import InputError
+from recon.findings import Finding, collect_findings
 
 
 def describe_scan(
@@ -19,18 +20,18 @@ def describe_scan(
     field_t = settings.field_strength_t or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)
-    with collect_warnings():  # the planner gives them
+    with collect_findings():  # the planner gives them
         declared = DeclaredProtocol(header, settings)
     yield "encoded", str(declared.encoded)
     yield "trajectory", declared.trajectory[:30]
     yield "images", str(declared.recon)
     units = 0
-    warnings: dict[str, None] = {}
+    findings: dict[Finding, None] = {}
     for planned in planner.plan(readouts):
         if not units:
             yield from _describe_job(planned)
         units += len(planned.origins)
-        warnings |= dict.fromkeys(planned.warnings)
+        findings |= dict.fromkeys(planned.findings)
     yield "readouts", ", ".join(f"{count} {kind.value}" for kind, count in planner.buffer.kinds.items()) or "none"
     if not units:
         raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
@@ -38,7 +39,7 @@ def describe_scan(
     yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
     if planner.incomplete:
         yield "doubt", planner.incomplete
-    yield from (("assumed", text) for text in warnings)
+    yield from (("assumed", str(finding)) for finding in findings)
 
 
 def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
@@ -47,7 +48,7 @@ def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
     yield "application", "; ".join(filter(None, [plan.name, plan.physics.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
     yield "sampling", kspace.describe()
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         x, z, y = measurement.corrected(plan.options).calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
-    yield from (("assumed", text) for text in warnings)
+    yield from (("assumed", str(finding)) for finding in findings)

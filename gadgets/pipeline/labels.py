@@ -13,7 +13,6 @@ from gadgets.pipeline.numbering import Numbering, Slab
 from gadgets.pipeline.plans import Plan
 from gadgets.pipeline.resample import resample
 from gadgets.version import VERSION
-from recon.errors import DOUBT
 
 
 class Labeller:
@@ -47,7 +46,7 @@ class Labeller:
                 meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
                 if done := notes.get("PhaseCycleNotes"):
                     meta["ImageComments"] = ["; ".join(meta.get("ImageComments", []) + done)]
-                if doubts := [text for text in notes.get("PhaseCycleWarnings", []) if text.startswith(DOUBT)]:
+                if doubts := Image(head, slices, meta).doubts:
                     meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
                 if not role.unit:
                     meta["PhaseCycleBrightness"] = [f"{bright:.6g}"]

@@ -8,7 +8,7 @@ from functools import cached_property
 from gadgets.intake.arrival.buffer import Buffer, Unit
 from gadgets.intake.arrival.completeness import INCOMPLETE, what_is_missing
 from gadgets.intake.arrival.gating import gated_frames
-from gadgets.intake.arrival.noise import MISSING_NOISE, NoiseScan
+from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.arrival.selected import Origin, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.arrival.store import Lines
@@ -27,7 +27,8 @@ from gadgets.pipeline.stacker import Stacker
 from gadgets.settings import Settings
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.region import NO_CALIBRATION
-from recon.errors import CalibrationError, InputError, collect_warnings, warn
+from recon.errors import CalibrationError, InputError
+from recon.findings import Finding, collect_findings, warn
 
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
 
@@ -36,7 +37,7 @@ PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for rea
 class Planned:
     job: Job
     origins: list[Origin]
-    warnings: list[str]
+    findings: list[Finding]
 
 
 class Planner:
@@ -50,13 +51,13 @@ class Planner:
             settings.trajectory_of(header) == "cartesian",
         )
         self.incomplete = ""  # why, once the stream has ended too soon
-        self._warnings: list[str] = []  # of the whole scan
+        self._findings: list[Finding] = []  # of the whole scan
         self._stacker = Stacker(header, settings)
 
     @cached_property
     def protocol(self) -> DeclaredProtocol:
         """Read at the first imaging readout: the header of a noise-only measurement need not describe an image."""
-        with collect_warnings(self._warnings):
+        with collect_findings(self._findings):
             return DeclaredProtocol(self.header, self.settings, next(iter(self.buffer.first_heads.values())))
 
     @cached_property
@@ -71,7 +72,7 @@ class Planner:
         except InputError as error:
             if not self.incomplete:
                 raise
-            raise InputError(f"No image can be made, since {self.incomplete}. {error}") from error
+            raise error.as_kind(InputError, f"No image can be made, since {self.incomplete}. ") from error
 
     def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
         """Each slice or volume as k-space, once it is whole and has calibration data."""
@@ -107,13 +108,22 @@ class Planner:
         imaging = [unit for unit in units if unit.taken or not may_be_survey(unit.lines.heads(), self.header)]
         if len(imaging) == len(units) or not (imaging or any(unit.taken for unit in self.buffer.units.values())):
             return units
-        self._warnings.append("Slices that hold only a coil survey or body-coil lines were left out.")
+        self._findings.append(
+            Finding(
+                "assumption",
+                "coil_survey_left_out",
+                "Slices that hold only a coil survey or body-coil lines were left out",
+            )
+        )
         return imaging
 
     def _assemble(self, unit: Unit, final: bool) -> Ready:
-        with collect_warnings() as warnings:
+        with collect_findings() as findings:
             if self.settings.reference_lines == "auto" and holds_separate_reference(unit.lines):
-                warn("The calibration lines differ from the imaging lines that they repeat, so they are kept apart.")
+                warn(
+                    "separate_reference",
+                    "The calibration lines differ from the imaging lines that they repeat, so they are kept apart",
+                )
                 self.buffer.take_out_reference(unit)
             unit.taken = unit.lines.count
             check_not_echo_planar(
@@ -122,15 +132,23 @@ class Planner:
             assemble = assemble_cartesian if self.protocol.is_cartesian else assemble_noncartesian
             part, noise = assemble(Selected(unit.lines, self.protocol, release=final)), self.buffer.noise
             if noise is None and self.header.noise_id:
-                warn(MISSING_NOISE)
+                warn(
+                    "missing_noise_scan",
+                    "The header depends on an earlier noise measurement that is not at hand, so the noise is estimated "
+                    "from the data",
+                    "send that measurement first, or give it with --noise",
+                )
             dwell_us = float(part.head["sample_time_us"])
             covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
             if unit.key in self._stacker.sent:
-                warn("More readouts came after this slice's end flag; this image replaces the one sent before.")
-        return Ready(unit.key, part, warnings, None if covariance is None else covariance / part.averages)
+                warn(
+                    "image_replaced",
+                    "More readouts came after this slice's end flag; this image replaces the one sent before",
+                )
+        return Ready(unit.key, part, findings, None if covariance is None else covariance / part.averages)
 
     def _job(self, stack: list[Ready]) -> Planned:
-        with collect_warnings([*self._warnings, *(text for ready in stack for text in ready.warnings)]) as warnings:
+        with collect_findings([*self._findings, *(one for ready in stack for one in ready.findings)]) as findings:
             plan = make_plan(self.header, self.settings, [ready.part for ready in stack])
         measurements = [Measurement(ready.part.kspace, ready.reference, ready.noise) for ready in stack]
-        return Planned(Job(plan, measurements), [ready.part.without_samples() for ready in stack], warnings)
+        return Planned(Job(plan, measurements), [ready.part.without_samples() for ready in stack], findings)

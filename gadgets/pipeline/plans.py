@@ -12,7 +12,8 @@ from gadgets.applications.base import Application, Physics, Scan
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
 from gadgets.settings import Settings
-from recon.errors import ModelMismatchError, name_error, note, warn
+from recon.errors import ModelMismatchError, name_error
+from recon.findings import note, warn
 from recon.options import Options
 from recon.problem import HOST_MEMORY_GIB
 
@@ -51,7 +52,10 @@ def candidates(header: Header, settings: Settings, parts: Sequence[Assembled]) -
         except (Exception, SystemExit) as error:
             if name in (*BUILT_IN, settings.application):
                 raise
-            warn(f"The application {name} failed to look at this scan, and is passed over ({name_error(error)}).")
+            warn(
+                "faulty_application",
+                f"The application {name} failed to look at this scan, and is passed over ({name_error(error)})",
+            )
     return scans
 
 
@@ -66,9 +70,10 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
     else:
         raise mismatches[-1]
     if mismatches:
-        warn(f"Each echo or set gets an image of its own, from {name}. {mismatches[0]}")
+        why = mismatches[0]
+        warn("no_joint_model", f"Each echo or set gets an image of its own, from {name}. {why.cause}", why.remedy)
     if name != "flow" and (acceleration := parts[0].kspace.acceleration) >= DIMMING_ACCELERATION:
-        note(f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
+        note("lost_contrast", f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
     options = replace(scan.options, **physics.settings)
     return Plan(name, settings, _within_limit(options, settings, parts), physics, _label_times(scan))
 
@@ -86,5 +91,5 @@ def _label_times(scan: Scan) -> list[float]:
     try:
         return scan.listed_te_ms
     except UnreadableError as error:
-        warn(f"The images carry no echo time. {error}")
+        warn("unreadable_echo_times", f"The images carry no echo time. {error.cause}", error.remedy)
         return []

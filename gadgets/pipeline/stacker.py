@@ -12,7 +12,7 @@ from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.plans import candidates
 from gadgets.settings import Settings
 from recon.backends.cuda.backend import count_devices
-from recon.errors import collect_warnings
+from recon.findings import collect_findings
 
 GPU_BATCH_SLICES = 8  # more would hold up the first image for little gain
 GPU_BATCH_VOXELS = 1 << 19  # about as many as fill a GPU's threads
@@ -45,7 +45,7 @@ class Stacker:
 
     def _size(self, part: Assembled) -> float:
         """2D slices wait for each other if the application wants that, or to fill a GPU."""
-        with collect_warnings():  # the plan gives them
+        with collect_findings():  # the plan gives them
             name = next(iter(candidates(self.header, self.settings, [part])))
         options, slices = self.settings.options_of(name), self.header.count("slice")
         if part.space.matrix[1] > 1 or options.solver == "reference":

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from functools import partial
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import Image, Meta
+from gadgets.mrd.images import Image, Meta, finding_attributes
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
 from gadgets.pipeline.jobs import Job, Outcome
 from gadgets.pipeline.labels import Labeller
@@ -25,7 +25,13 @@ from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES, seat
-from recon.errors import DOUBT, NOTE, InputError, collect_warnings, merge_doubts, name_runs
+from recon.errors import InputError
+from recon.findings import (
+    Finding,
+    collect_findings,
+    name_runs,
+    report,
+)
 
 log = logging.getLogger("phasecycle")
 
@@ -56,7 +62,7 @@ class _Finished(NamedTuple):
     outcome: Outcome
     plan: Plan
     origins: list[Origin]
-    warnings: list[str]
+    findings: list[Finding]
 
 
 class Pipeline:
@@ -71,8 +77,11 @@ class Pipeline:
         self.finished_units = 0
         self.on_units: Callable[[int], None] = lambda count: None
         self.on_warning: Callable[[str], None] = lambda text: None
-        self.reword: Callable[[str], str] = str  # a warning, for whoever reads it; nothing drops it
-        self.warnings: list[str] = []  # of the request; every image carries them
+        self.for_reader: Callable[[list[Finding]], list[Finding]] = (
+            list  # with remedies that whoever reads them can use
+        )
+        self.with_help: Callable[[str], str] = str  # a warning, with anything more that this reader needs
+        self.findings: list[Finding] = []  # of the request; every image carries them
         self._said: set[str] = set()
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._labeller: Labeller | None = None
@@ -96,7 +105,7 @@ class Pipeline:
         with serial_blas(), ExitStack() as stack:
             workers = ThreadPoolExecutor(CORES, "phasecycle-job")
             stack.callback(workers.shutdown, wait=False)  # a failure does not wait for solves that are no longer wanted
-            submit: Any = partial(workers.submit, self._run)
+            submit: Callable[[Job], Any] = lambda job: workers.submit(self._run, job)  # noqa: E731
             if self.settings.scheduler:
                 from gadgets.pipeline.cluster import Cluster
 
@@ -106,7 +115,7 @@ class Pipeline:
             stack.callback(self._stop, reader)
             yield from self._label()
         if self.incomplete and not any(self.incomplete in text for text in self._said):
-            log.warning("%s: %s.", DOUBT, self.incomplete)
+            report([Finding("doubt", "incomplete_scan", self.incomplete)])
         kinds = self.planner.buffer.kinds
         if not self.finished_units and not (empty_ok and set(kinds) <= {Kind.NOISE}):
             found = ", ".join(f"{count} {kind.value}" for kind, count in kinds.items()) or "none at all"
@@ -136,7 +145,7 @@ class Pipeline:
                 size = sum(part.kspace.data.nbytes for part in planned.job.measurements)
                 if self._room.wait():
                     self._room.take(size)
-                    self._results.put((submit(planned.job), planned.job.plan, planned.origins, planned.warnings, size))
+                    self._results.put((submit(planned.job), planned.job.plan, planned.origins, planned.findings, size))
             self._results.put(None)
         except BaseException as error:
             self._results.put(error)
@@ -145,12 +154,12 @@ class Pipeline:
         while (entry := self._results.get()) is not None:
             if isinstance(entry, BaseException):
                 raise entry
-            future, plan, origins, warnings, size = entry
+            future, plan, origins, findings, size = entry
             outcome: Outcome = future.result()
             self._room.take(-size)
             self.finished_units += len(origins)
             self.on_units(len(origins))
-            yield _Finished(outcome, plan, origins, self.warnings + warnings + outcome.warnings)
+            yield _Finished(outcome, plan, origins, self.findings + findings + outcome.findings)
 
     def _label(self) -> Iterator[Image]:
         """Results wait for their numbers to be known, but not beyond a failure."""
@@ -172,10 +181,11 @@ class Pipeline:
             slabs = self._all_slabs(waiting) or [Slab.of(one.head, one.pose) for one in known if self.in_order]
             self._labeller = Labeller(self.planner.protocol.recon, known, slabs)
         while waiting and self._labeller:
-            outcome, plan, origins, warnings = waiting.pop(0)
+            outcome, plan, origins, findings = waiting.pop(0)
             if plan.settings.series and not set(plan.settings.series) & set(outcome.volumes):
-                warnings = [*warnings, f"series names nothing that {plan.name} gave for this scan, so all is sent."]
-            notes = self._report(plan, origins, warnings, outcome.device)
+                text = f"series names nothing that {plan.name} gave for this scan, so all is sent"
+                findings = [*findings, Finding("assumption", "no_series_matches", text)]
+            notes = self._report(plan, origins, findings, outcome.device)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
                 volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
@@ -187,18 +197,17 @@ class Pipeline:
         if len(heads) < self.header.count("slice") or (self.in_order and not self.header.limit("slice")):
             return []
         known = [origin for result in results for origin in result.origins]
-        with collect_warnings():  # each slice gives its own when it is assembled
+        with collect_findings():  # each slice gives its own when it is assembled
             slabs = [Slab.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
         return list({slab.counter: slab for slab in [*slabs, *(Slab.of(one.head, one.pose) for one in known)]}.values())
 
-    def _report(self, plan: Plan, origins: list[Origin], warnings: list[str], device: str) -> Meta:
+    def _report(self, plan: Plan, origins: list[Origin], findings: list[Finding], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
-        incomplete = self.incomplete
-        done = list(dict.fromkeys(text.removeprefix(NOTE) for text in warnings if text.startswith(NOTE)))
-        warnings = [f"{DOUBT}: {incomplete}."] * bool(incomplete) + [
-            text for text in warnings if not text.startswith(NOTE)
-        ]
-        warnings = [self._placed(text, origins) for text in map(self.reword, merge_doubts(warnings)) if text]
+        aborted = [Finding("doubt", "incomplete_scan", self.incomplete)] if self.incomplete else []
+        place, findings = self._place_of(origins), self.for_reader(aborted + findings)
+        notes = finding_attributes(replace(one, place=place) if one.level == "doubt" else one for one in findings)
+        done, warnings = notes.get("PhaseCycleNotes", []), notes.get("PhaseCycleWarnings", [])
+        warnings[:] = map(self.with_help, warnings)
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
         unused = ", ".join(name for name in plan.settings.given if name not in vars(plan.settings) | vars(plan.options))
         facts = [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, *done, f"noise {noise}"]
@@ -209,25 +218,13 @@ class Pipeline:
                 log.log(level, "%s", text)
                 if level == logging.WARNING:
                     self.on_warning(text)
-        notes = {
-            "PhaseCycleDevice": [device],
-            "PhaseCycleNotes": done,
-            "PhaseCycleWarnings": warnings,
-            "PhaseCycleIncomplete": ["1"] * bool(incomplete),
-        }
-        return {name: values for name, values in notes.items() if values}
+        return notes | {"PhaseCycleDevice": [device]} | ({"PhaseCycleIncomplete": ["1"]} if aborted else {})
 
-    def _placed(self, warning: str, origins: list[Origin]) -> str:
-        """A doubt also names its slices, where the scan has others."""
-        if not warning.startswith(DOUBT):
-            return warning
+    def _place_of(self, origins: list[Origin]) -> str:
+        """A doubt names its slices and repetitions, where the scan has others."""
         counters = {name: [int(origin.head["idx"][name]) for origin in origins] for name in ("slice", "repetition")}
-        places = [
-            f"{name} {name_runs(values)}"
-            for name, values in counters.items()
-            if self.header.count(name) > 1 or any(values)
-        ]
-        return warning.replace(DOUBT, f"{DOUBT} ({', '.join(places)})", 1) if places else warning
+        named = {name: values for name, values in counters.items() if self.header.count(name) > 1 or any(values)}
+        return ", ".join(f"{name} {name_runs(values)}" for name, values in named.items())
 
     def _stop(self, reader: threading.Thread) -> None:
         """Wait for the reader, so that the caller has the source to itself again, and drop unstarted jobs."""

@@ -17,7 +17,8 @@ from gadgets.runner.archive import Archive, scan_name
 from gadgets.runner.delivery import Output, deliver
 from gadgets.runner.failures import noting, raise_all
 from gadgets.runner.paths import check_outputs
-from recon.errors import RunError, warn
+from recon.errors import RunError
+from recon.findings import warn
 
 log = logging.getLogger("phasecycle")
 VIEWS = "report", "nifti", "png", "vtk"
@@ -70,7 +71,9 @@ class _View:
     def finish(self, whole: bool) -> None:
         images = sorted(self.images.values(), key=lambda image: int(image.head["image_series_index"]))
         if not images:
-            return warn(f"No MRD images came, so {self.path.name!r} is not written.") if whole else None
+            return (
+                warn("nothing_written", f"No MRD images came, so {self.path.name!r} is not written") if whole else None
+            )
         if self.kind == "report":
             from gadgets.outputs.report.page import write_report
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from recon.errors import InputError, RunError, name_error
 
 log = logging.getLogger("phasecycle")
+ALSO = " Also: "
 
 
 def as_input_error(error: BaseException) -> InputError:
@@ -15,12 +16,18 @@ def as_input_error(error: BaseException) -> InputError:
         return error
     if isinstance(error, MemoryError):
         return InputError(
-            "The machine ran out of memory; lower working_memory_gib or virtual_coils, or use a larger one."
+            "The machine ran out of memory",
+            remedy="lower working_memory_gib or virtual_coils, or use a larger one",
+            code="memory_limit",
         )
     if isinstance(error, OSError):
         return RunError(f"A file or device failed ({name_error(error)}); check it, and the free space.")
     log.error("Internal error.", exc_info=error)
-    return RunError(f"Internal error ({type(error).__name__}); the log has the details. Please report it.")
+    return RunError(
+        f"Internal error ({type(error).__name__})",
+        remedy="the log has the details. Please report it",
+        code="internal_error",
+    )
 
 
 @contextmanager
@@ -36,6 +43,8 @@ def raise_all(failures: Sequence[Exception]) -> None:
     """As one error, so that none hides another."""
     errors = list({str(error): error for error in map(as_input_error, failures)}.values())
     if len(errors) > 1:
-        raise type(errors[0])(" Also: ".join(map(str, errors)))
+        together = type(errors[0])(ALSO.join(map(str, errors)))
+        together.joined = errors
+        raise together
     if errors:
         raise errors[0]

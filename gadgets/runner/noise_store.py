@@ -9,7 +9,8 @@ import numpy as np
 
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.atomic import atomic_path
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 KEPT_NOISE_SCANS = 64  # about a day's examinations
 _unwritten: dict[Path, NoiseScan] = {}  # a server still has these where the disk is read-only
@@ -31,7 +32,11 @@ def keep_noise(measurement_id: str, noise: NoiseScan) -> None:
         _unwritten.pop(path, None)
     except (OSError, InputError):
         _unwritten[path] = noise
-        warn("The noise scan cannot be kept on disk; set PHASECYCLE_NOISE_DIR to a writable folder.")
+        warn(
+            "unwritable_folder",
+            "The noise scan cannot be kept on disk",
+            "set PHASECYCLE_NOISE_DIR to a writable folder",
+        )
     with suppress(OSError, KeyError):  # another scan may be clearing out too
         for old in list(_unwritten)[:-KEPT_NOISE_SCANS]:
             del _unwritten[old]

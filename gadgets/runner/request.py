@@ -7,6 +7,7 @@ from pathlib import Path
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.settings import Settings, canonical_name, parse_settings
 from recon.errors import InputError
+from recon.findings import Finding
 
 SITE_ONLY = {"scheduler", "memory_limit_gib", "working_memory_gib"}
 
@@ -16,7 +17,7 @@ class Request:
     settings: dict[str, str] = field(default_factory=dict)
     dicom: bool = False  # answer with DICOM files instead of MRD images
     from_gadgetron: bool = False  # the peer is a Gadgetron node, not a client
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     from_open_recon: bool = False
     noise_only: bool = False  # a measurement that others depend on, and that gives no images
 
@@ -43,6 +44,8 @@ class Site:
     def settings_for(self, request: Request) -> Settings:
         if not self.is_gadget and (forbidden := SITE_ONLY & set(map(canonical_name, request.settings))):
             raise InputError(
-                f"A client may not set {', '.join(sorted(forbidden))}; pass it to `phasecycle serve --set`."
+                f"A client may not set {', '.join(sorted(forbidden))}",
+                remedy="pass it to `phasecycle serve --set`",
+                code="site_setting",
             )
         return parse_settings(self.settings, request.settings)

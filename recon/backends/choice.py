@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 
 from recon.backends import Backend, TooLargeError, get_backend
 from recon.backends.threads import claim_core
-from recon.errors import DeviceError, warn
+from recon.errors import DeviceError, gpu_failure
+from recon.findings import warn
 
 Result = TypeVar("Result")
 distrusted: dict[str, str] = {}  # GPUs that failed their comparison with the CPU, and why
@@ -23,12 +24,14 @@ def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = F
             try:
                 backend = get_backend("cuda" if device == "auto" else device)
                 if backend.name in distrusted:
-                    raise DeviceError(distrusted[backend.name])
+                    raise gpu_failure(distrusted[backend.name])
                 return _on_gpu(backend, work, this_thread, whole)
             except DeviceError as error:
                 if device != "auto":
                     raise
-                warn(f"Reconstructed on the CPU instead of the GPU: {error}")
+                warn(
+                    error.code or "no_gpu", f"Reconstructed on the CPU instead of the GPU: {error.cause}", error.remedy
+                )
         return work(get_backend("cpu"))
 
 

@@ -11,7 +11,8 @@ from recon.coils.noise import estimate_noise, noise_model
 from recon.encodings.base import Encoding
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import CalibrationData, Samples
-from recon.errors import InputError, doubt
+from recon.errors import InputError
+from recon.findings import doubt
 from recon.options import Options
 
 
@@ -54,7 +55,7 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     whitening, noise = noise_model(kspace, measurement.noise_covariance)
     noise *= kspace.noise_gain
     if kspace.coils == 1 and (flaw := kspace.flaw_with_one_coil()):
-        doubt(flaw)
+        doubt("one_coil", flaw)
     white = xp.asarray(whitening.astype("c8"))
     region = measurement.calibration_data()
     peak = float(abs(region.centre).max())

@@ -11,7 +11,7 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
 from recon.coils.map_phase import smooth_phase
 from recon.encodings.samples import CalibrationData
-from recon.errors import warn
+from recon.findings import warn
 from recon.options import Options
 
 MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
@@ -114,7 +114,7 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     crop = options.espirit_crop
     gain = _ramp(values[:, 0], crop - 0.05, crop) if crop else 1 + 0 * power
     if options.espirit_crop and float((power * (1 - gain)).sum() / power.sum()) > 0.005:
-        warn("espirit_crop cuts into the object; lower it.")
+        warn("maps_cropped", "espirit_crop cuts into the object", "lower it")
 
     def folds() -> bool:
         """Blur alone carries an object that is near the edge across it, so a sharper image has to agree."""
@@ -124,7 +124,7 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
         maps, gains = [vectors[0]], [gain]
     else:
         reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
-        warn(f"A second set of coil maps is used, since {reason}.")
+        warn("two_map_sets", f"A second set of coil maps is used, since {reason}")
         maps = _smooth_pair(vectors, _ramp(values[:, 1], *IN_FOLD), power)
         gains = [gain, _ramp(values[:, 1], *NEAR_FOLD)]
     maps = [smooth_phase(one, _ramp(values[:, i], *IN_OBJECT), nodes) for i, one in enumerate(maps)]

@@ -4,7 +4,8 @@ import numpy as np
 
 from recon.backends import backend_of, to_host
 from recon.encodings.samples import Samples
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 OUTER_LINES = 256  # their thousands of samples give the noise to a percent or two
 DISAGREEMENT = 2.0  # a factor in amplitude; filters, averaging and bandwidth rules explain less
@@ -40,12 +41,12 @@ def noise_model(kspace: Samples, covariance: np.ndarray | None) -> tuple[np.ndar
     # Signal only adds, so too little noise is always evidence. Too much is, unless it fades outwards like signal.
     only_noise = len(inner) > 0 and np.mean(abs(inner) ** 2) < FLAT * np.mean(abs(edge) ** 2)
     if _is_white_already(_variances(edge), variances, len(edge), only_noise):
-        warn("The data are whitened already, so the noise scan is not applied to them.")
+        warn("whitened_already", "The data are whitened already, so the noise scan is not applied to them")
         return np.eye(kspace.coils), estimate_noise(kspace)
     lowest, measured = np.sqrt(np.quantile(variances, [0, 0.25]))
     if lowest > level / DISAGREEMENT and (measured < level * DISAGREEMENT or not only_noise):
         return whitening, level
-    warn("The noise scan disagrees with the noise in the data, so the data's own is used.")
+    warn("noise_scan_overruled", "The noise scan disagrees with the noise in the data, so the data's own is used")
     if measured < lowest * DISAGREEMENT and variances[-1] < (DISAGREEMENT * measured) ** 2:  # only the gain is wrong
         return whitening, float(measured)
     if only_noise:

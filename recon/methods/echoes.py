@@ -10,7 +10,8 @@ from typing import ClassVar
 from recon.backends import Array, Backend
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import InputError, collect_warnings, warn
+from recon.errors import InputError
+from recon.findings import collect_findings, report
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
 from recon.models.echoes import Echoes, EchoOptions, EchoProtocol
@@ -68,19 +69,18 @@ class EchoFit(ABC):
         """Any correction of the readouts, and the images, maps and odd/even phases to start from."""
         claim = CorrectionChoice(problem, self.echoes, self.protocol, self.options.readout_correction)
         timing: ReadoutCorrection | None = None
-        with collect_warnings() as warnings:
+        with collect_findings() as findings:
             start, offsets = self.start(initial, problem)
         if claim.may_matter:
             evolution = Evolution(unwrapped(start[0], initial, self.echoes), start[1], offsets)
             if claim.is_cartesian:
                 timing = claim.cartesian_correction(initial, evolution)
             elif found := claim.noncartesian_correction(initial, evolution):
-                (timing, initial), warnings = found, []  # the blur may have raised them
+                (timing, initial), findings = found, []  # the blur may have raised them
                 start, offsets = self.start(initial, problem)
         if timing:
             start[0] = unwrapped(start[0], initial, self.echoes)
-        for message in warnings:
-            warn(message)
+        report(findings)
         claim.report(is_corrected=bool(timing))
         return timing, initial, start, offsets
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.errors import InputError, doubt, note, warn
+from recon.errors import InputError
+from recon.findings import doubt, note, warn
 from recon.models.echoes import Echoes, EchoProtocol
 from recon.off_resonance.cartesian import separate, series_terms
 from recon.off_resonance.corrections import CartesianCorrection, NonCartesianCorrection
@@ -47,22 +48,29 @@ class CorrectionChoice:
     def report(self, is_corrected: bool) -> None:
         voxels, effect = self.voxels(self.echoes.shift), "shift" if self.is_cartesian else "blur"
         if not self.echoes.peaks:
-            return note("the field's blur is corrected") if is_corrected else None
+            return note("field_blur_corrected", "the field's blur is corrected") if is_corrected else None
         if is_corrected or voxels > LEAST_VOXELS / 4:
             note(
-                f"fat's {effect} of {voxels:.1f} voxels during the readout is {'' if is_corrected else 'not '}corrected"
+                "chemical_shift",
+                f"fat's {effect} of {voxels:.1f} voxels during the readout is "
+                f"{'' if is_corrected else 'not '}corrected",
             )
         if not is_corrected and not self.is_cartesian and voxels > BLURRING_VOXELS:
-            doubt("the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong")
+            doubt(
+                "fat_blur",
+                "the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong",
+            )
         return None
 
     def _overruled(self) -> bool:
         """Call this if the samples speak against the claim."""
         if self.mode == "on":
-            doubt(f"readout_correction=on suits the samples worse than off ({UNCHECKED})")
+            doubt("readout_correction_fits_worse", "readout_correction=on suits the samples worse than off", UNCHECKED)
         else:
             warn(
-                f"The samples do not bear out the readouts' dwell time, so their timing is not corrected; {UNCHECKED}."
+                "readout_correction_dropped",
+                "The samples do not bear out the readouts' dwell time, so their timing is not corrected",
+                UNCHECKED,
             )
         return self.mode != "on"
 
@@ -89,7 +97,7 @@ class CorrectionChoice:
 
         own, none, others = flaw(claimed), flaw(0 * claimed), {text: flaw(spans) for text, spans in rivals.items()}
         if others[finding := min(others, key=others.__getitem__)] < CLEARLY_BETTER * min(own, none):
-            warn(f"The samples show that {finding}; this is corrected.")
+            warn("readout_timing_overruled", f"The samples show that {finding}; this is corrected")
             self.dwell *= abs(rivals[finding][0] / claimed[0])
             return timing(rivals[finding])
         return None if own > WORSE * none and self._overruled() else timing(claimed)
@@ -109,7 +117,7 @@ class CorrectionChoice:
         if is_worse and self._overruled():
             return None
         if timed.sum() > MOST_LEFT * instant.sum() and self.voxels(self.echoes.shift) > BLURRING_VOXELS / 2:
-            doubt(f"correcting the readout's timing removed little of fat's blur ({UNCHECKED})")
+            doubt("fat_blur_remains", "correcting the readout's timing removed little of fat's blur", UNCHECKED)
         return timing, sharper
 
 

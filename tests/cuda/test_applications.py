@@ -13,9 +13,9 @@ from gadgets.simulate.scans import Simulation
 from recon import InputError
 from recon.backends import on_device, to_host
 from recon.encodings.noncartesian.pattern import Pattern
-from recon.errors import collect_warnings
 from tests.support.arrays import relative_error, with_phase
 from tests.support.examples import EXAMPLES
+from tests.support.findings import collect_warnings
 from tests.support.shots import acquire_shots, spokes
 from tests.support.streams import TRUTH, Images, plain, settings_of, several_slices
 

@@ -15,11 +15,11 @@ from benchmarks.launches import launches
 from gadgets import selftest
 from recon import comparison
 from recon.backends.cuda import backend as cuda
-from recon.errors import collect_warnings
 from recon.problem import Problem, slab_map
 from tests.support import strict_cupy
 from tests.support.arrays import relative_error
 from tests.support.examples import EXAMPLES
+from tests.support.findings import collect_warnings
 from tests.support.host_kernels import signatures
 from tests.support.streams import plain, several_slices
 

@@ -3,6 +3,7 @@
 import ast
 import json
 import os
+import pickle
 import re
 import socket
 import subprocess
@@ -14,12 +15,20 @@ import pytest
 
 import gadgets
 import recon
-from gadgets.online.open_recon import for_operator, settings_in
-from gadgets.runner.request import SITE_ONLY
+from gadgets.online.open_recon import (
+    CONSOLE_REMEDIES,
+    USUAL_FINDINGS,
+    error_for_operator,
+    findings_for_operator,
+    settings_in,
+)
+from gadgets.runner.failures import raise_all
+from gadgets.runner.request import SITE_ONLY, Request, Site
 from recon import InputError
 from recon.backends.cpu.portable import V3_FEATURES, processor_level
 from recon.coils.noise import noise_model
 from recon.encodings.cartesian.kspace import CartesianKSpace
+from recon.findings import Finding
 from tests.support.arrays import decibels, gaussian, with_phase
 from tests.support.programs import PHASECYCLE, free_port, serving, wait_until
 from tests.support.streams import TRUTH, acquire, plain, several_slices, space
@@ -111,16 +120,38 @@ def messages_of_a_scan():
     paths += [folders[0].parent / name for name in ("settings.py", "runner/failures.py", "runner/noise_store.py")]
     for path in (path for path in paths if offline.isdisjoint(path.parts[-2:])):
         for call in ast.walk(ast.parse(path.read_text())):
-            if isinstance(call, ast.Call) and re.search("Error$|^warn$", ast.unparse(call.func)) and call.args:
-                pieces = call.args[0].values if isinstance(call.args[0], ast.JoinedStr) else call.args[:1]
-                yield "".join(str(piece.value) for piece in pieces if isinstance(piece, ast.Constant))
+            if isinstance(call, ast.Call) and re.search("Error$|^warn$", kind := ast.unparse(call.func)) and call.args:
+                texts, keywords = map(text_of, call.args), {word.arg: text_of(word.value) for word in call.keywords}
+                yield Finding("assumption", *texts) if kind == "warn" else InputError(*texts, **keywords)
+
+
+def text_of(node):
+    pieces = node.values if isinstance(node, ast.JoinedStr) else [node]
+    return "".join(str(piece.value) for piece in pieces if isinstance(piece, ast.Constant))
+
+
+def at_the_console(message):
+    return error_for_operator(message) if isinstance(message, InputError) else str(*findings_for_operator([message]))
 
 
 def test_no_remedy_needs_a_shell():
     needs_a_shell = re.compile("|".join([r"\s--\w", "`phasecycle", "[A-Z]_DIR", "convert the scan again", *SITE_ONLY]))
-    messages = list(messages_of_a_scan())
-    assert sum(bool(needs_a_shell.search(text)) for text in messages) > 10
-    assert [text for text in map(for_operator, messages) if needs_a_shell.search(text)] == []
+    with pytest.raises(InputError) as forbidden:
+        Site().settings_for(Request({"seed": "1", "scheduler": "x"}))
+    forbidden.value.cause = "A client may not set that"  # it names the setting, which is no remedy
+    messages = [*messages_of_a_scan(), forbidden.value]
+    assert sum(bool(needs_a_shell.search(str(message))) for message in messages) > 10
+    assert [text for text in map(at_the_console, messages) if needs_a_shell.search(text)] == []
+    assert {*CONSOLE_REMEDIES, *USUAL_FINDINGS} <= {message.code for message in messages}
+
+
+def test_errors_that_are_reported_together_each_get_the_consoles_remedy():
+    with pytest.raises(InputError) as caught:
+        raise_all([InputError("The disk is full; clear it."), MemoryError()])
+    assert error_for_operator(pickle.loads(pickle.dumps(caught.value))) == (
+        "The disk is full; clear it. Also: The machine ran out of memory; "
+        "use a smaller matrix, or fewer channels, slices or frames."
+    )
 
 
 def test_the_port_opens_before_the_slow_imports_and_a_scan_runs_while_it_warms(tmp_path):

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import recon
 from gadgets.simulate.scans import Simulation
-from recon.errors import DOUBT, collect_warnings
+from recon.findings import collect_findings, doubts_in
 from tests.support.arrays import gaussian, transform
 
 SIZE = 80
@@ -40,9 +40,9 @@ def core(marked, margin=2):
 
 def with_doubts(reconstruct, *arguments, **options):
     """The result, and the warnings that doubt it."""
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         result = reconstruct(*arguments, **options)
-    return result, [text for text in warnings if text.startswith(DOUBT)]
+    return result, doubts_in(findings)
 
 
 def separated(scan, kspace, **options):

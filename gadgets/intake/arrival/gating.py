@@ -7,7 +7,8 @@ import numpy as np
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import TICK_MS
-from recon.errors import InputError, doubt, warn
+from recon.errors import InputError
+from recon.findings import doubt, warn
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -73,7 +74,10 @@ def frames_by_time(heads: np.ndarray, count: int, free_running: bool = False) ->
     lengths = np.where(lengths < 0.7 * usual, usual, lengths)  # cut short by the scan's end, or ectopic
     lengths[-1] = max(lengths[-1], usual * free_running)
     if (irregular := int((lengths > 1.4 * usual).sum())) > 0:
-        warn(f"{irregular} heartbeats were over 40 % longer than usual; missed triggers blur the waveform.")
+        warn(
+            "irregular_heartbeats",
+            f"{irregular} heartbeats were over 40 % longer than usual; missed triggers blur the waveform",
+        )
     exact = since / lengths[beat] * count % count
     trigger_ms = [TICK_MS * usual * i / count for i in range(count)]
     return Frames(np.rint(exact).astype(int) % count, list(range(count)), trigger_ms, exact, beat)
@@ -109,9 +113,15 @@ def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndar
         raise InputError(f"The time stamps cannot fill {count} cardiac frames; set cardiac_frames lower.")
     revisit_ms = revisit * frames.trigger_ms[1]
     if revisit > 1.2 and revisit_ms > BLUNTING_REVISIT_MS:
-        doubt(f"each line was measured only every {revisit_ms:.0f} ms, which blunts the systolic frames")
+        doubt(
+            "low_temporal_resolution",
+            f"each line was measured only every {revisit_ms:.0f} ms, which blunts the systolic frames",
+        )
     elif revisit > 1.2:
-        warn(f"Each line was measured about every {round(revisit_ms, -1):.0f} ms, so the frames are interpolated.")
+        warn(
+            "interpolated_frames",
+            f"Each line was measured about every {round(revisit_ms, -1):.0f} ms, so the frames are interpolated",
+        )
     matrix = sparse.csr_matrix((np.concatenate(weights).astype("f4"), (row, np.concatenate(readouts))))
     matrix.resize(len(filled), len(line))
     return filled // count, filled % count, matrix

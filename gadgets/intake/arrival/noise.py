@@ -6,12 +6,8 @@ import numpy as np
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD, Readout
-from recon.errors import InputError, warn
-
-MISSING_NOISE = (
-    "The header depends on an earlier noise measurement that is not at hand, so the noise is estimated "
-    "from the data; send that measurement first, or give it with --noise."
-)
+from recon.errors import InputError
+from recon.findings import warn
 
 
 @dataclass(frozen=True)
@@ -27,7 +23,9 @@ class NoiseScan:
         data = readout.data[:, int(head["discard_pre"]) : max(0, readout.data.shape[1] - int(head["discard_post"]))]
         if not np.isfinite(data).all():
             raise InputError(
-                "The noise scan holds NaN or infinite samples; convert the scan again, or drop the noise scan."
+                "The noise scan holds NaN or infinite samples",
+                remedy="convert the scan again, or drop the noise scan",
+                code="damaged_noise_scan",
             )
         data, dwell = data.astype("c16"), float(head["sample_time_us"])
         products = data @ data.conj().T
@@ -40,7 +38,10 @@ class NoiseScan:
         """For imaging samples of this dwell time, or None if this scan cannot tell."""
         order = self._order(channels, header.coil_labels)
         if order is None or self.samples < 2 * channels or not self.products.any():
-            warn("The noise scan is empty, too short or from other channels, so the noise is estimated from the data.")
+            warn(
+                "unusable_noise_scan",
+                "The noise scan is empty, too short or from other channels, so the noise is estimated from the data",
+            )
             return None
         covariance = self.products[np.ix_(order, order)] / self.samples
         # Few samples would add more error to the correlations than there is in ignoring them.

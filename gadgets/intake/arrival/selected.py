@@ -16,7 +16,7 @@ from gadgets.intake.protocol.unsupported import readout_column
 from gadgets.mrd.readouts import REVERSE
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.samples import Samples
-from recon.errors import doubt
+from recon.findings import doubt
 from recon.models.echoes import LONGEST_DWELL_US
 
 
@@ -65,7 +65,7 @@ class Selected:
         )
         self.peak = forward or Peak(strongest, int(heads["center_sample"][strongest]))
         if spike := self.peak.spike or (self.flipped_peak and self.flipped_peak.spike):
-            doubt(f"{spike}, and puts stripes across the image")
+            doubt("spike", f"{spike}, and puts stripes across the image")
         pairs, self.encode = np.unique(
             heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True
         )

@@ -5,7 +5,8 @@ import numpy as np
 from gadgets.intake.arrival.store import Lines
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import SURFACE_COIL, calibration_only
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 BODY_COIL_CHANNELS = 2  # a birdcage has two ports
 FARTHEST_TRACKING_MM = 25  # a navigator follows the breath no further
@@ -41,13 +42,16 @@ def scan_readouts(heads: np.ndarray, measured: np.ndarray, header: Header, refer
     """Marks the readouts to use, and warns of the others. `measured` marks those that are not all zeros."""
     usable = measured.copy() if measured.any() else ~measured
     if not usable.all():
-        warn("Some readouts hold only zeros, and count as not measured.")
+        warn("empty_readouts", "Some readouts hold only zeros, and count as not measured")
     if (surveys := _surveys(heads, usable)).any():
-        warn("Readouts of a coil survey were left out.")
+        warn("coil_survey_left_out", "Readouts of a coil survey were left out")
         usable &= ~surveys
     others = usable & (heads["active_channels"] != _imaging_channels(heads["active_channels"][usable], header))
     if others.any():
-        warn(f"{others.sum()} readouts have another number of channels than the scan, and were left out.")
+        warn(
+            "other_channels_left_out",
+            f"{others.sum()} readouts have another number of channels than the scan, and were left out",
+        )
         usable &= ~others
     if reference:
         usable &= heads["encoding_space_ref"] == heads["encoding_space_ref"][usable].max()
@@ -81,7 +85,9 @@ def check_one_measurement(heads: np.ndarray, thickness_mm: float) -> None:
     if len(uids := np.unique(heads["measurement_uid"])) > 1 and len(uids) < len(heads) / 2:
         raise InputError(
             f"One slice holds readouts of {len(uids)} measurements (measurement_uid {uids[0]}, {uids[1]}), as when a "
-            "converter appends to an old file; convert the scan again into a new file."
+            "converter appends to an old file",
+            remedy="convert the scan again into a new file",
+            code="appended_measurement",
         )
     with np.errstate(all="ignore"):
         shifts = np.nan_to_num(np.linalg.norm(heads["position"] - np.median(heads["position"], axis=0), axis=1))
@@ -95,11 +101,16 @@ def check_one_measurement(heads: np.ndarray, thickness_mm: float) -> None:
     slices = apart is not None and len(apart) > 1 and apart[apart > 0].min(initial=np.inf) > thickness_mm / 2
     if turned or slices or shifts.max() > FARTHEST_TRACKING_MM:
         raise InputError(
-            f"Readouts with one slice counter lie at {len(positions)} positions or face different ways, so they are no "
-            "averages; label the slices in the sequence, or convert each measurement into a new file."
+            f"Readouts with one slice counter lie at {len(positions)} positions or face different ways, so they are "
+            "no averages",
+            remedy="label the slices in the sequence, or convert each measurement into a new file",
+            code="unlabelled_slices",
         )
     if shifts.max() > 0.5:
-        warn("The slice moves during the scan, as with navigator tracking; it is placed where its centre was measured.")
+        warn(
+            "moving_slice",
+            "The slice moves during the scan, as with navigator tracking; it is placed where its centre was measured",
+        )
 
 
 def holds_separate_reference(lines: Lines) -> bool:
@@ -135,5 +146,8 @@ def drop_duplicates(heads: np.ndarray, place: np.ndarray, check: bool) -> np.nda
                 f"{repeats} of {len(counters)} readouts repeat the counters of others, so slices, echoes or averages "
                 "are unlabelled; label them in the sequence, or set average_duplicates=on if they are averages."
             )
-        warn(f"{repeats} readouts repeat the counters of others without explanation, and were averaged with them.")
+        warn(
+            "duplicates_averaged",
+            f"{repeats} readouts repeat the counters of others without explanation, and were averaged with them",
+        )
     return np.asarray(keep)

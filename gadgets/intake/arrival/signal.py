@@ -52,7 +52,9 @@ class Signal:
         if not np.isfinite(signal.strength).all():
             counter = heads["scan_counter"][~np.isfinite(signal.strength)][0]
             raise InputError(
-                f"Readout {counter} holds NaN or infinite samples; convert the scan again, or remove that readout."
+                f"Readout {counter} holds NaN or infinite samples",
+                remedy="convert the scan again, or remove that readout",
+                code="damaged_readout",
             )
         return signal
 

@@ -9,7 +9,8 @@ from gadgets.intake.arrival.signal import ECHO_REACH, Peak
 from gadgets.intake.arrival.stored_steps import Steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits
 from gadgets.intake.protocol.vendors import Vendor
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 WHOLE = 0.95  # of an axis; the mildest partial Fourier keeps 7/8
 MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
@@ -45,7 +46,7 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
     if stored:
         offsets = counters - stored.cells
         if np.ptp(offsets):
-            warn(f"The stored trajectories disagree with the {name} counters, and are followed.")
+            warn("counters_overruled", f"The stored trajectories disagree with the {name} counters, and are followed")
             counters, declared = stored.cells, None
         stored_centre = int(counters[0] - stored.cells[0]) if stored.is_centred else None
         chosen = None if np.ptp(offsets) and stored.is_centred else chosen
@@ -56,8 +57,9 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
     if low == high:
         if axis == 1 and length > 1:
             raise InputError(
-                f"Every readout has line counter {low}, but the matrix has {length} lines; label the lines in the "
-                "sequence (LIN in Pulseq) and convert the scan again."
+                f"Every readout has line counter {low}, but the matrix has {length} lines",
+                remedy="label the lines in the sequence (LIN in Pulseq) and convert the scan again",
+                code="unlabelled_lines",
             )
         return np.zeros(len(heads), int), 1
     only_midpoint = vendor.midpoint_centres and high - low < WHOLE * length
@@ -69,19 +71,30 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
     elif own > 0 and low <= own <= high:
         centre = own
         if declared is not None and declared != own:
-            warn(f"The header puts the centre {name} at {declared} but the readouts at {own}, which is used.")
+            warn(
+                "centre_from_readouts",
+                f"The header puts the centre {name} at {declared} but the readouts at {own}, which is used",
+            )
     elif declared is None or not low <= declared <= high or (declared == 0 and strongest > max(2, length // 8)):
         centre = length // 2 if abs(strongest - length // 2) <= 2 and high < length else strongest
-        warn(f"The header gives no usable centre {name}, so {centre} is assumed; {setting} overrides it.")
+        warn(
+            "assumed_centre",
+            f"The header gives no usable centre {name}, so {centre} is assumed",
+            f"{setting} overrides it",
+        )
     elif only_midpoint and abs(strongest - declared) > 2:
         centre = strongest
-        warn(f"The signal peaks at {name} {centre}, not at the header's {declared}, so that is taken as the centre.")
+        warn(
+            "centre_from_signal",
+            f"The signal peaks at {name} {centre}, not at the header's {declared}, so that is taken as the centre",
+        )
     else:
         centre = declared
         if abs(strongest - centre) > max(4, length // 6):
             warn(
-                f"The signal peaks at {name} {strongest}, far from the centre at {centre}; "
-                f"check the header, or set {setting}."
+                "signal_off_centre",
+                f"The signal peaks at {name} {strongest}, far from the centre at {centre}",
+                f"check the header, or set {setting}",
             )
     if peak.spike and chosen is None and (centre != declared or only_midpoint) and centre != own:
         raise InputError(
@@ -95,7 +108,7 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
             f"set encoded_matrix and {setting}, and recon_matrix to suit."
         )
     if needed > length:
-        warn(f"The {name} counters overrun the matrix of {length}, so the grid grew to {needed}.")
+        warn("grid_enlarged", f"The {name} counters overrun the matrix of {length}, so the grid grew to {needed}")
     return counters - centre + needed // 2, needed
 
 
@@ -134,7 +147,10 @@ def place_samples(scan: Selected, encoded: Space, short_lacks_oversampling: bool
     cropped = length * recon.fov_mm[0] / fov
     if short_lacks_oversampling and cropped < 0.9 * length and _fits_within(cropped, count, centre, peak):
         length, fov = max(round(cropped), 1), recon.fov_mm[0]
-        warn("The readouts are shorter than the header says, so their oversampling is assumed to be removed already.")
+        warn(
+            "oversampling_removed_already",
+            "The readouts are shorter than the header says, so their oversampling is assumed to be removed already",
+        )
     centre = _echo_centres(count, centre, length, scan.protocol.vendor, peak)
     centre = np.where(flipped, _flipped_centres(count, centre, scan.flipped_peak), centre)
     needed = max(2 * int((centre - first).max()), 2 * int((last - centre).max()) - 1)
@@ -161,7 +177,7 @@ def _echo_centres(count: np.ndarray, declared: np.ndarray, length: int, vendor: 
     if not (unset or (vendor.midpoint_centres and partial_echo and abs(peak.sample - centre) > ECHO_REACH)):
         return declared
     found = samples // 2 if abs(peak.sample - samples // 2) <= ECHO_REACH else peak.sample
-    warn(f"The readouts' center_sample does not match the echo, so sample {found} is assumed.")
+    warn("assumed_centre_sample", f"The readouts' center_sample does not match the echo, so sample {found} is assumed")
     return np.asarray(count - (samples - found))
 
 

@@ -12,7 +12,8 @@ from recon.backends import centred_fft
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import WIDEST
 from recon.encodings.cartesian.samples import compact
-from recon.errors import InputError, collect_warnings, warn
+from recon.errors import InputError
+from recon.findings import collect_findings, report
 
 
 def pool_centres(centres: Sequence[CartesianKSpace]) -> CartesianKSpace:
@@ -31,14 +32,13 @@ def assemble_reference(lines: Lines, protocol: DeclaredProtocol, imaging: Assemb
     assert imaging.centre
     readings, outline = [], _outline(imaging.centre)
     for short_lacks_oversampling in (False, True):
-        with collect_warnings() as warnings:
+        with collect_findings() as findings:
             reading = assemble_cartesian(Selected(lines, protocol, is_reference=True), short_lacks_oversampling)
-        readings.append((_matching_reference(reading, imaging), warnings))
+        readings.append((_matching_reference(reading, imaging), findings))
         if lines.heads()["number_of_samples"].max() >= 0.9 * protocol.encoded.matrix[0]:
             break
-    reference, warnings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
-    for message in warnings:
-        warn(message)
+    reference, findings = max(readings, key=lambda reading: _outline(reading[0]) @ outline)
+    report(findings)
     return reference
 
 

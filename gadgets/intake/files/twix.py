@@ -14,7 +14,8 @@ from gadgets.intake.files.twix_header import Protocol
 from gadgets.mrd.files import Source
 from gadgets.mrd.limits import check_readout
 from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 # From each bit of Siemens' EvalInfoMask to ISMRMRD's flag numbers.
 FLAGS = {
@@ -93,7 +94,10 @@ class TwixFile(Source):
             if blocks := list(filter(_is_noise, scan["mdb"])):
                 wanted, present = ([head.ChannelId for head in one.channel_hdr] for one in (imaging, blocks[0]))
                 if not set(wanted) <= set(present):
-                    warn("The file's noise measurement is of other channels, so the noise is estimated from the data.")
+                    warn(
+                        "unusable_noise_scan",
+                        "The file's noise measurement is of other channels, so the noise is estimated from the data",
+                    )
                     return []
                 order = slice(None) if wanted == present else [present.index(channel) for channel in wanted]
                 return [self._readout(block, Protocol(scan["hdr"]), order) for block in blocks]

@@ -18,7 +18,8 @@ from recon.backends.threads import CORES, parallel_map
 from recon.encodings.noncartesian.delays import spoke_directions
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.encodings.noncartesian.toeplitz import least_solve_bytes
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 
 def assemble_noncartesian(scan: Selected) -> Assembled:
@@ -76,8 +77,11 @@ def _refer_to_position(readouts: NonCartesianKSpace, scan: Selected, space: Spac
             samples *= turns[path]
     elif abs(voxels).max() > 0.5 and spoke_directions(readouts) is None:
         warn(
+            "assumed_shift_to_position",
             f"The images lie {np.linalg.norm(offset_mm):.0f} mm off-centre, and the samples are taken to be shifted "
-            "there already; if they still refer to the isocentre, set shift_to_position=on."
+            "there already",
+            "if they still refer to the isocentre, set shift_to_position=on",
+            shift_to_position=True,
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gadgets.mrd.readouts import TICK_MS
 from recon.encodings.noncartesian.delays import spoke_directions
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
-from recon.errors import doubt, note
+from recon.findings import doubt, note
 
 KEPT_SHARE = 0.4  # of the spokes: about the time that a breath rests
 MOST_KEPT = 0.7  # more would leave the blur as it is
@@ -47,9 +47,16 @@ def at_end_of_expiration(readouts: NonCartesianKSpace, heads: np.ndarray) -> Non
     kept = order[np.argsort(course * np.sign(skew))[:count]]
     gaps = np.diff(np.unique(angles[first[kept]] % np.pi), append=np.min(angles[first[kept]] % np.pi) + np.pi)
     if count > MOST_KEPT * len(order) or abs(skew) < LEAST_SKEW or gaps.max() > WIDEST_GAP * np.pi / count:
-        doubt("breathing blurs the organs, and these spokes cannot be sorted by it (acquire more, at golden angles)")
+        doubt(
+            "breathing_blur",
+            "breathing blurs the organs, and these spokes cannot be sorted by it",
+            "acquire more, at golden angles",
+        )
         return readouts
-    note(f"breathing was found, and the {count} of {len(order)} spokes at the end of expiration are used")
+    note(
+        "breathing_gated",
+        f"breathing was found, and the {count} of {len(order)} spokes at the end of expiration are used",
+    )
     rows = np.isin(spoke, kept)
     return replace(readouts, data=readouts.data[rows], lines=readouts.lines[rows])
 

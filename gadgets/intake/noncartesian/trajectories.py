@@ -9,7 +9,8 @@ from gadgets.intake.arrival.selected import Selected
 from gadgets.intake.arrival.stored_steps import ROUNDING, Steps, steps_of
 from gadgets.intake.noncartesian.units import scale_of
 from gadgets.mrd.header import Header
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 GOLDEN_DEGREES = 180 * (math.sqrt(5) - 1) / 2
 
@@ -57,7 +58,9 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
         raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
     if not np.isfinite(points[..., :3]).all():
         raise InputError(
-            "A stored trajectory holds NaN or infinite values; convert the scan again, or set radial_angles."
+            "A stored trajectory holds NaN or infinite values",
+            remedy="convert the scan again, or set radial_angles",
+            code="damaged_trajectory",
         )
     is_blank = np.asarray(~_moves(points, valid)[:, : 2 + (encoded.matrix[1] > 1)].any(axis=1))
     if blank := np.count_nonzero(is_blank[of_readout]):
@@ -121,7 +124,9 @@ def _varying_third_is_kz(scan: Selected, stored: Paths) -> bool:
             "set trajectory_third."
         )
     warn(
-        "The trajectories' third dimension is taken for a density weight, and not used; trajectory_third overrides it."
+        "trajectory_third_unused",
+        "The trajectories' third dimension is taken for a density weight, and not used",
+        "trajectory_third overrides it",
     )
     return False
 
@@ -136,7 +141,10 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
     step = named[angles] if angles in named else float(angles)
     if 0 < abs(abs(step) - GOLDEN_DEGREES) < 0.05 and (drift := abs(abs(step) - GOLDEN_DEGREES) * spokes) > 0.1:
         warn(
-            f"If radial_angles={angles} means the golden angle, the last spoke is {drift:.1f} degrees off; set golden."
+            "rounded_golden_angle",
+            f"If radial_angles={angles} means the golden angle, the last spoke is {drift:.1f} degrees off",
+            "set golden",
+            radial_angles="golden",
         )
     fields = ("number_of_samples", "center_sample", "discard_pre", "discard_post")
     kinds, of_readout = np.unique(
@@ -147,7 +155,10 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
         raise InputError("A readout's center_sample lies beyond its end; correct it, or store the trajectories.")
     sample, angle = np.arange(count.max()), np.radians(step * spoke)
     radius = (sample - centre) / (2 * np.maximum(centre, count - centre).max())
-    warn(f"Spokes are taken to turn by {step:.9g} degrees with each line, from the read towards the phase direction.")
+    warn(
+        "assumed_radial_angles",
+        f"Spokes are taken to turn by {step:.9g} degrees with each line, from the read towards the phase direction",
+    )
     points = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1).astype("f4")
     return Paths(points, (sample >= before) & (sample < count - after), of_readout.ravel())
 

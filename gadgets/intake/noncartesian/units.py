@@ -8,7 +8,8 @@ import numpy as np
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.settings import UNITS
 from recon.encodings.noncartesian.samples import OVERRUN
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 LEAST_REACH = 0.85  # of the matrix's edge; a trajectory that ends sooner is in other units
 LEAST_FORCED_REACH = 0.4  # no scan is shown on a matrix more than twice as fine as it resolves
@@ -62,9 +63,16 @@ def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
     if close := [one.name for one in rivals if one.miss < 2 * best.miss + SURE_MARGIN]:
         raise InputError(f"The stored trajectories may be in {best.name} or in {close[0]}; set trajectory_units.")
     if not forced:
-        warn(f"The trajectories are taken to be in {best.name.replace('_', ' ')}; trajectory_units overrides it.")
+        warn(
+            "assumed_trajectory_units",
+            f"The trajectories are taken to be in {best.name.replace('_', ' ')}",
+            "trajectory_units overrides it",
+        )
     elif not best.fits:
-        warn(f"In the units that are set, the trajectories fill only {best.radius:.0%} of the matrix.")
+        warn(
+            "trajectory_short_of_edge",
+            f"In the units that are set, the trajectories fill only {best.radius:.0%} of the matrix",
+        )
     return best.scale
 
 

@@ -10,14 +10,10 @@ from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD
-from recon.errors import warn
+from recon.findings import warn
 
 FINEST_ENCODING = 1.4  # times the recon resolution; no scan is acquired much finer than it is shown
 ASSUMED_GEOMETRY = "PhaseCycleAssumedGeometry"  # a user parameter of the headers that we write
-HIDDEN_OVERSAMPLING = (
-    "The readouts are twice as long as the header says, so they are taken to be oversampled; "
-    "encoded_matrix and encoded_fov_mm override it."
-)
 
 
 class DeclaredProtocol:
@@ -30,7 +26,11 @@ class DeclaredProtocol:
         self.is_cartesian = self.trajectory == "cartesian"
         self.encoded, self.recon = read_spaces(header, settings)
         if header.parameter(ASSUMED_GEOMETRY) and not settings.encoded_fov_mm:
-            warn(f"The file has no geometry, so {self.encoded} is assumed; encoded_fov_mm=x,y,z gives the true size.")
+            warn(
+                "assumed_geometry",
+                f"The file has no geometry, so {self.encoded} is assumed",
+                "encoded_fov_mm=x,y,z gives the true size",
+            )
         if settings.encoded_matrix:
             return
         if not self.is_cartesian:
@@ -46,7 +46,11 @@ def _with_oversampling(encoded: Space, recon: Space, head: np.void) -> Space:
     is_doubled = count == 2 * nx or (1.25 * nx <= count < 2 * nx and max(centre, count - centre) == nx)
     if not (is_doubled and math.isclose(width, recon.fov_mm[0], rel_tol=0.02)):
         return encoded
-    warn(HIDDEN_OVERSAMPLING)
+    warn(
+        "hidden_oversampling",
+        "The readouts are twice as long as the header says, so they are taken to be oversampled",
+        "encoded_matrix and encoded_fov_mm override it",
+    )
     return Space((2 * nx, nz, ny), (2 * width, depth, height))
 
 
@@ -58,8 +62,10 @@ def _plausible_space(encoded: Space, recon: Space) -> Space:
     if true_x == x and math.isclose(true_y, y, rel_tol=0.02):
         return encoded
     warn(
+        "encoded_space_overruled",
         f"The encoded space ({encoded}) does not suit the recon space, so the trajectories are taken to resolve "
-        f"{true_x:.3g} x {true_y:.3g} mm; encoded_matrix overrides it."
+        f"{true_x:.3g} x {true_y:.3g} mm",
+        "encoded_matrix overrides it",
     )
     nx, ny = (max(round(fov / voxel), 1) for fov, voxel in ((encoded.fov_mm[0], true_x), (encoded.fov_mm[2], true_y)))
     return Space((nx, encoded.matrix[1], ny), (nx * true_x, encoded.fov_mm[1], ny * true_y))

@@ -7,7 +7,8 @@ import numpy as np
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix
-from recon.errors import InputError, warn
+from recon.errors import InputError
+from recon.findings import warn
 
 Triple = tuple[int, int, int]
 Given = tuple[tuple[int, ...] | None, tuple[float, ...] | None]  # a matrix and a field of view that overrule a header's
@@ -32,7 +33,11 @@ def read_spaces(header: Header, settings: IntakeSettings) -> tuple[Space, Space]
     """The encoded and the recon space."""
     encoded = read_space(header, "encoded", (settings.encoded_matrix, settings.encoded_fov_mm))
     if settings.encoded_matrix and not settings.recon_matrix and has_placeholder_limits(header):
-        warn("The header is a placeholder, so the images get the encoded matrix; recon_matrix overrides it.")
+        warn(
+            "placeholder_header",
+            "The header is a placeholder, so the images get the encoded matrix",
+            "recon_matrix overrides it",
+        )
         width, height, depth = settings.recon_fov_mm or encoded.fov_mm[::2] + encoded.fov_mm[1:2]
         x, z, y = (
             max(1, round(fov / voxel)) for fov, voxel in zip((width, depth, height), encoded.voxel_mm, strict=True)
@@ -41,7 +46,11 @@ def read_spaces(header: Header, settings: IntakeSettings) -> tuple[Space, Space]
     recon = read_space(header, "recon", (settings.recon_matrix, settings.recon_fov_mm), encoded)
     coarser = [new > 1.2 * old for new, old in zip(recon.voxel_mm[::2], encoded.voxel_mm[::2], strict=True)]
     if any(coarser) and settings.encoded_matrix and not settings.recon_matrix:
-        warn(f"The header's recon space ({recon}) is coarser than encoded_matrix; set recon_matrix to keep the detail.")
+        warn(
+            "coarse_recon_space",
+            f"The header's recon space ({recon}) is coarser than encoded_matrix",
+            "set recon_matrix to keep the detail",
+        )
     return encoded, recon
 
 
@@ -57,7 +66,7 @@ def read_space(header: Header, name: str, given: Given, fallback: Space | None =
     if not (nx and ny):
         if fallback is None:
             raise InputError(f"The header has no {name}Space matrixSize; set {name}_matrix.")
-        warn(f"The header has no {name}Space matrixSize, so the encoded space is used.")
+        warn("assumed_matrix", f"The header has no {name}Space matrixSize, so the encoded space is used")
         return fallback
     size = round(nx), round(nz or 1), round(ny)
     check_matrix(name, size)
@@ -65,11 +74,17 @@ def read_space(header: Header, name: str, given: Given, fallback: Space | None =
     if not (width and height):
         if fallback is None:
             raise InputError(f"The header has no {name}Space fieldOfView_mm; set {name}_fov_mm.")
-        warn(f"The header has no {name}Space fieldOfView_mm, so the encoded voxel size is assumed.")
+        warn(
+            "assumed_field_of_view",
+            f"The header has no {name}Space fieldOfView_mm, so the encoded voxel size is assumed",
+        )
         width, depth, height = (n * voxel for n, voxel in zip(size, fallback.voxel_mm, strict=True))
     if not depth:
         depth = size[1] * width / size[0]
-        warn(f"The header has no {name}Space depth, so slices are assumed as thick as a pixel is wide.")
+        warn(
+            "assumed_slice_thickness",
+            f"The header has no {name}Space depth, so slices are assumed as thick as a pixel is wide",
+        )
     space = Space(size, (width, depth, height))
     if not all(0.002 <= voxel <= 1000 for voxel in space.voxel_mm) or max(width, height) < 2:
         raise InputError(
@@ -88,12 +103,17 @@ class Pose:
         position = np.array(head["position"], float)
         axes = np.array([head["read_dir"], head["slice_dir"], head["phase_dir"]], float)
         if not np.isfinite(position).all() or abs(position).max() > 1e5:
-            raise InputError("A readout's position is not a plausible number of mm; convert the scan again.")
+            raise InputError(
+                "A readout's position is not a plausible number of mm",
+                remedy="convert the scan again",
+                code="damaged_data",
+            )
         if np.isfinite(axes).all() and abs(axes).max() < 2 and abs(axes @ axes.T - np.eye(3)).max() < 0.01:
             return cls(position, axes / np.linalg.norm(axes, axis=1, keepdims=True))
         warn(
-            "The readouts have no valid direction vectors, so the images are labelled transverse; "
-            "do not trust left and right."
+            "assumed_orientation",
+            "The readouts have no valid direction vectors, so the images are labelled transverse",
+            "do not trust left and right",
         )
         if not position.any():
             position[2] = int(head["idx"]["slice"]) * thickness_mm

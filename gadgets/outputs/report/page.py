@@ -16,7 +16,8 @@ from gadgets.outputs.pictures import colours_of, window_of
 from gadgets.outputs.report.masks import Masks
 from gadgets.outputs.report.thinning import Thinning, kept
 from gadgets.outputs.stacks import Stack, stacks_of
-from recon.errors import DOUBT, InputError, collect_warnings
+from recon.errors import InputError
+from recon.findings import collect_findings
 
 SIZE_MB = 64.0  # a browser holds several copies while it opens the page
 FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
@@ -31,22 +32,24 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
     """
     said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
     shapes, misfits, masks, grids = [], [], Masks(), {}
-    with collect_warnings() as left_out:
+    doubts: dict[str, None] = {}
+    with collect_findings() as left_out:
         for stack in stacks_of(read()):
             shapes.append((*stack.shape, *stack.first.pixels.shape))
             masks.add(stack)
             grids[stack.slab] = _grid(stack)
             for image in stack.images.values():
                 misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
+                doubts |= dict.fromkeys(image.doubts)
                 for name, texts in said.items():
                     texts |= dict.fromkeys(image.meta.get(name, []))
     if not shapes:
         raise InputError("There are no 2D images to report on; give the file that recon or send wrote.")
-    thinning, warnings = Thinning.to_fit(shapes, 1e6 * size_mb), [*said["PhaseCycleWarnings"], *left_out]
+    thinning, warnings = Thinning.to_fit(shapes, 1e6 * size_mb), [*said["PhaseCycleWarnings"], *map(str, left_out)]
     facts = {title: _listed(list(said[name]), name) for title, name in FACTS.items()} | {"Misfit": _misfit(misfits)}
     scan: dict[str, Any] = {
-        "doubts": [text for text in warnings if text.startswith(DOUBT)],
-        "warnings": [text for text in warnings if not text.startswith(DOUBT)],
+        "doubts": list(doubts),
+        "warnings": [text for text in warnings if text not in doubts],
         "thinned": thinning.describe(1e6 * size_mb),
         "pixelStep": thinning.pixels,
         "identity": "; ".join(filter(None, [source and f"File: {source}", *dict.fromkeys(grids.values())])),
@@ -54,7 +57,7 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
         "series": [],
     }
     before, after = _part("page.html").replace("/* style */", _part("page.css")).split("<!-- data -->")
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_warnings():
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_findings():
         page.write(before)
         for number, stack in enumerate(stacks_of(read())):
             description, values = _series(stack, thinning, masks)

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 
 from recon.backends.threads import CORES
-from recon.errors import warn
+from recon.findings import warn
 
 HELPED_MODULES = "recon.backends.cpu.wavelets", "recon.backends.cpu.filters"  # half of all there is to compile
 HELPERS_WORK = "import numpy, recon; recon.WaveletPrior()(0.1, numpy.ones((1, 1, 8), 'f4'))"
@@ -25,7 +25,11 @@ def can_cache() -> bool:
     try:
         numba.njit(cache=True)(lambda: None)
     except RuntimeError:
-        warn("Numba can write no cache, so every run compiles anew; set NUMBA_CACHE_DIR to a writable folder.")
+        warn(
+            "unwritable_folder",
+            "Numba can write no cache, so every run compiles anew",
+            "set NUMBA_CACHE_DIR to a writable folder",
+        )
         return False
     return True
 
@@ -77,7 +81,11 @@ def hasten(kernel: Any) -> Any:
         try:
             save(signature, compiled)
         except (OSError, EOFError, UnpicklingError):
-            warn("The cache of compiled kernels cannot grow; set NUMBA_CACHE_DIR to a folder with room.")
+            warn(
+                "unwritable_folder",
+                "The cache of compiled kernels cannot grow",
+                "set NUMBA_CACHE_DIR to a folder with room",
+            )
 
     store.save_overload, store.load_overload = save_if_possible, load_alone
     return kernel

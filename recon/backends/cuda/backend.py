@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from recon.backends.cuda.signatures import read_signatures, typed_arguments
-from recon.errors import DeviceError
+from recon.errors import DeviceError, gpu_failure
 
 Array = Any  # CuPy's, which may not be installed
 SOURCE = Path(__file__).with_name("kernels.cu")
@@ -33,7 +33,9 @@ def _cupy() -> Any:
         import cupy
     except Exception:  # a missing library of NVIDIA's raises errors of its own
         raise DeviceError(
-            "CuPy is not installed or cannot load; install phasecycle with its cuda extra, or set device=cpu."
+            "CuPy is not installed or cannot load",
+            remedy="install phasecycle with its cuda extra, or set device=cpu",
+            code="no_gpu",
         ) from None
     return cupy
 
@@ -57,7 +59,7 @@ def open_device(index: int) -> "CudaBackend":
             if index >= count:
                 none = "No CUDA device or driver was found"
                 found = f"There is no CUDA device {index}, only {count}" if count else none
-                raise DeviceError(f"{found}; check nvidia-smi, or set device=cpu.")
+                raise DeviceError(found, remedy="check nvidia-smi, or set device=cpu", code="no_gpu")
             opened[index] = CudaBackend(cupy, index)
         return opened[index]
 
@@ -104,12 +106,16 @@ class CudaBackend:
             with self.xp.cuda.Device(self.index):
                 yield
         except self.xp.cuda.memory.OutOfMemoryError as error:
-            raise DeviceError(f"{self.name} ran out of memory; lower working_memory_gib, or set device=cpu.") from error
+            raise DeviceError(
+                f"{self.name} ran out of memory",
+                remedy="lower working_memory_gib, or set device=cpu",
+                code="memory_limit",
+            ) from error
         except Exception as error:
             if not _is_from_cuda(error):
                 raise
             reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
-            raise DeviceError(f"{self.name} failed ({reason}); run `phasecycle doctor`, or set device=cpu.") from error
+            raise gpu_failure(f"{self.name} failed ({reason})") from error
 
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
         # The CPU's items are whole volumes there; a thread takes one value.

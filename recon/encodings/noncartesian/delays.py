@@ -14,7 +14,7 @@ import numpy as np
 from recon.backends.threads import parallel_map
 from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts
 from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils, voxels_for
-from recon.errors import doubt, warn
+from recon.findings import doubt, warn
 
 REACH = 2.5  # cells of k-space from its centre, within which samples are compared
 CHECKED_REACH = 4.0  # a wrong delay that happens to suit those samples does not suit these
@@ -47,7 +47,10 @@ def correct_delays(readouts: Readouts) -> Readouts:
     found = parallel_map(correct, range(readouts.shape[0]))
     if not any(found):
         return readouts
-    warn(f"Gradient delays moved the spokes by up to {max(found):.1f} cells of k-space; this is corrected.")
+    warn(
+        "gradient_delays_corrected",
+        f"Gradient delays moved the spokes by up to {max(found):.1f} cells of k-space; this is corrected",
+    )
     lines = np.column_stack([readouts.lines[:, :3], path.ravel()])
     return replace(readouts, lines=lines, paths=paths, valid=readouts.valid[pairs[:, 1]])
 
@@ -90,7 +93,10 @@ def _estimate(readouts: NonCartesianSamples, rows: np.ndarray, directions: np.nd
         term[i, j] = term[j, i] = 1
     none = np.zeros((dimensions, dimensions))
     if len(rows) < FEWEST_SPOKES * len(terms):
-        warn("There are too few spokes to find gradient delays, so the trajectory is taken as it is.")
+        warn(
+            "gradient_delays_unknown",
+            "There are too few spokes to find gradient delays, so the trajectory is taken as it is",
+        )
         return none
     centre = _Centre(readouts, rows, directions, terms)
     delays = min(map(centre.descend, centre.starts()), key=centre.misfit)
@@ -105,7 +111,11 @@ def _estimate(readouts: NonCartesianSamples, rows: np.ndarray, directions: np.nd
     if centre.misfit(delays, CHECKED_REACH) > centre.misfit(none, CHECKED_REACH) + CLEARLY_WORSE:
         return none
     if abs(delays).max() > LARGEST:
-        doubt("the spokes miss the centre of k-space by more than a gradient delay explains (check the trajectory)")
+        doubt(
+            "spokes_off_centre",
+            "the spokes miss the centre of k-space by more than a gradient delay explains",
+            "check the trajectory",
+        )
     return delays
 
 

@@ -13,7 +13,8 @@ from recon.encodings.cartesian.region import NARROWEST, READOUT_PADDING, WIDEST,
 from recon.encodings.noncartesian.pattern import Pattern
 from recon.encodings.noncartesian.samples import NonCartesianSamples
 from recon.encodings.samples import CalibrationData, middle
-from recon.errors import CalibrationError, name_runs
+from recon.errors import CalibrationError
+from recon.findings import name_runs
 
 GRIDDED = 32  # cells across: a margin around the calibration region, whose own edge would ring
 COVERED = 0.5  # a cell with less lies between readouts that are over 1.2 cells apart

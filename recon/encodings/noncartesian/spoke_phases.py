@@ -12,7 +12,7 @@ from recon.backends.threads import parallel_map
 from recon.encodings.noncartesian.delays import REACH, correct_delays, spoke_directions
 from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts
 from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils, voxels_for
-from recon.errors import collect_warnings, warn
+from recon.findings import collect_findings, report, warn
 
 FEWEST_SPOKES, FITTED_SPOKES = 5, 75  # for each axis: to say more than the image can explain away, and to say enough
 ROUNDS = 4  # each leaves about a third of the error
@@ -23,14 +23,16 @@ LEAST_PHASE = 0.02  # radians, RMS; less leaves streaks under the noise
 
 def correct_spokes(readouts: Readouts, delays: bool, phases: bool) -> Readouts:
     """Without their gradient delays and phase errors."""
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         moved = correct_delays(readouts) if delays else readouts
     if phases and (errors := _phase_errors(moved)).any():
-        warn(f"The spokes' phases differ by {errors[errors != 0].std():.2f} rad at the centre; this is corrected.")
+        warn(
+            "spoke_phases_corrected",
+            f"The spokes' phases differ by {errors[errors != 0].std():.2f} rad at the centre; this is corrected",
+        )
         aligned = replace(readouts, data=readouts.data * np.exp(-1j * errors).astype("c8")[:, None, None])
         return correct_delays(aligned) if delays else aligned  # they now show more clearly
-    for message in warnings:
-        warn(message)
+    report(findings)
     return moved
 
 

@@ -13,7 +13,8 @@ from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, QUIETEST_NOISE, RINGING
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import ImplausibleError, InputError, warn
+from recon.errors import ImplausibleError, InputError
+from recon.findings import warn
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.models.base import Variable
 from recon.models.echoes import Echoes, EchoOptions, EchoProtocol
@@ -59,7 +60,7 @@ def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:
     steps = np.diff(te_ms)
     if len(te_ms) < 2 or not (te_ms[0] > 0 and ECHO_SPACING_MS[0] <= steps.min() <= steps.max() <= ECHO_SPACING_MS[1]):
         listed = ", ".join(f"{te:g}" for te in te_ms[:12])
-        raise ImplausibleError(f"The echo times {listed} ms are implausible; set te_ms to rising times, in ms.")
+        raise ImplausibleError(f"The echo times {listed} ms are implausible", remedy="set te_ms to rising times, in ms")
     if options.solver == "reference":
         raise InputError("The reference solver has no model for field maps; set solver=fast.")
     # Decay is fitted even where it is not reported, since each echo has a magnitude of its own.
@@ -142,7 +143,10 @@ def _odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bo
         return offsets
     polarity = np.where(reversed_echoes, -1.0, 1.0)
     if len(images) == 2 or not echoes.period or polarity[0] != polarity[2] or polarity[0] == polarity[1]:
-        warn("The odd/even phase error of these bipolar echoes cannot be told from the field, and stays in its map.")
+        warn(
+            "bipolar_phase_in_field_map",
+            "The odd/even phase error of these bipolar echoes cannot be told from the field, and stays in its map",
+        )
         return offsets
     # The field drops out of the second difference of even steps, and the error remains four times.
     bend = to_host((images[0] * images[2] * images[1].conj() ** 2).sum(axis=(1, 2)))

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.errors import warn
+from recon.findings import warn
 
 LEAST_STATIC_SHARE = 0.25  # of the voxels with signal
 LEAST_VOXELS_PER_TERM = 8  # with fewer, the polynomial would fit the noise
@@ -40,7 +40,10 @@ def fit_background(
     offsets = xp.zeros((len(images), *grid), "f4")
     fit = _best_fit(where, np.array([phase[static] for phase in phases]), weights, order, grid)
     if fit is None or fit[2] < LEAST_STATIC_SHARE * tissue.sum():
-        warn("There is too little static tissue for background correction, so eddy-current offsets remain.")
+        warn(
+            "no_background_correction",
+            "There is too little static tissue for background correction, so eddy-current offsets remain",
+        )
         return offsets
     x, z, y = (xp.asarray(((np.arange(n) - n // 2) * 2 / n).astype("f4")) for n in grid)
     for (a, b, c), column in zip(fit[0], fit[1].T, strict=True):

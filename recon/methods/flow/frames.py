@@ -3,7 +3,7 @@
 import numpy as np
 
 from recon.encodings.samples import Samples
-from recon.errors import doubt, name_runs
+from recon.findings import doubt, name_runs
 
 CENTRE = 2  # lines each way, which hold most of the signal
 COIL_REACH = 3  # lines; coils vary too slowly to tell of k-space further from a measured line
@@ -28,6 +28,7 @@ def starved_frames(kspace: Samples) -> list[int]:
 def doubt_starved_frames(kspace: Samples) -> None:
     if starved := starved_frames(kspace):
         doubt(
-            f"frames {name_runs(starved)} are starved of k-space lines, so their velocities lean on other frames "
-            "(use fewer frames)"
+            "starved_frames",
+            f"frames {name_runs(starved)} are starved of k-space lines, so their velocities lean on other frames",
+            "use fewer frames",
         )

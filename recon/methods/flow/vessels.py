@@ -3,7 +3,7 @@
 import numpy as np
 
 from recon.checks import name_place
-from recon.errors import doubt
+from recon.findings import doubt
 
 # A vessel that someone would measure.
 SLOWEST_PEAK = 0.25 * np.pi  # a quarter of the VENC
@@ -29,6 +29,7 @@ def doubt_faint_vessels(magnitude: np.ndarray, speed: np.ndarray, noise: float, 
     )
     if (shaky := numbers[measurable & (noise > SHAKY_SHARE * evidence)]).size:
         doubt(
+            "small_vessel",
             f"a vessel {name_place(np.isin(vessels, shaky))} is too small or slow for this noise and undersampling, "
-            "so its peak and flow may be 5 to 10 % off"
+            "so its peak and flow may be 5 to 10 % off",
         )

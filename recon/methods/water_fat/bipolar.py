@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.errors import doubt, warn
+from recon.findings import doubt, warn
 from recon.methods.water_fat.residuals import FieldSearch, bright_samples
 from recon.models.echoes import Echoes
 from recon.off_resonance.evolution import blurred
@@ -33,7 +33,8 @@ def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[boo
     if len(images) == 2:
         if flagged:
             warn(
-                "With two bipolar echoes the odd/even phase error cannot be told from the field, and stays in its map."
+                "bipolar_phase_in_field_map",
+                "With two bipolar echoes the odd/even phase error cannot be told from the field, and stays in its map",
             )
         return none
     polarity = np.where(np.array(reversed_echoes) if flagged else np.argsort(np.argsort(echoes.times)) % 2, -1.0, 1.0)
@@ -44,7 +45,10 @@ def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[boo
         screen = _PhaseFit(images.shape[1:], echoes, polarity, *bright_samples(images, SCREENING_SAMPLES))
         if not screen.is_needed(screen.search(STEPS[::2])):
             return none
-        warn("Odd and even echoes differ in phase, as in a bipolar readout, though no flag says so; this is corrected.")
+        warn(
+            "unflagged_bipolar_phase",
+            "Odd and even echoes differ in phase, as in a bipolar readout, though no flag says so; this is corrected",
+        )
     fit = _PhaseFit(images.shape[1:], echoes, polarity, *_flat_samples(images, SAMPLES))
     best = fit.search(STEPS)
     constant = best[0] - best @ fit.middle
@@ -123,4 +127,9 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
         flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
     gain, size = float((even * (flipped - odd)).sum()), float(xp.sqrt((even**2).sum() * (odd**2).sum()))
     if len(odd) >= 8 and gain > MIRRORED_GAIN * size:
-        doubt("every second echo looks mirrored along the readout (set readout_polarity=bipolar, or monopolar)")
+        doubt(
+            "mirrored_echoes",
+            "every second echo looks mirrored along the readout",
+            "set readout_polarity=bipolar, or monopolar",
+            readout_polarity="bipolar",
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from recon.backends import Array, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, RINGING, name_place
-from recon.errors import doubt
+from recon.findings import doubt
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
@@ -74,7 +74,7 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
         # Such tissue is faint even in the first echo, so it is weighed by what it began with.
         first = signal * xp.exp(decay * (echoes.origin_time + float(echoes.times.min())))
         presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * CLEAR_SIGNAL * noise)
-        _doubt_region(lost, presence, "the signal decays too fast to measure R2* or fat")
+        _doubt_region(lost, presence, "fast_decay", "the signal decays too fast to measure R2* or fat")
     if count > 2:
         # Three echoes are judged as if water and fat shared a phase, which real ones miss by as much again.
         allowed = (POOR_SHARE + (POOR_SHARE_OF_FAT - POOR_SHARE) * fraction / 100) * (2 if count == 3 else 1)
@@ -82,7 +82,7 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
         presence = xp.minimum(signal, 1) ** 2 * tissue  # so that lung and ghosts count for little
         in_fat = float((presence * poor * (fraction - 50)).sum()) > 0
         cause = "check te_ms, field_strength_t and fat_spectrum" if in_fat else "look for motion, flow or silicone"
-        _doubt_region(poor, presence, "water and fat fit the echoes poorly", f" ({cause})")
+        _doubt_region(poor, presence, "poor_water_fat_fit", "water and fat fit the echoes poorly", cause)
     return WaterFatImages(
         water=water,
         fat=fat,
@@ -96,7 +96,7 @@ def physical_maps(species: Species, misfit: Array, echoes: Echoes, noise: float,
     )
 
 
-def _doubt_region(marked: Array, presence: Array, reason: str, cause: str = "") -> None:
+def _doubt_region(marked: Array, presence: Array, code: str, reason: str, remedy: str = "") -> None:
     """Both are (frame, x, z, y). Thin rims at the edges of organs do not count."""
     marked, presence = to_host(marked.any(axis=0)), to_host(presence.mean(axis=0))
     marked &= presence > 0
@@ -108,7 +108,7 @@ def _doubt_region(marked: Array, presence: Array, reason: str, cause: str = "") 
             share = np.mean([np.take(share, places + step, axis, mode="clip") for step in range(-2, 3)], axis=0)
         solid = share > 0.61
         if presence[solid].sum() > least:
-            doubt(f"{reason} {name_place(solid)}{cause}")
+            doubt(code, f"{reason} {name_place(solid)}", remedy)
 
 
 def _centred(phase: Array, weights: Array) -> Array:

@@ -9,7 +9,7 @@ from recon.backends import Array, Backend, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
 from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.errors import doubt, warn
+from recon.findings import doubt, warn
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.methods.water_fat.bipolar import odd_even_phases, warn_if_mirrored
 from recon.methods.water_fat.field_search import estimate_field
@@ -38,7 +38,10 @@ def reconstruct_water_fat(
     echoes = plan_echoes(np.asarray(protocol.te_ms, float), protocol.field_t, options)
     warn_if_ambiguous(echoes, options)
     if len(echoes.times) == 2:
-        warn("Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative.")
+        warn(
+            "two_echo_bias",
+            "Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative",
+        )
         doubt_weak_pair(echoes)
     if options.water_fat_model == "paper" and options.readout_correction == "auto":
         options = replace(options, readout_correction="off")  # it has no field to start from
@@ -103,8 +106,9 @@ def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequ
     is_suspect = len(images) > 2 and check_precession(images[:, 0], echoes)
     first = estimate_field(images[:, 0], echoes, voxel_mm, noise)
     if bool(first.unsure.any()):
-        cause = f" (try precession={-echoes.sign})" if is_suspect else ""
-        doubt(f"water and fat may be swapped {name_place(to_host(first.unsure))}{cause}")
+        other_sign = {"precession": -echoes.sign} if is_suspect else {}
+        remedy = f"try precession={-echoes.sign}" if is_suspect else ""
+        doubt("swap", f"water and fat may be swapped {name_place(to_host(first.unsure))}", remedy, **other_sign)
     maps = [xp.stack([first.field, first.decay])]
     if images.shape[1] == 2:
         second, power = estimate_field(images[:, 1], echoes, voxel_mm, noise), (abs(images) ** 2).mean(axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from recon.backends import Array
-from recon.errors import doubt
+from recon.findings import doubt
 from recon.methods.water_fat.cells import CANDIDATES
 from recon.methods.water_fat.residuals import FieldSearch, bright_samples, outer_products
 from recon.models.echoes import Echoes
@@ -30,7 +30,8 @@ def check_precession(images: Array, echoes: Echoes) -> bool:
         finding = "fits as well, with a field nearer the centre frequency, so water and fat may be swapped"
     else:
         return theirs < ours and saving > 0
-    doubt(f"the other precession sign {finding} (try precession={-echoes.sign})")
+    other = -echoes.sign
+    doubt("precession_sign", f"the other precession sign {finding}", f"try precession={other}", precession=other)
     return False
 
 

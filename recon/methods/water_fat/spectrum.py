@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon.errors import ImplausibleError, InputError, ModelMismatchError, warn
+from recon.errors import ImplausibleError, InputError, ModelMismatchError
+from recon.findings import warn
 from recon.models.echoes import MHZ_PER_TESLA, Echoes, EchoOptions
 from recon.options import option
 
@@ -59,8 +60,8 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
     hertz, amplitudes = _peaks(field_t, options)
     if not separates_fat(te_ms, field_t, options):
         raise ModelMismatchError(
-            "Water and fat are nearly in phase at every echo, so they cannot be separated; check te_ms and "
-            "field_strength_t, or set application=partial_fourier to get the echo images."
+            "Water and fat are nearly in phase at every echo, so they cannot be separated",
+            remedy="check te_ms and field_strength_t, or set application=partial_fourier to get the echo images",
         )
     usual_r2star = 0 if paper else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
     shift, decay = abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s), usual_r2star * echoes.unit_s
@@ -99,11 +100,15 @@ def _peaks(field_t: float, options: WaterFatOptions) -> tuple[np.ndarray, np.nda
 
 def warn_if_ambiguous(echoes: Echoes, options: WaterFatOptions) -> None:
     if options.water_fat_model == "paper":
-        warn("The paper's model starts from a zero field, and swaps water and fat where the field is large.")
+        warn(
+            "zero_initial_field",
+            "The paper's model starts from a zero field, and swaps water and fat where the field is large",
+        )
     elif len(echoes.times) == 2 or _resemblance(echoes) > 0.995:
         warn(
-            "These echo times cannot tell pure water from pure fat voxel by voxel; of the smooth field maps "
-            "that fit, the one nearest the scanner's centre frequency is used."
+            "ambiguous_echo_times",
+            "These echo times cannot tell pure water from pure fat voxel by voxel; of the smooth field maps that "
+            "fit, the one nearest the scanner's centre frequency is used",
         )
 
 
@@ -117,15 +122,17 @@ def _resemblance(echoes: Echoes) -> float:
 def _check_protocol(te_ms: np.ndarray, field_t: float) -> None:
     if not 2 <= len(te_ms) <= MOST_ECHOES:
         raise ModelMismatchError(
-            f"Water/fat needs 2 to {MOST_ECHOES} echoes, not {len(te_ms)}; "
-            "set application=partial_fourier for echo images."
+            f"Water/fat needs 2 to {MOST_ECHOES} echoes, not {len(te_ms)}",
+            remedy="set application=partial_fourier for echo images",
         )
     if not 0.01 <= field_t <= 25:
-        raise ImplausibleError(f"A field strength of {field_t:g} T is implausible; set field_strength_t, in tesla.")
+        raise ImplausibleError(
+            f"A field strength of {field_t:g} T is implausible", remedy="set field_strength_t, in tesla"
+        )
     steps = np.diff(np.sort(te_ms))
     # Beyond some 20 turns of fat against water between echoes, the times are in the wrong unit.
     if not np.isfinite(te_ms).all() or te_ms.min() <= 0 or steps.min() < 0.02 or steps.min() * field_t > 140:
         listed = ", ".join(f"{te:g}" for te in te_ms)
         raise ImplausibleError(
-            f"The echo times {listed} ms are implausible; set te_ms to one distinct time per echo, in ms."
+            f"The echo times {listed} ms are implausible", remedy="set te_ms to one distinct time per echo, in ms"
         )

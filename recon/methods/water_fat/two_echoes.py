@@ -3,7 +3,7 @@
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.errors import doubt
+from recon.findings import doubt
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import wrap
 
@@ -30,11 +30,15 @@ def is_opposed_and_in_phase(echoes: Echoes) -> bool:
 
 def doubt_weak_pair(echoes: Echoes) -> None:
     """Such pairs swap or lose fat in a smooth field map, so nothing in the result would show it."""
-    remedy = "(use the first opposed and in-phase echoes, or three)"
+    remedy = "use the first opposed and in-phase echoes, or three"
     if np.ptp(_mixtures(echoes)[1]) < LEAST_BALANCE:
-        doubt(f"these two echo times hardly tell mixtures of water and fat apart, so fat may be lost {remedy}")
+        doubt(
+            "weak_echo_pair",
+            "these two echo times hardly tell mixtures of water and fat apart, so fat may be lost",
+            remedy,
+        )
     elif abs(echoes.fat).max() < LEAST_FAT_SIGNAL:
-        doubt(f"both echoes are so late that whole organs may be swapped {remedy}")
+        doubt("late_echo_pair", "both echoes are so late that whole organs may be swapped", remedy)
 
 
 def two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array, Array]:

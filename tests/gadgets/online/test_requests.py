@@ -59,7 +59,7 @@ def test_an_unclear_property_is_refused(inside):
 def test_a_setting_given_to_another_gadget_is_reported():
     assert (
         "seed belongs to another gadget"
-        in request_inline(chain(beside=f"<gadget>{SEED}</gadget>").encode()).warnings[0]
+        in request_inline(chain(beside=f"<gadget>{SEED}</gadget>").encode()).findings[0].text
     )
 
 
@@ -78,7 +78,7 @@ def test_a_json_config_keeps_the_chains_properties():
 def test_stock_keys_warn_and_other_unknown_ones_refuse():
     request = from_json({"parameters": {"options": "none", "sendOriginal": True, "seed": 7}})
     assert request.settings == {"seed": "7"}
-    assert "options, sendOriginal" in request.warnings[0]
+    assert "options, sendOriginal" in request.findings[0].text
     with pytest.raises(InputError, match="Unknown setting"):
         parse_settings(from_json({"parameters": {"venc": 3}}).settings)
 

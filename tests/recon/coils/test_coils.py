@@ -9,7 +9,6 @@ from gadgets.simulate.phantoms import coil_maps
 from recon.coils.noise import estimate_noise, whitening_matrix
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import dense_box
-from recon.errors import collect_warnings
 from tests.support.arrays import (
     axes_of,
     blobs,
@@ -23,6 +22,7 @@ from tests.support.arrays import (
     transform,
     with_phase,
 )
+from tests.support.findings import collect_warnings
 
 
 @pytest.mark.parametrize("shape", [(64, 57), (25, 32, 30)])

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 import recon
-from recon.errors import collect_warnings
 from tests.support.arrays import axes_of, every, transform
+from tests.support.findings import collect_warnings
 from tests.support.patients import SIZE, cine_of, core, echoes_of, patient, scanned, separated, truth_of
 
 

@@ -11,8 +11,8 @@ from recon.encodings.base import stack_slices
 from recon.encodings.noncartesian.delays import correct_delays
 from recon.encodings.noncartesian.pattern import Pattern, fourier_plan
 from recon.encodings.noncartesian.toeplitz import encode_noncartesian
-from recon.errors import collect_warnings
 from tests.support.arrays import blobs, coils, gaussian, relative_error, with_phase
+from tests.support.findings import collect_warnings
 from tests.support.shots import arms, fourier_sum, late, samples_of, spokes, stacked
 
 side = st.integers(8, 15)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import recon
-from recon.errors import collect_warnings
 from tests.support.arrays import axes_of, kspace_of, pipe_phantom, scattered, with_phase
+from tests.support.findings import collect_warnings
 
 ROWS = {  # read, phase, slice
     "simple": [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]],

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import recon
-from recon.errors import collect_warnings
 from tests.support.arrays import axes_of, every, transform
+from tests.support.findings import collect_warnings
 from tests.support.patients import (
     SIZE,
     cine_of,

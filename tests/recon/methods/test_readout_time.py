@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import recon
-from recon.errors import collect_warnings
+from recon.findings import collect_findings
 from tests.support.arrays import FAT_PPM, FAT_SHARES, axes_of, coils, decibels, gaussian, with_phase
 from tests.support.shots import arms, spokes
 
@@ -38,10 +38,10 @@ def on_lines(dwell_us, backwards=(0, 0, 0, 0)):
 
 def separate(kspace, te_ms=TE_MS, **options):
     """The RMS error of the fat fraction, and all that was said."""
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         result = recon.water_fat(kspace, te_ms=te_ms, field_strength_t=3, voxel_mm=(5, 5), **options)
     error = (result.fat_fraction - 100 * FAT / (WATER + FAT + 1e-9))[WATER + FAT > 0.6]
-    return np.sqrt(np.mean(error**2)), " ".join(warnings)
+    return np.sqrt(np.mean(error**2)), " ".join(map(str, findings))
 
 
 @pytest.mark.parametrize("backwards", [(0, 0, 0, 0), (0, 1, 0, 1)])

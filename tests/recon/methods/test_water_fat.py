@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 import recon
-from recon.errors import collect_warnings
 from tests.support.arrays import axes_of, blobs, dixon_phantom, every, gaussian, kspace_of, scattered, with_phase
+from tests.support.findings import collect_warnings
 
 SIX = 1.2 + 0.95 * np.arange(6)
 
