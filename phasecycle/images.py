@@ -13,7 +13,7 @@ from gadgets.mrd.images import Image
 from gadgets.outputs.stacks import stacks_of
 from gadgets.runner.destinations import Destinations
 from gadgets.runner.files import Input
-from gadgets.settings import show
+from recon.spelling import show
 
 Place = str | PathLike[str]
 
@@ -86,13 +86,10 @@ def reconstruct(
 ) -> Images:
     """As `phasecycle recon`, of any raw file or of an array such as a .npy file would hold."""
 
-    def text(value: Any) -> str:
-        return show(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
-
     def placed(given: Any) -> Any:
         return given if given is None or isinstance(given, np.ndarray) else Path(given)
 
-    chosen = {name: text(value) for name, value in settings.items()}
+    chosen = {name: show(value) for name, value in settings.items()}
     scan = Input(placed(source), chosen, None if group is None else str(group), placed(trajectory), placed(noise))
     with scan.images() as (header, images):
         return Images(header, images, scan.name, scan.paths)

@@ -24,7 +24,7 @@ from recon.methods.water_fat.maps import WaterFatImages
 from recon.methods.water_fat.method import reconstruct_water_fat
 from recon.methods.water_fat.spectrum import WaterFatOptions
 from recon.models.echoes import EchoProtocol
-from recon.options import Options
+from recon.options import Options, options_from
 from recon.priors import Prior
 
 
@@ -46,7 +46,7 @@ def partial_fourier(
     """
     given = measure(kspace, mask, noise_covariance, (), coord, shape)
     priors: Any = tuple(prior and _UserPrior(prior, given.grid) for prior in (magnitude_prior, phase_prior))
-    chosen = Options(**options)
+    chosen = options_from(Options, options)
     if any(priors):  # a prior needs whole images
         chosen = replace(chosen, working_memory_gib=4096)
     return given.run(partial(reconstruct_partial_fourier, priors=priors), chosen)
@@ -76,7 +76,7 @@ def water_fat(
     train = EchoProtocol(
         te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid), dwell_time(dwell_us)
     )
-    return given.run(partial(reconstruct_water_fat, protocol=train), WaterFatOptions(**options))
+    return given.run(partial(reconstruct_water_fat, protocol=train), options_from(WaterFatOptions, options))
 
 
 @on_own_device
@@ -96,7 +96,7 @@ def flow(
     reconstruct = partial(
         reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=voxel_size(voxel_mm, given.grid)
     )
-    return given.run(reconstruct, FlowOptions(**options), (len(kspace),))
+    return given.run(reconstruct, options_from(FlowOptions, options), (len(kspace),))
 
 
 @on_own_device
@@ -110,7 +110,10 @@ def espirit(
 ) -> Array:
     """The (set, coil, [z,] y, x) coil maps of (coil, [z,] y, x) k-space."""
     given = measure(kspace, mask, None, (), coord, shape)
-    chosen, positions = Options(**options, virtual_coils=len(kspace)), [*map(np.arange, given.measurement.kspace.grid)]
+    chosen, positions = (
+        replace(options_from(Options, options), virtual_coils=len(kspace)),
+        [*map(np.arange, given.measurement.kspace.grid)],
+    )
     maps = calibrate(given.measurement.corrected(chosen), chosen).maps.sample(positions, given.home)
     return to_user(maps, (len(maps), len(kspace), *given.grid))
 
@@ -127,7 +130,7 @@ def make_encoding(
 ) -> tuple[Encoding, float]:
     """The data term of (frame, encode, coil, [z,] y, x) k-space, for `solve`, and the scale divided out of it."""
     given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
-    measurement = given.measurement.corrected(chosen := Options(**options))
+    measurement = given.measurement.corrected(chosen := options_from(Options, options))
     coils, positions = calibrate(measurement, chosen), [np.arange(n) for n in measurement.kspace.grid]
     return coils.encode(measurement.kspace, positions, coils.level, backend_of(kspace)), coils.level
 

@@ -2,15 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import MISSING, Field, dataclass, field, fields
 from functools import cache
-from typing import Any, get_type_hints
+from typing import Any, TypeVar, get_type_hints
 
 from recon.errors import InputError
-
-SWITCH_WORDS = dict.fromkeys(["on", "true", "yes", "1"], True) | dict.fromkeys(["off", "false", "no", "0"], False)
+from recon.spelling import SWITCH_WORDS, canonical_name, parse_values, show
 
 
 def option(
@@ -39,9 +38,14 @@ declared: Callable[[type], dict[str, Field[Any]]] = cache(_declared)  # every sl
 
 @dataclass(frozen=True, kw_only=True)
 class Checked:
+    """Fields made by `option` take what a setting takes, as text or as Python's values, and are held to their range."""
+
     def __post_init__(self) -> None:
         for entry in fields(self):
             value, choices, span = getattr(self, entry.name), entry.metadata.get("choices"), entry.metadata.get("span")
+            if "unset" in entry.metadata and value is not entry.default and value is not None:
+                value = parse_values({entry.name: entry}, {entry.name: show(value, 17)}).get(entry.name, entry.default)
+                object.__setattr__(self, entry.name, value)
             if value is None:
                 continue
             if choices:
@@ -70,7 +74,14 @@ def _numbers(value: Any) -> list[float]:
 
 @dataclass(frozen=True, kw_only=True)
 class Options(Checked):
-    """Options common to all applications."""
+    """The options that all methods share. The page on settings gives each one's meaning, range and default.
+
+    Each is a keyword, and takes a Python value or a setting's text: `phase_cycling="off"` is `False`.
+    Derive a frozen dataclass from this for the options of your own application.
+
+    Raises:
+        InputError: A value is of the wrong kind, or outside its range.
+    """
 
     solver: str = option(
         "fast", "`reference` is the published algorithm: slow, CPU only.", choices=("fast", "reference")
@@ -129,7 +140,11 @@ class SignedOptions(Options):
         unset=(0,),
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.precession == 0:
-            raise InputError("precession cannot be 0; use 1 or -1.")
+
+Chosen = TypeVar("Chosen", bound=Checked)
+
+
+def options_from(kind: type[Chosen], keywords: Mapping[str, Any]) -> Chosen:
+    """Options of this kind from a function's keywords, which are spelt as settings are. An unknown one is refused."""
+    names = declared(kind)
+    return kind(**{canonical_name(name, names, " for these arrays"): value for name, value in keywords.items()})

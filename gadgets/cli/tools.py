@@ -97,7 +97,8 @@ def demo(output: Path) -> None:
 @click.command()
 def settings() -> None:
     """List the settings, as a Markdown table."""
-    from gadgets.settings import TABLE, describe, show
+    from gadgets.settings import TABLE
+    from recon.spelling import describe, show
 
     click.echo("| Setting | Takes | Default | Meaning |\n|---|---|---|---|")
     for name, entry in TABLE.items():

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from gadgets.packaging.specification import RESEARCH_ONLY, SUMMARY
 from gadgets.runner.request import SITE_ONLY
-from gadgets.settings import TABLE, describe
+from gadgets.settings import TABLE
 from gadgets.version import VERSION
 from recon.findings import DOUBT_HEADING
+from recon.spelling import describe
 
 A4_INCHES, COLUMNS, ROWS = (8.27, 11.69), 96, 66
 USE = [

@@ -5,8 +5,9 @@ from typing import Any
 
 from gadgets import BUILT_IN
 from gadgets.online.open_recon import TEXT_FIELD, TEXT_FIELD_LABEL
-from gadgets.settings import TABLE, default_numbers
+from gadgets.settings import TABLE
 from gadgets.version import VERSION
+from recon.spelling import default_numbers
 
 VENDOR = APPLICATION_ID = "phasecycle"
 PACKAGE_NAME = f"OpenRecon_{VENDOR}_{APPLICATION_ID}_V{VERSION}"

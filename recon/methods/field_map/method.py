@@ -19,6 +19,7 @@ from recon.methods.echoes import AMOUNT_WEIGHT, EchoFit
 from recon.models.base import Variable
 from recon.models.echoes import Echoes, EchoOptions, EchoProtocol
 from recon.models.species import DECAY, FIELD, PHASE, WATER, SpeciesModel
+from recon.options import options_from
 from recon.problem import Problem
 from recon.smoothness.unwrapping import unwrap
 
@@ -53,7 +54,7 @@ def field_map(
         reconstruct_field_map, protocol=EchoProtocol(te_ms, reversed_echoes, dwell_us=dwell_time(dwell_us))
     )
     each_echo = dict.fromkeys(("magnitude", "phase", "misfit"), (len(te_ms),))
-    return given.run(reconstruct, EchoOptions(**options), **each_echo)
+    return given.run(reconstruct, options_from(EchoOptions, options), **each_echo)
 
 
 def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:

@@ -5,8 +5,9 @@ import json
 import pytest
 
 from gadgets.online.chains import Request, request_inline, with_parameters
-from gadgets.settings import TABLE, default_numbers, parse_settings
+from gadgets.settings import TABLE, parse_settings
 from recon import InputError
+from recon.spelling import default_numbers
 from tests.support.streams import changes_in, settings_of
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
