@@ -15,7 +15,7 @@ from recon.encodings.base import Encoding
 from recon.methods.flow.aliasing import unwrap_cycle
 from recon.methods.flow.background import fit_background
 from recon.methods.flow.divergence import remove_weak_divergence
-from recon.methods.flow.frames import doubt_starved_frames
+from recon.methods.flow.checks import doubt_starved_frames
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, Scheme
 from recon.methods.flow.vessels import doubt_faint_vessels
 from recon.methods.initial_images import initial_images
