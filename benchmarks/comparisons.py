@@ -11,13 +11,15 @@ import recon
 from benchmarks import peers, shot_peers
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
-from gadgets.pipeline.jobs import Job, Outcome
+from gadgets.pipeline.jobs import Job
 from gadgets.selftest import warm_up
 from gadgets.simulate.scans import CASES, Simulation
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
-from recon.methods.flow.schemes import DIRECTIONS, Scheme
+from recon.methods.flow.method import Flow
+from recon.methods.flow.schemes import DIRECTIONS
+from recon.result import Result
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
 STARS = Simulation(shape=(4, 128, 128), trajectory="radial", shots=34, noise=0.02)
@@ -39,8 +41,8 @@ SIGPY = Peer("SigPy", peers.sigpy_l1, 0.002, peers.warm_sigpy)
 PUBLISHED = Peer("published", peers.published, 1.0, peers.warm_sigpy)
 
 
-def _afresh(job: Job) -> Outcome:
-    """Shots keep their density weights once they have them, which would spare a repeated run that work."""
+def _afresh(job: Job) -> Result:
+    """Non-Cartesian k-space keeps its density compensation, which would spare a repeated run that work."""
     return replace(job, measurements=[replace(part, kspace=replace(part.kspace)) for part in job.measurements]).run()
 
 
@@ -48,11 +50,10 @@ def _roles(job: Job, images: np.ndarray) -> Volumes:
     """What a peer's complex images give without further use of k-space. This step is not timed."""
     if len(images) == 1:
         return {"magnitude": abs(images)}
-    if "venc_cm_s" not in job.plan.physics.arguments:
+    if not isinstance(job.plan.method, Flow):
         kspace = CartesianKSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
-        return replace(job, measurements=[Measurement(kspace)]).run().volumes
-    options = job.plan.options
-    scheme = Scheme.plan(len(images), job.plan.physics.arguments["venc_cm_s"], options)
+        return replace(job, measurements=[Measurement(kspace)]).run().solved
+    scheme = job.plan.method.protocol.scheme
     velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
     return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}
 
@@ -80,7 +81,7 @@ class Comparison:
     def own_row(self, **settings: str) -> dict[str, Any]:
         measured = measure(self.scan.job(**settings).run, warm_up) if settings else self.ours
         name = " ".join(["phasecycle", *map("=".join, settings.items())])
-        return self.row(name, measured, measured.result.volumes)
+        return self.row(name, measured, measured.result.solved)
 
     def peer_rows(self, peer: Peer) -> Rows:
         """The weight is picked against the answer. A second row shows if fewer iterations are as good."""
@@ -161,7 +162,7 @@ def flow(bench: Bench) -> Rows:
     yield comparison.own_row(temporal_prior="off")
     yield comparison.own_row(divergence_free="off", temporal_prior="off")
     yield from (rows := list(comparison.peer_rows(replace(BART, name="BART (L1-ESPIRiT)", first_weight=0.016))))
-    voxel_mm = comparison.job.plan.physics.arguments["voxel_mm"]
+    voxel_mm = comparison.job.plan.method.protocol.solver_voxel_mm
     trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (2, 4, 8, 16)]
     figures = comparison.scan.figures(min(trials, key=comparison.scan.error))
     yield rows[0] | {comparison.scan.name: "the same, then divergence-free denoising (not timed)"} | figures

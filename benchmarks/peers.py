@@ -13,7 +13,7 @@ from benchmarks.measure import run
 from recon.backends import centred_fft
 from recon.encodings.cartesian.data_term import encode
 from recon.encodings.cartesian.kspace import CartesianKSpace
-from recon.methods.partial_fourier import solve_images
+from recon.methods.partial_fourier import PartialFourier
 from recon.options import Options
 
 
@@ -104,7 +104,7 @@ def published(kspace: CartesianKSpace, weight: float, iterations: int) -> np.nda
     maps = _sigpy_maps(kspace)[1].reshape(1, kspace.coils, *kspace.grid).astype("c8")
     mixing = np.eye(kspace.coils, dtype="c8") / abs(kspace.data).max()
     options = Options(solver="reference", phase_weight=weight, max_iterations=iterations)
-    return np.asarray(solve_images(encode(kspace, mixing, maps, 0.0), options)[0][:, 0])
+    return np.asarray(PartialFourier(options).solve_slab(encode(kspace, mixing, maps, 0.0), {})["images"][:, 0])
 
 
 def warm_sigpy() -> None:

@@ -1,8 +1,9 @@
 """Phase-regularised MRI reconstruction on arrays. The names here are the public ones."""
 
-from recon.api import espirit, flow, make_encoding, partial_fourier, water_fat
+from recon.api import espirit, field_map, flow, make_encoding, partial_fourier, run_method, water_fat
 from recon.errors import InputError
-from recon.methods.field_map.method import field_map
+from recon.findings import Finding, doubt
+from recon.methods.base import Method
 from recon.methods.flow.figures import flow_figures
 from recon.models.base import Model, Variable
 from recon.models.phase import PhaseModel
@@ -11,24 +12,32 @@ from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
+from recon.protocol import Protocol
+from recon.result import Result
 from recon.solver import solve
 
 __all__ = [
     "DivergenceFreePrior",
+    "Finding",
     "InputError",
+    "Method",
     "Model",
     "Options",
     "PhaseModel",
     "Prior",
+    "Protocol",
+    "Result",
     "TemporalPrior",
     "Variable",
     "WaveletPrior",
+    "doubt",
     "espirit",
     "field_map",
     "flow",
     "flow_figures",
     "make_encoding",
     "partial_fourier",
+    "run_method",
     "solve",
     "water_fat",
 ]

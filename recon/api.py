@@ -1,31 +1,33 @@
-"""The array-level functions. Arrays end in ([z,] y, x), with the readout last and k-space centred at N // 2.
+"""The functions on arrays. Arrays end in ([z,] y, x), with the readout last and k-space centred at N // 2.
 
-With `coord`, k-space ends in ([shot,] sample) instead. As in SigPy, `coord` adds an axis of ([z,] y, x) from -N / 2 to
-N / 2, where N is the image's `shape`.
-
-They take NumPy or CuPy arrays and return the same kind. Further keywords are the fields of `Options`.
+They take NumPy or CuPy arrays and return the same kind. Findings go to the logger `phasecycle`, and into the result.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from recon.arrays import dwell_time, measure, on_own_device, to_user, voxel_size
+from recon.arrays import Given, measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
-from recon.methods.flow.method import FlowImages, reconstruct_flow
-from recon.methods.flow.schemes import FlowOptions
-from recon.methods.partial_fourier import PartialFourierImages, reconstruct_partial_fourier
-from recon.methods.water_fat.maps import WaterFatImages
-from recon.methods.water_fat.method import reconstruct_water_fat
+from recon.errors import InputError
+from recon.methods.base import Method
+from recon.methods.field_map.method import FieldMap
+from recon.methods.flow.method import Flow
+from recon.methods.flow.schemes import FlowOptions, FlowProtocol, Scheme
+from recon.methods.partial_fourier import PartialFourier
+from recon.methods.water_fat.method import WaterFat
 from recon.methods.water_fat.spectrum import WaterFatOptions
-from recon.models.echoes import EchoProtocol
-from recon.options import Options, options_from
+from recon.models.echoes import LONGEST_DWELL_US, EchoOptions
+from recon.options import Options, choice, options_from
 from recon.priors import Prior
+from recon.protocol import POLARITIES, EchoProtocol
+from recon.result import Result
+from recon.run import run
+from recon.spelling import numbers
 
 
 @on_own_device
@@ -36,20 +38,34 @@ def partial_fourier(
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
+    coil_maps: Array | None = None,
     magnitude_prior: Prior | None = None,
     phase_prior: Prior | None = None,
     **options: Any,
-) -> PartialFourierImages:
-    """Reconstruct (coil, [z,] y, x) k-space. The mask has no coil axis; by default it marks the non-zero samples.
+) -> Result:
+    """Reconstruct one image from undersampled or partial Fourier k-space.
 
-    A prior, such as a SigPy `Prox`, is called as prior(threshold, image) on images scaled to about 1.
+    Args:
+        kspace: Complex (coil, [z,] y, x).
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
+            ([shot,] sample).
+        shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
+        noise_covariance: Complex (coil, coil), of one sample. By default the noise is estimated from k-space.
+        coil_maps: Complex ([set,] coil, [z,] y, x), in place of ESPIRiT's. See `run_method`.
+        magnitude_prior: Your own `Prior` on the magnitude. It sees one real ([z,] y, x) image at a time.
+        phase_prior: Likewise on the phase, in radians.
+        **options: The settings of the solver and the coil maps, such as `phase_cycling`.
+
+    Returns:
+        `magnitude`, and `phase` in radians relative to the coil maps' phase. Each is ([z,] y, x).
+
+    Raises:
+        InputError: The arrays do not fit each other or have no calibration region, or a setting is unknown or invalid.
     """
-    given = measure(kspace, mask, noise_covariance, (), coord, shape)
-    priors: Any = tuple(prior and _UserPrior(prior, given.grid) for prior in (magnitude_prior, phase_prior))
-    chosen = options_from(Options, options)
-    if any(priors):  # a prior needs whole images
-        chosen = replace(chosen, working_memory_gib=4096)
-    return given.run(partial(reconstruct_partial_fourier, priors=priors), chosen)
+    given = measure(kspace, mask, noise_covariance, PartialFourier.kspace_axes, coord, shape, coil_maps)
+    return _run(PartialFourier(options_from(Options, options)), given, magnitude=magnitude_prior, phase=phase_prior)
 
 
 @on_own_device
@@ -61,22 +77,112 @@ def water_fat(
     field_strength_t: float,
     voxel_mm: Sequence[float] | None = None,
     reversed_echoes: Sequence[bool] | None = None,
+    readout_polarity: str = "flags",
     dwell_us: float | None = None,
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
+    coil_maps: Array | None = None,
+    magnitude_prior: Prior | None = None,
+    phase_prior: Prior | None = None,
+    field_prior: Prior | None = None,
+    r2star_prior: Prior | None = None,
     **options: Any,
-) -> WaterFatImages:
-    """Separate (echo, coil, [z,] y, x) k-space. `voxel_mm` is ([z,] y, x), by default 2 mm.
+) -> Result:
+    """Separate water and fat, with the field and R2*, jointly from multi-echo k-space.
 
-    For a bipolar readout, flip the reversed echoes along x and mark them in `reversed_echoes`.
-    `dwell_us` is the time from one sample to the next along the last axis; without it, a readout is an instant.
+    Args:
+        kspace: Complex (echo, coil, [z,] y, x), of 2 to 32 gradient echoes.
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        te_ms: The time of each echo.
+        field_strength_t: The main field.
+        voxel_mm: Along ([z,] y, x). By default 2 mm.
+        reversed_echoes: For each echo, whether it was read backwards and has been flipped back along x.
+        readout_polarity: `bipolar` flips every second echo here and marks it so, `monopolar` stops the search for
+            reversed echoes that are not marked, and `flags` goes by `reversed_echoes`.
+        dwell_us: The time from one sample to the next along the last axis. Without it, a readout is an instant.
+        coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
+            ([shot,] sample).
+        shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
+        noise_covariance: Complex (coil, coil), of one sample. By default the noise is estimated from k-space.
+        coil_maps: Complex ([set,] coil, [z,] y, x), in place of ESPIRiT's. See `run_method`.
+        magnitude_prior: Your own `Prior` on water and on fat. It sees one real ([z,] y, x) image at a time.
+        phase_prior: Likewise on their common phase, in radians.
+        field_prior: Likewise on the field, in radians per echo spacing.
+        r2star_prior: Likewise on the decay, per echo spacing.
+        **options: The settings of the solver and of water/fat, such as `fat_spectrum` or `precession`.
+
+    Returns:
+        `water`, `fat`, `in_phase`, `opposed_phase`, `fat_fraction` (%), `field_map` (Hz) and, from three echoes on,
+            `r2star` (1/s) and `fit_error` (times the noise). Each is ([z,] y, x). Maps are 0 where there is no signal.
+
+    Raises:
+        InputError: The echo times or the field are implausible or cannot separate fat, or as for `partial_fourier`.
     """
-    given = measure(kspace, mask, noise_covariance, ("echo",), coord, shape)
-    train = EchoProtocol(
-        te_ms, reversed_echoes, field_strength_t, voxel_size(voxel_mm, given.grid), dwell_time(dwell_us)
-    )
-    return given.run(partial(reconstruct_water_fat, protocol=train), options_from(WaterFatOptions, options))
+    is_bipolar = choice("readout_polarity", readout_polarity, POLARITIES) == "bipolar"
+    given = measure(kspace, mask, noise_covariance, WaterFat.kspace_axes, coord, shape, coil_maps, is_bipolar)
+    protocol = _echo_protocol(given, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
+    protocol = replace(protocol, field_strength_t=_one_number("field_strength_t", field_strength_t))
+    method = WaterFat(options_from(WaterFatOptions, options), protocol)
+    return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, field=field_prior, r2star=r2star_prior)
+
+
+@on_own_device
+def field_map(
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    te_ms: Sequence[float],
+    voxel_mm: Sequence[float] | None = None,
+    reversed_echoes: Sequence[bool] | None = None,
+    readout_polarity: str = "flags",
+    dwell_us: float | None = None,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
+    noise_covariance: np.ndarray | None = None,
+    coil_maps: Array | None = None,
+    magnitude_prior: Prior | None = None,
+    phase_prior: Prior | None = None,
+    field_prior: Prior | None = None,
+    r2star_prior: Prior | None = None,
+    **options: Any,
+) -> Result:
+    """Map the field and R2* of tissue without fat, jointly from multi-echo k-space.
+
+    Args:
+        kspace: Complex (echo, coil, [z,] y, x), of two or more gradient echoes.
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        te_ms: The time of each echo, rising.
+        voxel_mm: Along ([z,] y, x). By default 2 mm.
+        reversed_echoes: For each echo, whether it was read backwards and has been flipped back along x.
+        readout_polarity: `bipolar` flips every second echo here and marks it so, `monopolar` stops the search for
+            reversed echoes that are not marked, and `flags` goes by `reversed_echoes`.
+        dwell_us: The time from one sample to the next along the last axis. Without it, a readout is an instant.
+        coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
+            ([shot,] sample).
+        shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
+        noise_covariance: Complex (coil, coil), of one sample. By default the noise is estimated from k-space.
+        coil_maps: Complex ([set,] coil, [z,] y, x), in place of ESPIRiT's. See `run_method`.
+        magnitude_prior: Your own `Prior` on the magnitude. It sees one real ([z,] y, x) image at a time.
+        phase_prior: Likewise on the phase, in radians.
+        field_prior: Likewise on the field, in radians per echo spacing.
+        r2star_prior: Likewise on the decay, per echo spacing.
+        **options: The settings of the solver and of the echoes, such as `precession`.
+
+    Returns:
+        `magnitude` and `phase` (rad) as (echo, [z,] y, x). `field_map` (Hz, with its median nearest zero) and, from
+            three echoes on, `r2star` (1/s) as ([z,] y, x); these are 0 where there is no signal.
+
+    Raises:
+        InputError: The echo times are implausible, or as for `partial_fourier`.
+    """
+    is_bipolar = choice("readout_polarity", readout_polarity, POLARITIES) == "bipolar"
+    given = measure(kspace, mask, noise_covariance, FieldMap.kspace_axes, coord, shape, coil_maps, is_bipolar)
+    protocol = _echo_protocol(given, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
+    method = FieldMap(options_from(EchoOptions, options), protocol)
+    return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, field=field_prior, r2star=r2star_prior)
 
 
 @on_own_device
@@ -89,14 +195,84 @@ def flow(
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
+    coil_maps: Array | None = None,
+    magnitude_prior: Prior | None = None,
+    phase_prior: Prior | None = None,
+    velocity_prior: Prior | None = None,
     **options: Any,
-) -> FlowImages:
-    """Reconstruct (frame, encode, coil, [z,] y, x) k-space into (frame, [z,] y, x) images."""
-    given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
-    reconstruct = partial(
-        reconstruct_flow, venc_cm_s=np.atleast_1d(venc_cm_s).tolist(), voxel_mm=voxel_size(voxel_mm, given.grid)
-    )
-    return given.run(reconstruct, options_from(FlowOptions, options), (len(kspace),))
+) -> Result:
+    """Reconstruct velocities jointly from phase-contrast k-space.
+
+    Args:
+        kspace: Complex (frame, encode, coil, [z,] y, x).
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        venc_cm_s: The velocity that turns the phase by pi: one, or three for read, phase and slice.
+        voxel_mm: Along ([z,] y, x), for the divergence of 4D flow. By default 2 mm.
+        coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
+            ([shot,] sample).
+        shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
+        noise_covariance: Complex (coil, coil), of one sample. By default the noise is estimated from k-space.
+        coil_maps: Complex ([set,] coil, [z,] y, x), in place of ESPIRiT's. See `run_method`.
+        magnitude_prior: Your own `Prior` on the magnitude, in place of the spatial and the temporal one. It sees one
+            real ([z,] y, x) image at a time.
+        phase_prior: Likewise on the background phase, in radians.
+        velocity_prior: Likewise on each component of the velocity, as pi v / VENC.
+        **options: The settings of the solver and of flow, such as `flow_encoding` or `background_correction`.
+
+    Returns:
+        `magnitude`, `angiogram`, and `velocity_read`, `velocity_phase` and `velocity_slice` in cm/s, positive towards
+            rising x, y and z. Each is (frame, [z,] y, x); a direction that is not encoded is None.
+
+    Raises:
+        InputError: The VENC is implausible, the scheme does not fit the encodes, or as for `partial_fourier`.
+    """
+    given = measure(kspace, mask, noise_covariance, Flow.kspace_axes, coord, shape, coil_maps)
+    chosen, venc = options_from(FlowOptions, options), numbers("venc_cm_s", venc_cm_s)
+    scheme = Scheme.plan(given.measurement.kspace.shape[0], venc, chosen)
+    method = Flow(chosen, FlowProtocol(voxel_mm=voxel_size(voxel_mm, given.grid), venc_cm_s=venc, scheme=scheme))
+    return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, velocity=velocity_prior)
+
+
+def run_method(
+    method: Method,
+    kspace: Array,
+    mask: Array | None = None,
+    *,
+    coord: Array | None = None,
+    shape: Sequence[int] | None = None,
+    noise_covariance: np.ndarray | None = None,
+    coil_maps: Array | None = None,
+    **priors: Prior | None,
+) -> Result:
+    """Reconstruct k-space with a `Method` of your own, as phasecycle's are run: on a tested device, and judged.
+
+    Args:
+        method: With its options and its protocol.
+        kspace: Complex (..., coil, [z,] y, x), behind the method's `kspace_axes`.
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        coord: For spokes and spirals, as SigPy has it: the place of each sample along ([z,] y, x), from -N / 2 to
+            N / 2. K-space then ends in ([shot,] sample), and `coord` broadcasts to it without its coil axis, with one
+            axis more. Shots that each keep to a whole kz are solved as a stack.
+        shape: With `coord`, the image's ([z,] y, x) matrix N. By default the even one that the samples reach.
+        noise_covariance: Complex (coil, coil), of one sample. By default the noise is estimated from k-space.
+        coil_maps: Complex ([set,] coil, [z,] y, x), with one or two sets. K-space then needs no calibration region.
+            Each voxel's are scaled to a root sum of squares of 1, so the images keep the coils' shading. Where they
+            are 0, so are the images.
+        **priors: `NAME_prior` replaces the prior that the method's `regularisers` give under NAME.
+
+    Returns:
+        An attribute for each of the method's maps.
+
+    Raises:
+        InputError: The arrays do not fit each other or have no calibration region, or the method refuses them.
+    """
+    if unknown := [name for name in priors if not name.endswith("_prior")]:
+        raise InputError(f"{unknown[0][:60]!r} is no prior; give settings to the method, in its options.")
+    with backend_of(kspace).select():
+        given = measure(kspace, mask, noise_covariance, method.kspace_axes, coord, shape, coil_maps)
+        return _run(method, given, **{name.removesuffix("_prior"): prior for name, prior in priors.items()})
 
 
 @on_own_device
@@ -108,12 +284,26 @@ def espirit(
     shape: Sequence[int] | None = None,
     **options: Any,
 ) -> Array:
-    """The (set, coil, [z,] y, x) coil maps of (coil, [z,] y, x) k-space."""
+    """Estimate coil maps by ESPIRiT (Uecker et al., Magn Reson Med 2014;71:990).
+
+    Args:
+        kspace: Complex (coil, [z,] y, x), with a fully sampled centre.
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
+            ([shot,] sample).
+        shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
+        **options: `map_sets`, `espirit_kernel`, `espirit_crop`, and the corrections of spokes.
+
+    Returns:
+        Complex (set, coil, [z,] y, x), of at most unit norm over the coils. A second set comes with fold-over.
+
+    Raises:
+        InputError: K-space has no calibration region, or a setting is unknown or invalid.
+    """
     given = measure(kspace, mask, None, (), coord, shape)
-    chosen, positions = (
-        replace(options_from(Options, options), virtual_coils=len(kspace)),
-        [*map(np.arange, given.measurement.kspace.grid)],
-    )
+    chosen = replace(options_from(Options, options), virtual_coils=len(kspace))
+    positions = [np.arange(n) for n in given.measurement.kspace.grid]
     maps = calibrate(given.measurement.corrected(chosen), chosen).maps.sample(positions, given.home)
     return to_user(maps, (len(maps), len(kspace), *given.grid))
 
@@ -126,24 +316,62 @@ def make_encoding(
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
+    coil_maps: Array | None = None,
     **options: Any,
 ) -> tuple[Encoding, float]:
-    """The data term of (frame, encode, coil, [z,] y, x) k-space, for `solve`, and the scale divided out of it."""
-    given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape)
+    """Whiten and compress the coils, estimate their maps, and give the data term for `solve`.
+
+    Args:
+        kspace: Complex (frame, encode, coil, [z,] y, x).
+        mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
+            not zero.
+        coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
+            ([shot,] sample).
+        shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
+        noise_covariance: Complex (coil, coil), of one sample. By default the noise is estimated from k-space.
+        coil_maps: Complex ([set,] coil, [z,] y, x), in place of ESPIRiT's. See `run_method`.
+        **options: The settings of the coil maps, such as `virtual_coils`.
+
+    Returns:
+        The encoding, and the scale that was divided out of it to put bright tissue near 1. Its `adjoint` holds the
+            zero-filled images as (encode, map set, frame, x, z, y), and `noise` is that of a sample.
+
+    Raises:
+        InputError: As for `partial_fourier`.
+    """
+    given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape, coil_maps)
     measurement = given.measurement.corrected(chosen := options_from(Options, options))
     coils, positions = calibrate(measurement, chosen), [np.arange(n) for n in measurement.kspace.grid]
-    return coils.encode(measurement.kspace, positions, coils.level, backend_of(kspace)), coils.level
+    return coils.encode(measurement.kspace, positions, coils.level, given.home), coils.level
 
 
-class _UserPrior:
-    """Shows a prior one image at a time, in the caller's axis order."""
+def _run(method: Method, given: Given, /, **priors: Prior | None) -> Result:
+    """`run`, with maps that are contiguous in the caller's order of axes."""
+    own = {name: prior for name, prior in priors.items() if prior is not None}
+    return run(method.with_priors(own, len(given.grid)), [given.measurement], given.home).for_arrays(len(given.grid))
 
-    def __init__(self, prior: Prior, grid: tuple[int, ...]) -> None:
-        self.prior, self.grid = prior, grid
 
-    def __call__(self, threshold: float, values: Array) -> Array:
-        xp = backend_of(values).xp
-        for volume in values.reshape(-1, *values.shape[-3:]):
-            result = self.prior(threshold, to_user(volume, self.grid))
-            volume[...] = xp.moveaxis(result.real.reshape((1, *self.grid)[-3:]), -1, 0)
-        return values
+def _one_number(name: str, value: Any) -> float:
+    if len(values := numbers(name, value)) != 1:
+        raise InputError(f"{name} has {len(values)} values; give one, with a decimal point.")
+    return values[0]
+
+
+def _echo_protocol(
+    given: Given, te_ms: Any, voxel_mm: Any, reversed_echoes: Any, readout_polarity: str, dwell_us: Any
+) -> EchoProtocol:
+    count, polarity = given.measurement.kspace.shape[0], choice("readout_polarity", readout_polarity, POLARITIES)
+    flags = None if reversed_echoes is None else tuple(bool(flag) for flag in reversed_echoes) or None
+    if flags and len(flags) != count:
+        raise InputError(f"There are {count} echoes but {len(flags)} reversed_echoes; give one for each echo.")
+    if polarity != "flags" and any(flags or ()):
+        raise InputError(f"reversed_echoes contradicts readout_polarity={polarity}; give only one.")
+    if not 0 <= (dwell := _one_number("dwell_us", dwell_us or 0)) < LONGEST_DWELL_US:
+        raise InputError(f"dwell_us cannot be {dwell:g}; give the microseconds from one sample to the next.")
+    return EchoProtocol(
+        voxel_mm=voxel_size(voxel_mm, given.grid),
+        te_ms=numbers("te_ms", te_ms),
+        reversed_echoes=tuple(echo % 2 == 1 for echo in range(count)) if polarity == "bipolar" else flags,
+        is_monopolar=polarity == "monopolar",
+        dwell_us=dwell,
+    )

@@ -1,21 +1,18 @@
 """Between a caller's arrays, which end in ([z,] y, x), and those of the solver."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, move, on_device, to_host
-from recon.backends.choice import run_on
+from recon.backends import Array, Backend, backend_of, to_host
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
+from recon.encodings.samples import Samples
 from recon.errors import InputError
-from recon.findings import collect_findings
-from recon.models.echoes import LONGEST_DWELL_US
-from recon.options import Options
+from recon.spelling import numbers
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 FEWEST_LINES = 32  # of an image; with as many coils, no few neighbours in their order hold most of the signal
@@ -34,31 +31,79 @@ def on_own_device(function: Function) -> Function:
     return cast(Function, selected)
 
 
+class Given(NamedTuple):
+    """A caller's k-space."""
+
+    measurement: Measurement
+    grid: tuple[int, ...]  # of an image
+    home: Backend
+
+
 def measure(
-    kspace: Array, mask: Array, covariance: Array, leading: tuple[str, ...], coord: Array, shape: Sequence[int] | None
-) -> "Given":
-    """All but k-space may be None."""
-    if coord is not None:
-        readouts, grid = _noncartesian(to_host(kspace), mask, leading, to_host(coord), shape)
-        return Given(Measurement(readouts, None, covariance), grid, backend_of(kspace))
-    if shape is not None:
+    kspace: Array,
+    mask: Array | None,
+    covariance: Array | None,
+    leading: tuple[str, ...],
+    coord: Array | None,
+    shape: Sequence[int] | None,
+    coil_maps: Array | None = None,
+    is_bipolar: bool = False,
+) -> Given:
+    """Check a caller's arrays, as `run_method` describes them, and lay them out for the solver.
+
+    `leading` names the axes before the coils. With `is_bipolar`, every second echo is flipped along its readouts.
+    """
+    home, lead = backend_of(kspace), len(leading)
+    if coord is None and shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
-    kspace, lead = backend_of(kspace).xp.asarray(kspace), len(leading)
-    grid = kspace.shape[lead + 1 :]
-    if len(grid) not in (2, 3) or kspace.dtype.kind != "c" or not kspace.size:
-        layout = ", ".join([*leading, "coil", "[z,] y", "x"])
+    kspace = home.xp.asarray(kspace) if coord is None else to_host(kspace)
+    inner, layout = (
+        kspace.shape[lead + 1 :],
+        ", ".join([*leading, "coil", "[z,] y, x" if coord is None else "[shot,] sample"]),
+    )
+    if not (len(inner) in (2, 3) if coord is None else inner) or kspace.dtype.kind != "c" or not kspace.size:
         raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
-    check_axes(kspace[(0,) * lead], f"({', '.join([*leading, 'coil', '[z,] y', 'x'])})")
-    outer, volume = (1, 1, *kspace.shape[:lead])[-2:], (1, *grid)[-3:]
-    if mask is not None:
-        wanted = (*kspace.shape[:lead], *grid)
-        try:
-            mask = np.broadcast_to(mask.get() if on_device(mask) else mask, wanted)
-        except ValueError:
-            raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
-        mask = mask.reshape(*outer, *volume).swapaxes(0, 1)
-    dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
-    return Given(Measurement(CartesianKSpace.from_dense(dense, mask), None, covariance), grid, backend_of(kspace))
+    wanted = (*kspace.shape[:lead], *inner)
+    try:
+        mask = None if mask is None else np.broadcast_to(to_host(mask) != 0, wanted)
+    except ValueError:
+        raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
+    if is_bipolar:
+        kspace, mask = _odd_echoes_flipped(kspace), None if mask is None else _odd_echoes_flipped(mask)
+    samples: Samples
+    if coord is None:
+        check_axes(kspace[(0,) * lead], f"({layout})")
+        outer, volume, grid = (1, 1, *kspace.shape[:lead])[-2:], (1, *inner)[-3:], inner
+        dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
+        samples = CartesianKSpace.from_dense(
+            dense, None if mask is None else mask.reshape(*outer, *volume).swapaxes(0, 1)
+        )
+    else:
+        samples, grid = _noncartesian(
+            kspace, np.broadcast_to(True if mask is None else mask, wanted), lead, to_host(coord), shape
+        )
+    maps = None if coil_maps is None else solver_maps(coil_maps, samples.coils, grid)
+    return Given(Measurement(samples, None, covariance, maps), grid, home)
+
+
+def solver_maps(coil_maps: Array, coils: int, grid: tuple[int, ...]) -> np.ndarray:
+    """A caller's ([set,] coil, [z,] y, x) maps, checked, as (set, coil, x, z, y) on the host."""
+    maps, one_set = to_host(coil_maps), (coils, *grid)
+    if maps.shape not in (one_set, (1, *one_set), (2, *one_set)) or maps.dtype.kind not in "cfiu":
+        raise InputError(
+            f"coil_maps is {maps.dtype} of shape {maps.shape}; pass complex maps of shape {one_set}, "
+            "or two sets of them along a first axis."
+        )
+    maps = np.moveaxis(maps.reshape(-1, coils, *(1, *grid)[-3:]), -1, 2)
+    if not np.isfinite(maps).all() or not maps[0].any():
+        raise InputError("coil_maps are all zero, or hold NaN or infinite values; set those outside the object to 0.")
+    return np.ascontiguousarray(maps / abs(maps).max(), "c8")
+
+
+def _odd_echoes_flipped(array: Array) -> Array:
+    flipped = array.copy()
+    flipped[1::2] = array[1::2, ..., ::-1]
+    return flipped
 
 
 def check_axes(kspace: Array, order: str) -> None:
@@ -88,19 +133,16 @@ def flat_coordinates(coord: np.ndarray) -> np.ndarray:
 
 
 def _noncartesian(
-    kspace: np.ndarray, mask: Array | None, leading: tuple[str, ...], coord: np.ndarray, shape: Sequence[int] | None
+    kspace: np.ndarray, valid: np.ndarray, lead: int, coord: np.ndarray, shape: Sequence[int] | None
 ) -> tuple[NonCartesianKSpace, tuple[int, ...]]:
-    lead = len(leading)
-    if kspace.ndim < lead + 2 or kspace.dtype.kind != "c" or not kspace.size:
-        layout = ", ".join([*leading, "coil", "[shot,] sample"])
-        raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
     coord = coord if shape is not None and len(shape) == 3 else flat_coordinates(coord)
-    wanted, axes = (*kspace.shape[:lead], *kspace.shape[lead + 1 :]), coord.shape[-1] if coord.ndim else 0
+    axes = coord.shape[-1] if coord.ndim else 0
     try:
-        points = np.broadcast_to(coord, (*wanted, axes))
-        valid = np.broadcast_to(True if mask is None else to_host(mask) != 0, wanted)
+        points = np.broadcast_to(coord, (*valid.shape, axes))
     except ValueError:
-        raise InputError(f"coord or the mask does not fit k-space; both must broadcast to {wanted}.") from None
+        raise InputError(
+            f"coord does not fit k-space; it must broadcast to {valid.shape}, with ([z,] y, x) behind."
+        ) from None
     if axes not in (2, 3) or coord.dtype.kind not in "fiu":
         raise InputError("coord needs real ([z,] y, x) along its last axis, from -N / 2 to N / 2.")
     if shape is None:
@@ -119,46 +161,13 @@ def _noncartesian(
     return NonCartesianKSpace.from_points(data, points, valid, tuple(grid[axis] for axis in order)), grid
 
 
-def voxel_size(voxel_mm: Sequence[float] | None, grid: tuple[int, ...]) -> tuple[float, float, float]:
-    sizes = [2.0] * len(grid) if voxel_mm is None else list(voxel_mm)
-    if len(sizes) != len(grid) or not all(0 < size < np.inf for size in sizes):
+def voxel_size(voxel_mm: Sequence[float] | None, grid: tuple[int, ...]) -> tuple[float, ...] | None:
+    sizes = None if voxel_mm is None else numbers("voxel_mm", voxel_mm)
+    if sizes is not None and (len(sizes) != len(grid) or not all(0 < size < np.inf for size in sizes)):
         raise InputError(f"voxel_mm does not fit the images; give {len(grid)} positive sizes, with x last.")
-    return sizes[-1], sizes[0], sizes[-2]
-
-
-def dwell_time(dwell_us: float | None) -> float:
-    if not 0 <= (dwell_us or 0) < LONGEST_DWELL_US:
-        raise InputError(f"dwell_us cannot be {dwell_us:g}; give the microseconds from one sample to the next.")
-    return float(dwell_us or 0)
+    return sizes
 
 
 def to_user(array: Array, shape: tuple[int, ...]) -> Array:
     xp = backend_of(array).xp
     return xp.ascontiguousarray(xp.moveaxis(array, -3, -1)).reshape(shape)
-
-
-class Given(NamedTuple):
-    """A caller's k-space."""
-
-    measurement: Measurement
-    grid: tuple[int, ...]  # of an image
-    home: Backend
-
-    def run(
-        self, reconstruct: Callable[..., Any], options: Options, frames: tuple[int, ...] = (), **leading: Any
-    ) -> Any:
-        """Results have `frames` before the grid, unless `leading` gives them other axes."""
-
-        def converted(name: str, array: Array) -> Array:
-            axes, array = leading.get(name, frames), move(array, self.home)
-            return array.reshape(axes) if name == "misfit" else to_user(array, (*axes, *self.grid))
-
-        def on(backend: Backend) -> Any:
-            images = reconstruct([self.measurement], options, backend)
-            names = sorted((name for name, array in vars(images).items() if array is not None), key="misfit".__ne__)
-            return replace(images, **{name: converted(name, getattr(images, name)) for name in names})
-
-        follow_input = options.wanted_device == "auto" and self.home.name != "cpu"
-        device = self.home.name if follow_input else options.wanted_device
-        with collect_findings(pass_on=True):
-            return run_on(device, on, this_thread=self.home.name != "cpu", whole=self.measurement.kspace.separates)

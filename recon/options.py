@@ -49,7 +49,7 @@ class Checked:
             if value is None:
                 continue
             if choices:
-                object.__setattr__(self, entry.name, _choice(entry.name, value, choices))
+                object.__setattr__(self, entry.name, choice(entry.name, value, choices))
             if not span:
                 continue
             for number in _numbers(value):
@@ -59,7 +59,7 @@ class Checked:
                     )
 
 
-def _choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     word = str(value).lower()
     if "on" in choices and word in SWITCH_WORDS:
         word = "on" if SWITCH_WORDS[word] else "off"

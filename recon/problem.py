@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends import Array, Backend, TooLargeError, get_backend, move, to_host
+from recon.backends import Backend, Named, TooLargeError, each_array, get_backend, move, to_host
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
-from recon.checks import judge_fit
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.coils.compression import MOST
 from recon.encodings.air import Occupied
@@ -29,13 +28,17 @@ THINNEST_SLAB = 8  # planes; thinner ones would be mostly margin
 SOLVER_COPIES = 7
 HOST_MEMORY_GIB = 3  # for each solve; several may run at once
 MEMORY_PER_SAMPLES = 1.25  # a host that holds a larger scan has room in proportion, and each slab wastes its margins
-Solve = Callable[..., tuple[Array, ...]]
+Solve = Callable[[Encoding, Named], Named]
 # A cluster replaces this to spread the slabs of one volume over its workers.
 slab_map: ContextVar[Callable[[Any, Iterable[Any]], Iterable[Any]]] = ContextVar("slab_map", default=map)
 
 
 class Problem:
-    """One volume, or a stack of 2D slices. Its encodings are scaled so that bright tissue is near 1."""
+    """One volume, or a stack of 2D slices. Its encodings are scaled so that bright tissue is near 1.
+
+    `scale` is what that took out of the data, `noise` the standard deviation of a complex sample after it, and `grid`
+    the (x, z, y) matrix. Arrays of the whole volume live on `home`, whose `xp` is NumPy or CuPy.
+    """
 
     def __init__(self, measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> None:
         """`copies` is how many complex arrays the size of all images the solve holds at once."""
@@ -78,40 +81,36 @@ class Problem:
         gain = math.sqrt(math.prod(grid) / math.prod(crops[0].grid))
         return _encode_all(crops, self.calibrations, positions, self.scale * gain, self.home), positions
 
-    def judge(self, fit: Array) -> Array:
-        """The misfit of a solve's `measure_fit`. A poor one is doubted."""
-        return judge_fit(fit, self.noise, self.kspaces[0].suspects)
-
-    def solve(self, solve: Solve, *volumes: Array) -> tuple[Array, ...]:
-        """Call solve(encoding, *volumes) on each slab and join its results.
+    def solve(self, solve: Solve, given: Named) -> Named:
+        """Call solve(encoding, given) on each slab, with the slab's part of each array, and join its results.
 
         All arrays end in (x, z, y). A result with one entry along the cut is a sum over the slab.
         """
         if self.is_whole:
             whole = self.whole  # set up before the GPU's turn, unless the GPU does that too
             if self.home is self.backend:
-                return whole.solve(solve, *volumes)
-            return tuple(self.backend.execute(lambda: _on_host(solve, whole, volumes, self.backend)))
-        joined: list[np.ndarray] = []
-        axis, results = self.axis - 3, slab_map.get()(_Slab.run, self._slabs(solve, volumes))
+                return whole.solve(solve, given)
+            return dict(self.backend.execute(lambda: _on_host(solve, whole, given, self.backend)))
+        joined: Named = {}
+        axis, results = self.axis - 3, slab_map.get()(_Slab.run, self._slabs(solve, given))
         for (first, last), (pieces, findings) in zip(pairwise(self.cuts), results, strict=True):
-            joined = joined or [_room_for(piece, axis, self.grid[axis]) for piece in pieces]
-            for volume, piece in zip(joined, pieces, strict=True):
+            joined = joined or each_array(lambda piece: _room_for(piece, axis, self.grid[axis]), pieces)
+            for name, piece in pieces.items():
                 if piece.shape[axis] == 1:
-                    volume += piece * (last - first) / (last - first + 2 * self.margin)
+                    joined[name] += piece * (last - first) / (last - first + 2 * self.margin)
                 else:
-                    volume.swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
+                    joined[name].swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
             report(findings)
-        return tuple(joined)
+        return joined
 
-    def _slabs(self, solve: Solve, volumes: Sequence[Array]) -> Iterator["_Slab"]:
+    def _slabs(self, solve: Solve, given: Named) -> Iterator["_Slab"]:
         for first, last in pairwise(self.cuts):
             positions = [np.arange(n) for n in self.kspaces[0].grid]
             positions[self.axis] = planes = np.arange(first - self.margin, last + self.margin) % self.grid[self.axis]
             encode = partial(
                 _encode_all, [k.slab(planes) for k in self.kspaces], self.calibrations, positions, self.scale
             )
-            parts = [np.take(volume, planes, axis=self.axis - 3) for volume in volumes]
+            parts = each_array(partial(np.take, indices=planes, axis=self.axis - 3), given)
             yield _Slab(solve, encode, parts, self.skips_air, self.backend.name)
 
 
@@ -119,26 +118,26 @@ class Problem:
 class _Slab:
     solve: Solve
     encode: Callable[[Backend], Encoding]
-    volumes: list[np.ndarray]
+    given: Named
     skips_air: bool
     device: str
 
-    def run(self) -> tuple[list[np.ndarray], list[Finding]]:
+    def run(self) -> tuple[Named, list[Finding]]:
         backend = get_backend(self.device)
         with claim_core():
-            results: tuple[list[np.ndarray], list[Finding]] = backend.execute(lambda: self._solve_on(backend))
+            results: tuple[Named, list[Finding]] = backend.execute(lambda: self._solve_on(backend))
             return results
 
-    def _solve_on(self, backend: Backend) -> tuple[list[np.ndarray], list[Finding]]:
+    def _solve_on(self, backend: Backend) -> tuple[Named, list[Finding]]:
         with collect_findings() as findings:
             occupied = Occupied.of(self.encode(backend), self.skips_air)
-            return _on_host(self.solve, occupied, self.volumes, backend), findings
+            return _on_host(self.solve, occupied, self.given, backend), findings
 
 
-def _on_host(solve: Solve, occupied: Occupied, volumes: Sequence[Array], backend: Backend) -> list[np.ndarray]:
+def _on_host(solve: Solve, occupied: Occupied, given: Named, backend: Backend) -> Named:
     if occupied.encoding.backend is not backend:
         occupied = occupied._replace(encoding=occupied.encoding.to(backend))
-    return [to_host(result) for result in occupied.solve(solve, *(move(volume, backend) for volume in volumes))]
+    return each_array(to_host, occupied.solve(solve, each_array(lambda volume: move(volume, backend), given)))
 
 
 def _room_for(piece: np.ndarray, axis: int, length: int) -> np.ndarray:

@@ -1,11 +1,10 @@
 """The published algorithm, written plainly on SciPy's FFT and PyWavelets: the baseline and the oracle.
 
-Ong, Cheng and Lustig, "General phase regularized reconstruction using phase cycling".
+Ong, Cheng and Lustig, "General phase regularized reconstruction using phase cycling", Magn Reson Med 2018;80:112.
 """
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pywt
@@ -13,6 +12,7 @@ from scipy import fft
 
 from recon.backends.threads import idle_cores
 from recon.encodings.base import Encoding
+from recon.encodings.operator import DataTerm
 from recon.models.base import Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
@@ -43,22 +43,22 @@ class PlainWaveletPrior:
         return np.roll(result[tuple(slice(n) for n in values.shape)], -shift, axes)
 
 
-def published_variables(
-    encoding: Encoding, options: Options, magnitudes: np.ndarray, phases: np.ndarray, priors: Any = (None, None)
-) -> list[Variable]:
-    """The paper's priors: db4 on magnitudes and db6 on cycled phases. Here a threshold is the prior's weight."""
+def published_regularisers(
+    encoding: Encoding, options: Options, magnitudes: np.ndarray, phases: np.ndarray, phase_wavelet: str = "db6"
+) -> dict[str, Variable]:
+    """The paper's priors: db4 on the magnitudes, and wavelets on the cycled phases. A threshold is a prior's weight."""
     peak, axes = float(abs(encoding.adjoint).max()), encoding.image_axes
-    magnitude_prior = priors[0] or PlainWaveletPrior("db4", axes, (options.seed, 0))
-    phase_prior = priors[1] or PlainWaveletPrior("db6", axes, (options.seed, 1))
-    return [
-        Variable(magnitudes, magnitude_prior, MAGNITUDE_WEIGHT * peak * options.magnitude_weight),
-        Variable(phases, phase_prior, PHASE_WEIGHT * peak**2 * options.phase_weight, cyclic=True),
-    ]
+    magnitude_prior = PlainWaveletPrior("db4", axes, (options.seed, 0))
+    phase_prior = PlainWaveletPrior(phase_wavelet, axes, (options.seed, 1))
+    return {
+        "magnitude": Variable(magnitudes, magnitude_prior, MAGNITUDE_WEIGHT * peak * options.magnitude_weight),
+        "phase": Variable(phases, phase_prior, PHASE_WEIGHT * peak**2 * options.phase_weight, cyclic=True),
+    }
 
 
-def residual(encoding: Encoding, images: np.ndarray) -> np.ndarray:
+def residual(encoding: DataTerm, images: np.ndarray) -> np.ndarray:
     """A^H (y - A images)"""
-    if not encoding.is_cartesian:  # the paper has no trajectories
+    if not (isinstance(encoding, Encoding) and encoding.is_cartesian):  # the paper has no trajectories
         stepped = images.astype("c8").reshape(encoding.adjoint.shape)
         encoding.descend(stepped)
         return stepped.reshape(images.shape) - images
@@ -72,19 +72,24 @@ def residual(encoding: Encoding, images: np.ndarray) -> np.ndarray:
     )
 
 
-def solve_reference(encoding: Encoding, model: PhaseModel, options: Options) -> np.ndarray:
-    """Alternate proximal gradient steps on the magnitudes (the first variable) and the phases (the rest)."""
-    random = np.random.default_rng(options.seed)
-    magnitude, *phases = model.variables
+def solve_reference(
+    encoding: DataTerm, model: PhaseModel, options: Options, rounds: int | None = None
+) -> tuple[np.ndarray, int]:
+    """Alternate proximal gradient steps on the magnitudes and on the phases. Returns the images, and the rounds."""
+    model.check_images(encoding.adjoint)
+    random, rounds = np.random.default_rng(options.seed), rounds or options.max_iterations or ROUNDS
+    magnitudes = [one for one in model.variables if np.may_share_memory(one.values, model.magnitudes)]
+    phases = [one for one in model.variables if not np.may_share_memory(one.values, model.magnitudes)]
     starts = [variable.values.copy() for variable in phases]
     pace = 1.0
-    for finished in range(options.max_iterations or ROUNDS):
+    for finished in range(rounds):
         pace /= 2 if finished in HALVE_AFTER else 1
         carriers, step = model.carriers(), pace / model.magnitude_bound
         for _ in range(INNER_STEPS):
             images = (carriers * model.amounts()).sum(axis=1)
             model.magnitudes += step * model.magnitude_descent(carriers, residual(encoding, images))
-            magnitude.shrink(step)
+            for variable in magnitudes:
+                variable.shrink(step)
         step = pace / (model.phase_bound * float((model.amounts() ** 2).max()) + 1e-30)
         for _ in range(INNER_STEPS):
             carriers = model.carriers()
@@ -97,4 +102,4 @@ def solve_reference(encoding: Encoding, model: PhaseModel, options: Options) -> 
                 variable.values += wraps
                 variable.shrink(step)
                 variable.values -= wraps
-    return (model.carriers() * model.amounts()).sum(axis=1).reshape(encoding.adjoint.shape)
+    return (model.carriers() * model.amounts()).sum(axis=1).reshape(encoding.adjoint.shape).astype("c8"), rounds

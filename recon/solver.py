@@ -1,7 +1,9 @@
-"""The fast solver: one application of A^H A per iteration, whatever the model.
+"""Minimise 1/2 |y - A x(u)|^2 + g(u) over a model's unknowns u. docs/method.md has the derivation.
 
-Each iteration takes a gradient step with momentum on the complex images, lets the model follow voxel by
-voxel, and applies its priors with the phase wraps in a new place.
+This is an accelerated proximal gradient method with one application of A^H A per iteration, whatever the model. Each
+iteration takes a gradient step with momentum on the complex images x, lets u follow them voxel by voxel, and applies
+the priors g with the phase wraps in a new place: the phase cycling of Ong, Cheng and Lustig (Magn Reson Med
+2018;80:112).
 """
 
 import math
@@ -13,10 +15,11 @@ from recon.backends import Array, Backend, backend_of, batches
 from recon.backends.threads import helper_threads
 from recon.checks import COUNT, UNEXPLAINED, measure_fit
 from recon.encodings.base import Encoding
-from recon.encodings.operator import Linop, OperatorTerm
+from recon.encodings.operator import DataTerm, Linop, OperatorTerm
 from recon.errors import InputError
-from recon.findings import doubt
+from recon.findings import doubt, warn
 from recon.models.base import Model, Variable
+from recon.models.phase import PhaseModel
 from recon.options import Options
 
 MOST_ITERATIONS = 300  # several times what a usable scan takes
@@ -41,17 +44,24 @@ STEADY = Pace(8, 0.8)
 BRISK = Pace(4, 0.7)
 
 
-DataTerm = Encoding | OperatorTerm
-
-
 @dataclass
 class Solution:
-    images: Array  # the mean of the last iterates, which evens out the random shifts
+    """What `solve` returns.
+
+    Attributes:
+        images: Complex, shaped as the encoding's `adjoint`: (encode, map set, frame, x, z, y).
+            They are the mean of the last iterates, which evens out the random shifts.
+        iterations: How many were run, or the rounds of the reference solver.
+    """
+
+    images: Array
     iterations: int
+    _in_callers_order: bool = False  # as an operator's images are
 
     @property
     def volumes(self) -> Array:
-        return in_user_order(self.images)
+        """The images as (encode, frame, z, y, x), or with a `Linop`'s own axes at the end of five."""
+        return self.images[0] if self._in_callers_order and len(self.images) == 1 else in_user_order(self.images)
 
 
 def in_user_order(images: Array) -> Array:
@@ -70,10 +80,23 @@ def solve(
     iterations: int | None = None,
     head_start: float = 1.0,
 ) -> Solution:
-    """Iterate until the images stop changing, or for a fixed number of `iterations`.
+    """Fit a model to k-space under its priors. The model's unknowns are updated in place.
 
-    `encoding` comes from `make_encoding`, or is a SigPy `Linop` with its measured `samples`.
-    Thresholds start `head_start` times higher, which clears aliasing sooner.
+    Args:
+        encoding: The data term from `make_encoding`, or a SigPy `Linop`.
+        model: Its images must have the shape of the encoding's `adjoint`, (encode, map set, frame, x, z, y), or a
+            `Linop`'s `ishape` behind axes of length 1 up to six. Bright tissue should be near 1.
+        options: Of these, `solver`, `phase_cycling`, `max_iterations`, `tolerance` and `seed` count.
+            The reference solver takes a `PhaseModel` on the CPU; any other gets the fast one, with a warning.
+        samples: With a `Linop`, the measured samples, of its `oshape`.
+        iterations: Run exactly so many, instead of until the images stop changing.
+        head_start: The fast solver's thresholds start so many times higher, which clears aliasing sooner.
+
+    Returns:
+        The model's complex images, and the number of iterations.
+
+    Raises:
+        InputError: The model or the samples do not fit the encoding, or the iteration diverged.
     """
     if not isinstance(encoding, Encoding):
         term: DataTerm = OperatorTerm(encoding, samples)
@@ -81,11 +104,22 @@ def solve(
         raise InputError("An encoding holds its samples already; pass samples only with a SigPy Linop.")
     else:
         term = encoding
+    options = options or Options()
     with term.backend.select(), helper_threads():
-        return _iterate(term, model, options or Options(), iterations, head_start)
+        if options.solver == "reference" and isinstance(model, PhaseModel) and term.backend.name == "cpu":
+            from recon.reference import solve_reference  # SciPy is slow to import
+
+            images, count = solve_reference(term, model, options, iterations)
+        else:
+            if options.solver == "reference":
+                warn("fast_solver", "The reference solver takes only a PhaseModel on the CPU, so the fast one is used")
+            images, count = _iterate(term, model, options, iterations, head_start)
+    return Solution(images, count, isinstance(term, OperatorTerm))
 
 
-def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float) -> Solution:
+def _iterate(
+    encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float
+) -> tuple[Array, int]:
     backend, xp = encoding.backend, encoding.backend.xp
     current = xp.empty(encoding.adjoint.shape, "c8")
     model.render(current)
@@ -113,7 +147,7 @@ def _iterate(encoding: DataTerm, model: Model, options: Options, iterations: int
                 "not_converged",
                 f"the solver had not converged after {most} iterations (the undersampling may be too high)",
             )
-    return Solution(watch.recent_mean() if watch and iteration > 2 * pace.window else current, iteration)
+    return watch.recent_mean() if watch and iteration > 2 * pace.window else current, iteration
 
 
 class _Convergence:

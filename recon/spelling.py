@@ -75,6 +75,14 @@ def _convert(text: str, kind: Any) -> Any:
     return int(float(text)) if kind is int else kind(text)
 
 
+def numbers(name: str, value: Any) -> tuple[float, ...]:
+    """An argument that is one number or several, in an array, a list or a setting's text."""
+    try:
+        return tuple(_convert(show(value, 17), tuple[float, ...]))
+    except ValueError:
+        raise InputError(f"{name} cannot be {show(value)[:60]!r}; give numbers, as 1.2,2.4.") from None
+
+
 def _rows(text: str) -> list[str]:
     """Of 0,0;1,0 or [[0, 0], [1, 0]]."""
     return re.split(r";|[\])]\s*,?\s*[\[(]", text)
@@ -89,8 +97,8 @@ def _entries(text: str) -> list[str]:
 
 def describe(entry: Field[Any]) -> str:
     """What a setting takes."""
-    numbers = default_numbers(entry)
-    return _describe_type(entry) + (f" ({numbers[0]:g} for the default)" if numbers else "")
+    unset = default_numbers(entry)
+    return _describe_type(entry) + (f" ({unset[0]:g} for the default)" if unset else "")
 
 
 def _describe_type(entry: Field[Any]) -> str:

@@ -1,47 +1,56 @@
 """What the pipeline asks of an application. docs/applications.md shows how to write one."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from types import SimpleNamespace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gadgets.intake.arrival.selected import Assembled
+from gadgets.intake.protocol.space import Pose
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta
 from gadgets.mrd.roles import Role
-from recon.backends import Array, Backend
-from recon.checks import measure_fit
-from recon.coils.calibration import Measurement
+from recon.backends import Array
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError, ModelMismatchError
 from recon.findings import warn
-from recon.methods.partial_fourier import solve_images
+from recon.methods.base import Method
+from recon.methods.partial_fourier import PartialFourier
 from recon.options import Options
-from recon.problem import SOLVER_COPIES, Problem
+from recon.protocol import EchoProtocol, Protocol
 from recon.solver import in_user_order
 
 
 @dataclass(frozen=True)
 class Scan:
-    """A volume or a stack of slices that is ready to reconstruct, and all that is known of it."""
+    """A volume or a stack of slices that is ready to reconstruct, as an `Application` sees it.
+
+    Attributes:
+        header: The XML header. `text(path)`, `number(path)` and `numbers(path)` read an element, such as
+            "sequenceParameters/TR", and `parameter(name)` a user parameter.
+        settings: Every setting as an attribute, those of all installed applications too.
+        options: The application's own.
+        parts: The k-space of the volume, or of each slice. It is for phasecycle's own use.
+        voxel_mm: Along (x, z, y).
+    """
 
     header: Header
-    settings: Any  # every setting as an attribute, those of all installed applications too
-    options: Any  # the application's own
+    settings: Any
+    options: Any
     parts: Sequence[Assembled]
-    voxel_mm: tuple[float, float, float]  # x, z, y
+    voxel_mm: tuple[float, float, float]
 
     @property
     def sets(self) -> int:
+        """How many values of the set counter arrived, such as velocity encodes."""
         return len({number for number, _ in self.parts[0].encodes})
 
     @property
     def echoes(self) -> int:
+        """How many values of the contrast counter arrived."""
         return len({contrast for _, contrast in self.parts[0].encodes})
 
     @property
@@ -51,7 +60,7 @@ class Scan:
 
     @property
     def te_ms(self) -> list[float]:
-        """One for each echo that arrived. It is an error if they are not known."""
+        """One for each echo that arrived. Raises `InputError` if they are not known."""
         te_ms, counters = self.listed_te_ms, sorted({contrast for _, contrast in self.parts[0].encodes})
         if not self.settings.te_ms and len(te_ms) > max(max(counters), len(counters)):
             te_ms = [te_ms[contrast] for contrast in counters]
@@ -64,10 +73,12 @@ class Scan:
 
     @property
     def field_t(self) -> float | None:
+        """The main field in tesla, if the settings or the header give it."""
         return self.settings.field_strength_t or self.header.field_t
 
     @property
     def precession(self) -> int:
+        """1 if fat lies at negative frequency in the samples, and else -1."""
         return int(self.settings.precession or vendor_of(self.header).precession)
 
     @property
@@ -75,6 +86,12 @@ class Scan:
         """Which echoes were read backwards, in a bipolar train."""
         flags = self.parts[0].reversed_encodes
         return flags if len(set(flags)) > 1 else None
+
+    @property
+    def protocol(self) -> Protocol:
+        """The voxel size, for a `Method`. Echo times can be added with `dataclasses.replace`."""
+        x, z, y = self.voxel_mm
+        return Protocol(voxel_mm=(z, y, x))
 
     def require_several(self, counter: str) -> None:
         """Refuse unless the `set` or the `contrast` counter varies, and the other does not."""
@@ -95,8 +112,8 @@ class Scan:
                 f"The header declares {declared} values of the {counter} counter, but only {seen} arrived",
             )
 
-    def echo_times_for(self, plan: Callable[[np.ndarray], object]) -> list[float]:
-        """Those of a train of gradient echoes that `plan` accepts. Only times that were set by hand are refused."""
+    def echo_protocol(self, plan: Callable[[np.ndarray], object]) -> EchoProtocol:
+        """That of a train of gradient echoes whose times `plan` accepts. Only times set by hand are refused."""
         self.require_several("contrast")
         if not self.settings.te_ms:
             check_gradient_echoes(self.parts[0], self.header, self.listed_te_ms)
@@ -104,65 +121,100 @@ class Scan:
             plan(np.array(self.te_ms))
         except ImplausibleError as error:
             raise (error if self.settings.te_ms else error.as_kind(ModelMismatchError)) from None
-        return self.te_ms
-
-
-@dataclass(frozen=True)
-class Physics:
-    """What an application has read from a scan."""
-
-    arguments: dict[str, Any] = field(default_factory=dict)  # keywords of its `reconstruct`
-    summary: str = ""  # what was assumed; it goes into the log and the image comments
-    attributes: dict[str, Meta] = field(default_factory=dict)  # of the images, by role
-    settings: dict[str, Any] = field(default_factory=dict)  # that the header decided
+        return EchoProtocol(
+            voxel_mm=self.protocol.voxel_mm,
+            te_ms=tuple(self.te_ms),
+            reversed_echoes=tuple(self.reversed_echoes or ()) or None,
+            is_monopolar=self.settings.readout_polarity == "monopolar",
+            dwell_us=self.parts[0].dwell_us,
+        )
 
 
 class Application:
-    """A kind of reconstruction. Another package overrides `roles`, `maps` or `solve`, and any of the rest above."""
+    """Brings a kind of reconstruction to files and scanners. Another package declares one as an entry point.
+
+    It gives `roles`, and one of `maps`, `solve` and `method_for`. The rest is optional.
+
+    Attributes:
+        roles: Its kinds of image, by name.
+        options: A frozen dataclass derived from `Options`, whose fields become settings. Each needs a default.
+        slices_together: Whether 2D slices wait for each other, to be solved as one stack along z.
+    """
 
     roles: ClassVar[Mapping[str, Role]] = {}
-    options: ClassVar[type[Options]] = Options  # its fields become settings
-    slices_together: ClassVar[bool] = False  # whether 2D slices wait for each other, to be solved as one stack
+    options: ClassVar[type[Options]] = Options
+    slices_together: ClassVar[bool] = False
 
     def applies(self, scan: Scan) -> bool:
-        """Whether `application=auto` should try it."""
+        """Whether `application=auto` should try it. By default it should not.
+
+        Args:
+            scan: What arrived, with its header and the settings.
+        """
         return False
 
     def arguments(self, scan: Scan) -> dict[str, Any]:
-        """The keywords of `maps` or `solve`, from the header and the settings. An `InputError` refuses the scan."""
+        """The keywords of `maps` or `solve`. By default none.
+
+        Args:
+            scan: What arrived, with its header and the settings.
+
+        Raises:
+            InputError: To refuse the scan.
+        """
         return {}
 
     def maps(self, images: Array, options: Any, **arguments: Any) -> dict[str, Array]:
-        """Arrays by role, from complex (echo or set, frame, z, y, x) images. They may lack the first axis.
+        """Fit maps to images that are reconstructed already. A large volume comes in parts.
 
-        A large volume comes in parts. Bright tissue is near 1, and intensities are scaled back afterwards.
+        Args:
+            images: Complex (encode, frame, z, y, x), with bright tissue near 1; CuPy arrays on a GPU. Encodes are
+                ordered by their set counter and, within a set, by their echo counter.
+            options: The application's own.
+            **arguments: From `arguments`.
+
+        Returns:
+            For each role, an array of that shape, with or without the first axis. Intensities are scaled back later.
         """
         raise NotImplementedError
 
     def solve(self, encoding: Encoding, options: Any, **arguments: Any) -> tuple[Array, dict[str, Array]]:
-        """For a joint model, in place of `maps`: its complex images, and maps whose axes end in (x, z, y)."""
-        images, xp = solve_images(encoding, options)[0], encoding.backend.xp
+        """In place of `maps`: solve a joint model.
+
+        Args:
+            encoding: The data term of the volume or of a slab, as from `make_encoding`.
+            options: The application's own.
+            **arguments: From `arguments`.
+
+        Returns:
+            The model's complex images, shaped as `encoding.adjoint`, and an ([encode,] frame, x, z, y) array by role.
+        """
+        images, xp = PartialFourier(options).solve_slab(encoding, {})["images"], encoding.backend.xp
         maps = self.maps(in_user_order(images), options, **arguments)
         return images, {role: xp.moveaxis(volume, -1, -3) for role, volume in maps.items()}
 
+    def method_for(self, scan: Scan) -> Method | None:
+        """In place of `maps` and `solve`: the `Method` for this scan. Its maps are named as the `roles`.
+
+        Args:
+            scan: What arrived, with its header and the settings.
+
+        Returns:
+            The method, with its options and its protocol. By default None.
+
+        Raises:
+            InputError: To refuse the scan.
+        """
+        return None
+
     # The rest is for phasecycle's own applications, and may change.
 
-    def physics(self, scan: Scan) -> Physics:
-        """A `ModelMismatchError` lets `auto` go on to the next application."""
-        return Physics(self.arguments(scan))
+    method_type: ClassVar[type[Method] | None] = None  # whose results from arrays it labels
 
-    def reconstruct(self, measurements: Sequence[Measurement], options: Any, backend: Backend, **arguments: Any) -> Any:
-        """An object with an array, or None, for each role, and the `misfit`."""
-        problem = Problem(measurements, options, backend, SOLVER_COPIES)
-        fit, *volumes = problem.solve(partial(self._solve_slab, options=options, arguments=arguments))
-        scaled = {
-            name: volume if role.unit else volume * problem.scale
-            for (name, role), volume in zip(self.roles.items(), volumes, strict=True)
-        }
-        return SimpleNamespace(**scaled, misfit=problem.judge(fit))
+    def array_axes(self, settings: Any, is_named: bool) -> tuple[str, ...]:
+        """The axes before the coils of a bare array, if the settings name this application or give its physics."""
+        return self.method_type.kspace_axes if self.method_type and is_named else ()
 
-    def _solve_slab(self, encoding: Encoding, options: Any, arguments: dict[str, Any]) -> tuple[Array, ...]:
-        images, volumes = self.solve(encoding, options, **arguments)
-        if set(volumes) != set(self.roles):
-            raise InputError(f"The application gave {sorted(volumes)}; its solve must give {sorted(self.roles)}.")
-        return measure_fit(encoding, images.astype("c8")), *(volumes[name].astype("f4") for name in self.roles)
+    def image_attributes(self, method: Any, pose: Pose) -> dict[str, Meta]:
+        """More attributes of the images, by role."""
+        return {}

@@ -6,23 +6,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gadgets.applications.base import Application, Physics, Scan
+from gadgets.applications.base import Application, Scan
 from gadgets.intake.arrival.selected import Assembled
+from gadgets.intake.protocol.space import Pose
 from gadgets.intake.protocol.vendors import magnet_axes
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Meta, vector_text
 from gadgets.mrd.roles import MAGNITUDE, Role
 from recon.errors import InputError, ModelMismatchError
 from recon.findings import warn
-from recon.methods.flow.method import reconstruct_flow
-from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, Scheme
-from recon.options import SignedOptions, option
+from recon.methods.flow.method import Flow
+from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, FlowProtocol, Scheme
+from recon.options import option
 
 FLOW_DIR = {1.0: "phase", 2.0: "read"}  # Siemens' codes; any other means through the plane
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlowSettings(FlowOptions, SignedOptions):
+class FlowSettings(FlowOptions):
     venc_cm_s: tuple[float, ...] | None = option(
         None, "One VENC, or three (read, phase, slice), instead of the header's.", span=(0.01, 2000)
     )
@@ -35,33 +36,37 @@ def _velocity(series: int, direction: str) -> Role:
     return Role(series, f"velocity {direction}", "cm/s", slope=1 / 512, intercept=-4, window=(-1, 1), **names)
 
 
-class Flow(Application):
+class FlowApplication(Application):
     roles: ClassVar[Mapping[str, Role]] = {
         "magnitude": MAGNITUDE,
         **{f"velocity_{name}": _velocity(10 + i, name) for i, name in enumerate(DIRECTIONS)},
         "angiogram": Role(13, "angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
     }
     options = FlowSettings
-    reconstruct: Any = staticmethod(reconstruct_flow)
+    method_type = Flow
 
     def applies(self, scan: Scan) -> bool:
         return scan.sets > 1
 
-    def physics(self, scan: Scan) -> Physics:
+    def method_for(self, scan: Scan) -> Flow:
         scan.require_several("set")
         venc = _venc(scan)
-        scheme, decided = _scheme(scan, venc)
-        known = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
-        summary = (
-            f"{scheme.name} encoding, VENC {', '.join(f'{v:g}' for v in venc)} cm/s, precession {scan.precession:+d}"
-            + (", Maxwell corrected" if known is not None else "")
+        scheme, options = _scheme(scan, venc)
+        maxwell = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
+        protocol = FlowProtocol(
+            voxel_mm=scan.protocol.voxel_mm, venc_cm_s=venc, scheme=scheme, concomitant_phase=maxwell
         )
-        attributes = {
-            f"velocity_{name}": _velocity_attributes(venc[i % len(venc)], scan.parts[0].pose.axes[ARRAY_AXIS[i]])
+        return Flow(replace(options, precession=scan.precession), protocol)
+
+    def array_axes(self, settings: Any, is_named: bool) -> tuple[str, ...]:
+        return Flow.kspace_axes if is_named or settings.venc_cm_s else ()
+
+    def image_attributes(self, method: Flow, pose: Pose) -> dict[str, Meta]:
+        venc = method.protocol.venc_cm_s
+        return {
+            f"velocity_{name}": _velocity_attributes(venc[i % len(venc)], pose.axes[ARRAY_AXIS[i]])
             for i, name in enumerate(DIRECTIONS)
         }
-        arguments = {"venc_cm_s": venc, "voxel_mm": scan.voxel_mm, "known_phase": known, "sign": scan.precession}
-        return Physics(arguments, summary, attributes, decided | {"precession": scan.precession})
 
 
 def _venc(scan: Scan) -> tuple[float, ...]:
@@ -75,16 +80,15 @@ def _venc(scan: Scan) -> tuple[float, ...]:
     )
 
 
-def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, dict[str, Any]]:
-    """The encoding, and any setting that the header decided for it."""
+def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, FlowSettings]:
+    """The encoding, and the options with what the header decided of it."""
     settings = scan.options
     if settings.flow_encoding or settings.flow_matrix:
-        return Scheme.plan(scan.sets, venc, settings), {}
-    decided: dict[str, Any] = {}
+        return Scheme.plan(scan.sets, venc, settings), settings
     if scan.sets == 2:
-        decided["flow_encoding"] = FLOW_DIR.get(scan.header.parameter("Flow_Dir") or 0, "slice")
+        settings = replace(settings, flow_encoding=FLOW_DIR.get(scan.header.parameter("Flow_Dir") or 0, "slice"))
     try:
-        scheme = Scheme.plan(scan.sets, venc, replace(settings, **decided))
+        scheme = Scheme.plan(scan.sets, venc, settings)
     except InputError as error:
         raise error.as_kind(ModelMismatchError) from None
     warn(
@@ -92,7 +96,7 @@ def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, dict[str, Any]]:
         f"Headers do not record the flow encoding, so {scheme.name!r} is assumed",
         "flow_encoding overrides it",
     )
-    return scheme, decided
+    return scheme, settings
 
 
 def _velocity_attributes(venc: float, direction: np.ndarray) -> Meta:
@@ -121,4 +125,4 @@ def _maxwell_phase(parts: Sequence[Assembled], header: Header) -> np.ndarray | N
     return np.stack([0 * turns, -2 * np.pi * turns]).astype("f4")
 
 
-APPLICATION = Flow()
+APPLICATION = FlowApplication()

@@ -1,27 +1,27 @@
 """A magnitude and a phase of each echo or set. Any scan can have these."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from gadgets.applications.base import Application, Physics, Scan
+from gadgets.applications.base import Application, Scan
 from gadgets.mrd.header import for_label
 from gadgets.mrd.roles import MAGNITUDE, PHASE, Role
 from recon.findings import warn
-from recon.methods.partial_fourier import reconstruct_partial_fourier
+from recon.methods.partial_fourier import PartialFourier
 from recon.models.echoes import MHZ_PER_TESLA
 
 FAT_HZ_PER_TESLA = 3.4 * MHZ_PER_TESLA  # its main peak
 BLURRING_TURNS = 0.5  # between the centre of k-space and its edge: a blur of one voxel
 
 
-class PartialFourier(Application):
+class PartialFourierApplication(Application):
     roles: ClassVar[Mapping[str, Role]] = {"magnitude": MAGNITUDE, "phase": PHASE}
-    reconstruct: Any = staticmethod(reconstruct_partial_fourier)
+    method_type = PartialFourier
 
     def applies(self, scan: Scan) -> bool:
         return True
 
-    def physics(self, scan: Scan) -> Physics:
+    def method_for(self, scan: Scan) -> PartialFourier:
         part, field_t = scan.parts[0], for_label(lambda: scan.field_t) or 0.0
         turns = FAT_HZ_PER_TESLA * field_t * abs(part.dwell_us) * 1e-6 * max(map(abs, part.kspace.sample_span()))
         if turns > BLURRING_TURNS and len(part.kspace.path_axes) > 1:
@@ -31,7 +31,7 @@ class PartialFourier(Application):
                 "tissue",
                 "only water/fat and field maps correct that, so shorten the readout or suppress the fat",
             )
-        return Physics()
+        return PartialFourier(scan.options, scan.protocol)
 
 
-APPLICATION = PartialFourier()
+APPLICATION = PartialFourierApplication()

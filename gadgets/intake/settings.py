@@ -8,6 +8,7 @@ from recon.backends.limits import machine_memory
 from recon.errors import InputError
 from recon.models.echoes import LONGEST_DWELL_US
 from recon.options import Checked, option
+from recon.protocol import POLARITIES
 
 UNITS = (
     *(f"{angle}_per_{length}" for length in ("voxel", "fov", "metre", "cm", "mm") for angle in ("cycles", "radians")),
@@ -32,7 +33,7 @@ class IntakeSettings(Checked):
     readout_polarity: str = option(
         "flags",
         "Which lines to flip: the flagged ones, none, or every second echo.",
-        choices=("flags", "monopolar", "bipolar"),
+        choices=POLARITIES,
     )
     mirror: bool | None = option(None, "Mirror every encoded axis; by default only for Siemens.")
     encoded_matrix: tuple[int, ...] | None = option(None, "x, y, z, instead of the header's.", span=(1, 65535))

@@ -6,15 +6,16 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-from gadgets.pipeline.jobs import Job, Outcome
+from gadgets.pipeline.jobs import Job
 from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.findings import Finding
 from recon.problem import slab_map
+from recon.result import Result
 
 CONNECT_SECONDS = 10  # time for a worker to restart, and little for an operator to wait
 POLL_SECONDS = 1  # how late a lost cluster may be noticed
@@ -58,12 +59,12 @@ class Cluster:
                 future = self.client.submit(_Task(job), pure=False)
         return _Remote(self, job, future)
 
-    def outcome_of(self, future: Any) -> Outcome | None:
+    def outcome_of(self, future: Any) -> Result | None:
         """None once the cluster cannot deliver: its scheduler is gone, or it has been without workers for a while."""
         last_seen = time.monotonic()
         while future is not None and (not self._lost or future.status == "finished"):
             try:
-                outcome: Outcome = future.result(POLL_SECONDS)
+                outcome: Result = future.result(POLL_SECONDS)
                 return outcome
             except (Exception, asyncio.CancelledError) as error:
                 if future.status == "error" and not type(error).__module__.startswith("distributed"):
@@ -93,11 +94,12 @@ class _Remote:
     job: Job
     future: Any
 
-    def result(self) -> Outcome:
+    def result(self) -> Result:
         if outcome := self.cluster.outcome_of(self.future):
             return outcome
         outcome = self.job.run()
-        return replace(outcome, findings=[*outcome.findings, LOST_CLUSTER])
+        outcome.findings.append(LOST_CLUSTER)
+        return outcome
 
     def cancel(self) -> None:
         with suppress(Exception):
@@ -110,7 +112,7 @@ class _Task:
     def __init__(self, work: Any) -> None:
         self.work = work
 
-    def __call__(self) -> Outcome:
+    def __call__(self) -> Result:
         token = slab_map.set(_spread_slabs)
         try:
             return self.work.run()

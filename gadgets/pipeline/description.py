@@ -31,6 +31,8 @@ def describe_scan(
         if not units:
             yield from _describe_job(planned)
         units += len(planned.origins)
+        with collect_findings(planned.findings):
+            planned.job.plan.method.check_acquisition([part.kspace for part in planned.job.measurements])
         findings |= dict.fromkeys(planned.findings)
     yield "readouts", ", ".join(f"{count} {kind.value}" for kind, count in planner.buffer.kinds.items()) or "none"
     if not units:
@@ -45,10 +47,10 @@ def describe_scan(
 def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
     plan, measurement = planned.job.plan, planned.job.measurements[0]
     kspace = measurement.kspace
-    yield "application", "; ".join(filter(None, [plan.name, plan.physics.summary]))
+    yield "application", "; ".join(filter(None, [plan.name, plan.method.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
     yield "sampling", kspace.describe()
     with collect_findings() as findings:
-        x, z, y = measurement.corrected(plan.options).calibration_data().centre.shape[2:]
+        x, z, y = measurement.corrected(plan.method.options).calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
     yield from (("assumed", str(finding)) for finding in findings)

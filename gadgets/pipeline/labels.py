@@ -29,7 +29,7 @@ class Labeller:
     def images(
         self, volumes: dict[str, np.ndarray], misfit: np.ndarray, origin: Origin, plan: Plan, notes: Meta
     ) -> Iterator[Image]:
-        """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode, frame)."""
+        """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode or 1, frame)."""
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
         roles = plan.application.roles
@@ -43,7 +43,7 @@ class Labeller:
                 head = self._head(origin, target, encode, frame)
                 head["image_type"] = PHASE if role.is_angle else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
-                meta["PhaseCycleMisfit"] = [f"{misfit[encode, frame]:.3g}"]
+                meta["PhaseCycleMisfit"] = [f"{misfit[min(encode, len(misfit) - 1), frame]:.3g}"]
                 if done := notes.get("PhaseCycleNotes"):
                     meta["ImageComments"] = ["; ".join(meta.get("ImageComments", []) + done)]
                 if doubts := Image(head, slices, meta).doubts:
@@ -99,15 +99,15 @@ class Labeller:
     def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
         role, (read, normal, phase) = plan.application.roles[name], origin.pose.axes
         title = f"phasecycle {role.title}"
-        attributes = plan.physics.attributes.get(name, {})
-        comments = [text for text in (plan.physics.summary, *attributes.get("ImageComments", [])) if text]
+        attributes = plan.application.image_attributes(plan.method, origin.pose).get(name, {})
+        comments = [text for text in (plan.method.summary, *attributes.get("ImageComments", [])) if text]
         meta = {
             "PhaseCycleRole": [name],
             "PhaseCycleUnits": [role.unit or "a.u."],
             "PhaseCycleVersion": [VERSION],
             "PhaseCycleApplication": [plan.name],
             "PhaseCycleSampling": [origin.sampling],
-            "PhaseCycleSettings": plan.settings.changed(plan.options) or ["defaults"],
+            "PhaseCycleSettings": plan.settings.changed(plan.method.options) or ["defaults"],
             "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"],
             "GADGETRON_DataRole": [role.gadgetron],
             "SeriesDescriptionAdditional": [title],
@@ -121,8 +121,8 @@ class Labeller:
             "ImageSliceDir": vector_text(normal),
             "ImageSliceNormDir": vector_text(normal),  # the scanner's name for it
         }
-        if plan.physics.summary:
-            meta["PhaseCycleModel"] = [plan.physics.summary]
+        if plan.method.summary:
+            meta["PhaseCycleModel"] = [plan.method.summary]
         if contrast < len(plan.te_ms):
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
         if len(origin.encodes) > 1 and (echoes := sorted({echo for _, echo in origin.encodes}))[-1] < len(plan.te_ms):

@@ -1,23 +1,23 @@
-"""Which application a scan gets, with the physics that its header and the settings supply."""
+"""Which application a scan gets, as a method with the physics that its header and the settings supply."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from gadgets import BUILT_IN
 from gadgets.applications import installed
-from gadgets.applications.base import Application, Physics, Scan
+from gadgets.applications.base import Application, Scan
+from gadgets.applications.plug_in import PlugInMethod
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
 from gadgets.settings import Settings
 from recon.errors import ModelMismatchError, name_error
-from recon.findings import note, warn
+from recon.findings import warn
+from recon.methods.base import Method
 from recon.options import Options
 from recon.problem import HOST_MEMORY_GIB
 
-DIMMING_ACCELERATION = 3.5  # at 4x the priors take a quarter of a small lesion's contrast; docs/checks.md has the table
 SOLVES_SHARE = 0.5  # of what the samples leave; the rest holds a slab's own samples, and the whole images
 
 
@@ -25,8 +25,7 @@ SOLVES_SHARE = 0.5  # of what the samples leave; the rest holds a slab's own sam
 class Plan:
     name: str  # of the application; the name alone travels to a cluster
     settings: Settings
-    options: Any  # the application's own
-    physics: Physics
+    method: Method
     te_ms: list[float]  # by contrast counter, as far as they are known
 
     @property
@@ -63,7 +62,7 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
     scans, mismatches = candidates(header, settings, parts), []
     for name, scan in scans.items():
         try:
-            physics = installed()[name].physics(scan)
+            method = _method_of(name, scan)
             break
         except ModelMismatchError as error:  # at the scanner, a refusal would lose the images
             mismatches.append(error)
@@ -72,10 +71,13 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
     if mismatches:
         why = mismatches[0]
         warn("no_joint_model", f"Each echo or set gets an image of its own, from {name}. {why.cause}", why.remedy)
-    if name != "flow" and (acceleration := parts[0].kspace.acceleration) >= DIMMING_ACCELERATION:
-        note("lost_contrast", f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
-    options = replace(scan.options, **physics.settings)
-    return Plan(name, settings, _within_limit(options, settings, parts), physics, _label_times(scan))
+    method = replace(method, options=_within_limit(method.options, settings, parts))
+    return Plan(name, settings, method, _label_times(scan))
+
+
+def _method_of(name: str, scan: Scan) -> Method:
+    application = installed()[name]
+    return application.method_for(scan) or PlugInMethod(scan.options, name=name, arguments=application.arguments(scan))
 
 
 def _within_limit(options: Options, settings: Settings, parts: Sequence[Assembled]) -> Options:

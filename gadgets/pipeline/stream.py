@@ -17,7 +17,7 @@ from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta, finding_attributes
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
-from gadgets.pipeline.jobs import Job, Outcome
+from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.planner import Planner
@@ -32,6 +32,7 @@ from recon.findings import (
     name_runs,
     report,
 )
+from recon.result import Result
 
 log = logging.getLogger("phasecycle")
 
@@ -59,7 +60,7 @@ class Room:
 
 
 class _Finished(NamedTuple):
-    outcome: Outcome
+    outcome: Result
     plan: Plan
     origins: list[Origin]
     findings: list[Finding]
@@ -125,7 +126,7 @@ class Pipeline:
         if kinds[Kind.AUXILIARY]:
             log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
 
-    def _run(self, job: Job) -> Outcome:
+    def _run(self, job: Job) -> Result:
         with seat():
             self._check_running()
             return job.run()
@@ -134,7 +135,7 @@ class Pipeline:
         if self._room.closed:
             raise InputError("The reconstruction was stopped.")
 
-    def _read(self, readouts: Iterable[Readout | Run], submit: Callable[[Job], Future[Outcome]]) -> None:
+    def _read(self, readouts: Iterable[Readout | Run], submit: Callable[[Job], Future[Result]]) -> None:
         def until_stopped() -> Iterator[Readout | Run]:
             for readout in readouts:
                 yield readout
@@ -155,7 +156,7 @@ class Pipeline:
             if isinstance(entry, BaseException):
                 raise entry
             future, plan, origins, findings, size = entry
-            outcome: Outcome = future.result()
+            outcome: Result = future.result()
             self._room.take(-size)
             self.finished_units += len(origins)
             self.on_units(len(origins))
@@ -182,14 +183,14 @@ class Pipeline:
             self._labeller = Labeller(self.planner.protocol.recon, known, slabs)
         while waiting and self._labeller:
             outcome, plan, origins, findings = waiting.pop(0)
-            if plan.settings.series and not set(plan.settings.series) & set(outcome.volumes):
+            if plan.settings.series and not set(plan.settings.series) & set(outcome.solved):
                 text = f"series names nothing that {plan.name} gave for this scan, so all is sent"
                 findings = [*findings, Finding("assumption", "no_series_matches", text)]
             notes = self._report(plan, origins, findings, outcome.device)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
-                volumes = {role: volume[..., planes, :] for role, volume in outcome.volumes.items()}
-                yield from self._labeller.images(volumes, outcome.misfit[..., z], origin, plan, notes)
+                volumes = {role: volume[..., planes, :] for role, volume in outcome.solved.items()}
+                yield from self._labeller.images(volumes, outcome.misfits[..., z], origin, plan, notes)
 
     def _all_slabs(self, results: list[_Finished]) -> list[Slab]:
         """Where the slices or volumes lie, once each that the header declares has sent a readout."""
@@ -209,8 +210,10 @@ class Pipeline:
         done, warnings = notes.get("PhaseCycleNotes", []), notes.get("PhaseCycleWarnings", [])
         warnings[:] = map(self.with_help, warnings)
         noise = "from the noise scan" if self.planner.buffer.noise else "estimated from the data"
-        unused = ", ".join(name for name in plan.settings.given if name not in vars(plan.settings) | vars(plan.options))
-        facts = [f"{plan.name} on {device}", str(origins[0].space), plan.physics.summary, *done, f"noise {noise}"]
+        unused = ", ".join(
+            name for name in plan.settings.given if name not in vars(plan.settings) | vars(plan.method.options)
+        )
+        facts = [f"{plan.name} on {device}", str(origins[0].space), plan.method.summary, *done, f"noise {noise}"]
         summary = "; ".join(filter(None, [*facts, unused and f"only other applications use {unused}"]))
         for level, text in [(logging.INFO, summary), *((logging.WARNING, text) for text in warnings)]:
             if text not in self._said:

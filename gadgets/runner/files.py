@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gadgets import BUILT_IN
+from gadgets.applications import installed
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.files.sources import Reading, open_raw, read_noise, sibling_noise
 from gadgets.mrd.files import Source
@@ -51,14 +53,11 @@ class Input:
 
     def open(self) -> Source:
         own = {name: text for name, text in self.chosen.items() if known_name(name) in READING_SETTINGS}
-        settings, leading = parse_settings(own), tuple[str, ...]()  # a server may know others, and other applications
-        application = next(
-            (text.lower() for name, text in self.chosen.items() if known_name(name) == "application"), ""
-        )
-        if application == "flow" or settings.options_of("flow").venc_cm_s:
-            leading = "frame", "encode"
-        elif application in ("water_fat", "field_map") or len(settings.te_ms or ()) > 1:
-            leading = ("echo",)
+        settings = parse_settings(own)  # a server may know others, and other applications
+        named = next((text.lower() for name, text in self.chosen.items() if known_name(name) == "application"), "")
+        built_in = {name: installed()[name] for name in BUILT_IN}
+        axes = [one.array_axes(settings.seen_by(name), name == named) for name, one in built_in.items()]
+        leading = max(axes, key=len)
         return open_raw(self.source, self.group, Reading(settings, leading, self.trajectory))
 
     def noise_of(self, raw: Source) -> NoiseScan | None:

@@ -9,6 +9,7 @@ import numpy as np
 from recon.errors import InputError
 
 Array = Any  # a NumPy or CuPy array
+Named = dict[str, Any]  # by name: arrays that end in (x, z, y), and anything that holds for all of their voxels
 
 
 class Backend(Hashable, Protocol):
@@ -120,3 +121,8 @@ def voxelwise(function: Callable[..., tuple[Array, ...]], *volumes: Array) -> tu
     store(first, parts)
     backend.map(lambda planes: store(planes, on(planes)), others)
     return results
+
+
+def each_array(function: Callable[[Array], Array], named: Named) -> Named:
+    """With `function` applied to each value that is an array, and the others as they are."""
+    return {name: function(value) if hasattr(value, "shape") else value for name, value in named.items()}

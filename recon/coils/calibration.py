@@ -8,11 +8,11 @@ from recon.backends import Array, Backend, backend_of
 from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
 from recon.coils.noise import estimate_noise, noise_model
-from recon.encodings.base import Encoding
+from recon.encodings.base import Encoding, set_gains
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import CalibrationData, Samples
 from recon.errors import InputError
-from recon.findings import doubt
+from recon.findings import doubt, note
 from recon.options import Options
 
 
@@ -23,6 +23,7 @@ class Measurement:
     kspace: Samples
     reference: Samples | None = None  # a separate calibration scan over the same field of view
     noise_covariance: np.ndarray | None = None  # (coil, coil), of the samples in `kspace`
+    coil_maps: np.ndarray | None = None  # (set, coil, x, z, y): the user's own, in place of ESPIRiT's
 
     def corrected(self, options: Options) -> "Measurement":
         return replace(self, kspace=self.kspace.corrected(options))
@@ -57,6 +58,11 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     if kspace.coils == 1 and (flaw := kspace.flaw_with_one_coil()):
         doubt("one_coil", flaw)
     white = xp.asarray(whitening.astype("c8"))
+    if measurement.coil_maps is not None:
+        note("own_coil_maps", "the coil maps are the user's own")
+        compression, maps = _own_maps(mix_coils(white, xp.asarray(measurement.coil_maps)), options.virtual_coils)
+        mixing = compression @ white
+        return Calibration(mixing, maps, noise, kspace.brightness(mixing, None), options.virtual_coils is None)
     region = measurement.calibration_data()
     peak = float(abs(region.centre).max())
     if peak == 0:
@@ -69,3 +75,15 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     mixed = region._replace(centre=mix_coils(compression, centre), wider=mix_coils(mixing / peak, region.wider))
     maps = estimate_maps(mixed, kspace.grid, known_noise, options)
     return Calibration(mixing, maps, noise, kspace.brightness(mixing, region), options.virtual_coils is None)
+
+
+def _own_maps(whitened: Array, virtual_coils: int | None) -> tuple[Array, CoilMaps]:
+    """The compression that suits these (set, coil, x, z, y) maps, and the maps after it.
+
+    The solver's step needs a norm of at most 1, so the first set gets that. A second keeps its strength beside it.
+    """
+    xp, norms = backend_of(whitened).xp, set_gains(whitened)
+    gains = xp.minimum(norms / (norms[0] + 1e-30), 1)
+    directions = whitened / (norms + 1e-30)
+    compression = compression_matrix(directions * gains, 0.0, virtual_coils)
+    return compression, CoilMaps(mix_coils(compression, directions), gains[:, 0], whitened.shape[2:])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, to_host, voxelwise
+from recon.backends import Array, Named, each_array, to_host, voxelwise
 from recon.encodings.base import Encoding
 
 FEWEST_VALUES = 1_000_000  # of the images; smaller solves are quick anyway
@@ -34,10 +34,10 @@ class Occupied(NamedTuple):
         volumes = {name: _cut(getattr(encoding, name), planes) for name in ("maps", "adjoint", "set_gains")}
         return cls(replace(encoding, sample_sums=encoding.sample_sums[..., planes, :], **volumes), planes, length)
 
-    def solve(self, solve: Callable[..., tuple[Array, ...]], *volumes: Array) -> tuple[Array, ...]:
+    def solve(self, solve: Callable[[Encoding, Named], Named], given: Named) -> Named:
         """As `Problem.solve`. The results are 0 in the air."""
         if self.encoding.grid[0] == self.length:
-            return solve(self.encoding, *volumes)
+            return solve(self.encoding, given)
         backend = self.encoding.backend
 
         def padded(result: Array) -> Array:
@@ -45,7 +45,8 @@ class Occupied(NamedTuple):
             whole[..., self.planes, :, :] = result
             return whole
 
-        return tuple(backend.map(padded, solve(self.encoding, *(_cut(volume, self.planes) for volume in volumes))))
+        results = solve(self.encoding, each_array(lambda volume: _cut(volume, self.planes), given))
+        return dict(zip(results, backend.map(padded, list(results.values())), strict=True))
 
 
 def _cut(volume: Array, planes: slice) -> Array:

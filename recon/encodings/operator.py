@@ -3,6 +3,7 @@
 from typing import Any
 
 from recon.backends import Array, backend_of
+from recon.encodings.base import Encoding
 from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
 
@@ -38,3 +39,6 @@ class OperatorTerm:
 
     def descend(self, images: Array) -> None:
         images += self.adjoint - self._normal(images.reshape(self._shape)).reshape(images.shape) / self._norm
+
+
+DataTerm = Encoding | OperatorTerm

@@ -1,1 +1,1 @@
-"""The array-level code of each application."""
+"""Each kind of reconstruction, as a `Method` with its maps and its checks."""

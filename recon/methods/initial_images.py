@@ -2,8 +2,8 @@
 
 from recon.backends import Array
 from recon.encodings.base import Encoding
+from recon.models.base import Variable
 from recon.models.complex_images import ComplexModel
-from recon.options import Options
 from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.solver import effective_noise, solve
@@ -11,11 +11,12 @@ from recon.solver import effective_noise, solve
 WEIGHT, HEAD_START = 0.3, 3.0  # as for a magnitude; with few iterations, the aliases must go early
 
 
-def initial_images(encoding: Encoding, options: Options, iterations: int, temporal: bool = True) -> tuple[Array]:
-    """A few iterations of L1-ESPIRiT, with a prior across any frames."""
+def initial_images(encoding: Encoding, seed: int, iterations: int, temporal: bool = True) -> Array:
+    """Complex (encode, set, frame, x, z, y) images from a few iterations of L1-ESPIRiT, with a prior across frames."""
     if encoding.sampled_share == 1:
-        return (encoding.adjoint,)
-    spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(options.seed, 9))
+        return encoding.adjoint
+    spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(seed, 9))
     start, prior = (encoding.temporal_average(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
-    model = ComplexModel(start, prior, WEIGHT * effective_noise(encoding))
-    return (solve(encoding, model, options, iterations=iterations, head_start=HEAD_START).images,)
+    model = ComplexModel(start)
+    model.variables = [Variable(model.parts, prior, WEIGHT * effective_noise(encoding))]
+    return solve(encoding, model, iterations=iterations, head_start=HEAD_START).images

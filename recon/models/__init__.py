@@ -1,1 +1,1 @@
-"""Voxel models that several applications use: how their unknowns make complex images."""
+"""Voxel models that several methods use: how their unknowns make complex images."""

@@ -28,8 +28,7 @@ class Variable:
 
 
 class Model(Protocol):
-    @property
-    def variables(self) -> Sequence[Variable]: ...
+    variables: Sequence[Variable]
 
     def render(self, images: Array) -> None:
         """Write the complex (encode, set, frame, x, z, y) images of the current unknowns."""

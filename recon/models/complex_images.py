@@ -1,17 +1,20 @@
 """Plain complex images under a sparsity prior: L1-ESPIRiT."""
 
+from collections.abc import Sequence
+
 from recon.backends import Array, backend_of, batches
 from recon.models.base import Variable
-from recon.priors import Prior
 
 
 class ComplexModel:
-    def __init__(self, start: Array, prior: Prior, threshold: float) -> None:
+    """Its unknowns, `parts`, are the real and the imaginary part of each image."""
+
+    def __init__(self, start: Array) -> None:
         self.backend = backend_of(start)
         self.parts = self.backend.xp.empty((2, *start.shape), "f4")
         self._spans = batches(self.backend, start.size, 1, 500_000)
         self.follow(start)
-        self.variables = [Variable(self.parts, prior, threshold)]
+        self.variables: Sequence[Variable] = []
 
     def render(self, images: Array) -> None:
         flat, parts = images.reshape(-1), self.parts.reshape(2, -1)

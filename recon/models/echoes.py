@@ -1,10 +1,8 @@
 """A train of gradient echoes, in the units in which the models fit it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -34,17 +32,6 @@ class EchoOptions(SignedOptions):
         if self.r2star == "on" and echoes < 3:
             raise InputError("Two echoes cannot give R2*; set r2star=off, or acquire more echoes.")
         return self.r2star != "off" and echoes > 2 and self.solver == "fast"
-
-
-class EchoProtocol(NamedTuple):
-    """How the echoes were acquired. Reversed ones must already be flipped back."""
-
-    te_ms: Sequence[float]
-    reversed_echoes: Sequence[bool] | None = None
-    field_t: float = 0.0
-    voxel_mm: Sequence[float] = ()  # x, z, y
-    dwell_us: float = 0.0  # from one sample to the next; negative if time runs against the index, 0 if unknown
-    is_monopolar: bool = False  # for certain; unflagged echoes may have been flipped back upstream
 
 
 @dataclass(frozen=True)

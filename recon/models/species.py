@@ -1,5 +1,7 @@
 """The water/fat signal with R2* decay, on fused kernels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from recon.backends import Array, backend_of, voxelwise
@@ -27,7 +29,7 @@ class SpeciesModel:
         self.unknowns[WATER], self.unknowns[FAT], self.unknowns[PHASE] = voxelwise(
             _in_one_phase, *self.separate(images)
         )
-        self.variables: list[Variable] = []
+        self.variables: Sequence[Variable] = []
         self.damp(DAMPING)
 
     def damp(self, darkness: float) -> None:

@@ -1,18 +1,20 @@
 """Whether and how to correct a scan's readouts. Its dwell time and polarity are claims, so the samples are asked."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
 from recon.errors import InputError
 from recon.findings import doubt, note, warn
-from recon.models.echoes import Echoes, EchoProtocol
+from recon.models.echoes import Echoes
 from recon.off_resonance.cartesian import separate, series_terms
 from recon.off_resonance.corrections import CartesianCorrection, NonCartesianCorrection
 from recon.off_resonance.evolution import Evolution, field_range
 from recon.off_resonance.time_segmentation import TimeSegmentation
 from recon.problem import Problem
+from recon.protocol import EchoProtocol
 
 LEAST_VOXELS = 0.2  # of shift or blur; less moves a fat fraction at an edge by less than its noise
 BLURRING_VOXELS = 2  # from here on, fat's neighbours are wrong throughout
@@ -24,7 +26,16 @@ MOST_LEFT = 0.7  # of the flaw of a long readout. The true dwell time leaves a t
 UNCHECKED = "check dwell_us and readout_polarity"
 
 
+class _Rival(NamedTuple):
+    """Another timing than the protocol states, which converters are known to hide."""
+
+    spans: np.ndarray  # how long each echo takes to cross k-space; negative if it runs backwards
+    meaning: str
+
+
 class CorrectionChoice:
+    """Tries the stated timing on the initial images, against no correction and against its rivals."""
+
     def __init__(self, problem: Problem, echoes: Echoes, protocol: EchoProtocol, mode: str) -> None:
         if mode == "on" and not protocol.dwell_us:
             raise InputError("readout_correction=on needs the time between samples, which is not known; set dwell_us.")
@@ -77,10 +88,10 @@ class CorrectionChoice:
     def cartesian_correction(self, initial: Array, start: Evolution) -> CartesianCorrection | None:
         count, flagged = len(initial), self.protocol.reversed_echoes
         claimed = np.where(flagged or [False] * count, -1, 1) * self.dwell * self.problem.grid[0]
-        rivals = {"the readouts take twice as long as they claim, as behind RemoveROOversampling": 2 * claimed}
+        rivals = [_Rival(2 * claimed, "the readouts take twice as long as they claim, as behind RemoveROOversampling")]
         if not np.ptp(claimed) and not self.protocol.is_monopolar:
             alternating = claimed * (-1) ** np.argsort(np.argsort(self.echoes.times))
-            rivals["every second echo was read backwards, though no flag says so"] = alternating
+            rivals.append(_Rival(alternating, "every second echo was read backwards, though no flag says so"))
         lines, evolution = _bright_lines(initial, start, self.echoes)
         fields = field_range(evolution.field, lines)
 
@@ -95,11 +106,12 @@ class CorrectionChoice:
             misfit = np.sum(abs(unexplained) ** 2) / np.sum(abs(lines) ** 2)
             return float(abs(np.diff(profiles)).sum() / profiles.sum() * math.sqrt(misfit + MODEL_ERROR))
 
-        own, none, others = flaw(claimed), flaw(0 * claimed), {text: flaw(spans) for text, spans in rivals.items()}
-        if others[finding := min(others, key=others.__getitem__)] < CLEARLY_BETTER * min(own, none):
-            warn("readout_timing_overruled", f"The samples show that {finding}; this is corrected")
-            self.dwell *= abs(rivals[finding][0] / claimed[0])
-            return timing(rivals[finding])
+        own, none, flaws = flaw(claimed), flaw(0 * claimed), [flaw(rival.spans) for rival in rivals]
+        if min(flaws) < CLEARLY_BETTER * min(own, none):
+            best = rivals[int(np.argmin(flaws))]
+            warn("readout_timing_overruled", f"The samples show that {best.meaning}; this is corrected")
+            self.dwell *= abs(best.spans[0] / claimed[0])
+            return timing(best.spans)
         return None if own > WORSE * none and self._overruled() else timing(claimed)
 
     def noncartesian_correction(self, initial: Array, start: Evolution) -> tuple[NonCartesianCorrection, Array] | None:
@@ -110,15 +122,14 @@ class CorrectionChoice:
         timing = NonCartesianCorrection(self.echoes, TimeSegmentation.of(self.span, self.dwell, fields, self.echoes))
         if self.problem.is_whole:
             timing.parts_of(self.problem.whole.encoding)  # before any GPU's turn
-        maps = backend_of(initial).xp.stack([start.field, start.decay])
-        sharper, left = self.problem.solve(timing.trial, initial, maps, start.offsets)
-        timed, instant = to_host(left).reshape(2, len(initial), -1).sum(axis=2)
+        trial = self.problem.solve(timing.trial, {"images": initial, **start._asdict()})
+        timed, instant = to_host(trial["unexplained"]).reshape(2, len(initial), -1).sum(axis=2)
         is_worse = timed.sum() > WORSE * instant.sum() or (timed > WORSE_ECHO * instant).any()
         if is_worse and self._overruled():
             return None
         if timed.sum() > MOST_LEFT * instant.sum() and self.voxels(self.echoes.shift) > BLURRING_VOXELS / 2:
             doubt("fat_blur_remains", "correcting the readout's timing removed little of fat's blur", UNCHECKED)
-        return timing, sharper
+        return timing, trial["images"]
 
 
 def _bright_lines(initial: Array, start: Evolution, echoes: Echoes) -> tuple[np.ndarray, Evolution]:

@@ -1,4 +1,4 @@
-"""The corrections of lines and of shots, as the multi-echo driver uses them on each slab."""
+"""The Cartesian and the non-Cartesian correction, as the multi-echo methods apply them to each slab."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recon.backends import Array
+from recon.backends import Array, Named
 from recon.encodings.base import Encoding
 from recon.models.echoes import Echoes
 from recon.models.species import SpeciesModel
@@ -76,10 +76,11 @@ class NonCartesianCorrection:
         fitted = self._fit(self.parts_of(encoding), self.segmentation, initial, start, FINAL_STEPS)
         return Corrected(fitted.corrected(encoding), fitted.instant, start)
 
-    def trial(self, encoding: Encoding, initial: Array, maps: Array, offsets: Array) -> tuple[Array, Array]:
+    def trial(self, encoding: Encoding, given: Named) -> Named:
         """Sharper images for a better field, and what the timed and the instant model leave of each echo's samples."""
         assert encoding.kernel is not None
-        start, each = Evolution(maps[0], maps[1], offsets), [slice(e, e + 1) for e in range(len(initial))]
+        initial, start = given["images"], Evolution(given["field"], given["decay"], given["offsets"])
+        each = [slice(e, e + 1) for e in range(len(initial))]
         plain = [
             replace(encoding, mask=encoding.mask[e], kernel=encoding.kernel[e], adjoint=encoding.adjoint[e])
             for e in each
@@ -90,7 +91,7 @@ class NonCartesianCorrection:
         images, corrected = timed.instant.copy(), timed.corrected(encoding)
         for _ in range(2):  # what the field that was assumed leaves unexplained
             corrected.descend(images)
-        return images, encoding.backend.xp.stack(left)[..., None]
+        return {"images": images, "unexplained": encoding.backend.xp.stack(left)[..., None]}
 
 
 ReadoutCorrection = CartesianCorrection | NonCartesianCorrection

@@ -10,8 +10,8 @@ from gadgets import selftest
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.simulate.scans import Simulation
-from recon import InputError
-from recon.backends import on_device, to_host
+from recon import InputError, comparison
+from recon.backends import get_backend, on_device, to_host
 from recon.encodings.noncartesian.pattern import Pattern
 from tests.support.arrays import relative_error, with_phase
 from tests.support.examples import EXAMPLES
@@ -134,6 +134,8 @@ def test_shots_are_set_up_before_the_cards_turn(card, monkeypatch):
 
 
 def test_coils_go_in_batches_that_fit_the_scratch(card, monkeypatch):
+    assert not comparison.faults_of(get_backend("cuda"))  # before any launch is counted
+    card.launches = []
     reconstruct, kspace, role = EXAMPLES["partial Fourier"]()
     whole = getattr(reconstruct(kspace, device="cuda", max_iterations=5), role)
     launches, card.launches = card.launches.count("spread_coils"), []

@@ -13,8 +13,8 @@ from gadgets.mrd.limits import check_matrix, check_readout
 from gadgets.mrd.readouts import HEAD, LAST_IN_MEASUREMENT, Readout
 from recon.arrays import check_axes
 from recon.errors import InputError
+from recon.protocol import ASSUMED_VOXEL_MM
 
-VOXEL_MM = 2.0  # as the Python functions assume
 OUTER_COUNTERS = "average", "slice", "phase", "set", "contrast"
 MOST_HOLES = 0.02  # of a readout; a computed phantom has a few exact zeros
 WHOLE_CELL = 0.01
@@ -34,7 +34,7 @@ class ArraySource(Source):
         check_matrix("encoded", (1, max(nz, *outer), 1))
         matrix = settings.encoded_matrix or ((nx, ny, nz) if points is None else _reached_matrix(points, nz))
         given_mm = settings.encoded_fov_mm or settings.recon_fov_mm
-        grid = space(matrix, given_mm or tuple(VOXEL_MM * n for n in matrix))
+        grid = space(matrix, given_mm or tuple(ASSUMED_VOXEL_MM * n for n in matrix))
         limits = {"kspace_encoding_step_1": limit(ny, ny // 2), "kspace_encoding_step_2": limit(nz, nz // 2)}
         limits |= {name: limit(count) for name, count in zip(OUTER_COUNTERS, outer, strict=True)}
         kind = "cartesian" if points is None else "other"

@@ -17,7 +17,7 @@ class CartesianKSpace(CartesianSamples):
     def calibration_data(self) -> CalibrationData:
         return calibration_data(self)
 
-    def brightness(self, mixing: Array, region: CalibrationData) -> float:
+    def brightness(self, mixing: Array, region: CalibrationData | None) -> float:
         """The region may be a reference scan's, which has a scale of its own."""
         centre = self.crop(self.central_box(WIDEST))
         return image_level(mix_coils(mixing, centre.time_average()), self.grid, float((centre.counts() > 0).mean()))

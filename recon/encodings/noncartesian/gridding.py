@@ -30,6 +30,11 @@ class Gridded(NamedTuple):
     covered: np.ndarray  # (encode, x, z, y), without that padding
     unrest: np.ndarray  # for each encode, the share of the samples' energy that one image cannot explain
 
+    @property
+    def stretch(self) -> tuple[float, ...]:
+        """The padded field of view along each axis, over the image's."""
+        return tuple(m / n for n, m in zip(self.covered.shape[1:], self.kspace.shape[2:], strict=True))
+
 
 def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
     """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
@@ -54,8 +59,8 @@ def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
 
 
 def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
-    kspace, covered, unrest = gridded_centre(readouts)
-    grid, padded = covered.shape[1:], kspace.shape[2:]
+    kspace, covered, unrest = centre = gridded_centre(readouts)
+    grid, padded, stretch = covered.shape[1:], kspace.shape[2:], centre.stretch
     # A flow scan's reference encode hardly pulsates, so its frames agree much the best.
     measured = covered.any(axis=(1, 2, 3))
     calm = measured & (unrest <= 2 * max(unrest[measured].min(initial=1), 1e-4))
@@ -66,7 +71,6 @@ def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
         raise CalibrationError(f"No calibration region: {_why_uncovered(readouts)}")
     x, z, y = (_stretched(*axis) for axis in zip(box, grid, padded, strict=True))
     is_thin = 1 < readouts.partitions == z.stop - z.start < THINNEST_VOLUME
-    stretch = tuple(m / n for n, m in zip(grid, padded, strict=True))
     unknown = _within(readouts, padded, stretch, gap)[x, z, y] if gap > HARMLESS_GAP else None
     return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, False, is_thin, unknown)
 

@@ -24,8 +24,11 @@ class NonCartesianKSpace(NonCartesianSamples):
     def calibration_data(self) -> CalibrationData:
         return gridded_calibration(self)
 
-    def brightness(self, mixing: Array, region: CalibrationData) -> float:
-        peak, padded = float(abs(region.centre).max()), tuple(np.multiply(self.grid, region.stretch).tolist())
+    def brightness(self, mixing: Array, region: CalibrationData | None) -> float:
+        if region is None:  # known coil maps need no calibration region, so the centre is gridded as it is
+            centre = gridded_centre(self)
+            region = CalibrationData(centre.kspace, centre.kspace, centre.stretch, 0.0)
+        peak, padded = float(abs(region.centre).max()) or 1.0, tuple(np.multiply(self.grid, region.stretch).tolist())
         return peak * image_level(mix_coils(mixing / peak, region.wider), padded, filled=1.0)
 
     def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:

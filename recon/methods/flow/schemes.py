@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon.errors import InputError
-from recon.options import Options, option
+from recon.options import SignedOptions, option
+from recon.protocol import Protocol
 
 DIRECTIONS = ("read", "phase", "slice")
 ARRAY_AXIS = (0, 2, 1)  # of each direction, in (x, z, y)
@@ -22,7 +23,7 @@ SCHEMES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlowOptions(Options):
+class FlowOptions(SignedOptions):
     """Options of flow imaging."""
 
     flow_encoding: str | None = option(
@@ -82,3 +83,10 @@ class Scheme:
     def noise_gain(self) -> float:
         """Noise in a velocity phase, for unit noise in each set's phase."""
         return float(np.linalg.norm(np.linalg.pinv(self.matrix)[1:], axis=1).mean())
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowProtocol(Protocol):
+    venc_cm_s: tuple[float, ...]  # one, or three: read, phase, slice
+    scheme: Scheme
+    concomitant_phase: np.ndarray | None = None  # (set, x, z, y) radians, from the Maxwell terms

@@ -1,104 +1,148 @@
 """Water, fat, their phases, the field and R2*, jointly from multi-echo k-space."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, to_host
+from recon.backends import Array, Named, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
-from recon.coils.calibration import Measurement
 from recon.encodings.base import Encoding
-from recon.findings import doubt, warn
-from recon.methods.echoes import AMOUNT_WEIGHT, EchoFit
+from recon.encodings.samples import Samples
+from recon.findings import doubt, note, warn
+from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod
+from recon.methods.water_fat import published
 from recon.methods.water_fat.bipolar import odd_even_phases, warn_if_mirrored
+from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, warn_if_ambiguous
 from recon.methods.water_fat.field_search import estimate_field
-from recon.methods.water_fat.maps import Species, WaterFatImages, physical_maps
+from recon.methods.water_fat.maps import Species, physical_maps
 from recon.methods.water_fat.precession import check_precession
-from recon.methods.water_fat.relaxation import known_fat_gain
-from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, warn_if_ambiguous
+from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
 from recon.models.base import Variable
-from recon.models.echoes import Echoes, EchoProtocol
-from recon.models.phase import PhaseModel
+from recon.models.echoes import Echoes
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
-from recon.off_resonance.corrections import ReadoutCorrection
 from recon.off_resonance.evolution import Evolution
 from recon.priors.wavelet import COARSE_TAPER
 from recon.problem import Problem
-from recon.solver import enforce_data_consistency
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 
 
-def reconstruct_water_fat(
-    measurements: Sequence[Measurement], options: WaterFatOptions, backend: Backend, protocol: EchoProtocol
-) -> WaterFatImages:
-    """Images are (frame, x, z, y)."""
-    echoes = plan_echoes(np.asarray(protocol.te_ms, float), protocol.field_t, options)
-    warn_if_ambiguous(echoes, options)
-    if len(echoes.times) == 2:
-        warn(
-            "two_echo_bias",
-            "Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; it is qualitative",
-        )
-        doubt_weak_pair(echoes)
-    if options.water_fat_model == "paper" and options.readout_correction == "auto":
-        options = replace(options, readout_correction="off")  # it has no field to start from
-    fat_gain = known_fat_gain(options, protocol.field_t)
-    problem, fit, species = _WaterFatFit(echoes, options, protocol).run(measurements, backend)
-    misfit = problem.judge(fit.sum(axis=1, keepdims=True))[0]
-    species[FAT] = species[FAT] / fat_gain
-    return physical_maps(Species(*species), misfit, echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+class WaterFat(EchoMethod):
+    """Minimises 1/2 |y - A x|^2 plus wavelet priors on W, F, p, q, f and R, where
 
+        x(t) = (W + c(t) F exp(i q)) exp(i p + (2 pi i f - R) t)
 
-class _WaterFatFit(EchoFit):
+    and c(t) is the signal of fat's spectrum. The objective is not convex, so the initial field decides about swaps.
+    """
+
     options: WaterFatOptions
 
+    has_one_misfit = True
     initial_iterations = 10  # the field search averages over cells, so it needs no cleaner images
 
-    def start(self, initial: Array, problem: Problem) -> tuple[Array, Array]:
-        warn_if_mirrored(initial[:, 0, 0], problem.kspaces[0].path_axes)
-        offsets = problem.home.xp.zeros(initial[:, 0, 0].shape, "f4")
-        if not self.protocol.is_monopolar:
-            offsets = odd_even_phases(initial[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
-        start = problem.home.xp.zeros((2, *initial.shape[1:]), "f4")
-        for frame in range(initial.shape[2]) if self.options.water_fat_model == "full" else ():
-            start[:, :, frame] = _starting_maps(
-                initial[:, :, frame], offsets, self.echoes, self.protocol.voxel_mm, problem.noise
+    @cached_property
+    def echoes(self) -> Echoes:
+        return plan_echoes(np.asarray(self.protocol.te_ms, float), self.protocol.field_strength_t, self.options)
+
+    @property
+    def readout_correction(self) -> str:
+        """The paper's model has no field for the correction to start from."""
+        mode = self.options.readout_correction
+        return "off" if self.options.water_fat_model == "paper" and mode == "auto" else mode
+
+    @property
+    def summary(self) -> str:
+        protocol, times = self.protocol, ", ".join(f"{te:.4g}" for te in self.protocol.te_ms)
+        polarity = "bipolar" if len(set(protocol.reversed_echoes or ())) > 1 else "monopolar"
+        said = f"TE {times} ms at {protocol.field_strength_t:.4g} T, precession {self.echoes.sign:+d}, {polarity}"
+        water_ms, fat_ms = t1_times_ms(self.options, protocol.field_strength_t)
+        corrected = f", corrected for a T1 of {water_ms:.0f} ms in water and {fat_ms:.0f} ms in fat"
+        return said + corrected if self.options.corrects_t1 else said
+
+    def check_acquisition(self, kspaces: Sequence[Samples]) -> None:
+        if not self.protocol.dwell_us:
+            note("unknown_dwell_time", "the dwell time is unknown, so fat's shift during the readout is not corrected")
+        super().check_acquisition(kspaces)
+        known_fat_gain(self.options, self.protocol.field_strength_t)  # which refuses a T1 without its sequence
+        warn_of_t1_bias(self.options, self.protocol)
+        warn_if_ambiguous(self.echoes, self.options)
+        if len(self.echoes.times) == 2:
+            warn(
+                "two_echo_bias",
+                "Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; "
+                "it is qualitative",
             )
-        return start, offsets
+            doubt_weak_pair(self.echoes)
 
-    def variables(self, unknowns: Array, encoding: Encoding) -> list[Variable]:
-        size, phase, echoes = self.options.magnitude_weight, self.options.phase_weight, self.echoes
-        return [
-            self.variable(unknowns[WATER : FAT + 1], encoding, AMOUNT_WEIGHT * size, 0, taper=COARSE_TAPER),
-            self.variable(unknowns[PHASE], encoding, phase, 1, cyclic=True),
-            self.variable(unknowns[FAT_PHASE], encoding, phase * (len(echoes.times) > 2), 2),
-            self.variable(unknowns[FIELD], encoding, phase / echoes.spread, 3, cyclic=bool(echoes.period)),
-            self.variable(unknowns[DECAY], encoding, size * echoes.decays / echoes.spread, 4),
-        ]
+    def initial_maps(self, images: Array, problem: Problem) -> Evolution:
+        warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
+        offsets = problem.home.xp.zeros(images[:, 0, 0].shape, "f4")
+        if not self.protocol.is_monopolar:
+            offsets = odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
+        maps, voxel_mm = problem.home.xp.zeros((2, *images.shape[1:]), "f4"), self.protocol.solver_voxel_mm
+        for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
+            maps[:, :, frame] = _field_and_decay(images[:, :, frame], offsets, self.echoes, voxel_mm, problem.noise)
+        return Evolution(maps[0], maps[1], offsets)
 
-    def solve(
-        self, encoding: Encoding, initial: Array, start: Array, offsets: Array, timing: ReadoutCorrection | None
-    ) -> tuple[Array, ...]:
+    def model(self, encoding: Encoding, initial: Named) -> Any:
         if self.options.solver == "fast":
-            return super().solve(encoding, initial, start, offsets, timing)
-        if timing:
-            encoding, initial, *_ = timing.correct(encoding, initial, Evolution(start[0], start[1], offsets))
-        model = SpeciesModel(initial, start[0], start[1], self.echoes, offsets)
-        return _solve_as_published(encoding, model, initial, self.options)
+            return super().model(encoding, initial)
+        images = initial["corrected"].images
+        return published.model(images, initial["field"], initial["decay"], self.echoes, initial["offsets"])
 
-    def results(self, model: SpeciesModel, images: Array, encoding: Encoding) -> Species:
-        if len(images) == 2:
-            water, fat = model.unknowns[WATER : FAT + 1] * encoding.backend.xp.exp(1j * model.unknowns[PHASE])
+    def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
+        if self.options.solver == "reference":
+            return published.regularisers(model, encoding, self.options)
+        size, phase, echoes = self.options.magnitude_weight, self.options.phase_weight, self.echoes
+        unknowns, variable = model.unknowns, self.wavelet_variable
+        return {
+            "magnitude": variable(
+                unknowns[WATER : FAT + 1], encoding, AMOUNT_WEIGHT * size, seed=0, taper=COARSE_TAPER
+            ),
+            "phase": variable(unknowns[PHASE], encoding, phase, seed=1, cyclic=True),
+            "fat_phase": variable(unknowns[FAT_PHASE], encoding, phase * (len(echoes.times) > 2), seed=2),
+            "field": variable(unknowns[FIELD], encoding, phase / echoes.spread, seed=3, cyclic=bool(echoes.period)),
+            "r2star": variable(unknowns[DECAY], encoding, size * echoes.decays / echoes.spread, seed=4),
+        }
+
+    def estimates(self, model: Any, images: Array, encoding: Encoding, initial: Named) -> Named:
+        xp, gains = encoding.backend.xp, encoding.set_gains
+        if self.options.solver == "reference":
+            water, fat = model.magnitudes * xp.exp(1j * model.phases[: published.FIELD])
+            model = SpeciesModel(images, model.phases[published.FIELD], 0, self.echoes, initial["offsets"])
         else:
-            error = model.fit_of(images, *model.separate(images))[1]
-            water, fat = model.separate(images, error + encoding.noise)
-        return _species(encoding, model, images, water, fat)
+            images = self.refit(model, images, encoding, initial)
+            water, fat = _water_and_fat(model, images, encoding.noise)
+        signal, error = model.fit_of(images, water, fat)
+        fat = fat * gains / known_fat_gain(self.options, self.protocol.field_strength_t)
+        field, decay = model.unknowns[FIELD], model.unknowns[DECAY]
+        return Species(water * gains, fat, field, decay, signal * gains, error * gains)._asdict()
+
+    def maps(self, estimates: Named, problem: Problem) -> Named:
+        return physical_maps(Species(**estimates), self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+
+    def check(self, maps: Named, estimates: Named, problem: Problem) -> None:
+        species, noise = Species(**estimates), max(problem.noise, QUIETEST_NOISE)
+        if self.echoes.decays:
+            doubt_fast_decay(species, self.echoes, noise)
+        if len(self.echoes.times) > 2:
+            doubt_poor_fit(species, maps["fat_fraction"], len(self.echoes.times), noise)
 
 
-def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
+def _water_and_fat(model: SpeciesModel, images: Array, noise: float) -> tuple[Array, Array]:
+    """Complex, by least squares at the model's field and decay. Two echoes would fit any, so there the model's stay."""
+    if len(images) == 2:
+        water, fat = model.unknowns[WATER : FAT + 1] * model.backend.xp.exp(1j * model.unknowns[PHASE])
+        return water, fat
+    error = model.fit_of(images, *model.separate(images))[1]
+    return model.separate(images, error + noise)
+
+
+def _field_and_decay(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
     """The field and the decay, as (2, set, x, z, y), of (echo, set, x, z, y) images."""
     xp = backend_of(images).xp
     if bool(offsets.any()):
@@ -115,28 +159,3 @@ def _starting_maps(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequ
         folded = power[1] > OWN_FIELD_SHARE**2 * power[0] + (2 * noise) ** 2
         maps.append(xp.where(folded, xp.stack([second.field, second.decay]), maps[0]))
     return xp.stack(maps, axis=1)
-
-
-def _species(encoding: Encoding, model: SpeciesModel, images: Array, water: Array, fat: Array) -> Species:
-    gains, (signal, error) = encoding.set_gains, model.fit_of(images, water, fat)
-    return Species(
-        water * gains, fat * gains, model.unknowns[FIELD], model.unknowns[DECAY], signal * gains, error * gains
-    )
-
-
-def _solve_as_published(
-    encoding: Encoding, start: SpeciesModel, initial: np.ndarray, options: WaterFatOptions
-) -> tuple[Array, ...]:
-    from recon.reference import published_variables, solve_reference
-
-    echoes, species = start.echoes, np.stack(start.separate(initial))
-    amounts, phases = abs(species), np.concatenate([np.angle(species), start.unknowns[FIELD][None]])
-    matrix = np.array([[[1, 0, time], [0, 1, time]] for time in echoes.times])
-    variables = published_variables(encoding, options, amounts, phases[:2])
-    variables.append(Variable(phases[2], variables[1].prior, variables[1].threshold))
-    weights = np.stack([np.ones(len(matrix)), echoes.fat], axis=1)
-    model = PhaseModel(amounts, phases, matrix, variables, weights=weights, offsets=start.offsets)
-    images, fit = enforce_data_consistency(encoding, solve_reference(encoding, model, options).astype("c8"))
-    water, fat = amounts * np.exp(1j * phases[:2])
-    start.unknowns[FIELD], start.unknowns[DECAY] = phases[2], 0
-    return fit, *_species(encoding, start, images, water, fat)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from recon.errors import ImplausibleError, InputError, ModelMismatchError
-from recon.findings import warn
 from recon.models.echoes import MHZ_PER_TESLA, Echoes, EchoOptions
 from recon.options import option
 
@@ -50,6 +49,10 @@ class WaterFatOptions(EchoOptions):
             raise InputError("fat_peaks_ppm and fat_amplitudes do not pair up; give one positive amplitude per peak.")
         if 0 in (self.fat_amplitudes or ()):
             raise InputError("fat_amplitudes holds a zero, perhaps from a decimal comma; write 0.7, not 0,7.")
+
+    @property
+    def corrects_t1(self) -> bool:
+        return bool(self.t1_water_ms or self.t1_fat_ms)
 
 
 def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> Echoes:
@@ -96,27 +99,6 @@ def _peaks(field_t: float, options: WaterFatOptions) -> tuple[np.ndarray, np.nda
         ppm = ppm + WATER_PPM - (5.048 - 0.01085 * options.temperature_c)  # Hernando, Magn Reson Med 2014;72:464
     hertz = (options.precession or 1) * ppm * MHZ_PER_TESLA * field_t
     return hertz, np.array(options.fat_amplitudes or preset_amplitudes)
-
-
-def warn_if_ambiguous(echoes: Echoes, options: WaterFatOptions) -> None:
-    if options.water_fat_model == "paper":
-        warn(
-            "zero_initial_field",
-            "The paper's model starts from a zero field, and swaps water and fat where the field is large",
-        )
-    elif len(echoes.times) == 2 or _resemblance(echoes) > 0.995:
-        warn(
-            "ambiguous_echo_times",
-            "These echo times cannot tell pure water from pure fat voxel by voxel; of the smooth field maps that "
-            "fit, the one nearest the scanner's centre frequency is used",
-        )
-
-
-def _resemblance(echoes: Echoes) -> float:
-    """How well off-resonant water imitates fat."""
-    fields = np.linspace(-2, 2, 801) * echoes.shift
-    match = abs(np.exp(1j * np.outer(fields, echoes.times)) @ echoes.fat).max()
-    return float(match**2 / len(echoes.times) / np.sum(abs(echoes.fat) ** 2))
 
 
 def _check_protocol(te_ms: np.ndarray, field_t: float) -> None:

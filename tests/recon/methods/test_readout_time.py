@@ -50,7 +50,7 @@ def test_fat_on_lines_comes_back_to_its_place(backwards):
     (error, said), (plain, unsaid) = separate(kspace, dwell_us=50, **options), separate(kspace, **options)
     assert error < 2 < plain / 3
     assert said.endswith("Note: fat's shift of 0.9 voxels during the readout is corrected")
-    assert "Check these" not in said and "Odd and even" not in said and "Note" not in unsaid
+    assert "Check these" not in said and "Odd and even" not in said and "the dwell time is unknown" in unsaid
     assert separate(kspace, dwell_us=50, readout_correction="off", **options)[0] == plain
     assert separate(kspace, dwell_us=50, working_memory_gib=0.0015, **options)[0] < 2  # in slabs
 

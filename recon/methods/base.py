@@ -1,0 +1,180 @@
+"""What a reconstruction is: a model of the complex images, a prior on each unknown, and the maps that follow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from recon.backends import Array, Named
+from recon.checks import measure_fit
+from recon.encodings.base import Encoding
+from recon.encodings.samples import Samples
+from recon.errors import InputError
+from recon.findings import note
+from recon.models.base import Model, Variable
+from recon.options import Options
+from recon.priors import Prior
+from recon.priors.divergence_free import DivergenceFreePrior
+from recon.priors.own import ImageByImage
+from recon.priors.temporal import TemporalPrior
+from recon.problem import Problem
+from recon.protocol import Protocol
+from recon.solver import enforce_data_consistency, solve
+
+FIT = "_fit"  # the name under which a slab's `measure_fit` travels with its estimates
+DIMMING_ACCELERATION = 3.5  # at 4x the priors take a quarter of a small lesion's contrast; docs/checks.md has the table
+UNLIMITED_GIB = 4096
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A kind of reconstruction. It minimises 1/2 |y - A x(u)|^2 + sum of g_k(u_k) over real unknowns u.
+
+    y is k-space, and A the coil maps, the Fourier transform and the sampling. A method supplies the images x(u) as its
+    `model`, the priors g_k as its `regularisers`, and the `maps` that users want of u. They are called in the order in
+    which they stand here. A large volume is solved in slabs, perhaps on other machines, so a method must pickle.
+
+    Arrays end in (x, z, y), with the readout first, and are scaled so that bright tissue is near 1.
+
+    Attributes:
+        options: What the user chose.
+        protocol: The scan's physics.
+        priors: The user's own, by the name of the unknown. `with_priors` sets them.
+        kspace_axes: The axes before the coils in a caller's k-space: none, ("echo",) or ("frame", "encode").
+    """
+
+    options: Options = field(default_factory=Options)
+    protocol: Protocol = field(default_factory=Protocol)
+    priors: Mapping[str, Prior] = field(default_factory=dict, kw_only=True)
+
+    kspace_axes: ClassVar[tuple[str, ...]] = ()
+    head_start: ClassVar[float] = 1.0  # as for `solve`
+    extra_images: ClassVar[int] = 0  # complex volumes that it holds beside the solver's, whatever the encodes
+    has_one_misfit: ClassVar[bool] = False  # for all encodes together, as suits maps that come from all of them
+
+    @property
+    def summary(self) -> str:
+        """The physics that is assumed, in a few words for the log and the image comment."""
+        return ""
+
+    def with_priors(self, priors: Mapping[str, Prior], dimensions: int) -> "Method":
+        """The same method, with a user's priors in place of some of its own.
+
+        Args:
+            priors: By the unknown's name in `regularisers`. Each keeps the threshold of the one that it replaces.
+            dimensions: 2 if they are to see (y, x) slices, and 3 for (z, y, x) volumes.
+
+        Returns:
+            A method that solves the volume in one piece, since a prior needs whole images.
+        """
+        if not priors:
+            return self
+        shown = {
+            name: prior if isinstance(prior, TemporalPrior | DivergenceFreePrior) else ImageByImage(prior, dimensions)
+            for name, prior in priors.items()
+        }
+        return replace(
+            self, priors=shown, options=replace(self.options, working_memory_gib=UNLIMITED_GIB, skip_air=False)
+        )
+
+    def check_acquisition(self, kspaces: Sequence[Samples]) -> None:
+        """Before any work, report what the protocol and the sampling cannot give, or refuse them with an `InputError`.
+
+        Args:
+            kspaces: One volume, or each slice of a stack. Their `shape` is (encode, frame, x, z, y).
+        """
+        if (acceleration := kspaces[0].acceleration) >= DIMMING_ACCELERATION:
+            note("lost_contrast", f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
+
+    def initial_estimate(self, problem: Problem) -> Named:
+        """Whatever must see the whole volume before the solve. By default nothing.
+
+        Args:
+            problem: The calibrated scan, with its `grid`, `noise` and `scale`.
+
+        Returns:
+            Values by name. Each slab gets its own part of the arrays among them, and all of the rest.
+        """
+        return {}
+
+    @abstractmethod
+    def model(self, encoding: Encoding, initial: Named) -> Model:
+        """The model of one slab's images, with its unknowns at their initial values.
+
+        Args:
+            encoding: The slab's data term. Its `adjoint` holds the zero-filled images.
+            initial: The slab's part of `initial_estimate`.
+        """
+
+    @abstractmethod
+    def regularisers(self, model: Model, encoding: Encoding) -> dict[str, Variable]:
+        """Each unknown with its prior and threshold, by the name under which a user may replace the prior.
+
+        Args:
+            model: From `model`. The variables' values are views of its unknowns.
+            encoding: The slab's data term. Its `noise` suits thresholds, and its `image_axes` a `WaveletPrior`.
+        """
+
+    @abstractmethod
+    def estimates(self, model: Model, images: Array, encoding: Encoding, initial: Named) -> Named:
+        """The arrays that are wanted of a solved slab. Those of all slabs are joined for `maps`.
+
+        Args:
+            model: With its unknowns solved.
+            images: Its complex (encode, map set, frame, x, z, y) images, made consistent with the samples.
+            encoding: The slab's data term. Intensities should be multiplied by its `set_gains`.
+            initial: As `model` got it.
+        """
+
+    @abstractmethod
+    def maps(self, estimates: Named, problem: Problem) -> Named:
+        """The result, from the whole volume.
+
+        Args:
+            estimates: Joined over the slabs.
+            problem: Intensities times its `scale` are in the units of the data.
+
+        Returns:
+            By role, an ([encode,] frame, x, z, y) array in physical units, or None if this scan cannot give it.
+        """
+
+    def check(self, maps: Named, estimates: Named, problem: Problem) -> None:  # noqa: B027
+        """Call `doubt` for each reason why the result may be wrong. The fit to the samples is judged already.
+
+        Args:
+            maps: From `maps`.
+            estimates: As `maps` left them.
+            problem: The calibrated scan.
+        """
+
+    def _data_consistency(self, encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
+        """The images with the measured samples put back, which the paper does not do, and the model's fit to those."""
+        if self.options.solver == "reference":
+            return modelled, measure_fit(encoding, modelled)
+        return enforce_data_consistency(encoding, modelled)
+
+    def solve_slab(self, encoding: Encoding, initial: Named) -> Named:
+        """Run `model`, `regularisers`, the solver and `estimates` on one slab.
+
+        Args:
+            encoding: The slab's data term.
+            initial: The slab's part of `initial_estimate`.
+
+        Returns:
+            The estimates, with the fit to the samples.
+
+        Raises:
+            InputError: A user's prior names no unknown, or the iteration diverged.
+        """
+        model = self.model(encoding, initial)
+        variables = self.regularisers(model, encoding)
+        for name, prior in self.priors.items():
+            if name not in variables:
+                raise InputError(f"This method has no {name}_prior; its unknowns are {', '.join(variables)}.")
+            variables[name].prior = prior
+            note("own_prior", f"the prior on the {name} is the user's own")
+        model.variables = list(variables.values())
+        modelled = solve(encoding, model, self.options, head_start=self.head_start).images
+        images, fit = self._data_consistency(encoding, modelled)
+        del modelled  # as large as all the images
+        return self.estimates(model, images, encoding, initial) | {FIT: fit}

@@ -1,0 +1,57 @@
+"""The offsets, the magnitude and the velocities from which the joint solve starts."""
+
+import math
+
+import numpy as np
+
+from recon.backends import Array, backend_of, voxelwise
+from recon.checks import QUIETEST_NOISE
+from recon.encodings.base import Encoding
+from recon.methods.flow.aliasing import unwrap_cycle
+from recon.methods.flow.background import fit_background
+from recon.methods.flow.schemes import FlowOptions, Scheme
+from recon.methods.initial_images import initial_images
+from recon.problem import Problem
+from recon.solver import NOISE_FLOOR
+
+
+def eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array:
+    """Offsets are smooth, so a low-resolution look gives them before the main solve needs them."""
+    xp = problem.home.xp
+    encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
+    images = initial_images(encoding, options.seed, 10)[:, 0]
+    for axis in (0, 2) if encoding.stacked else (0, 1, 2):
+        nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
+        known = xp.take(known, xp.asarray(nearest), axis=axis + 1)
+    images = images * xp.exp(-1j * known[:, None])
+    return fit_background(images, encoding.noise, positions, problem.grid, options.background_order, encoding.stacked)
+
+
+def faintest_signal(encoding: Encoding) -> float:
+    """Below this, a voxel holds only noise and what is left of the aliasing."""
+    return math.hypot(encoding.noise, NOISE_FLOOR * (1 - encoding.sampled_share), QUIETEST_NOISE)
+
+
+def decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encoding: Encoding) -> tuple[Array, Array]:
+    """The model's magnitude and phases for some complex images."""
+    backend = backend_of(images)
+    xp = backend.xp
+    faintest = faintest_signal(encoding)
+    decoder, first = xp.asarray(scheme.decoder.astype("f4")), xp.asarray(scheme.matrix[0, 1:].astype("f4"))
+
+    def polar(images: Array, offsets: Array) -> tuple[Array, Array, Array]:
+        images = images * xp.exp(-1j * offsets)[:, None, None]
+        return abs(images).mean(axis=0), xp.angle(images[0]), xp.angle(images[1:] * images[0].conj())
+
+    def unwrap_difference(part: tuple[int, int]) -> None:
+        differences[part] = unwrap_cycle(differences[part], magnitude[part[1]], faintest, encoding.stacked)
+
+    def decoded(differences: Array, magnitude: Array, reference: Array) -> tuple[Array]:
+        # Velocity in air is noise; starting it at rest keeps it from spreading into the walls.
+        velocities = xp.tensordot(decoder, differences, 1) * (magnitude > faintest)
+        return (xp.concatenate([(reference - xp.tensordot(first, velocities, 1))[None], velocities]),)
+
+    magnitude, reference, differences = voxelwise(polar, images, offsets)
+    if unwrap:
+        backend.map(unwrap_difference, list(np.ndindex(*differences.shape[:2])))
+    return magnitude[None], voxelwise(decoded, differences, magnitude, reference)[0]

@@ -1,0 +1,78 @@
+"""What a protocol cannot tell of water and fat, and the doubts that their maps raise."""
+
+import math
+
+import numpy as np
+
+from recon.backends import Array, backend_of, to_host
+from recon.checks import CLEAR_SIGNAL, RINGING, name_place
+from recon.findings import doubt, warn
+from recon.methods.water_fat.maps import Species, of_clearest_set
+from recon.methods.water_fat.spectrum import WaterFatOptions
+from recon.models.echoes import Echoes
+
+SMALLEST_DOUBTED = 0.04  # of the signal's energy
+POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
+POOR_SHARE = 0.3  # of a voxel's signal. Healthy hearts, livers and chests leave up to a third of that in water,
+POOR_SHARE_OF_FAT = 0.45  # and half of this in fat, which misses any fixed spectrum
+
+
+def warn_if_ambiguous(echoes: Echoes, options: WaterFatOptions) -> None:
+    if options.water_fat_model == "paper":
+        warn(
+            "zero_initial_field",
+            "The paper's model starts from a zero field, and swaps water and fat where the field is large",
+        )
+    elif len(echoes.times) == 2 or _resemblance(echoes) > 0.995:
+        warn(
+            "ambiguous_echo_times",
+            "These echo times cannot tell pure water from pure fat voxel by voxel; of the smooth field maps that "
+            "fit, the one nearest the scanner's centre frequency is used",
+        )
+
+
+def _resemblance(echoes: Echoes) -> float:
+    """How well off-resonant water imitates fat."""
+    fields = np.linspace(-2, 2, 801) * echoes.shift
+    match = abs(np.exp(1j * np.outer(fields, echoes.times)) @ echoes.fat).max()
+    return float(match**2 / len(echoes.times) / np.sum(abs(echoes.fat) ** 2))
+
+
+def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
+    """Where R2* reaches the limit of these echoes, or leaves nothing at their time origin."""
+    xp, clarity = backend_of(species.water).xp, species.clarity(noise, len(echoes.times))
+    amounts = abs(species.water) + abs(species.fat)
+    signal, decay, amount = (of_clearest_set(values, clarity) for values in (species.signal, species.decay, amounts))
+    lost = (decay > 0.9 * echoes.fastest_decay) | ((amount < noise) & (decay * echoes.origin_time > 2))
+    # Such tissue is faint even in the first echo, so it is weighed by what it began with.
+    first = signal * xp.exp(decay * (echoes.origin_time + float(echoes.times.min())))
+    presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * CLEAR_SIGNAL * noise)
+    _doubt_region(lost, presence, "fast_decay", "the signal decays too fast to measure R2* or fat")
+
+
+def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) -> None:
+    """Where water and fat miss `count` echoes by more than the noise, and more than they do in healthy tissue."""
+    xp, clarity = backend_of(fraction).xp, species.clarity(noise, count)
+    tissue, signal, error = (of_clearest_set(one, clarity) for one in (clarity > 1, species.signal, species.error))
+    # Three echoes are judged as if water and fat shared a phase, which real ones miss by as much again.
+    allowed = (POOR_SHARE + (POOR_SHARE_OF_FAT - POOR_SHARE) * fraction / 100) * (2 if count == 3 else 1)
+    poor = (error > POOR_IN_NOISE * noise + RINGING) & (error * math.sqrt(count) > allowed * signal)
+    presence = xp.minimum(signal, 1) ** 2 * tissue  # so that lung and ghosts count for little
+    in_fat = float((presence * poor * (fraction - 50)).sum()) > 0
+    remedy = "check te_ms, field_strength_t and fat_spectrum" if in_fat else "look for motion, flow or silicone"
+    _doubt_region(poor, presence, "poor_water_fat_fit", "water and fat fit the echoes poorly", remedy)
+
+
+def _doubt_region(marked: Array, presence: Array, code: str, reason: str, remedy: str = "") -> None:
+    """Both are (frame, x, z, y). Thin rims at the edges of organs do not count."""
+    marked, presence = to_host(marked.any(axis=0)), to_host(presence.mean(axis=0))
+    marked &= presence > 0
+    least = SMALLEST_DOUBTED * presence.sum()
+    if presence[marked].sum() > least:
+        share = marked.astype("f4")
+        for axis in (axis for axis, n in enumerate(marked.shape) if n >= 16):
+            places = np.arange(marked.shape[axis])
+            share = np.mean([np.take(share, places + step, axis, mode="clip") for step in range(-2, 3)], axis=0)
+        solid = share > 0.61
+        if presence[solid].sum() > least:
+            doubt(code, f"{reason} {name_place(solid)}", remedy)

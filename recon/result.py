@@ -1,0 +1,101 @@
+"""What every reconstruction returns."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from recon.backends import Array, backend_of, each_array
+from recon.findings import Finding, doubts_in, warnings_in
+from recon.methods.base import Method
+
+
+class Result:
+    """A reconstruction's maps, how well they fit the samples, how they were made, and what to know of them.
+
+    Each map is an attribute named by its role, such as `result.fat_fraction`, or None if the scan cannot give it. It is
+    float32 ([echo,] [frame,] [z,] y, x) in physical units. Intensities have the scale of a unitary FFT of the samples.
+
+    Attributes:
+        misfit: What the model leaves unexplained of the samples, in units of the noise: one number, or one for each
+            echo or frame that the maps have. About 1 means that only noise is left.
+        findings: Each note, assumption and doubt, as a `Finding`.
+        method: The `Method` that made it.
+        device: Where it ran: `cpu` or `cuda:N`.
+    """
+
+    # So that `vars(result)` holds the arrays alone, as `np.savez` would take them.
+    __slots__ = "__dict__", "device", "findings", "is_slice", "method", "misfits", "solved"
+
+    def __init__(
+        self,
+        solved: Mapping[str, Array | None],
+        misfits: Array,
+        method: Method,
+        findings: Sequence[Finding],
+        device: str,
+        is_slice: bool = False,
+    ) -> None:
+        """`solved` are (encode, frame, x, z, y), and `misfits` (encode, frame, slice of a stack)."""
+        self.solved = {role: volume for role, volume in solved.items() if volume is not None}
+        self.misfits, self.method, self.findings, self.device, self.is_slice = (
+            misfits,
+            method,
+            list(findings),
+            device,
+            is_slice,
+        )
+        self.misfit = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
+        vars(self).update({role: None if volume is None else self._shown(volume) for role, volume in solved.items()})
+
+    def _leading(self, array: Array) -> tuple[int, ...]:
+        """An axis of one entry goes, but a cine keeps its frames."""
+        encodes, frames = array.shape[:2]
+        return (encodes,) * (encodes > 1) + (frames,) * (frames > 1 or "frame" in self.method.kspace_axes)
+
+    def _shown(self, volume: Array) -> Array:
+        turned = backend_of(volume).xp.moveaxis(volume, 2, -1)
+        return turned.reshape(*self._leading(turned), *turned.shape[2 + self.is_slice :])
+
+    @property
+    def maps(self) -> dict[str, Array]:
+        """The maps that there are, by role."""
+        return {role: vars(self)[role] for role in self.solved}
+
+    @property
+    def protocol(self) -> Any:
+        """The method's `Protocol`: the voxel size, and the echo times and the field, or the VENC and its scheme."""
+        return self.method.protocol
+
+    @property
+    def options(self) -> Any:
+        """The method's `Options`, with every default filled in."""
+        return self.method.options
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warning that says why the maps may be wrong, as it is logged. Empty if there is none."""
+        return doubts_in(self.findings)
+
+    @property
+    def warnings(self) -> list[str]:
+        """That, and then each assumption."""
+        return warnings_in(self.findings)
+
+    def for_arrays(self, dimensions: int) -> "Result":
+        """With maps that are contiguous, and have no z axis if there are two `dimensions`."""
+        xp = backend_of(self.misfits).xp
+        solved = each_array(lambda one: xp.moveaxis(xp.ascontiguousarray(xp.moveaxis(one, 2, -1)), -1, 2), self._all)
+        return Result(solved, self.misfits, self.method, self.findings, self.device, dimensions == 2)
+
+    @property
+    def _all(self) -> dict[str, Array | None]:
+        return {role: self.solved.get(role) for role in vars(self) if role != "misfit"}
+
+    def __getattr__(self, role: str) -> Any:
+        raise AttributeError(f"The result has no {role!r}; it has {', '.join(vars(self))}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The maps are views of the solved arrays, and would otherwise travel twice."""
+        return Result, (self._all, self.misfits, self.method, self.findings, self.device, self.is_slice)
+
+    def __repr__(self) -> str:
+        return f"<Result: {', '.join(self.solved)}; {len(self.doubts)} doubts>"

@@ -1,0 +1,48 @@
+"""The one way in which a method is run, for arrays, files, the server and the gadget alike."""
+
+from collections.abc import Sequence
+
+from recon.backends import Array, Backend, Named, each_array, get_backend, move
+from recon.backends.choice import run_on
+from recon.checks import judge_fit
+from recon.coils.calibration import Measurement
+from recon.comparison import faults_of
+from recon.errors import gpu_failure
+from recon.findings import collect_findings
+from recon.methods.base import FIT, Method
+from recon.problem import SOLVER_COPIES, Problem
+from recon.result import Result
+
+
+def run(method: Method, measurements: Sequence[Measurement], home: Backend | None = None) -> Result:
+    """Choose and test a device, calibrate the coils, solve slab by slab, and judge the result.
+
+    `measurements` are one volume, or the 2D slices of a stack. `home` is where the caller's arrays live, and the
+    result's will: by default on the host. Findings are reported at the end, or on a failure, and are in the result.
+    """
+    home, kspaces = home or get_backend("cpu"), [measurement.kspace for measurement in measurements]
+    device = method.options.wanted_device
+    device = home.name if device == "auto" and home.name != "cpu" else device
+
+    def on(backend: Backend) -> tuple[Array, Named, str]:
+        if faults := faults_of(backend):
+            raise gpu_failure(f"{backend.name} DISAGREES with the CPU ({', '.join(faults)})")
+        problem = Problem(
+            measurements, method.options, backend, SOLVER_COPIES + method.extra_images / kspaces[0].shape[0]
+        )
+        estimates = problem.solve(method.solve_slab, method.initial_estimate(problem))
+        fit = estimates.pop(FIT)
+        fit = fit.sum(axis=1, keepdims=True) if method.has_one_misfit else fit
+        misfit = judge_fit(fit, problem.noise, kspaces[0].suspects)
+        maps = method.maps(estimates, problem)
+        method.check(maps, estimates, problem)
+        return (
+            move(misfit, home),
+            each_array(lambda one: move(one, home).reshape(-1, *one.shape[-4:]), maps),
+            backend.name,
+        )
+
+    with collect_findings(pass_on=True) as findings:
+        method.check_acquisition(kspaces)
+        misfit, maps, used = run_on(device, on, this_thread=home.name != "cpu", whole=kspaces[0].separates)
+    return Result(maps, misfit[:, :, 0, :, 0], method, findings, used)
