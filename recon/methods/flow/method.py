@@ -13,7 +13,7 @@ from recon.methods.base import Method
 from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_starved_frames
 from recon.methods.flow.divergence import remove_weak_divergence
 from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal
-from recon.methods.flow.regularisers import has_divergence, is_volume, regularisers
+from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
@@ -64,7 +64,8 @@ class Flow(Method):
         return PhaseModel(magnitude, phases, scheme.matrix, [], offsets=offsets)
 
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
-        return regularisers(model, encoding, self.options, self.protocol)
+        chosen = published if self.options.solver == "reference" else regularisers
+        return chosen(model, encoding, self.options, self.protocol)
 
     def estimates(self, model: Any, images: Array, encoding: Encoding, initial: Named) -> Named:
         """The magnitude, and the velocities as phases. Two sets of coil maps are joined by their power."""

@@ -78,6 +78,22 @@ def regularisers(
     }
 
 
+def published(
+    model: PhaseModel, encoding: Encoding, options: FlowOptions, protocol: FlowProtocol
+) -> dict[str, Variable]:
+    """The paper's, frame by frame: db4 on the magnitude and the background, and divergence-free wavelets on velocity.
+
+    Where the divergence is not known, the velocities get db4 too.
+    """
+    from recon.reference import PlainWaveletPrior, published_regularisers  # SciPy is slow to import
+
+    variables = published_regularisers(encoding, options, model.magnitudes, model.phases[0], phase_wavelet="db4")
+    on_velocity: Prior = PlainWaveletPrior("db4", encoding.image_axes, (options.seed, 2))
+    if has_divergence(encoding, options, protocol.scheme):
+        on_velocity = DivergenceFreePrior(protocol.solver_voxel_mm, free_weight=1.0, seed=(options.seed, 2))
+    return variables | {"velocity": Variable(model.phases[1:], on_velocity, variables["phase"].threshold)}
+
+
 def after_shrinking_divergence(sparse: Prior, divergence_free: Prior) -> Prior:
     """Spline wavelets are far from orthogonal and denoise less well, so they shrink the divergent part alone."""
     is_due = itertools.cycle([True] + [False] * (DIVERGENT_PERIOD - 1))

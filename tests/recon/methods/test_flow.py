@@ -127,6 +127,19 @@ def test_the_reference_solver_does_flow():
     assert rms(result.velocity_slice - velocity[:3], lumen) < 2
 
 
+def test_the_reference_solver_has_the_papers_priors_which_treat_each_frame_alone():
+    magnitude, velocity, lumen = volume()
+    kspace = scan(ROWS["simple"], velocity[:, 1:3], magnitude, 150, 3, 0.08)
+    options = {"venc_cm_s": 150, "solver": "reference", "max_iterations": 2, "phase_weight": 8}
+    usual, plain, unregularised = (
+        components(recon.flow(kspace, **options | more))
+        for more in ({}, {"divergence_free": False}, {"phase_weight": 0})
+    )
+    np.testing.assert_array_equal(usual, components(recon.flow(kspace, **options, temporal_prior=False)))
+    assert not np.allclose(usual, plain, atol=0.1)
+    assert rms(usual - velocity[:, 1:3], lumen) < 0.9 * rms(unregularised - velocity[:, 1:3], lumen)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
