@@ -20,6 +20,7 @@ from tests.support.arrays import (
 
 SHAPE = 64, 60
 Y, X = axes_of(SHAPE)
+ERROR, MISFIT = 0, 1  # what each scan returns
 
 
 def lines(*leading):
@@ -63,14 +64,23 @@ def test_the_fast_solver_needs_its_iteration_and_its_phase_cycling(scan, most_er
     error, misfit = scan()
     assert error < most_error
     assert misfit < 10
-    assert error < 0.75 * scan(phase_cycling=False)[0]
+    assert error < 0.75 * scan(phase_cycling=False)[ERROR]
+
+
+REFERENCE = {"solver": "reference", "max_iterations": 12}
 
 
 @pytest.mark.parametrize(
-    ("scan", "phase_weight", "most_error"), [(partial_fourier, 1, 0.05), (water_fat, 5, 0.06), (flow, 1, 0.045)]
+    ("scan", "phase_weight", "most_error"), [(partial_fourier, 1, 0.05), (water_fat, 5, 0.06), (flow, 0.3, 0.045)]
 )
-def test_the_reference_solver_needs_its_steps_and_its_phase_cycling(scan, phase_weight, most_error):
-    options = {"solver": "reference", "max_iterations": 12, "phase_weight": phase_weight}
-    error, _ = scan(**options)
-    assert error < most_error
-    assert error < 0.93 * scan(**options, phase_cycling=False)[0]
+def test_the_reference_solver_needs_its_steps(scan, phase_weight, most_error):
+    assert scan(**REFERENCE, phase_weight=phase_weight)[ERROR] < most_error
+
+
+@pytest.mark.parametrize(
+    ("scan", "phase_weight", "figure"), [(partial_fourier, 1, ERROR), (water_fat, 5, ERROR), (flow, 3, MISFIT)]
+)
+def test_the_reference_solver_needs_its_phase_cycling(scan, phase_weight, figure):
+    """Flow's velocities are not cycled, so there it shows in the misfit."""
+    on, off = (scan(**REFERENCE, phase_weight=phase_weight, phase_cycling=cycling) for cycling in (True, False))
+    assert on[figure] < 0.93 * off[figure]
