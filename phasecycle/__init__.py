@@ -33,7 +33,9 @@ from recon import (
 )
 
 if TYPE_CHECKING:
-    from phasecycle.images import Images, load, reconstruct
+    from gadgets.runner.raw_scan import RawScan
+    from phasecycle.files import read, reconstruct
+    from phasecycle.images import Images, load
     from phasecycle.results import save
 
 __all__ = [
@@ -48,6 +50,7 @@ __all__ = [
     "PhaseModel",
     "Prior",
     "Protocol",
+    "RawScan",
     "Result",
     "Role",
     "Scan",
@@ -63,16 +66,25 @@ __all__ = [
     "load",
     "make_encoding",
     "partial_fourier",
+    "read",
     "reconstruct",
     "run_method",
     "save",
     "solve",
     "water_fat",
 ]
+_MODULES = {
+    "RawScan": "files",
+    "read": "files",
+    "reconstruct": "files",
+    "Images": "images",
+    "load": "images",
+    "save": "results",
+}
 
 
 def __getattr__(name: str) -> Any:
     """The names for files load the installed applications, which import this package in turn."""
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module 'phasecycle' has no attribute {name!r}")
-    return getattr(import_module("phasecycle.results" if name == "save" else "phasecycle.images"), name)
+    return getattr(import_module(f"phasecycle.{_MODULES[name]}"), name)

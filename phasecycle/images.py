@@ -1,4 +1,4 @@
-"""What the `recon` and `export` commands do, as functions."""
+"""A scan's labelled images, as arrays."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.image_files import read_header, read_images
+from gadgets.mrd.image_files import holds_readouts, read_header, read_images
 from gadgets.mrd.images import Image
-from gadgets.outputs.stacks import stacks_of
+from gadgets.outputs.stacks import LPS_TO_RAS, stacks_of
 from gadgets.runner.destinations import Destinations
-from gadgets.runner.files import Input
-from recon.spelling import show
+from recon.errors import InputError
 
 Place = str | PathLike[str]
 
@@ -22,6 +21,12 @@ class Images(Mapping[str, np.ndarray]):
     """A scan's images by role, in physical units.
 
     Each is (repetition, echo or set, frame, slice, y, x), without the first four axes where they have one entry.
+    `reconstruct` and `load` make them.
+
+    Attributes:
+        findings: Each note, assumption and doubt, as a `Finding`. Files of version 0.3 and before record no codes.
+        doubts: The warnings that say why some images may be wrong, as they were logged. Empty if there are none.
+        warnings: Those, and each assumption.
     """
 
     def __init__(self, header: Header, images: Iterable[Image], source: str = "", inputs: Iterable[Path] = ()) -> None:
@@ -49,14 +54,39 @@ class Images(Mapping[str, np.ndarray]):
 
     @property
     def pixel_mm(self) -> tuple[float, float]:
-        """Along y and x."""
+        """The size of a pixel along y and x."""
         width, height = next(iter(self._stacks.values())).pixel_mm
         return height, width
 
     @property
     def frame_ms(self) -> float:
-        """0 if it is not known."""
+        """The time from one cardiac frame to the next; 0 if it is not known."""
         return next(iter(self._stacks.values())).frame_ms
+
+    @property
+    def affine(self) -> np.ndarray:
+        """As `affine_of`, for the first role. All roles of one slab share it."""
+        return self.affine_of(next(iter(self._stacks)))
+
+    def affine_of(self, role: str) -> np.ndarray:
+        """Where a role's voxels lie, exactly as its NIfTI file has it.
+
+        Args:
+            role: Such as `water`, or `water_slab2`.
+
+        Returns:
+            The (4, 4) matrix from (x, y, slice), the array's last axes reversed, to RAS coordinates in mm.
+
+        Raises:
+            InputError: The slices are not parallel and evenly spaced.
+        """
+        first, *others = (stack := self._stacks[role]).even_runs()
+        if others:
+            raise InputError(
+                "The slices are not parallel and evenly spaced, so no one affine places them; "
+                "save them as NIfTI, which holds them in parts."
+            )
+        return np.asarray(LPS_TO_RAS @ stack.affine(first))
 
     def save(
         self,
@@ -68,7 +98,19 @@ class Images(Mapping[str, np.ndarray]):
         report: Place | None = None,
         png: Place | None = None,
     ) -> None:
-        """As the options of `phasecycle recon`; `output` is the MRD file."""
+        """Write them in any of the formats of `phasecycle recon`.
+
+        Args:
+            output: The MRD file, which `load` reads.
+            dicom: A folder, in which the scan gets a new one.
+            nifti: A folder for a file of each role.
+            vtk: A folder for a flow scan's velocities.
+            report: An HTML page to view and measure in.
+            png: A picture of each role's middle slice.
+
+        Raises:
+            InputError: A place cannot be written, or would replace the raw data.
+        """
         given = {"output": output, "dicom": dicom, "nifti": nifti, "vtk": vtk, "report": report, "png": png}
         paths: dict[str, Any] = {name: Path(place) for name, place in given.items() if place}
         places = Destinations(**paths, source=self._source)
@@ -76,25 +118,19 @@ class Images(Mapping[str, np.ndarray]):
         places.save(self._header, self._images)
 
 
-def reconstruct(
-    source: Place | np.ndarray,
-    *,
-    trajectory: Place | np.ndarray | None = None,
-    noise: Place | None = None,
-    group: str | int | None = None,
-    **settings: Any,
-) -> Images:
-    """As `phasecycle recon`, of any raw file or of an array such as a .npy file would hold."""
-
-    def placed(given: Any) -> Any:
-        return given if given is None or isinstance(given, np.ndarray) else Path(given)
-
-    chosen = {name: show(value) for name, value in settings.items()}
-    scan = Input(placed(source), chosen, None if group is None else str(group), placed(trajectory), placed(noise))
-    with scan.images() as (header, images):
-        return Images(header, images, scan.name, scan.paths)
-
-
 def load(path: Place) -> Images:
-    """The images that `recon`, `send` or `save` wrote."""
-    return Images(read_header(Path(path)), read_images(Path(path)), Path(path).name)
+    """Read the images that `recon`, `send` or `save` wrote, in this release or an earlier one.
+
+    Args:
+        path: An MRD file of images.
+
+    Returns:
+        Its images by role, in physical units.
+
+    Raises:
+        InputError: The file is missing or damaged, or holds raw data instead.
+    """
+    images = Images(read_header(Path(path)), read_images(Path(path)), Path(path).name)
+    if not images and holds_readouts(Path(path)):
+        raise InputError(f"{Path(path).name!r} holds raw data, and no images; pass it to reconstruct, or to read.")
+    return images

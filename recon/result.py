@@ -43,7 +43,7 @@ class Result:
             device,
             is_slice,
         )
-        self.misfit = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
+        vars(self)["misfit"] = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
         vars(self).update({role: None if volume is None else self._shown(volume) for role, volume in solved.items()})
 
     def _leading(self, array: Array) -> tuple[int, ...]:
@@ -92,6 +92,13 @@ class Result:
 
     def __getattr__(self, role: str) -> Any:
         raise AttributeError(f"The result has no {role!r}; it has {', '.join(vars(self))}.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.__slots__:  # `save` would miss the new array
+            raise AttributeError(
+                f"A result's {name} cannot be replaced; change it in place, as result.{name}[...] = x."
+            )
+        super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The maps are views of the solved arrays, and would otherwise travel twice."""

@@ -10,7 +10,7 @@ ORDER = {
     "models reference solver problem protocol off_resonance methods comparison result run arrays api",
     "gadgets": "version mrd intake applications settings pipeline outputs runner online packaging "
     "simulate selftest cli",
-    "phasecycle": "images raw files results",
+    "phasecycle": "images files results",
 }
 LAYERS = [f"{package}.{name}" for package, names in ORDER.items() for name in names.split()]
 MODULES = {

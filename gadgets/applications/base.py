@@ -77,6 +77,13 @@ class Scan:
         return self.settings.field_strength_t or self.header.field_t
 
     @property
+    def venc_cm_s(self) -> tuple[float, ...] | None:
+        """One, or three for read, phase and slice, if the settings or the header give any."""
+        if self.settings.venc_cm_s:
+            return tuple(self.settings.venc_cm_s)
+        return (recorded,) if (recorded := self.header.parameter("VENC_0")) else None
+
+    @property
     def precession(self) -> int:
         """1 if fat lies at negative frequency in the samples, and else -1."""
         return int(self.settings.precession or vendor_of(self.header).precession)

@@ -50,7 +50,11 @@ class FlowApplication(Application):
 
     def method_for(self, scan: Scan) -> Flow:
         scan.require_several("set")
-        venc = _venc(scan)
+        if not (venc := scan.venc_cm_s):
+            raise ModelMismatchError(
+                f"The scan has {scan.sets} sets, which suggests flow, but the header gives no VENC",
+                remedy="set venc_cm_s, or application=partial_fourier for an image of each set",
+            )
         scheme, options = _scheme(scan, venc)
         maxwell = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
         protocol = FlowProtocol(
@@ -67,17 +71,6 @@ class FlowApplication(Application):
             f"velocity_{name}": _velocity_attributes(venc[i % len(venc)], pose.axes[ARRAY_AXIS[i]])
             for i, name in enumerate(DIRECTIONS)
         }
-
-
-def _venc(scan: Scan) -> tuple[float, ...]:
-    if scan.settings.venc_cm_s:
-        return tuple(scan.settings.venc_cm_s)
-    if recorded := scan.header.parameter("VENC_0"):
-        return (recorded,)
-    raise ModelMismatchError(
-        f"The scan has {scan.sets} sets, which suggests flow, but the header gives no VENC",
-        remedy="set venc_cm_s, or application=partial_fourier for an image of each set",
-    )
 
 
 def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, FlowSettings]:

@@ -161,6 +161,12 @@ def read_header(path: Path) -> Header:
         raise _no_images(path) from error
 
 
+def holds_readouts(path: Path) -> bool:
+    """Of a file whose header has been read."""
+    with h5py.File(path, "r") as file:
+        return bool(len(file["dataset"].get("data", ())))
+
+
 def _no_images(path: Path) -> InputError:
     cause = "is no file of MRD images" if path.exists() else "does not exist"
     return InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.")

@@ -6,15 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import nibabel
-import numpy as np
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
-from gadgets.outputs.stacks import Stack, stacks_of
+from gadgets.outputs.stacks import LPS_TO_RAS, Stack, stacks_of
 from recon.findings import warn
-
-LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 
 
 def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[Path]:

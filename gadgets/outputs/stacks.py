@@ -13,6 +13,7 @@ from gadgets.mrd.roles import SERIES_PER_STACK, Role
 from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
+LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 Place = tuple[int, int, int, int]
 
 

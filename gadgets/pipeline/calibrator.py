@@ -1,7 +1,7 @@
 """Hold slices and volumes back until there are calibration data for them."""
 
 from collections import defaultdict, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,11 +24,13 @@ class Ready:
     findings: list[Finding]
     noise: np.ndarray | None
     reference: CartesianKSpace | None = None
+    coil_maps: np.ndarray | None = None  # the user's own
 
 
 class Calibrator:
-    def __init__(self, buffer: Buffer, protocol: DeclaredProtocol) -> None:
-        self.buffer, self.protocol = buffer, protocol
+    def __init__(self, buffer: Buffer, protocol: DeclaredProtocol, insists: bool) -> None:
+        """Unless it `insists`, those without calibration data go on at the end, for a user who has coil maps."""
+        self.buffer, self.protocol, self.insists = buffer, protocol, insists
         self._waiting: dict[int, dict[Key, Ready]] = defaultdict(dict)  # by slice
         self._centres: dict[int, deque[CartesianKSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
 
@@ -39,13 +41,19 @@ class Calibrator:
         self._waiting[ready.key.slice][ready.key] = ready
         self._centres[ready.key.slice].append(ready.part.centre)
         found = self._release(ready.key.slice)
-        if len(self._waiting[ready.key.slice]) > POOLED_REPETITIONS and not self.buffer.separate_reference:
+        if (
+            self.insists
+            and len(self._waiting[ready.key.slice]) > POOLED_REPETITIONS
+            and not self.buffer.separate_reference
+        ):
             raise CalibrationError(NO_CALIBRATION)
         return found
 
     def finish(self) -> list[Ready]:
         """A reference may come last."""
-        return [ready for number in self._waiting for ready in self._release(number)]
+        found = [ready for number in self._waiting for ready in self._release(number)]
+        left = [] if self.insists else [ready for waiting in self._waiting.values() for ready in waiting.values()]
+        return found + [replace(ready, reference=None) for ready in left]
 
     @property
     def is_waiting(self) -> bool:

@@ -1,8 +1,9 @@
 """Turn a stream of readouts into jobs, as soon as each has all it needs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from gadgets.intake.arrival.buffer import Buffer, Unit
@@ -29,6 +30,7 @@ from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError
 from recon.findings import Finding, collect_findings, warn
+from recon.priors import Prior
 
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
 
@@ -41,7 +43,9 @@ class Planned:
 
 
 class Planner:
-    def __init__(self, header: Header, settings: Settings, noise: NoiseScan | None = None) -> None:
+    def __init__(
+        self, header: Header, settings: Settings, noise: NoiseScan | None = None, needs_calibration: bool = True
+    ) -> None:
         self.header, self.settings, self.memory_limit = header, settings, settings.memory_limit
         declared_apart = header.text("encoding/parallelImaging/calibrationMode").lower() in ("separate", "external")
         self.buffer = Buffer(
@@ -52,7 +56,14 @@ class Planner:
         )
         self.incomplete = ""  # why, once the stream has ended too soon
         self._findings: list[Finding] = []  # of the whole scan
-        self._stacker = Stacker(header, settings)
+        self._stacker, self._needs_calibration = Stacker(header, settings), needs_calibration
+        self.priors: Mapping[str, Prior] = {}  # the user's own, by the unknown's name
+
+    def again(self, settings: Settings, priors: Mapping[str, Prior]) -> "Planner":
+        """One that knows what this one has read, to make `jobs` of its `units` under other settings."""
+        planner = copy(self)
+        planner.settings, planner.priors, planner._stacker = settings, priors, Stacker(self.header, settings)
+        return planner
 
     @cached_property
     def protocol(self) -> DeclaredProtocol:
@@ -62,7 +73,7 @@ class Planner:
 
     @cached_property
     def _calibrator(self) -> Calibrator:
-        return Calibrator(self.buffer, self.protocol)
+        return Calibrator(self.buffer, self.protocol, self._needs_calibration)
 
     def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Planned]:
         try:
@@ -147,8 +158,20 @@ class Planner:
                 )
         return Ready(unit.key, part, findings, None if covariance is None else covariance / part.averages)
 
+    @property
+    def aborted(self) -> list[Finding]:
+        """The doubt of a stream that ended too soon, or none."""
+        return [Finding("doubt", "incomplete_scan", self.incomplete)] if self.incomplete else []
+
+    def findings_of(self, units: Iterable[Ready]) -> list[Finding]:
+        """What was found in reading these, and of the whole scan."""
+        return list(dict.fromkeys([*self._findings, *(one for ready in units for one in ready.findings)]))
+
     def _job(self, stack: list[Ready]) -> Planned:
-        with collect_findings([*self._findings, *(one for ready in stack for one in ready.findings)]) as findings:
+        with collect_findings(self.findings_of(stack)) as findings:
             plan = make_plan(self.header, self.settings, [ready.part for ready in stack])
-        measurements = [Measurement(ready.part.kspace, ready.reference, ready.noise) for ready in stack]
+        plan = replace(plan, method=plan.method.with_priors(self.priors, 3 if stack[0].part.space.matrix[1] > 1 else 2))
+        measurements = [
+            Measurement(ready.part.kspace, ready.reference, ready.noise, ready.coil_maps) for ready in stack
+        ]
         return Planned(Job(plan, measurements), [ready.part.without_samples() for ready in stack], findings)

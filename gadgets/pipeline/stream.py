@@ -17,10 +17,11 @@ from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta, finding_attributes
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
+from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
-from gadgets.pipeline.planner import Planner
+from gadgets.pipeline.planner import Planned, Planner
 from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
@@ -35,6 +36,7 @@ from recon.findings import (
 from recon.result import Result
 
 log = logging.getLogger("phasecycle")
+Planning = Callable[[Iterable[Any]], Iterator[Planned]]
 
 
 class Room:
@@ -103,6 +105,14 @@ class Pipeline:
 
         With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
         """
+        return self._stream(self.planner.plan, readouts, empty_ok)
+
+    def images_of_units(self, planner: Planner, units: Iterable[Ready]) -> Generator[Image, None, None]:
+        """As `images`, of slices or volumes that `planner` has assembled already."""
+        self.planner = planner
+        return self._stream(planner.jobs, units, empty_ok=False)
+
+    def _stream(self, plan: Planning, source: Iterable[Any], empty_ok: bool) -> Generator[Image, None, None]:
         with serial_blas(), ExitStack() as stack:
             workers = ThreadPoolExecutor(CORES, "phasecycle-job")
             stack.callback(workers.shutdown, wait=False)  # a failure does not wait for solves that are no longer wanted
@@ -111,12 +121,14 @@ class Pipeline:
                 from gadgets.pipeline.cluster import Cluster
 
                 submit = stack.enter_context(closing(Cluster(self.settings.scheduler))).submit
-            reader = threading.Thread(target=self._read, args=(readouts, submit), name="phasecycle-read", daemon=True)
+            reader = threading.Thread(
+                target=self._read, args=(plan, source, submit), name="phasecycle-read", daemon=True
+            )
             reader.start()
             stack.callback(self._stop, reader)
             yield from self._label()
         if self.incomplete and not any(self.incomplete in text for text in self._said):
-            report([Finding("doubt", "incomplete_scan", self.incomplete)])
+            report(self.planner.aborted)
         kinds = self.planner.buffer.kinds
         if not self.finished_units and not (empty_ok and set(kinds) <= {Kind.NOISE}):
             found = ", ".join(f"{count} {kind.value}" for kind, count in kinds.items()) or "none at all"
@@ -135,14 +147,14 @@ class Pipeline:
         if self._room.closed:
             raise InputError("The reconstruction was stopped.")
 
-    def _read(self, readouts: Iterable[Readout | Run], submit: Callable[[Job], Future[Result]]) -> None:
-        def until_stopped() -> Iterator[Readout | Run]:
-            for readout in readouts:
-                yield readout
+    def _read(self, plan: Planning, source: Iterable[Any], submit: Callable[[Job], Future[Result]]) -> None:
+        def until_stopped() -> Iterator[Any]:
+            for item in source:
+                yield item
                 self._check_running()
 
         try:
-            for planned in self.planner.plan(until_stopped()):
+            for planned in plan(until_stopped()):
                 size = sum(part.kspace.data.nbytes for part in planned.job.measurements)
                 if self._room.wait():
                     self._room.take(size)
@@ -204,7 +216,7 @@ class Pipeline:
 
     def _report(self, plan: Plan, origins: list[Origin], findings: list[Finding], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
-        aborted = [Finding("doubt", "incomplete_scan", self.incomplete)] if self.incomplete else []
+        aborted = self.planner.aborted
         place, findings = self._place_of(origins), self.for_reader(aborted + findings)
         notes = finding_attributes(replace(one, place=place) if one.level == "doubt" else one for one in findings)
         done, warnings = notes.get("PhaseCycleNotes", []), notes.get("PhaseCycleWarnings", [])

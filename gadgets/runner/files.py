@@ -1,6 +1,6 @@
 """Run a scan from a raw file or an array."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.destinations import Destinations
 from gadgets.settings import known_name, parse_settings
 from recon.errors import InputError
+from recon.priors import Prior
 
 READING_SETTINGS = "te_ms", "venc_cm_s", "encoded_matrix", "encoded_fov_mm", "recon_fov_mm", "trajectory_edge"
 Watch = Callable[[Iterable[Readout | Run], int | None, Pipeline], AbstractContextManager[Iterable[Readout | Run]]]
@@ -66,12 +67,15 @@ class Input:
         return sibling_noise(self.source, raw) if isinstance(self.source, Path) else None
 
     @contextmanager
-    def images(self, watch: Watch | None = None) -> Iterator[tuple[Header, Iterator[Image]]]:
+    def images(
+        self, watch: Watch | None = None, priors: Mapping[str, Prior] | None = None
+    ) -> Iterator[tuple[Header, Iterator[Image]]]:
         """`watch` may follow the readouts, of which it is told the number, as they go into the pipeline."""
         with self.open() as raw:
             pipeline = Pipeline(
                 raw.header, parse_settings(raw.settings, self.chosen), self.noise_of(raw), in_order=True
             )
+            pipeline.planner.priors = priors or {}
             watched = watch(raw.runs(), raw.count, pipeline) if watch else nullcontext(raw.runs())
             with watched as readouts, closing(pipeline.images(readouts)) as images:
                 yield raw.header, images

@@ -82,7 +82,7 @@ class WaveletPrior:
     def __call__(self, threshold: float, values: Array) -> Array:
         backend = backend_of(values)
         values = backend.xp.ascontiguousarray(values, "f4")
-        volumes = values.reshape(-1, *values.shape[-3:])
+        volumes = values.reshape(-1, *(1, 1, *values.shape)[-3:])
         shifts = next(self.shifts)
         if backend.name != "cpu":
             self._shrink_by_levels(backend, volumes, threshold, shifts)

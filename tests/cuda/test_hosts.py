@@ -17,7 +17,7 @@ from recon import comparison
 from recon.backends.cuda import backend as cuda
 from recon.problem import Problem, slab_map
 from tests.support import strict_cupy
-from tests.support.arrays import relative_error
+from tests.support.arrays import coils, relative_error
 from tests.support.examples import EXAMPLES
 from tests.support.findings import collect_warnings
 from tests.support.host_kernels import signatures
@@ -143,3 +143,22 @@ def test_a_card_has_one_thread_and_transforms_only_its_last_axes(card):
 def test_an_iteration_takes_few_launches(tool):
     tool("g++")
     assert max(row["Own kernels launched per iteration"] for row in launches(None)) < 30
+
+
+def test_arrays_too_wait_for_the_test_of_their_gpu(card):
+    card.skipped_kernel = "extrapolate"
+    reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
+    with pytest.raises(recon.InputError, match="DISAGREES"):
+        reconstruct(strict_cupy.DeviceArray(kspace))
+    result = reconstruct(kspace, device="auto")
+    assert (result.device, [finding.code for finding in result.findings]) == ("cpu", ["gpu_failed"])
+
+
+@pytest.mark.parametrize("example", ["partial Fourier", "stack of stars"])
+def test_own_coil_maps_and_priors_work_on_the_gpu(gpu, example):
+    reconstruct, kspace, role = EXAMPLES[example]()
+    wanted = getattr(reconstruct(kspace, device="cpu", max_iterations=1), role)
+    maps, prior = coils(wanted.shape), lambda threshold, image: (1 - threshold) * image
+    wanted = getattr(reconstruct(kspace, device="cpu", coil_maps=maps, magnitude_prior=prior), role)
+    result = reconstruct(gpu.xp.asarray(kspace), coil_maps=gpu.xp.asarray(maps), magnitude_prior=prior)
+    assert relative_error(getattr(result, role).get(), wanted) < 5e-3

@@ -152,6 +152,10 @@ class Buffer:
         self.usual_count = unit.lines.count
         return True
 
+    def forget_readouts(self) -> None:
+        """Free them all, once they are k-space. What is known of the scan stays."""
+        self.units, self.references, self.current = {}, {}, None
+
     def retire_before(self, key: Key) -> None:
         """Free what was handed on two repetitions ago."""
         for old, unit in list(self.units.items()):

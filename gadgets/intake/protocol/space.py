@@ -124,6 +124,12 @@ class Pose:
         """The coordinate by which slices sort."""
         return float(self.position @ self.axes[1])
 
+    def affine(self, space: Space) -> np.ndarray:
+        """From a voxel's (x, y, z) to patient coordinates."""
+        steps, affine = self.axes.T * space.voxel_mm, np.eye(4)
+        affine[:3, :3], affine[:3, 3] = steps[:, [0, 2, 1]], self.position - steps @ (np.array(space.matrix) // 2)
+        return affine
+
     def coordinates(self, space: Space) -> np.ndarray:
         """(3, x, z, y) patient coordinates of every voxel."""
         steps = np.ix_(*[(np.arange(n) - n // 2) * size for n, size in zip(space.matrix, space.voxel_mm, strict=True)])

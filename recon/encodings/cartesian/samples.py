@@ -53,6 +53,13 @@ class CartesianSamples(Samples):
             raise InputError("K-space holds NaN or infinite samples; remove them or leave them out of the mask.")
         return cls(data, lines, compact(valid), (encodes, frames, nx, nz, ny))
 
+    def as_arrays(self) -> tuple[np.ndarray, None]:
+        """Dense (frame, encode, coil, [z,] y, x), zero where nothing was measured. A slice has no z."""
+        (encodes, frames, nx, nz, ny), (e, t, z, y) = self.shape, self.lines.T
+        dense = np.zeros((frames, encodes, self.coils, nz, ny, nx), "c8")
+        dense[t, e, :, z, y] = to_host(self.data)
+        return dense if nz > 1 else dense[:, :, :, 0], None
+
     def offsets(self) -> np.ndarray:
         return np.asarray(self.lines[:, 2:] - [n // 2 for n in self.grid[1:]])
 

@@ -96,6 +96,21 @@ class NonCartesianSamples(Samples):
         kept, shape = valid.any(axis=1), (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
         return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
 
+    def as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """(frame, encode, coil, shot, sample) k-space, and its `coord`. Images with fewer shots end in zeros."""
+        (encodes, frames, _, nz, _), (e, t, partition, path) = self.shape, self.lines.T
+        image, shot = t * encodes + e, np.zeros(len(e), int)
+        for number in np.unique(image):
+            shot[image == number] = np.arange(np.count_nonzero(image == number))
+        points = np.zeros((*self.valid[path].shape, 3), "f4")
+        points[..., 1] = partition[:, None] - self.partitions // 2
+        points[..., self.path_axes] = self.paths[path] * np.array(self.path_grid, "f4")
+        kspace = np.zeros((frames, encodes, self.coils, shot.max() + 1, self.data.shape[2]), "c8")
+        coord = np.zeros((frames, encodes, *kspace.shape[3:], 3), "f4")
+        kspace[t, e, :, shot] = np.where(self.valid[path, None], self.data, 0)
+        coord[t, e, shot] = np.where(self.valid[path, :, None], points, 0)
+        return kspace, coord[..., [1, 2, 0] if nz > 1 else [2, 0]]
+
     def offsets(self) -> np.ndarray:
         return self.lines[:, 2:3] - self.partitions // 2
 

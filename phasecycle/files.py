@@ -1,0 +1,93 @@
+"""Raw files from Python: their k-space, and what the `recon` command makes of them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gadgets.runner.files import Input
+from gadgets.runner.raw_scan import RawScan
+from gadgets.settings import known_name
+from phasecycle.images import Images, Place
+from recon.errors import InputError
+from recon.spelling import show
+
+
+def read(
+    source: Place | np.ndarray,
+    *,
+    trajectory: Place | np.ndarray | None = None,
+    noise: Place | None = None,
+    group: str | int | None = None,
+    **settings: Any,
+) -> RawScan:
+    """Read a raw file's k-space, with its physics and geometry, to edit it or to `reconstruct` it several times.
+
+    Args:
+        source: An ISMRMRD, Siemens `.dat`, BART `.cfl` or `.npy` file, or an array as a `.npy` would hold it.
+        trajectory: For a `.cfl`, a `.npy` or an array of spokes or spirals: their trajectory, in the same form.
+        noise: An earlier measurement that holds the noise scan.
+        group: The HDF5 group to read, or the number of a `.dat` file's measurement.
+        **settings: Any of the settings. Those that act on the readouts, such as `center_line`, belong here.
+
+    Returns:
+        The k-space as one array, which takes the memory of a fully sampled scan.
+
+    Raises:
+        InputError: The file cannot be read, its slices differ in size, or a setting is unknown or invalid.
+    """
+    return RawScan(_input(source, trajectory, noise, group, settings))
+
+
+def reconstruct(
+    source: Place | np.ndarray | RawScan,
+    *,
+    trajectory: Place | np.ndarray | None = None,
+    noise: Place | None = None,
+    group: str | int | None = None,
+    coil_maps: np.ndarray | None = None,
+    **settings: Any,
+) -> Images:
+    """Do what `phasecycle recon` does. The application follows from the scan, unless `application` names one.
+
+    Args:
+        source: Anything that `read` takes, or what it returned.
+        trajectory: For a `.cfl`, a `.npy` or an array of spokes or spirals: their trajectory, in the same form.
+        noise: An earlier measurement that holds the noise scan.
+        group: The HDF5 group to read, or the number of a `.dat` file's measurement.
+        coil_maps: Complex ([slice,] [set,] coil, [z,] y, x), on the `shape` that `read` gives, in place of ESPIRiT's.
+        **settings: Any of the settings, as Python's values or as text. Also your own priors, such as
+            `magnitude_prior`, as the functions on arrays take them.
+
+    Returns:
+        The images by role, in physical units, on the recon matrix.
+
+    Raises:
+        InputError: The scan cannot be reconstructed, or a setting is unknown or invalid. It names the remedy.
+    """
+    own = [name for name in settings if name.endswith("_prior") and not known_name(name)]
+    priors = {name.removesuffix("_prior"): prior for name in own if (prior := settings.pop(name)) is not None}
+    if not all(map(callable, priors.values())):
+        raise InputError(
+            f"{' or '.join(own)} is no setting and no function; a prior is called as prior(threshold, image)."
+        )
+    if isinstance(source, RawScan):
+        if not (trajectory is None and noise is None and group is None):
+            raise InputError("This scan has been read already; give trajectory, noise and group to read.")
+        scan, chosen = source, {name: show(value) for name, value in settings.items()}
+    elif coil_maps is not None:
+        scan, chosen = RawScan(_input(source, trajectory, noise, group, settings)), {}
+    else:
+        with (given := _input(source, trajectory, noise, group, settings)).images(priors=priors) as (header, images):
+            return Images(header, images, given.name, given.paths)
+    return Images(scan.header, scan.images(chosen, coil_maps, priors), scan.source.name, scan.source.paths)
+
+
+def _input(
+    source: Any, trajectory: Any, noise: Place | None, group: str | int | None, settings: dict[str, Any]
+) -> Input:
+    def placed(given: Any) -> Any:
+        return given if given is None or isinstance(given, np.ndarray) else Path(given)
+
+    chosen = {name: show(value) for name, value in settings.items()}
+    return Input(placed(source), chosen, None if group is None else str(group), placed(trajectory), placed(noise))
