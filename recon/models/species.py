@@ -63,6 +63,8 @@ class SpeciesModel:
             aligned, power = image * (decay * xp.cos(angle) - 1j * (decay * xp.sin(angle))), decay * decay
             water, fat = water + aligned, fat + aligned * signal.conjugate()
             ww, wf, ff = ww + power, wf + power * signal, ff + power * abs(signal) ** 2
+        if not self.echoes.fat.any():  # water alone, for which the two equations would be singular
+            return water / (ww + 1e-12), fat
         determinant = ww * ff - abs(wf) ** 2 + 1e-6
         return (ff * water - wf * fat) / determinant, (ww * fat - wf.conjugate() * water) / determinant
 

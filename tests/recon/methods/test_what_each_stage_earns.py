@@ -58,7 +58,7 @@ def flow(**options):
 
 
 @pytest.mark.parametrize(
-    ("scan", "most_error"), [(partial_fourier, 0.045), (water_fat, 0.025), (field_map, 0.17), (flow, 0.035)]
+    ("scan", "most_error"), [(partial_fourier, 0.045), (water_fat, 0.025), (field_map, 0.025), (flow, 0.035)]
 )
 def test_the_fast_solver_needs_its_iteration_and_its_phase_cycling(scan, most_error):
     error, misfit = scan()
