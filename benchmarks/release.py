@@ -26,12 +26,12 @@ from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, Simulation
 from gadgets.simulate.subject import echo_train
 
-RELEASE = "9898962"  # the latest
+RELEASE = "27bf139"  # the latest
 SCANS = {"pf_brain_slab": PLANE, "wf_liver_cs": CASES["water_fat"], "flow_4d": CASES["flow_4d"]}
 LIVER = Simulation("water_fat", (32, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
 STARS = Simulation("water_fat", (12, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)
 FLOW = replace(CASES["flow_4d"], shape=(70, 80, 96), frames=20)
-UNKNOWN_TO_RELEASE = {"readout_correction": "off"}  # so that both do the same work
+UNCORRECTED = {"readout_correction": "off"}  # the simulated readouts take no time
 # The command's own code, repeated in one process. It prints the quickest run after the first.
 WARM_RUNS = """
 import sys, time
@@ -128,11 +128,11 @@ def volumes(bench: Bench) -> Rows:
     old, new = commands()
     for work, simulation in (("liver", LIVER), ("stack of stars", STARS), ("4D flow", FLOW)):
         scan = simulated(bench, simulation)
-        words = recon_words(bench, scan), recon_words(bench, replace(scan, settings=scan.settings | UNKNOWN_TO_RELEASE))
+        words = recon_words(bench, scan), recon_words(bench, replace(scan, settings=scan.settings | UNCORRECTED))
         times = in_turns(partial(_once, old, words[0]), partial(_once, new, words[1]), rounds=bench.rounds)
         yield row(work, *times)
     readouts = list(LIVER.readouts())
-    paced = partial(_paced, bench, old, {}, readouts), partial(_paced, bench, new, UNKNOWN_TO_RELEASE, readouts)
+    paced = partial(_paced, bench, old, {}, readouts), partial(_paced, bench, new, UNCORRECTED, readouts)
     yield row("liver, from its last readout to its last image", *in_turns(*paced, rounds=bench.rounds))
 
 
