@@ -48,9 +48,9 @@ def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
     for name, simple in SCANS.items():
         scan = replace(simple, surface_coils=True, arms=True)
         assert scan.subject.shown
-        role, unit, window = scan.subject.shown
+        role, unit, window, help_given = scan.subject.shown
         readouts, truth = list(scan.readouts()), scan.truth()
-        results = {"gridded" if scan.shots else "zero-filled": zero_filled(scan, readouts)}
+        results = {("gridded" if scan.shots else "zero-filled") + help_given: zero_filled(scan, readouts)}
         for title, cycling in (("without cycling", "off"), ("with cycling", "on")):
             images = list(Pipeline(Header(scan.header()), parse_settings({"phase_cycling": cycling})).images(readouts))
             results[title] = volume_of(images, role)

@@ -35,7 +35,7 @@ class LeanBody(Subject):
 
 
 class FattyBody(Subject):
-    shown = Shown("fat_fraction", "%", (0, 100))
+    shown = Shown("fat_fraction", "%", (0, 100), ", true field")
     fastest_ppm = 6.0
 
     @property
@@ -59,9 +59,11 @@ class FattyBody(Subject):
         return {role: values[None].astype("f4") for role, values in maps.items()}
 
     def plain_result(self, images: np.ndarray) -> np.ndarray:
-        """With no field map."""
+        """Least squares, given the true field and R2*, so that its error is that of the sampling and the noise."""
+        times = np.array(self.scan.te_ms)[:, None, None] / 1e3
+        evolution = np.exp((2j * np.pi * self._field_hz[0] - self.body.r2star[0]) * times)
         species = np.array([[1, self._fat_signal(te)] for te in self.scan.te_ms])
-        water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(species), images, 1), axis=1)
+        water, fat = np.linalg.norm(np.tensordot(np.linalg.pinv(species), images / evolution[:, None], 1), axis=1)
         return np.asarray(100 * fat / (water + fat))
 
     def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:

@@ -34,6 +34,7 @@ class Shown(NamedTuple):
     role: str
     unit: str
     window: tuple[float, float]
+    help: str = ""  # what its plain result is given, for the title
 
 
 class Subject:

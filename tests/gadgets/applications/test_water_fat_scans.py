@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pytest
 
+from gadgets.simulate.demo import zero_filled
+from gadgets.simulate.scans import Simulation
 from recon import InputError
 from tests.support.arrays import blobs, dixon_phantom, every, with_phase
 from tests.support.streams import acquire
@@ -61,3 +63,8 @@ def test_high_undersampling_gets_a_note_and_no_doubt(step):
     images = acquire(with_phase(blobs((1, 96, 40))), every(step, 96, 12), count=8).reconstruct()
     assert ("lesions may lose contrast" in images[0].text("ImageComments")) == (step > 2)
     assert "lesions" not in images.warnings
+
+
+def test_the_demos_plain_fat_fraction_is_right_when_nothing_is_left_out():
+    scan = Simulation("water_fat", (1, 48, 48), acceleration=1, te_ms=(1.2, 2.15, 3.1, 4.05), noise=0)
+    assert scan.score({"fat_fraction": zero_filled(scan, list(scan.readouts()))})["rmse_points"] < 0.5
