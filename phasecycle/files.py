@@ -55,7 +55,8 @@ def reconstruct(
         trajectory: For a `.cfl`, a `.npy` or an array of spokes or spirals: their trajectory, in the same form.
         noise: An earlier measurement that holds the noise scan.
         group: The HDF5 group to read, or the number of a `.dat` file's measurement.
-        coil_maps: Complex ([slice,] [set,] coil, [z,] y, x), on the `shape` that `read` gives, in place of ESPIRiT's.
+        coil_maps: Complex ([set,] coil, [z,] y, x) on the `shape` that `read` gives, in place of ESPIRiT's.
+            Several slices add a first axis.
         **settings: Any of the settings, as Python's values or as text. Also your own priors, such as
             `magnitude_prior`, as the functions on arrays take them.
 

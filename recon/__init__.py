@@ -4,7 +4,7 @@ from recon.api import espirit, field_map, flow, make_encoding, partial_fourier, 
 from recon.errors import InputError
 from recon.findings import Finding, doubt
 from recon.methods.base import Method
-from recon.methods.flow.figures import flow_figures
+from recon.methods.flow.figures import FlowFigures, flow_figures
 from recon.models.base import Model, Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
@@ -14,11 +14,12 @@ from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.protocol import Protocol
 from recon.result import Result
-from recon.solver import solve
+from recon.solver import Solution, solve
 
 __all__ = [
     "DivergenceFreePrior",
     "Finding",
+    "FlowFigures",
     "InputError",
     "Method",
     "Model",
@@ -27,6 +28,7 @@ __all__ = [
     "Prior",
     "Protocol",
     "Result",
+    "Solution",
     "TemporalPrior",
     "Variable",
     "WaveletPrior",

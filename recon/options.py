@@ -126,6 +126,7 @@ class Options(Checked):
 
     @property
     def wanted_device(self) -> str:
+        """`device`, unless the solver rules it out."""
         return "cpu" if self.solver == "reference" else self.device
 
 

@@ -12,7 +12,7 @@ class Result:
     """A reconstruction's maps, how well they fit the samples, how they were made, and what to know of them.
 
     Each map is an attribute named by its role, such as `result.fat_fraction`, or None if the scan cannot give it. It is
-    float32 ([echo,] [frame,] [z,] y, x) in physical units. Intensities have the scale of a unitary FFT of the samples.
+    float32 ([z,] y, x) in physical units, behind any echoes or frames. Intensities have the scale of a unitary FFT.
 
     Attributes:
         misfit: What the model leaves unexplained of the samples, in units of the noise: one number, or one for each

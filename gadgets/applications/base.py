@@ -101,7 +101,7 @@ class Scan:
         return Protocol(voxel_mm=(z, y, x))
 
     def require_several(self, counter: str) -> None:
-        """Refuse unless the `set` or the `contrast` counter varies, and the other does not."""
+        """Raise `InputError` unless this `counter`, `set` or `contrast`, varies, and the other does not."""
         if self.sets > 1 and self.echoes > 1:
             raise ModelMismatchError(
                 f"The scan has {self.sets} sets and {self.echoes} echoes, which no joint model covers",

@@ -9,18 +9,33 @@ SERIES_PER_STACK = 20  # an application's series lie below this, and a further s
 
 @dataclass(frozen=True)
 class Role:
+    """A kind of image that an application gives.
+
+    Attributes:
+        series: Its series number, from 1 to 19.
+        title: Its name for people.
+        unit: Of its values. Empty for intensities, which share one scale.
+        slope: With a unit, an integer pixel p stands for slope * p + intercept.
+        intercept: The value of pixel 0.
+        window: The lowest and the highest value that a viewer opens on.
+        gadgetron: Its GADGETRON_DataRole.
+        dicom_type: The third and fourth values of DICOM's ImageType.
+        is_masked: Whether it is exactly 0 where there is too little signal to tell.
+    """
+
     series: int
     title: str
-    unit: str = ""  # empty for intensities, which share one scale
-    slope: float = 1.0  # value = slope * pixel + intercept
+    unit: str = ""
+    slope: float = 1.0
     intercept: float = 0.0
-    window: tuple[float, float] = (0, 1)  # lowest and highest value shown
-    gadgetron: str = "Image"  # its GADGETRON_DataRole
-    dicom_type: tuple[str, str] = ("OTHER", "OTHER")  # the third and fourth values of ImageType
-    is_masked: bool = False  # exactly 0 where there is too little signal to tell
+    window: tuple[float, float] = (0, 1)
+    gadgetron: str = "Image"
+    dicom_type: tuple[str, str] = ("OTHER", "OTHER")
+    is_masked: bool = False
 
     @property
     def is_angle(self) -> bool:
+        """Whether its values wrap, so that they are resampled as angles."""
         return self.unit == "rad"
 
 

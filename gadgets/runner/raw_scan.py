@@ -136,7 +136,7 @@ class RawScan:
         return self._repetitions.index(unit.key.repetition), self._slices.index(unit.key.slice)
 
     def images(self, chosen: Mapping[str, str], coil_maps: Any, priors: Mapping[str, Prior]) -> list[Image]:
-        """For `reconstruct`: the images of it as it now is, under the settings of reading and then the `chosen`."""
+        """For `reconstruct`: its images, with any `coil_maps` and `priors`. The `chosen` settings override its own."""
         shapes = np.shape(self.kspace), np.shape(self.coord)  # type: ignore[arg-type]
         if shapes != self._shapes:
             raise InputError(

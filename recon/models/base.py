@@ -10,15 +10,26 @@ from recon.priors import Prior
 
 @dataclass
 class Variable:
-    """Some of a model's unknowns, with their prior."""
+    """Some of a model's unknowns, with their prior.
 
-    values: Array  # float32 and contiguous; updated in place
+    Attributes:
+        values: Float32 and contiguous, ending in (x, z, y): the model's own array, or a view of it. Updated in place.
+        prior: Called as prior(threshold, values) in each iteration.
+        threshold: In the unit of the values, where bright tissue is near 1. At 0 the prior is not called.
+        cyclic: Whether adding 2 pi changes no image, so that phase cycling applies.
+    """
+
+    values: Array
     prior: Prior
     threshold: float
-    cyclic: bool = False  # adding 2 pi changes no image, so phase cycling applies
+    cyclic: bool = False
 
     def shrink(self, step: float) -> None:
-        """Apply the prior at `step` times the threshold."""
+        """Apply the prior to the values, in place.
+
+        Args:
+            step: Multiplies the threshold.
+        """
         if self.threshold == 0:
             return
         shaped = self.values.reshape(getattr(self.prior, "shape", self.values.shape))  # a SigPy Prox checks it
@@ -28,13 +39,27 @@ class Variable:
 
 
 class Model(Protocol):
+    """What `solve` asks of a model: how its real unknowns make complex images, and how they follow them.
+
+    Attributes:
+        variables: The unknowns that have a prior.
+    """
+
     variables: Sequence[Variable]
 
     def render(self, images: Array) -> None:
-        """Write the complex (encode, set, frame, x, z, y) images of the current unknowns."""
+        """Write the images of the current unknowns.
+
+        Args:
+            images: Complex64 (encode, map set, frame, x, z, y), to be overwritten.
+        """
 
     def follow(self, images: Array) -> None:
-        """Move the unknowns towards these images, voxel by voxel."""
+        """Move the unknowns towards some images, voxel by voxel: by one Gauss-Newton step, or by an exact fit.
+
+        Args:
+            images: Complex64 (encode, map set, frame, x, z, y), after a gradient step on the data term.
+        """
 
 
 DAMPING = 0.5  # of bright tissue; darker voxels turn their phases slowly, or noise would spin them

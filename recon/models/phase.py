@@ -75,7 +75,7 @@ class PhaseModel:
         self._inverse = xp.asarray(np.ascontiguousarray(np.linalg.pinv(matrix[:, 0])))
 
     def check_images(self, images: Array) -> None:
-        """Refuse images of another size than the model makes."""
+        """Raise `InputError` for `images` of another size than the model makes."""
         encodes, voxels = len(self._matrix), self.phases.size // len(self.phases)
         is_shared = not self._fused and encodes == 1 and images[0].size == voxels  # one image for all encodes
         if images.size != encodes * voxels and not is_shared:
@@ -100,16 +100,16 @@ class PhaseModel:
         return self.backend.xp.tensordot(self._mixing, self.magnitudes, 1)
 
     def magnitude_descent(self, carriers: Array, residual: Array) -> Array:
-        """Minus the gradient in m, for the residual A^H (y - A images)."""
+        """Minus the gradient in m, for the model's `carriers` and the `residual` A^H (y - A images)."""
         return self.backend.xp.tensordot(self._mixing.T, (carriers.conj() * residual[:, None]).real.sum(axis=0), 1)
 
     def phase_descent(self, carriers: Array, residual: Array) -> Array:
-        """Minus the gradient in p."""
+        """Minus the gradient in p, for the same `carriers` and `residual`."""
         turns = self.amounts() * (carriers.conj() * residual[:, None]).imag
         return self.backend.xp.tensordot(self._matrix.transpose(2, 0, 1), turns, 2)
 
     def render(self, images: Array) -> None:
-        """As `Model.render`."""
+        """Write the complex (encode, map set, frame, x, z, y) `images` of the current unknowns."""
         self.check_images(images)
         if self._fused:
             self._run("phase_images", images)
@@ -117,7 +117,7 @@ class PhaseModel:
             images[...] = (self.carriers() * self.amounts()).sum(axis=1)
 
     def follow(self, images: Array) -> None:
-        """As `Model.follow`."""
+        """Fit the magnitudes to such `images`, and take a damped step in the phases."""
         self.check_images(images)
         if self._fused:
             self._run("phase_step", images, self._inverse, self.damping**2)

@@ -4,4 +4,8 @@ from collections.abc import Callable
 
 from recon.backends import Array
 
-Prior = Callable[[float, Array], Array]  # prior(threshold, values); it may work in place
+Prior = Callable[[float, Array], Array]
+"""prior(threshold, values) returns the real `values` after shrinkage, in their shape. It may work in place.
+
+The threshold is in the unit of the values, where bright tissue is near 1. A SigPy `Prox` fits.
+"""

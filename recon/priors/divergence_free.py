@@ -19,10 +19,18 @@ OWN_AXIS, OTHER_AXES = "bior3.1", "bior2.2"
 
 
 class DivergenceFreePrior:
-    """Shrinks float32 (3, ..., x, z, y) velocities in place. Component a lies along array axis a.
+    """Divergence-free wavelets (Ong et al., Magn Reson Med 2015;73:828). Call it as prior(threshold, values).
 
-    The threshold is in units of the velocities' noise. The divergent part is shrunk by it, not removed, because
-    voxels cut by a wall are not divergence-free. The rest gets `free_weight` times the threshold.
+    It shrinks float32 (3, ..., x, z, y) velocities, in place where it can, and returns them. Component a lies along
+    array axis a. The threshold is the standard deviation of the noise to remove, in the velocities' unit. The divergent
+    part is shrunk by it, not removed, because voxels cut by a wall are not divergence-free.
+
+    Args:
+        voxel_size: Along (x, z, y), in any one unit.
+        levels: How many times the low band is split.
+        free_weight: The divergence-free part's threshold, as a share of the other.
+        firmness: 0 is soft thresholding, and 1 the garrote.
+        seed: Of the grid's shifts.
     """
 
     def __init__(

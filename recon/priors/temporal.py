@@ -9,11 +9,15 @@ SAMPLED_VOXELS = 30_000  # a thousand for each frame of a usual cine
 
 
 class TemporalPrior:
-    """Applies a spatial prior to the temporal principal components of (..., frame, x, z, y) arrays.
+    """A spatial prior on the temporal principal components of a cine. Call it as prior(threshold, values).
 
-    The components are learnt from the values at each call. The pulse, however sharp, gathers in a few strong
-    ones that shrinkage spares, while noise and aliasing spread over all. No frame is first or last.
-    `weights` (x, z, y) says which voxels to learn from.
+    It takes and returns float32 (..., frame, x, z, y) arrays, and learns the components from them at each call. The
+    pulse, however sharp, gathers in a few strong ones that shrinkage spares, while noise and aliasing spread over all.
+    No frame is first or last.
+
+    Args:
+        spatial: Gets the same array, with components in place of frames.
+        weights: Real (x, z, y): how much each voxel counts in learning the components. By default all alike.
     """
 
     def __init__(self, spatial: Prior, weights: Array | None = None) -> None:

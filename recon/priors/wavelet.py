@@ -58,10 +58,18 @@ def grid_shifts(levels: int, seed: int | Sequence[int]) -> Iterator[list[list[in
 
 
 class WaveletPrior:
-    """Shrinks the detail bands of float32 (..., x, z, y) arrays, in place. Short axes are left alone.
+    """Sparsity in orthogonal wavelets, on a grid that moves at each call. Call it as prior(threshold, values).
 
-    `firmness` 0 is soft thresholding, the prox of the L1 norm; 1 is the garrote, which spares large
-    coefficients. Each coarser level's threshold is `taper` times the last.
+    It shrinks the detail bands of float32 (..., x, z, y) volumes or of a (y, x) image, in place where it can, and
+    returns them. The threshold is in the unit of the values. Axes shorter than 8 are left alone.
+
+    Args:
+        wavelet: The name of an orthogonal wavelet of PyWavelets.
+        levels: How many times the low band is split. The last low band is never shrunk.
+        axes: Those to transform, counted from the end. Use the encoding's `image_axes`, which keep slices apart.
+        firmness: 0 is soft thresholding, the prox of the L1 norm. 1 is the garrote, which spares large coefficients.
+        taper: Each coarser level's threshold, as a share of the last.
+        seed: Of the grid's shifts.
     """
 
     def __init__(

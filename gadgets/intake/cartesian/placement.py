@@ -35,7 +35,16 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
 
 
 def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = None) -> tuple[np.ndarray, int]:
-    """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little."""
+    """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little.
+
+    The counter at the centre of k-space is the first of these that there is:
+    1. the user's setting;
+    2. the zero of the stored trajectories;
+    3. the centre that some vendors put into each readout's counters;
+    4. the signal's peak, or the midpoint if that is near it, if the header gives no usable centre;
+    5. the signal's peak, if this vendor's header holds a mere midpoint and the peak is elsewhere;
+    6. the header's centre.
+    """
     name, setting = ("line", "center_line") if axis == 1 else ("partition", "center_partition")
     heads, peak, header, vendor = scan.heads, scan.peak, scan.protocol.header, scan.protocol.vendor
     encoding = int(heads["encoding_space_ref"][peak.readout])
