@@ -128,11 +128,11 @@ def volumes(bench: Bench) -> Rows:
     old, new = commands()
     for work, simulation in (("liver", LIVER), ("stack of stars", STARS), ("4D flow", FLOW)):
         scan = simulated(bench, simulation)
-        words = recon_words(bench, scan), recon_words(bench, replace(scan, settings=scan.settings | UNCORRECTED))
-        times = in_turns(partial(_once, old, words[0]), partial(_once, new, words[1]), rounds=bench.rounds)
+        words = recon_words(bench, replace(scan, settings=scan.settings | UNCORRECTED))
+        times = in_turns(partial(_once, old, words), partial(_once, new, words), rounds=bench.rounds)
         yield row(work, *times)
     readouts = list(LIVER.readouts())
-    paced = partial(_paced, bench, old, {}, readouts), partial(_paced, bench, new, UNCORRECTED, readouts)
+    paced = partial(_paced, bench, old, UNCORRECTED, readouts), partial(_paced, bench, new, UNCORRECTED, readouts)
     yield row("liver, from its last readout to its last image", *in_turns(*paced, rounds=bench.rounds))
 
 
