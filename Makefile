@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow lint
+.PHONY: demo docs test test-slow lint
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -10,6 +10,10 @@ $(VENV)/installed: pyproject.toml
 
 demo: $(VENV)/installed
 	$(VENV)/bin/phasecycle demo
+
+docs: $(VENV)/installed
+	$(VENV)/bin/pip install --quiet -e '.[docs]'
+	$(VENV)/bin/mkdocs build
 
 test: $(VENV)/installed
 	$(VENV)/bin/pytest -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
