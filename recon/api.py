@@ -361,17 +361,18 @@ def _echo_protocol(
     given: Given, te_ms: Any, voxel_mm: Any, reversed_echoes: Any, readout_polarity: str, dwell_us: Any
 ) -> EchoProtocol:
     count, polarity = given.measurement.kspace.shape[0], choice("readout_polarity", readout_polarity, POLARITIES)
-    flags = None if reversed_echoes is None else tuple(bool(flag) for flag in reversed_echoes) or None
-    if flags and len(flags) != count:
+    flags = () if reversed_echoes is None else tuple(map(bool, reversed_echoes))
+    if any(flags) and len(flags) != count:
         raise InputError(f"There are {count} echoes but {len(flags)} reversed_echoes; give one for each echo.")
-    if polarity != "flags" and any(flags or ()):
+    if polarity != "flags" and any(flags):
         raise InputError(f"reversed_echoes contradicts readout_polarity={polarity}; give only one.")
     if not 0 <= (dwell := _one_number("dwell_us", dwell_us or 0)) < LONGEST_DWELL_US:
         raise InputError(f"dwell_us cannot be {dwell:g}; give the microseconds from one sample to the next.")
+    flags = tuple(echo % 2 == 1 for echo in range(count)) if polarity == "bipolar" else flags
     return EchoProtocol(
         voxel_mm=voxel_size(voxel_mm, given.grid),
         te_ms=numbers("te_ms", te_ms),
-        reversed_echoes=tuple(echo % 2 == 1 for echo in range(count)) if polarity == "bipolar" else flags,
+        reversed_echoes=flags if any(flags) else None,
         is_monopolar=polarity == "monopolar",
         dwell_us=dwell,
     )

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import Field
 from types import UnionType
 from typing import Any, Union, get_args, get_origin
@@ -115,7 +115,8 @@ def _describe_type(entry: Field[Any]) -> str:
 def show(value: Any, digits: int = 10) -> str:
     """A value as the text of a setting. With 17 `digits`, a number reads back exactly."""
     value = value.tolist() if hasattr(value, "tolist") else value  # an array, or one of NumPy's numbers
-    if isinstance(value, tuple | list):
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        value = list(value)
         are_rows = bool(value) and not isinstance(value[0], str) and hasattr(value[0], "__len__")
         return (";" if are_rows else ",").join(show(item, digits) for item in value)
     if isinstance(value, bool):

@@ -12,7 +12,7 @@ from recon.encodings.base import Encoding, set_gains
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import CalibrationData, Samples
 from recon.errors import InputError
-from recon.findings import doubt, note
+from recon.findings import doubt, note, warn
 from recon.options import Options
 
 
@@ -60,6 +60,8 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     white = xp.asarray(whitening.astype("c8"))
     if measurement.coil_maps is not None:
         note("own_coil_maps", "the coil maps are the user's own")
+        if options.map_sets or options.espirit_kernel or options.espirit_crop:
+            warn("espirit_unused", "map_sets and ESPIRiT's settings do nothing to coil maps that are given")
         compression, maps = _own_maps(mix_coils(white, xp.asarray(measurement.coil_maps)), options.virtual_coils)
         mixing = compression @ white
         return Calibration(mixing, maps, noise, kspace.brightness(mixing, None), options.virtual_coils is None)

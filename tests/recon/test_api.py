@@ -7,6 +7,7 @@ import pytest
 import sigpy.mri
 
 import recon
+from recon.models.complex_images import ComplexModel
 from tests.support import shots
 from tests.support.arrays import (
     blobs,
@@ -205,3 +206,22 @@ def test_an_operators_volumes_keep_its_axes():
     start = operator.H(samples).astype("c8").reshape(1, 1, 1, 1, *BODY.shape)
     volumes = recon.solve(operator, polar_model(start), samples=samples, iterations=3).volumes
     assert volumes.shape == (1, 1, 1, *BODY.shape) and relative_error(abs(volumes[0, 0, 0]), BODY) < 0.05
+
+
+def test_any_sequence_of_numbers_will_do():
+    reconstruct, kspace, _ = EXAMPLES["uneven field map"]()
+    result = reconstruct(kspace, te_ms=range(2, 8, 2), voxel_mm=map(float, "34"), max_iterations=1)
+    assert (result.protocol.te_ms, result.protocol.voxel_mm) == ((2, 4, 6), (3, 4))
+
+
+def test_flow_takes_the_precession():
+    reconstruct, kspace, _ = EXAMPLES["4D flow"]()
+    usual, other = (reconstruct(kspace, precession=sign, max_iterations=1).velocity_slice for sign in (None, -1))
+    np.testing.assert_array_equal(other, -usual)
+
+
+def test_what_cannot_be_applied_is_said(caplog):
+    assert "espirit_unused" in codes(recon.partial_fourier(HALF, coil_maps=coils(BODY.shape), map_sets=2))
+    encoding, _ = recon.make_encoding(HALF[None, None])
+    recon.solve(encoding, ComplexModel(encoding.adjoint), recon.Options(solver="reference"), iterations=2)
+    assert "the fast one is used" in caplog.text
