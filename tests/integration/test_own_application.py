@@ -70,3 +70,45 @@ def test_a_client_cannot_name_what_is_not_installed(tmp_path):
         assert (
             "application cannot be 't2_map'" in server.ask(configuration(application="t2_map") + scan_bytes(SCAN)).text
         )
+
+
+WITH_A_METHOD = """
+from dataclasses import replace
+from own_method import SpinEchoT2
+from phasecycle import Application, Role
+
+class T2(Application):
+    roles = {"magnitude": Role(1, "magnitude"), "t2": Role(15, "T2", unit="ms")}
+
+    def method_for(self, scan):
+        return SpinEchoT2(scan.options, replace(scan.protocol, te_ms=scan.te_ms))
+
+class Order(Application):
+    roles = {"magnitude": Role(1, "magnitude"), "place": Role(2, "place", unit="index")}
+
+    def maps(self, images, options):
+        return {"magnitude": abs(images), "place": 0 * abs(images) + [[[[[n]]]] for n in range(len(images))]}
+"""
+
+
+def test_a_method_of_ones_own_as_an_application_and_the_order_of_encodes(tmp_path):
+    (tmp_path / "plug.py").write_text(WITH_A_METHOD)
+    (info := tmp_path / "plug-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: plug\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[phasecycle.applications]\nt2 = plug:T2\norder = plug:Order\n")
+    folders = [tmp_path, Path(__file__).parents[2] / "examples", *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
+
+    def images_of(application, scan):
+        words = scan.write(tmp_path / f"{application}.h5"), "-o", tmp_path / "out.h5"
+        phasecycle("recon", *words, "--set", f"application={application}", env=environment)
+        return list(read_images(tmp_path / "out.h5"))
+
+    assert error_of(images_of("t2", SCAN)[-1].pixels) < 0.03
+    places = images_of("order", acquire(np.ones((2, 2, 1, 1, 1)) * with_phase(TRUTH), te_ms=(2, 4)))[4:]
+    assert [(one.head["set"], one.head["contrast"], one.pixels[0, 0]) for one in places] == [
+        (0, 0, 0),
+        (0, 1, 1),
+        (1, 0, 2),
+        (1, 1, 3),
+    ]
