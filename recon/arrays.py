@@ -57,10 +57,8 @@ def measure(
     if coord is None and shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
     kspace = home.xp.asarray(kspace) if coord is None else to_host(kspace)
-    inner, layout = (
-        kspace.shape[lead + 1 :],
-        ", ".join([*leading, "coil", "[z,] y, x" if coord is None else "[shot,] sample"]),
-    )
+    inner = kspace.shape[lead + 1 :]
+    layout = ", ".join([*leading, "coil", "[z,] y, x" if coord is None else "[shot,] sample"])
     if not (len(inner) in (2, 3) if coord is None else inner) or kspace.dtype.kind != "c" or not kspace.size:
         raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
     wanted = (*kspace.shape[:lead], *inner)

@@ -36,13 +36,8 @@ class Result:
     ) -> None:
         """`solved` are (encode, frame, x, z, y), and `misfits` (encode, frame, slice of a stack)."""
         self.solved = {role: volume for role, volume in solved.items() if volume is not None}
-        self.misfits, self.method, self.findings, self.device, self.is_slice = (
-            misfits,
-            method,
-            list(findings),
-            device,
-            is_slice,
-        )
+        self.misfits, self.is_slice = misfits, is_slice
+        self.method, self.findings, self.device = method, list(findings), device
         vars(self)["misfit"] = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
         vars(self).update({role: None if volume is None else self._shown(volume) for role, volume in solved.items()})
 

@@ -27,12 +27,7 @@ from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES, seat
 from recon.errors import InputError
-from recon.findings import (
-    Finding,
-    collect_findings,
-    name_runs,
-    report,
-)
+from recon.findings import Finding, collect_findings, name_runs, report
 from recon.result import Result
 
 log = logging.getLogger("phasecycle")
@@ -80,12 +75,12 @@ class Pipeline:
         self.finished_units = 0
         self.on_units: Callable[[int], None] = lambda count: None
         self.on_warning: Callable[[str], None] = lambda text: None
-        self.for_reader: Callable[[list[Finding]], list[Finding]] = (
-            list  # with remedies that whoever reads them can use
-        )
-        self.with_help: Callable[[str], str] = str  # a warning, with anything more that this reader needs
+        # For whoever reads them: findings with remedies that they can use, and a warning with any more help.
+        self.for_reader: Callable[[list[Finding]], list[Finding]] = list
+        self.with_help: Callable[[str], str] = str
         self.findings: list[Finding] = []  # of the request; every image carries them
         self._said: set[str] = set()
+        self._said_aborted = False
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._labeller: Labeller | None = None
         self._room = Room(settings.memory_limit / 8)  # for jobs that wait
@@ -127,7 +122,7 @@ class Pipeline:
             reader.start()
             stack.callback(self._stop, reader)
             yield from self._label()
-        if self.incomplete and not any(self.incomplete in text for text in self._said):
+        if not self._said_aborted:
             report(self.planner.aborted)
         kinds = self.planner.buffer.kinds
         if not self.finished_units and not (empty_ok and set(kinds) <= {Kind.NOISE}):
@@ -217,6 +212,7 @@ class Pipeline:
     def _report(self, plan: Plan, origins: list[Origin], findings: list[Finding], device: str) -> Meta:
         """Log each thing once, and return it for the images."""
         aborted = self.planner.aborted
+        self._said_aborted |= bool(aborted)
         place, findings = self._place_of(origins), self.for_reader(aborted + findings)
         notes = finding_attributes(replace(one, place=place) if one.level == "doubt" else one for one in findings)
         done, warnings = notes.get("PhaseCycleNotes", []), notes.get("PhaseCycleWarnings", [])

@@ -94,7 +94,7 @@ class RawScan:
         self._outer = len(self._repetitions), len(self._slices), frames, encodes
         is_cartesian = self._planner.protocol.is_cartesian
         size = np.prod([*self._outer, first.coils, *self.shape], dtype=float) if is_cartesian else first.data.size
-        check_memory(8 * size, settings.memory_limit)
+        check_memory(2 * 8 * size, settings.memory_limit)  # each slice's array, and all of them as one
         arrays = [unit.part.kspace.as_arrays() for unit in self._units]
         inner = np.max([kspace.shape[3:] for kspace, _ in arrays], axis=0).tolist()
         kspaces = np.zeros((*self._outer, first.coils, *inner), "c8")

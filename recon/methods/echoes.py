@@ -24,9 +24,7 @@ from recon.protocol import EchoProtocol
 from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
-DENSE_SHARE = (
-    0.6  # of the initial iterations. Cartesian scans need all: with so few, water and fat swap in a real breast
-)
+DENSE_SHARE = 0.6  # of the initial iterations. Cartesian scans need all: with so few, a real breast swaps
 
 
 class EchoMethod(Method):

@@ -1,4 +1,4 @@
-"""Whether and how to correct a scan's readouts. Its dwell time and polarity are claims, so the samples are asked."""
+"""Whether and how to correct a scan's readouts. A header's dwell time and polarity may be wrong, so both are tried."""
 
 import math
 from typing import NamedTuple
@@ -74,7 +74,7 @@ class CorrectionChoice:
         return None
 
     def _overruled(self) -> bool:
-        """Call this if the samples speak against the claim."""
+        """Call this if the samples speak against the stated timing."""
         if self.mode == "on":
             doubt("readout_correction_fits_worse", "readout_correction=on suits the samples worse than off", UNCHECKED)
         else:
@@ -87,10 +87,10 @@ class CorrectionChoice:
 
     def cartesian_correction(self, initial: Array, start: Evolution) -> CartesianCorrection | None:
         count, flagged = len(initial), self.protocol.reversed_echoes
-        claimed = np.where(flagged or [False] * count, -1, 1) * self.dwell * self.problem.grid[0]
-        rivals = [_Rival(2 * claimed, "the readouts take twice as long as they claim, as behind RemoveROOversampling")]
-        if not np.ptp(claimed) and not self.protocol.is_monopolar:
-            alternating = claimed * (-1) ** np.argsort(np.argsort(self.echoes.times))
+        stated = np.where(flagged or [False] * count, -1, 1) * self.dwell * self.problem.grid[0]
+        rivals = [_Rival(2 * stated, "the readouts take twice as long as they claim, as behind RemoveROOversampling")]
+        if not np.ptp(stated) and not self.protocol.is_monopolar:
+            alternating = stated * (-1) ** np.argsort(np.argsort(self.echoes.times))
             rivals.append(_Rival(alternating, "every second echo was read backwards, though no flag says so"))
         lines, evolution = _bright_lines(initial, start, self.echoes)
         fields = field_range(evolution.field, lines)
@@ -106,13 +106,13 @@ class CorrectionChoice:
             misfit = np.sum(abs(unexplained) ** 2) / np.sum(abs(lines) ** 2)
             return float(abs(np.diff(profiles)).sum() / profiles.sum() * math.sqrt(misfit + MODEL_ERROR))
 
-        own, none, flaws = flaw(claimed), flaw(0 * claimed), [flaw(rival.spans) for rival in rivals]
+        own, none, flaws = flaw(stated), flaw(0 * stated), [flaw(rival.spans) for rival in rivals]
         if min(flaws) < CLEARLY_BETTER * min(own, none):
             best = rivals[int(np.argmin(flaws))]
             warn("readout_timing_overruled", f"The samples show that {best.meaning}; this is corrected")
-            self.dwell *= abs(best.spans[0] / claimed[0])
+            self.dwell *= abs(best.spans[0] / stated[0])
             return timing(best.spans)
-        return None if own > WORSE * none and self._overruled() else timing(claimed)
+        return None if own > WORSE * none and self._overruled() else timing(stated)
 
     def noncartesian_correction(self, initial: Array, start: Evolution) -> tuple[NonCartesianCorrection, Array] | None:
         """With sharper initial images."""

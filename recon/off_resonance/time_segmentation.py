@@ -33,9 +33,8 @@ class TimeSegmentation(NamedTuple):
         wanted = np.exp(1j * np.outer(rates, ticks * dwell))
         for count in range(1, MOST_NODES):
             before = round(count * -span[0] / (span[1] - span[0]))
-            times_from_echo = (
-                dwell * np.r_[np.linspace(span[0], 0, before + 1)[:-1], np.linspace(0, span[1], count - before + 1)]
-            )
+            nodes = np.r_[np.linspace(span[0], 0, before + 1)[:-1], np.linspace(0, span[1], count - before + 1)]
+            times_from_echo = dwell * nodes
             basis = np.exp(1j * np.outer(rates, times_from_echo))
             shares = np.linalg.solve(
                 (basis.conj().T @ basis).real + 1e-4 * np.eye(len(times_from_echo)), (basis.conj().T @ wanted).real

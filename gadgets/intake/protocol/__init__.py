@@ -1,1 +1,1 @@
-"""What the header claims: the grids, the vendor, and sequences that cannot be reconstructed."""
+"""What the header declares: the grids, the vendor, and sequences that cannot be reconstructed."""

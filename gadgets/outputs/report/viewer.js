@@ -15,7 +15,7 @@ const state = {
 function showChecks() {
   byId("identity").textContent = scan.identity;
   const doubts = scan.doubts.map((text) => element("p", { class: "notice doubt", role: "alert" }, text));
-  const calm = element("p", { class: "notice calm" }, "No doubt was recorded. That does not prove the images right.");
+  const calm = element("p", { class: "notice calm" }, "No check raised a warning. That does not prove the images right.");
   byId("doubts").append(...(doubts.length ? doubts : [calm]));
   byId("warnings").append(...scan.warnings.map((text) => element("li", {}, text)));
   byId("warnings").hidden = !scan.warnings.length;

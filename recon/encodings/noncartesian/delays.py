@@ -57,11 +57,8 @@ def correct_delays(readouts: Readouts) -> Readouts:
 
 def spoke_directions(readouts: NonCartesianSamples) -> np.ndarray | None:
     """The way each path runs, if all are straight lines through the centre."""
-    paths, valid, rows = (
-        readouts.paths * np.array(readouts.path_grid, "f4"),
-        readouts.valid,
-        np.arange(len(readouts.paths)),
-    )
+    paths = readouts.paths * np.array(readouts.path_grid, "f4")
+    valid, rows = readouts.valid, np.arange(len(paths))
     first, last = paths[rows, valid.argmax(axis=1)], paths[rows, -1 - valid[:, ::-1].argmax(axis=1)]
     directions = (last - first) / (np.linalg.norm(last - first, axis=1, keepdims=True) + 1e-9)
     offsets = paths - first[:, None]
