@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy  # noqa: F401  It loads the BLAS that is searched for below.
+import pywt  # noqa: F401  Older versions load SciPy's own BLAS too.
 from threadpoolctl import ThreadpoolController
 
 # Search now, before any thread of ours runs. Without /proc, as in a chroot, the search holds the loader's lock and
