@@ -38,8 +38,8 @@ class Result:
         self.solved = {role: volume for role, volume in solved.items() if volume is not None}
         self.misfits, self.is_slice = misfits, is_slice
         self.method, self.findings, self.device = method, list(findings), device
-        vars(self)["misfit"] = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
         vars(self).update({role: None if volume is None else self._shown(volume) for role, volume in solved.items()})
+        vars(self)["misfit"] = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
 
     def _leading(self, array: Array) -> tuple[int, ...]:
         """An axis of one entry goes, but a cine keeps its frames."""
