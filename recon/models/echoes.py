@@ -6,12 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from recon.backends import Array, backend_of
 from recon.errors import InputError
 from recon.options import SignedOptions, option
 
 MHZ_PER_TESLA = 42.577478  # the proton's gyromagnetic ratio over 2 pi
 EVEN = 0.012  # of the spacing; headers round the echo times to 0.01 ms
 LONGEST_DWELL_US = 1000  # more is in another unit
+OFF_CENTRE_COST = 0.002  # of the echoes' energy, for a field one fat shift from the scanner's centre frequency
+UNEVEN_OFF_CENTRE_COST = 0.006  # near aliases fit within what the spread of the field in a cell leaves unexplained
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +76,11 @@ class Echoes:
         match = abs(np.exp(1j * np.outer(fields, self.times)) @ self.fat)
         peaks = (match > np.roll(match, 1)) & (match >= np.roll(match, -1)) & (match > 0.97 * match.max())
         return float(np.clip(abs(fields[peaks]).min(initial=self.shift), 0.1 * self.shift, self.shift))
+
+    def off_centre_costs(self, fields: Array) -> Array:
+        """What speaks against these fields, as a share of the echoes' energy: the scanner is tuned to water."""
+        cost, unit = (OFF_CENTRE_COST, self.shift) if self.period else (UNEVEN_OFF_CENTRE_COST, self.swap)
+        return cost * backend_of(fields).xp.minimum((fields / unit) ** 2, 4)
 
     @property
     def origin_time(self) -> float:

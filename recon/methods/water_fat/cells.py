@@ -22,8 +22,6 @@ CANDIDATES = 3  # the true field, its swap, and an alias of either
 UNEVEN_CANDIDATES = 7  # uneven echoes are searched over several turns of their spacing, each with near aliases
 CELL_MM = 3.0  # the finest scale
 HALF_TRUSTED_SNR = 5.5  # of a cell; below it, noise and not the fat spectrum's error limits what a residual tells
-OFF_CENTRE_COST = 0.002  # for a field one fat shift from the scanner's centre frequency
-UNEVEN_OFF_CENTRE_COST = 0.006  # near aliases fit within what the spread of the field in a cell leaves unexplained
 JUMP_COST = 0.1  # for a jump of one swap between neighbours CELL_MM apart, were it to cost its square
 KNEE = 0.12  # swaps; tissue bends the field no more than this over CELL_MM, and larger jumps cost linearly
 PHASE_JUMP_COST = 0.6  # the phase at an echo time of zero is smooth too, and a swap breaks it
@@ -116,11 +114,6 @@ class Candidates(NamedTuple):
             smoothest = pick(turns, xp.argmin(abs(gaps), axis=-1))
             roughness += mean_square(smoothest, xp.minimum(weights, xp.roll(weights, 1, axis))) / len(axes)
         return jump / (jump + roughness + 1e-20)
-
-
-def off_centre_costs(fields: Array, echoes: Echoes) -> Array:
-    cost, unit = (OFF_CENTRE_COST, echoes.shift) if echoes.period else (UNEVEN_OFF_CENTRE_COST, echoes.swap)
-    return cost * backend_of(fields).xp.minimum((fields / unit) ** 2, 4)
 
 
 def pool(array: Array, factors: Sequence[int]) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from recon.backends import Array, backend_of
 from recon.methods.water_fat import cells
-from recon.methods.water_fat.cells import Candidates, Pooled, off_centre_costs
+from recon.methods.water_fat.cells import Candidates, Pooled
 from recon.methods.water_fat.regions import review_regions
 from recon.methods.water_fat.residuals import FieldSearch
 from recon.methods.water_fat.two_echoes import readout_ramp
@@ -64,7 +64,7 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
 
 def _choose(candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, pulls: list[float]) -> Array:
     xp, fields, weights = backend_of(candidates.fields).xp, candidates.fields, candidates.weights
-    costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_PULL) * off_centre_costs(fields, echoes)
+    costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_PULL) * echoes.off_centre_costs(fields)
     if guide is not None:
         gap = wrap(fields - guide[..., None], echoes.period) if echoes.period else fields - guide[..., None]
         costs += GUIDE_COST * xp.minimum((gap / echoes.swap) ** 2, 1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from recon.backends import Array, backend_of, to_host
 from recon.methods.water_fat import cells
-from recon.methods.water_fat.cells import Candidates, Pooled, off_centre_costs
+from recon.methods.water_fat.cells import Candidates, Pooled
 from recon.models.echoes import Echoes
 from recon.smoothness.merging import Graph, components, merge_regions
 from recon.smoothness.unwrapping import wrap
@@ -68,7 +68,7 @@ class _Review:
         self.echoes, self.cells = echoes, np.arange(tissue.sum())
         self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
         self.misfits = misfits * self.weights[:, None]
-        self.off_centre = off_centre_costs(self.fields, echoes) * self.weights[:, None]
+        self.off_centre = echoes.off_centre_costs(self.fields) * self.weights[:, None]
         along = [self._links_along(axis, tissue, scale, pulls[axis]) for axis in range(3)]
         self.links = _Links(*(np.concatenate(column) for column in zip(*along, strict=True)))
 
