@@ -1,6 +1,7 @@
 """What a protocol cannot tell of water and fat, and the doubts that their maps raise."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from recon.findings import doubt, warn
 from recon.methods.water_fat.maps import Species, of_clearest_set
 from recon.methods.water_fat.spectrum import WaterFatOptions
 from recon.models.echoes import Echoes
+from recon.off_resonance.evolution import blurred
 
 SMALLEST_DOUBTED = 0.04  # of the signal's energy
 POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
 POOR_SHARE = 0.3  # of a voxel's signal. Healthy hearts, livers and chests leave up to a third of that in water,
 POOR_SHARE_OF_FAT = 0.45  # and half of this in fat, which misses any fixed spectrum
+LINE_BLURS = 4  # to two voxels. Fat's opposite shifts on bipolar lines mirror each other too, and must not count
+MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
 
 def warn_if_ambiguous(echoes: Echoes, options: WaterFatOptions) -> None:
@@ -36,6 +40,26 @@ def _resemblance(echoes: Echoes) -> float:
     fields = np.linspace(-2, 2, 801) * echoes.shift
     match = abs(np.exp(1j * np.outer(fields, echoes.times)) @ echoes.fat).max()
     return float(match**2 / len(echoes.times) / np.sum(abs(echoes.fat) ** 2))
+
+
+def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
+    """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout's axes."""
+    xp = backend_of(images).xp
+    even, odd = abs(images[0::2]).mean(axis=0), abs(images[1::2]).mean(axis=0)
+    even, odd = even - even.mean(), odd - odd.mean()
+    for _ in range(LINE_BLURS * (len(axes) == 1)):
+        even, odd = blurred(even, tuple(axes)), blurred(odd, tuple(axes))
+    flipped = odd
+    for axis in axes:
+        flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
+    gain, size = float((even * (flipped - odd)).sum()), float(xp.sqrt((even**2).sum() * (odd**2).sum()))
+    if len(odd) >= 8 and gain > MIRRORED_GAIN * size:
+        doubt(
+            "mirrored_echoes",
+            "every second echo looks mirrored along the readout",
+            "set readout_polarity=bipolar, or monopolar",
+            readout_polarity="bipolar",
+        )
 
 
 def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:

@@ -13,10 +13,10 @@ from recon.encodings.samples import Samples
 from recon.findings import doubt, note, warn
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod
 from recon.methods.water_fat import published
-from recon.methods.water_fat.bipolar import odd_even_phases, warn_if_mirrored
-from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, warn_if_ambiguous
+from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, warn_if_ambiguous, warn_if_mirrored
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
+from recon.methods.water_fat.phase_errors import odd_even_phases
 from recon.methods.water_fat.precession import check_precession
 from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes

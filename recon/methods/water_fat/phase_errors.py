@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.findings import doubt, warn
+from recon.findings import warn
 from recon.methods.water_fat.residuals import FieldSearch, bright_samples
 from recon.models.echoes import Echoes
-from recon.off_resonance.evolution import blurred
 
 SAMPLES = 1200  # voxels: hundreds for each of four unknowns
 SCREENING_SAMPLES = 300  # enough to see a misfit halve
@@ -19,8 +18,6 @@ LEAST_GAIN = 0.5
 LEAST_PHASE = 0.01  # radians, which read as one point of fat
 EVEN_TRAIN = 0.15  # of the spacing. Gradients that swing back and forth keep time; rounded echo times differ by less
 FLAT_SHARE = 0.7  # of the bright voxels. At edges along the readout, bipolar echoes show different tissue
-LINE_BLURS = 4  # to two voxels. Fat's opposite shifts on bipolar lines mirror each other too, and must not count
-MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
 
 def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
@@ -113,23 +110,3 @@ class _PhaseFit:
         order = self.polarity[0] + self.polarity[2] - 2 * self.polarity[1]
         waves = np.exp(-1j * order * np.outer(slopes, self.terms[1]))
         return float(slopes[abs(waves @ (first * third * second.conj() ** 2)).argmax()]) if order else 0.0
-
-
-def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
-    """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout's axes."""
-    xp = backend_of(images).xp
-    even, odd = abs(images[0::2]).mean(axis=0), abs(images[1::2]).mean(axis=0)
-    even, odd = even - even.mean(), odd - odd.mean()
-    for _ in range(LINE_BLURS * (len(axes) == 1)):
-        even, odd = blurred(even, tuple(axes)), blurred(odd, tuple(axes))
-    flipped = odd
-    for axis in axes:
-        flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
-    gain, size = float((even * (flipped - odd)).sum()), float(xp.sqrt((even**2).sum() * (odd**2).sum()))
-    if len(odd) >= 8 and gain > MIRRORED_GAIN * size:
-        doubt(
-            "mirrored_echoes",
-            "every second echo looks mirrored along the readout",
-            "set readout_polarity=bipolar, or monopolar",
-            readout_polarity="bipolar",
-        )
