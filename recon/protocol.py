@@ -35,3 +35,8 @@ class EchoProtocol(Protocol):
     dwell_us: float = 0.0  # from one sample to the next; negative if time runs against the index, 0 if unknown
     tr_ms: float | None = None
     flip_angle_deg: float | None = None
+
+    @property
+    def is_bipolar(self) -> bool:
+        """Whether some echoes are marked as read backwards, and others are not."""
+        return len(set(self.reversed_echoes or ())) > 1

@@ -62,6 +62,11 @@ class Echoes:
         return cls((seconds - origin) / unit, origin, unit, decays, sign, fat=np.zeros(len(seconds), complex))
 
     @property
+    def ranks(self) -> np.ndarray:
+        """Each echo's place in the train, from 0."""
+        return np.argsort(np.argsort(self.times))
+
+    @property
     def period(self) -> float:
         """The change of field that no echo can see; 0 if the echoes are unevenly spaced."""
         return 2 * np.pi if abs(self.times - np.rint(self.times)).max() < EVEN else 0.0

@@ -16,7 +16,7 @@ from recon.methods.water_fat import published
 from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, warn_if_ambiguous, warn_if_mirrored
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
-from recon.methods.water_fat.phase_errors import odd_even_phases
+from recon.methods.water_fat.phase_errors import phase_errors
 from recon.methods.water_fat.precession import check_precession
 from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
@@ -57,7 +57,7 @@ class WaterFat(EchoMethod):
     @property
     def summary(self) -> str:
         protocol, times = self.protocol, ", ".join(f"{te:.4g}" for te in self.protocol.te_ms)
-        polarity = "bipolar" if len(set(protocol.reversed_echoes or ())) > 1 else "monopolar"
+        polarity = "bipolar" if protocol.is_bipolar else "monopolar"
         said = f"TE {times} ms at {protocol.field_strength_t:.4g} T, precession {self.echoes.sign:+d}, {polarity}"
         water_ms, fat_ms = t1_times_ms(self.options, protocol.field_strength_t)
         corrected = f", corrected for a T1 of {water_ms:.0f} ms in water and {fat_ms:.0f} ms in fat"
@@ -81,8 +81,8 @@ class WaterFat(EchoMethod):
     def initial_maps(self, images: Array, problem: Problem) -> Evolution:
         warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
         offsets = problem.home.xp.zeros(images[:, 0, 0].shape, "f4")
-        if not self.protocol.is_monopolar:
-            offsets = odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
+        if self.options.phase_error_correction:
+            offsets = phase_errors(images[:, 0, 0], self.echoes, self.protocol)
         maps, voxel_mm = problem.home.xp.zeros((2, *images.shape[1:]), "f4"), self.protocol.solver_voxel_mm
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
             maps[:, :, frame] = _field_and_decay(images[:, :, frame], offsets, self.echoes, voxel_mm, problem.noise)

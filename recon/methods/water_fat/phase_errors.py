@@ -1,112 +1,226 @@
-"""The phase error between echoes read in opposite directions: a constant, and a slope along each axis."""
+"""Phase errors between echoes, which a complex fit would read as fat.
 
-import math
-from collections.abc import Sequence
+Each kind of error is a pattern over the echoes times a polynomial in space. Kinds are added one by one, the most
+helpful first, for as long as they earn their place. Echoes that are clean are left as they are.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, backend_of, to_host
-from recon.findings import warn
-from recon.methods.water_fat.residuals import FieldSearch, bright_samples
+from recon.backends import Array, backend_of
+from recon.evidence import earns_its_place
+from recon.findings import Finding, note, report, warn
+from recon.methods.water_fat.residuals import FieldSearch
+from recon.methods.water_fat.voxel_fit import FIELD, VoxelFit, Voxels
 from recon.models.echoes import Echoes
+from recon.protocol import EchoProtocol
 
-SAMPLES = 1200  # voxels: hundreds for each of four unknowns
-SCREENING_SAMPLES = 300  # enough to see a misfit halve
-STEPS = (0.3, 0.15, 0.08, 0.04, 0.02)  # radians
-# Without flags, a correction must earn its place: it must halve the misfit, and be worth a point of fat fraction.
-LEAST_GAIN = 0.5
-LEAST_PHASE = 0.01  # radians, which read as one point of fat
+SAMPLES = 1200  # voxels: dozens for each coefficient
+SCREENING_SAMPLES = 150  # enough to tell which start is nearest
+SHORTEST_AXIS = 8  # voxels, for the error to vary along it
 EVEN_TRAIN = 0.15  # of the spacing. Gradients that swing back and forth keep time; rounded echo times differ by less
-FLAT_SHARE = 0.7  # of the bright voxels. At edges along the readout, bipolar echoes show different tissue
+MOST_TRAINS = 4
+FREE_ECHOES = 8  # eddy currents have settled by then
+STEPS = 4  # of Gauss-Newton
+USUAL_ERROR = 0.5  # radians; it holds the coefficients that the voxels hardly tell
 
 
-def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
-    """The (echo, x, z, y) phase errors without which water and fat fit these images best.
+class _Kind(NamedTuple):
+    patterns: np.ndarray  # (pattern, echo): how much of each polynomial an echo gets
+    finding: Finding
+    order: int = 1  # of the polynomials. Gradient delays and eddy currents are linear, and concomitant fields quadratic
 
-    Echoes that were flipped back upstream carry no flag, so in an even train every second one is suspected.
-    """
-    xp, none = backend_of(images).xp, backend_of(images).xp.zeros(images.shape, "f4")
-    flagged = reversed_echoes is not None and len(set(reversed_echoes)) > 1
+
+def phase_errors(images: Array, echoes: Echoes, protocol: EchoProtocol) -> Array:
+    """The (echo, x, z, y) phases, in radians, without which water and fat fit these (echo, x, z, y) images best."""
+    xp, grid = backend_of(images).xp, images.shape[1:]
+    errors = xp.zeros(images.shape, "f4")
     if len(images) == 2:
-        if flagged:
+        if protocol.is_bipolar:
             warn(
                 "bipolar_phase_in_field_map",
                 "With two bipolar echoes the odd/even phase error cannot be told from the field, and stays in its map",
             )
-        return none
-    polarity = np.where(np.array(reversed_echoes) if flagged else np.argsort(np.argsort(echoes.times)) % 2, -1.0, 1.0)
-    if not flagged:
-        gaps = np.diff(np.sort(echoes.times))
-        if np.ptp(gaps) > EVEN_TRAIN * gaps.mean():
-            return none
-        screen = _PhaseFit(images.shape[1:], echoes, polarity, *bright_samples(images, SCREENING_SAMPLES))
-        if not screen.is_needed(screen.search(STEPS[::2])):
-            return none
-        warn(
-            "unflagged_bipolar_phase",
-            "Odd and even echoes differ in phase, as in a bipolar readout, though no flag says so; this is corrected",
-        )
-    fit = _PhaseFit(images.shape[1:], echoes, polarity, *_flat_samples(images, SAMPLES))
-    best = fit.search(STEPS)
-    constant = best[0] - best @ fit.middle
-    if echoes.period:  # a quarter turn equals a shift of the field by half its period: take the smaller error
-        constant -= np.pi / 2 * np.rint(constant / (np.pi / 2))
-    x, z, y = (xp.asarray((slope * axis).astype("f4")) for slope, axis in zip(best[1:], fit.axes, strict=True))
-    return xp.asarray(polarity.astype("f4"))[:, None, None, None] * (
-        float(constant) + x[:, None, None] + z[:, None] + y
-    )
+        return errors
+    search = FieldSearch(echoes)
+    voxels = Voxels.bright(images, SAMPLES)
+    found = _Errors({}, VoxelFit.search(voxels.echoes, search), voxels, grid, search)
+    kinds, odd_even = list(_kinds(echoes, protocol.is_bipolar)), _odd_even(echoes, protocol)
+    if odd_even:
+        found = found.or_better(found.with_large(odd_even))
+        kinds.insert(0, odd_even)
+    kinds += [kind._replace(order=2) for kind in kinds]
+    for _ in kinds:
+        if (better := found.or_better(found.with_likeliest(kinds))) is found:
+            break
+        found = better.pruned()
+    x, z, y = (xp.asarray(((np.arange(n) - n // 2) * 2 / n).astype("f4")) for n in grid)
+    for kind, coefficients in found.terms.values():
+        report([kind.finding])
+        monomials = _monomials((x[:, None, None], z[:, None], y), grid, kind.order)
+        for pattern, row in zip(kind.patterns, coefficients.tolist(), strict=True):
+            polynomial = sum(coefficient * monomial for coefficient, monomial in zip(row, monomials, strict=True))
+            for echo in np.flatnonzero(pattern).tolist():
+                errors[echo] += float(pattern[echo]) * polynomial
+    if not found.terms:
+        note("no_phase_errors", "no phase error was found between the echoes")
+    return errors
 
 
-def _flat_samples(images: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """As `bright_samples`, away from edges along x."""
-    samples, bright = bright_samples(images, round(count / FLAT_SHARE))
-    xp, flat = backend_of(images).xp, images.reshape(len(images), -1)
-    beside = (bright + images[0, 0].size * np.array([[-1], [1]])) % flat.shape[1]
-    before, behind = to_host(abs(xp.take(flat, xp.asarray(beside), axis=1))).swapaxes(0, 1)
-    kept = np.argsort(abs(before - behind).sum(axis=0) / (before + behind + 1e-9).sum(axis=0))
-    kept = kept[: math.ceil(FLAT_SHARE * len(kept))]
-    return np.ascontiguousarray(samples[:, kept]), bright[kept]
+def _odd_even(echoes: Echoes, protocol: EchoProtocol) -> _Kind | None:
+    """Echoes that were flipped back upstream carry no flag, so in an even train every second one is suspected."""
+    if protocol.is_bipolar:
+        finding = Finding("note", "bipolar_phase", "the phase error between odd and even echoes is corrected")
+        return _Kind(np.where([protocol.reversed_echoes], -1.0, 1.0), finding)
+    gaps = np.diff(np.sort(echoes.times))
+    if protocol.is_monopolar or np.ptp(gaps) > EVEN_TRAIN * gaps.mean():
+        return None
+    text = "Odd and even echoes differ in phase, as in a bipolar readout, though no flag says so; this is corrected"
+    return _Kind((-1.0) ** echoes.ranks[None], Finding("assumption", "unflagged_bipolar_phase", text))
 
 
-class _PhaseFit:
-    """Fits the constant and the three slopes to some bright voxels."""
+def _kinds(echoes: Echoes, is_bipolar: bool) -> Iterator[_Kind]:
+    """Those that any readout may have. A phase that is constant or grows evenly with time is no error."""
+    ranks, count = echoes.ranks, len(echoes.times)
 
-    def __init__(
-        self, grid: tuple[int, ...], echoes: Echoes, polarity: np.ndarray, sample: np.ndarray, bright: np.ndarray
-    ) -> None:
-        self.grid, self.polarity, self.sample, self.field_search = grid, polarity, sample, FieldSearch(echoes)
-        self.axes = [(np.arange(n) - n // 2) * 2 / n for n in self.grid]
-        where = np.unravel_index(bright, self.grid)
-        terms = np.array([np.ones(len(bright)), *(axis[index] for axis, index in zip(self.axes, where, strict=True))])
-        self.middle = np.r_[0, terms[1:].mean(axis=1)]
-        self.terms = terms - self.middle[:, None]
+    def kind(patterns: np.ndarray, code: str, whose: str) -> _Kind:
+        return _Kind(1.0 * patterns, Finding("note", code, f"the phase error {whose} is corrected"))
 
-    def misfit(self, coefficients: np.ndarray) -> float:
-        errors = np.outer(self.polarity, coefficients @ self.terms)
-        return self.field_search.misfit(self.sample * np.exp(-1j * errors).astype("c8"))
+    if count > 3 or not is_bipolar:
+        yield kind(ranks[None] == 0, "first_echo_phase", "of the first echo")
+    for trains in range(3, min(MOST_TRAINS, count // 2) + 1):
+        later = ranks % trains == np.arange(1, trains)[:, None]
+        yield kind(later, "echo_train_phases", f"between {trains} interleaved echo trains")
+    if count > 3:
+        first = np.argsort(echoes.times)[:FREE_ECHOES]
+        bends = np.zeros((len(first) - 2, count))
+        bends[:, first] = np.linalg.svd(np.vander(echoes.times[first], 2).T)[2][2:]
+        yield kind(bends, "echo_phases", "of each echo")
 
-    def is_needed(self, coefficients: np.ndarray) -> bool:
-        before, after = self.misfit(0 * coefficients), self.misfit(coefficients)
-        return before - after > max(LEAST_GAIN * before, LEAST_PHASE**2 * self.sample.shape[1])
 
-    def search(self, steps: Sequence[float]) -> np.ndarray:
-        slopes = {0.0, self._likely_slope()}
-        starts = [np.array([a, b, 0, 0]) for a in np.arange(-3, 5) * np.pi / 16 for b in slopes]
-        best = min(starts, key=self.misfit)
-        lowest = self.misfit(best)
-        for step in steps:
-            for direction in np.eye(4)[[True, *(n >= 8 for n in self.grid)]]:
-                below, above = self.misfit(best - step * direction), self.misfit(best + step * direction)
-                curvature = max(below + above - 2 * lowest, 1e-12)
-                trial = best + step * direction * np.clip(0.5 * (below - above) / curvature, -2, 2)
-                if (value := self.misfit(trial)) < lowest:
-                    best, lowest = trial, value
-        return best
+def _monomials(places: tuple[Array, ...], grid: tuple[int, ...], order: int) -> list[Array]:
+    """1, x, z, y, x x, x z and so on."""
+    axes = [place for place, n in zip(places, grid, strict=True) if n >= SHORTEST_AXIS]
+    squares = [first * second for first, second in itertools.combinations_with_replacement(axes, 2)]
+    return [1 + 0 * places[0], *axes, *(squares if order == 2 else ())]
 
-    def _likely_slope(self) -> float:
+
+class _Errors(NamedTuple):
+    """Some kinds of error, and the fit of the voxels without them."""
+
+    terms: dict[str, tuple[_Kind, np.ndarray]]  # by what is said of it: a kind, and (pattern, monomial) coefficients
+    fit: VoxelFit
+    voxels: Voxels
+    grid: tuple[int, ...]
+    search: FieldSearch
+
+    @property
+    def size(self) -> int:
+        return sum(coefficients.size for _, coefficients in self.terms.values())
+
+    def _beats(self, simpler: "_Errors", before: np.ndarray, after: np.ndarray) -> bool:
+        """By these misfits. Each pattern that is new, or of a higher order, can change one more value in a voxel."""
+        changed = [kind for name, (kind, _) in self.terms.items() if kind is not simpler.terms.get(name, [None])[0]]
+        reach = sum(len(kind.patterns) for kind in changed) / self.fit.spare_values
+        return earns_its_place(before, after, reach, self.size - simpler.size)
+
+    def or_better(self, other: "_Errors | None") -> "_Errors":
+        return other if other and other._beats(self, self.fit.misfits(), other.fit.misfits()) else self
+
+    def _spread(self, kind: _Kind) -> np.ndarray:
+        """The (voxel, echo, coefficient) phase that each of a kind's coefficients adds."""
+        monomials = np.column_stack(_monomials(tuple(self.voxels.places.T), self.grid, kind.order))
+        return np.asarray(np.einsum("pe,vm->vepm", kind.patterns, monomials).reshape(*self.voxels.echoes.shape, -1))
+
+    def _corrected(self) -> np.ndarray:
+        phases = sum(self._spread(kind) @ coefficients.ravel() for kind, coefficients in self.terms.values())
+        return np.asarray(self.voxels.echoes * np.exp(-1j * phases))
+
+    def _with(self, kind: _Kind) -> "_Errors":
+        """With this kind too, or with it to a higher order. The new coefficients are 0."""
+        coefficients = np.zeros((len(kind.patterns), len(_monomials((0, 0, 0), self.grid, kind.order))))
+        if kind.finding.text in self.terms:
+            known = self.terms[kind.finding.text][1]
+            coefficients[:, : known.shape[1]] = known
+        return self._replace(terms=self.terms | {kind.finding.text: (kind, coefficients)})
+
+    def _sensitivity(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The misfits, with their slope and curvature along each echo's phase."""
+        signal = self.fit.modelled()[0]
+        return self.fit.misfits(), *self.fit.sensitivity(1j * signal[:, None] * np.eye(signal.shape[1]))
+
+    def _step(self, misfits: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> tuple["_Errors", np.ndarray]:
+        """With better coefficients, and the misfits that they promise. Voxels that fit poorly count little."""
+        spread = np.concatenate([self._spread(kind) for kind, _ in self.terms.values()], axis=2)
+        values = np.concatenate([coefficients.ravel() for _, coefficients in self.terms.values()])
+        weighted = (spread / (misfits + np.median(misfits))[:, None, None]).reshape(-1, len(values)).T
+        normal = weighted @ (curvature @ spread).reshape(-1, len(values)) + np.eye(len(values)) / USUAL_ERROR**2
+        step = np.linalg.solve(normal, weighted @ slope.ravel())
+        turn, terms, values = spread @ step, {}, values + step
+        for name, (kind, old) in self.terms.items():
+            terms[name], values = (kind, values[: old.size].reshape(old.shape)), values[old.size :]
+        return self._replace(terms=terms), misfits + (((curvature @ turn[..., None])[..., 0] - 2 * slope) * turn).sum(1)
+
+    def _solved(self) -> "_Errors":
+        errors = self
+        for step in range(STEPS):
+            errors = errors._step(*errors._sensitivity())[0]
+            fit = errors.fit._replace(measured=errors._corrected()).refined()
+            # A large error swaps some voxels, which would hold it in place.
+            errors = errors._replace(fit=fit if step % 2 else fit.or_closer(VoxelFit.search(fit.measured, self.search)))
+        return errors
+
+    def pruned(self) -> "_Errors":
+        """Without an earlier kind, if that only stood in for the latest."""
+        for name in list(self.terms)[:-1]:
+            rest = self._replace(terms={other: term for other, term in self.terms.items() if other != name})
+            rest = rest._replace(fit=rest.fit._replace(measured=rest._corrected()).refined())._solved()
+            if rest.or_better(self) is rest:
+                return rest
+        return self
+
+    def with_likeliest(self, kinds: list[_Kind]) -> "_Errors | None":
+        """With the simplest of the other kinds that promise to earn their place, unless a larger one beats it."""
+        orders = {name: kind.order for name, (kind, _) in self.terms.items()}
+        rivals = [self._with(kind) for kind in kinds if kind.order > orders.get(kind.finding.text, 0)]
+        sensitivity = self._sensitivity()
+        best, lowest = self, sensitivity[0]
+        for rival in sorted(rivals, key=lambda rival: rival.size):
+            promised = rival._step(*sensitivity)[1]
+            if rival._beats(best, lowest, promised):
+                best, lowest = rival, promised
+        return None if best is self else best._solved()
+
+    def with_large(self, odd_even: _Kind) -> "_Errors | None":
+        """An odd/even error may be so large that no small step leads to it. None if the search finds no such one."""
+        echoes, few = self.search.echoes, self._replace(voxels=self.voxels.fewer(SCREENING_SAMPLES))
+        # In an even train, a quarter turn equals a shift of the field by half its period.
+        turn = np.pi / 2 if echoes.period else np.pi
+
+        def started(errors: _Errors, constant: float, slope: float) -> _Errors:
+            errors = errors._with(odd_even)
+            errors.terms[odd_even.finding.text][1][0, :2] = (constant, slope)[: errors.size]
+            return errors._replace(fit=VoxelFit.search(errors._corrected(), self.search))
+
+        def cost(start: tuple[float, float]) -> float:
+            fit = started(few, *start).fit
+            return float(np.log(fit.misfits() + echoes.off_centre_costs(fit.unknowns[FIELD])).sum())
+
+        constants = np.arange(-turn / 2, turn / 2, np.pi / 16).round(9).tolist()
+        best = min(itertools.product(constants, {0.0, self._likely_slope(odd_even)}), key=cost)
+        return started(self, *best)._solved() if any(best) else None
+
+    def _likely_slope(self, odd_even: _Kind) -> float:
         """Gradient delays make the slope along the readout large. It shows in the echoes' second difference."""
         steepest = min(40, np.pi / 8 * self.grid[0])  # a quarter turn for each voxel would pass for field
-        slopes, (first, second, third) = np.arange(-steepest, steepest, 0.05), self.sample[:3]
-        order = self.polarity[0] + self.polarity[2] - 2 * self.polarity[1]
-        waves = np.exp(-1j * order * np.outer(slopes, self.terms[1]))
-        return float(slopes[abs(waves @ (first * third * second.conj() ** 2)).argmax()]) if order else 0.0
+        slopes, (first, second, third) = np.arange(-steepest, steepest, 0.05), self.voxels.echoes.T[:3]
+        order = odd_even.patterns[0, :3] @ [1, -2, 1]
+        if not order or self.grid[0] < SHORTEST_AXIS:
+            return 0.0
+        places, plane = np.unique(self.voxels.places[:, 0], return_inverse=True)
+        bends = np.zeros(len(places), complex)
+        np.add.at(bends, plane, first * third * second.conj() ** 2)
+        return float(slopes[abs(np.exp(-1j * order * np.outer(slopes, places)) @ bends).argmax()].round(9))

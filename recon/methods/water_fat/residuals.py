@@ -48,11 +48,12 @@ class FieldSearch:
         self.fields = (np.arange(steps) / steps - 0.5) * self.span
         self.step = self.span / steps
         self.decays = trial_decays(echoes)
-        rates = 1j * self.fields - self.decays[:, None]
-        basis = np.exp(rates[..., None] * echoes.times)[..., None] * np.stack([np.ones(count), echoes.fat], axis=1)
-        self._basis = basis
+        self.turns = np.exp(1j * np.outer(self.fields, echoes.times))  # (field, echo)
+        fading = np.exp(-np.outer(self.decays, echoes.times))
+        self.species = np.stack([fading, fading * echoes.fat], axis=2)  # (decay, echo, water or fat)
         rows, columns = np.triu_indices(count)
-        misfit = np.eye(count) - basis @ np.linalg.pinv(basis)
+        misfit = (np.eye(count) - self.species @ np.linalg.pinv(self.species))[:, None]
+        misfit = misfit * (self.turns[:, :, None] * self.turns[:, None].conj())
         if count == 3:  # with decay, any three echoes fit at several fields, so the rare fast decays must cost a little
             faded = np.maximum(self.decays - echoes.usual_decay, 0) * np.ptp(echoes.times)
             misfit += FAST_DECAY_COST * np.minimum(faded**2, 1)[:, None, None, None] * np.eye(count)
@@ -68,8 +69,9 @@ class FieldSearch:
         if len(samples) > 3:
             return float(self.minima(outer_products(samples), 1)[1].sum())
         # Free phases would fit any three echoes, so water and fat share one (Bydder, Magn Reson Imaging 2011;29:216).
-        adjoint = self._basis.conj().swapaxes(-1, -2)
-        whitened = np.linalg.inv(np.linalg.cholesky((adjoint @ self._basis).real)) @ adjoint
+        basis = self.species[:, None] * self.turns[..., None]
+        adjoint = basis.conj().swapaxes(-1, -2)
+        whitened = np.linalg.inv(np.linalg.cholesky((adjoint @ basis).real)) @ adjoint
         amounts = (whitened.reshape(-1, 3).astype("c8") @ samples).reshape(*whitened.shape[:3], -1)
         fit = ((abs(amounts) ** 2).sum(axis=2) + abs((amounts**2).sum(axis=2))).max(axis=0) / 2
         left, top, right = (np.take_along_axis(fit, (fit.argmax(axis=0)[None] + i) % len(fit), 0) for i in (-1, 0, 1))
