@@ -16,10 +16,9 @@ from recon.methods.water_fat import published
 from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, warn_if_ambiguous, warn_if_mirrored
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
-from recon.methods.water_fat.phase_errors import phase_errors
-from recon.methods.water_fat.precession import check_precession
 from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
+from recon.methods.water_fat.trials import Verdict, try_model
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
 from recon.models.base import Variable
 from recon.models.echoes import Echoes
@@ -77,16 +76,22 @@ class WaterFat(EchoMethod):
                 "it is qualitative",
             )
             doubt_weak_pair(self.echoes)
+            if self.protocol.is_bipolar:
+                warn(
+                    "bipolar_phase_in_field_map",
+                    "With two bipolar echoes the odd/even phase error cannot be told from the field, and stays in "
+                    "its map",
+                )
 
     def initial_maps(self, images: Array, problem: Problem) -> Evolution:
         warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
-        offsets = problem.home.xp.zeros(images[:, 0, 0].shape, "f4")
-        if self.options.phase_error_correction:
-            offsets = phase_errors(images[:, 0, 0], self.echoes, self.protocol)
+        verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False)
+        if len(images) > 2:
+            verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options)
         maps, voxel_mm = problem.home.xp.zeros((2, *images.shape[1:]), "f4"), self.protocol.solver_voxel_mm
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
-            maps[:, :, frame] = _field_and_decay(images[:, :, frame], offsets, self.echoes, voxel_mm, problem.noise)
-        return Evolution(maps[0], maps[1], offsets)
+            maps[:, :, frame] = _field_and_decay(images[:, :, frame], verdict, self.echoes, voxel_mm, problem.noise)
+        return Evolution(maps[0], maps[1], verdict.phase_errors)
 
     def model(self, encoding: Encoding, initial: Named) -> Any:
         if self.options.solver == "fast":
@@ -142,12 +147,11 @@ def _water_and_fat(model: SpeciesModel, images: Array, noise: float) -> tuple[Ar
     return model.separate(images, error + noise)
 
 
-def _field_and_decay(images: Array, offsets: Array, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
+def _field_and_decay(images: Array, verdict: Verdict, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
     """The field and the decay, as (2, set, x, z, y), of (echo, set, x, z, y) images."""
-    xp = backend_of(images).xp
+    xp, (offsets, is_suspect) = backend_of(images).xp, verdict
     if bool(offsets.any()):
         images = images * xp.exp(-1j * offsets[:, None])
-    is_suspect = len(images) > 2 and check_precession(images[:, 0], echoes)
     first = estimate_field(images[:, 0], echoes, voxel_mm, noise)
     if bool(first.unsure.any()):
         other_sign = {"precession": -echoes.sign} if is_suspect else {}

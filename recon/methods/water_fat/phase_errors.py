@@ -6,13 +6,13 @@ helpful first, for as long as they earn their place. Echoes that are clean are l
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array
 from recon.evidence import earns_its_place
-from recon.findings import Finding, note, report, warn
+from recon.findings import Finding, report
 from recon.methods.water_fat.residuals import FieldSearch
 from recon.methods.water_fat.voxel_fit import FIELD, VoxelFit, Voxels
 from recon.models.echoes import Echoes
@@ -32,42 +32,6 @@ class _Kind(NamedTuple):
     patterns: np.ndarray  # (pattern, echo): how much of each polynomial an echo gets
     finding: Finding
     order: int = 1  # of the polynomials. Gradient delays and eddy currents are linear, and concomitant fields quadratic
-
-
-def phase_errors(images: Array, echoes: Echoes, protocol: EchoProtocol) -> Array:
-    """The (echo, x, z, y) phases, in radians, without which water and fat fit these (echo, x, z, y) images best."""
-    xp, grid = backend_of(images).xp, images.shape[1:]
-    errors = xp.zeros(images.shape, "f4")
-    if len(images) == 2:
-        if protocol.is_bipolar:
-            warn(
-                "bipolar_phase_in_field_map",
-                "With two bipolar echoes the odd/even phase error cannot be told from the field, and stays in its map",
-            )
-        return errors
-    search = FieldSearch(echoes)
-    voxels = Voxels.bright(images, SAMPLES)
-    found = _Errors({}, VoxelFit.search(voxels.echoes, search), voxels, grid, search)
-    kinds, odd_even = list(_kinds(echoes, protocol.is_bipolar)), _odd_even(echoes, protocol)
-    if odd_even:
-        found = found.or_better(found.with_large(odd_even))
-        kinds.insert(0, odd_even)
-    kinds += [kind._replace(order=2) for kind in kinds]
-    for _ in kinds:
-        if (better := found.or_better(found.with_likeliest(kinds))) is found:
-            break
-        found = better.pruned()
-    x, z, y = (xp.asarray(((np.arange(n) - n // 2) * 2 / n).astype("f4")) for n in grid)
-    for kind, coefficients in found.terms.values():
-        report([kind.finding])
-        monomials = _monomials((x[:, None, None], z[:, None], y), grid, kind.order)
-        for pattern, row in zip(kind.patterns, coefficients.tolist(), strict=True):
-            polynomial = sum(coefficient * monomial for coefficient, monomial in zip(row, monomials, strict=True))
-            for echo in np.flatnonzero(pattern).tolist():
-                errors[echo] += float(pattern[echo]) * polynomial
-    if not found.terms:
-        note("no_phase_errors", "no phase error was found between the echoes")
-    return errors
 
 
 def _odd_even(echoes: Echoes, protocol: EchoProtocol) -> _Kind | None:
@@ -108,7 +72,7 @@ def _monomials(places: tuple[Array, ...], grid: tuple[int, ...], order: int) -> 
     return [1 + 0 * places[0], *axes, *(squares if order == 2 else ())]
 
 
-class _Errors(NamedTuple):
+class PhaseErrors(NamedTuple):
     """Some kinds of error, and the fit of the voxels without them."""
 
     terms: dict[str, tuple[_Kind, np.ndarray]]  # by what is said of it: a kind, and (pattern, monomial) coefficients
@@ -117,17 +81,58 @@ class _Errors(NamedTuple):
     grid: tuple[int, ...]
     search: FieldSearch
 
+    @classmethod
+    def none(cls, images: Array, echoes: Echoes) -> "PhaseErrors":
+        """Some bright voxels of these (echo, x, z, y) images, fitted as they are."""
+        search, voxels = FieldSearch(echoes), Voxels.bright(images, SAMPLES)
+        return cls({}, VoxelFit.search(voxels.echoes, search), voxels, images.shape[1:], search)
+
+    def found(self, protocol: EchoProtocol, rivals: list[Echoes]) -> "PhaseErrors":
+        """With the kinds that earn their place, also against `rivals`: other models, which may need no errors."""
+        echoes, found = self.search.echoes, self
+        kinds, odd_even = list(_kinds(echoes, protocol.is_bipolar)), _odd_even(echoes, protocol)
+        if odd_even:
+            found = found.or_better(found.with_large(odd_even))
+            kinds.insert(0, odd_even)
+        kinds += [kind._replace(order=2) for kind in kinds]
+        for _ in kinds:
+            if (better := found.or_better(found.with_likeliest(kinds))) is found:
+                break
+            found = better.pruned()
+        for rival in rivals if found.terms else ():
+            if not earns_its_place(
+                VoxelFit.search(self.voxels.echoes, FieldSearch(rival)).misfits(), found.fit.misfits()
+            ):
+                return self
+        return found
+
+    def report(self) -> None:
+        none = Finding("note", "no_phase_errors", "no phase error was found between the echoes")
+        report([kind.finding for kind, _ in self.terms.values()] or [none])
+
+    def maps(self, xp: Any) -> Array:
+        """The (echo, x, z, y) phases in radians, as an array of NumPy or CuPy."""
+        errors = xp.zeros((self.voxels.echoes.shape[1], *self.grid), "f4")
+        x, z, y = (xp.asarray(((np.arange(n) - n // 2) * 2 / n).astype("f4")) for n in self.grid)
+        for kind, coefficients in self.terms.values():
+            monomials = _monomials((x[:, None, None], z[:, None], y), self.grid, kind.order)
+            for pattern, row in zip(kind.patterns, coefficients.tolist(), strict=True):
+                polynomial = sum(coefficient * monomial for coefficient, monomial in zip(row, monomials, strict=True))
+                for echo in np.flatnonzero(pattern).tolist():
+                    errors[echo] += float(pattern[echo]) * polynomial
+        return errors
+
     @property
     def size(self) -> int:
         return sum(coefficients.size for _, coefficients in self.terms.values())
 
-    def _beats(self, simpler: "_Errors", before: np.ndarray, after: np.ndarray) -> bool:
+    def _beats(self, simpler: "PhaseErrors", before: np.ndarray, after: np.ndarray) -> bool:
         """By these misfits. Each pattern that is new, or of a higher order, can change one more value in a voxel."""
         changed = [kind for name, (kind, _) in self.terms.items() if kind is not simpler.terms.get(name, [None])[0]]
         reach = sum(len(kind.patterns) for kind in changed) / self.fit.spare_values
         return earns_its_place(before, after, reach, self.size - simpler.size)
 
-    def or_better(self, other: "_Errors | None") -> "_Errors":
+    def or_better(self, other: "PhaseErrors | None") -> "PhaseErrors":
         return other if other and other._beats(self, self.fit.misfits(), other.fit.misfits()) else self
 
     def _spread(self, kind: _Kind) -> np.ndarray:
@@ -139,7 +144,7 @@ class _Errors(NamedTuple):
         phases = sum(self._spread(kind) @ coefficients.ravel() for kind, coefficients in self.terms.values())
         return np.asarray(self.voxels.echoes * np.exp(-1j * phases))
 
-    def _with(self, kind: _Kind) -> "_Errors":
+    def _with(self, kind: _Kind) -> "PhaseErrors":
         """With this kind too, or with it to a higher order. The new coefficients are 0."""
         coefficients = np.zeros((len(kind.patterns), len(_monomials((0, 0, 0), self.grid, kind.order))))
         if kind.finding.text in self.terms:
@@ -152,7 +157,7 @@ class _Errors(NamedTuple):
         signal = self.fit.modelled()[0]
         return self.fit.misfits(), *self.fit.sensitivity(1j * signal[:, None] * np.eye(signal.shape[1]))
 
-    def _step(self, misfits: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> tuple["_Errors", np.ndarray]:
+    def _step(self, misfits: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> tuple["PhaseErrors", np.ndarray]:
         """With better coefficients, and the misfits that they promise. Voxels that fit poorly count little."""
         spread = np.concatenate([self._spread(kind) for kind, _ in self.terms.values()], axis=2)
         values = np.concatenate([coefficients.ravel() for _, coefficients in self.terms.values()])
@@ -164,7 +169,7 @@ class _Errors(NamedTuple):
             terms[name], values = (kind, values[: old.size].reshape(old.shape)), values[old.size :]
         return self._replace(terms=terms), misfits + (((curvature @ turn[..., None])[..., 0] - 2 * slope) * turn).sum(1)
 
-    def _solved(self) -> "_Errors":
+    def _solved(self) -> "PhaseErrors":
         errors = self
         for step in range(STEPS):
             errors = errors._step(*errors._sensitivity())[0]
@@ -173,7 +178,7 @@ class _Errors(NamedTuple):
             errors = errors._replace(fit=fit if step % 2 else fit.or_closer(VoxelFit.search(fit.measured, self.search)))
         return errors
 
-    def pruned(self) -> "_Errors":
+    def pruned(self) -> "PhaseErrors":
         """Without an earlier kind, if that only stood in for the latest."""
         for name in list(self.terms)[:-1]:
             rest = self._replace(terms={other: term for other, term in self.terms.items() if other != name})
@@ -182,7 +187,7 @@ class _Errors(NamedTuple):
                 return rest
         return self
 
-    def with_likeliest(self, kinds: list[_Kind]) -> "_Errors | None":
+    def with_likeliest(self, kinds: list[_Kind]) -> "PhaseErrors | None":
         """With the simplest of the other kinds that promise to earn their place, unless a larger one beats it."""
         orders = {name: kind.order for name, (kind, _) in self.terms.items()}
         rivals = [self._with(kind) for kind in kinds if kind.order > orders.get(kind.finding.text, 0)]
@@ -194,13 +199,13 @@ class _Errors(NamedTuple):
                 best, lowest = rival, promised
         return None if best is self else best._solved()
 
-    def with_large(self, odd_even: _Kind) -> "_Errors | None":
+    def with_large(self, odd_even: _Kind) -> "PhaseErrors | None":
         """An odd/even error may be so large that no small step leads to it. None if the search finds no such one."""
         echoes, few = self.search.echoes, self._replace(voxels=self.voxels.fewer(SCREENING_SAMPLES))
         # In an even train, a quarter turn equals a shift of the field by half its period.
         turn = np.pi / 2 if echoes.period else np.pi
 
-        def started(errors: _Errors, constant: float, slope: float) -> _Errors:
+        def started(errors: PhaseErrors, constant: float, slope: float) -> PhaseErrors:
             errors = errors._with(odd_even)
             errors.terms[odd_even.finding.text][1][0, :2] = (constant, slope)[: errors.size]
             return errors._replace(fit=VoxelFit.search(errors._corrected(), self.search))

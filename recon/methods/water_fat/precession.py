@@ -2,39 +2,35 @@
 
 import numpy as np
 
-from recon.backends import Array
 from recon.findings import doubt
 from recon.methods.water_fat.cells import CANDIDATES
-from recon.methods.water_fat.residuals import FieldSearch, bright_samples, outer_products
-from recon.models.echoes import Echoes
+from recon.methods.water_fat.residuals import FieldSearch, outer_products
+from recon.methods.water_fat.voxel_fit import VoxelFit
 
-SAMPLES = 1000
-CLEARLY_BETTER, AS_GOOD = 0.7, 1.1  # of our misfit. Real fat misses either sign's spectrum, so they often fit alike
-LEAST_GAIN = 1e-4  # of a voxel's energy
+CLEARLY_BETTER, AS_GOOD = 0.8, 1.1  # of our misfit. Real fat misses either sign's spectrum, so they often fit alike
 OFF_CENTRE_COST = 0.05  # of a voxel's energy, for a field of one fat shift: several times the spectrum's error
 LEAST_FAT = 0.05  # of the bright voxels
 
 
-def check_precession(images: Array, echoes: Echoes) -> bool:
+def check_precession(fit: VoxelFit) -> bool:
     """Doubt the sign if the other is clearly better. Returns whether it is slightly better, and so the first suspect.
 
     Under the wrong sign, fat fits only where the field is a whole fat shift from the centre frequency.
     """
-    samples, _ = bright_samples(images, SAMPLES)
-    searches = FieldSearch(echoes), FieldSearch(echoes.mirrored())
-    ours, theirs = (search.misfit(samples) / samples.shape[1] for search in searches)
-    saving = _cost_near_centre(searches[0], samples) - _cost_near_centre(searches[1], samples)
-    if theirs < min(CLEARLY_BETTER * ours, ours - LEAST_GAIN):
+    searches = FieldSearch(fit.echoes), FieldSearch(fit.echoes.mirrored())
+    ours, theirs = fit.misfits().mean(), VoxelFit.search(fit.measured, searches[1]).misfits().mean()
+    saving = _cost_near_centre(searches[0], fit.measured) - _cost_near_centre(searches[1], fit.measured)
+    if theirs < CLEARLY_BETTER * ours:
         finding = "fits clearly better, so water and fat may be swapped everywhere"
     elif theirs < AS_GOOD * ours and saving > LEAST_FAT * OFF_CENTRE_COST:
         finding = "fits as well, with a field nearer the centre frequency, so water and fat may be swapped"
     else:
-        return theirs < ours and saving > 0
-    other = -echoes.sign
+        return bool(theirs < ours and saving > 0)
+    other = -fit.echoes.sign
     doubt("precession_sign", f"the other precession sign {finding}", f"try precession={other}", precession=other)
     return False
 
 
-def _cost_near_centre(search: FieldSearch, samples: np.ndarray) -> float:
-    fields, residuals, _ = search.minima(outer_products(samples), CANDIDATES)
+def _cost_near_centre(search: FieldSearch, voxels: np.ndarray) -> float:
+    fields, residuals, _ = search.minima(outer_products(voxels.T.astype("c8")), CANDIDATES)
     return float((residuals + OFF_CENTRE_COST * np.minimum((fields / search.echoes.shift) ** 2, 1)).min(axis=1).mean())

@@ -1,10 +1,11 @@
 """How badly water and fat explain some echoes at each trial field (variable projection)."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from recon.backends import Array, backend_of, to_host
+from recon.backends import Array, backend_of
 from recon.models.echoes import Echoes
 
 CHUNK_VALUES = 2_000_000  # 8 MB of residuals for each thread
@@ -20,16 +21,6 @@ def outer_products(images: Array) -> Array:
     )
 
 
-def bright_samples(images: Array, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` bright voxels of (echo, ...) images, on the host and of unit norm, and their flat indices."""
-    flat = images.reshape(len(images), -1)
-    energy = (abs(flat) ** 2).sum(axis=0)
-    bright = backend_of(images).xp.flatnonzero(energy > 0.5 * energy.mean())
-    bright = bright[:: len(bright) // count | 1]
-    samples = to_host(flat[:, bright])
-    return samples / np.linalg.norm(samples, axis=0), to_host(bright)
-
-
 def trial_decays(echoes: Echoes) -> np.ndarray:
     """From none to the fastest that the echoes can measure. Faster decay leaves fewer echoes, so steps can widen."""
     if not echoes.decays:
@@ -41,7 +32,7 @@ def trial_decays(echoes: Echoes) -> np.ndarray:
 
 class FieldSearch:
     def __init__(self, echoes: Echoes) -> None:
-        self.echoes, count = echoes, len(echoes.times)
+        self.echoes = echoes
         # Unevenly spaced echoes have no period: search about 7 ppm each way.
         self.span = echoes.period or 4 * echoes.shift
         steps = min(max(24, math.ceil(self.span * np.ptp(echoes.times) * 2.5)), 256)
@@ -51,32 +42,23 @@ class FieldSearch:
         self.turns = np.exp(1j * np.outer(self.fields, echoes.times))  # (field, echo)
         fading = np.exp(-np.outer(self.decays, echoes.times))
         self.species = np.stack([fading, fading * echoes.fat], axis=2)  # (decay, echo, water or fat)
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """(part of a product, trial): each trial's residual is linear in the echoes' outer products."""
+        echoes, count = self.echoes, len(self.echoes.times)
         rows, columns = np.triu_indices(count)
-        misfit = (np.eye(count) - self.species @ np.linalg.pinv(self.species))[:, None]
-        misfit = misfit * (self.turns[:, :, None] * self.turns[:, None].conj())
+        misfit = np.eye(count) - self.species @ np.linalg.pinv(self.species)
         if count == 3:  # with decay, any three echoes fit at several fields, so the rare fast decays must cost a little
             faded = np.maximum(self.decays - echoes.usual_decay, 0) * np.ptp(echoes.times)
-            misfit += FAST_DECAY_COST * np.minimum(faded**2, 1)[:, None, None, None] * np.eye(count)
-        weights = (misfit[..., columns, rows] * np.where(rows == columns, 1, 2)).reshape(-1, len(rows))
-        self._weights = np.concatenate([weights.real, -weights.imag], axis=1).T.astype("f4")
-        self._diagonal = np.flatnonzero(rows == columns).tolist()
+            misfit += FAST_DECAY_COST * np.minimum(faded**2, 1)[:, None, None] * np.eye(count)
+        turned = self.turns[:, columns] * self.turns[:, rows].conj() * np.where(rows == columns, 1, 2)
+        weights = (misfit[:, None, columns, rows] * turned).reshape(-1, len(rows))
+        return np.concatenate([weights.real, -weights.imag], axis=1).T.astype("f4")
 
     def energy(self, products: Array) -> Array:
-        return sum(products[i].real for i in self._diagonal)
-
-    def misfit(self, samples: np.ndarray) -> float:
-        """What the best field of each voxel leaves unexplained of some (echo, voxel) host samples, summed."""
-        if len(samples) > 3:
-            return float(self.minima(outer_products(samples), 1)[1].sum())
-        # Free phases would fit any three echoes, so water and fat share one (Bydder, Magn Reson Imaging 2011;29:216).
-        basis = self.species[:, None] * self.turns[..., None]
-        adjoint = basis.conj().swapaxes(-1, -2)
-        whitened = np.linalg.inv(np.linalg.cholesky((adjoint @ basis).real)) @ adjoint
-        amounts = (whitened.reshape(-1, 3).astype("c8") @ samples).reshape(*whitened.shape[:3], -1)
-        fit = ((abs(amounts) ** 2).sum(axis=2) + abs((amounts**2).sum(axis=2))).max(axis=0) / 2
-        left, top, right = (np.take_along_axis(fit, (fit.argmax(axis=0)[None] + i) % len(fit), 0) for i in (-1, 0, 1))
-        peak = top + (left - right) ** 2 / (8 * (2 * top - left - right) + 1e-20)
-        return float((abs(samples) ** 2).sum() - peak.sum())
+        rows, columns = np.triu_indices(len(self.echoes.times))
+        return sum(products[i].real for i in np.flatnonzero(rows == columns).tolist())
 
     def minima(self, products: Array, count: int) -> tuple[Array, Array, Array]:
         """The fields, residuals and decays of the deepest local minima, each (..., count)."""

@@ -1,0 +1,34 @@
+"""Notice a cold phantom. Its water lies further from fat, which a fit at body temperature reads as other fractions."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from recon.evidence import earns_its_place
+from recon.methods.water_fat.residuals import FieldSearch
+from recon.methods.water_fat.voxel_fit import VoxelFit
+from recon.models.echoes import Echoes
+
+ROOM_C = 20
+TRIAL_TEMPERATURES_C = range(28, -1, -4)  # the spectra's own is 32
+MIXED = 0.08, 0.92  # fat shares. In pure water or fat, a shift passes for the field
+FEWEST_MIXED, MOST_MIXED = 24, 200  # voxels
+
+
+def cold_temperature(fit: VoxelFit, echoes_at: Callable[[float], Echoes]) -> int | None:
+    """The temperature, in degrees Celsius, at which these voxels fit clearly better than they do now; else None."""
+    mixed = np.flatnonzero((fit.fat_share > MIXED[0]) & (fit.fat_share < MIXED[1]))
+    if len(mixed) < FEWEST_MIXED:
+        return None
+    mixed = mixed[:: len(mixed) // MOST_MIXED + 1]
+    usual = VoxelFit(fit.measured[mixed], fit.unknowns[:, mixed], fit.echoes)
+    start = VoxelFit.search(usual.measured, FieldSearch(echoes_at(ROOM_C)))
+    misfits = {
+        celsius: start._replace(echoes=echoes_at(celsius)).refined().misfits() for celsius in TRIAL_TEMPERATURES_C
+    }
+    best = min(misfits, key=lambda celsius: np.log(misfits[celsius]).sum())
+    if not earns_its_place(usual.misfits(), misfits[best], 1 / fit.spare_values, parameters=1):
+        return None
+    # With half a turn of fat between echoes, a wrong precession sign looks like a shift too.
+    mirrored = VoxelFit.search(usual.measured, FieldSearch(fit.echoes.mirrored()))
+    return best if earns_its_place(mirrored.misfits(), misfits[best], parameters=1) else None
