@@ -52,6 +52,7 @@ class Echoes:
     fat: np.ndarray  # the signal of unit fat relative to water's; 0 where there is none
     shift: float = 0.0  # how far fat's main peak lies from water, in radians per unit of time
     usual_decay: float = 0.0  # of healthy tissue at this field strength
+    fastest_fat_decay: float = math.inf  # of tissue that is mostly fat, likewise
     peaks: tuple[tuple[float, float], ...] = ()  # of fat: radians per unit of time, and share
 
     @classmethod

@@ -25,6 +25,7 @@ HALF_TRUSTED_SNR = 5.5  # of a cell; below it, noise and not the fat spectrum's 
 JUMP_COST = 0.1  # for a jump of one swap between neighbours CELL_MM apart, were it to cost its square
 KNEE = 0.12  # swaps; tissue bends the field no more than this over CELL_MM, and larger jumps cost linearly
 PHASE_JUMP_COST = 0.6  # the phase at an echo time of zero is smooth too, and a swap breaks it
+FAST_FAT_COST = 0.1  # for fat that decays twice as fast as any does. Its side peaks then pass for those of iron
 SHORTEST_SMOOTH_AXIS = 16  # voxels; along a thinner axis lie separate slices, each with a phase of its own
 
 
@@ -84,6 +85,8 @@ class Candidates(NamedTuple):
         )
         noise_energy = count * cells.voxels * noise**2
         misfits = residuals / (energy[..., None] + HALF_TRUSTED_SNR**2 * noise_energy / cells.voxels**0.5 + 1e-20)
+        if echoes.decays:
+            misfits += _fast_fat_costs(cells.sums, fields, decays, echoes)
         # Bright fat must not outvote dim muscle, so weights saturate.
         typical = (energy**1.5).sum() / (xp.sqrt(energy).sum() + 1e-20)
         weights = energy / (energy + 2.0 * typical + 1e-20)
@@ -137,3 +140,16 @@ def _phase_at_origin(images: Array, fields: Array, echoes: Echoes) -> Array:
     for image, weight, time in zip(images, weights.tolist(), echoes.times.tolist(), strict=True):
         total = total + (weight * image)[..., None] * (xp.cos(time * fields) - 1j * xp.sin(time * fields))
     return xp.angle(total)
+
+
+def _fast_fat_costs(images: Array, fields: Array, decays: Array, echoes: Echoes) -> Array:
+    """Under heavy iron so few echoes are left that water and fat fit alike. But iron lies in tissue of water."""
+    xp = backend_of(images).xp
+    costs, fast = xp.zeros(fields.shape, "f4"), xp.nonzero(decays > echoes.fastest_fat_decay)
+    times, fat = xp.asarray(echoes.times)[:, None], xp.asarray(echoes.fat)[:, None]
+    fading = xp.exp(-times * decays[fast])
+    aligned = images[(slice(None), *fast[:3])] * fading * xp.exp(-1j * times * fields[fast])
+    as_water = abs(aligned.sum(axis=0)) ** 2 / (fading**2).sum(axis=0)
+    as_fat = abs((aligned * fat.conj()).sum(axis=0)) ** 2 / (abs(fading * fat) ** 2).sum(axis=0)
+    costs[fast] = FAST_FAT_COST * (as_fat > as_water) * xp.minimum(decays[fast] / echoes.fastest_fat_decay - 1, 1)
+    return costs

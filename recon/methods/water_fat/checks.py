@@ -63,15 +63,20 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
 
 
 def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
-    """Where R2* reaches the limit of these echoes, or leaves nothing at their time origin."""
+    """Where R2* reaches the limit of these echoes, or leaves nothing of the third, or is too fast for fat."""
     xp, clarity = backend_of(species.water).xp, species.clarity(noise, len(echoes.times))
     amounts = abs(species.water) + abs(species.fat)
     signal, decay, amount = (of_clearest_set(values, clarity) for values in (species.signal, species.decay, amounts))
-    lost = (decay > 0.9 * echoes.fastest_decay) | ((amount < noise) & (decay * echoes.origin_time > 2))
+    third = float(np.sort(echoes.times)[2])  # water, fat and decay need three magnitudes
+    is_gone = (amount * xp.exp(-decay * third) < noise) & (decay * (echoes.origin_time + third) > 2)
     # Such tissue is faint even in the first echo, so it is weighed by what it began with.
     first = signal * xp.exp(decay * (echoes.origin_time + float(echoes.times.min())))
-    presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * CLEAR_SIGNAL * noise)
+    presence = xp.minimum(first, 0.25) ** 2 * (signal > CLEAR_SIGNAL * noise)
+    lost = is_gone | (decay > 0.9 * echoes.fastest_decay)
     _doubt_region(lost, presence, "fast_decay", "the signal decays too fast to measure R2* or fat")
+    is_fat = of_clearest_set(abs(species.fat) > abs(species.water), clarity)
+    reason = "fat seems to decay as fast as an organ with iron, so water and fat may be swapped"
+    _doubt_region(is_fat & (decay > echoes.fastest_fat_decay), presence, "fast_fat", reason)
 
 
 def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) -> None:

@@ -72,7 +72,8 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
     peaks = tuple(
         zip((2 * np.pi * hertz * echoes.unit_s).tolist(), (amplitudes / amplitudes.sum()).tolist(), strict=True)
     )
-    return replace(echoes, fat=_fat_signal(te_ms, field_t, options), shift=shift, usual_decay=decay, peaks=peaks)
+    fat, fastest = _fat_signal(te_ms, field_t, options), (100 + 80 * field_t) * echoes.unit_s  # even marrow is slower
+    return replace(echoes, fat=fat, shift=shift, usual_decay=decay, fastest_fat_decay=fastest, peaks=peaks)
 
 
 def separates_fat(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:
