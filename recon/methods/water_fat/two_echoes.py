@@ -56,6 +56,8 @@ def two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array, 
     turns = (np.flatnonzero(np.diff(np.sign(np.diff(balance)))) + 1).tolist()[:2] or [50]
     measured = first / (first + second + 1e-20)
     phase = xp.angle(products[1])
+    # A phantom hardly decays, and some tissue twice as fast as usual. What that can explain speaks for neither species.
+    slack = 2 * echoes.usual_decay * float(np.ptp(echoes.times)) * measured * (1 - measured)
     fields, residuals = [], []
     for start, stop in zip([0, *turns], [*turns, 100], strict=True):
         order = start + np.argsort(balance[start : stop + 1])
@@ -64,7 +66,7 @@ def two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array, 
         turned = phase - xp.interp(measured[..., 0], known, xp.asarray(own_phase[order]))
         fields.append(wrap(turned / float(echoes.times[0] - echoes.times[1]), echoes.period))
         missed = measured - xp.clip(measured, float(balance[order[0]]), float(balance[order[-1]]))
-        residuals.append((missed**2 * (first + second))[..., 0])
+        residuals.append((xp.maximum(abs(missed) - slack, 0) ** 2 * (first + second))[..., 0])
     stacked = xp.stack(fields, axis=-1).astype("f4")
     return stacked, xp.stack(residuals, axis=-1).astype("f4"), xp.zeros(stacked.shape, "f4")
 
