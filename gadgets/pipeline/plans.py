@@ -15,6 +15,7 @@ from gadgets.settings import Settings
 from recon.errors import ModelMismatchError, name_error
 from recon.findings import warn
 from recon.methods.base import Method
+from recon.methods.water_fat.spectrum import surrounds_spin_echo
 from recon.options import Options
 from recon.problem import HOST_MEMORY_GIB
 
@@ -91,7 +92,11 @@ def _within_limit(options: Options, settings: Settings, parts: Sequence[Assemble
 
 def _label_times(scan: Scan) -> list[float]:
     try:
-        return scan.listed_te_ms
+        times = scan.listed_te_ms
+        if times and surrounds_spin_echo(np.array(times)):  # the header has the time of that echo
+            stated = set(scan.header.numbers("sequenceParameters/TE"))
+            return [*stated] * len(times) if len(stated) == 1 else times
+        return times
     except UnreadableError as error:
         warn("unreadable_echo_times", f"The images carry no echo time. {error.cause}", error.remedy)
         return []

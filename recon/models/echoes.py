@@ -100,7 +100,7 @@ class Echoes:
     @property
     def fastest_decay(self) -> float:
         """Beyond this, too little signal is left at the time origin to measure it."""
-        return min(4 / self.origin_time, 2.0)
+        return 4 / max(self.origin_time, 2.0)
 
     def fat_at(self, times: np.ndarray) -> np.ndarray:
         """As `fat`, between the echoes too."""

@@ -17,7 +17,7 @@ from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, war
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
 from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
-from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, surrounds_spin_echo
 from recon.methods.water_fat.trials import Verdict, try_model
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
 from recon.models.base import Variable
@@ -68,6 +68,11 @@ class WaterFat(EchoMethod):
         super().check_acquisition(kspaces)
         known_fat_gain(self.options, self.protocol.field_strength_t)  # which refuses a T1 without its sequence
         warn_of_t1_bias(self.options, self.protocol)
+        if surrounds_spin_echo(np.array(self.protocol.te_ms)):
+            warn(
+                "spin_echo_dixon",
+                "The echo times are taken as shifts from a spin echo, so the fat fraction is weighted by T1 and T2",
+            )
         warn_if_ambiguous(self.echoes, self.options)
         if len(self.echoes.times) == 2:
             warn(

@@ -14,7 +14,7 @@ SPECTRA = {  # offsets from water in ppm, and amplitudes
     "liver": ((0.60, -0.50, -1.95, -2.60, -3.40, -3.80), (0.047, 0.039, 0.006, 0.120, 0.700, 0.088)),
     "single": ((-3.40,), (1.0,)),
 }
-MOST_ECHOES = 32  # the field search grows with their square
+MOST_ECHOES = 32  # more are spectroscopy
 LEAST_CONTRAST = 0.15  # in fat's signal over the echoes; with less, separating it multiplies the noise sevenfold
 WHOLE_TURN, MOST_TURNS = 0.05, 2.5  # protocols that aim for fat in phase come this near, and space echoes no wider
 
@@ -59,7 +59,10 @@ class WaterFatOptions(EchoOptions):
 def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> Echoes:
     _check_protocol(te_ms, field_t)
     paper = options.water_fat_model == "paper"
-    decays = options.wants_r2star(len(te_ms)) and (options.r2star == "on" or not paper)
+    is_refocused = surrounds_spin_echo(te_ms)
+    if is_refocused and options.r2star == "on":
+        raise InputError("Echoes around a spin echo cannot give R2*; set r2star=auto, or te_ms to times above 0.")
+    decays = options.wants_r2star(len(te_ms)) and (options.r2star == "on" or not (paper or is_refocused))
     echoes = Echoes.without_fat(te_ms, decays, options.precession or 1)
     hertz, amplitudes = _peaks(field_t, options)
     if not separates_fat(te_ms, field_t, options):
@@ -67,13 +70,18 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
             "Water and fat are nearly in phase at every echo, so they cannot be separated",
             remedy="check te_ms and field_strength_t, or set application=partial_fourier to get the echo images",
         )
-    usual_r2star = 0 if paper else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
+    usual_r2star = 0 if paper or is_refocused else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
     shift, decay = abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s), usual_r2star * echoes.unit_s
     peaks = tuple(
         zip((2 * np.pi * hertz * echoes.unit_s).tolist(), (amplitudes / amplitudes.sum()).tolist(), strict=True)
     )
     fat, fastest = _fat_signal(te_ms, field_t, options), (100 + 80 * field_t) * echoes.unit_s  # even marrow is slower
     return replace(echoes, fat=fat, shift=shift, usual_decay=decay, fastest_fat_decay=fastest, peaks=peaks)
+
+
+def surrounds_spin_echo(te_ms: np.ndarray) -> bool:
+    """No gradient echo comes at or before the excitation, so such times are shifts from a spin echo."""
+    return bool(te_ms.min() <= 0)
 
 
 def separates_fat(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> bool:
@@ -115,7 +123,7 @@ def _check_protocol(te_ms: np.ndarray, field_t: float) -> None:
         )
     steps = np.diff(np.sort(te_ms))
     # Beyond some 20 turns of fat against water between echoes, the times are in the wrong unit.
-    if not np.isfinite(te_ms).all() or te_ms.min() <= 0 or steps.min() < 0.02 or steps.min() * field_t > 140:
+    if not np.isfinite(te_ms).all() or steps.min() < 0.02 or steps.min() * field_t > 140:
         listed = ", ".join(f"{te:g}" for te in te_ms)
         raise ImplausibleError(
             f"The echo times {listed} ms are implausible", remedy="set te_ms to one distinct time per echo, in ms"

@@ -23,6 +23,7 @@ def cold_temperature(fit: VoxelFit, echoes_at: Callable[[float], Echoes]) -> int
     mixed = mixed[:: len(mixed) // MOST_MIXED + 1]
     usual = VoxelFit(fit.measured[mixed], fit.unknowns[:, mixed], fit.echoes)
     start = VoxelFit.search(usual.measured, FieldSearch(echoes_at(ROOM_C)))
+    usual = usual.refined().or_closer(start._replace(echoes=fit.echoes).refined())  # so that no better start decides
     misfits = {
         celsius: start._replace(echoes=echoes_at(celsius)).refined().misfits() for celsius in TRIAL_TEMPERATURES_C
     }
