@@ -19,7 +19,10 @@ UNITS = (
 @dataclass(frozen=True, kw_only=True)
 class IntakeSettings(Checked):
     te_ms: tuple[float, ...] | None = option(
-        None, "One time per echo, instead of the header's; or the shifts from a spin echo.", span=(-100, 1e4), unset=(0, -1)
+        None,
+        "One time per echo, instead of the header's; or the shifts from a spin echo.",
+        span=(-100, 1e4),
+        unset=(0, -1),
     )
     field_strength_t: float | None = option(None, "The field, instead of the header's.", span=(0.01, 25))
     dwell_us: float | None = option(

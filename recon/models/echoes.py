@@ -106,6 +106,11 @@ class Echoes:
         """As `fat`, between the echoes too."""
         return sum((share * np.exp(1j * rate * (times + self.origin_time)) for rate, share in self.peaks), 0j * times)
 
+    def earliest(self, count: int) -> tuple[list[int], "Echoes"]:
+        """Which echoes come first in time, and the train of these alone, in the same units."""
+        kept = np.flatnonzero(self.ranks < count)
+        return kept.tolist(), replace(self, times=self.times[kept], fat=self.fat[kept])
+
     def mirrored(self) -> "Echoes":
         peaks = tuple((-rate, share) for rate, share in self.peaks)
         return replace(self, fat=self.fat.conj(), sign=-self.sign, peaks=peaks)

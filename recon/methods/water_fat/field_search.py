@@ -13,7 +13,7 @@ from recon.backends import Array, backend_of
 from recon.methods.water_fat import cells
 from recon.methods.water_fat.cells import Candidates, Pooled
 from recon.methods.water_fat.regions import review_regions
-from recon.methods.water_fat.residuals import FieldSearch
+from recon.methods.water_fat.residuals import SEARCHED_ECHOES, FieldSearch
 from recon.methods.water_fat.two_echoes import readout_ramp
 from recon.models.echoes import Echoes
 from recon.smoothness.blocks import spread
@@ -38,6 +38,9 @@ class FieldEstimate(NamedTuple):
 def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> FieldEstimate:
     """From (echo, x, z, y) images with this much noise."""
     xp = backend_of(images).xp
+    if len(images) > SEARCHED_ECHOES:
+        kept, echoes = echoes.earliest(SEARCHED_ECHOES)
+        images = images[kept]
     ramp = readout_ramp(images, echoes) if len(images) == 2 else None
     if ramp is not None:
         images = images * xp.exp(-1j * xp.asarray(echoes.times.astype("f4"))[:, None, None, None] * ramp)

@@ -13,7 +13,6 @@ import numpy as np
 from recon.backends import Array
 from recon.evidence import earns_its_place
 from recon.findings import Finding, report
-from recon.methods.water_fat.residuals import FieldSearch
 from recon.methods.water_fat.voxel_fit import FIELD, VoxelFit, Voxels
 from recon.models.echoes import Echoes
 from recon.protocol import EchoProtocol
@@ -79,17 +78,16 @@ class PhaseErrors(NamedTuple):
     fit: VoxelFit
     voxels: Voxels
     grid: tuple[int, ...]
-    search: FieldSearch
 
     @classmethod
     def none(cls, images: Array, echoes: Echoes) -> "PhaseErrors":
         """Some bright voxels of these (echo, x, z, y) images, fitted as they are."""
-        search, voxels = FieldSearch(echoes), Voxels.bright(images, SAMPLES)
-        return cls({}, VoxelFit.search(voxels.echoes, search), voxels, images.shape[1:], search)
+        voxels = Voxels.bright(images, SAMPLES)
+        return cls({}, VoxelFit.search(voxels.echoes, echoes), voxels, images.shape[1:])
 
     def found(self, protocol: EchoProtocol, rivals: list[Echoes]) -> "PhaseErrors":
         """With the kinds that earn their place, also against `rivals`: other models, which may need no errors."""
-        echoes, found = self.search.echoes, self
+        echoes, found = self.fit.echoes, self
         kinds, odd_even = list(_kinds(echoes, protocol.is_bipolar)), _odd_even(echoes, protocol)
         if odd_even:
             found = found.or_better(found.with_large(odd_even))
@@ -100,9 +98,7 @@ class PhaseErrors(NamedTuple):
                 break
             found = better.pruned()
         for rival in rivals if found.terms else ():
-            if not earns_its_place(
-                VoxelFit.search(self.voxels.echoes, FieldSearch(rival)).misfits(), found.fit.misfits()
-            ):
+            if not earns_its_place(VoxelFit.search(self.voxels.echoes, rival).misfits(), found.fit.misfits()):
                 return self
         return found
 
@@ -175,7 +171,9 @@ class PhaseErrors(NamedTuple):
             errors = errors._step(*errors._sensitivity())[0]
             fit = errors.fit._replace(measured=errors._corrected()).refined()
             # A large error swaps some voxels, which would hold it in place.
-            errors = errors._replace(fit=fit if step % 2 else fit.or_closer(VoxelFit.search(fit.measured, self.search)))
+            errors = errors._replace(
+                fit=fit if step % 2 else fit.or_closer(VoxelFit.search(fit.measured, self.fit.echoes))
+            )
         return errors
 
     def pruned(self) -> "PhaseErrors":
@@ -201,14 +199,14 @@ class PhaseErrors(NamedTuple):
 
     def with_large(self, odd_even: _Kind) -> "PhaseErrors | None":
         """An odd/even error may be so large that no small step leads to it. None if the search finds no such one."""
-        echoes, few = self.search.echoes, self._replace(voxels=self.voxels.fewer(SCREENING_SAMPLES))
+        echoes, few = self.fit.echoes, self._replace(voxels=self.voxels.fewer(SCREENING_SAMPLES))
         # In an even train, a quarter turn equals a shift of the field by half its period.
         turn = np.pi / 2 if echoes.period else np.pi
 
         def started(errors: PhaseErrors, constant: float, slope: float) -> PhaseErrors:
             errors = errors._with(odd_even)
             errors.terms[odd_even.finding.text][1][0, :2] = (constant, slope)[: errors.size]
-            return errors._replace(fit=VoxelFit.search(errors._corrected(), self.search))
+            return errors._replace(fit=VoxelFit.search(errors._corrected(), self.fit.echoes))
 
         def cost(start: tuple[float, float]) -> float:
             fit = started(few, *start).fit

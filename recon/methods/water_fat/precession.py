@@ -4,8 +4,9 @@ import numpy as np
 
 from recon.findings import doubt
 from recon.methods.water_fat.cells import CANDIDATES
-from recon.methods.water_fat.residuals import FieldSearch, outer_products
+from recon.methods.water_fat.residuals import SEARCHED_ECHOES, FieldSearch, outer_products
 from recon.methods.water_fat.voxel_fit import VoxelFit
+from recon.models.echoes import Echoes
 
 CLEARLY_BETTER, AS_GOOD = 0.8, 1.1  # of our misfit. Real fat misses either sign's spectrum, so they often fit alike
 OFF_CENTRE_COST = 0.05  # of a voxel's energy, for a field of one fat shift: several times the spectrum's error
@@ -17,9 +18,9 @@ def check_precession(fit: VoxelFit) -> bool:
 
     Under the wrong sign, fat fits only where the field is a whole fat shift from the centre frequency.
     """
-    searches = FieldSearch(fit.echoes), FieldSearch(fit.echoes.mirrored())
-    ours, theirs = fit.misfits().mean(), VoxelFit.search(fit.measured, searches[1]).misfits().mean()
-    saving = _cost_near_centre(searches[0], fit.measured) - _cost_near_centre(searches[1], fit.measured)
+    mirrored = fit.echoes.mirrored()
+    ours, theirs = fit.misfits().mean(), VoxelFit.search(fit.measured, mirrored).misfits().mean()
+    saving = _cost_near_centre(fit.measured, fit.echoes) - _cost_near_centre(fit.measured, mirrored)
     if theirs < CLEARLY_BETTER * ours:
         finding = "fits clearly better, so water and fat may be swapped everywhere"
     elif theirs < AS_GOOD * ours and saving > LEAST_FAT * OFF_CENTRE_COST:
@@ -31,6 +32,8 @@ def check_precession(fit: VoxelFit) -> bool:
     return False
 
 
-def _cost_near_centre(search: FieldSearch, voxels: np.ndarray) -> float:
-    fields, residuals, _ = search.minima(outer_products(voxels.T.astype("c8")), CANDIDATES)
-    return float((residuals + OFF_CENTRE_COST * np.minimum((fields / search.echoes.shift) ** 2, 1)).min(axis=1).mean())
+def _cost_near_centre(voxels: np.ndarray, echoes: Echoes) -> float:
+    kept, echoes = echoes.earliest(SEARCHED_ECHOES)
+    early = voxels.T[kept] / np.linalg.norm(voxels.T[kept], axis=0)
+    fields, residuals, _ = FieldSearch(echoes).minima(outer_products(early.astype("c8")), CANDIDATES)
+    return float((residuals + OFF_CENTRE_COST * np.minimum((fields / echoes.shift) ** 2, 1)).min(axis=1).mean())

@@ -9,6 +9,8 @@ from recon.backends import Array, backend_of
 from recon.models.echoes import Echoes
 
 CHUNK_VALUES = 2_000_000  # 8 MB of residuals for each thread
+# The search's work grows with the cube of the echoes. So many tell water from fat, and bring the solver near enough.
+SEARCHED_ECHOES = 12
 DECAY_STEP = 0.16  # between trial decays, as the loss of log signal over the echoes' spread
 FAST_DECAY_COST = 0.02  # of the energy, for losing a further factor e over the echoes: a few times fat's own misfit
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from recon.evidence import earns_its_place
-from recon.methods.water_fat.residuals import FieldSearch
 from recon.methods.water_fat.voxel_fit import VoxelFit
 from recon.models.echoes import Echoes
 
@@ -22,7 +21,7 @@ def cold_temperature(fit: VoxelFit, echoes_at: Callable[[float], Echoes]) -> int
         return None
     mixed = mixed[:: len(mixed) // MOST_MIXED + 1]
     usual = VoxelFit(fit.measured[mixed], fit.unknowns[:, mixed], fit.echoes)
-    start = VoxelFit.search(usual.measured, FieldSearch(echoes_at(ROOM_C)))
+    start = VoxelFit.search(usual.measured, echoes_at(ROOM_C))
     usual = usual.refined().or_closer(start._replace(echoes=fit.echoes).refined())  # so that no better start decides
     misfits = {
         celsius: start._replace(echoes=echoes_at(celsius)).refined().misfits() for celsius in TRIAL_TEMPERATURES_C
@@ -31,5 +30,5 @@ def cold_temperature(fit: VoxelFit, echoes_at: Callable[[float], Echoes]) -> int
     if not earns_its_place(usual.misfits(), misfits[best], 1 / fit.spare_values, parameters=1):
         return None
     # With half a turn of fat between echoes, a wrong precession sign looks like a shift too.
-    mirrored = VoxelFit.search(usual.measured, FieldSearch(fit.echoes.mirrored()))
+    mirrored = VoxelFit.search(usual.measured, fit.echoes.mirrored())
     return best if earns_its_place(mirrored.misfits(), misfits[best], parameters=1) else None

@@ -9,7 +9,6 @@ from recon.backends import Array, backend_of
 from recon.findings import doubt
 from recon.methods.water_fat.phase_errors import PhaseErrors
 from recon.methods.water_fat.precession import check_precession
-from recon.methods.water_fat.residuals import FieldSearch
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.methods.water_fat.temperature import cold_temperature
 from recon.methods.water_fat.voxel_fit import VoxelFit
@@ -38,7 +37,7 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
         errors.report()
     fit, celsius = errors.fit, temperature(errors.fit) if errors.terms else celsius
     if celsius is not None:
-        fit = VoxelFit.search(fit.measured, FieldSearch(echoes_at(celsius)))
+        fit = VoxelFit.search(fit.measured, echoes_at(celsius))
         doubt(
             "cold_phantom",
             f"water lies further from fat than at body temperature, as at about {celsius} degrees, "

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.methods.water_fat.residuals import FieldSearch
+from recon.methods.water_fat.residuals import SEARCHED_ECHOES, FieldSearch
 from recon.models.echoes import Echoes
 
 FLAT_SHARE = 0.7  # of the bright voxels. At edges along the readout, bipolar echoes show different tissue
@@ -49,13 +49,14 @@ class VoxelFit(NamedTuple):
     echoes: Echoes
 
     @classmethod
-    def search(cls, measured: np.ndarray, search: FieldSearch) -> "VoxelFit":
+    def search(cls, measured: np.ndarray, echoes: Echoes) -> "VoxelFit":
         """At the best of the trial fields and decays. Of those that fit alike, the one nearest the centre frequency."""
-        echoes, voxel = search.echoes, np.arange(len(measured))
+        kept, earliest = echoes.earliest(SEARCHED_ECHOES)
+        search, voxel = FieldSearch(earliest), np.arange(len(measured))
         adjoint = search.species.conj().swapaxes(1, 2)
         whitening = np.linalg.inv(np.linalg.cholesky((adjoint @ search.species).real))
         filters = (whitening @ adjoint).swapaxes(0, 1)[:, :, None] * search.turns.conj()
-        first, second = filters.reshape(2, -1, len(echoes.times)).astype("c8") @ measured.T.astype("c8")
+        first, second = filters.reshape(2, -1, len(kept)).astype("c8") @ measured.T[kept].astype("c8")
         squares = first**2 + second**2
         explained = (abs(first) ** 2 + abs(second) ** 2 + abs(squares)) / 2
         fields, decays = (trials.ravel() for trials in np.meshgrid(search.fields, search.decays))
