@@ -13,16 +13,16 @@ DEVIATIONS = 3.0  # which chance reaches in three scans of a thousand
 LEAN = 0.3  # of the misfit that a correction can reach. In vivo, corrections of no known error stay under that
 
 
-def earns_its_place(before: np.ndarray, after: np.ndarray, reach: float = 0.0, parameters: int = 0) -> bool:
-    """A paired t-test over parts of the scan, of the misfits' log ratio, so that no outlier decides.
+def earns_its_place(gains: np.ndarray, reach: float = 0.0, parameters: int = 0) -> bool:
+    """A paired t-test over parts of the scan.
 
     Args:
-        before: The positive misfit of each voxel or line without the correction, with neighbours next to each other.
-        after: Likewise with it.
+        gains: The share of its misfit that each voxel or line loses by the correction, with neighbours next to
+            each other. As the log of before over after, no outlier decides. A single one is of all samples, whose noise
+            has averaged out.
         reach: The share of each misfit's degrees of freedom that the correction can change at will.
         parameters: How many numbers the correction fitted to these misfits.
     """
-    gains = np.log(before / after)
     parts = [part.mean() for part in np.array_split(gains, min(PARTS, len(gains)))]
-    scatter = np.std(parts, ddof=1) / math.sqrt(len(parts)) if len(parts) > 1 else math.inf
+    scatter = np.std(parts, ddof=1) / math.sqrt(len(parts)) if len(parts) > 1 else 0
     return bool(gains.mean() > max(DEVIATIONS * scatter + parameters / len(gains), LEAN * reach))

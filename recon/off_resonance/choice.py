@@ -7,9 +7,10 @@ import numpy as np
 
 from recon.backends import Array, backend_of, to_host
 from recon.errors import InputError
+from recon.evidence import earns_its_place
 from recon.findings import doubt, note, warn
 from recon.models.echoes import Echoes
-from recon.off_resonance.cartesian import separate, series_terms
+from recon.off_resonance.cartesian import Separated, separate, series_terms
 from recon.off_resonance.corrections import CartesianCorrection, NonCartesianCorrection
 from recon.off_resonance.evolution import Evolution, field_range
 from recon.off_resonance.time_segmentation import TimeSegmentation
@@ -20,8 +21,8 @@ LEAST_VOXELS = 0.2  # of shift or blur; less moves a fat fraction at an edge by 
 BLURRING_VOXELS = 2  # from here on, fat's neighbours are wrong throughout
 PROBED_LINES = 128  # thousands of edges
 MODEL_ERROR = 1e-3  # of the energy. Real tissue leaves that much unexplained, so smaller residuals tell nothing
-WORSE, CLEARLY_BETTER = 1.03, 0.95  # times the other's flaw
-WORSE_ECHO = 1.15  # likewise, for what is left of any one echo's samples
+AT_EDGES = 0.2  # of the misfit, which is all that the timing can reach
+WORSE_ECHO = 1.15  # times what is left of one echo without the timing; its polarity is then likely wrong
 MOST_LEFT = 0.7  # of the flaw of a long readout. The true dwell time leaves a third, and half of it four fifths
 UNCHECKED = "check dwell_us and readout_polarity"
 
@@ -73,17 +74,16 @@ class CorrectionChoice:
             )
         return None
 
-    def _overruled(self) -> bool:
-        """Call this if the samples speak against the stated timing."""
-        if self.mode == "on":
-            doubt("readout_correction_fits_worse", "readout_correction=on suits the samples worse than off", UNCHECKED)
-        else:
-            warn(
-                "readout_correction_dropped",
-                "The samples do not bear out the readouts' dwell time, so their timing is not corrected",
-                UNCHECKED,
-            )
-        return self.mode != "on"
+    def _keeps(self, gains: np.ndarray, is_worse: bool = False) -> bool:
+        """Whether the stated timing is used, given its gains as for `earns_its_place`. It says if it fits worse."""
+        if is_worse := is_worse or earns_its_place(-gains, AT_EDGES):
+            if self.mode == "on":
+                text = "readout_correction=on suits the samples worse than off"
+                doubt("readout_correction_fits_worse", text, UNCHECKED)
+            else:
+                text = "The samples do not bear out the readouts' dwell time, so their timing is not corrected"
+                warn("readout_correction_dropped", text, UNCHECKED)
+        return self.mode == "on" or (not is_worse and earns_its_place(gains, AT_EDGES))
 
     def cartesian_correction(self, initial: Array, start: Evolution) -> CartesianCorrection | None:
         count, flagged = len(initial), self.protocol.reversed_echoes
@@ -99,20 +99,17 @@ class CorrectionChoice:
             has_odd_even_phase = count == 2 and np.ptp(spans) > 0  # in its field, where it shifts nothing
             return CartesianCorrection(self.echoes, spans, 1 if has_odd_even_phase else series_terms(fields, spans))
 
-        def flaw(spans: np.ndarray) -> float:
-            """Fat in a wrong place leaves gaps and overlaps with water and, on bipolar echoes, a misfit."""
-            _, unexplained, in_phase = separate(lines, evolution, self.echoes, spans, timing(spans).terms)
-            profiles = abs(in_phase[:, 1:] + in_phase[:, :-1])
-            misfit = np.sum(abs(unexplained) ** 2) / np.sum(abs(lines) ** 2)
-            return float(abs(np.diff(profiles)).sum() / profiles.sum() * math.sqrt(misfit + MODEL_ERROR))
+        def flaws(spans: np.ndarray) -> np.ndarray:
+            separated = separate(lines, evolution, self.echoes, spans, timing(spans).terms)
+            return np.log(_misalignment(separated) if count == 2 and np.ptp(stated) else _gaps(separated, lines))
 
-        own, none, flaws = flaw(stated), flaw(0 * stated), [flaw(rival.spans) for rival in rivals]
-        if min(flaws) < CLEARLY_BETTER * min(own, none):
-            best = rivals[int(np.argmin(flaws))]
+        own, none = flaws(stated), flaws(0 * stated)
+        best, theirs = min(((rival, flaws(rival.spans)) for rival in rivals), key=lambda pair: pair[1].sum())
+        if theirs.sum() < own.sum() and earns_its_place(none - theirs, AT_EDGES):
             warn("readout_timing_overruled", f"The samples show that {best.meaning}; this is corrected")
             self.dwell *= abs(best.spans[0] / stated[0])
             return timing(best.spans)
-        return None if own > WORSE * none and self._overruled() else timing(stated)
+        return timing(stated) if self._keeps(none - own) else None
 
     def noncartesian_correction(self, initial: Array, start: Evolution) -> tuple[NonCartesianCorrection, Array] | None:
         """With sharper initial images."""
@@ -124,12 +121,26 @@ class CorrectionChoice:
             timing.parts_of(self.problem.whole.encoding)  # before any GPU's turn
         trial = self.problem.solve(timing.trial, {"images": initial, **start._asdict()})
         timed, instant = to_host(trial["unexplained"]).reshape(2, len(initial), -1).sum(axis=2)
-        is_worse = timed.sum() > WORSE * instant.sum() or (timed > WORSE_ECHO * instant).any()
-        if is_worse and self._overruled():
+        gains = np.log(abs(instant.sum(keepdims=True) / timed.sum()))  # every sample sees the whole image
+        if not self._keeps(gains, is_worse=bool((timed > WORSE_ECHO * instant).any())):
             return None
         if timed.sum() > MOST_LEFT * instant.sum() and self.voxels(self.echoes.shift) > BLURRING_VOXELS / 2:
             doubt("fat_blur_remains", "correcting the readout's timing removed little of fat's blur", UNCHECKED)
         return timing, trial["images"]
+
+
+def _gaps(separated: Separated, lines: np.ndarray) -> np.ndarray:
+    """Of each line. Fat in a wrong place leaves gaps and overlaps with water and, on bipolar echoes, a misfit."""
+    profiles = abs(separated.in_phase[:, 1:] + separated.in_phase[:, :-1])
+    roughness = abs(np.diff(profiles)).sum(axis=1) / profiles.sum(axis=1)
+    misfits = np.sum(abs(separated.unexplained) ** 2, axis=(0, 2)) / np.sum(abs(lines) ** 2, axis=(0, 2))
+    return np.asarray(roughness * np.sqrt(misfits + MODEL_ERROR) + 1e-12)
+
+
+def _misalignment(separated: Separated) -> np.ndarray:
+    """Of each line. Two bipolar echoes fit under any timing, but their edges agree only under the true one."""
+    difference = abs(separated.instant[0]) - abs(separated.instant[1])
+    return np.asarray(np.sum((difference[:, 2:] - difference[:, :-2]) ** 2, axis=1) + 1e-12)
 
 
 def _bright_lines(initial: Array, start: Evolution, echoes: Echoes) -> tuple[np.ndarray, Evolution]:

@@ -98,7 +98,7 @@ class PhaseErrors(NamedTuple):
                 break
             found = better.pruned()
         for rival in rivals if found.terms else ():
-            if not earns_its_place(VoxelFit.search(self.voxels.echoes, rival).misfits(), found.fit.misfits()):
+            if not earns_its_place(found.fit.gains_over(VoxelFit.search(self.voxels.echoes, rival))):
                 return self
         return found
 
@@ -126,7 +126,7 @@ class PhaseErrors(NamedTuple):
         """By these misfits. Each pattern that is new, or of a higher order, can change one more value in a voxel."""
         changed = [kind for name, (kind, _) in self.terms.items() if kind is not simpler.terms.get(name, [None])[0]]
         reach = sum(len(kind.patterns) for kind in changed) / self.fit.spare_values
-        return earns_its_place(before, after, reach, self.size - simpler.size)
+        return earns_its_place(np.log(before / after), reach, self.size - simpler.size)
 
     def or_better(self, other: "PhaseErrors | None") -> "PhaseErrors":
         return other if other and other._beats(self, self.fit.misfits(), other.fit.misfits()) else self

@@ -10,6 +10,7 @@ from recon.models.echoes import Echoes
 
 ROOM_C = 20
 TRIAL_TEMPERATURES_C = range(28, -1, -4)  # the spectra's own is 32
+COLD_C = 24  # the edges of warm organs, where fat is displaced along the field, can pass for a few degrees less
 MIXED = 0.08, 0.92  # fat shares. In pure water or fat, a shift passes for the field
 FEWEST_MIXED, MOST_MIXED = 24, 200  # voxels
 
@@ -23,12 +24,10 @@ def cold_temperature(fit: VoxelFit, echoes_at: Callable[[float], Echoes]) -> int
     usual = VoxelFit(fit.measured[mixed], fit.unknowns[:, mixed], fit.echoes)
     start = VoxelFit.search(usual.measured, echoes_at(ROOM_C))
     usual = usual.refined().or_closer(start._replace(echoes=fit.echoes).refined())  # so that no better start decides
-    misfits = {
-        celsius: start._replace(echoes=echoes_at(celsius)).refined().misfits() for celsius in TRIAL_TEMPERATURES_C
-    }
-    best = min(misfits, key=lambda celsius: np.log(misfits[celsius]).sum())
-    if not earns_its_place(usual.misfits(), misfits[best], 1 / fit.spare_values, parameters=1):
+    fits = {celsius: start._replace(echoes=echoes_at(celsius)).refined() for celsius in TRIAL_TEMPERATURES_C}
+    celsius, best = max(fits.items(), key=lambda item: item[1].gains_over(usual).sum())
+    if not earns_its_place(best.gains_over(usual), 1 / fit.spare_values, parameters=1):
         return None
     # With half a turn of fat between echoes, a wrong precession sign looks like a shift too.
     mirrored = VoxelFit.search(usual.measured, fit.echoes.mirrored())
-    return best if earns_its_place(mirrored.misfits(), misfits[best], parameters=1) else None
+    return celsius if earns_its_place(best.gains_over(mirrored), parameters=1) else None

@@ -10,7 +10,7 @@ from recon.findings import doubt
 from recon.methods.water_fat.phase_errors import PhaseErrors
 from recon.methods.water_fat.precession import check_precession
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
-from recon.methods.water_fat.temperature import cold_temperature
+from recon.methods.water_fat.temperature import COLD_C, cold_temperature
 from recon.methods.water_fat.voxel_fit import VoxelFit
 from recon.models.echoes import Echoes
 from recon.protocol import EchoProtocol
@@ -38,6 +38,7 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
     fit, celsius = errors.fit, temperature(errors.fit) if errors.terms else celsius
     if celsius is not None:
         fit = VoxelFit.search(fit.measured, echoes_at(celsius))
+    if celsius is not None and celsius <= COLD_C:
         doubt(
             "cold_phantom",
             f"water lies further from fat than at body temperature, as at about {celsius} degrees, "

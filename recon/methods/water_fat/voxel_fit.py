@@ -76,6 +76,10 @@ class VoxelFit(NamedTuple):
         """The share of each voxel's energy that is left unexplained, and never less than can matter."""
         return np.asarray((abs(self.measured - self.modelled()[0]) ** 2).sum(axis=1) + LEAST_MISFIT)
 
+    def gains_over(self, other: "VoxelFit") -> np.ndarray:
+        """As `earns_its_place` takes them."""
+        return np.asarray(np.log(other.misfits() / self.misfits()))
+
     @property
     def spare_values(self) -> int:
         """How many of a voxel's real values are left to test the model with."""
