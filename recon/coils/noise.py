@@ -1,16 +1,22 @@
 """Noise whitening, and the noise level where no noise scan gives it."""
 
+import math
+
 import numpy as np
 
-from recon.backends import backend_of, to_host
+from recon.backends import backend_of, centred_fft, to_host
 from recon.encodings.samples import Samples
 from recon.errors import InputError
-from recon.findings import warn
+from recon.findings import note, warn
 
 OUTER_LINES = 256  # their thousands of samples give the noise to a percent or two
 DISAGREEMENT = 2.0  # a factor in amplitude; filters, averaging and bandwidth rules explain less
 SAMPLES_PER_COIL = 12  # with fewer, chance alone spreads the variances nearly as far
 FLAT = 1.5  # an edge's signal loses more power than this between the two rings of `_edge_samples`
+BLOCK, FEWEST_BLOCKS_ACROSS = 8, 6
+QUIET_SHARE = 0.1  # of the blocks; as a rule more than that is air, or even tissue
+SMOOTH_VOXELS = 2  # what is smoother is tissue, and holds under a tenth of the noise even after twofold zero filling
+MASKED = 0.1  # of the power at the edge of k-space. Quieter air was blanked upstream
 
 
 def whitening_matrix(covariance: np.ndarray) -> tuple[np.ndarray, float]:
@@ -66,13 +72,39 @@ def _is_white_already(before: np.ndarray, after: np.ndarray, samples: int, only_
 
 
 def estimate_noise(kspace: Samples, whitening: np.ndarray | None = None) -> float:
-    """The standard deviation of a complex sample, from the edge of k-space.
+    """The standard deviation of a complex sample, from the edge of k-space, unless that was filtered or filled in.
 
     What signal is left there gathers in a few coil combinations, so the weaker ones show the noise.
     """
+
+    def level(samples: np.ndarray) -> float:
+        variances = _variances(samples if whitening is None else samples @ whitening.T)
+        return float(np.sqrt(np.quantile(variances, 0.25))) if len(variances) else 0.0
+
     edge, _ = _edge_samples(kspace)
-    variances = _variances(edge if whitening is None else edge @ whitening.T)
-    return float(np.sqrt(np.quantile(variances, 0.25))) if len(variances) else 0.0
+    quiet = _quiet_voxels(kspace, MASKED * float(np.mean(abs(edge) ** 2)))
+    # Signal only adds, so white noise cannot be much weaker at the edge than in the quietest part of the image.
+    if quiet is not None and level(quiet) > DISAGREEMENT * level(edge):
+        note("filtered_kspace", "the edge of k-space is filtered or empty, so the noise is taken from the image")
+        return level(quiet)
+    return level(edge)
+
+
+def _quiet_voxels(kspace: Samples, least_power: float) -> np.ndarray | None:
+    """(voxel, coil), of the blocks with the least detail above this power. None if no plain image can be made."""
+    if (plane := kspace.central_plane()) is None or min(plane.shape[1:]) < FEWEST_BLOCKS_ACROSS * BLOCK:
+        return None
+    coils, nx, ny = plane.shape
+    x, y = ((np.arange(n) - n // 2) / n for n in (nx, ny))
+    detail = 1 - np.exp(-2 * (np.pi * SMOOTH_VOXELS) ** 2 * np.add.outer(x**2, y**2))
+    image = centred_fft(plane * detail.astype("f4"), (1, 2), inverse=True)[:, : nx - nx % BLOCK, : ny - ny % BLOCK]
+    blocks = image.reshape(coils, nx // BLOCK, BLOCK, -1, BLOCK).transpose(1, 3, 2, 4, 0).reshape(-1, BLOCK**2, coils)
+    power = np.mean(abs(blocks).astype("f8") ** 2, axis=(1, 2))
+    blanked = (power <= least_power).reshape(nx // BLOCK, -1)
+    for axis in (0, 1):  # their neighbours are blanked in part
+        blanked = blanked | np.roll(blanked, 1, axis) | np.roll(blanked, -1, axis)
+    order = np.argsort(np.where(blanked.ravel(), np.inf, power))[: np.count_nonzero(~blanked)]
+    return blocks[order[: math.ceil(QUIET_SHARE * len(order))]].reshape(-1, coils).astype("c16") if len(order) else None
 
 
 def _edge_samples(kspace: Samples) -> tuple[np.ndarray, np.ndarray]:

@@ -84,6 +84,13 @@ class Samples(_Questions):
         """The samples corrected for gradient delays and for phase errors between spokes, where they have any."""
         return self
 
+    def central_plane(self) -> np.ndarray | None:
+        """On the host, the (coil, x, y) k-space of one image's middle slice, if that would show no aliasing.
+
+        It is scaled so that its mean power of noise is a measured sample's.
+        """
+        return None
+
     def central_box(self, size: int) -> Box:
         x, z, y = (middle(n, size) for n in self.grid)
         return x, z, y

@@ -72,10 +72,24 @@ class CartesianSamples(Samples):
         share = self.sampled_share * self.valid.mean()
         return f"{1 / share:.2f}x undersampled; spans {read:.0%} of read, {phase:.0%} of phase, {slab:.0%} of slice"
 
-    def flaw_with_one_coil(self) -> str:
+    @property
+    def skips_lines(self) -> bool:
         spanned = math.prod(self.shape[:2]) * np.prod(np.ptp(self.lines[:, 2:], axis=0) + 1)
-        skips = len(self.lines) < NEARLY_FULL * spanned
-        return "one coil cannot unfold skipped lines, so the whole image may show aliasing" if skips else ""
+        return bool(len(self.lines) < NEARLY_FULL * spanned)
+
+    def flaw_with_one_coil(self) -> str:
+        return "one coil cannot unfold skipped lines, so the whole image may show aliasing" if self.skips_lines else ""
+
+    def central_plane(self) -> np.ndarray | None:
+        if self.skips_lines:
+            return None
+        xp, (nx, _, ny) = backend_of(self.data).xp, self.grid
+        rows = np.flatnonzero((self.lines[:, :2] == self.lines[0, :2]).all(axis=1))
+        plane = xp.zeros((ny, self.coils, nx), "c8")
+        for partition in np.unique(self.lines[rows, 2]):
+            some = rows[self.lines[rows, 2] == partition]
+            plane[xp.asarray(self.lines[some, 3])] += self.data[xp.asarray(some)]
+        return to_host(plane).transpose(1, 2, 0) * math.sqrt(nx * ny / self.valid_of(rows).sum())
 
     def valid_of(self, rows: np.ndarray) -> np.ndarray:
         return self.valid[rows if len(self.valid) > 1 else np.zeros(len(rows), int)]
