@@ -25,12 +25,14 @@ MOST_TRAINS = 4
 FREE_ECHOES = 8  # eddy currents have settled by then
 STEPS = 4  # of Gauss-Newton
 USUAL_ERROR = 0.5  # radians; it holds the coefficients that the voxels hardly tell
+# Polynomials. A gradient delay makes a ramp along the readout, eddy currents a plane, and concomitant fields a bowl.
+RAMP, PLANE, BOWL = range(3)
 
 
 class _Kind(NamedTuple):
     patterns: np.ndarray  # (pattern, echo): how much of each polynomial an echo gets
     finding: Finding
-    order: int = 1  # of the polynomials. Gradient delays and eddy currents are linear, and concomitant fields quadratic
+    order: int = PLANE
 
 
 def _odd_even(echoes: Echoes, protocol: EchoProtocol) -> _Kind | None:
@@ -65,10 +67,10 @@ def _kinds(echoes: Echoes, is_bipolar: bool) -> Iterator[_Kind]:
 
 
 def _monomials(places: tuple[Array, ...], grid: tuple[int, ...], order: int) -> list[Array]:
-    """1, x, z, y, x x, x z and so on."""
-    axes = [place for place, n in zip(places, grid, strict=True) if n >= SHORTEST_AXIS]
-    squares = [first * second for first, second in itertools.combinations_with_replacement(axes, 2)]
-    return [1 + 0 * places[0], *axes, *(squares if order == 2 else ())]
+    """x, 1, z, y, x x, x z and so on."""
+    x, across = places[0], [place for place, n in zip(places[1:], grid[1:], strict=True) if n >= SHORTEST_AXIS]
+    squares = [first * second for first, second in itertools.combinations_with_replacement([x, *across], 2)]
+    return [x, *([1 + 0 * x, *across] if order >= PLANE else ()), *(squares if order == BOWL else ())]
 
 
 class PhaseErrors(NamedTuple):
@@ -92,7 +94,9 @@ class PhaseErrors(NamedTuple):
         if odd_even:
             found = found.or_better(found.with_large(odd_even))
             kinds.insert(0, odd_even)
-        kinds += [kind._replace(order=2) for kind in kinds]
+        kinds += [kind._replace(order=BOWL) for kind in kinds]
+        if odd_even and protocol.is_bipolar:
+            kinds.append(odd_even._replace(order=RAMP))
         for _ in kinds:
             if (better := found.or_better(found.with_likeliest(kinds))) is found:
                 break
@@ -123,9 +127,12 @@ class PhaseErrors(NamedTuple):
         return sum(coefficients.size for _, coefficients in self.terms.values())
 
     def _beats(self, simpler: "PhaseErrors", before: np.ndarray, after: np.ndarray) -> bool:
-        """By these misfits. Each pattern that is new, or of a higher order, can change one more value in a voxel."""
+        """By these misfits. Each pattern that is new, or of a higher order, can change one more value in a voxel.
+
+        A ramp changes sign across the body, which no error of the model does.
+        """
         changed = [kind for name, (kind, _) in self.terms.items() if kind is not simpler.terms.get(name, [None])[0]]
-        reach = sum(len(kind.patterns) for kind in changed) / self.fit.spare_values
+        reach = sum(len(kind.patterns) for kind in changed if kind.order != RAMP) / self.fit.spare_values
         return earns_its_place(np.log(before / after), reach, self.size - simpler.size)
 
     def or_better(self, other: "PhaseErrors | None") -> "PhaseErrors":
@@ -188,7 +195,7 @@ class PhaseErrors(NamedTuple):
     def with_likeliest(self, kinds: list[_Kind]) -> "PhaseErrors | None":
         """With the simplest of the other kinds that promise to earn their place, unless a larger one beats it."""
         orders = {name: kind.order for name, (kind, _) in self.terms.items()}
-        rivals = [self._with(kind) for kind in kinds if kind.order > orders.get(kind.finding.text, 0)]
+        rivals = [self._with(kind) for kind in kinds if kind.order > orders.get(kind.finding.text, -1)]
         sensitivity = self._sensitivity()
         best, lowest = self, sensitivity[0]
         for rival in sorted(rivals, key=lambda rival: rival.size):
@@ -205,7 +212,7 @@ class PhaseErrors(NamedTuple):
 
         def started(errors: PhaseErrors, constant: float, slope: float) -> PhaseErrors:
             errors = errors._with(odd_even)
-            errors.terms[odd_even.finding.text][1][0, :2] = (constant, slope)[: errors.size]
+            errors.terms[odd_even.finding.text][1][0, :2] = slope, constant
             return errors._replace(fit=VoxelFit.search(errors._corrected(), self.fit.echoes))
 
         def cost(start: tuple[float, float]) -> float:
@@ -221,7 +228,7 @@ class PhaseErrors(NamedTuple):
         steepest = min(40, np.pi / 8 * self.grid[0])  # a quarter turn for each voxel would pass for field
         slopes, (first, second, third) = np.arange(-steepest, steepest, 0.05), self.voxels.echoes.T[:3]
         order = odd_even.patterns[0, :3] @ [1, -2, 1]
-        if not order or self.grid[0] < SHORTEST_AXIS:
+        if not order:
             return 0.0
         places, plane = np.unique(self.voxels.places[:, 0], return_inverse=True)
         bends = np.zeros(len(places), complex)
