@@ -147,6 +147,9 @@ class Method(ABC):
             problem: The calibrated scan.
         """
 
+    def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
+        return 1.0
+
     def _data_consistency(self, encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
         """The images with the measured samples put back, which the paper does not do, and the model's fit to those."""
         if self.options.solver == "reference":
@@ -173,6 +176,8 @@ class Method(ABC):
                 raise InputError(f"This method has no {name}_prior; its unknowns are {', '.join(variables)}.")
             variables[name].prior = prior
             note("own_prior", f"the prior on the {name} is the user's own")
+        for variable in variables.values():
+            variable.threshold *= self._threshold_gain(encoding, initial)
         model.variables = list(variables.values())
         modelled = solve(encoding, model, self.options, head_start=self.head_start).images
         images, fit = self._data_consistency(encoding, modelled)

@@ -24,6 +24,7 @@ from recon.protocol import EchoProtocol
 from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
+MOST_GAIN = 4  # of the thresholds; in vivo, more clears no more aliasing
 DENSE_SHARE = 0.6  # of the initial iterations. Cartesian scans need all: with so few, a real breast swaps
 
 
@@ -44,8 +45,11 @@ class EchoMethod(Method):
         """The protocol in the model's units. An implausible one raises `InputError`."""
 
     @abstractmethod
-    def initial_maps(self, images: Array, problem: Problem) -> Evolution:
-        """The field, the decay and the odd/even phase errors of complex (echo, set, frame, x, z, y) images."""
+    def initial_maps(self, images: Array, problem: Problem) -> tuple[Evolution, float]:
+        """The field, the decay and the phase errors of complex (echo, set, frame, x, z, y) images.
+
+        With them comes the error that the model leaves in a typical voxel, noise included; 0 if it is not known.
+        """
 
     @property
     def readout_correction(self) -> str:
@@ -63,30 +67,39 @@ class EchoMethod(Method):
         return {"images": initial_images(encoding, self.options.seed, round(share * self.initial_iterations))}
 
     def initial_estimate(self, problem: Problem) -> Named:
-        """The echo `images`, their `field`, `decay` and `offsets`, and any `correction` of the readouts."""
+        """The echo `images`, their `field`, `decay` and `offsets`, and any `correction` of the readouts.
+
+        `miss` is how far tissue lies from the model, beyond the noise.
+        """
         images = problem.solve(self._initial_images, {})["images"]
         choice = CorrectionChoice(problem, self.echoes, self.protocol, self.readout_correction)
         correction: ReadoutCorrection | None = None
         with collect_findings() as findings:
-            maps = self.initial_maps(images, problem)
+            maps, error = self.initial_maps(images, problem)
         if choice.may_matter:
             evolution = maps._replace(field=unwrapped(maps.field, images, self.echoes))
             if choice.is_cartesian:
                 correction = choice.cartesian_correction(images, evolution)
             elif found := choice.noncartesian_correction(images, evolution):
                 (correction, images), findings = found, []  # the blur may have raised them
-                maps = self.initial_maps(images, problem)
+                maps, error = self.initial_maps(images, problem)
         if correction:
             maps.field[...] = unwrapped(maps.field, images, self.echoes)
         report(findings)
         choice.report(is_corrected=bool(correction))
-        return {"images": images, "correction": correction, **maps._asdict()}
+        miss = math.sqrt(max(error**2 - problem.noise**2 * max(problem.kspaces[0].acceleration, 1), 0))
+        return {"images": images, "correction": correction, "miss": miss, **maps._asdict()}
 
     def solve_slab(self, encoding: Encoding, initial: Named) -> Named:
         """The solver sees the samples that instant readouts would have measured."""
         given = encoding, initial["images"], Evolution(initial["field"], initial["decay"], initial["offsets"])
         corrected = initial["correction"].correct(*given) if initial["correction"] else Corrected(*given)
         return super().solve_slab(corrected.encoding, initial | {"corrected": corrected})
+
+    def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
+        """What the model misses aliases as noise would, so the priors must remove more."""
+        gain = min(math.hypot(1, initial["miss"] / effective_noise(encoding)), MOST_GAIN)
+        return gain if self.options.solver == "fast" else 1.0
 
     def model(self, encoding: Encoding, initial: Named) -> Any:
         _, images, maps, _ = initial["corrected"]

@@ -47,12 +47,12 @@ class FieldMap(EchoMethod):
         times = ", ".join(f"{te:.4g}" for te in self.protocol.te_ms)
         return f"TE {times} ms, precession {self.options.precession or 1:+d}, no fat"
 
-    def initial_maps(self, images: Array, problem: Problem) -> Evolution:
+    def initial_maps(self, images: Array, problem: Problem) -> tuple[Evolution, float]:
         xp, offsets = problem.home.xp, odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
         maps = xp.empty((2, *images.shape[1:]), "f4")
         for map_set, frame in np.ndindex(*images.shape[1:3]):
             maps[:, map_set, frame] = field_and_decay(images[:, map_set, frame] * xp.exp(-1j * offsets), self.echoes)
-        return Evolution(maps[0], maps[1], offsets)
+        return Evolution(maps[0], maps[1], offsets), 0.0
 
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
         size, phase, spread = self.options.magnitude_weight, self.options.phase_weight, self.echoes.spread

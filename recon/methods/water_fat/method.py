@@ -88,15 +88,15 @@ class WaterFat(EchoMethod):
                     "its map",
                 )
 
-    def initial_maps(self, images: Array, problem: Problem) -> Evolution:
+    def initial_maps(self, images: Array, problem: Problem) -> tuple[Evolution, float]:
         warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
-        verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False)
+        verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False, misfit=0.0)
         if len(images) > 2:
             verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options)
         maps, voxel_mm = problem.home.xp.zeros((2, *images.shape[1:]), "f4"), self.protocol.solver_voxel_mm
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
             maps[:, :, frame] = _field_and_decay(images[:, :, frame], verdict, self.echoes, voxel_mm, problem.noise)
-        return Evolution(maps[0], maps[1], verdict.phase_errors)
+        return Evolution(maps[0], maps[1], verdict.phase_errors), verdict.misfit
 
     def model(self, encoding: Encoding, initial: Named) -> Any:
         if self.options.solver == "fast":
@@ -154,7 +154,7 @@ def _water_and_fat(model: SpeciesModel, images: Array, noise: float) -> tuple[Ar
 
 def _field_and_decay(images: Array, verdict: Verdict, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
     """The field and the decay, as (2, set, x, z, y), of (echo, set, x, z, y) images."""
-    xp, (offsets, is_suspect) = backend_of(images).xp, verdict
+    xp, (offsets, is_suspect, _) = backend_of(images).xp, verdict
     if bool(offsets.any()):
         images = images * xp.exp(-1j * offsets[:, None])
     first = estimate_field(images[:, 0], echoes, voxel_mm, noise)

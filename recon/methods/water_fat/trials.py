@@ -1,5 +1,6 @@
 """Try the model on some bright voxels before it is trusted with all: its phases, its temperature and its sign."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from recon.methods.water_fat.phase_errors import PhaseErrors
 from recon.methods.water_fat.precession import check_precession
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.methods.water_fat.temperature import COLD_C, cold_temperature
-from recon.methods.water_fat.voxel_fit import VoxelFit
+from recon.methods.water_fat.voxel_fit import LEAST_MISFIT, VoxelFit
 from recon.models.echoes import Echoes
 from recon.protocol import EchoProtocol
 
@@ -19,6 +20,7 @@ from recon.protocol import EchoProtocol
 class Verdict(NamedTuple):
     phase_errors: Array  # (echo, x, z, y), in radians
     suspects_precession: bool  # the other sign fits a little better, so it is the first thing to try on a swap
+    misfit: float  # by which a typical bright voxel misses the model, scaled so that noise alone gives its deviation
 
 
 def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: WaterFatOptions) -> Verdict:
@@ -47,4 +49,5 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
             temperature_c=celsius,
         )
     is_suspect = options.water_fat_model == "full" and check_precession(fit)
-    return Verdict(errors.maps(backend_of(images).xp), is_suspect)
+    misfit = math.sqrt(np.median((fit.misfits() - LEAST_MISFIT) * errors.voxels.norms**2) * 2 / fit.spare_values)
+    return Verdict(errors.maps(backend_of(images).xp), is_suspect, misfit)

@@ -21,6 +21,7 @@ WATER, FAT, PHASE, FIELD, DECAY = range(5)
 class Voxels(NamedTuple):
     echoes: np.ndarray  # (voxel, echo), each of unit norm
     places: np.ndarray  # (voxel, 3): along x, z and y, from -1 to 1. Neighbours follow each other
+    norms: np.ndarray  # (voxel,)
 
     @classmethod
     def bright(cls, images: Array, count: int) -> "Voxels":
@@ -34,11 +35,12 @@ class Voxels(NamedTuple):
         step = abs(abs(before) - abs(behind)).sum(axis=1) / (abs(before) + abs(behind) + 1e-9).sum(axis=1)
         kept = np.sort(np.argsort(step)[: math.ceil(FLAT_SHARE * len(step))])
         places = (np.column_stack(np.unravel_index(bright[kept], grid)) - np.array(grid) // 2) * 2 / grid
-        return cls(own[kept] / np.linalg.norm(own[kept], axis=1, keepdims=True), places)
+        norms = np.linalg.norm(own[kept], axis=1)
+        return cls(own[kept] / norms[:, None], places, norms)
 
     def fewer(self, count: int) -> "Voxels":
         step = max(1, len(self.echoes) // count)
-        return Voxels(self.echoes[::step], self.places[::step])
+        return Voxels(*(values[::step] for values in self))
 
 
 class VoxelFit(NamedTuple):
