@@ -12,6 +12,16 @@ from gadgets.cli import common
 from gadgets.runner.paths import check_outputs
 
 
+def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+    try:
+        numbers = tuple(map(float, text.split(","))) if text else ()
+    except ValueError:
+        raise click.BadParameter("give numbers with commas between them") from None
+    if len(numbers) > 32 or not all(abs(number) < 1e4 for number in numbers):
+        raise click.BadParameter("give at most 32 numbers, each below 10000")
+    return numbers or None
+
+
 @click.command()
 @click.argument("case", default="partial_fourier")
 @common.output_option
@@ -32,6 +42,12 @@ from gadgets.runner.paths import check_outputs
 )
 @click.option("--arms/--no-arms", default=True, show_default=True, help="Arms that the readout's ends cut through.")
 @click.option("--liver-r2star", type=click.FloatRange(0, 5000), help="In 1/s; some hundreds mean iron overload.")
+@click.option("--liver-fat-percent", type=click.FloatRange(0, 100), help="The liver's fat fraction; by default 15.")
+@click.option("--te-ms", callback=_numbers, help="Instead of --echoes. Times from 0 down are shifts from a spin echo.")
+@click.option("--temperature-c", type=click.FloatRange(0, 50), help="Moves the water peak, as in a phantom.")
+@click.option("--bipolar", is_flag=True, help="Read every second echo's lines backwards.")
+@click.option("--first-echo-phase", type=click.FloatRange(-3.2, 3.2), help="An error from eddy currents, in radians.")
+@click.option("--train-phases", callback=_numbers, help="The error of each interleaved echo train, such as 0,0.1,0.2.")
 @click.option(
     "--trajectory",
     type=click.Choice(["cartesian", "radial", "spiral", "radial_3d"]),
@@ -62,10 +78,15 @@ def simulate(
     check_outputs([], [output])
     scan = CASES[case]
     nx, ny = matrix or scan.shape[:0:-1]
-    changes |= {"shape": (partitions or scan.shape[0], ny, nx), "te_ms": echoes and echo_train(echoes)}
+    changes |= {
+        "shape": (partitions or scan.shape[0], ny, nx),
+    }
+    changes["te_ms"] = changes["te_ms"] or (echoes and echo_train(echoes))
     scan = replace(scan, **{name: value for name, value in changes.items() if value is not None})
     if scan.trajectory == "radial_3d" and scan.shape[0] < 8:
         raise click.BadParameter("radial_3d needs --partitions 8 or more", param_hint="--trajectory")
+    if scan.bipolar and scan.trajectory != "cartesian":
+        raise click.BadParameter("it needs --trajectory cartesian", param_hint="--bipolar")
     if scan.breathing_mm and scan.trajectory != "radial":
         raise click.BadParameter("it needs --trajectory radial", param_hint="--breathing-mm")
     check_memory(nx * ny * scan.shape[0] * (16 * scan.coils + 24 * scan.frames + 100), machine_memory())

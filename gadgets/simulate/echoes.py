@@ -4,7 +4,7 @@ import numpy as np
 
 from gadgets.simulate import phantoms
 from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error, tissue_of
-from recon.methods.water_fat.spectrum import SPECTRA
+from recon.methods.water_fat.spectrum import SPECTRA, water_shift_ppm
 from recon.models.echoes import MHZ_PER_TESLA
 
 
@@ -44,12 +44,14 @@ class FattyBody(Subject):
 
     def _fat_signal(self, time_ms: float) -> complex:
         ppm, amplitudes = SPECTRA["ismrm2012"]
-        time = time_ms / 1e3
-        return complex(np.exp(2j * np.pi * time * np.array(ppm) * MHZ_PER_TESLA * self.scan.field_t) @ amplitudes)
+        time, offsets = time_ms / 1e3, np.array(ppm) - water_shift_ppm(self.scan.temperature_c)
+        return complex(np.exp(2j * np.pi * time * offsets * MHZ_PER_TESLA * self.scan.field_t) @ amplitudes)
 
     def image(self, frame: int, encode: int, time_ms: float) -> np.ndarray:
         (water, fat, rate), time = self.body, time_ms / 1e3
-        exponent = 0.4j * phantoms.wrapping_phase(self.scan.shape) + (2j * np.pi * self._field_hz - rate) * time
+        exponent = (
+            0.4j * phantoms.wrapping_phase(self.scan.shape) + 2j * np.pi * self._field_hz * time - rate * abs(time)
+        )
         return np.asarray((water + self._fat_signal(time_ms) * fat) * np.exp(exponent))
 
     def truth(self, shading: np.ndarray | float) -> Volumes:

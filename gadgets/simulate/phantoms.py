@@ -47,11 +47,18 @@ def _soften(volume: np.ndarray, width: float = 0.6) -> np.ndarray:
     return np.asarray(ndimage.gaussian_filter(volume.astype("f4"), width))
 
 
-def body(shape: Shape, random: np.random.Generator, arms: bool = False, liver_r2star: float | None = None) -> Body:
+def body(
+    shape: Shape,
+    random: np.random.Generator,
+    arms: bool = False,
+    liver_r2star: float | None = None,
+    liver_fat_percent: float | None = None,
+) -> Body:
     """Water, fat and R2* of an asymmetric trunk with textured organs. The readout's ends cut through any arms."""
     organs: list[tuple[float, ...]] = list(_ORGANS)
-    if liver_r2star is not None:
-        organs[_LIVER] = (*organs[_LIVER][:-1], liver_r2star)
+    *outline, fraction, rate = organs[_LIVER]
+    fraction = fraction if liver_fat_percent is None else liver_fat_percent / 100
+    organs[_LIVER] = (*outline, fraction, rate if liver_r2star is None else liver_r2star)
     if arms:
         organs = [
             (y, x * _TRUNK_BETWEEN_ARMS, height, width * _TRUNK_BETWEEN_ARMS, *rest)

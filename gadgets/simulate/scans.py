@@ -19,6 +19,7 @@ from recon.models.echoes import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24  # as most protocols have it
 CYCLE_MS = 800.0  # 75 beats a minute
+SPIN_ECHO_MS = 80.0
 SUBJECTS = {"partial_fourier": Subject, "water_fat": FattyBody, "field_map": LeanBody, "flow": BodyWithVessel}
 
 
@@ -44,6 +45,9 @@ class Simulation(Setup):
     gradient_delay: float = 0.0  # of spokes, in samples along x; along y it is half as long
     dwell_us: float | None = None  # by default a readout is an instant
     breathing_mm: float = 0.0  # how far the body moves along y between spokes
+    bipolar: bool = False  # every second echo's lines run backwards, and are flagged
+    first_echo_phase: float = 0.0  # radians at the isocentre; eddy currents make it slope along the readout
+    train_phases: tuple[float, ...] = (0.0,)  # radians, of each interleaved echo train; with two, of odd and even
 
     @cached_property
     def subject(self) -> Subject:
@@ -62,14 +66,17 @@ class Simulation(Setup):
         """How far a reconstruction is from the truth."""
         return self.subject.score(images, self.truth())
 
-    def image(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
-        return self.subject.image(frame, encode, self.te_ms[echo]).astype("c8")
+    def image(self, frame: int = 0, encode: int = 0, echo: int = 0, lag_ms: float = 0.0) -> np.ndarray:
+        error = self.train_phases[echo % len(self.train_phases)]
+        if echo == 0:
+            error += self.first_echo_phase * (1 - phantoms.coordinates(self.shape)[2] / 2)
+        return (self.subject.image(frame, encode, self.te_ms[echo] + lag_ms) * np.exp(1j * error)).astype("c8")
 
     def _over_readout(self, ticks: np.ndarray, frame: int, encode: int, echo: int) -> Iterator[tuple[np.ndarray, Any]]:
         """Images during a readout, each with its share of the samples at these ticks from the echo."""
         fastest_hz = self.subject.fastest_ppm * MHZ_PER_TESLA * self.field_t
         for lag_ms, shares in clock.moments(ticks * (self.dwell_us or 0) / 1e3, fastest_hz):
-            yield self.subject.image(frame, encode, self.te_ms[echo] + lag_ms).astype("c8"), shares
+            yield self.image(frame, encode, echo, lag_ms), shares
 
     def mask(self, frame: int = 0, encode: int = 0, echo: int = 0) -> np.ndarray:
         """(z, y): even steps for a still 2D slice, else a random pattern of its own for each image."""
@@ -107,6 +114,8 @@ class Simulation(Setup):
             index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
             heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
             heads["flags"][-1] = flags.LAST_IN_SLICE * is_last[1:].all() | flags.LAST_IN_MEASUREMENT * is_last.all()
+            if self._runs_backwards(image[3]):
+                heads["flags"] |= flags.REVERSE
             if self.breathing_mm:
                 heads["acquisition_time_stamp"] = 1000 + y * round(1e3 * clock.SPOKE_S / TICK_MS)
             counter += len(data)
@@ -120,11 +129,15 @@ class Simulation(Setup):
         (nz, ny, nx), samples = self.shape, self.shape[2] * self.oversampling
         z, y = np.nonzero(self.mask(frame, encode, echo))
         data, padded = np.zeros((len(z), self.coils, samples), "c8"), np.zeros((nz, ny, samples), "c8")
-        for volume, shares in self._over_readout(np.arange(samples) - samples // 2, frame, encode, echo):
+        way = -1 if self._runs_backwards(echo) else 1
+        for volume, shares in self._over_readout(way * (np.arange(samples) - samples // 2), frame, encode, echo):
             for coil in range(self.coils):
                 padded[..., samples // 2 - nx // 2 :][..., :nx] = volume * maps[coil]
                 data[:, coil] += shares * fft.fftshift(fft.fftn(fft.ifftshift(padded), norm="ortho", workers=-1))[z, y]
-        return _Sampled(z, y, data, None)
+        return _Sampled(z, y, np.ascontiguousarray(data[..., ::way]), None)
+
+    def _runs_backwards(self, echo: int) -> bool:
+        return self.bipolar and echo % 2 == 1
 
     def _shots(self, maps: np.ndarray, frame: int, encode: int, echo: int) -> _Sampled:
         """Each frame and echo has shots of its own."""
@@ -183,6 +196,8 @@ class Simulation(Setup):
         spaces = space("encodedSpace", (nz, ny, nx * self.oversampling)), space("reconSpace", self.shape)
         measurement, frame = {"measurementID": f"simulated{self.seed}", "patientPosition": "HFS"}, self._uid("frame")
         system = {"systemVendor": "phasecycle", "systemFieldStrength_T": self.field_t}
+        echoes = [tag("TE", SPIN_ECHO_MS if self.is_spin_echo else te) for te in self.te_ms]
+        echoes += [tag("sequence_type", "TurboSpinEcho")] * self.is_spin_echo
         # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
         parts = [
             tag("subjectInformation", patientName="Phantom^Simulated", patientID="simulated"),
@@ -191,7 +206,7 @@ class Simulation(Setup):
             tag("acquisitionSystemInformation", **system, receiverChannels=self.coils),
             tag("experimentalConditions", H1resonanceFrequency_Hz=round(MHZ_PER_TESLA * 1e6 * self.field_t)),
             tag("encoding", *spaces, tag("encodingLimits", *limits), trajectory=self.trajectory.removesuffix("_3d")),
-            tag("sequenceParameters", tag("TR", self.tr_ms), *(tag("TE", te) for te in self.te_ms)),
+            tag("sequenceParameters", tag("TR", self.tr_ms), *echoes),
             tag("userParameters", *parameters) if parameters else "",
         ]
         opening = '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'

@@ -1,6 +1,6 @@
 """What lies in the simulated scanner. Each application adds its own physics to this still body."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -26,6 +26,14 @@ class Setup:
     arms: bool = False
     liver_r2star: float | None = None
     seed: int = 0
+    _: KW_ONLY
+    liver_fat_percent: float | None = None
+    temperature_c: float | None = None  # by default the body's
+
+    @property
+    def is_spin_echo(self) -> bool:
+        """`te_ms` are then shifts from it."""
+        return min(self.te_ms) <= 0
 
 
 class Shown(NamedTuple):
@@ -47,8 +55,8 @@ class Subject:
 
     @cached_property
     def body(self) -> phantoms.Body:
-        scan = self.scan
-        return phantoms.body(scan.shape, np.random.default_rng(scan.seed), scan.arms, scan.liver_r2star)
+        scan, random = self.scan, np.random.default_rng(self.scan.seed)
+        return phantoms.body(scan.shape, random, scan.arms, scan.liver_r2star, scan.liver_fat_percent)
 
     @property
     def sets(self) -> int:

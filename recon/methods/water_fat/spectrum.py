@@ -101,12 +101,15 @@ def _fat_signal(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
     return np.asarray(np.exp(2j * np.pi * np.outer(te_ms / 1e3, hertz)) @ amplitudes / amplitudes.sum())
 
 
+def water_shift_ppm(temperature_c: float | None) -> float:
+    """From its place in the body (Hernando et al., Magn Reson Med 2014;72:464)."""
+    return 0.0 if temperature_c is None else 5.048 - 0.01085 * temperature_c - WATER_PPM
+
+
 def _peaks(field_t: float, options: WaterFatOptions) -> tuple[np.ndarray, np.ndarray]:
     """Fat's frequencies in Hz, as the data have them, and their amplitudes."""
     preset_ppm, preset_amplitudes = SPECTRA["single" if options.water_fat_model == "paper" else options.fat_spectrum]
-    ppm = np.array(options.fat_peaks_ppm or preset_ppm)
-    if options.temperature_c is not None:
-        ppm = ppm + WATER_PPM - (5.048 - 0.01085 * options.temperature_c)  # Hernando, Magn Reson Med 2014;72:464
+    ppm = np.array(options.fat_peaks_ppm or preset_ppm) - water_shift_ppm(options.temperature_c)
     hertz = (options.precession or 1) * ppm * MHZ_PER_TESLA * field_t
     return hertz, np.array(options.fat_amplitudes or preset_amplitudes)
 
