@@ -95,7 +95,7 @@ def water_fat(
         kspace: Complex (echo, coil, [z,] y, x), of 2 to 32 gradient echoes.
         mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
             not zero.
-        te_ms: The time of each echo.
+        te_ms: The time of each echo, or its shift from a spin echo.
         field_strength_t: The main field.
         voxel_mm: Along ([z,] y, x). By default 2 mm.
         reversed_echoes: For each echo, whether it was read backwards and has been flipped back along x.

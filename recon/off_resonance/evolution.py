@@ -15,7 +15,7 @@ TISSUE = 0.3  # of bright tissue; blur carries less into the air
 
 
 class Evolution(NamedTuple):
-    """(set, frame, x, z, y) in the echoes' units, but for the (echo, x, z, y) odd/even phase errors."""
+    """(set, frame, x, z, y) in the echoes' units, but for the (echo, x, z, y) phase errors."""
 
     field: Array  # unwrapped, since the samples of a readout see the whole of it
     decay: Array

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.checks import CLEAR_SIGNAL, RINGING, name_place
+from recon.checks import RINGING, name_place
 from recon.findings import doubt, warn
 from recon.methods.water_fat.maps import Species, of_clearest_set
 from recon.methods.water_fat.spectrum import WaterFatOptions
@@ -17,6 +17,7 @@ SMALLEST_DOUBTED = 0.04  # of the signal's energy
 POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
 POOR_SHARE = 0.3  # of a voxel's signal. Healthy hearts, livers and chests leave up to a third of that in water,
 POOR_SHARE_OF_FAT = 0.45  # and half of this in fat, which misses any fixed spectrum
+FADED, FAINT = 0.3, 1.5  # a third echo under this share of the first, and so near the noise, biases fat by points
 LINE_BLURS = 4  # to two voxels. Fat's opposite shifts on bipolar lines mirror each other too, and must not count
 MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
@@ -65,13 +66,12 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
 def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
     """Where R2* reaches the limit of these echoes, or leaves nothing of the third, or is too fast for fat."""
     xp, clarity = backend_of(species.water).xp, species.clarity(noise, len(echoes.times))
-    amounts = abs(species.water) + abs(species.fat)
-    signal, decay, amount = (of_clearest_set(values, clarity) for values in (species.signal, species.decay, amounts))
-    third = float(np.sort(echoes.times)[2])  # water, fat and decay need three magnitudes
-    is_gone = (amount * xp.exp(-decay * third) < noise) & (decay * (echoes.origin_time + third) > 2)
+    signal, decay = of_clearest_set(species.signal, clarity), of_clearest_set(species.decay, clarity)
+    kept = xp.exp(-decay * float(np.ptp(np.sort(echoes.times)[:3])))  # water, fat and decay need three magnitudes
+    is_gone = (kept < FADED) & (signal * kept < FAINT * noise)
     # Such tissue is faint even in the first echo, so it is weighed by what it began with.
     first = signal * xp.exp(decay * (echoes.origin_time + float(echoes.times.min())))
-    presence = xp.minimum(first, 0.25) ** 2 * (signal > CLEAR_SIGNAL * noise)
+    presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * noise)
     lost = is_gone | (decay > 0.9 * echoes.fastest_decay)
     _doubt_region(lost, presence, "fast_decay", "the signal decays too fast to measure R2* or fat")
     is_fat = of_clearest_set(abs(species.fat) > abs(species.water), clarity)

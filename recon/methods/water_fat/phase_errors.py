@@ -39,7 +39,7 @@ def _odd_even(echoes: Echoes, protocol: EchoProtocol) -> _Kind | None:
     """Echoes that were flipped back upstream carry no flag, so in an even train every second one is suspected."""
     if protocol.is_bipolar:
         finding = Finding("note", "bipolar_phase", "the phase error between odd and even echoes is corrected")
-        return _Kind(np.where([protocol.reversed_echoes], -1.0, 1.0), finding)
+        return _Kind(1 - 2.0 * np.array([protocol.reversed_echoes]), finding)
     gaps = np.diff(np.sort(echoes.times))
     if protocol.is_monopolar or np.ptp(gaps) > EVEN_TRAIN * gaps.mean():
         return None
