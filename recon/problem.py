@@ -66,6 +66,11 @@ class Problem:
     def is_whole(self) -> bool:
         return len(self.cuts) == 2
 
+    @property
+    def image_axes(self) -> tuple[int, ...]:
+        """Those along which neighbours belong to one image; the slices of a stack do not."""
+        return (-3, -1) if self.kspaces[0].grid[1] == 1 else (-3, -2, -1)
+
     @cached_property
     def whole(self) -> Occupied:
         positions = [np.arange(n) for n in self.kspaces[0].grid]

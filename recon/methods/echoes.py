@@ -79,7 +79,10 @@ class EchoMethod(Method):
         if choice.may_matter:
             evolution = maps._replace(field=unwrapped(maps.field, images, self.echoes))
             if choice.is_cartesian:
-                correction = choice.cartesian_correction(images, evolution)
+                correction = lines = choice.cartesian_correction(images, evolution)
+                if lines and lines.is_bipolar and len(images) > 2:  # their opposite shifts passed for phase errors
+                    with collect_findings() as findings:
+                        maps, error = self.initial_maps(lines.aligned(images, evolution, problem.image_axes), problem)
             elif found := choice.noncartesian_correction(images, evolution):
                 (correction, images), findings = found, []  # the blur may have raised them
                 maps, error = self.initial_maps(images, problem)

@@ -22,6 +22,7 @@ BLURRING_VOXELS = 2  # from here on, fat's neighbours are wrong throughout
 PROBED_LINES = 128  # thousands of edges
 MODEL_ERROR = 1e-3  # of the energy. Real tissue leaves that much unexplained, so smaller residuals tell nothing
 AT_EDGES = 0.2  # of the misfit, which is all that the timing can reach
+RIVAL = 2 * AT_EDGES  # so much more must speak for a timing that nothing states
 WORSE_ECHO = 1.15  # times what is left of one echo without the timing; its polarity is then likely wrong
 MOST_LEFT = 0.7  # of the flaw of a long readout. The true dwell time leaves a third, and half of it four fifths
 UNCHECKED = "check dwell_us and readout_polarity"
@@ -99,17 +100,17 @@ class CorrectionChoice:
             has_odd_even_phase = count == 2 and np.ptp(spans) > 0  # in its field, where it shifts nothing
             return CartesianCorrection(self.echoes, spans, 1 if has_odd_even_phase else series_terms(fields, spans))
 
-        def flaws(spans: np.ndarray) -> np.ndarray:
-            separated = separate(lines, evolution, self.echoes, spans, timing(spans).terms)
-            return np.log(_misalignment(separated) if count == 2 and np.ptp(stated) else _gaps(separated, lines))
+        def under(spans: np.ndarray) -> Separated:
+            return separate(lines, evolution, self.echoes, spans, timing(spans).terms)
 
-        own, none = flaws(stated), flaws(0 * stated)
-        best, theirs = min(((rival, flaws(rival.spans)) for rival in rivals), key=lambda pair: pair[1].sum())
-        if theirs.sum() < own.sum() and earns_its_place(none - theirs, AT_EDGES):
-            warn("readout_timing_overruled", f"The samples show that {best.meaning}; this is corrected")
-            self.dwell *= abs(best.spans[0] / stated[0])
-            return timing(best.spans)
-        return timing(stated) if self._keeps(none - own) else None
+        own, none = under(stated), under(0 * stated)
+        for rival in rivals:
+            theirs, is_bipolar = under(rival.spans), np.ptp(rival.spans) > 0
+            if all(earns_its_place(_gains(other, theirs, lines, is_bipolar), RIVAL) for other in (own, none)):
+                warn("readout_timing_overruled", f"The samples show that {rival.meaning}; this is corrected")
+                self.dwell *= abs(rival.spans[0] / stated[0])
+                return timing(rival.spans)
+        return timing(stated) if self._keeps(_gains(none, own, lines, np.ptp(stated) > 0)) else None
 
     def noncartesian_correction(self, initial: Array, start: Evolution) -> tuple[NonCartesianCorrection, Array] | None:
         """With sharper initial images."""
@@ -129,18 +130,21 @@ class CorrectionChoice:
         return timing, trial["images"]
 
 
-def _gaps(separated: Separated, lines: np.ndarray) -> np.ndarray:
-    """Of each line. Fat in a wrong place leaves gaps and overlaps with water and, on bipolar echoes, a misfit."""
-    profiles = abs(separated.in_phase[:, 1:] + separated.in_phase[:, :-1])
-    roughness = abs(np.diff(profiles)).sum(axis=1) / profiles.sum(axis=1)
-    misfits = np.sum(abs(separated.unexplained) ** 2, axis=(0, 2)) / np.sum(abs(lines) ** 2, axis=(0, 2))
-    return np.asarray(roughness * np.sqrt(misfits + MODEL_ERROR) + 1e-12)
+def _gains(before: Separated, after: Separated, lines: np.ndarray, is_bipolar: bool) -> np.ndarray:
+    """For each line, how much less flawed one timing leaves it than another."""
 
+    def flaws(separated: Separated) -> np.ndarray:
+        if is_bipolar and len(lines) == 2:  # these fit under any timing, but their edges agree only under the true one
+            difference = abs(separated.instant[0]) - abs(separated.instant[1])
+            return np.asarray(np.sum((difference[:, 2:] - difference[:, :-2]) ** 2, axis=1))
+        # Fat in a wrong place leaves gaps and overlaps with water.
+        profiles = abs(separated.in_phase[:, 1:] + separated.in_phase[:, :-1])
+        roughness = abs(np.diff(profiles, 2)).sum(axis=1) / profiles.sum(axis=1)
+        # Monopolar echoes all show the same shift, so their misfit only favours the timing that gave the field map.
+        misfits = np.sum(abs(separated.unexplained) ** 2, axis=(0, 2)) / np.sum(abs(lines) ** 2, axis=(0, 2))
+        return np.asarray(roughness * np.sqrt(misfits + MODEL_ERROR) if is_bipolar else roughness)
 
-def _misalignment(separated: Separated) -> np.ndarray:
-    """Of each line. Two bipolar echoes fit under any timing, but their edges agree only under the true one."""
-    difference = abs(separated.instant[0]) - abs(separated.instant[1])
-    return np.asarray(np.sum((difference[:, 2:] - difference[:, :-2]) ** 2, axis=1) + 1e-12)
+    return np.asarray(np.log((flaws(before) + 1e-12) / (flaws(after) + 1e-12)))
 
 
 def _bright_lines(initial: Array, start: Evolution, echoes: Echoes) -> tuple[np.ndarray, Evolution]:

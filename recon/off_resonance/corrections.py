@@ -31,16 +31,22 @@ class CartesianCorrection:
     spans: np.ndarray
     terms: int
 
+    @property
+    def is_bipolar(self) -> bool:
+        return bool(np.ptp(self.spans))
+
+    def aligned(self, images: Array, maps: Evolution, axes: tuple[int, ...]) -> Array:
+        """These echo images as instant readouts would show them. The maps are smoothed along `axes` first."""
+        return instant_images(images, maps.smoothed(images, self.echoes, axes), self.echoes, self.spans, self.terms)
+
     def correct(self, encoding: Encoding, initial: Array, start: Evolution) -> Corrected:
         def finish(images: Array, maps: Array) -> Array:
             """The initial images held aliases, so the correction is made anew."""
             solved = start.field + wrap(maps[0] - start.field) if self.echoes.period else maps[0]
-            images = images + shift
-            better = Evolution(solved, maps[1], start.offsets).smoothed(images, self.echoes, encoding.image_axes)
-            return instant_images(images, better, self.echoes, self.spans, self.terms)
+            return self.aligned(images + shift, Evolution(solved, maps[1], start.offsets), encoding.image_axes)
 
         smooth = start.smoothed(initial, self.echoes, encoding.image_axes)
-        if np.ptp(self.spans):  # the solver would not find back from the maps that bipolar echoes leave at edges
+        if self.is_bipolar:  # the solver would not find back from the maps that bipolar echoes leave at edges
             start = smooth
         images = instant_images(initial, smooth, self.echoes, self.spans, self.terms)
         shift = initial - images
