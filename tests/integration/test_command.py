@@ -100,6 +100,25 @@ def test_simulate_info_and_recon(tmp_path):
     assert np.median(abs(fraction - truth)[tissue]) < 2
 
 
+@pytest.mark.parametrize(
+    ("trouble", "settings", "code"),
+    [
+        (["--bipolar", "--train-phases", "0.2,-0.2", "--dwell-us", 10], [], "bipolar_phase"),
+        (["--first-echo-phase", -0.15], [], "first_echo_phase"),
+        (["--temperature-c", 15], ["--set", "temperature_c=15"], "no_phase_errors"),
+        (["--te-ms", "-0.19,0.58,1.35", "--liver-r2star", 5], ["--set", "te_ms=-0.19,0.58,1.35"], "spin_echo_dixon"),
+    ],
+)
+def test_a_simulated_liver_survives_its_troubles(tmp_path, trouble, settings, code):
+    raw, plain = tmp_path / "raw.h5", ["--matrix", 64, 64, "--acceleration", 1, "--fraction", 1]
+    phasecycle("simulate", "water_fat", "-o", raw, *plain, "--liver-fat-percent", 5, *trouble)
+    assert "Check these" not in phasecycle("recon", raw, "-o", tmp_path / "out.h5", *settings).stderr
+    (image,) = (image for image in read_images(tmp_path / "out.h5") if image.role == "fat_fraction")
+    assert image.pixels[20:28, 22:30].mean() == pytest.approx(5, abs=1 if "--bipolar" in trouble else 0.5)
+    assert f'"{code}"' in " ".join(image.meta["PhaseCycleFindings"])
+    assert float(image.meta["EchoTime"][0]) == (80 if code == "spin_echo_dixon" else 1.2)
+
+
 def test_help_imports_no_numerical_library():
     run = subprocess.run(
         [sys.executable, "-X", "importtime", PHASECYCLE, "recon", "--help"], capture_output=True, text=True
