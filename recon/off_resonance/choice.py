@@ -110,7 +110,7 @@ class CorrectionChoice:
                 warn("readout_timing_overruled", f"The samples show that {rival.meaning}; this is corrected")
                 self.dwell *= abs(rival.spans[0] / stated[0])
                 return timing(rival.spans)
-        return timing(stated) if self._keeps(_gains(none, own, lines, np.ptp(stated) > 0)) else None
+        return timing(stated) if self._keeps(_gains(none, own, lines, bool(np.ptp(stated)))) else None
 
     def noncartesian_correction(self, initial: Array, start: Evolution) -> tuple[NonCartesianCorrection, Array] | None:
         """With sharper initial images."""
