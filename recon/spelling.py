@@ -37,8 +37,15 @@ def parse_values(entries: Mapping[str, Field[Any]], given: Mapping[str, str]) ->
             if not _means_default(given[name], entries[name]):
                 values[name] = _convert(given[name], entries[name].type)
         except (ValueError, KeyError, OverflowError):
-            raise InputError(f"{name} cannot be {given[name][:60]!r}; give {describe(entries[name])}.") from None
+            wanted = describe(entries[name]) + _slip(given[name])
+            raise InputError(f"{name} cannot be {given[name][:60]!r}; give {wanted}.") from None
     return values
+
+
+def _slip(text: str) -> str:
+    if re.fullmatch(r"-?\d+,\d+", text):
+        return ", with a decimal point and not a comma"
+    return ", without its unit" if re.fullmatch(r"[-\d.,]*\d ?[a-zA-Z%/]+", text) else ""
 
 
 def default_numbers(entry: Field[Any]) -> list[float]:

@@ -22,6 +22,13 @@ LINE_BLURS = 4  # to two voxels. Fat's opposite shifts on bipolar lines mirror e
 MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
 
+def doubt_absolute_peaks(options: WaterFatOptions) -> None:
+    """Tables give fat's main peak at 1.3 ppm, which as an offset puts it on the other side of water."""
+    peaks = zip(options.fat_amplitudes or (), options.fat_peaks_ppm or (), strict=True)
+    if abs(max(peaks, default=(0, 0))[1] - 1.3) < 0.3:
+        doubt("absolute_fat_peaks", "fat_peaks_ppm look like absolute shifts", "subtract water's 4.7 ppm from each")
+
+
 def warn_if_ambiguous(echoes: Echoes, options: WaterFatOptions) -> None:
     if options.water_fat_model == "paper":
         warn(

@@ -13,7 +13,13 @@ from recon.encodings.samples import Samples
 from recon.findings import doubt, note, warn
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod
 from recon.methods.water_fat import published
-from recon.methods.water_fat.checks import doubt_fast_decay, doubt_poor_fit, warn_if_ambiguous, warn_if_mirrored
+from recon.methods.water_fat.checks import (
+    doubt_absolute_peaks,
+    doubt_fast_decay,
+    doubt_poor_fit,
+    warn_if_ambiguous,
+    warn_if_mirrored,
+)
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
 from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
@@ -73,6 +79,7 @@ class WaterFat(EchoMethod):
                 "spin_echo_dixon",
                 "The echo times are taken as shifts from a spin echo, so the fat fraction is weighted by T1 and T2",
             )
+        doubt_absolute_peaks(self.options)
         warn_if_ambiguous(self.echoes, self.options)
         if len(self.echoes.times) == 2:
             warn(
