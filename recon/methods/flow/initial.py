@@ -1,5 +1,6 @@
 """The offsets, the magnitude and the velocities from which the joint solve starts."""
 
+import itertools
 import math
 
 import numpy as np
@@ -12,6 +13,7 @@ from recon.methods.flow.background import fit_background
 from recon.methods.flow.schemes import FlowOptions, Scheme
 from recon.methods.initial_images import initial_images
 from recon.problem import Problem
+from recon.smoothness.unwrapping import wrap
 from recon.solver import NOISE_FLOOR
 
 
@@ -52,6 +54,13 @@ def decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encoding
         return (xp.concatenate([(reference - xp.tensordot(first, velocities, 1))[None], velocities]),)
 
     magnitude, reference, differences = voxelwise(polar, images, offsets)
+    leading, others = scheme.unwrapping_order
     if unwrap:
-        backend.map(unwrap_difference, list(np.ndindex(*differences.shape[:2])))
+        backend.map(unwrap_difference, list(itertools.product(leading, range(differences.shape[1]))))
+    moments = scheme.matrix[1:, 1:] - scheme.matrix[0, 1:]
+    for index in others:  # a low VENC takes its whole turns from the higher ones
+        shares = moments[index] @ np.linalg.pinv(moments[leading])
+        expected = sum(share * differences[known] for share, known in zip(shares.tolist(), leading, strict=True))
+        differences[index] = expected + wrap(differences[index] - expected)
+        leading.append(index)
     return magnitude[None], voxelwise(decoded, differences, magnitude, reference)[0]

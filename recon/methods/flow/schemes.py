@@ -42,6 +42,14 @@ class FlowOptions(SignedOptions):
     temporal_prior: bool = option(True, "Regularise across cardiac frames.")
 
 
+def check_venc(venc_cm_s: Sequence[float]) -> None:
+    if len(venc_cm_s) not in (1, 3) or not all(0.01 <= venc <= 2000 for venc in venc_cm_s):
+        cause = " (a decimal comma makes two values of one)" if len(venc_cm_s) == 2 else ""
+        raise InputError(
+            f"The VENC is implausible{cause}; set venc_cm_s to one value, or three (read, phase, slice), in cm/s."
+        )
+
+
 @dataclass(frozen=True)
 class Scheme:
     """The unknown phases are the background and one per encoded direction: its velocity times `gain`."""
@@ -53,10 +61,7 @@ class Scheme:
 
     @classmethod
     def plan(cls, sets: int, venc_cm_s: Sequence[float], options: FlowOptions) -> "Scheme":
-        if len(venc_cm_s) not in (1, 3) or not all(0.01 <= venc <= 2000 for venc in venc_cm_s):
-            raise InputError(
-                "The VENC is implausible; set venc_cm_s to one value, or three (read, phase, slice), in cm/s."
-            )
+        check_venc(venc_cm_s)
         name = "custom" if options.flow_matrix else options.flow_encoding or {2: "slice", 4: "simple"}.get(sets, "")
         rows = options.flow_matrix or SCHEMES.get(name, [])
         if len(rows) != sets or any(len(row) != 3 for row in rows):
@@ -78,6 +83,17 @@ class Scheme:
     def decoder(self) -> np.ndarray:
         """From the phases of sets 1, 2, ... relative to set 0, to the velocity phases."""
         return np.linalg.pinv(self.matrix)[1:, 1:]
+
+    @property
+    def unwrapping_order(self) -> tuple[list[int], list[int]]:
+        """Of the sets after the first: those of the highest VENCs that give all directions, and then the others."""
+        moments = self.matrix[1:, 1:] - self.matrix[0, 1:]
+        leading: list[int] = []
+        by_size = np.argsort(np.linalg.norm(moments, axis=1), kind="stable").tolist()
+        for index in by_size:
+            if np.linalg.matrix_rank(moments[[*leading, index]]) > len(leading):
+                leading.append(index)
+        return leading, [index for index in by_size if index not in leading]
 
     @property
     def noise_gain(self) -> float:
