@@ -8,6 +8,7 @@ import numpy as np
 
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.protocol.space import Pose
+from gadgets.intake.protocol.velocity_encoding import stated_vencs
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.sequence import check_gradient_echoes
 from gadgets.mrd.header import Header
@@ -81,7 +82,7 @@ class Scan:
         """One, or three for read, phase and slice, if the settings or the header give any."""
         if self.settings.venc_cm_s:
             return tuple(self.settings.venc_cm_s)
-        return (recorded,) if (recorded := self.header.parameter("VENC_0")) else None
+        return stated_vencs(self.header)
 
     @property
     def precession(self) -> int:

@@ -1,5 +1,6 @@
 """Velocities from several velocity-encoded sets."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -9,17 +10,19 @@ import numpy as np
 from gadgets.applications.base import Application, Scan
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.protocol.space import Pose
+from gadgets.intake.protocol.velocity_encoding import DIRECTION_OF_CODE, stated_moments, stated_vencs
 from gadgets.intake.protocol.vendors import magnet_axes
-from gadgets.mrd.header import Header
+from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Meta, vector_text
 from gadgets.mrd.roles import MAGNITUDE, Role
 from recon.errors import InputError, ModelMismatchError
-from recon.findings import warn
+from recon.findings import doubt, note, warn
 from recon.methods.flow.method import Flow
-from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, FlowOptions, FlowProtocol, Scheme
+from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, SCHEMES, FlowOptions, FlowProtocol, Scheme, check_venc
 from recon.options import option
+from recon.spelling import show
 
-FLOW_DIR = {1.0: "phase", 2.0: "read"}  # Siemens' codes; any other means through the plane
+FAR_VENC = 1.2  # times the header's; less is a rounding or a calibration
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,11 @@ class FlowSettings(FlowOptions):
         None, "One VENC, or three (read, phase, slice), instead of the header's.", span=(0.01, 2000)
     )
     maxwell_correction: bool = option(True, "Apply the header's Maxwell terms to two-set flow scans.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.venc_cm_s:
+            check_venc(self.venc_cm_s)
 
 
 def _velocity(series: int, direction: str) -> Role:
@@ -46,15 +54,17 @@ class FlowApplication(Application):
     method_type = Flow
 
     def applies(self, scan: Scan) -> bool:
-        return scan.sets > 1
+        return scan.sets > 1 or _counts_encodes_as_echoes(scan)
 
     def method_for(self, scan: Scan) -> Flow:
-        scan.require_several("set")
+        scan.require_several("contrast" if _counts_encodes_as_echoes(scan) else "set")
         if not (venc := scan.venc_cm_s):
             raise ModelMismatchError(
-                f"The scan has {scan.sets} sets, which suggests flow, but the header gives no VENC",
+                f"The scan has {len(scan.parts[0].encodes)} sets, which suggests flow, but the header gives no VENC",
                 remedy="set venc_cm_s, or application=partial_fourier for an image of each set",
             )
+        if scan.settings.venc_cm_s:
+            _doubt_typed_venc(venc, scan.header)
         scheme, options = _scheme(scan, venc)
         maxwell = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
         protocol = FlowProtocol(
@@ -73,23 +83,50 @@ class FlowApplication(Application):
         }
 
 
+def _counts_encodes_as_echoes(scan: Scan) -> bool:
+    """Some sequences do. Siemens' headers hold a VENC without flow too, so the user must have asked for it."""
+    is_asked = scan.settings.venc_cm_s or scan.settings.application == "flow"
+    return bool(is_asked and scan.sets == 1 and scan.echoes > 1 and len(set(scan.listed_te_ms)) <= 1)
+
+
 def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, FlowSettings]:
     """The encoding, and the options with what the header decided of it."""
-    settings = scan.options
+    settings, sets = scan.options, len(scan.parts[0].encodes)
     if settings.flow_encoding or settings.flow_matrix:
-        return Scheme.plan(scan.sets, venc, settings), settings
-    if scan.sets == 2:
-        settings = replace(settings, flow_encoding=FLOW_DIR.get(scan.header.parameter("Flow_Dir") or 0, "slice"))
+        return Scheme.plan(sets, venc, settings), settings
+    if moments := for_label(lambda: stated_moments(scan.header, sets)):
+        name = next((name for name, rows in SCHEMES.items() if np.array_equal(rows, moments)), None)
+        settings = replace(settings, flow_encoding=name, flow_matrix=None if name else moments)
+    elif sets == 2:
+        direction = DIRECTION_OF_CODE.get(scan.header.parameter("Flow_Dir") or 0, 2)
+        settings = replace(settings, flow_encoding=DIRECTIONS[direction])
     try:
-        scheme = Scheme.plan(scan.sets, venc, settings)
+        scheme = Scheme.plan(sets, venc, settings)
     except InputError as error:
         raise error.as_kind(ModelMismatchError) from None
-    warn(
-        "assumed_flow_encoding",
-        f"Headers do not record the flow encoding, so {scheme.name!r} is assumed",
-        "flow_encoding overrides it",
-    )
+    if moments:
+        note("stated_flow_encoding", "the directions of the encodes are the header's")
+    else:
+        warn(
+            "assumed_flow_encoding",
+            f"The header does not record the flow encoding, so {scheme.name!r} is assumed",
+            "flow_encoding overrides it",
+        )
     return scheme, settings
+
+
+def _doubt_typed_venc(typed: Sequence[float], header: Header) -> None:
+    """A slip, such as m/s for cm/s, scales every velocity and fits the samples perfectly."""
+    if not (stated := for_label(lambda: stated_vencs(header))):
+        return
+    misses = abs(np.log(np.divide(typed, stated)))
+    # A header with one VENC may know only that of the first encode.
+    if (misses.max() if len(stated) > 1 else misses.min()) > math.log(FAR_VENC):
+        doubt(
+            "venc_differs",
+            f"venc_cm_s is {show(typed)} but the header's VENC is {show(stated)} cm/s, and velocities scale with it",
+            "leave venc_cm_s out, unless the header is wrong",
+        )
 
 
 def _velocity_attributes(venc: float, direction: np.ndarray) -> Meta:

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from gadgets.runner.failures import ALSO
-from gadgets.settings import TABLE
+from gadgets.runner.request import Request
+from gadgets.settings import TABLE, known_name, parse_settings
 from recon.errors import InputError
 from recon.findings import Finding
 
@@ -40,6 +41,19 @@ def settings_in(text: str) -> dict[str, str]:
     if lead:
         raise InputError(f"{TEXT_FIELD_LABEL} holds {lead[:40]!r}; write name=value there, with spaces between them.")
     return {name: value.strip(" \t\r\n,;") for name, value in zip(pieces[::2], pieces[1::2], strict=True)}
+
+
+def without_malformed_venc(request: Request) -> Request:
+    """A refusal would lose the scan. No velocity can be trusted, but the magnitudes can."""
+    typed = {name: text for name, text in request.settings.items() if known_name(name) == "venc_cm_s"}
+    try:
+        parse_settings(typed)
+    except InputError as error:
+        others = {name: text for name, text in request.settings.items() if name not in typed}
+        finding = Finding("doubt", "malformed_venc", f"there are no velocities, since {error}".rstrip("."))
+        settings = others | {"application": "partial_fourier", "series": ""}
+        return replace(request, settings=settings, findings=(*request.findings, finding))
+    return request
 
 
 def findings_for_operator(findings: Iterable[Finding]) -> list[Finding]:

@@ -16,7 +16,12 @@ from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.gadgetron_writer import check_writer
 from gadgets.online.link import Link
-from gadgets.online.open_recon import error_for_operator, findings_for_operator, with_where_to_type
+from gadgets.online.open_recon import (
+    error_for_operator,
+    findings_for_operator,
+    with_where_to_type,
+    without_malformed_venc,
+)
 from gadgets.online.peer import OpenReconPeer, Peer
 from gadgets.online.read_ahead import read_ahead
 from gadgets.online.spool import Spool
@@ -111,6 +116,8 @@ class Session:
             raise InputError("Data came before the header; send the chain, the header and then the readouts.")
 
     def _reconstruct(self, header: Header, messages: Iterator[Message]) -> None:
+        if self.request.from_open_recon:
+            self.request = without_malformed_venc(self.request)
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
         pipeline = Pipeline(header, settings, next(filter(None, map(kept_noise, header.noise_ids)), None))

@@ -16,6 +16,7 @@ CALIBRATION_MODES = {
     64: "interleaved",
 }
 RETRO_GATED = 8
+MOST_ENCODES = 16  # the places in sFlowArray
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, relative to the sampling rate
 
 
@@ -41,7 +42,7 @@ class Protocol:
     def numbers(self, path: str) -> list[float]:
         value = self.find(path)
         words = value.split() if isinstance(value, str) else value if isinstance(value, list | tuple) else [value]
-        return [float(word or 0) for word in words]
+        return [int(word, 16) if str(word).startswith("0x") else float(word or 0) for word in words]  # VB writes hex
 
     def number(self, path: str, default: float = 0.0) -> float:
         return (self.numbers(path) or [0])[0] or default
@@ -85,13 +86,20 @@ class Protocol:
                 "sequence_type": SEQUENCES.get(count("ucSequenceType"), "Unknown"),
             },
             userParameters=parameters(
-                VENC_0=count("sAngio.sFlowArray.asElm.0.nVelocity", 0) or None,
-                Flow_Dir=count("sAngio.sFlowArray.asElm.0.nDir", 0) or None,
+                **self._velocity_encodes(),
                 RetroGatedImages=count("sPhysioImaging.lRetroGatedImages") if is_gated else None,
                 MultiBandFactor=count("sSliceAcceleration.lMultiBandFactor", 0) or None,
                 **maxwell if any(maxwell.values()) else {},
             ),
         )
+
+    def _velocity_encodes(self) -> dict[str, int | None]:
+        """Each has its own VENC and direction. Places beyond `lSize` may hold those of an earlier protocol."""
+        encodes = {}
+        for i in range(min(self.count("sAngio.sFlowArray.lSize"), MOST_ENCODES)):
+            venc, direction = (self.count(f"sAngio.sFlowArray.asElm.{i}.{name}", 0) for name in ("nVelocity", "nDir"))
+            encodes |= {f"VENC_{i}": venc or None, f"Flow_Dir_{i}" if i else "Flow_Dir": direction or None}
+        return encodes
 
     def _encoding(self) -> dict[str, Any]:
         number, count = self.number, self.count

@@ -1,0 +1,53 @@
+"""What a header says of a scan's velocity encodes."""
+
+import itertools
+from typing import NamedTuple
+
+from gadgets.mrd.header import Header
+
+DIRECTION_OF_CODE = {2.0: 0, 1.0: 1, 4.0: 2}  # Siemens' nDir, as an index into read, phase and slice
+
+
+class Encode(NamedTuple):
+    """One set after the reference."""
+
+    venc_cm_s: float | None
+    direction: int | None  # None if the header does not say, or names a free direction
+
+
+def _stated_encodes(header: Header) -> list[Encode]:
+    """siemens_to_ismrmrd passes on the first alone, as `VENC_0` and `Flow_Dir`. A `.dat` file gives them all."""
+    encodes = []
+    for i in itertools.count():
+        venc, code = header.parameter(f"VENC_{i}"), header.parameter(f"Flow_Dir_{i}" if i else "Flow_Dir")
+        if not (venc or code):
+            break
+        encodes.append(Encode(venc or None, DIRECTION_OF_CODE.get(code or 0)))
+    return encodes
+
+
+def stated_vencs(header: Header) -> tuple[float, ...] | None:
+    """The highest along read, phase and slice, or one for all if they agree."""
+    encodes = [(venc, direction) for venc, direction in _stated_encodes(header) if venc]
+    if not encodes:
+        return None
+    if any(direction is None for _, direction in encodes):  # three are then assumed to come in that order
+        encodes = [(venc, axis) for axis, (venc, _) in enumerate(encodes[: 3 if len(encodes) == 3 else 1])]
+    highest = max(venc for venc, _ in encodes)
+    each = tuple(max((venc for venc, along in encodes if along == axis), default=highest) for axis in range(3))
+    return each if len(set(each)) > 1 else (highest,)
+
+
+def stated_moments(header: Header, sets: int) -> tuple[tuple[float, ...], ...] | None:
+    """As `flow_matrix` takes them, in units of each direction's highest VENC. None unless every set is described."""
+    encodes, vencs = _stated_encodes(header)[: sets - 1], stated_vencs(header)
+    if len(encodes) < sets - 1 or not vencs:
+        return None
+    rows = [(0.0, 0.0, 0.0)]
+    for venc, direction in encodes:
+        if direction is None or venc is None:
+            return None
+        highest = vencs[direction % len(vencs)]
+        x, y, z = (highest / venc * (axis == direction) for axis in range(3))
+        rows.append((x, y, z))
+    return tuple(rows)
