@@ -33,6 +33,9 @@ class IntakeSettings(Checked):
         "Bin by physiology time stamp into this many frames; 0 uses the phase counter. By default `RetroGatedImages`.",
         span=(0, 1000),
     )
+    time_stamp_ms: float | None = option(
+        None, "What a cine's time stamps count; by default 2.5 ms, or 1 if the header's TR shows it.", span=(1e-6, 1e3)
+    )
     readout_polarity: str = option(
         "flags",
         "Which lines to flip: the flagged ones, none, or every second echo.",

@@ -28,6 +28,7 @@ class Unit:
     def __init__(self, key: Key) -> None:
         self.key, self.lines = key, Lines()
         self.flagged = False
+        self.navigators = 0  # how many the scan had had by its latest readout
         self.taken = 0  # how many readouts it had when it was last handed on
         self.counters: set[tuple[int, int, int, int]] = set()
         self.places: set[tuple[int, int]] = set()
@@ -41,6 +42,7 @@ class Buffer:
     def __init__(self, header: Header, separate_reference: bool, noise: NoiseScan | None, is_cartesian: bool) -> None:
         self.separate_reference = separate_reference
         self.has_phase_corrections = False
+        self._navigators = 0
         self.earlier_noise, self._coil_labels = noise, header.coil_labels
         self._check_trajectory = TrajectoryCheck() if is_cartesian else None
         self.own_noise: NoiseScan | None = None
@@ -73,6 +75,7 @@ class Buffer:
         self.kinds[kind] += 1
         self.last_flags = route.flags | (0 if kind is Kind.IMAGING else self.last_flags)
         self.has_phase_corrections |= bool(route.flags & flags.PHASE_CORRECTION)
+        self._navigators += bool(route.flags & flags.NAVIGATOR)
         if self._check_trajectory and kind is Kind.IMAGING and not route.flags & flags.SURFACE_COIL:
             self._check_trajectory(readout)
         if kind is Kind.NOISE:
@@ -102,7 +105,10 @@ class Buffer:
         """Move a unit's calibration-only lines to its slice's reference, as for all units from now on."""
         self.separate_reference = True
         mixed, unit.lines = unit.lines, Lines()
-        for readout in mixed:
+        after_navigator = set(mixed.after_navigator)
+        for number, readout in enumerate(mixed):
+            if number in after_navigator:
+                unit.lines.after_navigator.append(unit.lines.count)
             if kind_of(route := route_of(readout.head)) is Kind.REFERENCE:
                 self._add_reference(route, readout)
             else:
@@ -130,6 +136,9 @@ class Buffer:
             self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))
         unit = self.current
         assert unit is not None
+        if unit.navigators != self._navigators:
+            unit.lines.after_navigator.append(unit.lines.count)
+            unit.navigators = self._navigators
         self.nbytes += unit.lines.add(readout)
         unit.flagged = bool(route.flags & flags.END)
         unit.counters.add((route.average, route.contrast, route.phase, route.set))

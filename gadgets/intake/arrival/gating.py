@@ -4,16 +4,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from gadgets.intake.arrival.attempts import accepted
+from gadgets.intake.arrival.heartbeats import Heartbeats, tick_ms, usual_beat
+from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import TICK_MS
 from recon.errors import InputError
-from recon.findings import doubt, warn
+from recon.findings import doubt, note, warn
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 MOST_FRAMES = 1000  # a frame each millisecond; a larger count is a damaged header
+LIKELY_BEAT_MS = 330, 1750  # from a newborn to an athlete
 SLOWEST_REVISIT_MS = 120  # systole passes between visits further apart, so nothing lies on a line between them
 BLUNTING_REVISIT_MS = 70  # from here on, under two visits fall on the upstroke of systole
 
@@ -24,6 +28,7 @@ class Frames(NamedTuple):
     trigger_ms: list[float]
     exact: np.ndarray | None = None  # each readout's time, in frames, if it was gated by its time stamp
     beat: np.ndarray | None = None
+    beat_ms: float = 0.0  # the usual heartbeat; 0 if nothing tells of it
 
     def of(self, chosen: np.ndarray) -> "Frames":
         """For some of the readouts."""
@@ -37,50 +42,45 @@ def gated_frames(header: Header, settings: IntakeSettings) -> int:
     return round(count) if count and 2 <= count <= MOST_FRAMES else 0
 
 
-def frames_by_counter(heads: np.ndarray) -> Frames:
+def cardiac_frames(
+    heads: np.ndarray, paths: np.ndarray, navigators: np.ndarray, protocol: DeclaredProtocol
+) -> tuple[np.ndarray, Frames]:
+    """Marks the readouts that count, as `accepted` does, and gives the frames of those."""
+    count, tick = gated_frames(protocol.header, protocol.settings), protocol.settings.time_stamp_ms
+    navigators = navigators * (not protocol.settings.average_duplicates)
+    is_cine = count or np.ptp(heads["idx"]["phase"])
+    tick = tick or (tick_ms(heads, protocol.header) if is_cine else TICK_MS)
+    if not count:
+        keep = accepted(heads, paths, navigators, None)
+        return keep, frames_by_counter(heads[keep], tick)
+    beats = Heartbeats.of(heads, free_running=not protocol.is_cartesian)
+    phases, beat_ms = beats.phases(), tick * beats.usual
+    keep = accepted(heads, paths, navigators, beats) & ~np.isnan(phases)
+    exact, trigger_ms = phases[keep] * count % count, [beat_ms * i / count for i in range(count)]
+    _note_heart_rate(beat_ms)
+    nearest = np.rint(exact).astype(int) % count
+    return keep, Frames(nearest, list(range(count)), trigger_ms, exact, beats.beat[keep], beat_ms)
+
+
+def frames_by_counter(heads: np.ndarray, tick: float = TICK_MS) -> Frames:
+    """Where the stamps do not show the triggers, the frames are taken to span one heartbeat."""
     numbers, frame = np.unique(heads["idx"]["phase"], return_inverse=True)
     stamps = heads["physiology_time_stamp"][:, 0]
-    trigger_ms = [TICK_MS * float(np.median(stamps[frame == i])) for i in range(len(numbers))]
-    return Frames(frame, numbers.tolist(), trigger_ms)
+    trigger_ms = [tick * float(np.median(stamps[frame == i])) for i in range(len(numbers))]
+    if len(numbers) == 1:
+        return Frames(frame, numbers.tolist(), trigger_ms)
+    if beat_ms := tick * usual_beat(heads):
+        _note_heart_rate(beat_ms)
+    spanned_ms = float(np.ptp(trigger_ms)) * len(numbers) / (len(numbers) - 1)
+    return Frames(frame, numbers.tolist(), trigger_ms, beat_ms=beat_ms or spanned_ms)
 
 
-def frames_by_time(heads: np.ndarray, count: int, free_running: bool = False) -> Frames:
-    """By each readout's share of its own heartbeat, so that beats of any length fill all frames.
-
-    A `free_running` scan stops anywhere in its last beat.
-    """
-    since = heads["physiology_time_stamp"][:, 0].astype(float)
-    if not since.any():
-        raise InputError(
-            "Retrospective gating needs physiology time stamps, and all are 0; "
-            "set cardiac_frames=0 to use the phase counter."
-        )
-    clock = heads["acquisition_time_stamp"].astype(float)
-    order = np.argsort(clock, kind="stable")
-    beat = np.empty(len(heads), int)
-    drops = np.diff(since[order]) < -0.25 * np.quantile(since, 0.9)
-    triggers = np.diff((clock - since)[order]) > 0.25 * np.quantile(since, 0.9) if np.ptp(clock) else drops
-    beat[order] = np.r_[0, np.cumsum(triggers)]
-    longest = np.zeros(beat.max() + 1)
-    np.maximum.at(longest, beat, since)
-    steps = np.diff(np.unique(since[beat == beat[since.argmax()]]))
-    lengths = longest + (float(np.median(steps)) if len(steps) else 1)
-    if np.ptp(clock) and len(lengths) > 1:  # the next trigger dates a beat's end, unless beats went by unrecorded
-        start = np.zeros(len(lengths))
-        start[beat] = clock - since
-        gaps = np.diff(start)
-        lengths[:-1] = np.where((gaps > longest[:-1]) & (gaps < 1.5 * np.median(lengths)), gaps, lengths[:-1])
-    usual = float(np.median(lengths))
-    lengths = np.where(lengths < 0.7 * usual, usual, lengths)  # cut short by the scan's end, or ectopic
-    lengths[-1] = max(lengths[-1], usual * free_running)
-    if (irregular := int((lengths > 1.4 * usual).sum())) > 0:
-        warn(
-            "irregular_heartbeats",
-            f"{irregular} heartbeats were over 40 % longer than usual; missed triggers blur the waveform",
-        )
-    exact = since / lengths[beat] * count % count
-    trigger_ms = [TICK_MS * usual * i / count for i in range(count)]
-    return Frames(np.rint(exact).astype(int) % count, list(range(count)), trigger_ms, exact, beat)
+def _note_heart_rate(beat_ms: float) -> None:
+    said = f"heart rate is {60_000 / beat_ms:.0f} a minute"
+    if LIKELY_BEAT_MS[0] <= beat_ms <= LIKELY_BEAT_MS[1]:
+        note("heart_rate", f"the {said}")
+    else:
+        warn("unlikely_heart_rate", f"By the time stamps, the {said}", "if it is not, set time_stamp_ms")
 
 
 def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndarray, "csr_matrix"]:

@@ -1,12 +1,11 @@
 """The readouts that make one slice or volume, and what is known of it once they are k-space."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gadgets.intake.arrival.gating import Frames, frames_by_counter, frames_by_time, gated_frames
+from gadgets.intake.arrival.gating import Frames, cardiac_frames, frames_by_counter
 from gadgets.intake.arrival.selection import scan_readouts
 from gadgets.intake.arrival.signal import Peak, Signal
 from gadgets.intake.arrival.store import Lines
@@ -52,6 +51,13 @@ class Selected:
         self.lines, self.protocol, self.release, self.is_reference = lines, protocol, release, is_reference
         heads, signal = lines.heads(), Signal.of(lines)
         self.numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, protocol.header, is_reference))
+        if is_reference:
+            self.frames = frames_by_counter(heads[self.numbers])
+        else:
+            paths = np.array(lines.path_of)[self.numbers]
+            navigators = np.searchsorted(lines.after_navigator, self.numbers, side="right")
+            keep, self.frames = cardiac_frames(heads[self.numbers], paths, navigators, protocol)
+            self.numbers = self.numbers[keep]
         heads, signal = heads[self.numbers], signal[self.numbers]
         self.heads = heads
         heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
@@ -70,15 +76,6 @@ class Selected:
             heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True
         )
         self.encodes = [(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()]
-
-    @cached_property
-    def frames(self) -> Frames:
-        count = 0 if self.is_reference else gated_frames(self.protocol.header, self.protocol.settings)
-        return (
-            frames_by_time(self.heads, count, not self.protocol.is_cartesian)
-            if count
-            else frames_by_counter(self.heads)
-        )
 
     @property
     def dwell_us(self) -> float:

@@ -20,7 +20,7 @@ def is_survey(heads: np.ndarray) -> np.ndarray:
     return np.asarray(heads["flags"] & np.uint64(SURFACE_COIL) != 0)
 
 
-def _places(heads: np.ndarray, counters: tuple[str, ...] = COUNTERS) -> np.ndarray:
+def places_of(heads: np.ndarray, counters: tuple[str, ...] = COUNTERS) -> np.ndarray:
     """Equal numbers for readouts with equal counters."""
     places = np.zeros(len(heads), int)
     for name in counters:
@@ -64,7 +64,7 @@ def _surveys(heads: np.ndarray, usable: np.ndarray) -> np.ndarray:
     if not flagged.any() or not plain.any():
         return np.zeros(len(heads), bool)
     traits = ("number_of_samples", "active_channels", "sample_time_us", "measurement_uid")
-    places = _places(heads, (*COUNTERS, "average"))
+    places = places_of(heads, (*COUNTERS, "average"))
     alike = all(np.isin(heads[name][flagged], heads[name][plain]).all() for name in traits)
     return np.asarray(flagged & (not alike or np.isin(places[flagged], places[plain]).any()))
 
@@ -118,7 +118,7 @@ def holds_separate_reference(lines: Lines) -> bool:
     heads = lines.heads()
     if not (reference := calibration_only(heads)).any():
         return False
-    places = _places(heads, (*COUNTERS, "average"))
+    places = places_of(heads, (*COUNTERS, "average"))
     imaging = np.flatnonzero(~reference & ~is_survey(heads))
     _, ours, theirs = np.intersect1d(places[reference], places[imaging], return_indices=True)
     if len(ours) < 2:

@@ -54,6 +54,7 @@ class Lines:
         self._path_numbers: dict[tuple[tuple[int, ...], bytes], int] = {}
         self.paths: list[np.ndarray] = []  # the distinct stored trajectories
         self.path_of: list[int] = []  # of each readout; -1 if it has none
+        self.after_navigator: list[int] = []  # the readouts that are the first since one
         self.count = self.nbytes = 0
 
     def add(self, readout: Readout) -> int:
