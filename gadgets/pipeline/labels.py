@@ -107,6 +107,7 @@ class Labeller:
             "PhaseCycleVersion": [VERSION],
             "PhaseCycleApplication": [plan.name],
             "PhaseCycleSampling": [origin.sampling],
+            "PhaseCycleAcquisition": ["3D" if origin.space.matrix[1] > 1 else "2D"],
             "PhaseCycleSettings": plan.settings.changed(plan.method.options) or ["defaults"],
             "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"],
             "GADGETRON_DataRole": [role.gadgetron],

@@ -4,6 +4,7 @@ import io
 import re
 from datetime import date, datetime, time
 
+import numpy as np
 from pydicom import Dataset, dcmwrite
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
@@ -18,6 +19,7 @@ from recon.errors import InputError
 from recon.models.echoes import MHZ_PER_TESLA
 
 UCUM = {"%": "%", "Hz": "Hz", "1/s": "/s", "cm/s": "cm/s", "rad": "rad"}
+TOWARDS_LPS = "rl", "ap", "fh"  # right to left, anterior to posterior, feet to head
 POSITIONS = {"HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"}
 
 
@@ -95,7 +97,7 @@ class DicomEncoder:
         d.SoftwareVersions = f"phasecycle {VERSION}"
         d.DerivationDescription = "Reconstructed by phasecycle: research software, not for diagnosis"
         d.ContentDate, d.ContentTime = self.now.strftime("%Y%m%d"), self.now.strftime("%H%M%S")
-        d.ScanningSequence, d.SequenceVariant, d.MRAcquisitionType, d.EchoTrainLength = "RM", "NONE", "", None
+        d.ScanningSequence, d.SequenceVariant, d.EchoTrainLength = "RM", "NONE", None
         repetition = self._number("sequenceParameters/TR")
         d.RepetitionTime = _decimal(repetition) if repetition else None
         if field_t := for_label(lambda: self.header.field_t):
@@ -121,17 +123,41 @@ class DicomEncoder:
         d.ImageComments = image.text("ImageComments")[:10_000]
         d.EchoTime = _decimal(image.number("EchoTime")) if "EchoTime" in image.meta else None
         d.EchoNumbers, d.AcquisitionNumber, d.ScanOptions = int(head["contrast"]) + 1, int(head["repetition"]) + 1, ""
-        if frames := int(image.number("PhaseCycleFrames")):
-            d.ScanOptions, d.CardiacNumberOfImages = "CG", frames
-            stamped_ms = int(head["physiology_time_stamp"][0]) * TICK_MS
-            d.TriggerTime = _decimal(image.number("PhaseCycleTriggerTime", stamped_ms))
+        _time_in_cycle(d, image)
         _place(d, image)
+        _describe_flow(d, image)
         _describe_values(d, image)
         if role and (bits := self.header.bits_stored) and image.pixels.max() < 2**bits:
             d.BitsStored, d.HighBit = bits, bits - 1
         d.file_meta = FileMetaDataset()
         d.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         return d
+
+
+def _time_in_cycle(d: Dataset, image: Image) -> None:
+    if not (frames := int(image.number("PhaseCycleFrames"))):
+        return
+    d.ScanOptions, d.CardiacNumberOfImages, d.NumberOfTemporalPositions = "CG", frames, frames
+    stamped_ms = int(image.head["physiology_time_stamp"][0]) * TICK_MS
+    d.TriggerTime = _decimal(image.number("PhaseCycleTriggerTime", stamped_ms))
+    d.TemporalPositionIdentifier = int(image.head["phase"]) + 1
+    if 1 <= (beat_ms := image.number("PhaseCycleHeartbeat")) < 1e6:
+        d.NominalInterval, d.HeartRate = round(beat_ms), round(60_000 / beat_ms)
+
+
+def _describe_flow(d: Dataset, image: Image) -> None:
+    """In the standard's tags, and in the sequence's name, where programs written for Siemens' images look."""
+    if image.application != "flow":
+        return
+    d.SequenceName = f"pc{d.MRAcquisitionType.lower()}1"
+    if not (venc := image.number("FlowVelocity")):
+        return
+    direction, encoding = np.array(image.meta["PhaseCycleDirection"], float), Dataset()
+    encoding.VelocityEncodingDirection = direction.tolist()
+    encoding.VelocityEncodingMinimumValue, encoding.VelocityEncodingMaximumValue = -venc, venc
+    d.PhaseContrast, d.MRVelocityEncodingSequence = "YES", [encoding]
+    way = TOWARDS_LPS[int(abs(direction).argmax())][:: 1 if direction[abs(direction).argmax()] > 0 else -1]
+    d.SequenceName += f"_v{venc:03.0f}{'in' if image.role == 'velocity_slice' else way}"
 
 
 def _place(d: Dataset, image: Image) -> None:
@@ -144,7 +170,9 @@ def _place(d: Dataset, image: Image) -> None:
     d.PixelSpacing = [_decimal(height / rows), _decimal(width / columns)]
     d.ImagePositionPatient = [_decimal(value) for value in corner]
     d.ImageOrientationPatient = [_decimal(value) for value in (*along, *down)]
-    d.InPlanePhaseEncodingDirection = "COL"
+    d.InPlanePhaseEncodingDirection, d.MRAcquisitionType = "COL", image.text("PhaseCycleAcquisition")
+    if d.MRAcquisitionType == "3D":
+        d.SpacingBetweenSlices = d.SliceThickness
 
 
 def _describe_values(d: Dataset, image: Image) -> None:
