@@ -11,11 +11,16 @@ from gadgets.mrd.images import Image
 from gadgets.outputs.stacks import stacks_of
 from recon.errors import InputError
 
+TISSUE = 0.08  # of bright tissue; blood far from the coils is seldom dimmer
+UNITS = "<!-- Positions in mm, times in ms, velocity in cm/s, and velocity_m_s in m/s, which is mm/ms. -->"
 DIRECTIONS = {"velocity_read": "read_dir", "velocity_phase": "phase_dir", "velocity_slice": "slice_dir"}
 
 
 def write_vtk(folder: Path, images: Iterable[Image]) -> None:
-    """Positions are in patient coordinates (LPS, mm), and so are the velocity vectors (cm/s)."""
+    """Positions (mm) and vectors are in patient coordinates (LPS), and times in ms.
+
+    The active vectors are `velocity_m_s`, which is mm per ms and so gives true pathlines. They are 0 outside `mask`.
+    """
     stacks = {stack.name: stack for stack in stacks_of(images)}
     if not (DIRECTIONS.keys() & stacks and {"magnitude", "angiogram"} <= stacks.keys()):
         raise InputError("--vtk needs all the series of a flow scan; leave the option out.")
@@ -27,6 +32,9 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
         fields = {name: stack.values(slices, [step])[0, 0] for name, stack in stacks.items()}
         parts = [fields.pop(role)[..., None] * first.head[name] for role, name in DIRECTIONS.items() if role in fields]
         fields["velocity"], stem, entries = np.sum(parts, axis=0), f"flow_{int(first.head['repetition'])}", ""
+        mean = fields["magnitude"].mean(axis=0)
+        fields["mask"] = np.broadcast_to(mean > TISSUE * np.quantile(mean, 0.99), fields["magnitude"].shape)
+        fields["velocity_m_s"] = fields["velocity"] / 100 * fields["mask"][..., None]
         for frame, image in enumerate(magnitude.along(2)):
             name = f"{stem}_{int(image.head['phase']):03d}.vti"
             _write(folder / name, _volume(magnitude.affine(slices), {key: one[frame] for key, one in fields.items()}))
@@ -44,14 +52,14 @@ def _volume(affine: np.ndarray, fields: dict[str, np.ndarray]) -> str:
         '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
         f'<ImageData WholeExtent="{extent}" Origin="{_words(affine[:3, 3])}" '
         f'Spacing="{_words(spacing)}" Direction="{_words(affine[:3, :3] / spacing)}">'
-        f'<Piece Extent="{extent}"><PointData Vectors="velocity" Scalars="magnitude">'
+        f'<Piece Extent="{extent}"><PointData Vectors="velocity_m_s" Scalars="magnitude">'
         f"{''.join(_array(name, values) for name, values in fields.items())}</PointData></Piece></ImageData></VTKFile>"
     )
 
 
 def _write(path: Path, text: str) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(f'<?xml version="1.0"?>\n{text}\n')
+        scratch.write_text(f'<?xml version="1.0"?>\n{UNITS}\n{text}\n')
 
 
 def _words(values: np.ndarray) -> str:
