@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 
-from recon.backends import Array, backend_of, voxelwise
+from recon.backends import Array, backend_of, to_host, voxelwise
 from recon.checks import QUIETEST_NOISE
 from recon.encodings.base import Encoding
+from recon.findings import note
 from recon.methods.flow.aliasing import unwrap_cycle
 from recon.methods.flow.background import fit_background
 from recon.methods.flow.schemes import FlowOptions, Scheme
@@ -16,17 +17,31 @@ from recon.problem import Problem
 from recon.smoothness.unwrapping import wrap
 from recon.solver import NOISE_FLOOR
 
+TISSUE = 0.15  # of the brightest; a polynomial means nothing beyond it
 
-def eddy_offsets(problem: Problem, known: Array, options: FlowOptions) -> Array:
+
+def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOptions) -> Array:
     """Offsets are smooth, so a low-resolution look gives them before the main solve needs them."""
     xp = problem.home.xp
     encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
     images = initial_images(encoding, options.seed, 10)[:, 0]
-    for axis in (0, 2) if encoding.stacked else (0, 1, 2):
-        nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
-        known = xp.take(known, xp.asarray(nearest), axis=axis + 1)
-    images = images * xp.exp(-1j * known[:, None])
-    return fit_background(images, encoding.noise, positions, problem.grid, options.background_order, encoding.stacked)
+
+    def coarsely(phases: Array) -> Array:
+        for axis in (0, 2) if encoding.stacked else (0, 1, 2):
+            nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
+            phases = xp.take(phases, xp.asarray(nearest), axis=axis + 1)
+        return phases
+
+    images = images * xp.exp(-1j * coarsely(known)[:, None])
+    offsets = fit_background(
+        images, encoding.noise, positions, problem.grid, options.background_order, encoding.stacked
+    )
+    strength = to_host(abs(images).mean(axis=(0, 1)))
+    removed = to_host(coarsely(offsets))[1:, strength >= TISSUE * strength.max()]
+    if removed.any():
+        largest = np.linalg.norm(scheme.decoder @ removed, axis=0).max() / scheme.gain
+        note("background_corrected", f"a background of up to {largest:.1f} cm/s in tissue is removed")
+    return offsets
 
 
 def faintest_signal(encoding: Encoding) -> float:

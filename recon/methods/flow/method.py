@@ -12,12 +12,14 @@ from recon.encodings.samples import Samples
 from recon.methods.base import Method
 from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_starved_frames
 from recon.methods.flow.divergence import remove_weak_divergence
+from recon.methods.flow.encoding_check import doubt_divergent_flow
 from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
 from recon.models.phase import PhaseModel
+from recon.priors.wavelet import SHORTEST_AXIS
 from recon.problem import Problem
 from recon.solver import effective_noise
 
@@ -52,7 +54,7 @@ class Flow(Method):
         if self.protocol.concomitant_phase is not None:
             offsets += move(self.protocol.concomitant_phase, problem.home)
         if self.options.background_correction:
-            offsets += eddy_offsets(problem, offsets, self.options)
+            offsets += eddy_offsets(problem, offsets, self.protocol.scheme, self.options)
         return {"offsets": offsets}
 
     def model(self, encoding: Encoding, initial: Named) -> PhaseModel:
@@ -102,7 +104,10 @@ class Flow(Method):
         return {"magnitude": magnitude, "angiogram": magnitude * speed / math.pi, **named}
 
     def check(self, maps: Named, estimates: Named, problem: Problem) -> None:
-        kspace = problem.kspaces[0]
+        kspace, scheme = problem.kspaces[0], self.protocol.scheme
+        if len(scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS:
+            magnitude, velocities = maps["magnitude"], estimates["velocities"]
+            doubt_divergent_flow(magnitude, velocities, problem.noise * problem.scale, self.protocol)
         if kspace.grid[1] == 1 and kspace.sampled_share < SPARSE_SHARE:
             speed = np.linalg.norm(to_host(estimates["velocities"]), axis=0) * self.protocol.scheme.gain
             doubt_faint_vessels(to_host(maps["magnitude"]) / problem.scale, speed, problem.noise, kspace.sampled_share)
