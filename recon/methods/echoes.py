@@ -9,7 +9,7 @@ from recon.backends import Array, Named
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.errors import InputError
-from recon.findings import collect_findings, report
+from recon.findings import collect_findings, doubts_in, report
 from recon.methods.base import Method
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
@@ -80,7 +80,8 @@ class EchoMethod(Method):
             evolution = maps._replace(field=unwrapped(maps.field, images, self.echoes))
             if choice.is_cartesian:
                 correction = lines = choice.cartesian_correction(images, evolution)
-                if lines and lines.is_bipolar and len(images) > 2:  # their opposite shifts passed for phase errors
+                # Opposite shifts pass for phase errors, and fat that is moved along the field for a cold phantom.
+                if lines and len(images) > 2 and (lines.is_bipolar or doubts_in(findings)):
                     with collect_findings() as findings:
                         maps, error = self.initial_maps(lines.aligned(images, evolution, problem.image_axes), problem)
             elif found := choice.noncartesian_correction(images, evolution):
