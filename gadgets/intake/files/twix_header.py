@@ -95,7 +95,7 @@ class Protocol:
 
     def _velocity_encodes(self) -> dict[str, int | None]:
         """Each has its own VENC and direction. Places beyond `lSize` may hold those of an earlier protocol."""
-        encodes = {}
+        encodes: dict[str, int | None] = {}
         for i in range(min(self.count("sAngio.sFlowArray.lSize"), MOST_ENCODES)):
             venc, direction = (self.count(f"sAngio.sFlowArray.asElm.{i}.{name}", 0) for name in ("nVelocity", "nDir"))
             encodes |= {f"VENC_{i}": venc or None, f"Flow_Dir_{i}" if i else "Flow_Dir": direction or None}

@@ -8,7 +8,7 @@ import numpy as np
 from recon.backends import Array, backend_of, to_host, voxelwise
 from recon.checks import QUIETEST_NOISE
 from recon.encodings.base import Encoding
-from recon.findings import note
+from recon.findings import collect_findings, note
 from recon.methods.flow.aliasing import unwrap_cycle
 from recon.methods.flow.background import fit_background
 from recon.methods.flow.schemes import FlowOptions, Scheme
@@ -42,6 +42,14 @@ def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOp
         largest = np.linalg.norm(scheme.decoder @ removed, axis=0).max() / scheme.gain
         note("background_corrected", f"a background of up to {largest:.1f} cm/s in tissue is removed")
     return offsets
+
+
+def remaining_offsets(images: Array, offsets: Array, encoding: Encoding, options: FlowOptions) -> Array:
+    """The plane that solved images still show in static tissue, since aliases blurred the first look."""
+    images = images[:, 0] * encoding.backend.xp.exp(-1j * offsets[:, None])
+    positions, order = [np.arange(n) for n in encoding.grid], min(options.background_order, 1)
+    with collect_findings():  # the first fit has told of any lack of static tissue
+        return fit_background(images, encoding.noise, positions, encoding.grid, order, encoding.stacked)
 
 
 def faintest_signal(encoding: Encoding) -> float:

@@ -13,15 +13,16 @@ from recon.methods.base import Method
 from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_starved_frames
 from recon.methods.flow.divergence import remove_weak_divergence
 from recon.methods.flow.encoding_check import doubt_divergent_flow
-from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal
+from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, remaining_offsets
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
+from recon.methods.flow.time_courses import gains_from_second_pass, refine_time_courses
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
 from recon.models.phase import PhaseModel
 from recon.priors.wavelet import SHORTEST_AXIS
 from recon.problem import Problem
-from recon.solver import effective_noise
+from recon.solver import effective_noise, solve
 
 RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more would blur small vessels
 
@@ -73,6 +74,8 @@ class Flow(Method):
         """The magnitude, and the velocities as phases. Two sets of coil maps are joined by their power."""
         if self.options.solver == "fast":
             self._refit(model, images, encoding)
+            if self._learns_time_courses and gains_from_second_pass(encoding):
+                self._second_pass(model, images, encoding, initial["offsets"])
         magnitude, velocities = model.magnitudes[0], model.phases[1:]
         magnitude *= encoding.set_gains
         if len(magnitude) == 1:
@@ -92,6 +95,22 @@ class Flow(Method):
             remove_weak_divergence(
                 model.phases[1:].reshape(3, -1, *encoding.grid), self.protocol.solver_voxel_mm, noise
             )
+
+    @property
+    def _learns_time_courses(self) -> bool:
+        """Not if the user has taken the priors into their own hands."""
+        options = self.options
+        return options.learn_time_courses and options.temporal_prior and bool(options.phase_weight) and not self.priors
+
+    def _second_pass(self, model: PhaseModel, images: Array, encoding: Encoding, offsets: Array) -> None:
+        matrix = self.protocol.scheme.matrix
+        if self.options.background_correction:
+            offsets = offsets + remaining_offsets(images, offsets, encoding, self.options)
+        refine_time_courses(model, encoding, matrix, offsets)
+        if is_volume(encoding):  # the lattice's aliases are gone, and the spatial priors do the rest better
+            model = PhaseModel(model.magnitudes, model.phases, matrix, model.variables, offsets=offsets)
+            images = self._data_consistency(encoding, solve(encoding, model, self.options).images)[0]
+            self._refit(model, images, encoding)
 
     def maps(self, estimates: Named, problem: Problem) -> Named:
         """Velocities are in cm/s, positive towards rising index. The angiogram is magnitude times speed / VENC."""

@@ -40,6 +40,9 @@ class FlowOptions(SignedOptions):
     unwrap_velocity: bool = option(True, "Unwrap aliased velocities in space and time.")
     divergence_free: bool = option(True, "Use divergence-free wavelets where there are three components in 3D.")
     temporal_prior: bool = option(True, "Regularise across cardiac frames.")
+    learn_time_courses: bool = option(
+        True, "Refine a cine in a second pass, with each voxel's prior on its time course."
+    )
 
 
 def check_venc(venc_cm_s: Sequence[float]) -> None:

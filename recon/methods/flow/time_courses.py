@@ -1,0 +1,167 @@
+"""A second pass over a solved cine, in which each voxel's time course has a Gaussian prior learnt from its neighbours.
+
+Wavelets shrink whatever is small, and so blunt small vessels. Here static tissue is held still, which leaves far fewer
+unknowns than samples, and a vessel keeps any course that its voxels share. docs/method.md has the details.
+
+The unknowns are the magnitude m, and m times each phase, since the images are nearly linear in these. Their courses
+are (unknown, frame, map set, x, z, y).
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from recon.backends import Array, backend_of
+from recon.checks import QUIETEST_NOISE
+from recon.conjugate_gradients import conjugate_gradients
+from recon.encodings.base import Encoding
+from recon.methods.flow.regularisers import is_volume
+from recon.models.phase import PhaseModel
+from recon.off_resonance.evolution import blurred, turned
+from recon.smoothness.unwrapping import wrap
+
+ROUNDS, STEPS = 3, 5  # of Gauss-Newton, and of conjugate gradients in each; more of either gains nothing
+NEIGHBOURHOOD, REACH = 1.5, 3  # voxels: the deviation of the Gaussian that weighs the neighbours, and its end
+OWN_WEIGHT = 0.5  # of a voxel among its neighbours, lest it learn its own noise
+STILL = 0.3  # of the noise that the samples leave in a course; one of less power is held still
+ANY_COURSE, ANY_STEADY_FLOW = 0.001, 0.02  # shares of a voxel's power that its neighbours need not show
+FREE = 1e4  # times the noise: a variance so large that the prior says nothing
+MOST_MOVING = 0.1  # of the voxels learn a prior, which is costly. That holds any vessels
+FEWEST_FRAMES, MOST_FRAMES = 6, 64  # fewer have no course to speak of, and more make the priors too large
+BATCH = 1024  # voxels, whose neighbours then stay in the cache
+MAGNITUDE, BACKGROUND = range(2)
+
+
+class _Filter(NamedTuple):
+    """The Wiener filter that one unknown's prior implies. In static voxels it keeps the mean, or nothing."""
+
+    plain_gains: Array  # (voxel,), for courses of any shape
+    moving: Array  # the voxels that change most, as flat indices
+    gains: Array  # (moving voxel, frame, frame)
+    has_free_mean: bool
+
+    @classmethod
+    def learn(cls, courses: Array, variance: float, axes: tuple[int, ...], has_free_mean: bool) -> "_Filter":
+        """From (frame, set, x, z, y) courses, which the samples alone would give with this variance of noise."""
+        backend, frames, grid = backend_of(courses), len(courses), courses.shape[1:]
+        xp, changes = backend.xp, courses - courses.mean(axis=0) if has_free_mean else courses
+        power = (changes**2).mean(axis=0) / variance
+        around = blurred(power, axes) / blurred(xp.ones(grid, "f4"), axes)
+        power = (xp.minimum((power + around) / 2, FREE) * (around > STILL)).reshape(-1)
+        moving = xp.flatnonzero(power > xp.sort(power)[-math.ceil(MOST_MOVING * len(power))])
+        steps, weights = map(xp.asarray, _neighbours(grid, axes))
+        flat, identity = xp.ascontiguousarray(changes.reshape(frames, -1).T), xp.eye(frames, dtype="f4")
+        gains = xp.empty((len(moving), frames, frames), "f4")
+
+        def learn(start: int) -> None:
+            own = moving[start : start + BATCH]
+            near = flat[(own[:, None] + steps) % len(flat)] * xp.sqrt(weights)[:, None]
+            shared = near.swapaxes(1, 2) @ near / ((near**2).sum(axis=(1, 2))[:, None, None] / frames + 1e-20)
+            covariance = (shared + ANY_COURSE * identity) * power[own][:, None, None]
+            covariance += FREE / frames if has_free_mean else ANY_STEADY_FLOW * power[own][:, None, None]
+            gains[start : start + BATCH] = identity - xp.linalg.inv(identity + covariance)
+
+        backend.map(learn, range(0, len(moving), BATCH))
+        return cls(power / (1 + power), moving, gains, has_free_mean)
+
+    def __call__(self, courses: Array) -> Array:
+        flat = courses.reshape(len(courses), -1)
+        result = flat * self.plain_gains
+        if self.has_free_mean:
+            result += (1 - self.plain_gains) * flat.mean(axis=0)
+        result[:, self.moving] = (self.gains @ flat[:, self.moving].T[..., None])[..., 0].T
+        return result.reshape(courses.shape)
+
+
+def _neighbours(grid: tuple[int, ...], axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Their distances in a flat array, and their weights."""
+    reach = [REACH * (axis in axes and grid[axis] > 2 * REACH) for axis in (-3, -2, -1)]
+    offsets = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
+    offsets = offsets[np.linalg.norm(offsets, axis=1) <= REACH]
+    weights = np.where(offsets.any(axis=1), np.exp(-(offsets**2).sum(axis=1) / (2 * NEIGHBOURHOOD**2)), OWN_WEIGHT)
+    return offsets @ [grid[-2] * grid[-1], grid[-1], 1], weights.astype("f4")
+
+
+def gains_from_second_pass(encoding: Encoding) -> bool:
+    """A slice does. A volume has its neighbours and its divergence to lean on, and needs it only on a k-t lattice."""
+    if not FEWEST_FRAMES <= encoding.mask.shape[1] <= MOST_FRAMES:
+        return False
+    is_lattice = encoding.is_cartesian and not encoding.is_incoherent and (encoding.mask != encoding.mask[:, :1]).any()
+    return bool(is_lattice or not is_volume(encoding))
+
+
+def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarray, offsets: Array) -> None:
+    """Update a flow model's unknowns in place. Its encode e has the phase matrix[e] . phases + offsets[e]."""
+    xp, noise = encoding.backend.xp, max(encoding.noise, QUIETEST_NOISE)
+    moments, no_fading = xp.asarray(matrix.astype("f4")), xp.zeros((), "f4")
+    firmness = encoding.sampled_share * np.r_[len(matrix), (matrix**2).sum(axis=0)]  # of the samples on each unknown
+    magnitude, phases = model.magnitudes[0].swapaxes(0, 1), model.phases.swapaxes(1, 2)  # views, with frames first
+    for _ in range(ROUNDS):
+        level = abs(magnitude).mean(axis=0) + noise / 10
+        resting = xp.angle(turned(phases[0], no_fading).sum(axis=0))
+        courses = xp.stack([magnitude, level * wrap(phases[0] - resting), *(level * phases[1:])])
+        filters = [
+            _Filter.learn(course, noise**2 / (2 * firm), encoding.image_axes, has_free_mean=number <= BACKGROUND)
+            for number, (course, firm) in enumerate(zip(courses, firmness.tolist(), strict=True))
+        ]
+        carriers = turned(xp.tensordot(moments, model.phases, 1) + offsets[:, None, None], no_fading)
+        solved = _Linearised(encoding, carriers, moments, firmness).solve(courses, filters)
+        phases += xp.clip((solved[1:] - courses[1:]) / level, -1, 1)
+        magnitude[...] = solved[MAGNITUDE]
+
+
+class _Linearised:
+    """The data term as a quadratic in the courses, about the images m times `carriers`."""
+
+    def __init__(self, encoding: Encoding, carriers: Array, moments: Array, firmness: np.ndarray) -> None:
+        self.encoding, self.carriers, self.conjugates, self.moments = encoding, carriers, carriers.conj(), moments
+        self.xp = encoding.backend.xp
+        self.firmness = self.xp.asarray(firmness.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
+
+    def _images(self, change: Array) -> Array:
+        images, change = self.xp.empty(self.carriers.shape, "c8"), change.swapaxes(1, 2)
+        images.real[...], images.imag[...] = change[MAGNITUDE], self.xp.tensordot(self.moments, change[1:], 1)
+        images *= self.carriers
+        return images
+
+    def _pull(self, images: Array) -> Array:
+        """The adjoint of `_images`."""
+        aligned = images * self.conjugates
+        on_phases = self.xp.tensordot(self.moments.T, aligned.imag, 1)
+        return self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2)
+
+    def _curvature(self, change: Array) -> Array:
+        return self._pull(self.encoding.normal(self._images(change)))
+
+    def solve(self, courses: Array, filters: list[_Filter]) -> Array:
+        """The likeliest courses, by conjugate gradients with the filters as their preconditioner.
+
+        With a prior's precision Q, its filter is W = (firmness + Q)^-1 firmness. So Q W z = firmness (z - W z), and
+        Q, which is infinite in static tissue, is never needed: each direction W z travels with its z.
+        """
+        xp, firmness = self.xp, self.firmness
+
+        def filtered(values: Array) -> Array:
+            return xp.stack([one(course) for one, course in zip(filters, values, strict=True)])
+
+        def product(first: Array, second: Array) -> Array:
+            return (first * second).sum(dtype="f8").astype("f4") + 1e-30
+
+        def descent(residual: Array) -> tuple[Array, Array]:
+            unfiltered = residual / firmness
+            steepest = filtered(unfiltered)
+            return xp.stack([steepest, unfiltered]), product(residual, steepest)
+
+        def response(both: Array) -> tuple[Array, Array, list[Array]]:
+            direction, unfiltered = both
+            change = self._curvature(direction) + firmness * (unfiltered - direction)
+            return change, product(direction, change), [direction]
+
+        modelled = xp.ascontiguousarray(self.carriers * courses[MAGNITUDE].swapaxes(0, 1))
+        pull = self._pull(self.encoding.adjoint - self.encoding.normal(modelled))
+        target = courses + pull / firmness
+        start = filtered(target)
+        residual = pull - self._curvature(start - courses) - firmness * (target - start)
+        return conjugate_gradients(residual, [start], descent, response, STEPS)[1][0]
