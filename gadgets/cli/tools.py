@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,9 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> tuple[f
 @click.option("--gradient-delay", type=click.FloatRange(-8, 8), help="Of spokes, in samples.")
 @click.option("--dwell-us", type=click.FloatRange(0.01, 100), help="Lets fat and the field evolve during a readout.")
 @click.option("--breathing-mm", type=click.FloatRange(0, 50), help="Moves the body between spokes, 0.1 s apart.")
+@click.option("--low-venc-cm-s", type=click.IntRange(1, 149), help="Adds sets of this VENC to those of 150.")
+@click.option("--rejected-breaths", type=click.IntRange(1), help="Beats that a navigator has measured again.")
+@click.option("--premature-beats", type=click.IntRange(1), help="Each is followed by a pause.")
 @click.option("--seed", type=click.IntRange(0))
 def simulate(
     case: str, output: Path, matrix: tuple[int, int] | None, partitions: int | None, echoes: int | None, **changes: Any
@@ -70,6 +73,7 @@ def simulate(
     from gadgets.mrd.files import write_raw
     from gadgets.mrd.limits import check_memory
     from gadgets.simulate.scans import CASES
+    from gadgets.simulate.segmented import SegmentedCine
     from gadgets.simulate.subject import echo_train
     from recon.backends.limits import machine_memory
 
@@ -82,7 +86,12 @@ def simulate(
         "shape": (partitions or scan.shape[0], ny, nx),
     }
     changes["te_ms"] = changes["te_ms"] or (echoes and echo_train(echoes))
-    scan = replace(scan, **{name: value for name, value in changes.items() if value is not None})
+    changes = {name: value for name, value in changes.items() if value is not None}
+    if changes.keys() & {"rejected_breaths", "premature_beats"}:
+        if scan.application != "flow" or changes.get("trajectory", "cartesian") != "cartesian" or "slices" in changes:
+            raise click.UsageError("Heartbeats are simulated for Cartesian flow, in one slice or volume.")
+        scan = replace(SegmentedCine(**asdict(scan)), acceleration=2)
+    scan = replace(scan, **changes)
     if scan.trajectory == "radial_3d" and scan.shape[0] < 8:
         raise click.BadParameter("radial_3d needs --partitions 8 or more", param_hint="--trajectory")
     if scan.bipolar and scan.trajectory != "cartesian":

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gadgets.intake.protocol.velocity_encoding import DIRECTION_OF_CODE
 from gadgets.simulate import phantoms
 from gadgets.simulate.subject import Shown, Subject, Volumes, rms_error
 from recon.methods.flow.schemes import DIRECTIONS, SCHEMES
@@ -14,8 +15,9 @@ class BodyWithVessel(Subject):
 
     @property
     def _moments(self) -> np.ndarray:
-        """The schemes that are assumed by default, so the file needs no settings."""
-        return np.array(SCHEMES["simple" if self.scan.shape[0] > 1 else "slice"])
+        """The schemes that are assumed by default, or one that the header states, so the file needs no settings."""
+        rows, low = np.array(SCHEMES["simple" if self.scan.shape[0] > 1 else "slice"]), self.scan.low_venc_cm_s
+        return np.concatenate([rows, rows[1:] * self.scan.venc_cm_s / low]) if low else rows
 
     @property
     def sets(self) -> int:
@@ -23,7 +25,13 @@ class BodyWithVessel(Subject):
 
     @property
     def parameters(self) -> dict[str, int]:
-        return {"VENC_0": self.scan.venc_cm_s}
+        if not self.scan.low_venc_cm_s:
+            return {"VENC_0": self.scan.venc_cm_s}
+        codes, parameters = {direction: round(code) for code, direction in DIRECTION_OF_CODE.items()}, {}
+        for i, row in enumerate(self._moments[1:]):
+            parameters[f"VENC_{i}"] = round(self.scan.venc_cm_s / row.max())
+            parameters[f"Flow_Dir_{i}" if i else "Flow_Dir"] = codes[int(row.argmax())]
+        return parameters
 
     @cached_property
     def _vessel(self) -> phantoms.Vessel:

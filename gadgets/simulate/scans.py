@@ -1,7 +1,7 @@
 """A simulated scanner: it makes readouts one image at a time, so that scans larger than memory are possible."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ from recon.models.echoes import MHZ_PER_TESLA
 CALIBRATION_WIDTH = 24  # as most protocols have it
 CYCLE_MS = 800.0  # 75 beats a minute
 SPIN_ECHO_MS = 80.0
+NOISE_READOUTS = 16
+Noise = Callable[[int, int], np.ndarray]  # gives so many readouts of so many samples, for all coils
 SUBJECTS = {"partial_fourier": Subject, "water_fat": FattyBody, "field_map": LeanBody, "flow": BodyWithVessel}
 
 
@@ -92,18 +94,29 @@ class Simulation(Setup):
             mask = score <= np.quantile(score, 1 / self.acceleration)
         return np.asarray(mask & (y + ny // 2 >= round(ny * (1 - self.fraction))))
 
-    def readouts(self) -> Iterator[Readout]:
+    @property
+    def parameters(self) -> dict[str, int]:
+        """The header's user parameters."""
+        return self.subject.parameters
+
+    def _noise_source(self) -> Noise:
         random = np.random.default_rng([self.seed, 1])
-        maps = self.coil_maps()
         mixing = 0.25 ** abs(np.subtract.outer(*[np.arange(self.coils)] * 2))  # neighbouring coils share noise
         mixing = (self.noise / np.sqrt(2) * np.linalg.cholesky(mixing)).astype("c8")
 
         def noise(count: int, length: int) -> np.ndarray:
             return np.asarray(mixing @ random.standard_normal((count, self.coils, 2 * length), "f4").view("c8"))
 
-        heads = self._heads(data := noise(16, 256), 0, 0)
-        heads["flags"], counter = flags.NOISE, len(data)
-        yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
+        return noise
+
+    def _noise_scan(self, noise: Noise) -> Iterator[Readout]:
+        heads = self._heads(data := noise(NOISE_READOUTS, 256), 0, 0)
+        heads["flags"] = flags.NOISE
+        return (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
+
+    def readouts(self) -> Iterator[Readout]:
+        noise, maps, counter = self._noise_source(), self.coil_maps(), NOISE_READOUTS
+        yield from self._noise_scan(noise)
         counts = self.slices, self.frames, self.subject.sets, len(self.te_ms)
         for image in np.ndindex(counts):
             z, y, data, points = (self._lines if self.trajectory == "cartesian" else self._shots)(maps, *image[1:])
@@ -192,7 +205,7 @@ class Simulation(Setup):
             counts["kspace_encoding_step_1"] = self._shot_count
             counts["kspace_encoding_step_2"] = 1 if self.trajectory == "radial_3d" else nz
         limits = (tag(name, minimum=0, maximum=n - 1, center=n // 2 * ("step" in name)) for name, n in counts.items())
-        parameters = [tag("userParameterLong", name=k, value=v) for k, v in self.subject.parameters.items()]
+        parameters = [tag("userParameterLong", name=k, value=v) for k, v in self.parameters.items()]
         spaces = space("encodedSpace", (nz, ny, nx * self.oversampling)), space("reconSpace", self.shape)
         measurement, frame = {"measurementID": f"simulated{self.seed}", "patientPosition": "HFS"}, self._uid("frame")
         system = {"systemVendor": "phasecycle", "systemFieldStrength_T": self.field_t}

@@ -27,6 +27,7 @@ class Setup:
     liver_r2star: float | None = None
     seed: int = 0
     _: KW_ONLY
+    low_venc_cm_s: int | None = None  # a second one, along every direction
     liver_fat_percent: float | None = None
     temperature_c: float | None = None  # by default the body's
 
