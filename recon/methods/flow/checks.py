@@ -1,5 +1,7 @@
 """Find frames and vessels whose velocities rest more on the priors than on the samples."""
 
+import math
+
 import numpy as np
 
 from recon.checks import name_place
@@ -39,6 +41,19 @@ def doubt_starved_frames(kspace: Samples) -> None:
             "starved_frames",
             f"frames {name_runs(starved)} are starved of k-space lines, so their velocities lean on other frames",
             "use fewer frames",
+        )
+
+
+def doubt_sparse_lattice(kspace: Samples) -> None:
+    """Where no frame has a calibration region, the coils must undo each frame's folds."""
+    if len(kspace.path_axes) > 1 or kspace.grid[1] == 1 or kspace.acceleration <= kspace.coils + 0.5:
+        return
+    near = abs(kspace.offsets()).max(axis=1) <= CENTRE
+    if near.sum() < (2 * CENTRE + 1) ** 2 * math.prod(kspace.shape[:2]) / kspace.coils:
+        doubt(
+            "sparse_lattice",
+            f"even the centre of k-space is sampled more thinly than {kspace.coils} coils can unfold, "
+            "so peaks and flows may be too low",
         )
 
 

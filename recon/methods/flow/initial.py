@@ -45,7 +45,7 @@ def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOp
 
 
 def remaining_offsets(images: Array, offsets: Array, encoding: Encoding, options: FlowOptions) -> Array:
-    """The plane that solved images still show in static tissue, since aliases blurred the first look."""
+    """The plane that solved images still show in static tissue, since a lattice's aliases spoilt the first look."""
     images = images[:, 0] * encoding.backend.xp.exp(-1j * offsets[:, None])
     positions, order = [np.arange(n) for n in encoding.grid], min(options.background_order, 1)
     with collect_findings():  # the first fit has told of any lack of static tissue

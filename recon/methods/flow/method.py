@@ -10,7 +10,7 @@ from recon.backends import Array, Named, move, to_host
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.methods.base import Method
-from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_starved_frames
+from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_sparse_lattice, doubt_starved_frames
 from recon.methods.flow.divergence import remove_weak_divergence
 from recon.methods.flow.encoding_check import doubt_divergent_flow
 from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, remaining_offsets
@@ -49,6 +49,7 @@ class Flow(Method):
     def check_acquisition(self, kspaces: Sequence[Samples]) -> None:
         for kspace in kspaces:
             doubt_starved_frames(kspace)
+            doubt_sparse_lattice(kspace)
 
     def initial_estimate(self, problem: Problem) -> Named:
         offsets = problem.home.xp.zeros((len(self.protocol.scheme.matrix), *problem.grid), "f4")
@@ -104,7 +105,7 @@ class Flow(Method):
 
     def _second_pass(self, model: PhaseModel, images: Array, encoding: Encoding, offsets: Array) -> None:
         matrix = self.protocol.scheme.matrix
-        if self.options.background_correction:
+        if self.options.background_correction and is_volume(encoding):
             offsets = offsets + remaining_offsets(images, offsets, encoding, self.options)
         refine_time_courses(model, encoding, matrix, offsets)
         if is_volume(encoding):  # the lattice's aliases are gone, and the spatial priors do the rest better
