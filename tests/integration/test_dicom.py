@@ -117,6 +117,12 @@ def test_velocity_signs_and_axes_on_an_oblique_scan(tmp_path, tool, vendor, enco
         along, down = np.reshape(np.array(series[0].ImageOrientationPatient, float), (2, 3))
         stated = np.array(series[0].ImageComments.split("LPS (")[1].split(")")[0].split(","), float)
         assert stated == pytest.approx({"read": along, "phase": down, "slice": SLICE}[name], abs=1e-3)
+        (tags,) = series[0].MRVelocityEncodingSequence
+        assert tags.VelocityEncodingDirection == pytest.approx(stated, abs=1e-3)
+        assert (tags.VelocityEncodingMinimumValue, tags.VelocityEncodingMaximumValue) == (-100, 100)
+        assert series[0].SequenceName.startswith("pc3d1_v100") and series[0].MRAcquisitionType == "3D"
+        assert (series[0].NominalInterval, series[0].TemporalPositionIdentifier) == (100, 2)
+        assert series[0].SpacingBetweenSlices == voxel[0]
         values, points = values_and_points(series)
         vector = vector + values[..., None] * stated
     np.testing.assert_allclose(vector, marker(points, 7)[..., None] * VELOCITY, atol=4)
@@ -131,6 +137,12 @@ def test_velocity_signs_and_axes_on_an_oblique_scan(tmp_path, tool, vendor, enco
     )
     points = origin + (np.stack(np.indices((17, 25, 27))[::-1], axis=-1) * spacing) @ direction.reshape(3, 3).T
     np.testing.assert_allclose(exported, marker(points, 7)[..., None] * VELOCITY, atol=4)
+    active, mask = (
+        np.frombuffer(base64.b64decode(grid.find(f".//DataArray[@Name='{name}']").text)[8:], "<f4")
+        for name in (grid.find(".//PointData").get("Vectors"), "mask")
+    )
+    np.testing.assert_allclose(active.reshape(-1, 3), exported.reshape(-1, 3) / 100 * mask[:, None])  # mm per ms
+    assert mask.all()
 
 
 def test_water_fat_with_names_in_any_script(tmp_path, tool):

@@ -67,6 +67,14 @@ def test_twelve_bits_hold_a_dim_first_slice_and_a_bright_later_one(server):
     assert replies.images[0].meta["ImageSliceNormDir"] == replies.images[0].meta["ImageSliceDir"]
 
 
+@pytest.mark.parametrize("typed", ["1,5", "150 cm/s"])
+def test_a_malformed_venc_costs_the_velocities_and_not_the_scan(server, typed):
+    sets = (plain() + plain().changed(set=1)).with_parameters(VENC_0=100)
+    replies = ask(server, sets, otherSettings=f"venc_cm_s={typed}")
+    assert replies.succeeded and len(replies.of("magnitude")) == 2 and not replies.of("velocity_slice")
+    assert "there are no velocities" in "".join(replies.warnings)
+
+
 def test_clipping_is_told_to_a_client_that_takes_slices_as_they_come(server):
     slices = several_slices(2).with_parameters(BitsStored=12)
     slices.data = [data * 20 ** int(head["idx"]["slice"]) for head, data in zip(slices.heads, slices.data, strict=True)]

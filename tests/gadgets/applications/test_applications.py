@@ -96,7 +96,8 @@ def flow_scan(velocities, extra_phase=0):
 def test_the_assumed_scheme_and_trigger_times_reach_the_images():
     images = flow_scan([20, 80]).with_parameters(VENC_0=100, Flow_Dir=2).reconstruct()
     assert {image.role for image in images} == {"magnitude", "angiogram", "velocity_read"}
-    assert "'read' is assumed" in images.warnings
+    assert not images.warnings and "directions of the encodes are the header's" in images[0].text("ImageComments")
+    assert "'slice' is assumed" in flow_scan([20, 80]).with_parameters(VENC_0=100).reconstruct().warnings
     assert [image.number("PhaseCycleTriggerTime") for image in images.of("velocity_read")] == [0, 50]
     assert images.volume("velocity_read", phase=1).max() == pytest.approx(80, abs=2)
 

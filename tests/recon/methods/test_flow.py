@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import recon
+from gadgets.simulate.scans import Simulation
 from tests.support.arrays import axes_of, kspace_of, pipe_phantom, scattered, with_phase
 from tests.support.findings import collect_warnings
 
@@ -151,3 +152,63 @@ def test_the_reference_solver_has_the_papers_priors_which_treat_each_frame_alone
 def test_unusable_encodings_are_refused(options, cause):
     with pytest.raises(recon.InputError, match=cause):
         recon.flow(np.ones((1, 2, 2, 8, 8), "c8"), **options)
+
+
+def found(result):
+    return {finding.code: finding for finding in result.findings}
+
+
+def curved_vessel(frames, rows, mask=None, **options):
+    """The result for a ring with swirl, which only one encoding leaves free of divergence, and its worst error."""
+    subject = Simulation("flow", (32, 24, 32), (2, 2, 2), frames=frames, peak_cm_s=90)
+    truth = subject.truth()
+    velocity = np.array([truth[f"velocity_{name}"] for name in ("read", "phase", "slice")])
+    result = recon.flow(scan(rows, velocity, truth["magnitude"][0], 150, 3), mask, venc_cm_s=150, **options)
+    return result, rms(components(result) - velocity, truth["lumen"][0] > 0.5)
+
+
+@pytest.mark.parametrize(
+    "rows", [ROWS["balanced"], np.array(ROWS["simple"])[[0, 2, 1, 3]], np.array(ROWS["simple"]) * [1, 1, -1]]
+)
+def test_a_wrong_encoding_is_doubted_and_the_remedy_works(rows):
+    wrong, error = curved_vessel(8, rows)
+    remedy = found(wrong)["wrong_flow_encoding"].settings
+    negative = -np.array([row.split(",") for row in remedy["flow_matrix"].split(";")], float)
+    results = [curved_vessel(8, rows, flow_matrix=matrix) for matrix in (remedy["flow_matrix"], negative)]
+    assert min(error for _, error in results) < 2 < error and not any(result.doubts for result, _ in results)
+
+
+def test_a_straight_vessel_is_doubted_without_a_guess():
+    magnitude, velocity, _ = volume()
+    right, wrong = (
+        found(recon.flow(scan(np.array(ROWS["simple"])[order], velocity, magnitude, 150, 3, 0.05), venc_cm_s=150))
+        for order in ([0, 1, 2, 3], [0, 2, 1, 3])
+    )
+    assert "wrong_flow_encoding" not in right and not wrong["wrong_flow_encoding"].settings
+
+
+def lattice(step):
+    z, y = np.indices((32, 24))
+    return np.array([(y + 2 * z + frame) % step == 0 for frame in range(10)])[:, None, :, :, None]
+
+
+def test_a_lattice_needs_the_second_pass_and_one_too_sparse_is_doubted():
+    (result, error), (_, plain) = (
+        curved_vessel(10, ROWS["simple"], lattice(5), learn_time_courses=on) for on in (1, 0)
+    )
+    assert error < 0.7 * plain and not result.doubts
+    assert "sparse_lattice" in found(curved_vessel(10, ROWS["simple"], lattice(8), max_iterations=2)[0])
+
+
+def test_the_second_pass_lowers_the_error_of_a_noisy_cine():
+    magnitude, velocity, lumen = cine(60)
+    kspace, lines = scan([[0], [1]], velocity[None], magnitude, 150, 2, 0.04), cine_lines()
+    learnt, plain = (recon.flow(kspace, lines, venc_cm_s=150, learn_time_courses=on) for on in ("on", "off"))
+    assert rms(learnt.velocity_slice - velocity, lumen) < 0.8 * rms(plain.velocity_slice - velocity, lumen)
+    assert learnt.velocity_slice[:, lumen].sum() == pytest.approx(velocity[:, lumen].sum(), rel=0.03)
+
+
+def test_the_background_that_was_removed_is_on_record():
+    magnitude, velocity, _ = cine()
+    result = recon.flow(scan([[0], [1]], velocity[None] + 27, magnitude, 150, 2), venc_cm_s=150)
+    assert float(found(result)["background_corrected"].text.split()[5]) == pytest.approx(27, abs=0.5)

@@ -164,3 +164,8 @@ def test_a_long_train_is_searched_on_its_first_echoes_in_any_order(monkeypatch, 
     monkeypatch.setattr(residuals.FieldSearch, "minima", counted)
     assert reconstructed(liver(tuple(random.permutation(train(1.0, 0.7, 32)))), noise=0.03)[0] < 0.6
     assert set(searched) == {12 * 13 // 2}
+
+
+def test_fat_peaks_as_absolute_shifts_are_named():
+    _, findings, _ = reconstructed(liver(train(1.2, 0.95)), fat_peaks_ppm=(1.3, 2.1), fat_amplitudes=(0.8, 0.2))
+    assert "4.7" in findings["absolute_fat_peaks"].remedy
