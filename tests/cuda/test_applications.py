@@ -155,3 +155,31 @@ def test_readouts_are_corrected_on_the_card(gpu, changes):
     )
     assert "readout is corrected" in on_card[0].text("ImageComments")
     assert relative_error(on_card.volume("fat"), on_cpu.volume("fat")) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("scan", "role", "code"),
+    [
+        (
+            Simulation("flow", (1, 32, 32), coils=4, frames=8, low_venc_cm_s=50),
+            "velocity_slice",
+            "background_corrected",
+        ),
+        (
+            Simulation(
+                "water_fat", (1, 48, 48), coils=4, te_ms=(1.1, 2.2, 3.3, 4.4), liver_r2star=700, first_echo_phase=0.2
+            ),
+            "water",
+            "first_echo_phase",
+        ),
+    ],
+    ids=["two VENCs and the second pass", "iron and a phase error"],
+)
+def test_real_protocols_on_the_card(gpu, scan, role, code):
+    on_card, on_cpu = (
+        Images(Pipeline(Header(scan.header()), settings_of(device=device, max_iterations=10)).images(scan.readouts()))
+        for device in ("cuda", "cpu")
+    )
+    assert code in [finding.code for finding in on_card[0].findings]
+    tissue = on_cpu.volume("magnitude" if scan.frames > 1 else "in_phase") > 0.2
+    assert relative_error(on_card.volume(role) * tissue, on_cpu.volume(role) * tissue) < 0.03
