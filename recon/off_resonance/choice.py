@@ -91,7 +91,7 @@ class CorrectionChoice:
         stated = np.where(flagged or [False] * count, -1, 1) * self.dwell * self.problem.grid[0]
         rivals = [_Rival(2 * stated, "the readouts take twice as long as they claim, as behind RemoveROOversampling")]
         if not np.ptp(stated) and not self.protocol.is_monopolar:
-            alternating = stated * (-1) ** np.argsort(np.argsort(self.echoes.times))
+            alternating = stated * (-1) ** self.echoes.ranks
             rivals.append(_Rival(alternating, "every second echo was read backwards, though no flag says so"))
         lines, evolution = _bright_lines(initial, start, self.echoes)
         fields = field_range(evolution.field, lines)

@@ -64,19 +64,23 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
         raise InputError("Echoes around a spin echo cannot give R2*; set r2star=auto, or te_ms to times above 0.")
     decays = options.wants_r2star(len(te_ms)) and (options.r2star == "on" or not (paper or is_refocused))
     echoes = Echoes.without_fat(te_ms, decays, options.precession or 1)
-    hertz, amplitudes = _peaks(field_t, options)
     if not separates_fat(te_ms, field_t, options):
         raise ModelMismatchError(
             "Water and fat are nearly in phase at every echo, so they cannot be separated",
             remedy="check te_ms and field_strength_t, or set application=partial_fourier to get the echo images",
         )
     usual_r2star = 0 if paper or is_refocused else 15 + 8 * field_t  # in 1/s; muscle, liver and fat are all near this
-    shift, decay = abs(2 * np.pi * hertz[amplitudes.argmax()] * echoes.unit_s), usual_r2star * echoes.unit_s
-    peaks = tuple(
-        zip((2 * np.pi * hertz * echoes.unit_s).tolist(), (amplitudes / amplitudes.sum()).tolist(), strict=True)
-    )
-    fat, fastest = _fat_signal(te_ms, field_t, options), (100 + 80 * field_t) * echoes.unit_s  # even marrow is slower
-    return replace(echoes, fat=fat, shift=shift, usual_decay=decay, fastest_fat_decay=fastest, peaks=peaks)
+    fastest_r2star = 100 + 80 * field_t  # of fat; even marrow is slower
+    echoes = replace(echoes, usual_decay=usual_r2star * echoes.unit_s, fastest_fat_decay=fastest_r2star * echoes.unit_s)
+    return with_spectrum(echoes, te_ms, field_t, options)
+
+
+def with_spectrum(echoes: Echoes, te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> Echoes:
+    """The same echoes, under the fat spectrum and the temperature of these options."""
+    hertz, amplitudes = _peaks(field_t, options)
+    rates, shares = 2 * np.pi * hertz * echoes.unit_s, amplitudes / amplitudes.sum()
+    peaks = tuple(zip(rates.tolist(), shares.tolist(), strict=True))
+    return replace(echoes, fat=_fat_signal(te_ms, field_t, options), shift=abs(rates[shares.argmax()]), peaks=peaks)
 
 
 def surrounds_spin_echo(te_ms: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from recon.backends import Array, backend_of
 from recon.findings import doubt
 from recon.methods.water_fat.phase_errors import PhaseErrors
 from recon.methods.water_fat.precession import check_precession
-from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
+from recon.methods.water_fat.spectrum import WaterFatOptions, with_spectrum
 from recon.methods.water_fat.temperature import COLD_C, cold_temperature
 from recon.methods.water_fat.voxel_fit import LEAST_MISFIT, VoxelFit
 from recon.models.echoes import Echoes
@@ -27,7 +27,8 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
     """On (echo, x, z, y) images of three or more echoes. It reports what is corrected, and what is doubted."""
 
     def echoes_at(celsius: float) -> Echoes:
-        return plan_echoes(np.array(protocol.te_ms), protocol.field_strength_t, replace(options, temperature_c=celsius))
+        colder = replace(options, temperature_c=celsius)
+        return with_spectrum(echoes, np.array(protocol.te_ms), protocol.field_strength_t, colder)
 
     def temperature(fit: VoxelFit) -> int | None:
         return cold_temperature(fit, echoes_at) if options.temperature_c is None and len(echoes.peaks) > 1 else None
@@ -49,5 +50,5 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
             temperature_c=celsius,
         )
     is_suspect = options.water_fat_model == "full" and check_precession(fit)
-    misfit = math.sqrt(np.median((fit.misfits() - LEAST_MISFIT) * errors.voxels.norms**2) * 2 / fit.spare_values)
+    misfit = math.sqrt(np.median(abs(fit.misfits() - LEAST_MISFIT) * errors.voxels.norms**2) * 2 / fit.spare_values)
     return Verdict(errors.maps(backend_of(images).xp), is_suspect, misfit)
