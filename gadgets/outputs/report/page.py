@@ -12,8 +12,8 @@ from matplotlib import colormaps
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
+from gadgets.outputs.masks import Masks
 from gadgets.outputs.pictures import colours_of, window_of
-from gadgets.outputs.report.masks import Masks
 from gadgets.outputs.report.thinning import Thinning, kept
 from gadgets.outputs.stacks import Stack, stacks_of
 from recon.errors import InputError
