@@ -97,6 +97,7 @@ class Options(Checked):
     tolerance: float = option(
         1.0, "Multiplies the change at which the fast solver stops; 0 never stops.", span=(0, 1e3)
     )
+    uncertainty: bool = option(False, "Add the maps from which `measure` gives a region's 95 % interval.")
     seed: int = option(0, "Seeds the phase offsets and wavelet shifts.", span=(0, 2**32))
     virtual_coils: int | None = option(
         None, "Channels kept by coil compression; by default 8 to 16, as the signal in each plane needs.", span=(1, 128)

@@ -3,20 +3,22 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from recon.backends import Backend, Named, TooLargeError, each_array, get_backend, move, to_host
+from recon.backends import Backend, Named, TooLargeError, backend_of, batches, each_array, get_backend, move, to_host
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.coils.compression import MOST
 from recon.encodings.air import Occupied
 from recon.encodings.base import Encoding, stack_slices
+from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import Samples
 from recon.findings import Finding, collect_findings, report
 from recon.options import Options
@@ -85,6 +87,24 @@ class Problem:
         positions = [(np.arange(m) - m // 2) * n / m + n // 2 for m, n in zip(crops[0].grid, grid, strict=True)]
         gain = math.sqrt(math.prod(grid) / math.prod(crops[0].grid))
         return _encode_all(crops, self.calibrations, positions, self.scale * gain, self.home), positions
+
+    def with_more_noise(self, noise: float, seed: int) -> "Problem":
+        """The same coil maps and thresholds, for samples that have this much added to their `noise`."""
+        xp, replica = self.home.xp, copy(self)
+        vars(self).pop("whole", None)  # it makes room for the replica's
+        vars(replica).pop("whole", None)
+        replica.kspaces, replica.calibrations = [], []
+        for number, (kspace, coils) in enumerate(zip(self.kspaces, self.calibrations, strict=True)):
+            backend, rng = backend_of(kspace.data), np.random.default_rng([seed, number])
+            data = mix_coils(move(coils.mixing, backend), kspace.data)  # whose noise is white
+            deviation = noise / max(self.noise, 1e-20) * coils.noise / kspace.noise_gain / math.sqrt(2)
+            for part in batches(backend, len(data), data[0].size):
+                added = rng.standard_normal((*data[part].shape, 2), "f4").view("c8")[..., 0]
+                added *= np.float32(deviation) * kspace.valid_of(np.arange(len(data))[part])[:, None]
+                data[part] += move(added, backend)
+            replica.kspaces.append(replace(kspace, data=data))
+            replica.calibrations.append(replace(coils, mixing=xp.eye(data.shape[1], dtype="c8")))
+        return replica
 
     def solve(self, solve: Solve, given: Named) -> Named:
         """Call solve(encoding, given) on each slab, with the slab's part of each array, and join its results.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from recon.backends import Array, Backend, Named, each_array, get_backend, move
 from recon.backends.choice import run_on
-from recon.checks import judge_fit
+from recon.checks import QUIETEST_NOISE, judge_fit
 from recon.coils.calibration import Measurement
 from recon.comparison import faults_of
 from recon.errors import gpu_failure
@@ -30,12 +30,19 @@ def run(method: Method, measurements: Sequence[Measurement], home: Backend | Non
         problem = Problem(
             measurements, method.options, backend, SOLVER_COPIES + method.extra_images / kspaces[0].shape[0]
         )
-        estimates = problem.solve(method.solve_slab, method.initial_estimate(problem))
+        initial = method.initial_estimate(problem)
+        estimates = problem.solve(method.solve_slab, initial)
+        if not method.options.uncertainty:
+            initial = {}  # it holds whole volumes
         fit = estimates.pop(FIT)
         fit = fit.sum(axis=1, keepdims=True) if method.has_one_misfit else fit
         misfit = judge_fit(fit, problem.noise, kspaces[0].suspects)
         maps = method.maps(estimates, problem)
         method.check(maps, estimates, problem)
+        if method.options.uncertainty:
+            del estimates
+            noise = max(problem.noise, QUIETEST_NOISE) * max(float(misfit.mean()), 1)
+            maps |= method.error_maps(maps, initial, problem, noise)
         return (
             move(misfit, home),
             each_array(lambda one: move(one, home).reshape(-1, *one.shape[-4:]), maps),

@@ -49,6 +49,8 @@ class FlowApplication(Application):
         "magnitude": MAGNITUDE,
         **{f"velocity_{name}": _velocity(10 + i, name) for i, name in enumerate(DIRECTIONS)},
         "angiogram": Role(13, "angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
+        "velocity_noise": Role(17, "velocity noise", "cm/s", slope=0.05, window=(0, 20)),
+        "velocity_offset": Role(18, "velocity offset", "cm/s", slope=0.002, window=(0, 1)),
     }
     options = FlowSettings
     method_type = Flow
@@ -76,8 +78,9 @@ class FlowApplication(Application):
         return Flow.kspace_axes if is_named or settings.venc_cm_s else ()
 
     def image_attributes(self, method: Flow, pose: Pose) -> dict[str, Meta]:
-        venc = method.protocol.venc_cm_s
-        return {
+        venc, axes = method.protocol.venc_cm_s, pose.axes[list(ARRAY_AXIS)]
+        covariance = axes.T @ method.protocol.scheme.covariance @ axes
+        return {"velocity_noise": {"PhaseCycleCovariance": vector_text(covariance.ravel())}} | {
             f"velocity_{name}": _velocity_attributes(venc[i % len(venc)], pose.axes[ARRAY_AXIS[i]])
             for i, name in enumerate(DIRECTIONS)
         }
@@ -112,7 +115,7 @@ def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, FlowSettings]:
             f"The header does not record the flow encoding, so {scheme.name!r} is assumed",
             "flow_encoding overrides it",
         )
-    return scheme, settings
+    return scheme, settings if settings.flow_matrix else replace(settings, flow_encoding=scheme.name)
 
 
 def _doubt_typed_venc(typed: Sequence[float], header: Header) -> None:

@@ -36,6 +36,8 @@ class WaterFatApplication(Application):
         "field_map": replace(FIELD_MAP, dicom_type=("DIXON", "FIELD_MAP")),
         "r2star": replace(R2STAR, dicom_type=("DIXON", "R2_STAR_MAP")),
         "fit_error": _dixon(14, "fit error", "Image", "FIT_ERROR", unit="x noise", slope=0.05, window=(0, 10)),
+        "fat_fraction_noise": _dixon(15, "fat fraction noise", "Image", "NOISE", unit="%", slope=0.01, window=(0, 5)),
+        "r2star_noise": _dixon(16, "R2star noise", "Image", "NOISE", unit="1/s", slope=0.05, window=(0, 30)),
     }
     options = WaterFatOptions
     slices_together = True  # neighbours guard each other against swaps

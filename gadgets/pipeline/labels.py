@@ -108,6 +108,7 @@ class Labeller:
             "PhaseCycleApplication": [plan.name],
             "PhaseCycleSampling": [origin.sampling],
             "PhaseCycleAcquisition": ["3D" if origin.space.matrix[1] > 1 else "2D"],
+            "PhaseCycleEncodedVoxel": [f"{size:.6g}" for size in np.take(origin.space.voxel_mm, [0, 2, 1])],
             "PhaseCycleSettings": plan.settings.changed(plan.method.options) or ["defaults"],
             "DataRole": ["Image", "Quantitative"] if role.unit else ["Image"],
             "GADGETRON_DataRole": [role.gadgetron],

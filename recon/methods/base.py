@@ -147,6 +147,21 @@ class Method(ABC):
             problem: The calibrated scan.
         """
 
+    def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
+        """With `uncertainty` on: further maps, from which a region's interval follows. By default none.
+
+        Args:
+            maps: From `maps`.
+            initial: From `initial_estimate`.
+            problem: The calibrated scan.
+            noise: The problem's, or what the model leaves unexplained of a sample if that is more.
+
+        Returns:
+            Arrays by role, as from `maps`.
+        """
+        note("no_intervals", "this kind of scan gives no intervals")
+        return {}
+
     def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
         return 1.0
 

@@ -1,6 +1,7 @@
 """Eddy-current offsets: a robust polynomial fit to the phase of static tissue."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,35 @@ STILLEST_SHARE, MOST_UNREST = 0.3, 0.3  # of the tissue, which is surely static;
 EARNED = 0.95  # of the scatter, below which a higher order must get; further terms alone gain less
 
 
+class StaticTissue(NamedTuple):
+    mask: np.ndarray  # (x, z, y)
+    phases: np.ndarray  # (encode after the first, static voxel), relative to the first and averaged over the frames
+    weights: np.ndarray  # (static voxel,): the inverse of their noise, up to that of typical tissue
+    tissue_voxels: int
+
+    @classmethod
+    def of(cls, images: Array, noise: float) -> "StaticTissue":
+        """In (encode, frame, x, z, y) images."""
+        xp, relative = backend_of(images).xp, images[1:] * images[0].conj()
+        mean = relative.mean(axis=1)
+        unrest = xp.sqrt((abs(relative - mean[:, None]) ** 2).mean(axis=(0, 1))) / (abs(mean).mean(axis=0) + 1e-12)
+        strength = abs(images).mean(axis=(0, 1))
+        together = xp.concatenate([strength[None], unrest[None], xp.angle(mean)])
+        strength, unrest, *phases = to_host(together).astype("f8")
+
+        bright = np.quantile(strength, 0.95)
+        tissue = strength > min(max(4 * noise, RINGING * bright), bright / 2)
+        # Noise stirs dark voxels more, so unrest is judged against brightness, and against a tenth of a turn.
+        stir = unrest * strength
+        static = tissue & (stir <= 2 * np.quantile(stir[tissue], STILLEST_SHARE) + 1e-6) & (unrest < MOST_UNREST)
+        weights = np.minimum(strength[static], np.median(strength[tissue]))
+        return cls(static, np.array([phase[static] for phase in phases]), weights, int(tissue.sum()))
+
+    def is_enough(self, voxels: int | None = None) -> bool:
+        """Whether all of it, or so many of its `voxels`, can stand for the whole image."""
+        return (len(self.weights) if voxels is None else voxels) >= LEAST_STATIC_SHARE * self.tissue_voxels
+
+
 def fit_background(
     images: Array, noise: float, positions: list[np.ndarray], grid: tuple[int, ...], order: int, stacked: bool
 ) -> Array:
@@ -24,22 +54,12 @@ def fit_background(
         return xp.concatenate(
             [fit_background(s, noise, positions, (grid[0], 1, grid[2]), order, False) for s in slices], axis=2
         )
-    relative = images[1:] * images[0].conj()
-    mean = relative.mean(axis=1)
-    unrest = xp.sqrt((abs(relative - mean[:, None]) ** 2).mean(axis=(0, 1))) / (abs(mean).mean(axis=0) + 1e-12)
-    strength = abs(images).mean(axis=(0, 1))
-    strength, unrest, *phases = to_host(xp.concatenate([strength[None], unrest[None], xp.angle(mean)])).astype("f8")
-
-    bright = np.quantile(strength, 0.95)
-    tissue = strength > min(max(4 * noise, RINGING * bright), bright / 2)
-    # Noise stirs dark voxels more, so unrest is judged against brightness, and against a tenth of a turn.
-    stir = unrest * strength
-    static = tissue & (stir <= 2 * np.quantile(stir[tissue], STILLEST_SHARE) + 1e-6) & (unrest < MOST_UNREST)
-    where = [(axis[index] - n // 2) * 2 / n for axis, index, n in zip(positions, np.nonzero(static), grid, strict=True)]
-    weights = np.minimum(strength[static], np.median(strength[tissue]))
+    static = StaticTissue.of(images, noise)
+    indices = np.nonzero(static.mask)
+    where = [(axis[index] - n // 2) * 2 / n for axis, index, n in zip(positions, indices, grid, strict=True)]
     offsets = xp.zeros((len(images), *grid), "f4")
-    fit = _best_fit(where, np.array([phase[static] for phase in phases]), weights, order, grid)
-    if fit is None or fit[2] < LEAST_STATIC_SHARE * tissue.sum():
+    fit = _best_fit(where, static.phases, static.weights, order, grid)
+    if fit is None or not static.is_enough(fit[2]):
         warn(
             "no_background_correction",
             "There is too little static tissue for background correction, so eddy-current offsets remain",

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,24 +21,39 @@ from recon.solver import NOISE_FLOOR
 TISSUE = 0.15  # of the brightest; a polynomial means nothing beyond it
 
 
-def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOptions) -> Array:
-    """Offsets are smooth, so a low-resolution look gives them before the main solve needs them."""
-    xp = problem.home.xp
-    encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
-    images = initial_images(encoding, options.seed, 10)[:, 0]
+class FirstLook(NamedTuple):
+    """Offsets are smooth, so images of low resolution show them before the main solve needs them."""
 
-    def coarsely(phases: Array) -> Array:
-        for axis in (0, 2) if encoding.stacked else (0, 1, 2):
-            nearest = np.clip(np.rint(positions[axis]).astype(int), 0, problem.grid[axis] - 1)
+    images: Array  # complex (encode, frame, x, z, y)
+    encoding: Encoding
+    positions: list[np.ndarray]  # of their voxels on the full grid
+
+    def coarsely(self, phases: Array) -> Array:
+        """(encode, x, z, y) phases on the full grid, at these voxels."""
+        xp = self.encoding.backend.xp
+        for axis in (0, 2) if self.encoding.stacked else (0, 1, 2):
+            nearest = np.clip(np.rint(self.positions[axis]).astype(int), 0, phases.shape[axis + 1] - 1)
             phases = xp.take(phases, xp.asarray(nearest), axis=axis + 1)
         return phases
 
-    images = images * xp.exp(-1j * coarsely(known)[:, None])
+    def without(self, offsets: Array) -> Array:
+        return self.images * self.encoding.backend.xp.exp(-1j * self.coarsely(offsets)[:, None])
+
+
+def first_look(problem: Problem, options: FlowOptions) -> FirstLook:
+    encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
+    return FirstLook(initial_images(encoding, options.seed, 10)[:, 0], encoding, positions)
+
+
+def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOptions) -> Array:
+    """The (encode, x, z, y) phases that static tissue shows beyond the `known` ones."""
+    look = first_look(problem, options)
+    images, encoding = look.without(known), look.encoding
     offsets = fit_background(
-        images, encoding.noise, positions, problem.grid, options.background_order, encoding.stacked
+        images, encoding.noise, look.positions, problem.grid, options.background_order, encoding.stacked
     )
     strength = to_host(abs(images).mean(axis=(0, 1)))
-    removed = to_host(coarsely(offsets))[1:, strength >= TISSUE * strength.max()]
+    removed = to_host(look.coarsely(offsets))[1:, strength >= TISSUE * strength.max()]
     if removed.any():
         largest = np.linalg.norm(scheme.decoder @ removed, axis=0).max() / scheme.gain
         note("background_corrected", f"a background of up to {largest:.1f} cm/s in tissue is removed")

@@ -17,6 +17,7 @@ from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, re
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
 from recon.methods.flow.time_courses import gains_from_second_pass, refine_time_courses
+from recon.methods.flow.uncertainty import velocity_errors
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
 from recon.models.phase import PhaseModel
@@ -122,6 +123,10 @@ class Flow(Method):
         encoded = dict(zip(scheme.directions, velocities, strict=True))
         named = {f"velocity_{name}": encoded.get(direction) for direction, name in enumerate(DIRECTIONS)}
         return {"magnitude": magnitude, "angiogram": magnitude * speed / math.pi, **named}
+
+    def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
+        given = initial["offsets"], self.protocol.scheme, self.options, problem
+        return velocity_errors(maps["magnitude"], noise * problem.scale, *given)
 
     def check(self, maps: Named, estimates: Named, problem: Problem) -> None:
         kspace, scheme = problem.kspaces[0], self.protocol.scheme

@@ -103,6 +103,13 @@ class Scheme:
         """Noise in a velocity phase, for unit noise in each set's phase."""
         return float(np.linalg.norm(np.linalg.pinv(self.matrix)[1:], axis=1).mean())
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the velocity phases along read, phase and slice, likewise. Those that are not encoded have 0."""
+        rows = np.zeros((len(DIRECTIONS), len(self.matrix)))
+        rows[list(self.directions)] = np.linalg.pinv(self.matrix)[1:]
+        return rows @ rows.T
+
 
 @dataclass(frozen=True, kw_only=True)
 class FlowProtocol(Protocol):

@@ -10,7 +10,8 @@ from recon.backends import Array, Named, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
-from recon.findings import doubt, note, warn
+from recon.findings import collect_findings, doubt, note, warn
+from recon.methods.base import FIT
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod
 from recon.methods.water_fat import published
 from recon.methods.water_fat.checks import (
@@ -26,6 +27,7 @@ from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, surrounds_spin_echo
 from recon.methods.water_fat.trials import Verdict, try_model
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
+from recon.methods.water_fat.uncertainty import noise_maps
 from recon.models.base import Variable
 from recon.models.echoes import Echoes
 from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, SpeciesModel
@@ -141,6 +143,14 @@ class WaterFat(EchoMethod):
 
     def maps(self, estimates: Named, problem: Problem) -> Named:
         return physical_maps(Species(**estimates), self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+
+    def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
+        if not self.echoes.decays:  # the decay that is left out biases the fraction by more than noise does
+            return super().error_maps(maps, initial, problem, noise)
+        with collect_findings():  # the scan has given its own
+            estimates = problem.with_more_noise(noise, self.options.seed).solve(self.solve_slab, initial)
+        del estimates[FIT]
+        return noise_maps(maps, self.maps(estimates, problem), self.echoes, problem)
 
     def check(self, maps: Named, estimates: Named, problem: Problem) -> None:
         species, noise = Species(**estimates), max(problem.noise, QUIETEST_NOISE)
