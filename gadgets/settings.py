@@ -11,7 +11,7 @@ from gadgets.applications import faults, installed
 from gadgets.intake.settings import IntakeSettings
 from recon import spelling
 from recon.errors import InputError
-from recon.options import Options, declared, option
+from recon.options import Options, choice, declared, option
 from recon.spelling import parse_values, show
 
 APPLICATIONS = ("auto", *installed())
@@ -68,6 +68,28 @@ class Settings(IntakeSettings):
             name: value for name, value in (vars(options) | vars(self)).items() if name not in ("scheduler", "given")
         }
         return [f"{name}={show(value)}" for name, value in values.items() if value != TABLE[name].default]
+
+
+def chosen_among(given: Mapping[str, str]) -> dict[str, str]:
+    """Those that can change an image, in one spelling and order, and without any that only repeat their default."""
+    chosen = {}
+    for name, text in sorted({canonical_name(name): text.strip() for name, text in given.items()}.items()):
+        entry = TABLE[name]
+        try:
+            value = parse_values({name: entry}, {name: text}).get(name, entry.default)
+            value = (
+                choice(name, value, words) if value is not None and (words := entry.metadata.get("choices")) else value
+            )
+        except InputError:  # another application's own reading of it
+            value = text
+        if value != entry.default and name != "scheduler":
+            chosen[name] = exact_text(value)
+    return chosen
+
+
+def exact_text(value: Any) -> str:
+    """As short as still reads back exactly."""
+    return short if (short := show(value)) == show(value, 15) else show(value, 17)
 
 
 def _table() -> dict[str, Field[Any]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gadgets.runner.files import Input
 from gadgets.runner.raw_scan import RawScan
+from gadgets.runner.remake import as_recorded, read_provenance
 from gadgets.settings import known_name
 from phasecycle.images import Images, Place
 from recon.errors import InputError
@@ -46,6 +47,7 @@ def reconstruct(
     noise: Place | None = None,
     group: str | int | None = None,
     coil_maps: np.ndarray | None = None,
+    like: Place | None = None,
     **settings: Any,
 ) -> Images:
     """Do what `phasecycle recon` does. The application follows from the scan, unless `application` names one.
@@ -57,6 +59,7 @@ def reconstruct(
         group: The HDF5 group to read, or the number of a `.dat` file's measurement.
         coil_maps: Complex ([set,] coil, [z,] y, x) on the `shape` that `read` gives, in place of ESPIRiT's.
             Several slices add a first axis.
+        like: Any output of an earlier reconstruction of this source, whose recorded settings are used again.
         **settings: Any of the settings, as Python's values or as text. Also your own priors, such as
             `magnitude_prior`, as the functions on arrays take them.
 
@@ -73,14 +76,18 @@ def reconstruct(
             f"{' or '.join(own)} is no setting and no function; a prior is called as prior(threshold, image)."
         )
     if isinstance(source, RawScan):
-        if not (trajectory is None and noise is None and group is None):
-            raise InputError("This scan has been read already; give trajectory, noise and group to read.")
+        if not (trajectory is None and noise is None and group is None and like is None):
+            raise InputError(
+                "This scan has been read already; give trajectory, noise and group to read, and like with the file."
+            )
         scan, chosen = source, {name: show(value) for name, value in settings.items()}
-    elif coil_maps is not None:
-        scan, chosen = RawScan(_input(source, trajectory, noise, group, settings)), {}
     else:
-        with (given := _input(source, trajectory, noise, group, settings)).images(priors=priors) as (header, images):
-            return Images(header, images, given.name, given.paths)
+        given = _input(source, trajectory, noise, group, settings)
+        given = as_recorded(given, read_provenance(Path(like))) if like else given
+        if coil_maps is None:
+            with given.images(priors=priors) as (header, images):
+                return Images(header, images, given.name, given.paths)
+        scan, chosen = RawScan(given), {}
     return Images(scan.header, scan.images(chosen, coil_maps, priors), scan.source.name, scan.source.paths)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gadgets.mrd.header import Header
 from gadgets.mrd.image_files import holds_readouts, read_header, read_images
 from gadgets.mrd.images import Image
+from gadgets.mrd.provenance import fullest
 from gadgets.outputs.stacks import LPS_TO_RAS, stacks_of
 from gadgets.runner.destinations import Destinations
 from recon.errors import InputError
@@ -27,17 +28,21 @@ class Images(Mapping[str, np.ndarray]):
         findings: Each note, assumption and doubt, as a `Finding`. Files of version 0.3 and before record no codes.
         doubts: The warnings that say why some images may be wrong, as they were logged. Empty if there are none.
         warnings: Those, and each assumption.
+        provenance: How they were made, as a `Provenance`. None in files of version 0.3 and before.
     """
 
     def __init__(self, header: Header, images: Iterable[Image], source: str = "", inputs: Iterable[Path] = ()) -> None:
         """No output may replace the `inputs`."""
         self._header, self._source, self._inputs = header, source, list(inputs)
         self._images = list({image.identity: image for image in images}.values())
-        by_series = sorted(self._images, key=lambda image: int(image.head["image_series_index"]))
-        self._stacks = {stack.name: stack for stack in stacks_of(by_series)}
+        self._stacks = {stack.name: stack for stack in stacks_of(self._by_series()[1])}
         self.findings = list(dict.fromkeys(finding for image in self._images for finding in image.findings))
         self.warnings = list(dict.fromkeys(text for image in self._images for text in image.warnings))
         self.doubts = list(dict.fromkeys(text for image in self._images for text in image.doubts))
+        self.provenance = fullest(image.provenance for image in self._images)
+
+    def _by_series(self) -> tuple[Header, list[Image]]:
+        return self._header, sorted(self._images, key=lambda image: int(image.head["image_series_index"]))
 
     def __getitem__(self, role: str) -> np.ndarray:
         values = (stack := self._stacks[role]).values(range(stack.shape[3]))

@@ -10,11 +10,13 @@ from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.mrd.compose import header_of, space
 from gadgets.mrd.images import finding_attributes
+from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import HEAD
 from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.plans import Plan
 from gadgets.settings import Settings
+from gadgets.version import VERSION
 from phasecycle.images import Images, Place
 from recon.arrays import voxel_size
 from recon.backends import each_array, to_host
@@ -72,8 +74,9 @@ def _labelled(result: Result, voxel_mm: Sequence[float] | None, frame_ms: float)
     te_ms = list(result.protocol.te_ms)
     origin = Origin(extent, pose, head, [(0, echo) for echo in range(len(te_ms) or 1)], [], frames, "from arrays")
     findings = [*result.findings, FROM_ARRAYS] + [ASSUMED_VOXELS] * (sizes is None)
-    notes = finding_attributes(findings) | {"PhaseCycleDevice": [result.device]}
     plan = Plan(name, Settings(), result.method, te_ms)
+    record = Provenance(VERSION, settings=plan.resolved_settings(result.device))
+    notes = finding_attributes(findings) | {"PhaseCycleDevice": [result.device], "PhaseCycleProvenance": [str(record)]}
     images = Labeller(extent, [origin], [Slab.of(head, pose)]).images(volumes, misfit, origin, plan, notes)
     shown = space((nx, ny, nz), (nx * width, ny * height, nz * depth))
     encoding = {"encodedSpace": shown, "reconSpace": shown, "encodingLimits": {}, "trajectory": "other"}

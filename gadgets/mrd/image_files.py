@@ -3,7 +3,7 @@
 import io
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -136,7 +136,7 @@ class _SeriesTable:
         return len(heads)
 
 
-def read_images(path: Path) -> Iterator[Image]:
+def read_images(path: Path) -> Generator[Image, None, None]:
     """The images of a file that `ImageFile` wrote."""
     try:
         with h5py.File(path, "r") as file:

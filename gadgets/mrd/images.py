@@ -10,6 +10,7 @@ from html import escape
 
 import numpy as np
 
+from gadgets.mrd.provenance import Provenance, parse_provenance
 from gadgets.mrd.readouts import GEOMETRY, USER
 from gadgets.mrd.xmltext import parse_xml, printable
 from recon.findings import DOUBT_HEADING, Finding, warnings_in
@@ -65,6 +66,10 @@ class Image:
     @property
     def application(self) -> str:
         return self.text("PhaseCycleApplication")
+
+    @property
+    def provenance(self) -> Provenance | None:
+        return parse_provenance(self.text("PhaseCycleProvenance"))
 
     @property
     def findings(self) -> list[Finding]:

@@ -63,6 +63,8 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
         "RepetitionTimeExcitation": repetition_ms and repetition_ms / 1e3,
         "EchoTime": has_echo and (echo_times if len(echo_times) > 1 else echo_times[0]),
         **{f"EchoTime{number}": round(ms / 1e3, 9) for number, ms in enumerate(fitted_ms, 1)},
+        "FittedEchoTimes": not has_echo
+        and [round(float(ms) / 1e3, 9) for ms in first.meta.get("PhaseCycleEchoTimes", [])],
         "FlipAngle": for_label(lambda: header.positive("sequenceParameters/flipAngle_deg")),
         "SliceThickness": round(float(first.head["field_of_view"][2]), 6),
         "Manufacturer": header.text("acquisitionSystemInformation/systemVendor"),
@@ -76,5 +78,6 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
         "ReconstructionSoftware": first.text("PhaseCycleVersion") and f"phasecycle {first.text('PhaseCycleVersion')}",
         "ReconstructionSettings": first.meta.get("PhaseCycleSettings"),
         "Warnings": list(warnings),
+        "Provenance": (record := stack.provenance) and record.as_dict(),
     }
     return {name: value for name, value in entries.items() if value}

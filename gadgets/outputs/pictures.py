@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
-from gadgets.mrd.roles import Role
+from gadgets.mrd.provenance import Provenance
 from gadgets.outputs.stacks import Stack, stacks_of
-
-COLOURS = {"rad": "twilight", "%": "magma", "Hz": "coolwarm", "cm/s": "RdBu_r", "x noise": "inferno", "": "gray"}
+from gadgets.outputs.windows import colours_of, window_of
 
 
 @dataclass(frozen=True)
@@ -25,18 +24,7 @@ class Panel:
     aspect: float = 1.0
 
 
-def colours_of(unit: str) -> str:
-    return COLOURS.get(unit, "viridis")
-
-
-def window_of(image: Image, role: Role, values: np.ndarray) -> tuple[float, float]:
-    """The lowest and the highest of some values to show."""
-    bright = image.number("PhaseCycleBrightness") or float(np.nanmax(abs(values))) or 1.0
-    scale = image.number("FlowVelocity", 1) if role.unit else bright
-    return role.window[0] * scale, role.window[1] * scale
-
-
-def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
+def draw(path: Path, rows: Sequence[Sequence[Panel]], record: Provenance | None = None) -> None:
     columns = max(map(len, rows))
     figure = Figure((3.1 * columns, 2.8 * len(rows)), layout="constrained")
     for row, line in zip(rows, figure.subplots(len(rows), columns, squeeze=False), strict=True):
@@ -49,16 +37,22 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]]) -> None:
             if panel.unit:
                 figure.colorbar(shown, ax=axes, label=panel.unit, shrink=0.75)
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+        figure.savefig(scratch, format="png", dpi=100, metadata={"Comment": str(record)} if record else None)
 
 
 def draw_overview(path: Path, images: Iterable[Image]) -> None:
-    """The middle slice of each series; for flow, at the frame where the angiogram is brightest."""
-    stacks = [(stack, stack.values(range(stack.shape[3]), [0])[0, 0]) for stack in stacks_of(images)]
-    flow = [np.nansum(frames**2, axis=(1, 2, 3)).argmax() for stack, frames in stacks if stack.name == "angiogram"]
-    panels = [_panel(stack, frames[flow[0] if flow else 0]) for stack, frames in stacks]
+    stacks = list(stacks_of(images))
+    panels = middle_panels(stacks)
     columns = math.ceil(len(panels) / math.ceil(len(panels) / 4))
-    draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)])
+    draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)], stacks[0].provenance)
+
+
+def middle_panels(stacks: Sequence[Stack]) -> list[Panel]:
+    """The middle slice of each series; for flow, at the frame where the angiogram is brightest."""
+    cines = [stack.values(range(stack.shape[3]), [0])[0, 0] for stack in stacks]
+    named = {stack.name: frames for stack, frames in zip(stacks, cines, strict=True)}
+    frame = np.nansum(named["angiogram"] ** 2, axis=(1, 2, 3)).argmax() if "angiogram" in named else 0
+    return [_panel(stack, frames[min(frame, len(frames) - 1)]) for stack, frames in zip(stacks, cines, strict=True)]
 
 
 def _panel(stack: Stack, volume: np.ndarray) -> Panel:
@@ -66,4 +60,4 @@ def _panel(stack: Stack, volume: np.ndarray) -> Panel:
     sizes = image.head["field_of_view"][::-1] / [1, *volume.shape[1:]]
     across = int(np.argmin(volume.shape)) if min(volume.shape[1:]) < 8 else 0  # a thin slab is shown face on
     pixels, (height, width) = volume.take(volume.shape[across] // 2, across), np.delete(sizes, across)
-    return Panel(role.title, pixels, window_of(image, role, pixels), role.unit, float(height / width))
+    return Panel(role.title, pixels, window_of(image, role, volume), role.unit, float(height / width))

@@ -9,10 +9,12 @@ import numpy as np
 
 from gadgets.applications import role_of
 from gadgets.mrd.images import Image
+from gadgets.mrd.provenance import Provenance, fullest
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
 from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
+FEWEST_SLICES, WIDEST_GAP = 4, 1.25  # of a volume: what a cubic needs, and the slices' spacing over their thickness
 LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
 Place = tuple[int, int, int, int]
 
@@ -48,6 +50,10 @@ class Stack:
     def role(self) -> Role:
         unit = self.first.text("PhaseCycleUnits").removesuffix("a.u.")
         return role_of(self.first.application, self.first.role) or Role(self.series, self.name, unit)
+
+    @property
+    def provenance(self) -> Provenance | None:
+        return fullest(image.provenance for image in self.images.values())
 
     @property
     def pixel_mm(self) -> tuple[float, float]:
@@ -91,6 +97,14 @@ class Stack:
         affine[:3, :3] = (_axes(first) if _axes(first).any() else np.eye(3)).T * [*self.pixel_mm, gap or 1]
         affine[:3, 3] = first.head["position"] - affine[:3, :2] @ [columns // 2, rows // 2]
         return affine
+
+    @property
+    def volume_affine(self) -> np.ndarray | None:
+        """That of all slices, if they are even, many and close enough to interpolate between."""
+        run, *others = self.even_runs()
+        affine, thickness = self.affine(run), float(self.first.head["field_of_view"][2])
+        is_dense = len(run) >= FEWEST_SLICES and np.linalg.norm(affine[:3, 2]) <= WIDEST_GAP * thickness
+        return affine if is_dense and not others else None
 
     def values(self, slices: Iterable[int], repetitions: Iterable[int] | None = None) -> np.ndarray:
         """(repetition, echo or set, frame, slice, y, x) in physical units; NaN where an image is missing."""

@@ -21,13 +21,14 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
 
     The active vectors are `velocity_m_s`, which is mm per ms and so gives true pathlines. They are 0 outside `mask`.
     """
-    stacks = {stack.name: stack for stack in stacks_of(images)}
+    stacks = {stack.name: stack for stack in stacks_of(images) if stack.name != "velocity_offset"}
     if not (DIRECTIONS.keys() & stacks and {"magnitude", "angiogram"} <= stacks.keys()):
         raise InputError("--vtk needs all the series of a flow scan; leave the option out.")
     magnitude = stacks["magnitude"]
     slices, *others = magnitude.even_runs()
     if others or any(stack.slab for stack in stacks.values()):
         raise InputError("--vtk needs evenly spaced, parallel slices; leave the option out for this scan.")
+    record = f"<!-- {magnitude.provenance} -->\n" if magnitude.provenance else ""
     for step, first in enumerate(magnitude.along(0)):
         fields = {name: stack.values(slices, [step])[0, 0] for name, stack in stacks.items()}
         parts = [fields.pop(role)[..., None] * first.head[name] for role, name in DIRECTIONS.items() if role in fields]
@@ -37,11 +38,12 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
         fields["velocity_m_s"] = fields["velocity"] / 100 * fields["mask"][..., None]
         for frame, image in enumerate(magnitude.along(2)):
             name = f"{stem}_{int(image.head['phase']):03d}.vti"
-            _write(folder / name, _volume(magnitude.affine(slices), {key: one[frame] for key, one in fields.items()}))
+            volume = _volume(magnitude.affine(slices), {key: one[frame] for key, one in fields.items()})
+            _write(folder / name, record + volume)
             entries += f'<DataSet timestep="{image.number("PhaseCycleTriggerTime") or frame:g}" file="{name}"/>'
         _write(
             folder / f"{stem}.pvd",
-            f'<VTKFile type="Collection" version="0.1"><Collection>{entries}</Collection></VTKFile>',
+            f'{record}<VTKFile type="Collection" version="0.1"><Collection>{entries}</Collection></VTKFile>',
         )
 
 

@@ -11,7 +11,7 @@ from gadgets.applications.base import Application, Scan
 from gadgets.applications.plug_in import PlugInMethod
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
-from gadgets.settings import Settings
+from gadgets.settings import Settings, exact_text
 from recon.errors import ModelMismatchError, name_error
 from recon.findings import warn
 from recon.methods.base import Method
@@ -32,6 +32,13 @@ class Plan:
     @property
     def application(self) -> Application:
         return installed()[self.name]
+
+    def resolved_settings(self, device: str) -> dict[str, str]:
+        """Those of the scan and of its application, with what the header and the host decided."""
+        values = vars(self.method.options) | vars(self.settings)
+        values |= {name: value for name, value in vars(self.method.protocol).items() if name in values and value}
+        values |= {"application": self.name, "device": device}
+        return {name: exact_text(values[name]) for name in sorted(values) if name not in ("scheduler", "given")}
 
     def chosen(self, roles: Iterable[str]) -> list[str]:
         """Of the roles that a scan gave, those that `series` asks for. If that leaves none, all: images must come."""

@@ -16,14 +16,16 @@ from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image, Meta, finding_attributes
+from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
 from gadgets.pipeline.calibrator import Ready
+from gadgets.pipeline.checksums import Received
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.planner import Planned, Planner
 from gadgets.pipeline.plans import Plan
-from gadgets.settings import Settings
+from gadgets.settings import Settings, chosen_among
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES, seat
 from recon.errors import InputError
@@ -61,6 +63,7 @@ class _Finished(NamedTuple):
     plan: Plan
     origins: list[Origin]
     findings: list[Finding]
+    received: Provenance
 
 
 class Pipeline:
@@ -79,6 +82,8 @@ class Pipeline:
         self.for_reader: Callable[[list[Finding]], list[Finding]] = list
         self.with_help: Callable[[str], str] = str
         self.findings: list[Finding] = []  # of the request; every image carries them
+        # Gives the record of a file or an array. Without it, the samples are summed as they come.
+        self.provenance: Callable[[], Provenance] | None = None
         self._said: set[str] = set()
         self._said_aborted = False
         self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -143,8 +148,12 @@ class Pipeline:
             raise InputError("The reconstruction was stopped.")
 
     def _read(self, plan: Planning, source: Iterable[Any], submit: Callable[[Job], Future[Result]]) -> None:
+        received = Received()
+
         def until_stopped() -> Iterator[Any]:
             for item in source:
+                if not self.provenance and isinstance(item, Readout):
+                    received.add(item)
                 yield item
                 self._check_running()
 
@@ -153,7 +162,8 @@ class Pipeline:
                 size = sum(part.kspace.data.nbytes for part in planned.job.measurements)
                 if self._room.wait():
                     self._room.take(size)
-                    self._results.put((submit(planned.job), planned.job.plan, planned.origins, planned.findings, size))
+                    known = planned.job.plan, planned.origins, planned.findings, received.so_far()
+                    self._results.put((submit(planned.job), *known, size))
             self._results.put(None)
         except BaseException as error:
             self._results.put(error)
@@ -162,12 +172,12 @@ class Pipeline:
         while (entry := self._results.get()) is not None:
             if isinstance(entry, BaseException):
                 raise entry
-            future, plan, origins, findings, size = entry
+            future, plan, origins, findings, received, size = entry
             outcome: Result = future.result()
             self._room.take(-size)
             self.finished_units += len(origins)
             self.on_units(len(origins))
-            yield _Finished(outcome, plan, origins, self.findings + findings + outcome.findings)
+            yield _Finished(outcome, plan, origins, self.findings + findings + outcome.findings, received)
 
     def _label(self) -> Iterator[Image]:
         """Results wait for their numbers to be known, but not beyond a failure."""
@@ -189,11 +199,15 @@ class Pipeline:
             slabs = self._all_slabs(waiting) or [Slab.of(one.head, one.pose) for one in known if self.in_order]
             self._labeller = Labeller(self.planner.protocol.recon, known, slabs)
         while waiting and self._labeller:
-            outcome, plan, origins, findings = waiting.pop(0)
+            outcome, plan, origins, findings, received = waiting.pop(0)
             if plan.settings.series and not set(plan.settings.series) & set(outcome.solved):
                 text = f"series names nothing that {plan.name} gave for this scan, so all is sent"
                 findings = [*findings, Finding("assumption", "no_series_matches", text)]
             notes = self._report(plan, origins, findings, outcome.device)
+            record = (
+                self.provenance() if self.provenance else replace(received, chosen=chosen_among(plan.settings.given))
+            )
+            notes["PhaseCycleProvenance"] = [str(replace(record, settings=plan.resolved_settings(outcome.device)))]
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
                 volumes = {role: volume[..., planes, :] for role, volume in outcome.solved.items()}

@@ -1,23 +1,28 @@
 """Run a scan from a raw file or an array."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gadgets import BUILT_IN
 from gadgets.applications import installed
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.files.sources import Reading, open_raw, read_noise, sibling_noise
+from gadgets.intake.files.sources import Reading, files_of, open_raw, read_noise, sibling_noise
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
+from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import Readout, Run
+from gadgets.pipeline.checksums import sha256_of
 from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.destinations import Destinations
-from gadgets.settings import known_name, parse_settings
+from gadgets.settings import chosen_among, known_name, parse_settings
+from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.priors import Prior
 
@@ -43,14 +48,15 @@ class Input:
     def paths(self) -> list[Path]:
         """Those that no output may replace."""
         given = [path for path in (self.source, self.trajectory, self.noise) if isinstance(path, Path)]
-        return [
-            *given,
-            *(
-                Path(f"{str(path).removesuffix('.cfl').removesuffix('.hdr')}.{end}")
-                for path in given
-                for end in ("cfl", "hdr")
-            ),
-        ]
+        return [file for path in given for file in files_of(path)]
+
+    def provenance(self) -> Provenance:
+        """The record as far as it is known before the reconstruction. It reads every file once."""
+        sums: dict[str, str] = {}
+        for name, given in {"input": self.source, "trajectory": self.trajectory, "noise": self.noise}.items():
+            parts: Sequence[Any] = files_of(given) if isinstance(given, Path) else [] if given is None else [given]
+            sums |= dict(zip((name, f"{name}_hdr"), map(sha256_of, parts), strict=False))
+        return Provenance(VERSION, sums, group=self.group or "", chosen=chosen_among(self.chosen))
 
     def open(self) -> Source:
         own = {name: text for name, text in self.chosen.items() if known_name(name) in READING_SETTINGS}
@@ -68,14 +74,20 @@ class Input:
 
     @contextmanager
     def images(
-        self, watch: Watch | None = None, priors: Mapping[str, Prior] | None = None
+        self, watch: Watch | None = None, priors: Mapping[str, Prior] | None = None, record: Provenance | None = None
     ) -> Iterator[tuple[Header, Iterator[Image]]]:
-        """`watch` may follow the readouts, of which it is told the number, as they go into the pipeline."""
-        with self.open() as raw:
+        """`watch` may follow the readouts, of which it is told the number, as they go into the pipeline.
+
+        `record` is its `provenance`, if the caller has that already.
+        """
+        with self.open() as raw, ThreadPoolExecutor(1, "phasecycle-checksum") as beside:
             pipeline = Pipeline(
                 raw.header, parse_settings(raw.settings, self.chosen), self.noise_of(raw), in_order=True
             )
             pipeline.planner.priors = priors or {}
+            pipeline.provenance = beside.submit(
+                lambda: replace(record or self.provenance(), is_edited=bool(priors))
+            ).result
             watched = watch(raw.runs(), raw.count, pipeline) if watch else nullcontext(raw.runs())
             with watched as readouts, closing(pipeline.images(readouts)) as images:
                 yield raw.header, images

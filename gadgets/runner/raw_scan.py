@@ -1,5 +1,6 @@
 """A raw file's k-space in memory, to be looked at, edited and reconstructed."""
 
+import operator
 from collections.abc import Mapping
 from contextlib import closing, suppress
 from dataclasses import fields, replace
@@ -17,7 +18,7 @@ from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.files import Input
-from gadgets.settings import Settings, parse_settings
+from gadgets.settings import Settings, chosen_among, parse_settings
 from recon.arrays import measure, solver_maps
 from recon.errors import InputError
 from recon.priors import Prior
@@ -61,6 +62,7 @@ class RawScan:
             self._planner = Planner(raw.header, settings, source.noise_of(raw), needs_calibration=False)
             self._units = list({unit.key: unit for unit in self._planner.units(raw.runs())}.values())
         self._planner.buffer.forget_readouts()
+        self._provenance = source.provenance()
         if not self._units:
             raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
         first = self._units[0].part
@@ -154,8 +156,14 @@ class RawScan:
             if getattr(settings, name) != getattr(before, name):
                 raise InputError(f"{name} acts on the readouts, which are k-space already; give it to read.")
         maps = self._maps_of_slices(coil_maps)
-        units = [replace(self._edited(unit), coil_maps=maps[self._place(unit)[1]]) for unit in self._units]
+        units = [self._edited(unit) for unit in self._units]
+        is_edited = bool(priors) or coil_maps is not None or any(map(operator.is_not, units, self._units))
+        record = replace(
+            self._provenance, chosen=chosen_among({**self.source.chosen, **edited, **chosen}), is_edited=is_edited
+        )
+        units = [replace(unit, coil_maps=maps[self._place(unit)[1]]) for unit in units]
         pipeline = Pipeline(self.header, settings, in_order=True)
+        pipeline.provenance = lambda: record
         with closing(pipeline.images_of_units(self._planner.again(settings, priors), units)) as images:
             return list(images)
 

@@ -49,7 +49,7 @@ def open_raw(source: Path | np.ndarray, group: str | None = None, reading: Readi
     path = reading.trajectory
     if isinstance(source, np.ndarray):
         return open_array(source, read_npy(path) if isinstance(path, Path) else path, reading.settings, reading.leading)
-    if source.suffix in (".cfl", ".hdr") or (not source.exists() and Path(f"{source}.cfl").exists()):
+    if _is_cfl(source):
         if isinstance(path, np.ndarray):
             raise InputError("A .cfl file needs its trajectory as one too; give the path of that.")
         return open_cfl(_cfl_of(source), path and _cfl_of(path), reading.settings)
@@ -67,6 +67,15 @@ def open_raw(source: Path | np.ndarray, group: str | None = None, reading: Readi
     refuse_version_2(source.name, start)
     first = int.from_bytes(start[:2], "little")
     return StreamFile(source) if first in (Id.FILENAME, Id.CONFIG, Id.HEADER) else RawFile(source, group)
+
+
+def files_of(path: Path) -> list[Path]:
+    """That which holds the values, and then any `.hdr` beside it."""
+    return [_cfl_of(path).with_suffix(end) for end in (".cfl", ".hdr")] if _is_cfl(path) else [path]
+
+
+def _is_cfl(path: Path) -> bool:
+    return path.suffix in (".cfl", ".hdr") or (not path.exists() and Path(f"{path}.cfl").exists())
 
 
 def _cfl_of(path: Path) -> Path:

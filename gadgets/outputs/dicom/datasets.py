@@ -20,6 +20,7 @@ from recon.models.echoes import MHZ_PER_TESLA
 
 UCUM = {"%": "%", "Hz": "Hz", "1/s": "/s", "cm/s": "cm/s", "rad": "rad"}
 TOWARDS_LPS = "rl", "ap", "fh"  # right to left, anterior to posterior, feet to head
+PRIVATE_GROUP = 0x0077  # any odd group would do; the creator's name tells it from a vendor's
 POSITIONS = {"HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"}
 
 
@@ -127,6 +128,8 @@ class DicomEncoder:
         _place(d, image)
         _describe_flow(d, image)
         _describe_values(d, image)
+        if record := image.provenance:
+            d.private_block(PRIVATE_GROUP, "phasecycle", create=True).add_new(1, "UT", str(record))
         if role and (bits := self.header.bits_stored) and image.pixels.max() < 2**bits:
             d.BitsStored, d.HighBit = bits, bits - 1
         d.file_meta = FileMetaDataset()

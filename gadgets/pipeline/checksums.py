@@ -1,0 +1,41 @@
+"""SHA-256 checksums of what a scan was made from."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.mrd.provenance import Provenance
+from gadgets.mrd.readouts import Readout
+from gadgets.version import VERSION
+from recon.errors import InputError
+
+BLOCK_BYTES = 1 << 20
+
+
+def sha256_of(source: Path | np.ndarray) -> str:
+    """Of a file as `sha256sum` gives it, or of an array's values in C order."""
+    if isinstance(source, np.ndarray):
+        return hashlib.sha256(np.ascontiguousarray(source).reshape(-1).view("u1").data).hexdigest()
+    checksum = hashlib.sha256()
+    try:
+        with source.open("rb") as file:
+            while block := file.read(BLOCK_BYTES):
+                checksum.update(block)
+    except OSError as error:
+        raise InputError(f"Cannot read {str(source)!r} ({error.strerror}); check the path.") from None
+    return checksum.hexdigest()
+
+
+class Received:
+    """A stream has no file, and its first images leave before its end. So the samples that have come are summed."""
+
+    def __init__(self) -> None:
+        self._checksum, self._count = hashlib.sha256(), 0
+
+    def add(self, readout: Readout) -> None:
+        self._checksum.update(np.ascontiguousarray(readout.data).data)
+        self._count += 1
+
+    def so_far(self) -> Provenance:
+        return Provenance(VERSION, {"samples": self._checksum.hexdigest()}, self._count)
