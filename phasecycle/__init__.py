@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gadgets.applications.base import Application, Scan
+from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.roles import Role
 from gadgets.version import VERSION as __version__
 from recon import (
@@ -36,9 +37,12 @@ from recon import (
 
 if TYPE_CHECKING:
     from gadgets.runner.raw_scan import RawScan
+    from gadgets.study.ledger import ScanStatus
+    from gadgets.study.rows import Row
     from phasecycle.files import read, reconstruct
     from phasecycle.images import Images, load
     from phasecycle.results import save
+    from phasecycle.study import batch, measure, methods
 
 __all__ = [
     "Application",
@@ -53,15 +57,19 @@ __all__ = [
     "PhaseModel",
     "Prior",
     "Protocol",
+    "Provenance",
     "RawScan",
     "Result",
     "Role",
+    "Row",
     "Scan",
+    "ScanStatus",
     "Solution",
     "TemporalPrior",
     "Variable",
     "WaveletPrior",
     "__version__",
+    "batch",
     "doubt",
     "espirit",
     "field_map",
@@ -69,6 +77,8 @@ __all__ = [
     "flow_figures",
     "load",
     "make_encoding",
+    "measure",
+    "methods",
     "partial_fourier",
     "read",
     "reconstruct",
@@ -84,6 +94,7 @@ _MODULES = {
     "Images": "images",
     "load": "images",
     "save": "results",
+    **dict.fromkeys(["batch", "measure", "methods", "Row", "ScanStatus"], "study"),
 }
 
 

@@ -8,9 +8,9 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "recon": "errors findings evidence conjugate_gradients backends spelling options smoothness priors encodings coils "
     "checks models reference solver problem protocol off_resonance methods comparison result run arrays api",
-    "gadgets": "version mrd intake applications settings pipeline outputs runner online packaging "
+    "gadgets": "version mrd intake applications settings pipeline outputs runner study online packaging "
     "simulate selftest cli",
-    "phasecycle": "images files results",
+    "phasecycle": "images files results study",
 }
 LAYERS = [f"{package}.{name}" for package, names in ORDER.items() for name in names.split()]
 MODULES = {

@@ -10,10 +10,12 @@ import threading
 
 import click
 
-from gadgets.cli import offline, online, tools
+from gadgets.cli import offline, online, study, tools
 from gadgets.version import VERSION
 
-COMMANDS = [it for module in (offline, online, tools) for it in vars(module).values() if type(it) is click.Command]
+COMMANDS = [
+    it for module in (offline, online, study, tools) for it in vars(module).values() if type(it) is click.Command
+]
 
 
 @click.group(commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 PATH = click.Path(path_type=Path)
 
 
-def _pairs(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, str]:
+def pairs(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, str]:
     if any("=" not in word for word in words):
         raise click.BadParameter("write name=value")
     return dict(word.split("=", 1) for word in words)
@@ -26,11 +26,20 @@ trajectory_option = click.option("--trajectory", metavar="FILE", type=PATH, help
 png_option = click.option("--png", type=PATH, metavar="FILE", help="Also draw the middle slice of each kind of image.")
 vtk_option = click.option("--vtk", type=PATH, metavar="DIR", help="Also write a flow scan's velocities for ParaView.")
 set_option = click.option(
-    "--set", "chosen", metavar="NAME=VALUE", multiple=True, callback=_pairs, help="See `phasecycle settings`."
+    "--set", "chosen", metavar="NAME=VALUE", multiple=True, callback=pairs, help="See `phasecycle settings`."
+)
+settings_option = click.option(
+    "--settings", metavar="FILE", type=PATH, help="Lines of name = value; --set overrides them."
 )
 dicom_option = click.option("--dicom", metavar="DIR", type=PATH, help="Also write DICOM, in a new folder there.")
 report_option = click.option("--report", metavar="FILE.html", type=PATH, help="Also write a page to measure in.")
 nifti_option = click.option("--nifti", metavar="DIR", type=PATH, help="Also write a NIfTI file for each role.")
+
+
+def settings_from(file: Path | None, chosen: dict[str, str]) -> dict[str, str]:
+    from gadgets.study.settings_file import read_settings
+
+    return (read_settings(file) if file else {}) | chosen
 
 
 def pacs_options(command: Callable[..., Any]) -> Callable[..., Any]:

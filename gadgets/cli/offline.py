@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 @common.source_argument
 @common.output_option
 @common.set_option
+@common.settings_option
+@click.option("--like", type=common.PATH, metavar="FILE", help="Make it again as this earlier output of IN records.")
 @common.png_option
 @common.report_option
 @common.nifti_option
@@ -28,14 +30,14 @@ if TYPE_CHECKING:
 @common.trajectory_option
 @common.dicom_option
 @common.pacs_options
-def recon(
-    source: Path, chosen: dict[str, str], noise: Path | None, group: str | None, trajectory: Path | None, **outputs: Any
-) -> None:
+def recon(source: Path, chosen: dict[str, str], settings: Path | None, like: Path | None, **more: Any) -> None:
     """Reconstruct a raw file (ISMRMRD, Siemens .dat, BART .cfl or .npy) into float32 MRD images."""
     from gadgets.runner.files import Input, run_file
+    from gadgets.runner.remake import as_recorded, read_provenance
 
-    scan = Input(source, chosen, group, trajectory, noise)
-    run_file(scan, common.destinations(*scan.paths, **outputs), _progress)
+    scan = Input(source, common.settings_from(settings, chosen), *map(more.pop, ("group", "trajectory", "noise")))
+    scan = as_recorded(scan, read_provenance(like)) if like else scan
+    run_file(scan, common.destinations(*scan.paths, settings, **more), _progress)
 
 
 @contextmanager

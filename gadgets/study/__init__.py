@@ -1,0 +1,1 @@
+"""Many scans at once; regions, and the numbers measured in them."""
