@@ -31,43 +31,66 @@ function pan(start) {
   return (event) => setView(from.zoom, sharesOf(event), held, from);
 }
 
-function move(region, start) {
-  const [from, outline] = [pointOf(start), region.outline];
+function move(shape, start) {
+  const [from, index] = [pointOf(start), state.shapes.indexOf(shape)];
   return (event) => {
-    const [x, y] = pointOf(event).map((at, axis) => Math.round(at - from[axis])); // whole pixels keep its area
-    region.outline = outline.map((point) => [point[0] + x, point[1] + y]);
-    region.pixels = pixelsInside(region.outline, region.series.rows, region.series.columns);
-    showResults();
+    const steps = pointOf(event).map((at, axis) => Math.round(at - from[axis])); // whole pixels keep its area
+    const moved = (place) => rounding(inPatient([...shownAffine().slice(0, 3), place], steps), 4);
+    const there = shape.outline_mm ? { outline_mm: shape.outline_mm.map(moved) } : { center_mm: moved(shape.center_mm) };
+    changeShapes((other, i) => (i === index && steps.some(Boolean) ? drawnHere({ ...shape, ...there }) : i === index ? shape : other));
   };
 }
+
+const drawnHere = (shape) => ({ ...shape, input_sha256: scan.inputSha256 || undefined });
 
 function draw(start) {
   const points = [pointOf(start)];
   return (event) => {
     points.push(pointOf(event));
-    state.sketch = byId("shape").value === "ellipse" ? ellipse(points[0], points.at(-1)) : points;
+    const ends = [points[0], points.at(-1)];
+    state.sketch = { ellipse: ellipse(...ends), freehand: points, plane: ends }[byId("shape").value];
   };
 }
 
-function regionAt([x, y]) {
-  return shownRegions().findLast((region) => region.pixels.includes(Math.floor(y) * state.series.columns + Math.floor(x)));
+/** A thin outline, as an oblique disc leaves, is held within half a pixel of its line. */
+function shapeAt([x, y]) {
+  return state.outlines.findLast(({ outline, shape }) => {
+    let isInside = false;
+    return outline.some(([x0, y0], i) => {
+      const [x1, y1] = outline.at(i - 1);
+      if (y0 > y !== y1 > y && x0 + ((y - y0) * (x1 - x0)) / (y1 - y0) > x) isInside = !isInside;
+      const along = clamp(((x - x0) * (x1 - x0) + (y - y0) * (y1 - y0)) / ((x1 - x0) ** 2 + (y1 - y0) ** 2), 0, 1);
+      return shape.normal && Math.hypot(x0 + along * (x1 - x0) - x, y0 + along * (y1 - y0) - y) < 0.5;
+    }) || isInside;
+  })?.shape;
 }
 
 function startDrag(event) {
   event.currentTarget.setPointerCapture(event.pointerId);
   state.pointer = pointOf(event);
-  const region = !event.altKey && regionAt(state.pointer);
+  const shape = !event.altKey && shapeAt(state.pointer);
   if (event.button !== 0 || event.shiftKey || byId("shape").value === "pan") dragging = pan(event);
-  else dragging = region ? move(region, event) : draw(event);
+  else dragging = shape ? move(shape, event) : draw(event);
 }
 
 function finishDrag() {
-  const { series, place, sketch } = state;
-  const pixels = sketch ? pixelsInside(sketch, series.rows, series.columns) : [];
-  const number = (state.regions.at(-1)?.number ?? 0) + 1;
-  if (pixels.length) state.regions.push({ number, series, slice: stepOf(series, place, "slice"), outline: sketch, pixels });
+  const shape = state.sketch && shapeOf(state.sketch.map(pageToPatient));
   dragging = state.sketch = null;
-  show();
+  setShapes(shape ? [...state.shapes, drawnHere(shape)] : state.shapes);
+}
+
+/** What a finished drag adds, if it covers anything. It joins the region whose name is typed, or makes a new one. */
+function shapeOf(places) {
+  const typed = byId("name").value.trim();
+  const name = isUsableName(typed) ? typed : String(Math.max(0, ...state.shapes.map((shape) => Math.floor(shape.name) || 0)) + 1);
+  if (byId("shape").value !== "plane") {
+    const shape = { name, outline_mm: places.map((place) => rounding(place, 4)) };
+    return places.length > 2 && insideOutline(shape, state.series, stepOf(state.series, state.place, "slice")).length ? shape : null;
+  }
+  const line = plus(places[1], places[0], -1);
+  if (!state.series.volume || norm(line) < Math.min(...state.series.pixelMm)) return null;
+  const disc = { name, center_mm: plus(places[0], line, 0.5), normal: unit(cross(line, shownAffine()[2])), radius_mm: rounding([norm(line) / 2], 1)[0] };
+  return fittedToVessel(disc, state.series, state.place.repetition, scan);
 }
 
 function step(axis, by, wrap) {
@@ -83,9 +106,28 @@ function togglePlay() {
   byId("play").textContent = playing ? "Pause" : "Play";
 }
 
-function save() {
-  const file = new Blob([csv(results(), scan.pixelStep > 1, scan.doubts)], { type: "text/csv" });
-  element("a", { href: URL.createObjectURL(file), download: "measurements.csv" }).click();
+function download(name, type, text) {
+  element("a", { href: URL.createObjectURL(new Blob([text], { type })), download: name }).click();
+}
+
+function saveCsv() {
+  const text = csv(results(), state.place, scan);
+  download("measurements.csv", "text/csv", /[^\0-\x7f]/.test(text) ? `\ufeff${text}` : text); // for Excel
+}
+
+async function loadRegions() {
+  const [file] = byId("regions-file").files;
+  try {
+    const shapes = parseShapes(await textOf(file));
+    const scans = [...new Set(shapes.map((shape) => String(shape.scan ?? "")).filter(Boolean))];
+    const own = scans.length > 1 ? prompt(`The file has regions for ${scans.join(", ")}. Which is this scan?`) : scans[0];
+    const added = shapes.filter((shape) => !shape.scan || String(shape.scan) === own);
+    setShapes([...state.shapes.filter((shape) => !added.some(({ name }) => name === shape.name)), ...added]);
+    byId("unloaded").hidden = true;
+  } catch (error) {
+    Object.assign(byId("unloaded"), { hidden: false, textContent: `${file.name} is not loaded: ${error.message}.` });
+  }
+  byId("regions-file").value = "";
 }
 
 function listenTo(overlay) {
@@ -93,7 +135,7 @@ function listenTo(overlay) {
   overlay.addEventListener("pointermove", (event) => {
     dragging?.(event);
     state.pointer = pointOf(event);
-    overlay.style.cursor = byId("shape").value === "pan" || regionAt(state.pointer) ? "move" : "";
+    overlay.style.cursor = byId("shape").value === "pan" || shapeAt(state.pointer) ? "move" : "";
     showView();
     showPixel();
   });
@@ -104,7 +146,7 @@ function listenTo(overlay) {
     setView(state.view.zoom * 2 ** (-event.deltaY / 400), sharesOf(event));
   });
   overlay.addEventListener("keydown", (event) => {
-    if (event.key === "Delete" && state.pointer) remove(regionAt(state.pointer));
+    if (event.key === "Delete" && state.pointer) remove(shapeAt(state.pointer));
     const moves = { ArrowUp: ["slice", 1], ArrowDown: ["slice", -1], ArrowRight: [cineAxis(), 1], ArrowLeft: [cineAxis(), -1] };
     if (!moves[event.key]) return;
     event.preventDefault();
@@ -124,10 +166,13 @@ function listen() {
   }
   on("reset", "click", () => setWindow(state.series.window));
   on("play", "click", togglePlay);
-  on("save", "click", save);
+  on("save", "click", saveCsv);
+  on("save-regions", "click", () => download("regions.json", "application/json", regionsText(state.shapes)));
+  on("load-regions", "click", () => byId("regions-file").click());
+  on("regions-file", "change", loadRegions);
   on("frame-ms", "input", showResults);
-  on("undo", "click", () => remove(state.regions.at(-1)));
-  on("clear", "click", () => remove(...state.regions));
+  on("undo", "click", () => remove(state.shapes.at(-1)));
+  on("clear", "click", () => remove(...state.shapes));
   for (const [id, factor] of [["zoom-in", 2], ["zoom-out", 0.5], ["fit", 0]]) {
     on(id, "click", () => setView(state.view.zoom * factor, [0.5, 0.5]));
   }
@@ -150,10 +195,11 @@ scan.series.forEach((series, number) => {
   series.button.addEventListener("click", () => chooseSeries(series));
   byId("series").append(series.button);
 });
-const throughPlane = scan.series.find((series) => series.role === "velocity_slice");
 state.place.slice = Math.floor(scan.series[0].steps.slice.length / 2);
-state.place.frame = fastestFrame(scan.series, state.place);
-byId("frame-ms").value = throughPlane?.frameMs || "";
+state.place.frame = fastestFrame(scan, state.place);
+byId("frame-ms").value = opening.frameMs || "";
+if (opening.volume && new Cine(opening, 0, scan).components.length === 3) byId("shape").value = "plane";
+else byId("plane").remove();
 showChecks();
 listen();
-chooseSeries(throughPlane ?? scan.series.find(isVelocity) ?? scan.series[0]);
+chooseSeries(opening);

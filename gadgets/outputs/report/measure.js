@@ -1,139 +1,123 @@
-// The numbers of the report. Nothing here touches the page. Pixel (x, y) covers x to x + 1 and y to y + 1.
-"use strict";
+// A region's numbers, as `phasecycle measure` gives them. Nothing here touches the page.
 
 const AXES = ["repetition", "encode", "frame", "slice"];
+const VELOCITIES = ["velocity_read", "velocity_phase", "velocity_slice"];
+const POOLED = "pooled";
+
+const isVelocity = (series) => VELOCITIES.includes(series.role);
+const isErrorMap = (series) => /_(noise|offset)$/.test(series.role);
+const areAlike = (a, b) => a.slab === b.slab && String(sizesOf(a)) === String(sizesOf(b));
+
+/** The series of this role that shows the same slices. */
+const fellow = (series, role, scan) => scan.series.find((other) => other.role === role && areAlike(series, other));
 
 /** The step along an axis. A series that lacks the axis, as a map lacks the echoes, stays at its only image. */
 function stepOf(series, place, axis) {
   return Math.min(place[axis], series.steps[axis].length - 1);
 }
 
-function imageAt(series, place) {
-  const index = AXES.reduce((sum, axis) => sum * series.steps[axis].length + stepOf(series, place, axis), 0);
-  const size = series.rows * series.columns;
+/** All slices, as a flat (slice, y, x) array. */
+function volumeAt(series, place) {
+  const index = AXES.slice(0, 3).reduce((total, axis) => total * series.steps[axis].length + stepOf(series, place, axis), 0);
+  const size = series.slices.length * series.rows * series.columns;
   return series.values().subarray(index * size, (index + 1) * size);
 }
 
-function ellipse([left, top], [right, bottom]) {
-  return Array.from({ length: 180 }, (_, i) => [
-    (left + right) / 2 + ((right - left) / 2) * Math.cos((i * Math.PI) / 90),
-    (top + bottom) / 2 + ((bottom - top) / 2) * Math.sin((i * Math.PI) / 90),
-  ]);
+function imageAt(series, place) {
+  const [z, size] = [stepOf(series, place, "slice"), series.rows * series.columns];
+  return volumeAt(series, place).subarray(z * size, (z + 1) * size);
 }
 
-/** The pixels whose centres lie inside an outline. */
-function pixelsInside(outline, rows, columns) {
-  const inside = [];
-  for (let y = 0; y < rows; y++) {
-    const crossings = outline.flatMap(([x0, y0], i) => {
-      const [x1, y1] = outline[(i + 1) % outline.length];
-      return y0 > y + 0.5 !== y1 > y + 0.5 ? [x0 + ((y + 0.5 - y0) * (x1 - x0)) / (y1 - y0)] : [];
-    });
-    for (let x = 0; crossings.length && x < columns; x++) {
-      if (crossings.filter((at) => at > x + 0.5).length % 2) inside.push(y * columns + x);
+/** A value with its interval, if the half-width is known. */
+function bounded(value, half, lowest = -Infinity) {
+  return { value, low: Math.max(value - half, lowest), high: value + half };
+}
+
+/** Of the voxels that are not masked. The deviation is that of a sample, with n - 1. */
+function statistics(series, place, voxels, scan) {
+  const volume = volumeAt(series, place);
+  const known = voxels.filter((voxel) => Number.isFinite(volume[voxel]));
+  const mean = sum(known.map((voxel) => volume[voxel])) / known.length;
+  const squares = sum(known.map((voxel) => (volume[voxel] - mean) ** 2));
+  const deviation = known.length > 1 ? Math.sqrt(squares / (known.length - 1)) : NaN;
+  const [noise, margin] = [fellow(series, `${series.role}_noise`, scan), scan.margins[series.role]];
+  const noises = noise && margin ? volumeAt(noise, place) : [];
+  const variances = known.filter((voxel) => noises[voxel] > 0).map((voxel) => noises[voxel] ** 2);
+  let half = NaN;
+  if (variances.length / voxels.length >= 1 - scan.mostWithoutNoise && !withheld(series.role, scan)) {
+    const variance = sum(variances) / variances.length;
+    const random = Math.sqrt(variance / Math.max(variances.length / series.voxelsPerSample, 1));
+    half = scan.deviations * Math.hypot(random, margin.floor, margin.share * mean, margin.bias * variance);
+  }
+  return { series, mean: bounded(mean, half), deviation, masked: voxels.length - known.length };
+}
+
+const withheld = (role, scan) => Boolean(scan.caveats[""] || scan.caveats[role] || scan.pixelStep > 1);
+
+/** Where shapes lie, in the slab that holds most of them. Throws `Missed` if none does. */
+function placeRegion(shapes, scan) {
+  const firsts = scan.series.filter((series, i) => series.slab !== scan.series[i - 1]?.slab);
+  let [best, missed] = [null, null];
+  for (const series of firsts) {
+    try {
+      const sections = sectionsOf(shapes, series);
+      const voxels = [...new Set(sections.flatMap((section) => section.voxels))];
+      if (voxels.length > (best?.voxels.length ?? 0)) best = { series, sections, voxels };
+    } catch (error) {
+      if (!(error instanceof Missed)) throw error;
+      missed ??= error;
     }
   }
-  return inside;
+  if (!best) throw missed;
+  return best;
 }
 
-const sum = (values) => values.reduce((total, value) => total + value, 0);
-
-/** Of the pixels that are not masked. The deviation is that of a sample, with n - 1. */
-function statistics(image, pixels) {
-  const values = pixels.map((pixel) => image[pixel]).filter(Number.isFinite);
-  const mean = sum(values) / values.length;
-  const squares = sum(values.map((value) => (value - mean) ** 2));
-  const deviation = values.length > 1 ? Math.sqrt(squares / (values.length - 1)) : NaN;
-  return { mean, deviation, masked: pixels.length - values.length };
+/** A placed region's statistics in each series that shows its slices. */
+function mapsOf({ series, voxels }, place, scan) {
+  return scan.series.filter((one) => areAlike(one, series) && !isErrorMap(one)).map((one) => statistics(one, place, voxels, scan));
 }
 
-/** As recon.flow_figures, from each frame's velocities in cm/s. */
-function flowFigures(frames, pixels, pixelAreaMm2, frameMs) {
-  const inside = frames.map((image) => pixels.map((pixel) => image[pixel]));
-  const flow = inside.map((values) => (sum(values) * pixelAreaMm2) / 100);
-  const [forward, backward] = [1, -1].map((sign) => sum(flow.map((value) => Math.max(sign * value, 0))));
-  const greater = Math.max(forward, backward);
-  const volume = (total) => (frameMs > 0 ? (total * frameMs) / 1e3 : NaN);
-  return {
-    flow,
-    netVolume: volume(sum(flow)),
-    forwardVolume: volume(forward),
-    backwardVolume: volume(backward),
-    peakVelocity: inside.flat().reduce((peak, value) => (Math.abs(value) > Math.abs(peak) ? value : peak), 0),
-    regurgitantFraction: greater === 0 ? 0 : (100 * Math.min(forward, backward)) / greater,
-  };
+/** All regions together, where each voxel counts once. Vessels are not pooled. */
+function pooled(regions, scan) {
+  const first = regions.find((region) => region.series)?.series;
+  if (regions.length < 2 || !first || scan.series.some(isVelocity)) return [];
+  const own = regions.filter((region) => region.series === first);
+  const voxels = [...new Set(own.flatMap((region) => region.voxels))];
+  return [{ name: POOLED, shapes: [], series: first, sections: own.flatMap((region) => region.sections), voxels }];
 }
 
-const isVelocity = (series) => series.role.startsWith("velocity");
-
-/** The magnitude that shows the same slices. */
-function magnitudeOf(series, allSeries) {
-  const alike = (other) => ["slab", "rows", "columns"].every((name) => other[name] === series[name]);
-  return allSeries.find((other) => other.role === "magnitude" && alike(other));
-}
-
-/** The frame in which tissue moves fastest. Velocities in air are noise, so the magnitude weighs them. */
-function fastestFrame(allSeries, place) {
-  const energies = [];
-  for (const series of allSeries.filter(isVelocity)) {
-    const magnitude = magnitudeOf(series, allSeries);
-    series.steps.frame.forEach((_, frame) => {
-      energies[frame] ??= 0;
-      series.steps.slice.forEach((_, slice) => {
-        const weights = magnitude && imageAt(magnitude, { ...place, frame, slice });
-        imageAt(series, { ...place, frame, slice }).forEach((velocity, i) => {
-          energies[frame] += (velocity * (weights?.[i] ?? 1)) ** 2 || 0;
-        });
-      });
-    });
-  }
-  return Math.max(energies.indexOf(Math.max(...energies)), 0);
-}
-
-/** A region's statistics in each series that shows its slice, and its flow if one of them is through-plane velocity. */
-function measure(region, allSeries, place, frameMs) {
-  const at = { ...place, slice: region.slice };
-  const alike = allSeries.filter((series) => showsRegion(series, region));
-  const maps = alike.map((series) => ({ series, at, ...statistics(imageAt(series, at), region.pixels) }));
-  const velocity = alike.find((series) => series.role === "velocity_slice");
-  const pixelArea = region.series.pixelMm[0] * region.series.pixelMm[1];
-  const frames = velocity?.steps.frame.map((_, frame) => imageAt(velocity, { ...at, frame }));
-  const flow = velocity && { series: velocity, ...flowFigures(frames, region.pixels, pixelArea, frameMs) };
-  return { region, at, areaMm2: region.pixels.length * pixelArea, maps, flow };
-}
-
-function showsRegion(series, region) {
-  const drawnOn = region.series;
-  const sameSlice = series.steps.slice[region.slice] === drawnOn.steps.slice[region.slice];
-  return sameSlice && ["slab", "rows", "columns"].every((name) => series[name] === drawnOn[name]);
+function slicesOf({ series, sections }) {
+  return [...new Set(sections.map((one) => (one.isOblique ? "oblique" : series.steps.slice[one.slice])))].join(" + ");
 }
 
 /** One row for each figure. */
-function csv(results, thinned, doubts) {
-  const rows = [["region", "series", "quantity", "value", "unit", ...AXES, "note"]];
-  const note = [thinned ? "from thinned pixels" : "", doubts.length ? "the images are in doubt" : ""];
-  results.forEach(({ region, at, areaMm2, maps, flow }) => {
-    const add = (series, quantity, value, unit, place = at) => {
-      const steps = AXES.map((axis) => (place[axis] === null ? "all" : series.steps[axis][stepOf(series, place, axis)]));
-      rows.push([region.number, series.name, quantity, value, unit, ...steps, note.filter(Boolean).join("; ")]);
+function csv(results, place, scan) {
+  const rows = [["region", "series", "quantity", "value", "unit", ...AXES, "note", "low", "high"]];
+  for (const region of results.filter((one) => one.series)) {
+    const notes = [region.isRough ? "from thinned pixels" : "", scan.doubts.length ? "the images are in doubt" : ""];
+    const add = (series, quantity, figure, unit, frame = place.frame) => {
+      const step = (axis) => series.steps[axis][stepOf(series, { ...place, frame }, axis)];
+      const steps = [step("repetition"), step("encode"), frame === null ? "all" : step("frame"), slicesOf(region)];
+      const { value, low = NaN, high = NaN, note = "" } = typeof figure === "number" ? { value: figure } : figure;
+      const said = [...notes, ...(quantity === "mean" ? scan.caveats[series.role] ?? [] : []), note];
+      rows.push([region.name, series.name, quantity, value, unit, ...steps, said.filter(Boolean).join("; "), low, high]);
     };
-    add(region.series, "pixels", region.pixels.length, "");
-    add(region.series, "area", areaMm2, "mm2");
-    for (const { series, mean, deviation, masked } of maps) {
+    add(region.series, "pixels", region.voxels.length, "");
+    add(region.series, "area", areaOf(region), "mm2");
+    for (const { series, mean, deviation, masked } of region.maps) {
       add(series, "mean", mean, series.unit);
       add(series, "deviation", deviation, series.unit);
       add(series, "masked pixels", masked, "");
     }
-    if (!flow) return;
-    const cycle = { ...at, frame: null };
-    add(flow.series, "net volume", flow.netVolume, "ml", cycle);
-    add(flow.series, "forward volume", flow.forwardVolume, "ml", cycle);
-    add(flow.series, "backward volume", flow.backwardVolume, "ml", cycle);
-    add(flow.series, "peak velocity", flow.peakVelocity, "cm/s", cycle);
-    add(flow.series, "regurgitant fraction", flow.regurgitantFraction, "%", cycle);
-    flow.flow.forEach((value, frame) => add(flow.series, "flow", value, "ml/s", { ...at, frame }));
-  });
+    for (const figure of region.flow?.figures ?? []) add(region.flow.series, figure.name, figure, figure.unit, null);
+    region.flow?.curve.forEach((value, frame) => add(region.flow.series, "flow", value, "ml/s", frame));
+  }
   return rows.map((row) => row.map(csvCell).join(",")).join("\r\n") + "\r\n";
+}
+
+function areaOf({ name, series, sections, voxels }) {
+  if (name === POOLED) return voxels.length * norm(cross(series.slices[0][0], series.slices[0][1]));
+  return sum(sections.map((section) => section.points.length * section.areaMm2));
 }
 
 /** Text that a spreadsheet would run as a formula gets a quote in front. */

@@ -12,16 +12,25 @@ from matplotlib import colormaps
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
+from gadgets.mrd.provenance import fullest
+from gadgets.outputs.caveats import (
+    DEVIATIONS,
+    MARGINS,
+    MOST_WITHOUT_NOISE,
+    caveats_of,
+    covariance_of,
+    voxels_per_sample,
+)
 from gadgets.outputs.masks import Masks
-from gadgets.outputs.pictures import colours_of, window_of
 from gadgets.outputs.report.thinning import Thinning, kept
 from gadgets.outputs.stacks import Stack, stacks_of
+from gadgets.outputs.windows import colours_of, window_of
 from recon.errors import InputError
 from recon.findings import collect_findings
 
 SIZE_MB = 64.0  # a browser holds several copies while it opens the page
 FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
-SCRIPTS = "measure.js", "results.js", "viewer.js", "controls.js"
+SCRIPTS = "geometry.js", "measure.js", "flow.js", "regions.js", "results.js", "viewer.js", "controls.js"
 MOST_VARIANTS = 4  # of a fact that differs between slices
 
 
@@ -33,10 +42,14 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
     said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
     shapes, misfits, masks, grids = [], [], Masks(), {}
     doubts: dict[str, None] = {}
+    caveats: dict[str, list[str]] = {}
+    record = None
     with collect_findings() as left_out:
         for stack in stacks_of(read()):
             shapes.append((*stack.shape, *stack.first.pixels.shape))
             masks.add(stack)
+            caveats |= caveats_of(stack.images.values())
+            record = fullest([record, stack.provenance])
             grids[stack.slab] = _grid(stack)
             for image in stack.images.values():
                 misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
@@ -47,18 +60,25 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
         raise InputError("There are no 2D images to report on; give the file that recon or send wrote.")
     thinning, warnings = Thinning.to_fit(shapes, 1e6 * size_mb), [*said["PhaseCycleWarnings"], *map(str, left_out)]
     facts = {title: _listed(list(said[name]), name) for title, name in FACTS.items()} | {"Misfit": _misfit(misfits)}
+    facts["Input SHA-256"] = record.input_sha256 if record and record.input_sha256 else "not recorded"
     scan: dict[str, Any] = {
         "doubts": list(doubts),
         "warnings": [text for text in warnings if text not in doubts],
         "thinned": thinning.describe(1e6 * size_mb),
         "pixelStep": thinning.pixels,
+        "sliceStep": thinning.slices,
+        "inputSha256": record.input_sha256 if record else "",
+        "caveats": caveats,
+        "margins": {name: margin._asdict() for name, margin in MARGINS.items()},
+        "deviations": DEVIATIONS,
+        "mostWithoutNoise": MOST_WITHOUT_NOISE,
         "identity": "; ".join(filter(None, [source and f"File: {source}", *dict.fromkeys(grids.values())])),
         "facts": facts | ({"Notes": "; ".join(said["PhaseCycleNotes"])} if said["PhaseCycleNotes"] else {}),
         "series": [],
     }
     before, after = _part("page.html").replace("/* style */", _part("page.css")).split("<!-- data -->")
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_findings():
-        page.write(before)
+        page.write(before + (f"<!-- {record} -->\n" if record else ""))
         for number, stack in enumerate(stacks_of(read())):
             description, values = _series(stack, thinning, masks)
             scan["series"].append(description)
@@ -103,7 +123,7 @@ def _series(stack: Stack, thinning: Thinning, masks: Masks) -> tuple[dict[str, A
         values[masks.of(stack)[repetitions][:, :, :, slices]] = np.nan
     values = values[..., rows.start :: rows.step, columns.start :: columns.step]
     role, planes = stack.role, stack.along(3)
-    description = {
+    description: dict[str, Any] = {
         "name": stack.name,
         "role": stack.first.role,
         "title": role.title + (f" (slab {stack.slab + 1})" if stack.slab else ""),
@@ -124,9 +144,22 @@ def _series(stack: Stack, thinning: Thinning, masks: Masks) -> tuple[dict[str, A
         "frameMs": stack.frame_ms,
         "firstMs": stack.trigger_ms[0],
         "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
-        "normals": [_side(planes[z].head["slice_dir"])[1:] for z in slices],
+        "beatMs": stack.first.number("PhaseCycleHeartbeat"),
+        "voxelsPerSample": voxels_per_sample(stack.first),
+        "slices": [_thinned(stack.affine([z]), columns, rows, range(1)) for z in slices],
+        "volume": None if (volume := stack.volume_affine) is None else _thinned(volume, columns, rows, slices),
+        "axes": [[planes[z].head[name].tolist() for name in ("read_dir", "phase_dir", "slice_dir")] for z in slices],
     }
+    if stack.first.role == "velocity_noise":
+        description["covariances"] = [np.nan_to_num(covariance_of(planes[z])).tolist() for z in slices]
     return description, values
+
+
+def _thinned(affine: np.ndarray, *steps: range) -> list[list[float]]:
+    """The three axes and the origin of the columns, rows and slices that are kept."""
+    thinning = np.diag([*(one.step for one in steps), 1.0])
+    thinning[:3, 3] = [one.start for one in steps]
+    return list((affine @ thinning)[:3].T.tolist())
 
 
 def _encode_name(image: Image) -> str:
