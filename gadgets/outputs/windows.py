@@ -33,4 +33,4 @@ def window_of(image: Image, role: Role, values: np.ndarray) -> tuple[float, floa
         fattest = np.quantile(lean, 0.9) if len(lean) > (1 - MOSTLY_FAT) * len(known) else np.inf
         return 0, next((top for top in LEAN_WINDOWS if 1.2 * fattest < top), high)
     top = float(ROUND[min(np.searchsorted(ROUND, 1.2 * np.quantile(abs(known), 0.95)), len(ROUND) - 1)])
-    return -top * (low < 0), top
+    return -top if low < 0 else 0, top

@@ -128,4 +128,4 @@ def _flow(settings: dict[str, str], image: Image, roles: set[str]) -> Iterator[s
     if "Maxwell corrected" in image.text("PhaseCycleModel"):
         yield "The header's Maxwell terms were removed."
     if settings.get("unwrap_velocity") == "on":
-        yield "Aliased velocities were unwrapped."
+        yield "Any aliased velocities were unwrapped."

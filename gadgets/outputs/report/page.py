@@ -40,7 +40,7 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
     `source` names their file.
     """
     said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
-    shapes, misfits, masks, grids = [], [], Masks(), {}
+    shapes, misfits, masks, grids = [], [], Masks(), dict[int, str]()
     doubts: dict[str, None] = {}
     caveats: dict[str, list[str]] = {}
     record = None
@@ -50,7 +50,7 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
             masks.add(stack)
             caveats |= caveats_of(stack.images.values())
             record = fullest([record, stack.provenance])
-            grids[stack.slab] = _grid(stack)
+            grids.setdefault(stack.slab, _grid(stack))
             for image in stack.images.values():
                 misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
                 doubts |= dict.fromkeys(image.doubts)
