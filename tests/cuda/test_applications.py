@@ -176,10 +176,13 @@ def test_readouts_are_corrected_on_the_card(gpu, changes):
     ids=["two VENCs and the second pass", "iron and a phase error"],
 )
 def test_real_protocols_on_the_card(gpu, scan, role, code):
+    chosen = {"max_iterations": 10, "uncertainty": "on"}
     on_card, on_cpu = (
-        Images(Pipeline(Header(scan.header()), settings_of(device=device, max_iterations=10)).images(scan.readouts()))
+        Images(Pipeline(Header(scan.header()), settings_of(device=device, **chosen)).images(scan.readouts()))
         for device in ("cuda", "cpu")
     )
     assert code in [finding.code for finding in on_card[0].findings]
     tissue = on_cpu.volume("magnitude" if scan.frames > 1 else "in_phase") > 0.2
     assert relative_error(on_card.volume(role) * tissue, on_cpu.volume(role) * tissue) < 0.03
+    noise = "velocity_noise" if scan.frames > 1 else "fat_fraction_noise"
+    assert on_card.volume(noise)[tissue].mean() == pytest.approx(on_cpu.volume(noise)[tissue].mean(), rel=0.05)

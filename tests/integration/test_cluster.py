@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
+import phasecycle
 from gadgets.mrd.header import Header
 from gadgets.pipeline.cluster import Cluster
 from gadgets.pipeline.stream import Pipeline
@@ -31,6 +32,16 @@ def client():
 
 def tasks_done(client):
     return client.run(lambda dask_worker: dask_worker.state.executed_count)
+
+
+@pytest.mark.slow
+def test_a_batch_shares_its_scans_out_and_is_finished_for_any_host(client, tmp_path):
+    raw, before = [several_slices(1).write(tmp_path / f"{name}.h5") for name in "abcdef"], tasks_done(client)
+    phasecycle.batch(raw, tmp_path / "out", scheduler=client.scheduler.address)
+    assert sum(tasks_done(client).values()) >= sum(before.values()) + len(raw)
+    made = (tmp_path / "out" / "a.h5").stat().st_mtime_ns
+    assert {scan.status for scan in phasecycle.batch(raw, tmp_path / "out")} == {"ok"}
+    assert (tmp_path / "out" / "a.h5").stat().st_mtime_ns == made
 
 
 @pytest.mark.slow

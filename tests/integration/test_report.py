@@ -1,18 +1,22 @@
 """The report in headless Chromium, used as a reader would use it."""
 
 import csv
+import json
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from scipy.spatial.transform import Rotation
 
+import phasecycle as package
 import recon
 from gadgets.mrd.files import write_raw
 from gadgets.mrd.image_files import read_images
 from gadgets.simulate.demo import volume_of
 from gadgets.simulate.scans import CASES, CYCLE_MS
+from tests.support.maps import disc, tube, write_maps
 from tests.support.programs import phasecycle
 from tests.support.streams import plain, several_slices, write_images
 
@@ -44,7 +48,15 @@ def browse(tool):
 
 def reconstructed(scan, folder):
     write_raw(folder / "raw.h5", scan.header(), scan.readouts())
-    phasecycle("recon", folder / "raw.h5", "-o", folder / "images.h5", "--report", folder / "report.html")
+    phasecycle(
+        "recon",
+        folder / "raw.h5",
+        "-o",
+        folder / "images.h5",
+        "--report",
+        folder / "report.html",
+        "--set=uncertainty=on",
+    )
     return folder
 
 
@@ -106,7 +118,6 @@ def test_flow_figures_equal_the_librarys_and_the_truth(browse, cine, width):
 
 def test_an_ellipse_gives_the_livers_fat_fraction_and_a_pixel_its_value(browse, liver):
     page, shape = browse(liver / "report.html"), LIVER.shape
-    page.get_by_role("button", name="fat fraction").click()
     drag(page, shape, (26, 30), (38, 42))
     y, x = np.indices(shape[1:]) + 0.5
     fraction, rows = volume_of(read_images(liver / "images.h5"), "fat_fraction")[0, 1], saved(page)
@@ -116,7 +127,7 @@ def test_an_ellipse_gives_the_livers_fat_fraction_and_a_pixel_its_value(browse, 
     assert figures(rows, "fat_fraction", "mean") + figures(rows, "r2star", "mean") == pytest.approx([15, 55], rel=0.05)
     point(page, shape, 30.5, 33.5)
     assert page.inner_text("#pixel") == f"Column 30, row 33: {fraction[33, 30]:.4g} %"
-    assert page.inner_text("#ticks").split() == ["100", "%", "75", "50", "25", "0"]
+    assert page.inner_text("#ticks").split() == ["30", "%", "22.5", "15", "7.5", "0"]
 
     page.press("#overlay", "ArrowDown")
     assert page.inner_text("#slice-name").startswith("0 at") and not page.locator("#overlay polygon").count()
@@ -156,7 +167,7 @@ def test_a_large_scan_is_thinned_and_says_so(browse, tmp_path, size_mb, said, ro
     scan = several_slices(7)
     write_images(tmp_path / "images.h5", scan.xml.encode(), scan.reconstruct(max_iterations=3))
     phasecycle("report", tmp_path / "images.h5", "-o", tmp_path / "report.html", "--size-mb", size_mb)
-    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 45_000
+    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 70_000  # the page and its scripts
     page = browse(tmp_path / "report.html")
     drag(page, (48, 40), (10, 10), (30, 30))
     assert said in page.inner_text("#thinned")
@@ -167,7 +178,6 @@ def test_a_large_scan_is_thinned_and_says_so(browse, tmp_path, size_mb, said, ro
 
 def test_masked_pixels_are_left_out_counted_and_shown(browse, liver):
     page, shape = browse(liver / "report.html"), LIVER.shape
-    page.get_by_role("button", name="fat fraction").click()
     page.select_option("#shape", "freehand")
     drag(page, shape, (1, 30), (30, 30), (30, 60), (1, 60))
     inside, rows = volume_of(read_images(liver / "images.h5"), "fat_fraction")[0, 1, 30:60, 1:30], saved(page)
@@ -182,6 +192,7 @@ def test_masked_pixels_are_left_out_counted_and_shown(browse, liver):
 def test_a_region_drawn_under_zoom_can_be_moved_and_removed(browse, liver):
     page, shape = browse(liver / "report.html"), LIVER.shape
     water = volume_of(read_images(liver / "images.h5"), "water")[0, 1]
+    page.get_by_role("button", name="water").click()
     page.select_option("#shape", "freehand")
     page.get_by_text("Zoom in").click()  # columns 20 to 60, rows 24 to 72
     page.keyboard.down("Shift")
@@ -213,3 +224,78 @@ def test_flow_opens_on_the_fastest_frame_beside_its_magnitude_and_stays_in_sight
     for pane in ("#overlay", "#beside-overlay"):
         box = page.locator(pane).bounding_box()
         assert -1 < box["y"] < 720 - box["height"]
+
+
+def saved_regions(page, path):
+    with page.expect_download() as download:
+        page.get_by_text("Save regions").click()
+    download.value.save_as(path)
+    return path
+
+
+def loaded(page, path, regions):
+    path.write_text(json.dumps({"regions": regions}), "utf-16")
+    page.set_input_files("#regions-file", path)
+    page.get_by_label(f"Remove region {regions[-1]['name']}").wait_for()
+
+
+def assert_one_value(page, images, folder):
+    """In the page, from the command and from Python, for the regions that the page saves."""
+    regions, rows = saved_regions(page, folder / "regions.json"), saved(page)
+    phasecycle("measure", images, "--regions", regions, "-o", folder / "table.csv")
+    table = list(csv.DictReader((folder / "table.csv").read_text("utf-8-sig").splitlines()))
+    compared = 0
+    for row, line in zip(package.measure(images, regions=regions), table, strict=True):
+        wanted = pytest.approx(np.array([row.value, row.low, row.high], float), rel=1e-5, abs=1e-7, nan_ok=True)
+        for shown in (one for one in rows if (one["region"], one["unit"]) == (row.region, row.unit)):
+            name = shown["series"] if shown["quantity"] == "mean" else shown["quantity"].replace(" ", "_")
+            if row.quantity.startswith(name):
+                for texts in (shown, line):
+                    assert [float(texts[end] or "nan") for end in ("value", "low", "high")] == wanted
+                compared += 1
+    return compared, {(row["region"], row["quantity"]): row for row in table}
+
+
+def test_named_regions_span_slices_outlast_a_reload_and_equal_the_tables(browse, liver, tmp_path):
+    page = browse(liver / "report.html")
+    assert page.get_by_role("button", pressed=True).inner_text() == "fat fraction"
+    page.fill("#name", "<b>right lobe")
+    drag(page, LIVER.shape, (26.2, 30.3), (38, 42))
+    page.press("#overlay", "ArrowDown")
+    drag(page, LIVER.shape, (24, 28), (33.3, 40))
+    page.fill("#name", "")
+    drag(page, LIVER.shape, (3, 40), (14, 55))
+    page.get_by_label("Name of region 1").fill("rim")
+    page.keyboard.press("Tab")
+    page.reload()
+    loaded(page, tmp_path / "disc.json", [disc("spleen", (21, -21, 0), 5)])
+    compared, table = assert_one_value(page, liver / "images.h5", tmp_path)
+    assert compared == 4 * 3
+    lobe = table["<b>right lobe", "fat_fraction_percent"]
+    assert float(lobe["low"]) < 15 < float(lobe["high"]) and int(lobe["voxels"]) > 180
+
+
+def test_a_cines_volumes_and_intervals_equal_the_tables(browse, cine, tmp_path):
+    page = browse(cine / "report.html")
+    loaded(page, tmp_path / "discs.json", [disc("up", (25, 0, 0)), disc("down", (-25, 0, 0))])
+    compared, table = assert_one_value(page, cine / "images.h5", tmp_path)
+    assert compared == 2 * 6 and table["down", "net_volume_ml"]["low"]
+    assert "Forward, where most blood goes, is towards the feet" in page.inner_text("#results")
+
+
+def test_a_plane_that_is_dragged_across_a_vessel_turns_to_face_its_flow(browse, tmp_path):
+    way, axes = np.array([0.7, 0.4, -0.59]), Rotation.from_rotvec([0.1, -0.2, 0.3]).as_matrix()
+    maps, ml = tube(way, axes=axes, radius_mm=8)
+    phasecycle("report", images := write_maps(tmp_path / "a.h5", maps, axes), "-o", tmp_path / "report.html")
+    drag(page := browse(tmp_path / "report.html"), (26, 28), (15, 7), (15, 19))
+    compared, table = assert_one_value(page, images, tmp_path)
+    assert compared == 6 and float(table["1", "net_volume_ml"]["value"]) == pytest.approx(1.6 * ml, rel=0.02)
+    assert json.loads((tmp_path / "regions.json").read_text())["regions"][0]["normal"] == pytest.approx(way, abs=0.01)
+
+
+def test_a_file_that_holds_no_regions_is_named_and_costs_none(browse, liver, tmp_path):
+    drag(page := browse(liver / "report.html"), LIVER.shape, (26, 30), (38, 42))
+    (tmp_path / "odd.json").write_text('[{"name": "a", "center_mm": [0, 0], "radius_mm": 3}]')
+    page.set_input_files("#regions-file", tmp_path / "odd.json")
+    page.locator("#unloaded").filter(has_text="region 1 needs").wait_for()
+    assert page.locator("#overlay polygon").count() == 1
