@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import comparisons, launches, peers, release, scaling, server
+from benchmarks import comparisons, launches, peers, release, scaling, server, studies
 from benchmarks.measure import ROUNDS, Bench, describe_machine
 
 SUITES = {
@@ -23,6 +23,8 @@ SUITES = {
     "growth": scaling.growth,
     "launches": launches.launches,
     "server": server.server,
+    "study": studies.study,
+    "intervals": studies.intervals,
     "large_liver": release.large_liver,
     "large_stars": release.large_stars,
     "large_flow": release.large_flow,
