@@ -79,7 +79,7 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
         centre = own = stored_centre
     elif own > 0 and low <= own <= high:
         centre = own
-        if declared is not None and declared != own:
+        if declared is not None and declared != own and not scan.is_reference:  # which has counters of its own
             warn(
                 "centre_from_readouts",
                 f"The header puts the centre {name} at {declared} but the readouts at {own}, which is used",

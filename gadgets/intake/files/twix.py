@@ -1,18 +1,18 @@
-"""Siemens' own raw files (.dat), read by twixtools, as the readouts that siemens_to_ismrmrd makes of them."""
+"""Siemens' own raw files (.dat), as the readouts that siemens_to_ismrmrd makes of them."""
 
-import io
 import re
-import warnings
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gadgets.intake.files.twix_blocks import NOISE, Block, Measurement, measurements_in
 from gadgets.intake.files.twix_header import Protocol
 from gadgets.mrd.files import Source
-from gadgets.mrd.limits import check_readout
 from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout
 from recon.errors import InputError
 from recon.findings import warn
@@ -30,10 +30,10 @@ FLAGS = {
     23: (21,),
     24: (22,),
 }
-FLAGS |= {25: (19,), 28: (7,), 29: (8,), 51: (27,)}
+FLAGS |= {25: (19,), 28: (7,), 29: (8,), 46: (25,), 51: (27,)}
+NOT_IMAGING = sum(1 << bit for bit in (1, 2, 14, 15, 21, 25, 60))  # feedback, phase corrections and noise
+LONGEST_PROTOCOL = 64 << 20  # bytes; real ones have a few million
 COUNTERS = "Lin", "Par", "Ave", "Sli", "Eco", "Phs", "Rep", "Set", "Seg"  # in the order of ISMRMRD's
-NOISE_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}  # no header gives it
-NOISE_READOUT_US = 7680  # in any other protocol: 130 Hz per pixel
 
 
 def is_twix(name: str, start: bytes) -> bool:
@@ -45,90 +45,92 @@ def is_twix(name: str, start: bytes) -> bool:
 class TwixFile(Source):
     def __init__(self, path: Path, group: str | None) -> None:
         """`group` numbers the measurements from 1; by default the last is taken, as the others are its adjustments."""
-        try:
-            from twixtools import read_twix
-        except ImportError:
+        if not find_spec("twixtools"):
             raise InputError(
                 f"{path.name!r} is a Siemens twix file; install phasecycle with its siemens extra, "
                 "or convert the file with siemens_to_ismrmrd."
-            ) from None
-        if not path.suffix:  # twixtools would add one
-            raise InputError(f"{path.name!r} is a Siemens twix file; rename it to end in .dat.")
+            )
         self.path, self._file = path, path.open("rb")
         with self._reading():
-            self._check_whole()
-            with redirect_stdout(io.StringIO()), warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                scans = read_twix(str(path), parse_pmu=False, parse_geometry=False, verbose=False, keep_syncdata=False)
+            scans = measurements_in(self._file)
             if not re.fullmatch(r"\d{1,2}", number := group or str(len(scans))) or not 0 < int(number) <= len(scans):
                 raise InputError(f"{path.name!r} holds {len(scans)} measurements; give --group a number from 1 on.")
-            *earlier, own = scans[: int(number)]
-            self._blocks, self._protocol = own["mdb"], Protocol(own["hdr"])
-            imaging = next((block for block in self._blocks[::-1] if block.is_image_scan()), None)
+            *earlier, self._own = scans[: int(number)]
+            self._protocol, self.count, own_noise, imaging = self._protocol_of(self._own), 0, 0, None
+            for block in self._own.blocks(self._file):
+                self.count += 1
+                own_noise += block.mdh.SamplesInScan * bool(block.mdh.EvalInfoMask & NOISE)
+                imaging = imaging if block.mdh.EvalInfoMask & NOT_IMAGING else block
             self.header = self._protocol.header(imaging.mdh.UsedChannels if imaging else 0)
-            has_noise = any(map(_is_noise, self._blocks))
-            self._noise = [] if has_noise or not imaging else self._earlier_noise(earlier, imaging)
-        self.count = len(self._noise) + len(self._blocks)
+            self._noise = self._earlier_noise(earlier, imaging, own_noise) if imaging else []
+        self.count += len(self._noise)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # twixtools raises whatever a damaged file leads it to
+        except Exception as error:  # twixtools raises whatever a damaged protocol leads it to
+            if isinstance(error, InputError) and error.code != "damaged_data":
+                raise
             raise InputError(
                 f"The Siemens twix file {self.path.name!r} is truncated or damaged; copy it again."
             ) from error
 
-    def _check_whole(self) -> None:
-        start = self._file.read(10_240)
-        if start[:4] == bytes(4):
-            entries = np.frombuffer(start, "<u8", 19 * int.from_bytes(start[4:8], "little"), 8).reshape(-1, 19)
-            if int(entries[-1, 1] + entries[-1, 2]) > self.path.stat().st_size:
-                raise EOFError
+    def _protocol_of(self, scan: Measurement) -> Protocol:
+        from twixtools.twixprot import parse_buffer
 
-    def _earlier_noise(self, scans: list[dict[str, Any]], imaging: Any) -> list[Readout]:
-        """That of the latest adjustment, with its channels in the order of the scan's."""
+        self._file.seek(scan.start)
+        length, count = struct.unpack("<II", self._file.read(8))
+        if length > min(scan.end - scan.start, LONGEST_PROTOCOL):
+            raise EOFError
+        text, at, sections = self._file.read(max(length - 8, 0)), 0, {}
+        for _ in range(count):
+            name_end = text.index(b"\0", at)
+            name, end = text[at:name_end], name_end + 5 + struct.unpack_from("<I", text, name_end + 1)[0]
+            # twixtools would make a list as long as any index says.
+            section, at = re.sub(r"\S*\[\d{5,}\]\S*\s*=", "", text[name_end + 5 : end].decode("latin-1")), end
+            sections[name.decode("latin-1")] = parse_buffer(section)
+        return Protocol(sections)
+
+    def _earlier_noise(self, scans: list[Measurement], imaging: Block, own_samples: int) -> list[Readout]:
+        """That of the latest adjustment, in the order of the scan's channels, unless the scan has more of its own."""
         for scan in scans[::-1]:
-            if blocks := list(filter(_is_noise, scan["mdb"])):
-                wanted, present = ([head.ChannelId for head in one.channel_hdr] for one in (imaging, blocks[0]))
-                if not set(wanted) <= set(present):
+            if blocks := [block for block in scan.blocks(self._file) if block.mdh.EvalInfoMask & NOISE]:
+                if own_samples >= sum(block.mdh.SamplesInScan for block in blocks):
+                    return []
+                wanted, present = (one.read(self._file)["id"].tolist() for one in (imaging, blocks[0]))
+                if set(wanted) <= set(present):
+                    order = slice(None) if wanted == present else [present.index(channel) for channel in wanted]
+                    protocol = self._protocol_of(scan)
+                    return [self._readout(block, protocol, order) for block in blocks]
+                if not own_samples:
                     warn(
                         "unusable_noise_scan",
                         "The file's noise measurement is of other channels, so the noise is estimated from the data",
                     )
-                    return []
-                order = slice(None) if wanted == present else [present.index(channel) for channel in wanted]
-                return [self._readout(block, Protocol(scan["hdr"]), order) for block in blocks]
+                break
         return []
 
     def __iter__(self) -> Iterator[Readout]:
         yield from self._noise
-        for block in self._blocks:
-            with self._reading():
-                readout = self._readout(block, self._protocol, slice(None))
-            yield readout
+        with self._reading():
+            for block in self._own.blocks(self._file):
+                if not (self._noise and block.mdh.EvalInfoMask & NOISE):
+                    yield self._readout(block, self._protocol, slice(None))
 
-    def _readout(self, block: Any, protocol: Protocol, channels: Any) -> Readout:
+    def _readout(self, block: Block, protocol: Protocol, channels: Any) -> Readout:
         mdh, head = block.mdh, np.zeros((), HEAD)
-        check_readout(mdh.UsedChannels, mdh.SamplesInScan)
-        block.fid = self._file  # or it would open the file anew for each
-        data = np.ascontiguousarray(block.data[channels], "c8")
-        flags = sum(
-            1 << number - 1 for bit, numbers in FLAGS.items() if mdh.EvalInfoMask >> bit & 1 for number in numbers
-        )
+        data = np.ascontiguousarray(block.read(self._file)["samples"][channels])
+        mask = mdh.EvalInfoMask
+        flags = sum({1 << number - 1 for bit, numbers in FLAGS.items() if mask >> bit & 1 for number in numbers})
         head["version"], head["flags"] = 1, flags & ~CALIBRATION if flags & CALIBRATION_AND_IMAGING else flags
         head["measurement_uid"], head["scan_counter"] = mdh.MeasUID & 0xFFFFFFFF, mdh.ScanCounter
         head["acquisition_time_stamp"], head["physiology_time_stamp"][0] = mdh.TimeStamp, mdh.PMUTimeStamp
         head["active_channels"], head["number_of_samples"] = data.shape
         head["available_channels"], head["center_sample"] = len(data), mdh.CenterCol
         head["discard_pre"], head["discard_post"] = mdh.CutOff.Pre, mdh.CutOff.Post
-        head["sample_time_us"] = protocol.number("sRXSPEC.alDwellTime") / 1e3
-        if _is_noise(block):
-            head["sample_time_us"] = NOISE_DWELL_US.get(
-                protocol.find("tProtocolName"), NOISE_READOUT_US / data.shape[1]
-            )
+        head["sample_time_us"] = protocol.noise_dwell_us(data.shape[1]) if mask & NOISE else protocol.dwell_us
+        head["user_int"], head["user_float"] = np.append(mdh.IceProgramPara, [0] * 12)[:16].reshape(2, 8)
         place = mdh.SliceData.SlicePos
         head["position"] = place.Sag, place.Cor, place.Tra
         head["phase_dir"], head["read_dir"], head["slice_dir"] = _directions(*mdh.SliceData.Quaternion)
@@ -136,10 +138,6 @@ class TwixFile(Source):
         user = *(getattr(mdh.Counter, f"Id{letter}") for letter in "abcde"), mdh.CenterLin, mdh.CenterPar, 0
         head["idx"] = *(getattr(mdh.Counter, name) for name in COUNTERS), user
         return Readout(head.tobytes(), data)
-
-
-def _is_noise(block: Any) -> bool:
-    return bool(block.is_flag_set("NOISEADJSCAN"))
 
 
 def _directions(w: float, x: float, y: float, z: float) -> list[list[float]]:

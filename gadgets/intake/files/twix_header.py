@@ -1,9 +1,13 @@
 """The ISMRMRD header of a Siemens protocol, with the meanings that siemens_to_ismrmrd gives its fields."""
 
+import math
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 from gadgets.mrd.compose import header_of, limit, parameters, space
 from gadgets.mrd.header import Header
+from recon.errors import InputError
 
 TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
 SEQUENCES = {1: "Flash", 2: "SSFP", 4: "EPI", 8: "TurboSpinEcho", 16: "ChemicalShiftImaging", 32: "FID"}
@@ -17,6 +21,8 @@ CALIBRATION_MODES = {
 }
 RETRO_GATED = 8
 MOST_ENCODES = 16  # the places in sFlowArray
+NOISE_DWELL_US = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}  # no header gives it
+NOISE_READOUT_US = 7680  # in any other protocol before XA: 130 Hz per pixel
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, relative to the sampling rate
 
 
@@ -42,13 +48,43 @@ class Protocol:
     def numbers(self, path: str) -> list[float]:
         value = self.find(path)
         words = value.split() if isinstance(value, str) else value if isinstance(value, list | tuple) else [value]
-        return [int(word, 16) if str(word).startswith("0x") else float(word or 0) for word in words]  # VB writes hex
+        with suppress(ValueError, TypeError):  # VB writes hex
+            numbers = [int(word, 16) if str(word).startswith("0x") else float(word or 0) for word in words]
+            if all(map(math.isfinite, numbers)):
+                return numbers
+        raise InputError(
+            f"The protocol's {path} is {str(value)[:30]!r}, which is no number; convert it with siemens_to_ismrmrd."
+        )
 
     def number(self, path: str, default: float = 0.0) -> float:
         return (self.numbers(path) or [0])[0] or default
 
     def count(self, path: str, default: int = 1) -> int:
         return round(self.number(path, default))
+
+    @cached_property
+    def dwell_us(self) -> float:
+        return self.number("sRXSPEC.alDwellTime") / 1e3
+
+    def noise_dwell_us(self, samples: int) -> float:
+        if "XA" in str(self.find("SoftwareVersions")) or str(self.find("tBaselineString")).startswith("NXV"):
+            return NOISE_DWELL_US["AdjCoilSens"]
+        return NOISE_DWELL_US.get(str(self.find("tProtocolName")), NOISE_READOUT_US / samples)
+
+    def _coil_labels(self, channels: int) -> list[dict[str, Any]]:
+        """In the order of the receivers, which is that of the samples. None unless each channel has one."""
+        listed = self.find("sCoilSelectMeas.aRxCoilSelectData.0.asList") or self.find("asCoilSelectMeas.0.asList")
+        labels = []
+        with suppress(LookupError, TypeError, AttributeError):
+            for number, entry in enumerate(listed, 1):
+                name = ":".join(
+                    str(entry["sCoilElementID"].get(key, "")) for key in ("tCoilID", "lCoilCopy", "tElement")
+                )
+                receiver = entry.get("lADCChannelConnected") or entry["lRxChannelConnected"]
+                labels.append((receiver, {"coilNumber": number, "coilName": name}))
+            if len({receiver for receiver, _ in labels}) == len(labels) == channels:
+                return [label for _, label in sorted(labels)]
+        return []
 
     @property
     def measurement_id(self) -> str:
@@ -74,6 +110,7 @@ class Protocol:
                 "systemFieldStrength_T": number("flMagneticFieldStrength"),
                 "relativeReceiverNoiseBandwidth": NOISE_BANDWIDTH,
                 "receiverChannels": channels,
+                "coilLabel": self._coil_labels(channels),
                 "institutionName": find("InstitutionName"),
             },
             experimentalConditions={"H1resonanceFrequency_Hz": count("lFrequency", 0)},
@@ -107,16 +144,24 @@ class Protocol:
             TRAJECTORIES.get(count("sKSpace.ucTrajectory"), "other"),
             count("iNoOfFourierPartitions"),
         )
-        is_volume, columns = partitions > 1, count("NImageCols")
+        is_volume, columns = partitions > 1, count("NImageCols", count("sKSpace.lBaseResolution"))
         width, height, depth = (
             number(f"sSliceArray.asSlice.0.d{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")
         )
         samples, oversampling = count("iNoOfFourierColumns"), number("flReadoutOSFactor", 2)
         if trajectory != "cartesian":
             samples, oversampling = columns, 1
-        wider, deeper = 1 + number("flPhaseOS"), 1 + number("sKSpace.dSliceOversamplingForDialog")
-        encoded = samples, count("iPEFTLength"), count("i3DFTLength") if is_volume else 1
-        shown = columns, count("NImageLins"), count("sKSpace.lImagesPerSlab") if is_volume else 1
+        wider = 1 + max(number("flPhaseOS", number("phaseOversampling")), 0)  # VB has only the second
+        deeper, interpolation = (
+            1 + number("sKSpace.dSliceOversamplingForDialog"),
+            1 + bool(number("sKSpace.uc2DInterpolation")),
+        )
+        encoded = samples, count("iPEFTLength") // interpolation, count("i3DFTLength") if is_volume else 1
+        shown = (
+            columns,
+            count("NImageLins", round(columns * height / (width or 1))),
+            count("sKSpace.lImagesPerSlab") if is_volume else 1,
+        )
         counts = {
             "average": "lAverages",
             "slice": "sSliceArray.lSize",
