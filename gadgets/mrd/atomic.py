@@ -9,7 +9,12 @@ from recon.errors import InputError
 
 
 def scratch_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.part{path.suffix[:10]}")
+    return path.with_name(f"{scratch_stem(path)}.{os.urandom(4).hex()}.part{path.suffix[:10]}")
+
+
+def scratch_stem(path: Path) -> str:
+    """A file system limits the bytes of a name, and a letter may take four."""
+    return f".{os.fsencode(path.name)[:150].decode(errors='ignore')}"
 
 
 def cannot_write(path: Path, error: OSError) -> InputError:

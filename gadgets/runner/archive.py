@@ -12,6 +12,7 @@ from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.outputs.dicom.pacs import Pacs
+from recon.findings import warn
 
 log = logging.getLogger("phasecycle")
 
@@ -41,6 +42,7 @@ class Archive:
         self.folder, self.make_file, self.pacs = folder, dicom_maker(header), pacs
         self.files: dict[Path, None] = {}
         self.finished = self.aborted = False
+        self.is_nameless = not any(header.text(f"subjectInformation/patient{part}") for part in ("Name", "ID"))
 
     def take(self, image: Image) -> None:
         self.aborted |= bool(image.text("PhaseCycleIncomplete"))
@@ -55,6 +57,13 @@ class Archive:
 
     def finish(self, whole: bool) -> None:
         self.finished = whole
+        if self.files and self.is_nameless:
+            warn(
+                "no_patient",
+                "The header names no patient, as that of a .dat file or an array never does, so the DICOM files have "
+                "no name, ID or study date",
+                "add them before a PACS takes the files, with dcmodify for instance",
+            )
         if self.files:
             log.info("Wrote %d DICOM files to %s", len(self.files), self.folder)
 

@@ -17,11 +17,17 @@ from gadgets.runner.archive import Archive, scan_name
 from gadgets.runner.delivery import Output, deliver
 from gadgets.runner.failures import noting, raise_all
 from gadgets.runner.paths import check_outputs
-from recon.errors import RunError
+from recon.errors import InputError, RunError
 from recon.findings import warn
 
 log = logging.getLogger("phasecycle")
 VIEWS = "report", "nifti", "png", "vtk"
+OTHER_FORMS = {
+    (".nii", ".nii.gz"): "add --nifti DIR",
+    (".dcm", ".ima"): "add --dicom DIR",
+    (".png", ".html", ".vti", ".vtk"): "add --png, --report or --vtk",
+    (".npy", ".npz", ".cfl", ".hdr", ".mat"): "read its arrays with phasecycle.load",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,9 @@ class Destinations:
     source: str = ""  # the name of the file that the images are of
 
     def check(self, *inputs: Path | None) -> None:
+        for ends, remedy in OTHER_FORMS.items():
+            if self.output and self.output.name.lower().endswith(ends):
+                raise InputError(f"{self.output.name!r} would hold MRD images in HDF5; end it in .h5, and {remedy}.")
         check_outputs(inputs, [self.output, self.png, self.report], [self.dicom, self.vtk, self.nifti])
 
     def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:

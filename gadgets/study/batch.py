@@ -8,6 +8,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from gadgets.mrd.atomic import scratch_stem
 from gadgets.mrd.image_files import holds_readouts, read_header, read_images
 from gadgets.mrd.provenance import Provenance
 from gadgets.pipeline.checksums import sha256_of
@@ -179,7 +180,7 @@ def _reconstruct(task: _Task, record: Provenance) -> None:
 
 
 def _remove_scratch(output: Path) -> None:
-    for scratch in output.parent.glob(f".{glob.escape(output.name[:100])}.????????.part.h5"):
+    for scratch in output.parent.glob(f"{glob.escape(scratch_stem(output))}.????????.part.h5"):
         scratch.unlink(missing_ok=True)
 
 
