@@ -72,7 +72,10 @@ class IntakeSettings(Checked):
         None, "Spokes by their line counter, instead of stored trajectories: `golden`, `uniform`, or a step in degrees."
     )
     shift_to_position: bool = option(
-        False, "Move spokes or spirals from the isocentre to the slice's position, if the scanner has not."
+        False, "Move the image from the isocentre to the slice's position, if the scanner has not."
+    )
+    alternating_signs: str | None = option(
+        None, "The axes along which every second sample has the other sign, such as `y` or `xy`; or `none`."
     )
     breathing_correction: bool = option(True, "If spokes show breathing, use only those at the end of expiration.")
     average_duplicates: bool = option(False, "Treat readouts with equal counters as averages.")
@@ -95,6 +98,8 @@ class IntakeSettings(Checked):
         for name in ("encoded_matrix", "encoded_fov_mm", "recon_matrix", "recon_fov_mm"):
             if len(getattr(self, name) or "xyz") != 3:
                 raise InputError(f"{name} needs three numbers; give x,y,z.")
+        if self.alternating_signs and not re.fullmatch(r"[xyz]{1,3}|none", self.alternating_signs):
+            raise InputError(f"alternating_signs cannot be {self.alternating_signs[:40]!r}; give x, y, z, xy or none.")
         if self.trajectory_edge and self.trajectory_units != "auto":
             raise InputError("trajectory_edge and trajectory_units both give the scale; set only one.")
         if self.radial_angles and self.trajectory == "cartesian":

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from gadgets.mrd.atomic import atomic_path
-from gadgets.mrd.foreign import MRD_VERSION_2
+from gadgets.mrd.foreign import FORMS, MRD_VERSION_2
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_readout
 from gadgets.mrd.readouts import (
@@ -77,13 +77,15 @@ class RawFile(Source):
             chosen = group or ("dataset" if "dataset" in scans else scans[0] if len(scans) == 1 else None)
             if chosen not in scans:
                 names = [name[:40] for name in scans[:10]]
-                remedy = f"choose one of {names} with --group" if scans else "convert the scan to ISMRMRD"
+                remedy = f"choose one of {names} with --group" if scans else f"give {FORMS}"
                 raise InputError(f"{path.name!r} holds no single group with an ISMRMRD header; {remedy}.")
             self.siblings = [name for name in scans if name != chosen]
             document = np.ravel(self._file[chosen]["xml"][()])[0]
             self.header = Header(document.encode() if isinstance(document, str) else bytes(document))
             self._rows = self._file[chosen].get("data")
             self.count = 0 if self._rows is None else len(self._rows)
+            if not self.count and any(name.startswith("image_") for name in self._file[chosen]) and not group:
+                raise InputError(f"{path.name!r} holds images, and no raw data; give it to report, export or measure.")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

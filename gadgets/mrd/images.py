@@ -74,7 +74,7 @@ class Image:
     @property
     def findings(self) -> list[Finding]:
         with suppress(KeyError, ValueError, TypeError):  # images of format 3 and before, or damaged ones
-            return [_read_finding(text) for text in self.meta["PhaseCycleFindings"]]
+            return [read_finding(text) for text in self.meta["PhaseCycleFindings"]]
         notes = [Finding("note", UNRECORDED, text) for text in self.meta.get("PhaseCycleNotes", [])]
         return [*map(_finding_in_text, self.warnings), *notes]
 
@@ -142,7 +142,7 @@ def finding_attributes(findings: Iterable[Finding]) -> Meta:
 
 
 @lru_cache(256)
-def _read_finding(text: str) -> Finding:
+def read_finding(text: str) -> Finding:
     hash(finding := Finding(**json.loads(text)))  # a TypeError, if lists stand in for its text
     return finding
 

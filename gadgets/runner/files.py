@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from gadgets import BUILT_IN
 from gadgets.applications import installed
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.files.sources import Reading, files_of, open_raw, read_noise, sibling_noise
+from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
@@ -26,7 +27,7 @@ from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.priors import Prior
 
-READING_SETTINGS = "te_ms", "venc_cm_s", "encoded_matrix", "encoded_fov_mm", "recon_fov_mm", "trajectory_edge"
+READING_SETTINGS = {entry.name for entry in fields(IntakeSettings)} | {"venc_cm_s"}
 Watch = Callable[[Iterable[Readout | Run], int | None, Pipeline], AbstractContextManager[Iterable[Readout | Run]]]
 
 

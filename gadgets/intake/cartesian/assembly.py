@@ -12,6 +12,7 @@ from gadgets.intake.arrival.selection import check_one_measurement, drop_duplica
 from gadgets.intake.arrival.store import Chunk
 from gadgets.intake.cartesian.oversampling import Layout, OversamplingRemoval, distinct_layouts, pieces
 from gadgets.intake.cartesian.placement import SamplePlaces, check_placeholder, place_lines, place_samples
+from gadgets.intake.cartesian.shifts import doubt_alternating_signs, shift_lines, wanted_shifts
 from gadgets.intake.cartesian.stored import stored_steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
@@ -50,7 +51,8 @@ def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) ->
     place = np.ravel_multi_index((scan.encode, frames.of_readout, z, y), shape)
     keep = drop_duplicates(heads, place, check=scan.must_differ and not gated)
     index, row = _rows_by_arrival(np.arange(len(place)) if gated else place, keep)
-    removal = OversamplingRemoval.of(samples.length, samples.fov_mm, protocol)
+    shifts = wanted_shifts(scan, (samples.fov_mm, depth, encoded.fov_mm[2]))
+    removal = OversamplingRemoval.of(samples.length, samples.fov_mm, protocol)._replace(shift=float(shifts[0]))
     removal.check(samples.fov_mm, protocol)
     data, valid = _fill(scan, keep, row, samples, removal)
     averages = float(np.median(np.bincount(row)))
@@ -63,9 +65,12 @@ def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) ->
     kspace = CartesianKSpace(
         data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], removal.length, nz, ny)
     )
+    shift_lines(kspace, shifts)
     kspace = _mirror(kspace) if protocol.mirrored else kspace
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
     centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
+    if not (scan.is_reference or protocol.settings.alternating_signs):
+        doubt_alternating_signs(centre, removal.length < removal.full)
     dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if protocol.mirrored else 1)
     space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)

@@ -29,6 +29,7 @@ class OversamplingRemoval(NamedTuple):
     full: int
     length: int
     is_mirrored: bool  # afterwards
+    shift: float = 0.0  # of the image beforehand, in full fields of view
 
     @classmethod
     def of(cls, full: int, fov_mm: float, protocol: DeclaredProtocol) -> "OversamplingRemoval":
@@ -51,6 +52,8 @@ class OversamplingRemoval(NamedTuple):
         if last - first < self.full:
             lines = np.pad(lines, [(0, 0), (0, 0), (first + shift, self.full - last - shift)])
         lines = lines if weights is None else lines * weights[:, None]
+        if self.shift:
+            lines = lines * np.exp(2j * np.pi * self.shift * (np.arange(self.full) - self.full // 2)).astype("c8")
         if self.length == self.full:
             return lines
         places = np.arange(self.length) - self.length // 2

@@ -10,28 +10,40 @@ from gadgets.intake.arrival.stored_steps import Steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits
 from gadgets.intake.protocol.vendors import Vendor
 from recon.errors import InputError
-from recon.findings import warn
+from recon.findings import doubt, warn
 
 WHOLE = 0.95  # of an axis; the mildest partial Fourier keeps 7/8
 MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
+MOST_LINES = 1.5  # for each sample of a readout; no image is resolved so much finer along the phase axis
 
 
 def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_centre: int | None) -> None:
-    """Refuse a placeholder header that the readouts contradict, with every setting that it takes."""
+    """Refuse a placeholder header that the readouts contradict, and doubt lines that merely count the readouts."""
     lines, samples = heads["idx"]["kspace_encode_step_1"].astype(int), int(heads["number_of_samples"].max())
     centre = int(lines[peak.readout]) if chosen_centre is None else chosen_centre
     height = max(2 * (centre - lines.min()), 2 * (lines.max() - centre) + 1)
-    if not np.ptp(lines) or (
-        height <= MOST_OVERRUN * encoded.matrix[2] + 2 and samples <= MOST_OVERRUN * encoded.matrix[0] + 2
-    ):
+    if not np.ptp(lines):
         return
-    matrix = f"{samples},{height + height % 2},{np.ptp(heads['idx']['kspace_encode_step_2']) + 1}"
-    raise InputError(
-        f"The header is a placeholder, as an unlabelled Pulseq scan leaves it: its limits declare one line, but the "
-        f"readouts have {samples} samples and lines {lines.min()} to {lines.max()}; label the sequence or, if these "
-        f"lines make one image, set encoded_matrix={matrix} center_line={centre} recon_matrix={matrix}, and check "
-        "encoded_fov_mm and recon_fov_mm."
-    )
+    if height > MOST_OVERRUN * encoded.matrix[2] + 2 or samples > MOST_OVERRUN * encoded.matrix[0] + 2:
+        matrix = f"{samples},{height + height % 2},{np.ptp(heads['idx']['kspace_encode_step_2']) + 1}"
+        otherwise = (
+            f" or, if these lines make one image, set encoded_matrix={matrix} center_line={centre} "
+            f"recon_matrix={matrix}, and check encoded_fov_mm and recon_fov_mm."
+            if height <= MOST_LINES * samples
+            else ". So many lines are several echoes, slices or repetitions."
+        )
+        raise InputError(
+            "The header is a placeholder, as an unlabelled Pulseq scan leaves it: its limits declare one line, but the "
+            f"readouts have {samples} samples and lines {lines.min()} to {lines.max()}; give its .seq file with "
+            f"--sequence{otherwise}"
+        )
+    if (np.diff(lines) == 1).all():
+        doubt(
+            "unlabelled_scan",
+            "the scan is unlabelled, so its readouts are taken for the lines of one image in rising order, though they "
+            "may be echo-planar, several echoes or reversed",
+            "give its .seq file with --sequence",
+        )
 
 
 def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = None) -> tuple[np.ndarray, int]:

@@ -5,19 +5,22 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.files.bart import open_cfl
-from gadgets.intake.files.npy import open_array, read_npy
+from gadgets.intake.files.bart import as_bart, as_numpy, is_cfl, open_cfl, pair_of, read_cfl
+from gadgets.intake.files.npy import as_columns, open_array, read_npy
 from gadgets.intake.files.twix import TwixFile, is_twix
 from gadgets.intake.settings import IntakeSettings
+from gadgets.mrd.compose import with_findings
 from gadgets.mrd.files import RawFile, Source, groups_of
-from gadgets.mrd.foreign import refuse_version_2
+from gadgets.mrd.foreign import FORMS, refuse_foreign
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Kind, Readout, kind_of, route_of
 from gadgets.mrd.wire import Id, Reader
 from recon.errors import InputError
+from recon.findings import collect_findings
 
 HEAD_BYTES = 1 << 15  # enough to tell the forms apart
 
@@ -45,42 +48,49 @@ class Reading:
 
 
 def open_raw(source: Path | np.ndarray, group: str | None = None, reading: Reading | None = None) -> Source:
-    reading = reading or Reading()
-    path = reading.trajectory
+    """What a reader assumes or doubts goes into the header, and so reaches the images by any way."""
+    with collect_findings() as findings:
+        raw = _open(source, group, reading or Reading())
+    raw.header = with_findings(raw.header, findings)
+    return raw
+
+
+def _open(source: Path | np.ndarray, group: str | None, reading: Reading) -> Source:
     if isinstance(source, np.ndarray):
-        return open_array(source, read_npy(path) if isinstance(path, Path) else path, reading.settings, reading.leading)
-    if _is_cfl(source):
-        if isinstance(path, np.ndarray):
-            raise InputError("A .cfl file needs its trajectory as one too; give the path of that.")
-        return open_cfl(_cfl_of(source), path and _cfl_of(path), reading.settings)
+        return open_array(source, _trajectory(reading.trajectory, False), reading.settings, reading.leading)
+    if is_cfl(source):
+        return open_cfl(source, _trajectory(reading.trajectory, True), reading.settings)
     try:
         with source.open("rb") as file:
             start = file.read(HEAD_BYTES)
     except OSError as error:
         raise InputError(f"Cannot read {str(source)!r} ({error.strerror}); check the path.") from None
     if start.startswith(b"\x93NUMPY"):
-        return open_raw(read_npy(source), None, reading)
-    if path is not None:
+        return _open(read_npy(source), None, reading)
+    refuse_foreign(source.name, start)
+    if reading.trajectory is not None:
         raise InputError("Only .cfl and .npy files take a separate trajectory; leave it out.")
     if is_twix(source.name, start):
         return TwixFile(source, group)
-    refuse_version_2(source.name, start)
-    first = int.from_bytes(start[:2], "little")
-    return StreamFile(source) if first in (Id.FILENAME, Id.CONFIG, Id.HEADER) else RawFile(source, group)
+    if int.from_bytes(start[:2], "little") in (Id.FILENAME, Id.CONFIG, Id.HEADER):
+        return StreamFile(source)
+    if not h5py.is_hdf5(source):
+        raise InputError(f"{source.name!r} is in none of the forms that are read; give {FORMS}.")
+    return RawFile(source, group)
+
+
+def _trajectory(given: Path | np.ndarray | None, for_bart: bool) -> np.ndarray | None:
+    if given is None:
+        return None
+    if isinstance(given, Path) and is_cfl(given):
+        return read_cfl(given) if for_bart else as_numpy(read_cfl(given))
+    coord = as_columns(read_npy(given) if isinstance(given, Path) else given)
+    return as_bart(coord) if for_bart else coord
 
 
 def files_of(path: Path) -> list[Path]:
     """That which holds the values, and then any `.hdr` beside it."""
-    return [_cfl_of(path).with_suffix(end) for end in (".cfl", ".hdr")] if _is_cfl(path) else [path]
-
-
-def _is_cfl(path: Path) -> bool:
-    return path.suffix in (".cfl", ".hdr") or (not path.exists() and Path(f"{path}.cfl").exists())
-
-
-def _cfl_of(path: Path) -> Path:
-    """BART's commands name a pair of files by their stem."""
-    return path if path.suffix in (".cfl", ".hdr") else Path(f"{path}.cfl")
+    return list(pair_of(path)) if is_cfl(path) else [path]
 
 
 def read_noise(path: Path, scan: Header) -> NoiseScan:

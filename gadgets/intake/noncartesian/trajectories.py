@@ -7,6 +7,7 @@ import numpy as np
 
 from gadgets.intake.arrival.selected import Selected
 from gadgets.intake.arrival.stored_steps import ROUNDING, Steps, steps_of
+from gadgets.intake.cartesian.placement import place_lines
 from gadgets.intake.noncartesian.units import scale_of
 from gadgets.mrd.header import Header
 from recon.errors import InputError
@@ -33,8 +34,24 @@ def read_paths(scan: Selected) -> Paths:
             "trajectories or, for a radial scan, set radial_angles to golden, uniform or a step in degrees."
         )
     paths = _stored_paths(scan, numbers)
+    if paths.points.shape[2] == 1 and scan.protocol.trajectory != "other":
+        raise InputError(
+            "The stored trajectories have 1 dimension; store kx and ky, or set radial_angles or, for lines, "
+            "trajectory=other."
+        )
     # A flagged readout runs backwards along a path that a forward one has too. Any other path follows its samples.
-    return reversed_paths(paths, scan.flipped & np.isin(paths.of_readout, paths.of_readout[~scan.flipped]))
+    paths = reversed_paths(paths, scan.flipped & np.isin(paths.of_readout, paths.of_readout[~scan.flipped]))
+    return _on_their_lines(paths, scan) if paths.points.shape[2] == 1 else paths
+
+
+def _on_their_lines(paths: Paths, scan: Selected) -> Paths:
+    """Lines that are sampled on the ramps may store kx alone. Their counters give ky."""
+    matrix = scan.protocol.encoded.matrix[2]
+    rows, length = place_lines(scan, 1, matrix)
+    kinds, of_readout = np.unique(np.column_stack([paths.of_readout, rows]), axis=0, return_inverse=True)
+    kx = paths.points[kinds[:, 0]]
+    ky = np.broadcast_to((kinds[:, 1, None, None] - length // 2) / matrix, kx.shape)
+    return Paths(np.concatenate([kx, ky], axis=2).astype("f4"), paths.valid[kinds[:, 0]], of_readout.ravel())
 
 
 def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
@@ -44,7 +61,7 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
         np.column_stack([numbers, heads["discard_pre"], heads["discard_post"]]), axis=0, return_inverse=True
     )
     columns = {stored[number].shape[1] for number in kinds[:, 0]}
-    if len(columns) > 1 or not 2 <= min(columns) <= 4:
+    if len(columns) > 1 or not 1 <= min(columns) <= 4:
         raise InputError(
             f"The stored trajectories have {' and '.join(map(str, sorted(columns)))} dimensions; store kx, ky and "
             "perhaps kz and a weight in all, or set radial_angles."
@@ -84,8 +101,8 @@ def _with_third(scan: Selected, stored: Paths) -> Paths:
     def scaled(columns: int) -> Paths:
         return stored._replace(points=points[..., :columns] * scale_of(points[..., :columns], protocol)[:columns])
 
-    if points.shape[2] == 2 or protocol.settings.trajectory_third == "weight":
-        return scaled(2)
+    if points.shape[2] < 3 or protocol.settings.trajectory_third == "weight":
+        return scaled(min(points.shape[2], 2))
     rounding, partitions = ROUNDING * abs(points).max(), protocol.encoded.matrix[1]
     is_level = _moves(points, stored.valid).max(axis=0) <= rounding
     starts = points[np.arange(len(points)), stored.valid.argmax(axis=1)][stored.of_readout].astype(float)

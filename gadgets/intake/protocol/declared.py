@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_spaces
-from gadgets.intake.protocol.unsupported import check_header
+from gadgets.intake.protocol.unsupported import check_flat_top, check_header
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.settings import IntakeSettings
+from gadgets.mrd.compose import findings_in
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD
-from recon.findings import warn
+from recon.findings import report, warn
 
 FINEST_ENCODING = 1.4  # times the recon resolution; no scan is acquired much finer than it is shown
 ASSUMED_GEOMETRY = "PhaseCycleAssumedGeometry"  # a user parameter of the headers that we write
@@ -20,6 +21,7 @@ class DeclaredProtocol:
     def __init__(self, header: Header, settings: IntakeSettings, first_head: bytes | None = None) -> None:
         """`first_head` is that of an imaging readout, once one has come."""
         check_header(header)
+        report(findings_in(header))
         self.header, self.settings, self.vendor = header, settings, vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
         self.trajectory = settings.trajectory_of(header)
@@ -31,6 +33,8 @@ class DeclaredProtocol:
                 f"The file has no geometry, so {self.encoded} is assumed",
                 "encoded_fov_mm=x,y,z gives the true size",
             )
+        if first_head and self.is_cartesian and not settings.trajectory:
+            check_flat_top(header, np.frombuffer(first_head, HEAD)[0])
         if settings.encoded_matrix:
             return
         if not self.is_cartesian:

@@ -1,6 +1,7 @@
 """Scans that would give a plausible but wrong image."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -29,6 +30,28 @@ def check_header(header: Header) -> None:
         raise InputError(
             f"The scan is simultaneous multi-slice (multiband factor {factor:g}), and its slices would lie on top of "
             "each other; use a reconstruction that separates them."
+        )
+
+
+def check_flat_top(header: Header, head: np.void) -> None:
+    """Refuse lines that the header's trapezoid puts on its ramps, where their samples lie closer together."""
+    entries = header.root.findall("encoding/trajectoryDescription/*[name][value]")
+    named = {(entry.findtext("name") or "").strip().lower(): entry.findtext("value") or "" for entry in entries}
+    misplaced = 0.0  # samples, at the worse end
+    with suppress(KeyError, ValueError, ZeroDivisionError):
+        ramp_us, flat_us = float(named["rampuptime"]), float(named["flattoptime"])
+        dwell_us, count = (
+            float(named.get("dwelltime", 0)) or float(head["sample_time_us"]),
+            int(head["number_of_samples"]),
+        )
+        start_us = float(named.get("acqdelaytime", ramp_us + (flat_us - count * dwell_us) / 2))
+        early_us = ramp_us - start_us - int(head["discard_pre"]) * dwell_us
+        late_us = start_us + (count - int(head["discard_post"])) * dwell_us - ramp_us - flat_us
+        misplaced = min(max(early_us, late_us, 0), 1e9) ** 2 / (2 * ramp_us * dwell_us)
+    if misplaced > STRAIGHT:
+        raise InputError(
+            "The header's trajectoryDescription puts samples on the gradient's ramps, which would warp the image; "
+            "store kx with each readout and set trajectory to other, or to cartesian if they are regridded already."
         )
 
 
