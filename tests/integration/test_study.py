@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -102,7 +103,9 @@ def test_a_bad_file_keeps_its_row_and_its_earlier_images_leave_the_table(tmp_pat
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_batch_goes_on_where_it_was(tmp_path, blow):
     raw, out = [written(tmp_path / f"{seed}.h5", seed=seed, shape=(1, 64, 64)) for seed in range(8)], tmp_path / "out"
-    with subprocess.Popen([PHASECYCLE, "batch", *raw, "-o", out, "--jobs=1"], stderr=subprocess.PIPE) as process:
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits that it is ignored
+    command = PHASECYCLE, "batch", *raw, "-o", out, "--jobs=1"
+    with subprocess.Popen(command, stderr=subprocess.PIPE, preexec_fn=listen) as process:
         wait_until(lambda: times_of(out))
         process.send_signal(blow)
         assert b"Traceback" not in process.communicate(timeout=120)[1]
