@@ -108,15 +108,20 @@ def check_axes(kspace: Array, order: str) -> None:
     """Refuse (coil, ...) k-space whose first axis is plainly an image's, as it is long and has a centre."""
     if len(kspace) < FEWEST_LINES:
         return
-    power = to_host(backend_of(kspace).xp.nan_to_num(abs(kspace))).astype("f8") ** 2
+    profiles = [np.zeros(n) for n in kspace.shape]
+    for number, coil in enumerate(kspace):  # one at a time, as all may not fit the memory
+        power = to_host(backend_of(kspace).xp.nan_to_num(abs(coil))).astype("f8") ** 2
+        profiles[0][number] = power.sum()
+        for axis, profile in enumerate(profiles[1:]):
+            profile += power.sum(axis=tuple(set(range(power.ndim)) - {axis}))
 
     def has_centre(axis: int) -> bool:
-        profile = np.moveaxis(power, axis, 0).reshape(power.shape[axis], -1).sum(axis=1)
+        profile = profiles[axis]
         top, side = int(profile.argmax()), len(profile) // 16
         is_peaked = profile[max(top - side, 0) : top + side + 1].sum() > CENTRAL_SHARE * profile.sum()
         return bool(len(profile) >= 8 and is_peaked and abs(top / len(profile) - 0.5) < 0.25)
 
-    if has_centre(0) and any(1 < n < len(kspace) and not has_centre(axis) for axis, n in enumerate(power.shape)):
+    if has_centre(0) and any(1 < n < len(kspace) and not has_centre(axis) for axis, n in enumerate(kspace.shape)):
         raise InputError(
             f"K-space has its centre along the axis of its {len(kspace)} coils, so its axes are in another order; "
             f"the order is {order}."

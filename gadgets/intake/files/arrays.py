@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from gadgets.intake.files.array_paths import matrix_and_units
-from gadgets.intake.files.axes import check_lines
+from gadgets.intake.files.axes import check_lines, strongest_of
 from gadgets.intake.protocol.declared import ASSUMED_GEOMETRY
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.compose import header_of, limit, parameters, space
@@ -37,7 +37,7 @@ class ArraySource(Source):
         check_matrix("encoded", (1, max(nz, *outer), 1))
         if points is None:
             check_matrix("encoded", (nx, nz, ny))
-            check_lines(np.moveaxis(kspace[(0,) * len(outer)], 2, 0), order, bool(settings.encoded_matrix))
+            check_lines(np.moveaxis(strongest_of(kspace[0, 0, :, 0, 0, 0]), 2, 0), order, bool(settings.encoded_matrix))
             matrix = settings.encoded_matrix or (nx, ny, nz)
         else:
             matrix, units = matrix_and_units(points, nz, settings)

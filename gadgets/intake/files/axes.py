@@ -38,11 +38,26 @@ def check_lines(kspace: np.ndarray, order: str, is_vouched_for: bool) -> None:
 
 def _profiles(kspace: np.ndarray) -> list[np.ndarray]:
     """The energy along z, y and x, near the strongest sample."""
-    power = np.zeros(kspace.shape[1:])
-    for coil in kspace:
-        power += np.nan_to_num(abs(coil), posinf=0).astype("f8") ** 2
-    near = [slice(max(at - AROUND, 0), at + AROUND + 1) for at in np.unravel_index(np.argmax(power), kspace.shape[1:])]
-    return [np.moveaxis(power, a, 0)[(slice(None), *near[:a], *near[a + 1 :])].sum(axis=(1, 2)) for a in range(3)]
+    z = int(np.argmax([_power(plane).max() for plane in kspace.swapaxes(0, 1)]))  # a volume need not fit the memory
+    top = z, *divmod(int(_power(kspace[:, z]).argmax()), kspace.shape[3])
+    near = [slice(max(at - AROUND, 0), at + AROUND + 1) for at in top]
+    rods = (np.moveaxis(kspace, a + 1, 1)[(slice(None), slice(None), *near[:a], *near[a + 1 :])] for a in range(3))
+    return [_power(rod).sum(axis=(1, 2)) for rod in rods]
+
+
+def _power(coils: np.ndarray) -> np.ndarray:
+    return np.asarray(sum(np.nan_to_num(abs(coil), posinf=0).astype("f8") ** 2 for coil in coils))
+
+
+def strongest_of(slices: np.ndarray) -> np.ndarray:
+    """Of (slice, z, ...) k-space. The first may hold only noise, which has no centre."""
+    return np.asarray(slices[_tops(slices).argmax()])
+
+
+def _tops(slices: np.ndarray) -> np.ndarray:
+    if len(slices) == 1:
+        return np.ones(1)
+    return np.array([max(np.nan_to_num(abs(plane), posinf=0).max() for plane in one) for one in slices], float)
 
 
 def _is_broad(profile: np.ndarray) -> bool:
@@ -62,11 +77,14 @@ def _check_centres(z: np.ndarray, y: np.ndarray, order: str) -> None:
 
 
 def doubt_encoded_slices(slices: np.ndarray, remedy: str) -> None:
-    """Of (slice, ...) k-space."""
-    energy = np.array([np.nan_to_num(abs(one), posinf=0).max() for one in slices], float) ** 2
-    middle = len(energy) // 2
-    if middle and abs(energy.argmax() - middle) <= 1 and not _is_broad(energy):
-        others = np.delete(energy, energy.argmax())
-        if energy.max() > ALIKE * np.median(others[others > 0] if others.any() else energy.max()):
-            cause = f"the {len(energy)} slices are strong only in the middle, as Fourier-encoded partitions are"
-            doubt("encoded_slices", cause, remedy)
+    """Of (slice, z, ...) k-space. An object's profile is broader than its transform, unless it is very thin."""
+    energy, middle = _tops(slices) ** 2, len(slices) // 2
+    if not middle or abs(energy.argmax() - middle) > 1 or _is_broad(energy):
+        return
+    top = np.unravel_index(np.nan_to_num(abs(slices[energy.argmax()]), posinf=0).argmax(), slices.shape[1:])
+    profile = np.nan_to_num(slices[(slice(None), *top)].astype("c16"), posinf=0, neginf=0)
+    others = np.delete(energy, energy.argmax())
+    is_peaked = energy.max() > ALIKE * np.median(others[others > 0] if others.any() else energy.max())
+    if is_peaked and abs(profile).sum() < abs(np.fft.fft(profile, norm="ortho")).sum():
+        cause = f"the {len(energy)} slices are strong only in the middle, as Fourier-encoded partitions are"
+        doubt("encoded_slices", cause, remedy)
