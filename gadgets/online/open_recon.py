@@ -31,6 +31,7 @@ CONSOLE_REMEDIES = {  # by the code of a finding or an error
     "damaged_readout": "scan again, or remove that readout",
     "damaged_noise_scan": "scan again, or drop the noise scan",
     "unlabelled_lines": "label the lines in the sequence (LIN in Pulseq) and scan again",
+    "unlabelled_scan": "label the lines in the sequence (LIN in Pulseq) and scan again",
     "unlabelled_slices": "label the slices in the sequence, or scan again",
 }
 

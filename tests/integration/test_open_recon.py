@@ -126,7 +126,7 @@ def messages_of_a_scan():
     offline |= {"files.py", "image_files.py", "foreign.py"}
     paths = [path for folder in (*folders, Path(recon.__file__).parent) for path in folder.rglob("*.py")]
     paths += [folders[0].parent / name for name in ("settings.py", "runner/failures.py", "runner/noise_store.py")]
-    for path in (path for path in paths if offline.isdisjoint(path.parts[-2:])):
+    for path in (path for path in paths if offline.isdisjoint(path.parts[-3:])):
         for call in ast.walk(ast.parse(path.read_text())):
             if isinstance(call, ast.Call) and re.search("Error$|^warn$", kind := ast.unparse(call.func)) and call.args:
                 texts, keywords = map(text_of, call.args), {word.arg: text_of(word.value) for word in call.keywords}

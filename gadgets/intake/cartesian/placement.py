@@ -28,14 +28,15 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
         matrix = f"{samples},{height + height % 2},{np.ptp(heads['idx']['kspace_encode_step_2']) + 1}"
         otherwise = (
             f" or, if these lines make one image, set encoded_matrix={matrix} center_line={centre} "
-            f"recon_matrix={matrix}, and check encoded_fov_mm and recon_fov_mm."
+            f"recon_matrix={matrix}, and check encoded_fov_mm and recon_fov_mm"
             if height <= MOST_LINES * samples
-            else ". So many lines are several echoes, slices or repetitions."
+            else ". So many lines are several echoes, slices or repetitions"
         )
         raise InputError(
             "The header is a placeholder, as an unlabelled Pulseq scan leaves it: its limits declare one line, but the "
-            f"readouts have {samples} samples and lines {lines.min()} to {lines.max()}; give its .seq file with "
-            f"--sequence{otherwise}"
+            f"readouts have {samples} samples and lines {lines.min()} to {lines.max()}",
+            remedy=f"give its .seq file with --sequence{otherwise}",
+            code="unlabelled_scan",
         )
     if (np.diff(lines) == 1).all():
         doubt(
