@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from gadgets.applications.base import Application, Scan
 from gadgets.mrd.header import for_label
-from gadgets.mrd.roles import FIELD_MAP, R2STAR, Role
+from gadgets.mrd.roles import FIELD_MAP, MAGNITUDE, R2STAR, Role
 from recon.errors import ModelMismatchError
 from recon.methods.water_fat.method import WaterFat
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
@@ -18,6 +18,7 @@ def _dixon(series: int, title: str, gadgetron: str, kind: str, **scale: Any) -> 
 
 class WaterFatApplication(Application):
     roles: ClassVar[Mapping[str, Role]] = {
+        "magnitude": MAGNITUDE,
         "water": _dixon(3, "water", "WATER", "WATER"),
         "fat": _dixon(4, "fat", "FAT", "FAT"),
         "in_phase": _dixon(5, "in phase", "Image", "IN_PHASE"),

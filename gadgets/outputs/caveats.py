@@ -25,12 +25,14 @@ MARGINS = {
     "volume": Margin(share=0.005),
     "peak_speed": Margin(share=0.02),
 }
-# Assumptions that leave a bias of unknown size, by their codes: the role that they concern, and a few words.
+# Assumptions that leave an error of unknown size, by their codes: the roles that they concern, and a few words.
 BIASES = {
     "two_echo_bias": ("fat_fraction", "qualitative: two echoes"),
     "spin_echo_dixon": ("fat_fraction", "qualitative: weighted by T1 and T2"),
+    "three_bipolar_echoes": ("fat_fraction r2star", "an odd/even phase error may remain"),
     "t1_bias": ("fat_fraction", "T1 weighting makes it read high"),
     "zero_initial_field": ("fat_fraction", "the paper's model may swap water and fat"),
+    "echo_images": ("fat_fraction r2star", "no interval: the noise of the scanner's images is not known"),
     "no_background_correction": ("velocity", "eddy-current offsets remain"),
 }
 
@@ -43,7 +45,7 @@ def caveats_of(images: Iterable[Image]) -> dict[str, list[str]]:
         for finding in image.findings:
             is_two_echo = finding.code == UNRECORDED and finding.text.startswith("Two echoes cannot")
             if bias := BIASES.get("two_echo_bias" if is_two_echo else finding.code):
-                found[bias] = None
+                found |= {(role, bias[1]): None for role in bias[0].split()}
     return {role: [text for other, text in found if other == role] for role, _ in found}
 
 

@@ -142,7 +142,11 @@ class WaterFat(EchoMethod):
         return Species(water * gains, fat, field, decay, signal * gains, error * gains)._asdict()
 
     def maps(self, estimates: Named, problem: Problem) -> Named:
-        return physical_maps(Species(**estimates), self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+        species = Species(**estimates)
+        maps = physical_maps(species, self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
+        if self.options.echo_magnitude:
+            maps["magnitude"] = ((species.signal**2).sum(axis=0) / len(self.echoes.times)) ** 0.5 * problem.scale
+        return maps
 
     def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
         if not self.echoes.decays:  # the decay that is left out biases the fraction by more than noise does

@@ -14,7 +14,16 @@ LEAST_FAT = 0.05  # of the bright voxels
 
 
 def check_precession(fit: VoxelFit) -> bool:
-    """Doubt the sign if the other is clearly better. Returns whether it is slightly better, and so the first suspect.
+    """Doubt the sign if the other is clearly better. Returns whether it is slightly better, and so a suspect."""
+    objection, is_suspect = weigh_other_sign(fit)
+    if objection:
+        other = -fit.echoes.sign
+        doubt("precession_sign", f"the other precession sign {objection}", f"try precession={other}", precession=other)
+    return is_suspect
+
+
+def weigh_other_sign(fit: VoxelFit) -> tuple[str, bool]:
+    """How it is clearly better, if it is, and whether it is only slightly so.
 
     Under the wrong sign, fat fits only where the field is a whole fat shift from the centre frequency.
     """
@@ -22,14 +31,10 @@ def check_precession(fit: VoxelFit) -> bool:
     ours, theirs = fit.misfits().mean(), VoxelFit.search(fit.measured, mirrored).misfits().mean()
     saving = _cost_near_centre(fit.measured, fit.echoes) - _cost_near_centre(fit.measured, mirrored)
     if theirs < CLEARLY_BETTER * ours:
-        finding = "fits clearly better, so water and fat may be swapped everywhere"
-    elif theirs < AS_GOOD * ours and saving > LEAST_FAT * OFF_CENTRE_COST:
-        finding = "fits as well, with a field nearer the centre frequency, so water and fat may be swapped"
-    else:
-        return bool(theirs < ours and saving > 0)
-    other = -fit.echoes.sign
-    doubt("precession_sign", f"the other precession sign {finding}", f"try precession={other}", precession=other)
-    return False
+        return "fits clearly better, so water and fat may be swapped everywhere", False
+    if theirs < AS_GOOD * ours and saving > LEAST_FAT * OFF_CENTRE_COST:
+        return "fits as well, with a field nearer the centre frequency, so water and fat may be swapped", False
+    return "", bool(theirs < ours and saving > 0)
 
 
 def _cost_near_centre(voxels: np.ndarray, echoes: Echoes) -> float:

@@ -33,6 +33,7 @@ class WaterFatOptions(EchoOptions):
     fat_amplitudes: tuple[float, ...] | None = option(
         None, "One per peak; they are scaled to sum to 1.", span=(0, 1e6), unset=(0, -1)
     )
+    echo_magnitude: bool = option(False, "Also give the echoes' root mean square, as `magnitude`. Echo images do.")
     phase_error_correction: bool = option(True, "Find and remove phase errors between the echoes.")
     temperature_c: float | None = option(None, "A phantom's temperature, which moves the water peak.", span=(-10, 70))
     t1_water_ms: float | None = option(

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of
-from recon.findings import doubt
+from recon.errors import InputError
+from recon.findings import doubt, warn
 from recon.methods.water_fat.phase_errors import PhaseErrors
-from recon.methods.water_fat.precession import check_precession
-from recon.methods.water_fat.spectrum import WaterFatOptions, with_spectrum
+from recon.methods.water_fat.precession import CLEARLY_BETTER, check_precession, weigh_other_sign
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, with_spectrum
 from recon.methods.water_fat.temperature import COLD_C, cold_temperature
 from recon.methods.water_fat.voxel_fit import LEAST_MISFIT, VoxelFit
 from recon.models.echoes import Echoes
 from recon.protocol import EchoProtocol
+
+IMPOSSIBLE, IMPOSSIBLE_VOXELS = 0.08, 0.15  # a share beyond 0 or 1, in more of the bright voxels than noise explains
 
 
 class Verdict(NamedTuple):
@@ -38,6 +41,8 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
     if options.phase_error_correction:
         errors = errors.found(protocol, [echoes.mirrored(), *([] if celsius is None else [echoes_at(celsius)])])
         errors.report()
+        if protocol.is_bipolar and len(images) == 3 and not errors.terms:
+            _warn_of_three_bipolar_echoes(errors.fit)
     fit, celsius = errors.fit, temperature(errors.fit) if errors.terms else celsius
     if celsius is not None:
         fit = VoxelFit.search(fit.measured, echoes_at(celsius))
@@ -52,3 +57,30 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
     is_suspect = options.water_fat_model == "full" and check_precession(fit)
     misfit = math.sqrt(np.median(abs(fit.misfits() - LEAST_MISFIT) * errors.voxels.norms**2) * 2 / fit.spare_values)
     return Verdict(errors.maps(backend_of(images).xp), is_suspect, misfit)
+
+
+def _warn_of_three_bipolar_echoes(fit: VoxelFit) -> None:
+    """A phase error reads as fat on one side of the readout, and as less than none on the other."""
+    water, fat = fit.unknowns[:2]
+    cause = "bipolar echoes cannot tell a small odd/even phase error from fat"
+    if np.mean((water * fat < 0) & (abs(fit.fat_share - 0.5) < 0.5 - IMPOSSIBLE)) > IMPOSSIBLE_VOXELS:
+        doubt("impossible_fat_fraction", f"the fat fraction is far outside 0 to 100 % in places, and three {cause}")
+    else:
+        warn("three_bipolar_echoes", f"Three {cause}, so one may bias the fat fraction", "acquire four or more")
+
+
+def likelier_precession(images: np.ndarray, protocol: EchoProtocol) -> tuple[int, bool]:
+    """The sign under which water and fat explain (echo, x, z, y) images better, and whether they really tell it."""
+    try:
+        echoes = plan_echoes(np.array(protocol.te_ms), protocol.field_strength_t, WaterFatOptions())
+    except InputError:  # no fat can be seen
+        return 1, False
+    if len(images) < 3 or len(images) != len(protocol.te_ms):
+        return 1, False
+    images = images / abs(images).max()
+    signs = echoes, echoes.mirrored()
+    fits = [PhaseErrors.none(images, own).found(protocol, [own.mirrored()]).fit for own in signs]
+    misfits, objections = [fit.misfits().mean() for fit in fits], [bool(weigh_other_sign(fit)[0]) for fit in fits]
+    if objections[0] != objections[1]:
+        return signs[objections[0]].sign, True
+    return signs[int(np.argmin(misfits))].sign, bool(min(misfits) < CLEARLY_BETTER * max(misfits))

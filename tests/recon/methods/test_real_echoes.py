@@ -57,8 +57,15 @@ def test_clean_echoes_keep_their_pixels(count, noise):
     scan, flags = liver(train(1.2, 0.95, count)), {"reversed_echoes": np.arange(count) % 2 == 1}
     _, findings, result = reconstructed(scan, noise=noise, **flags)
     plain = reconstructed(scan, noise=noise, phase_error_correction=False, **flags)[2]
-    assert list(findings) == ["no_phase_errors"]
+    assert list(findings) == ["no_phase_errors"] + ["three_bipolar_echoes"] * (count == 3)
     np.testing.assert_array_equal(result.fat_fraction, plain.fat_fraction)
+
+
+def test_three_bipolar_echoes_that_give_impossible_fractions_are_doubted():
+    errors = np.multiply.outer([0, 0.2, 0], np.sin(9 * X))  # too rough to be corrected
+    physics = {"te_ms": [4, 9, 15], "field_strength_t": 2.894, "reversed_echoes": [False, True, False]}
+    result = recon.water_fat(kspace_of(with_phase(blobs((SIZE, SIZE))) * np.exp(1j * errors)), **physics)
+    assert "impossible_fat_fraction" in [finding.code for finding in result.findings]
 
 
 def test_fat_that_misses_the_spectrum_is_no_phase_error():
