@@ -20,15 +20,18 @@ def read(
     trajectory: Place | np.ndarray | None = None,
     noise: Place | None = None,
     group: str | int | None = None,
+    sequence: Place | None = None,
     **settings: Any,
 ) -> RawScan:
     """Read a raw file's k-space, with its physics and geometry, to edit it or to `reconstruct` it several times.
 
     Args:
-        source: An ISMRMRD, Siemens `.dat`, BART `.cfl` or `.npy` file, or an array as a `.npy` would hold it.
+        source: An ISMRMRD, Siemens `.dat`, BART `.cfl` or `.npy` file, an array as a `.npy` would hold it, or echo
+            images as DICOM or NIfTI.
         trajectory: For a `.cfl`, a `.npy` or an array of spokes or spirals: their trajectory, in the same form.
         noise: An earlier measurement that holds the noise scan.
-        group: The HDF5 group to read, or the number of a `.dat` file's measurement.
+        group: The HDF5 group to read, the number of a `.dat` file's measurement, or those of DICOM series: `"7,8"`.
+        sequence: The scan's Pulseq file; by default any of the same stem.
         **settings: Any of the settings. Those that act on the readouts, such as `center_line`, belong here.
 
     Returns:
@@ -37,7 +40,7 @@ def read(
     Raises:
         InputError: The file cannot be read, its slices differ in size, or a setting is unknown or invalid.
     """
-    return RawScan(_input(source, trajectory, noise, group, settings))
+    return RawScan(_input(source, trajectory, noise, group, sequence, settings))
 
 
 def reconstruct(
@@ -46,6 +49,7 @@ def reconstruct(
     trajectory: Place | np.ndarray | None = None,
     noise: Place | None = None,
     group: str | int | None = None,
+    sequence: Place | None = None,
     coil_maps: np.ndarray | None = None,
     like: Place | None = None,
     **settings: Any,
@@ -56,7 +60,8 @@ def reconstruct(
         source: Anything that `read` takes, or what it returned.
         trajectory: For a `.cfl`, a `.npy` or an array of spokes or spirals: their trajectory, in the same form.
         noise: An earlier measurement that holds the noise scan.
-        group: The HDF5 group to read, or the number of a `.dat` file's measurement.
+        group: The HDF5 group to read, the number of a `.dat` file's measurement, or those of DICOM series: `"7,8"`.
+        sequence: The scan's Pulseq file; by default any of the same stem.
         coil_maps: Complex ([set,] coil, [z,] y, x) on the `shape` that `read` gives, in place of ESPIRiT's.
             Several slices add a first axis.
         like: Any output of an earlier reconstruction of this source, whose recorded settings are used again.
@@ -76,13 +81,14 @@ def reconstruct(
             f"{' or '.join(own)} is no setting and no function; a prior is called as prior(threshold, image)."
         )
     if isinstance(source, RawScan):
-        if not (trajectory is None and noise is None and group is None and like is None):
+        if any(one is not None for one in (trajectory, noise, group, sequence, like)):
             raise InputError(
-                "This scan has been read already; give trajectory, noise and group to read, and like with the file."
+                "This scan has been read already; give trajectory, noise, group and sequence to read, and like "
+                "with the file."
             )
         scan, chosen = source, {name: show(value) for name, value in settings.items()}
     else:
-        given = _input(source, trajectory, noise, group, settings)
+        given = _input(source, trajectory, noise, group, sequence, settings)
         given = as_recorded(given, read_provenance(Path(like))) if like else given
         if coil_maps is None:
             with given.images(priors=priors) as (header, images):
@@ -91,11 +97,11 @@ def reconstruct(
     return Images(scan.header, scan.images(chosen, coil_maps, priors), scan.source.name, scan.source.paths)
 
 
-def _input(
-    source: Any, trajectory: Any, noise: Place | None, group: str | int | None, settings: dict[str, Any]
-) -> Input:
+def _input(source: Any, trajectory: Any, noise: Any, group: Any, sequence: Any, settings: dict[str, Any]) -> Input:
     def placed(given: Any) -> Any:
         return given if given is None or isinstance(given, np.ndarray) else Path(given)
 
     chosen = {name: show(value) for name, value in settings.items()}
-    return Input(placed(source), chosen, None if group is None else str(group), placed(trajectory), placed(noise))
+    return Input(
+        placed(source), chosen, None if group is None else str(group), *map(placed, (trajectory, noise, sequence))
+    )

@@ -21,7 +21,10 @@ def pairs(context: click.Context, parameter: click.Parameter, words: tuple[str, 
 
 source_argument = click.argument("source", metavar="IN", type=PATH)
 output_option = click.option("-o", "--output", metavar="OUT", type=PATH, required=True, help="The MRD file to write.")
-group_option = click.option("--group", help="The HDF5 group to read, or the number of a .dat file's measurement.")
+group_option = click.option(
+    "--group", help="The HDF5 group, the number of a .dat file's measurement, or DICOM series: 7,8."
+)
+sequence_option = click.option("--sequence", metavar="FILE.seq", type=PATH, help="By default, that of IN's name.")
 trajectory_option = click.option("--trajectory", metavar="FILE", type=PATH, help="That of a .cfl or .npy file's shots.")
 png_option = click.option("--png", type=PATH, metavar="FILE", help="Also draw the middle slice of each kind of image.")
 vtk_option = click.option("--vtk", type=PATH, metavar="DIR", help="Also write a flow scan's velocities for ParaView.")

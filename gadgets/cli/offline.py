@@ -28,14 +28,17 @@ if TYPE_CHECKING:
 @click.option("--noise", type=common.PATH, metavar="FILE", help="An earlier measurement that holds the noise scan.")
 @common.group_option
 @common.trajectory_option
+@common.sequence_option
 @common.dicom_option
 @common.pacs_options
 def recon(source: Path, chosen: dict[str, str], settings: Path | None, like: Path | None, **more: Any) -> None:
-    """Reconstruct a raw file (ISMRMRD, Siemens .dat, BART .cfl or .npy) into float32 MRD images."""
+    """Reconstruct a raw file (ISMRMRD, .dat, .cfl or .npy), or DICOM or NIfTI echoes, into float32 MRD images."""
     from gadgets.runner.files import Input, run_file
     from gadgets.runner.remake import as_recorded, read_provenance
 
-    scan = Input(source, common.settings_from(settings, chosen), *map(more.pop, ("group", "trajectory", "noise")))
+    scan = Input(
+        source, common.settings_from(settings, chosen), *map(more.pop, ("group", "trajectory", "noise", "sequence"))
+    )
     scan = as_recorded(scan, read_provenance(like)) if like else scan
     run_file(scan, common.destinations(*scan.paths, settings, **more), _progress)
 
@@ -71,13 +74,14 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
 @common.set_option
 @common.group_option
 @common.trajectory_option
-def info(source: Path, chosen: dict[str, str], group: str | None, trajectory: Path | None) -> None:
+@common.sequence_option
+def info(source: Path, chosen: dict[str, str], **more: Any) -> None:
     """Say what a raw file holds, and what `recon` would do with it."""
     from gadgets.pipeline.description import describe_scan
     from gadgets.runner.files import Input
     from gadgets.settings import parse_settings
 
-    with (scan := Input(source, chosen, group, trajectory)).open() as raw:
+    with (scan := Input(source, chosen, **more)).open() as raw:
         for name, text in describe_scan(raw.header, parse_settings(raw.settings, chosen), raw, scan.noise_of(raw)):
             click.echo(f"{name:<13}{text}")
 

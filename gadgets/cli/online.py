@@ -77,6 +77,7 @@ def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dico
 )
 @common.group_option
 @common.trajectory_option
+@common.sequence_option
 @common.report_option
 @common.nifti_option
 @common.dicom_option
@@ -87,7 +88,8 @@ def send(source: Path, host: str, port: int, chain: str, chosen: dict[str, str],
     from gadgets.online import client
     from gadgets.runner.files import Input
 
-    timeout, scan = more.pop("timeout"), Input(source, chosen, more.pop("group"), more.pop("trajectory"))
+    timeout, given = more.pop("timeout"), {name: more.pop(name) for name in ("group", "trajectory", "sequence")}
+    scan = Input(source, chosen, **given)
     places = common.destinations(*scan.paths, **more, keeps_output=False, source=scan.name)
     with scan.open() as raw:
         start = client.opening(chain, {**raw.settings, **chosen}, raw.header.document)

@@ -16,7 +16,8 @@ class Provenance:
 
     Attributes:
         version: That of phasecycle.
-        sha256: The checksum of each file that was read: the `input`, and any `noise`, `trajectory` and BART `.hdr`.
+        sha256: The checksum of each file that was read: the `input`, and any `noise`, `trajectory`, `sequence` and
+            `.hdr`. A folder of images has one for all.
             For a scan that came over a connection, that of its `samples`. Empty for the functions on arrays.
         readouts: For such a scan, how many readouts had come, and are in that checksum. Else 0.
         group: The HDF5 group or the measurement of a `.dat` file, if one was asked for.

@@ -127,5 +127,9 @@ def kind_of(route: Route) -> Kind:
     return Kind.IMAGING
 
 
+def is_noise(readout: Readout) -> bool:
+    return kind_of(route_of(readout.head)) is Kind.NOISE
+
+
 def calibration_only(heads: np.ndarray) -> np.ndarray:
     return np.asarray(heads["flags"] & np.uint64(CALIBRATION | CALIBRATION_AND_IMAGING) == CALIBRATION)

@@ -13,8 +13,10 @@ from recon.errors import InputError
 BLOCK_BYTES = 1 << 20
 
 
-def sha256_of(source: Path | np.ndarray) -> str:
-    """Of a file as `sha256sum` gives it, or of an array's values in C order."""
+def sha256_of(source: Path | np.ndarray | list[Path]) -> str:
+    """Of a file as `sha256sum` gives it, of an array's values in C order, or of several files' sorted checksums."""
+    if isinstance(source, list):
+        return hashlib.sha256("".join(sorted(map(sha256_of, source))).encode()).hexdigest()
     if isinstance(source, np.ndarray):
         return hashlib.sha256(np.ascontiguousarray(source).reshape(-1).view("u1").data).hexdigest()
     checksum = hashlib.sha256()

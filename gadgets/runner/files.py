@@ -12,7 +12,7 @@ import numpy as np
 from gadgets import BUILT_IN
 from gadgets.applications import installed
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.files.sources import Reading, files_of, open_raw, read_noise, sibling_noise
+from gadgets.intake.files.sources import Reading, files_of, open_raw, read_noise, sequence_beside, sibling_noise
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
@@ -28,6 +28,7 @@ from recon.errors import InputError
 from recon.priors import Prior
 
 READING_SETTINGS = {entry.name for entry in fields(IntakeSettings)} | {"venc_cm_s"}
+PLACING_SETTINGS = "encoded_matrix", "center_line", "radial_angles"
 Watch = Callable[[Iterable[Readout | Run], int | None, Pipeline], AbstractContextManager[Iterable[Readout | Run]]]
 
 
@@ -40,22 +41,31 @@ class Input:
     group: str | None = None
     trajectory: Path | np.ndarray | None = None
     noise: Path | None = None
+    sequence: Path | None = None
 
     @property
     def name(self) -> str:
         return self.source.name if isinstance(self.source, Path) else ""
 
     @property
+    def _sequence(self) -> Path | None:
+        """One that lies beside the data yields to a user who has placed the readouts by hand."""
+        is_placed = any(known_name(name) in PLACING_SETTINGS for name in self.chosen)
+        return self.sequence or (None if is_placed else sequence_beside(self.source))
+
+    @property
     def paths(self) -> list[Path]:
         """Those that no output may replace."""
-        given = [path for path in (self.source, self.trajectory, self.noise) if isinstance(path, Path)]
+        given = [path for path in (self.source, self.trajectory, self.noise, self._sequence) if isinstance(path, Path)]
         return [file for path in given for file in files_of(path)]
 
     def provenance(self) -> Provenance:
         """The record as far as it is known before the reconstruction. It reads every file once."""
         sums: dict[str, str] = {}
-        for name, given in {"input": self.source, "trajectory": self.trajectory, "noise": self.noise}.items():
+        inputs = {"input": self.source, "trajectory": self.trajectory, "noise": self.noise, "sequence": self._sequence}
+        for name, given in inputs.items():
             parts: Sequence[Any] = files_of(given) if isinstance(given, Path) else [] if given is None else [given]
+            parts = [parts] if isinstance(given, Path) and given.is_dir() else parts
             sums |= dict(zip((name, f"{name}_hdr"), map(sha256_of, parts), strict=False))
         return Provenance(VERSION, sums, group=self.group or "", chosen=chosen_among(self.chosen))
 
@@ -66,7 +76,8 @@ class Input:
         built_in = {name: installed()[name] for name in BUILT_IN}
         axes = [one.array_axes(settings.seen_by(name), name == named) for name, one in built_in.items()]
         leading = max(axes, key=len)
-        return open_raw(self.source, self.group, Reading(settings, leading, self.trajectory))
+        given = [known_name(name) or name for name in self.chosen]
+        return open_raw(self.source, self.group, Reading(settings, leading, self.trajectory, self._sequence, given))
 
     def noise_of(self, raw: Source) -> NoiseScan | None:
         if self.noise:

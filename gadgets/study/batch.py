@@ -11,7 +11,6 @@ from pathlib import Path
 from gadgets.mrd.atomic import scratch_stem
 from gadgets.mrd.image_files import holds_readouts, read_header, read_images
 from gadgets.mrd.provenance import Provenance
-from gadgets.pipeline.checksums import sha256_of
 from gadgets.runner.destinations import Destinations
 from gadgets.runner.failures import as_input_error
 from gadgets.runner.files import Input
@@ -89,7 +88,9 @@ def _tasks(members: Sequence[Member], ledger: Ledger, chosen: dict[str, str]) ->
             raise InputError(f"{str(output)!r} is raw data, which the images would replace; choose another folder.")
         labels = one.labels or (ledger.entries[name].labels if name in ledger.entries else {})
         entry = ScanStatus(scan=name, labels=labels, file=ledger.relative(one.file), group=one.group)
-        tasks.append(_Task(Input(one.file, chosen, one.group or None, one.trajectory, one.noise), output, entry))
+        tasks.append(
+            _Task(Input(one.file, chosen, one.group or None, one.trajectory, one.noise, one.sequence), output, entry)
+        )
     return tasks
 
 
@@ -113,9 +114,9 @@ def _names(members: Sequence[Member], ledger: Ledger) -> list[str]:
         raise InputError("Two names in the manifest's column `scan` differ only in signs that no file name can hold.")
     for index, one in enumerate(members):
         name = earlier.get((ledger.relative(one.file), one.group))
-        if not name and moved and one.file.is_file():
+        if not name and moved and one.file.exists():
             with suppress(InputError):  # the scan itself will say so
-                name = moved.get((sha256_of(one.file), one.group))
+                name = moved.get((Input(one.file).provenance().input_sha256, one.group))
         if name and index not in names and name not in names.values():
             names[index] = name
     new = [index for index in range(len(members)) if index not in names]

@@ -89,7 +89,7 @@ def distinct_names(files: Sequence[tuple[Path, str]], taken: set[str]) -> list[s
 
     def name(index: int, depth: int) -> str:
         (file, group), folders = files[index], parts[index][::-1][:depth][::-1]
-        return safe_name("_".join([*folders, file.stem, *filter(None, [group])]))
+        return safe_name("_".join([*folders, file.name if file.is_dir() else file.stem, *filter(None, [group])]))
 
     depths = [0] * len(files)
     while True:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from gadgets.intake.files.echo_images.source import scans_in
 from gadgets.study.ledger import LEDGER
 from gadgets.study.spreadsheets import parse_rows, read_text
 from recon.errors import InputError
@@ -23,6 +24,7 @@ class Member:
     group: str = ""
     noise: Path | None = None
     trajectory: Path | None = None
+    sequence: Path | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -30,7 +32,7 @@ def members_of(paths: Sequence[Path], manifest: Path | None, output: Path) -> li
     """The files, and the raw ones under any folders. With none, all that the manifest lists."""
     listed = _read_manifest(manifest) if manifest else []
     helpers = {path.resolve() for one in listed for path in (one.noise, one.trajectory) if path}
-    files = [file for path in paths for file in (_raw_files(path, output) if path.is_dir() else [path])]
+    files = [file for path in paths for file in (_scans_under(path, output) if path.is_dir() else [path])]
     files = list({file.resolve(): file for file in files if file.resolve() not in helpers}.values())
     members = (
         _matched(files, listed, manifest.parent) if paths and manifest else listed or [Member(file) for file in files]
@@ -44,6 +46,10 @@ def members_of(paths: Sequence[Path], manifest: Path | None, output: Path) -> li
                 raise InputError(f"The manifest lists {(one.name or str(one.file))[-80:]!r} twice; keep one row.")
             seen.add(key)
     return members
+
+
+def _scans_under(folder: Path, output: Path) -> list[Path]:
+    return list(_raw_files(folder, output)) or scans_in(folder)
 
 
 def _raw_files(folder: Path, output: Path) -> Iterable[Path]:
@@ -65,8 +71,8 @@ def _read_manifest(path: Path) -> list[Member]:
         column = next((column for column in FILE_COLUMNS if column in row), None)
         if not (file := place(row.pop(column) if column else name)):
             raise InputError(f"A row of {path.name!r} names no raw file; give it a column `file`, filled in each row.")
-        noise, trajectory = (place(row.pop(key, "")) for key in ("noise", "trajectory"))
-        members.append(Member(file, name if column else "", row.pop("group", ""), noise, trajectory, row))
+        noise, trajectory, sequence = (place(row.pop(key, "")) for key in ("noise", "trajectory", "sequence"))
+        members.append(Member(file, name if column else "", row.pop("group", ""), noise, trajectory, sequence, row))
     return members
 
 

@@ -84,7 +84,9 @@ def _sentences(image: Image, roles: set[str], codes: set[str]) -> Iterator[str]:
             yield "The thresholds of its priors followed each scan's noise."
     else:
         yield f"reconstructed with {software} and its plug-in {application}."
-    if "own_coil_maps" not in codes:
+    if "echo_images" in codes:
+        yield "The input was the scanner's complex echo images, taken as the k-space of one coil."
+    elif "own_coil_maps" not in codes:
         yield "Coil sensitivities were estimated by ESPIRiT [uecker2014] after whitening and coil compression."
     if application == "water_fat":
         yield from _water_fat(settings, roles, codes)

@@ -23,7 +23,7 @@ from gadgets.version import VERSION
 from recon.errors import InputError
 
 # In the order of preference. A swap shows best in the fat fraction, beside the water and the field.
-SHOWN = "fat_fraction", "water", "magnitude", "velocity_slice", "r2star", "field_map", "angiogram"
+SHOWN = "fat_fraction", "water", "r2star", "field_map", "magnitude", "velocity_slice", "angiogram"
 MOST_PICTURES, MOST_PIXELS = 4, 160
 HEAD = """<!DOCTYPE html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

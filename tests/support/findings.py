@@ -10,3 +10,7 @@ def collect_warnings():
     with collect_findings() as findings:
         yield warnings
     warnings += warnings_in(findings)
+
+
+def codes(result):
+    return [finding.code for finding in result.findings]

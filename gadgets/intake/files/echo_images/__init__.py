@@ -1,0 +1,1 @@
+"""Echo images as DICOM or NIfTI, in place of raw data."""

@@ -1,0 +1,1 @@
+"""A Pulseq sequence tells what its scan's readouts are."""
