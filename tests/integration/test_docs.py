@@ -79,7 +79,10 @@ def test_each_doubt_and_each_attribute_is_in_the_manual():
     )
     doubts = set(re.findall(r'(?:\bdoubt\(\s*|Finding\("doubt", |presence, )"(\w+)"', source))
     assert len(doubts) > 15 and doubts <= set(re.findall(r"`(\w+)`", (ROOT / "docs/checks.md").read_text()))
-    attributes = set(re.findall(r'"(PhaseCycle\w+)"', source)) - {"PhaseCycleAssumedGeometry"}  # of a header
+    attributes = set(re.findall(r'"(PhaseCycle\w+)"', source)) - {
+        "PhaseCycleAssumedGeometry",
+        "PhaseCycleFinding",
+    }  # of a header
     assert attributes <= set(re.findall(r"`(\w+)`", (ROOT / "docs/images.md").read_text()))
 
 

@@ -16,6 +16,7 @@ from gadgets.intake.files.bart import read_cfl
 from gadgets.intake.files.sources import open_raw
 from gadgets.mrd.readouts import HEAD
 from tests.support.arrays import blobs, decibels, dixon_phantom, every, gaussian, kspace_of, pipe_phantom, with_phase
+from tests.support.cfl import write_cfl
 from tests.support.programs import PHASECYCLE, phasecycle, serving
 from tests.support.shots import samples_of, spokes
 from tests.support.streams import acquire
@@ -30,11 +31,6 @@ BODY, PROFILE = (volume[0] for volume in pipe_phantom((1, *PLANE), (1, 0, 0)))
 SPEEDS = np.multiply.outer([10, 90, 50, -20], PROFILE)
 CINE = kspace_of(BODY * np.exp(1j * np.pi / 150 * np.stack([0 * SPEEDS, SPEEDS], axis=1)))
 STILL = blobs(PLANE)
-
-
-def write_cfl(stem, array):
-    Path(f"{stem}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
-    Path(f"{stem}.cfl").write_bytes(array.astype("<c8").tobytes("F"))
 
 
 @pytest.mark.slow
@@ -132,3 +128,10 @@ def test_a_result_from_arrays_is_saved_in_every_format(tmp_path):
     file = pydicom.dcmread(sorted(tmp_path.glob("dicom/*/*velocity*"))[1])
     velocity = file.pixel_array * float(file.RescaleSlope) + float(file.RescaleIntercept)
     assert abs(velocity - result.velocity_slice[1]).max() < 0.2
+
+
+def test_an_output_is_named_as_what_it_is_and_its_name_may_be_long(tmp_path):
+    np.save(raw := tmp_path / "k.npy", kspace_of(STILL))
+    assert "--nifti" in phasecycle("recon", raw, "-o", tmp_path / "out.nii.gz", status=2).stderr
+    said = phasecycle("recon", raw, "-o", long := tmp_path / f"{'肝' * 78}.h5", "--dicom", tmp_path / "dicom").stderr
+    assert long.exists() and "no patient" in said

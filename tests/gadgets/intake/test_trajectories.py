@@ -80,7 +80,7 @@ def test_an_encoded_matrix_that_counts_spokes_and_samples_does_not_distort(matri
         (RADIAL.storing(lambda path: path * 40), {"trajectory_units": "cycles_per_voxel"}, "leave the matrix"),
         (RADIAL.storing(lambda path: path * np.nan), {}, "NaN.*radial_angles"),
         (RADIAL.storing(lambda path: path * 0), {}, "radial_angles"),
-        (RADIAL.storing(lambda path: path[:, :1]), {}, "1 dimensions"),
+        (RADIAL.storing(lambda path: path[:, :1]), {}, "1 dimension"),
         (RADIAL.storing(with_third(lambda path: path[:, 0])), {}, "leave the plane"),
         (without_paths(RADIAL), {}, "radial_angles"),
         (RADIAL, {"radial_angles": "tiny"}, "golden, uniform"),
