@@ -85,6 +85,6 @@ def doubt_encoded_slices(slices: np.ndarray, remedy: str) -> None:
     profile = np.nan_to_num(slices[(slice(None), *top)].astype("c16"), posinf=0, neginf=0)
     others = np.delete(energy, energy.argmax())
     is_peaked = energy.max() > ALIKE * np.median(others[others > 0] if others.any() else energy.max())
-    if is_peaked and abs(profile).sum() < abs(np.fft.fft(profile, norm="ortho")).sum():
+    if is_peaked and np.linalg.norm(profile, 4) > np.linalg.norm(np.fft.fft(profile, norm="ortho"), 4):
         cause = f"the {len(energy)} slices are strong only in the middle, as Fourier-encoded partitions are"
         doubt("encoded_slices", cause, remedy)
