@@ -4,13 +4,13 @@ import atexit
 import gc
 import logging
 import os
-import signal
 import sys
 import threading
 
 import click
 
-from gadgets.cli import offline, online, study, tools
+from gadgets.cli import common, offline, online, study, tools
+from gadgets.cli.log import end_log, start_log
 from gadgets.version import VERSION
 
 COMMANDS = [
@@ -24,23 +24,13 @@ def cli() -> None:
     """Phase-regularised MRI reconstruction. Research software, not a medical device."""
 
 
-class _Stderr(logging.Handler):
-    """Looks stderr up anew each time, since a progress bar redirects it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
-        print(f"{level}{self.format(record)}", file=sys.stderr, flush=True)
-
-
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the solver brings its own threads
     # Full collections over Numba's many objects would take a quarter of a short run.
     gc.set_threshold(5000, 10, 100)
     atexit.register(gc.freeze)
-    log = logging.getLogger("phasecycle")
-    log.addHandler(_Stderr())
-    log.setLevel(logging.INFO)
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # unwinds, so no scratch file stays
+    start_log()
+    common.on_ending_signals(lambda number, _: sys.exit(128 + number))  # unwinds, so no scratch file stays
     try:
         cli(standalone_mode=False)
         status = 0
@@ -51,6 +41,7 @@ def main() -> None:
         status = error.code if isinstance(error.code, int) else 1
     except Exception as error:
         status = _report(error)
+    end_log()
     if status and threading.active_count() > 1:
         sys.stdout.flush()
         os._exit(status)  # a solve that is no longer wanted could keep the process for minutes

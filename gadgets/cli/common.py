@@ -1,5 +1,6 @@
 """Options and output handling that several commands share."""
 
+import signal
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,6 +38,13 @@ settings_option = click.option(
 dicom_option = click.option("--dicom", metavar="DIR", type=PATH, help="Also write DICOM, in a new folder there.")
 report_option = click.option("--report", metavar="FILE.html", type=PATH, help="Also write a page to measure in.")
 nifti_option = click.option("--nifti", metavar="DIR", type=PATH, help="Also write a NIfTI file for each role.")
+
+
+def on_ending_signals(handler: Callable[[int, Any], None]) -> None:
+    """SIGTERM, and a closed terminal's SIGHUP, unless `nohup` has it ignored."""
+    signal.signal(signal.SIGTERM, handler)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, handler)
 
 
 def settings_from(file: Path | None, chosen: dict[str, str]) -> dict[str, str]:
