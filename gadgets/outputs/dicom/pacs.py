@@ -1,10 +1,13 @@
-"""C-STORE with retries. Files are never deleted, so what could not be sent stays on disk."""
+"""C-STORE with retries and time limits. Files are never deleted, so what could not be sent stays on disk."""
 
 import logging
 import re
+import socket
+import threading
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +15,9 @@ from typing import Any
 from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
+TITLE = r"(?! +(?:@|$))[ -\[\]-~]{1,16}"  # any printable ASCII but a backslash, and not only spaces
+DUPLICATE = 0x0111  # the PACS has this image already
+BUSY = 3  # the source of a rejection: congestion, or a limit of its own
 
 
 @dataclass(frozen=True)
@@ -22,11 +28,12 @@ class Pacs:
     own_title: str = "PHASECYCLE"
     retries: int = 3
     pause_s: float = 1.0  # doubles after each attempt
+    patience_s: float = 30.0  # for each answer
 
     @classmethod
     def parse(cls, address: str, own_title: str, retries: int) -> "Pacs":
-        match = re.fullmatch(r"([\w .-]{1,16})@\[?([\w.:-]+)\]?:(\d{1,5})", address, re.ASCII)
-        if not match or int(match[3]) > 65535 or not re.fullmatch(r"[\w .-]{1,16}", own_title, re.ASCII):
+        match = re.fullmatch(rf"({TITLE})@\[?([\w.:-]+)\]?:(\d{{1,5}})", address, re.ASCII)
+        if not match or not 0 < int(match[3]) <= 65535 or not re.fullmatch(TITLE, own_title):
             raise InputError(
                 "The PACS address is malformed; give TITLE@HOST:PORT, with AE titles of up to 16 characters."
             )
@@ -48,52 +55,107 @@ class Pacs:
 
     def _attempt(self, files: list[Path]) -> tuple[list[Path], str]:
         """The files that did not arrive, and why."""
-        from pydicom.errors import InvalidDicomError
-        from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian, MRImageStorage
-        from pynetdicom import AE
         from pynetdicom.status import code_to_category
 
-        logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)  # its log can hold patient data
-        entity = AE(self.own_title)
-        entity.connection_timeout = 10
-        entity.add_requested_context(MRImageStorage, [ExplicitVRLittleEndian, ImplicitVRLittleEndian])
+        watchdog = _Watchdog(self.patience_s)
         try:
-            association = entity.associate(self.host, self.port, ae_title=self.title)
-        except OSError:
+            with watchdog.running():
+                association = self._associate(watchdog)
+        except (OSError, UnicodeError):
             return files, f"the host {self.host} cannot be found"
         if not association.is_established:
             return files, self._why_not(association)
         unsent, cause, remarks = [], "", Counter[str]()
-        for path in files:
+        for number, path in enumerate(files):
             try:
-                status = association.send_c_store(path).get("Status")
+                with watchdog.running():
+                    answer = association.send_c_store(_whole_image(path))
             except RuntimeError:  # the association has ended
-                status = None
-            except (ValueError, OSError, AttributeError, InvalidDicomError):
+                answer = {}
+            except Exception:  # pydicom raises whatever a file leads it to
                 unsent.append(path)
-                cause = cause or f"{path.name} is no readable MR image"
+                cause = cause or f"{path.name} is truncated, or no MR image"
                 continue
-            if status is not None and code_to_category(status) == "Warning":
-                remarks[_name_status(status)] += 1
-            elif status is None or code_to_category(status) != "Success":
+            if "Status" not in answer:
+                association.abort()
+                return unsent + files[number:], cause or "it stopped answering"
+            if (category := code_to_category(answer.Status)) == "Warning" or answer.Status == DUPLICATE:
+                remarks[_name_status(answer)] += 1
+            elif category != "Success":
                 unsent.append(path)
-                cause = cause or ("it stopped answering" if status is None else f"it gave {_name_status(status)}")
+                cause = cause or f"it gave {_name_status(answer)}"
         for remark, count in remarks.items():
             log.warning("%s stored %d images with the warning %s.", self.title, count, remark)
-        if association.is_established:
+        with watchdog.running():
             association.release()
         return unsent, cause
 
+    def _associate(self, watchdog: "_Watchdog") -> Any:
+        from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian, MRImageStorage
+        from pynetdicom import AE, evt
+
+        logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)  # its log can hold patient data
+        entity = AE(self.own_title)
+        entity.connection_timeout = self.patience_s / 3
+        entity.acse_timeout = entity.dimse_timeout = self.patience_s
+        entity.add_requested_context(MRImageStorage, [ExplicitVRLittleEndian, ImplicitVRLittleEndian])
+        handlers: Any = [(evt.EVT_CONN_OPEN, lambda event: watchdog.guard(event.assoc.dul.socket.socket))]
+        return entity.associate(self.host, self.port, ae_title=self.title, evt_handlers=handlers)
+
     def _why_not(self, association: Any) -> str:
         if association.is_rejected:
-            reason = association.acceptor.primitive.reason_str
-            return f"it rejected the title {self.title} or our own, {self.own_title} ({reason})"
+            rejection = association.acceptor.primitive
+            if rejection.result_source == BUSY:
+                return f"it is busy ({rejection.reason_str})"
+            return f"it rejected the title {self.title} or our own, {self.own_title} ({rejection.reason_str})"
         if association.rejected_contexts:
             return "it does not take MR images"
         return f"there is no answer at {self.host}:{self.port}"
 
 
-def _name_status(status: int) -> str:
+class _Watchdog:
+    """pynetdicom's own limits do not end a message that stalls or trickles, so its socket is shut from outside."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self._connections = seconds, list[socket.socket]()
+
+    def guard(self, connection: socket.socket) -> None:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each image waits for a delayed ACK
+        connection.settimeout(self.seconds)
+        self._connections.append(connection)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        timer = threading.Timer(self.seconds, self._cut)
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    def _cut(self) -> None:
+        for connection in self._connections:
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+def _whole_image(path: Path) -> Any:
+    """pydicom reads a file that ends within its pixels without a word."""
+    from pydicom import dcmread
+    from pydicom.pixels.utils import get_expected_length
+
+    if len((image := dcmread(path)).PixelData) < get_expected_length(image):
+        raise EOFError
+    return image
+
+
+def _name_status(answer: Any) -> str:
+    """Without its ErrorComment, which may quote the patient's name."""
+    from pydicom.datadict import keyword_for_tag
     from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS
 
-    return f"status 0x{status:04X} ({STORAGE_SERVICE_CLASS_STATUS.get(status, ('', ''))[1] or 'no standard meaning'})"
+    meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, ("", ""))[1] or "no standard meaning"
+    tags = answer.get("OffendingElement") or []
+    names = ", ".join(keyword_for_tag(tag) or str(tag) for tag in ([tags] if isinstance(tags, int) else tags))
+    return f"status 0x{answer.Status:04X} ({meaning}){f' for {names}' * bool(names)}"
