@@ -76,7 +76,9 @@ def _usual_jobs(settings: Settings, jobs: int | None) -> int:
     from gadgets.pipeline.cluster import Cluster
 
     with closing(Cluster(settings.scheduler)) as cluster:
-        return jobs or sum(cluster.client.nthreads().values()) + 1
+        if cluster.lost:
+            raise InputError(f"{cluster.lost}; start the cluster, or leave the scheduler setting out.")
+        return jobs or sum(cluster.workers.values()) + 1
 
 
 def _tasks(members: Sequence[Member], ledger: Ledger, chosen: dict[str, str]) -> list[_Task]:

@@ -2,13 +2,16 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import closing
+from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 import phasecycle
 from gadgets.mrd.header import Header
@@ -70,15 +73,17 @@ def test_a_worker_killed_part_way_loses_nothing(client):
     np.testing.assert_array_equal(Images([first, *images]).volume(), stream.reconstruct(**slow).volume())
 
 
-def test_an_absent_scheduler_is_named(monkeypatch):
+def test_an_absent_or_silent_scheduler_is_named_and_costs_no_scan(monkeypatch):
     monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 0.5)
-    with pytest.raises(InputError, match="No Dask scheduler"):
-        several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{free_port()}")
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        for port in (free_port(), silent.getsockname()[1]):
+            assert "No Dask scheduler" in several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{port}").warnings
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("victim", ["worker", "scheduler"])
-def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, capfd):
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_scan_is_finished_locally_when_the_cluster_dies_or_freezes(victim, blow, monkeypatch, capfd):
     monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 3)
     stream, port, dask = several_slices(3), free_port(), [sys.executable, "-m", "distributed.cli.dask_{}"]
     address, quiet = f"tcp://127.0.0.1:{port}", {"stderr": subprocess.DEVNULL}
@@ -97,7 +102,7 @@ def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, c
     processes = {name: subprocess.Popen([word.format(name) for word in dask] + words[name], **quiet) for name in words}
 
     def readouts():
-        processes[victim].kill()
+        processes[victim].send_signal(blow)
         yield from stream.readouts()
 
     try:
@@ -115,14 +120,44 @@ def test_a_scan_is_finished_locally_when_the_cluster_dies(victim, monkeypatch, c
     assert "Traceback" not in capfd.readouterr().err
 
 
-def test_a_jobs_own_error_is_no_lost_cluster(client):
+def job_of(function, *arguments):
+    return SimpleNamespace(run=partial(function, *arguments))
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_jobs_own_error_is_no_lost_cluster_and_a_large_job_bypasses_the_graph(client):
     with closing(Cluster(client.scheduler.address)) as cluster:
         with pytest.raises(ZeroDivisionError):
-            cluster.outcome_of(cluster.client.submit(divmod, 1, 0))
-        assert cluster.outcome_of(cluster.client.submit(divmod, 7, 2)) == (3, 1)
+            cluster.submit(job_of(divmod, 1, 0)).result()
+        assert cluster.submit(job_of(np.sum, np.ones(2_000_000))).result() == 2e6
+
+
+@pytest.mark.slow
+def test_a_job_that_kills_its_workers_is_finished_locally(client):
+    with closing(Cluster(client.scheduler.address, lambda job: SimpleNamespace(findings=[]))) as cluster:
+        (finding,) = cluster.submit(job_of(os._exit, 1)).result().findings
+    assert "twice ended its Dask worker" in finding.text
+    client.wait_for_workers(2, 60)
+
+
+@pytest.mark.slow
+def test_a_paused_worker_is_passed_over(client):
+    def set_status(dask_worker, name):
+        dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume at once
+        dask_worker.status = Status[name]
+
+    paused, other = client.nthreads()
+    client.run(set_status, name="paused", workers=[paused])
+    try:
+        wait_until(lambda: client.scheduler_info()["workers"][paused]["status"] == "paused")
+        before = tasks_done(client)
+        assert not several_slices(2).reconstruct(scheduler=client.scheduler.address).warnings
+        assert tasks_done(client)[other] == before[other] + 2
+    finally:
+        client.run(set_status, name="running", workers=[paused])
 
 
 def test_workers_of_another_version_are_refused(client, monkeypatch):
-    monkeypatch.setattr("gadgets.pipeline.cluster.VERSION", "0.0.1")
+    monkeypatch.setattr("gadgets.pipeline.tasks.VERSION", "0.0.1")
     with pytest.raises(InputError, match="Not all Dask workers"):
         several_slices(1).reconstruct(scheduler=client.scheduler.address)
