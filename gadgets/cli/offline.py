@@ -93,8 +93,8 @@ def info(source: Path, chosen: dict[str, str], **more: Any) -> None:
 def report(images: Path, output: Path, size_mb: float | None) -> None:
     """Make a web page for viewing and measuring the images that recon or send wrote."""
     from gadgets.mrd.image_files import read_header, read_images
+    from gadgets.outputs.anonymity import anonymous_name
     from gadgets.outputs.report.page import SIZE_MB, write_report
-    from gadgets.runner.destinations import anonymous_name
 
     check_outputs([images], [output])
     write_report(
