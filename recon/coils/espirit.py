@@ -11,7 +11,7 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
 from recon.coils.map_phase import smooth_phase
 from recon.encodings.samples import CalibrationData
-from recon.findings import warn
+from recon.findings import note, warn
 from recon.options import Options
 
 MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
@@ -21,6 +21,7 @@ NODES_PER_KERNEL_SAMPLE = 5  # the maps hold no finer detail than the kernel, an
 KERNEL_WIDTH = 5  # Uecker et al. use 5 or 6
 GHOST_DIRECTIONS = 30  # about how many singular vectors share the ghosts of a few vessels, and their noise
 FOLDED_SHARE = 4e-4  # of the power. Simulated folds put 8e-4 or more in the second set, other scans 2e-4 at most
+DIMMEST_FOLD = 0.15  # of the brightest tissue; ghosts of motion or of RF spoiling are dimmer
 # Eigenvalues are 1 where a set explains the coils exactly, and fall off over the blur of the kernel.
 IN_OBJECT, IN_FOLD, NEAR_FOLD = (0.8, 0.98), (0.85, 0.98), (0.5, 0.8)
 WEAKEST, STRONGEST = 0.01, 0.1  # bounds on the singular values that count as noise, around the usual 0.02 of the first
@@ -123,13 +124,23 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
     if (options.map_sets or 1 + folds()) == 1:
         maps, gains = [vectors[0]], [gain]
     else:
-        reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
-        warn("two_map_sets", f"A second set of coil maps is used, since {reason}")
+        if options.map_sets or _crosses_the_edge(_blurred_images(region.wider, places), nodes):
+            reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
+            warn("two_map_sets", f"A second set of coil maps is used, since {reason}")
+        else:
+            note("two_map_sets", "a second set of coil maps is used, for ghosts or for tissue near the edge")
         maps = _smooth_pair(vectors, _ramp(values[:, 1], *IN_FOLD), power)
         gains = [gain, _ramp(values[:, 1], *NEAR_FOLD)]
     maps = [smooth_phase(one, _ramp(values[:, i], *IN_OBJECT), nodes) for i, one in enumerate(maps)]
     coarse = xp.ascontiguousarray(xp.moveaxis(xp.stack(maps), 2, 1), "c8").reshape(len(maps), coils, *nodes)
     return CoilMaps(coarse, xp.stack(gains).astype("f4").reshape(len(maps), *nodes), grid)
+
+
+def _crosses_the_edge(images: Array, nodes: list[int]) -> bool:
+    """Of (encode, place, coil) images. What folds over is as bright as tissue at both ends of a phase-encode axis."""
+    xp, power = backend_of(images).xp, (abs(images) ** 2).sum(axis=(0, 2)).reshape(nodes)
+    ends = [xp.minimum(planes[0], planes[-1]).max() for axis in (1, 2) if len(planes := power.swapaxes(0, axis)) > 1]
+    return any(float(end) > DIMMEST_FOLD**2 * float(power.max()) for end in ends)
 
 
 def _kernel_shape(box: tuple[int, ...], coils: int, wanted: int | None) -> tuple[int, ...]:
