@@ -15,19 +15,14 @@ from recon.backends import Backend, Named, TooLargeError, backend_of, batches, e
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
-from recon.coils.compression import MOST
 from recon.encodings.air import Occupied
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import Samples
 from recon.findings import Finding, collect_findings, report
+from recon.memory import THINNEST_SLAB, margin_of, solve_bytes
 from recon.options import Options
 
-MARGIN = 4  # planes that the priors reach into a neighbouring slab
-PARTIAL_MARGIN = 8  # partial Fourier along the cut couples planes further apart
-THINNEST_SLAB = 8  # planes; thinner ones would be mostly margin
-# Image arrays alive at once: the adjoint, two iterates, two running sums, and the unknowns with their wavelet bands.
-SOLVER_COPIES = 7
 HOST_MEMORY_GIB = 3  # for each solve; several may run at once
 MEMORY_PER_SAMPLES = 1.25  # a host that holds a larger scan has room in proportion, and each slab wastes its margins
 Solve = Callable[[Encoding, Named], Named]
@@ -48,7 +43,7 @@ class Problem:
         nx, nz, ny = first.grid
         self.grid = nx, nz * len(measurements), ny
         self.axis, self.skips_air = first.slab_axis or 0, options.skip_air
-        self.margin = MARGIN if all(part.kspace.has_separate_planes for part in measurements) else PARTIAL_MARGIN
+        self.margin = margin_of([part.kspace for part in measurements])
         length, count = self.grid[self.axis], 1
         if first.slab_axis is not None and length > THINNEST_SLAB + 2 * self.margin:
             planes = int(length * _share_that_fits(measurements, options, backend, copies))
@@ -171,14 +166,18 @@ def _room_for(piece: np.ndarray, axis: int, length: int) -> np.ndarray:
     return np.zeros(shape, piece.dtype)
 
 
+def usual_working_bytes(samples: float) -> float:
+    return min(max(HOST_MEMORY_GIB * 2**30, MEMORY_PER_SAMPLES * samples), machine_memory() / 3)
+
+
 def _share_that_fits(measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> float:
     kspace = measurements[0].kspace
-    coils = min(kspace.coils, options.virtual_coils or MOST)
     samples = sum(part.kspace.data.nbytes for part in measurements)
-    needed = 8 * math.prod(kspace.grid) * len(measurements) * (copies * math.prod(kspace.shape[:2]) + 2 * coils)
+    needed = solve_bytes([part.kspace for part in measurements], options, copies)
     needed += samples * (backend.name != "cpu" and kspace.separates)
-    host = min(max(HOST_MEMORY_GIB * 2**30, MEMORY_PER_SAMPLES * samples), machine_memory() / 3)
-    allowed = (options.working_memory_gib or 0) * 2**30 or (host if backend.name == "cpu" else math.inf)
+    allowed = (options.working_memory_gib or 0) * 2**30 or (
+        usual_working_bytes(samples) if backend.name == "cpu" else math.inf
+    )
     return min(min(allowed, backend.execute(backend.free_bytes)) / needed, 1.0)
 
 

@@ -10,7 +10,7 @@ from recon.comparison import faults_of
 from recon.errors import gpu_failure
 from recon.findings import collect_findings
 from recon.methods.base import FIT, Method
-from recon.problem import SOLVER_COPIES, Problem
+from recon.problem import Problem
 from recon.result import Result
 
 
@@ -27,9 +27,7 @@ def run(method: Method, measurements: Sequence[Measurement], home: Backend | Non
     def on(backend: Backend) -> tuple[Array, Named, str]:
         if faults := faults_of(backend):
             raise gpu_failure(f"{backend.name} DISAGREES with the CPU ({', '.join(faults)})")
-        problem = Problem(
-            measurements, method.options, backend, SOLVER_COPIES + method.extra_images / kspaces[0].shape[0]
-        )
+        problem = Problem(measurements, method.options, backend, method._copies(kspaces[0]))
         initial = method.initial_estimate(problem)
         estimates = problem.solve(method.solve_slab, initial)
         if not method.options.uncertainty:

@@ -7,7 +7,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 ORDER = {
     "recon": "errors findings evidence conjugate_gradients backends spelling options smoothness priors encodings coils "
-    "checks models reference solver problem protocol off_resonance methods comparison result run arrays api",
+    "checks models reference solver memory problem protocol off_resonance methods comparison result run arrays api",
     "gadgets": "version mrd intake applications settings pipeline outputs runner study online packaging "
     "simulate selftest cli",
     "phasecycle": "images files results study",

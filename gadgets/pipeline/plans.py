@@ -11,15 +11,13 @@ from gadgets.applications.base import Application, Scan
 from gadgets.applications.plug_in import PlugInMethod
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
+from gadgets.mrd.limits import check_memory
 from gadgets.settings import Settings, exact_text
-from recon.errors import ModelMismatchError, name_error
-from recon.findings import warn
+from recon.errors import InputError, ModelMismatchError, name_error
+from recon.findings import doubt, warn
 from recon.methods.base import Method
 from recon.methods.water_fat.spectrum import surrounds_spin_echo
-from recon.options import Options
-from recon.problem import HOST_MEMORY_GIB
-
-SOLVES_SHARE = 0.5  # of what the samples leave; the rest holds a slab's own samples, and the whole images
+from recon.problem import usual_working_bytes
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,7 @@ class Plan:
     settings: Settings
     method: Method
     te_ms: list[float]  # by contrast counter, as far as they are known
+    nbytes: float = 0.0  # that its solve takes at most
 
     @property
     def application(self) -> Application:
@@ -79,8 +78,19 @@ def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) ->
     if mismatches:
         why = mismatches[0]
         warn("no_joint_model", f"Each echo or set gets an image of its own, from {name}. {why.cause}", why.remedy)
-    method = replace(method, options=_within_limit(method.options, settings, parts))
-    return Plan(name, settings, method, _label_times(scan))
+    method, nbytes = _within_limit(method, settings.memory_limit, parts)
+    return Plan(name, settings, method, _label_times(scan), nbytes)
+
+
+def make_any_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) -> Plan:
+    """For a console, where a refusal would lose the scan: an image of each echo or set is better than none."""
+    try:
+        return make_plan(header, settings, parts)
+    except InputError as error:
+        if error.code == "memory_limit" or settings.application == BUILT_IN[-1]:
+            raise
+        doubt("unsuitable_settings", f"there are no maps, as the settings do not suit the scan. {error.cause}")
+        return make_plan(header, replace(settings, application=BUILT_IN[-1], series=None), parts)
 
 
 def _method_of(name: str, scan: Scan) -> Method:
@@ -88,13 +98,15 @@ def _method_of(name: str, scan: Scan) -> Method:
     return application.method_for(scan) or PlugInMethod(scan.options, name=name, arguments=application.arguments(scan))
 
 
-def _within_limit(options: Options, settings: Settings, parts: Sequence[Assembled]) -> Options:
-    """A scan was let in because its slabs fit under `memory_limit_gib`, so it must be cut that thin."""
-    if not settings.memory_limit_gib or options.working_memory_gib:
-        return options
-    left_gib = settings.memory_limit_gib - sum(part.kspace.data.nbytes for part in parts) / 2**30
-    share_gib = max(SOLVES_SHARE * left_gib, 1e-4)
-    return replace(options, working_memory_gib=share_gib) if share_gib < HOST_MEMORY_GIB else options
+def _within_limit(method: Method, limit: float, parts: Sequence[Assembled]) -> tuple[Method, float]:
+    """The method with slabs so thin that it fits, and the bytes that it then takes. If none are, it is refused."""
+    needs = method.memory_needs([part.kspace for part in parts])
+    check_memory(min(needs.total(needs.thinnest), needs.total(1)), limit)
+    wanted = (method.options.working_memory_gib or 0) * 2**30 or usual_working_bytes(needs.samples)
+    if (share := needs.share_within(limit)) < min(wanted / needs.solve, 1):
+        options = replace(method.options, working_memory_gib=max(share * needs.solve / 2**30, 1e-4))
+        method = replace(method, options=options)
+    return method, needs.total(min(share, wanted / needs.solve))
 
 
 def _label_times(scan: Scan) -> list[float]:

@@ -3,7 +3,9 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
+from contextlib import suppress
 
+from gadgets import BUILT_IN
 from gadgets.applications import installed
 from gadgets.intake.arrival.buffer import Key
 from gadgets.intake.arrival.selected import Assembled
@@ -12,6 +14,7 @@ from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.plans import candidates
 from gadgets.settings import Settings
 from recon.backends.cuda.backend import count_devices
+from recon.errors import InputError
 from recon.findings import collect_findings
 
 GPU_BATCH_SLICES = 8  # more would hold up the first image for little gain
@@ -22,6 +25,7 @@ class Stacker:
     def __init__(self, header: Header, settings: Settings) -> None:
         self.header, self.settings = header, settings
         self.sent: set[Key] = set()
+        self.nbytes = 0  # of the k-space that waits
         self._stacks: dict[Hashable, dict[int, Ready]] = defaultdict(dict)
 
     def add(self, arrivals: Iterable[Ready]) -> Iterator[list[Ready]]:
@@ -31,6 +35,7 @@ class Stacker:
             kind = repetition, part.kspace.shape, part.kspace.coils, *part.encodes, *part.pose.axes.round(2).flat
             stack = self._stacks[kind]
             stack[ready.key.slice] = ready
+            self._count_bytes()
             all_have_come = slices > 1 and len(stack) + sum(key.repetition == repetition for key in self.sent) >= slices
             if all_have_come or len(stack) >= self._size(part):
                 yield self._send(kind)
@@ -41,11 +46,16 @@ class Stacker:
     def _send(self, kind: Hashable) -> list[Ready]:
         stack = sorted(self._stacks.pop(kind).values(), key=lambda ready: ready.part.pose.height)
         self.sent.update(ready.key for ready in stack)
+        self._count_bytes()
         return stack
+
+    def _count_bytes(self) -> None:
+        self.nbytes = sum(ready.part.kspace.data.nbytes for stack in self._stacks.values() for ready in stack.values())
 
     def _size(self, part: Assembled) -> float:
         """2D slices wait for each other if the application wants that, or to fill a GPU."""
-        with collect_findings():  # the plan gives them
+        name = BUILT_IN[-1]
+        with collect_findings(), suppress(InputError):  # the plan gives them
             name = next(iter(candidates(self.header, self.settings, [part])))
         options, slices = self.settings.options_of(name), self.header.count("slice")
         if part.space.matrix[1] > 1 or options.solver == "reference":

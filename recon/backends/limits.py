@@ -4,6 +4,7 @@ import math
 import os
 from contextlib import suppress
 from functools import cache
+from itertools import permutations
 from pathlib import Path
 
 UNKNOWN_MEMORY = 1 << 50  # where the system does not say, as on Windows, only memory_limit_gib limits a scan
@@ -15,8 +16,8 @@ def machine_memory(root: Path = Path("/")) -> int:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         total = UNKNOWN_MEMORY
-    limits = (_numbers(group, "memory.max", "memory.limit_in_bytes") for group in _control_groups(root, "memory"))
-    return min([total, *(numbers[0] for numbers in limits if numbers)])
+    names = "memory.max", "memory.high", "memory.limit_in_bytes"  # past the second, a process all but stops
+    return min([total, *(limit for group in _control_groups(root, "memory") for limit in _numbers(group, *names))])
 
 
 def machine_cores(root: Path = Path("/")) -> int:
@@ -38,7 +39,9 @@ def _control_groups(root: Path, controller: str) -> list[Path]:
             _, controllers, name = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
                 own = Path(name.lstrip("/"))
-                groups += [top / controllers / folder for folder in (own, *own.parents)]
+                # Version 1 may list its controllers in another order than their folder does.
+                orders = {",".join(order) for order in permutations(controllers.split(",")[:4])}
+                groups += [top / order / folder for order in orders for folder in (own, *own.parents)]
     return groups
 
 

@@ -47,14 +47,7 @@ class Encoding:
     @cached_property
     def is_incoherent(self) -> bool:
         """Whether samples are left out along both phase-encode axes, which spreads the aliases as thin as noise."""
-        lines = self.mask[:, :, self.mask.shape[2] // 2]
-        if not self.is_cartesian or self.stacked or min(lines.shape[2:]) < SHORTEST_INCOHERENT_AXIS:
-            return False
-        # Patterns that repeat, as in parallel imaging, fold whole images onto each other.
-        spread = abs(np.fft.fft2(lines[0, 0]))
-        far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
-        highest = spread[far[0][:, None] | far[1]].max()
-        return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
+        return self.is_cartesian and not self.stacked and has_incoherent_aliases(self.mask)
 
     @property
     def is_cartesian(self) -> bool:
@@ -114,6 +107,16 @@ class Encoding:
         spectrum /= self.backend.xp.asarray(np.maximum(counts, max(1, counts.mean())).astype("f4"))
         mean = self.backend.fft(spectrum, self.image_axes, inverse=True)
         return self.backend.xp.broadcast_to(mean, self.adjoint.shape)
+
+
+def has_incoherent_aliases(mask: np.ndarray) -> bool:
+    """Of an `Encoding`'s mask. Patterns that repeat, as in parallel imaging, fold whole images onto each other."""
+    if min((lines := mask[0, 0, mask.shape[2] // 2]).shape) < SHORTEST_INCOHERENT_AXIS:
+        return False
+    spread = abs(np.fft.fft2(lines))
+    far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
+    highest = spread[far[0][:, None] | far[1]].max()
+    return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
 
 
 def set_gains(maps: Array) -> Array:

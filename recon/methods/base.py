@@ -11,6 +11,7 @@ from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.errors import InputError
 from recon.findings import note
+from recon.memory import SOLVER_COPIES, Needs
 from recon.models.base import Model, Variable
 from recon.options import Options
 from recon.priors import Prior
@@ -161,6 +162,18 @@ class Method(ABC):
         """
         note("no_intervals", "this kind of scan gives no intervals")
         return {}
+
+    def memory_needs(self, kspaces: Sequence[Samples]) -> Needs:
+        """The bytes that it takes to reconstruct one volume, or the slices of a stack."""
+        first = kspaces[0]
+        return Needs.of(kspaces, self.options, self._copies(first), self._kept_images(first.shape[0]))
+
+    def _copies(self, kspace: Samples) -> float:
+        return SOLVER_COPIES + self.extra_images / kspace.shape[0]
+
+    def _kept_images(self, encodes: int) -> float:
+        """The estimates and the maps of a frame, in complex volumes."""
+        return 2 * encodes
 
     def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
         return 1.0

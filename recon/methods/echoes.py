@@ -100,6 +100,9 @@ class EchoMethod(Method):
         corrected = initial["correction"].correct(*given) if initial["correction"] else Corrected(*given)
         return super().solve_slab(corrected.encoding, initial | {"corrected": corrected})
 
+    def _kept_images(self, encodes: int) -> float:
+        return 1.5 * encodes + 7  # each echo with its phase error; the species, and the field search
+
     def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
         """What the model misses aliases as noise would, so the priors must remove more."""
         gain = min(math.hypot(1, initial["miss"] / effective_noise(encoding)), MOST_GAIN)

@@ -32,6 +32,14 @@ class Unit:
         self.taken = 0  # how many readouts it had when it was last handed on
         self.counters: set[tuple[int, int, int, int]] = set()
         self.places: set[tuple[int, int]] = set()
+        self._images = 0, 0
+
+    @property
+    def images(self) -> int:
+        """How many echoes, sets and frames have shown up. It is asked for at each readout."""
+        if self._images[0] != len(self.counters):
+            self._images = len(self.counters), len({counter[1:] for counter in self.counters})
+        return self._images[1]
 
 
 class Buffer:
@@ -52,6 +60,7 @@ class Buffer:
         self.kinds: Counter[Kind] = Counter()
         self.nbytes = 0
         self._retired: set[Key] = set()
+        self.has_finished_units = False  # that still hold their readouts
         self.current: Unit | None = None  # of the latest imaging readout
         self.last_flags = 0  # of that readout, and of any others since
         self.usual_count = 0  # readouts in the latest complete unit
@@ -129,7 +138,7 @@ class Buffer:
         if previous is None or previous.key != key:
             if key in self._retired:
                 raise InputError(
-                    f"Readouts of repetition {key.repetition} came long after its end flag; "
+                    f"Readouts of slice {key.slice} in repetition {key.repetition} came long after its end flag; "
                     "set wait_for_end=on for this scan."
                 )
             self.first_heads.setdefault(route.slice, readout.head)
@@ -143,9 +152,9 @@ class Buffer:
         unit.flagged = bool(route.flags & flags.END)
         unit.counters.add((route.average, route.contrast, route.phase, route.set))
         unit.places.add((route.line, route.partition))
-        return previous if previous and previous is not unit and self._looks_complete(previous) else None
+        return previous if previous and previous is not unit and self.looks_complete(previous) else None
 
-    def _looks_complete(self, unit: Unit) -> bool:
+    def looks_complete(self, unit: Unit) -> bool:
         if unit.taken or not (unit.flagged or unit.lines.count == self._whole > 1):
             return False
         if unit.lines.count != self.usual_count:
@@ -167,10 +176,18 @@ class Buffer:
 
     def retire_before(self, key: Key) -> None:
         """Free what was handed on two repetitions ago."""
-        for old, unit in list(self.units.items()):
-            if old.slice == key.slice and old.repetition < key.repetition - 1 and unit.taken == unit.lines.count:
-                self.nbytes -= self.units.pop(old).lines.nbytes
-                self._retired.add(old)
+        self.has_finished_units = True
+        self._retire([old for old in self.units if old.slice == key.slice and old.repetition < key.repetition - 1])
+
+    def retire_finished(self) -> None:
+        self.has_finished_units = False
+        self._retire(list(self.units))
+
+    def _retire(self, keys: list[Key]) -> None:
+        for key in keys:
+            if self.units[key].taken == self.units[key].lines.count:
+                self.nbytes -= self.units.pop(key).lines.nbytes
+                self._retired.add(key)
 
     def remaining(self) -> list[Unit]:
         return [unit for _, unit in sorted(self.units.items()) if unit.taken != unit.lines.count]

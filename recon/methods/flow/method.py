@@ -16,7 +16,7 @@ from recon.methods.flow.encoding_check import doubt_divergent_flow
 from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, remaining_offsets
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
-from recon.methods.flow.time_courses import gains_from_second_pass, refine_time_courses
+from recon.methods.flow.time_courses import gains_from_second_pass, may_gain_from_second_pass, refine_time_courses
 from recon.methods.flow.uncertainty import velocity_errors
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
@@ -26,6 +26,7 @@ from recon.problem import Problem
 from recon.solver import effective_noise, solve
 
 RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more would blur small vessels
+SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its conjugate gradients, and their filters
 
 
 class Flow(Method):
@@ -85,6 +86,13 @@ class Flow(Method):
         power = magnitude**2
         joined = (velocities * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
         return {"magnitude": encoding.backend.xp.sqrt(power.sum(axis=0)), "velocities": joined}
+
+    def _copies(self, kspace: Samples) -> float:
+        has_second_pass = self._learns_time_courses and may_gain_from_second_pass(kspace)
+        return super()._copies(kspace) + SECOND_PASS_IMAGES * has_second_pass / kspace.shape[0]
+
+    def _kept_images(self, encodes: int) -> float:
+        return 1 + encodes / 2  # the magnitude, the angiogram and the velocities are real
 
     def _refit(self, model: PhaseModel, images: Array, encoding: Encoding) -> None:
         """Fit the model to the data-consistent images, and take out the noise that they bring back."""

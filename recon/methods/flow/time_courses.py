@@ -16,10 +16,13 @@ import numpy as np
 from recon.backends import Array, backend_of
 from recon.checks import QUIETEST_NOISE
 from recon.conjugate_gradients import conjugate_gradients
-from recon.encodings.base import Encoding
+from recon.encodings.base import Encoding, has_incoherent_aliases
+from recon.encodings.cartesian.samples import CartesianSamples
+from recon.encodings.samples import Samples
 from recon.methods.flow.regularisers import is_volume
 from recon.models.phase import PhaseModel
 from recon.off_resonance.evolution import blurred, turned
+from recon.priors.wavelet import SHORTEST_AXIS
 from recon.smoothness.unwrapping import wrap
 
 ROUNDS, STEPS = 3, 5  # of Gauss-Newton, and of conjugate gradients in each; more of either gains nothing
@@ -88,8 +91,18 @@ def gains_from_second_pass(encoding: Encoding) -> bool:
     """A slice does. A volume has its neighbours and its divergence to lean on, and needs it only on a k-t lattice."""
     if not FEWEST_FRAMES <= encoding.mask.shape[1] <= MOST_FRAMES:
         return False
-    is_lattice = encoding.is_cartesian and not encoding.is_incoherent and (encoding.mask != encoding.mask[:, :1]).any()
-    return bool(is_lattice or not is_volume(encoding))
+    return not is_volume(encoding) or (encoding.is_cartesian and _is_lattice(encoding.mask))
+
+
+def _is_lattice(mask: np.ndarray) -> bool:
+    return not has_incoherent_aliases(mask) and bool((mask != mask[:, :1]).any())
+
+
+def may_gain_from_second_pass(kspace: Samples) -> bool:
+    """The same, before there is an encoding."""
+    if not FEWEST_FRAMES <= kspace.shape[1] <= MOST_FRAMES:
+        return False
+    return kspace.grid[1] < SHORTEST_AXIS or (isinstance(kspace, CartesianSamples) and _is_lattice(kspace.mask()))
 
 
 def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarray, offsets: Array) -> None:

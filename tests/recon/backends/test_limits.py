@@ -21,6 +21,15 @@ HOSTS = {
             "cpu,cpuacct/a/cpu.cfs_period_us": 100000,
         },
     ),
+    "version 2, throttled": ("0::/", {"memory.max": 9000, "memory.high": 5000, "cpu.max": "100000 100000"}),
+    "version 1, listed in another order": (
+        "4:memory:/\n3:cpuacct,cpu:/a",
+        {
+            "memory/memory.limit_in_bytes": 5000,
+            "cpu,cpuacct/a/cpu.cfs_quota_us": 80000,
+            "cpu,cpuacct/a/cpu.cfs_period_us": 100000,
+        },
+    ),
     "version 1, in a container": (
         "4:memory:/docker/1f\n3:cpu:/docker/1f",
         {"memory/memory.limit_in_bytes": 5000, "cpu/cpu.cfs_quota_us": 1000, "cpu/cpu.cfs_period_us": 1000},
