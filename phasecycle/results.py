@@ -15,6 +15,7 @@ from gadgets.mrd.readouts import HEAD
 from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.plans import Plan
+from gadgets.pipeline.windows import windows_of
 from gadgets.settings import Settings
 from gadgets.version import VERSION
 from phasecycle.images import Images, Place
@@ -77,7 +78,8 @@ def _labelled(result: Result, voxel_mm: Sequence[float] | None, frame_ms: float)
     plan = Plan(name, Settings(), result.method, te_ms)
     record = Provenance(VERSION, settings=plan.resolved_settings(result.device))
     notes = finding_attributes(findings) | {"PhaseCycleDevice": [result.device], "PhaseCycleProvenance": [str(record)]}
-    images = Labeller(extent, [origin], [Slab.of(head, pose)]).images(volumes, misfit, origin, plan, notes)
+    windows = windows_of(volumes, plan.application.roles)
+    images = Labeller(extent, [origin], [Slab.of(head, pose)]).images(volumes, misfit, origin, plan, notes, windows)
     shown = space((nx, ny, nz), (nx * width, ny * height, nz * depth))
     encoding = {"encodedSpace": shown, "reconSpace": shown, "encodingLimits": {}, "trajectory": "other"}
     field_t = getattr(result.protocol, "field_strength_t", 0)

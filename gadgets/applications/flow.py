@@ -23,6 +23,8 @@ from recon.options import option
 from recon.spelling import show
 
 FAR_VENC = 1.2  # times the header's; less is a rounding or a calibration
+SIDES = ("patient's right", "patient's left"), ("front", "back"), ("feet", "head")  # against and along L, P and S
+OBLIQUE = 0.35  # of a direction: 20 degrees, from which a second side is named
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +135,9 @@ def _doubt_typed_venc(typed: Sequence[float], header: Header) -> None:
 
 
 def _velocity_attributes(venc: float, direction: np.ndarray) -> Meta:
-    comment = f"positive along LPS ({', '.join(f'{c:.3f}' for c in direction + 0.0)})"
+    axes = [axis for axis in np.argsort(-abs(direction)) if abs(direction[axis]) > OBLIQUE]
+    way = " and ".join(SIDES[axis][int(direction[axis] > 0)] for axis in axes)
+    comment = f"towards the {way} is positive, along LPS ({', '.join(f'{c:.3f}' for c in direction + 0.0)})"
     return {"FlowVelocity": [f"{venc:g}"], "PhaseCycleDirection": vector_text(direction), "ImageComments": [comment]}
 
 

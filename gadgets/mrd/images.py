@@ -41,6 +41,9 @@ PIXEL_TYPES = {
 MAGNITUDE, PHASE, REAL = 1, 2, 3
 Meta = dict[str, list[str]]
 UNRECORDED = "unrecorded"  # the code of a finding in an older image
+FAILED_SCAN = Finding(
+    "doubt", "incomplete_scan", "the scan is incomplete, as it failed before all its images were made"
+)
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,26 @@ class Image:
         if "PhaseCycleFindings" not in self.meta:
             return [text for text in self.warnings if _finding_in_text(text).level == "doubt"]
         return self.warnings[:1] if any(finding.level == "doubt" for finding in self.findings) else []
+
+    @property
+    def window(self) -> tuple[float, float] | None:
+        """The lowest and the highest value to show, where the whole volume has decided that."""
+        with suppress(KeyError, ValueError):
+            low, high = map(float, self.meta["PhaseCycleWindow"])
+            if 0 < high - low < math.inf:
+                return low, high
+        return None
+
+    def as_incomplete(self) -> "Image":
+        """For one of a scan that failed after it was labelled."""
+        if self.text("PhaseCycleIncomplete"):
+            return self
+        recorded, earlier = finding_attributes([FAILED_SCAN, *self.findings]), self.doubts
+        doubt = recorded["PhaseCycleWarnings"][0]
+        recorded["PhaseCycleWarnings"] = [doubt, *(text for text in self.warnings if text not in earlier)]
+        for name in {"ImageComments"} | {"GADGETRON_ImageComment"} & self.meta.keys():
+            recorded[name] = [f"{doubt} {self.text(name).removeprefix(' '.join(earlier)).lstrip('; ')}".strip()]
+        return replace(self, meta=self.meta | recorded | {"PhaseCycleIncomplete": ["1"]})
 
     def with_assumption(self, finding: Finding) -> "Image":
         recorded = finding_attributes([*self.findings, finding])

@@ -10,6 +10,7 @@ from gadgets.applications import role_of
 from gadgets.mrd import roles
 from gadgets.mrd.images import MAGNITUDE, Image
 from gadgets.mrd.roles import LARGEST_PIXEL, Role
+from gadgets.outputs.titles import with_telling_title
 from recon.findings import Finding, report
 
 
@@ -43,15 +44,20 @@ class IntegerScale:
         slope, intercept, (low, high) = self._scale(image, role)
         slope *= self._coarsening
         stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
+        if role.is_masked:  # only masked pixels may read as 0, which DICOM declares to be padding
+            stored += np.sign(np.nan_to_num(image.pixels)) * (stored == round(-intercept / slope))
+        low, high = image.window or (low, high)
         centre, width = (low + high) / 2, high - low
         scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
         outside = np.count_nonzero((stored > self.largest + 1) | (stored < -1))  # pi rounds to one past the end
         if outside > self.STRAY_RATES * np.count_nonzero(image.pixels) * (role.unit == "1/s"):
             image = image.with_assumption(self._clipping(role))
         said = image.text("ImageComments")
-        lead = [said, scale] if image.doubts else [scale, said]  # viewers cut a long comment short
-        comment = "; ".join(filter(None, [*lead, *(f"WARNING: {text}" for text in image.warnings if text not in said)]))
-        keys: dict[str, object] = {"ImageComments": comment, "GADGETRON_ImageComment": comment}
+        warnings = [f"WARNING: {text}" for text in image.warnings if text not in said]
+        # Gadgetron's writer drops the rescale keys, and cuts a long comment short.
+        comments = {"GADGETRON_ImageComment": [said, scale, *warnings] if image.doubts else [scale, said, *warnings]}
+        comments["ImageComments"] = [said, *warnings, scale * (not role.unit)]
+        keys: dict[str, object] = {name: "; ".join(filter(None, parts)) for name, parts in comments.items()}
         keys["WindowCenter"] = keys["GADGETRON_WindowCenter"] = round((centre - intercept) / slope)
         keys["WindowWidth"] = keys["GADGETRON_WindowWidth"] = max(1, round(width / slope))
         if role.unit:
@@ -60,7 +66,7 @@ class IntegerScale:
             keys |= {"WindowCenter": round(centre), "WindowWidth": max(1, math.ceil(width))}
         else:  # a tiny rescale slope would leave no room for windows, which are integers
             keys["PhaseCycleIntensityScale"] = f"{slope:.9g}"
-        meta = image.meta | {name: [str(value)] for name, value in keys.items()}
+        meta = with_telling_title(image, bool(image.doubts)).meta | {name: [str(value)] for name, value in keys.items()}
         head = image.head.copy()
         head["image_type"] = MAGNITUDE  # Gadgetron's converters would shift or rescale any other type
         return replace(image, head=head, pixels=np.clip(stored, 0, self.largest).astype("<u2"), meta=meta)

@@ -1,7 +1,7 @@
 """From reconstructed volumes to labelled 2D images."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gadgets.mrd.readouts import TICK_MS
 from gadgets.pipeline.numbering import Numbering, Slab
 from gadgets.pipeline.plans import Plan
 from gadgets.pipeline.resample import resample
+from gadgets.pipeline.windows import Window, brightness_of
 from gadgets.version import VERSION
 
 
@@ -27,13 +28,24 @@ class Labeller:
         self._first_gain = 0.0
 
     def images(
-        self, volumes: dict[str, np.ndarray], misfit: np.ndarray, origin: Origin, plan: Plan, notes: Meta
+        self,
+        volumes: dict[str, np.ndarray],
+        misfit: np.ndarray,
+        origin: Origin,
+        plan: Plan,
+        notes: Meta,
+        windows: Mapping[str, Window],
     ) -> Iterator[Image]:
-        """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode or 1, frame)."""
+        """`volumes` are (encode, frame, x, z, y) on the encoded grid, and `misfit` is (encode or 1, frame).
+
+        `windows` are those of the whole stack.
+        """
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
         roles = plan.application.roles
-        bright = gain * max((_bright(volume) for name, volume in volumes.items() if not roles[name].unit), default=0)
+        bright = gain * max(
+            (brightness_of(volume) for name, volume in volumes.items() if not roles[name].unit), default=0
+        )
         for name in plan.chosen(volumes):
             volume, role = volumes[name], roles[name]
             kind = "angle" if role.is_angle else "masked" if role.is_masked else "linear" if role.unit else "sinc"
@@ -50,6 +62,8 @@ class Labeller:
                     meta["ImageComments"] = [" ".join(doubts + meta.get("ImageComments", []))]
                 if not role.unit:
                     meta["PhaseCycleBrightness"] = [f"{bright:.6g}"]
+                if name in windows:
+                    meta["PhaseCycleWindow"] = [f"{end * (1 if role.unit else gain):.6g}" for end in windows[name]]
                 time = max(int(origin.head["idx"]["repetition"]) - self._first_repetition, 0)
                 time = (time * (self._encodes if len(volume) > 1 else 1) + encode) * self._frames + frame
                 for z in range(target.matrix[1]):
@@ -100,7 +114,7 @@ class Labeller:
         role, (read, normal, phase) = plan.application.roles[name], origin.pose.axes
         title = f"phasecycle {role.title}"
         attributes = plan.application.image_attributes(plan.method, origin.pose).get(name, {})
-        comments = [text for text in (plan.method.summary, *attributes.get("ImageComments", [])) if text]
+        comments = [text for text in (*attributes.get("ImageComments", []), plan.method.summary) if text]
         meta = {
             "PhaseCycleRole": [name],
             "PhaseCycleUnits": [role.unit or "a.u."],
@@ -137,8 +151,3 @@ class Labeller:
         if origin.frames.beat_ms:
             meta["PhaseCycleHeartbeat"] = [f"{origin.frames.beat_ms:.6g}"]
         return meta | attributes | ({"ImageComments": ["; ".join(comments)]} if comments else {})
-
-
-def _bright(volume: np.ndarray) -> float:
-    """The level of bright tissue, from a sample of the voxels."""
-    return float(np.quantile(volume.ravel()[:: volume.size // 50_000 | 1], 0.995))

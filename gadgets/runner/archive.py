@@ -4,13 +4,13 @@ import logging
 import os
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from gadgets.applications import role_of
-from gadgets.mrd.atomic import atomic_path
+from gadgets.mrd.atomic import atomic_path, cannot_write
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import Image
+from gadgets.mrd.images import FAILED_SCAN, Image
 from gadgets.outputs.dicom.pacs import Pacs
 from recon.findings import warn
 
@@ -37,26 +37,47 @@ def dicom_maker(header: Header) -> Callable[[Image], bytes]:
     return lambda image: file_bytes(encoder.dataset(image))
 
 
+class Written(NamedTuple):
+    series: int
+    is_doubted: bool
+    is_incomplete: bool
+
+
 class Archive:
     def __init__(self, folder: Path, header: Header, pacs: Pacs | None) -> None:
         self.folder, self.make_file, self.pacs = folder, dicom_maker(header), pacs
-        self.files: dict[Path, None] = {}
+        self.files: dict[Path, Written | None] = {}  # None for another program's
         self.finished = self.aborted = False
         self.is_nameless = not any(header.text(f"subjectInformation/patient{part}") for part in ("Name", "ID"))
 
     def take(self, image: Image) -> None:
         self.aborted |= bool(image.text("PhaseCycleIncomplete"))
-        self.save(file_name(image), self.make_file(image))
+        series, is_incomplete = int(image.head["image_series_index"]), bool(image.text("PhaseCycleIncomplete"))
+        self.save(file_name(image), self.make_file(image), Written(series, bool(image.doubts), is_incomplete))
 
-    def save(self, name: str, file: bytes) -> None:
-        with suppress(OSError):  # the write reports it
+    def save(self, name: str, file: bytes, written: Written | None = None) -> None:
+        try:
             self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise cannot_write(self.folder, error) from error
         with atomic_path(path := self.folder / f"{name}.dcm") as scratch:
             scratch.write_bytes(file)
-        self.files[path] = None
+        self.files[path] = written
+
+    def _mark_doubted_series(self) -> None:
+        """A PACS names a series after any one of its files, so all must show a doubt, or a failure."""
+        from gadgets.outputs.dicom.datasets import doubted_file
+
+        doubted = {one.series for one in self.files.values() if one and one.is_doubted}
+        for path, one in self.files.items():
+            failure = "" if self.finished or not one or one.is_incomplete else str(FAILED_SCAN)
+            if failure or (one and one.series in doubted and not one.is_doubted):
+                with atomic_path(path) as scratch:
+                    scratch.write_bytes(doubted_file(path, failure))
 
     def finish(self, whole: bool) -> None:
         self.finished = whole
+        self._mark_doubted_series()
         if self.files and self.is_nameless:
             warn(
                 "no_patient",

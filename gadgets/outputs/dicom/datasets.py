@@ -1,106 +1,75 @@
 """MR Image Storage datasets from MRD images."""
 
+import hashlib
 import io
-import re
-from datetime import date, datetime, time
+from datetime import datetime
+from functools import reduce
+from pathlib import Path
 
 import numpy as np
-from pydicom import Dataset, dcmwrite
+from pydicom import Dataset, dcmread, dcmwrite
 from pydicom.dataset import FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage
 
 from gadgets.applications import role_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import TICK_MS
+from gadgets.outputs.dicom.identity import LONG_TEXT, identify, short_text, uid_of
 from gadgets.outputs.integers import IntegerScale
+from gadgets.outputs.titles import CHECK, checked
 from gadgets.version import VERSION
 from recon.errors import InputError
+from recon.findings import Finding, report
 from recon.models.echoes import MHZ_PER_TESLA
 
 UCUM = {"%": "%", "Hz": "Hz", "1/s": "/s", "cm/s": "cm/s", "rad": "rad"}
 TOWARDS_LPS = "rl", "ap", "fh"  # right to left, anterior to posterior, feet to head
 PRIVATE_GROUP = 0x0077  # any odd group would do; the creator's name tells it from a vendor's
+DERIVATION = "Reconstructed by phasecycle: research software, not for diagnosis"
 POSITIONS = {"HFP", "HFS", "HFDR", "HFDL", "FFP", "FFS", "FFDR", "FFDL"}
-
-
-def _text(text: str, most: int = 64) -> str:
-    """A backslash would start another value. Validators count bytes, so the limit does too."""
-    return text.replace("\\", "/").encode()[:most].decode(errors="ignore").strip()
-
-
-def _name(text: str) -> str:
-    return "=".join(_text("^".join(group.split("^")[:5])) for group in text.split("=")[:3])
 
 
 def _decimal(value: float) -> str:
     return f"{float(value) + 0.0:.9g}"
 
 
-def _date(text: str) -> str:
-    """Only forms that begin with the year are certain. Any other gives no date rather than a wrong one."""
-    match = re.match(r"(\d{4})(?:[-/.](\d\d?)[-/.](\d\d?)|(\d\d)(\d\d))(?!\d)", text, re.ASCII)
-    try:
-        day = date(*(int(part) for part in match.groups() if part)) if match else None
-    except ValueError:
-        return ""
-    return f"{day:%Y%m%d}" if day and 1850 < day.year < 2200 else ""
-
-
-def _time(text: str) -> str:
-    match = re.fullmatch(r"(?:(\d\d?):(\d\d?):(\d\d?)|(\d\d)(\d\d)(\d\d))(?:[.,]\d+)?(?:Z|[+-][\d:]+)?", text, re.ASCII)
-    try:
-        return f"{time(*(int(part) for part in match.groups() if part)):%H%M%S}" if match else ""  # type: ignore[arg-type]
-    except ValueError:
-        return ""
-
-
-def _is_uid(text: str) -> bool:
-    return len(text) <= 64 and re.fullmatch(r"[12](\.(0|[1-9][0-9]*))+", text) is not None
-
-
 class DicomEncoder:
-    """For the images of one reconstruction."""
+    """For the images of one reconstruction. UIDs follow from the images, so that a PACS knows them again."""
 
     def __init__(self, header: Header) -> None:
         self.header, self.scale, self.now = header, IntegerScale(header.bits_stored), datetime.now()
-        self._run = generate_uid(None)
         self._shared: Dataset | None = None
-
-    def _uid(self, *parts: object) -> str:
-        return generate_uid(None) if not parts else f"2.25.{generate_uid('1.', [self._run, repr(parts)])[2:38]}"
+        self._series_uids: dict[int, str] = {}
+        self._changed: list[Finding] = []
 
     def _number(self, path: str) -> float | None:
         return for_label(lambda: self.header.positive(path))
 
-    def _study(self) -> Dataset:
+    def _study(self, scan: str) -> Dataset:
         read, d = self.header.text, Dataset()
         d.SpecificCharacterSet, d.SOPClassUID, d.Modality = "ISO_IR 192", MRImageStorage, "MR"
-        d.PatientName = _name(read("subjectInformation/patientName"))
-        d.PatientID = _text(read("subjectInformation/patientID"))
-        d.PatientBirthDate = _date(read("subjectInformation/patientBirthdate"))
+        if changes := identify(d, self.header, scan):
+            text = f"The header's values do not fit DICOM, so {', '.join(changes)}"
+            self._changed = [Finding("assumption", "identifiers_changed", text, "check where the PACS files them")]
+            report(self._changed)
         d.PatientSex = sex if (sex := read("subjectInformation/patientGender").upper()) in ("M", "F", "O") else ""
         if weight := self._number("subjectInformation/patientWeight_kg"):
             d.PatientWeight = f"{weight:.6g}"
-        study, frame = read("studyInformation/studyInstanceUID"), read("measurementInformation/frameOfReferenceUID")
-        d.StudyInstanceUID = study if _is_uid(study) else self._uid("study")
-        d.FrameOfReferenceUID, d.PositionReferenceIndicator = frame if _is_uid(frame) else self._uid("frame"), ""
-        d.StudyDate, d.StudyTime = _date(read("studyInformation/studyDate")), _time(read("studyInformation/studyTime"))
-        d.StudyID = _text(read("studyInformation/studyID"), 16)
-        d.AccessionNumber = _text(read("studyInformation/accessionNumber"), 16)
-        d.StudyDescription = _text(read("studyInformation/studyDescription"))
-        d.ReferringPhysicianName = _name(read("studyInformation/referringPhysicianName"))
-        d.ProtocolName, d.Laterality = _text(read("measurementInformation/protocolName")), ""
+        d.PositionReferenceIndicator = ""
+        d.StudyDescription = short_text(read("studyInformation/studyDescription"))
+        d.ProtocolName, d.Laterality = short_text(read("measurementInformation/protocolName")), ""
         d.PatientPosition = pose if (pose := read("measurementInformation/patientPosition")) in POSITIONS else ""
-        d.Manufacturer = _text(read("acquisitionSystemInformation/systemVendor"))
-        d.ManufacturerModelName = _text(read("acquisitionSystemInformation/systemModel"))
-        d.InstitutionName = _text(read("acquisitionSystemInformation/institutionName"))
+        d.Manufacturer = short_text(read("acquisitionSystemInformation/systemVendor"))
+        d.ManufacturerModelName = short_text(read("acquisitionSystemInformation/systemModel"))
+        d.InstitutionName = short_text(read("acquisitionSystemInformation/institutionName"))
         d.SoftwareVersions = f"phasecycle {VERSION}"
-        d.DerivationDescription = "Reconstructed by phasecycle: research software, not for diagnosis"
         d.ContentDate, d.ContentTime = self.now.strftime("%Y%m%d"), self.now.strftime("%H%M%S")
         d.ScanningSequence, d.SequenceVariant, d.EchoTrainLength = "RM", "NONE", None
         repetition = self._number("sequenceParameters/TR")
         d.RepetitionTime = _decimal(repetition) if repetition else None
+        if flip_angle := self._number("sequenceParameters/flipAngle_deg"):
+            d.FlipAngle = _decimal(flip_angle)
         if field_t := for_label(lambda: self.header.field_t):
             d.MagneticFieldStrength, d.ImagingFrequency = f"{field_t:.4g}", _decimal(field_t * MHZ_PER_TESLA)
         d.SamplesPerPixel, d.PhotometricInterpretation = 1, "MONOCHROME2"
@@ -112,14 +81,23 @@ class DicomEncoder:
             raise InputError(
                 "Only real, 2D, single-channel images of up to 16 bits can become DICOM; use a phasecycle chain."
             )
-        image, head, role = self.scale(image), image.head, role_of(image.application, image.role)
-        self._shared = self._shared or self._study()
+        head, role, record = image.head, role_of(image.application, image.role), image.provenance
+        content = self._checksum(image)
+        self._shared = self._shared or self._study(
+            f"{self.header.document!r}{record.sha256 if record and record.sha256 else content}"
+        )
+        image = self.scale(reduce(Image.with_assumption, self._changed, image))
         d, series = Dataset(), int(head["image_series_index"])
         d.update(self._shared)
-        d.SeriesInstanceUID, d.SOPInstanceUID = self._uid(series), self._uid(*image.identity) if role else self._uid()
+        d.SeriesInstanceUID = self._series_uids.setdefault(series, uid_of(content))
+        d.SOPInstanceUID = uid_of(d.SeriesInstanceUID, content)
         d.SeriesNumber = int(min(self._number("measurementInformation/initialSeriesNumber") or 0, 1e6)) * 100 + series
         d.InstanceNumber = int(image.number("GADGETRON_ImageNumber", int(head["image_index"])))
-        d.SeriesDescription = _text(f"{_text(d.ProtocolName, 36)} {image.text('SeriesDescriptionAdditional')}")
+        title = image.text("SeriesDescriptionAdditional").removeprefix(CHECK)
+        title = f"{short_text(d.ProtocolName, max(LONG_TEXT - len(CHECK + title) - 1, 0))} {title}".strip()
+        d.SeriesDescription = short_text(checked(title) if image.doubts else title)
+        settings = " ".join(image.meta.get("PhaseCycleSettings", []))
+        d.DerivationDescription = short_text(DERIVATION + f". Settings: {settings}" * bool(settings), 1024)
         d.ImageType = ["DERIVED", "PRIMARY", *(role.dicom_type if role else ["OTHER"])]
         d.ImageComments = image.text("ImageComments")[:10_000]
         d.EchoTime = _decimal(image.number("EchoTime")) if "EchoTime" in image.meta else None
@@ -128,13 +106,28 @@ class DicomEncoder:
         _place(d, image)
         _describe_flow(d, image)
         _describe_values(d, image)
-        if record := image.provenance:
+        if role and role.is_masked and "RescaleSlope" in d:
+            zero = round(-float(d.RescaleIntercept) / (float(d.RescaleSlope) or 1))
+            d.add_new("PixelPaddingValue", "US", min(max(zero, 0), 0xFFFF))
+        if record:
             d.private_block(PRIVATE_GROUP, "phasecycle", create=True).add_new(1, "UT", str(record))
         if role and (bits := self.header.bits_stored) and image.pixels.max() < 2**bits:
             d.BitsStored, d.HighBit = bits, bits - 1
         d.file_meta = FileMetaDataset()
         d.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         return d
+
+    def _checksum(self, image: Image) -> str:
+        head, attributes = image.serialised()
+        return hashlib.sha256(self.header.document + head.tobytes() + attributes + image.pixels.tobytes()).hexdigest()
+
+
+def doubted_file(path: Path, doubt: str) -> bytes:
+    """A file that was written before its series was doubted. The `doubt`, if any, is its own."""
+    d = dcmread(path)
+    d.SeriesDescription = short_text(checked(d.get("SeriesDescription", "")))
+    d.ImageComments = f"{doubt} {d.get('ImageComments', '')}".strip()[:10_000]
+    return file_bytes(d)
 
 
 def _time_in_cycle(d: Dataset, image: Image) -> None:
@@ -189,13 +182,13 @@ def _describe_values(d: Dataset, image: Image) -> None:
     slope = image.number("RescaleSlope", 1)
     intercept = image.number("RescaleIntercept")
     unit = image.text("PhaseCycleUnits")
-    d.RescaleSlope, d.RescaleIntercept, d.RescaleType = _decimal(slope), _decimal(intercept), _text(unit) or "US"
+    d.RescaleSlope, d.RescaleIntercept, d.RescaleType = _decimal(slope), _decimal(intercept), short_text(unit) or "US"
     if unit in UCUM:
         code, mapping = Dataset(), Dataset()
         code.CodeValue, code.CodingSchemeDesignator, code.CodeMeaning = UCUM[unit], "UCUM", unit
         mapping.MeasurementUnitsCodeSequence = [code]
-        mapping.LUTLabel = _text(image.role, 16)
-        mapping.LUTExplanation = _text(image.text("SeriesDescriptionAdditional"))
+        mapping.LUTLabel = short_text(image.role, 16)
+        mapping.LUTExplanation = short_text(image.text("SeriesDescriptionAdditional"))
         mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
         mapping.add_new("RealWorldValueLastValueMapped", "US", 65535)
         mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = slope, intercept
