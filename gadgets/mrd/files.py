@@ -32,6 +32,13 @@ _ROW = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.
 DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
 
 
+def refuse_locked(path: Path, error: Exception) -> None:
+    if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
+        raise InputError(
+            f"{path.name!r} is open for writing in another program; close it there, or let it finish."
+        ) from error
+
+
 def groups_of(path: Path) -> list[str]:
     """The groups of an HDF5 file that hold a measurement."""
     try:
@@ -94,10 +101,7 @@ class RawFile(Source):
         except InputError:
             raise
         except DAMAGE as error:
-            if isinstance(error, BlockingIOError) or re.search("unable to lock|already open for write", str(error)):
-                raise InputError(
-                    f"{self.path.name!r} is open for writing in another program; close it there, or let it finish."
-                ) from error
+            refuse_locked(self.path, error)
             cause = "is truncated" if "truncated" in str(error) else "is damaged, unreadable or not an ISMRMRD file"
             raise InputError(f"{self.path.name!r} {cause}; copy or convert the scan again.") from error
 

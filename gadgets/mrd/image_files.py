@@ -13,9 +13,9 @@ import h5py
 import numpy as np
 
 from gadgets.mrd.atomic import cannot_write, scratch_beside
-from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan
+from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan, refuse_locked
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
+from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
 from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
@@ -75,7 +75,7 @@ class ImageFile:
     def finish(self, whole: bool) -> None:
         if whole or self._tables:
             with self._writing() as group:
-                count = sum(table.finish() for table in self._tables.values())
+                count = sum(table.finish(whole) for table in self._tables.values())
                 group.file.close()
                 os.fsync(self._file.fileno())
             log.info("Wrote %d images to %s", count, self._scratch.replace(self.path if whole else self.failed_path))
@@ -126,8 +126,13 @@ class _SeriesTable:
             self._data[-len(self._waiting) :] = np.stack(self._waiting)
             self._waiting = []
 
-    def finish(self) -> int:
+    def finish(self, whole: bool) -> int:
         self._flush()
+        if not whole:
+            blank = np.zeros(0, PIXEL_TYPES[int(self._labels[0][0]["data_type"])])
+            self._labels = [
+                Image(head, blank, parse_meta(text)).as_incomplete().serialised() for head, text in self._labels
+            ]
         heads, attributes = zip(*self._labels, strict=True)
         self.group.create_dataset(
             "header", data=np.frombuffer(b"".join(head.tobytes() for head in heads), IMAGE_HEAD), maxshape=(None,)
@@ -148,7 +153,7 @@ def read_images(path: Path) -> Generator[Image, None, None]:
                     plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
                     yield Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text))
     except DAMAGE as error:
-        raise _no_images(path) from error
+        raise _no_images(path, error) from error
 
 
 def read_header(path: Path) -> Header:
@@ -158,7 +163,14 @@ def read_header(path: Path) -> Header:
     except InputError:
         raise
     except DAMAGE as error:
-        raise _no_images(path) from error
+        raise _no_images(path, error) from error
+
+
+def is_image_file(path: Path) -> bool:
+    with suppress(InputError):
+        read_header(path)
+        return not holds_readouts(path)
+    return False
 
 
 def holds_readouts(path: Path) -> bool:
@@ -167,6 +179,7 @@ def holds_readouts(path: Path) -> bool:
         return bool(len(file["dataset"].get("data", ())))
 
 
-def _no_images(path: Path) -> InputError:
+def _no_images(path: Path, error: Exception) -> InputError:
+    refuse_locked(path, error)
     cause = "is no file of MRD images" if path.exists() else "does not exist"
     return InputError(f"{path.name!r} {cause}; give the file that recon or send wrote.")

@@ -39,7 +39,7 @@ _FIELDS: list[Any] = [
 HEAD = np.dtype(_FIELDS)
 TICK_MS = 2.5  # Siemens' time stamp, which the converters pass on
 
-LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (8, 14, 25))
+FIRST_IN_SLICE, LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (7, 8, 14, 25))
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19, 20, 21, 22))
 PHASE_CORRECTION, SURFACE_COIL = 1 << 23, 1 << 28
 NAVIGATOR = sum(1 << n - 1 for n in (23, 28))  # Siemens sends those of breathing as real-time feedback

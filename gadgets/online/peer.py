@@ -10,6 +10,7 @@ from gadgets.online.gadgetron_writer import for_writer
 from gadgets.online.link import Link
 from gadgets.online.open_recon import BITS, LONGEST_COMMENT
 from gadgets.outputs.integers import IntegerScale
+from gadgets.outputs.titles import with_telling_title
 from gadgets.runner.archive import dicom_maker, file_name
 from gadgets.settings import Settings
 from recon.findings import collect_findings, warnings_in
@@ -51,10 +52,13 @@ class OpenReconPeer(Peer):
         self._waiting[image.identity] = image
 
     def finish(self, whole: bool) -> None:
+        """The operator may never see a TEXT, so a failure is told in each image."""
+        images = [image if whole else image.as_incomplete() for image in self._waiting.values()]
         if self.scale:
-            self.scale.fit(self._waiting.values())
-        for image in self._waiting.values():
-            super().take(image)
+            self.scale.fit(images)
+        doubted = {int(image.head["image_series_index"]) for image in images if image.doubts}
+        for image in images:
+            super().take(with_telling_title(image, int(image.head["image_series_index"]) in doubted))
 
     def _send(self, image: Image) -> None:
         comments = {name: [image.text(name)[:LONGEST_COMMENT]] for name in image.meta if "ImageComment" in name}

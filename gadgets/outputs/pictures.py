@@ -1,6 +1,7 @@
 """PNG pictures of images."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +25,7 @@ class Panel:
     aspect: float = 1.0
 
 
-def draw(path: Path, rows: Sequence[Sequence[Panel]], record: Provenance | None = None) -> None:
+def draw(path: Path, rows: Sequence[Sequence[Panel]], record: Provenance | None = None, heading: str = "") -> None:
     columns = max(map(len, rows))
     figure = Figure((3.1 * columns, 2.8 * len(rows)), layout="constrained")
     for row, line in zip(rows, figure.subplots(len(rows), columns, squeeze=False), strict=True):
@@ -36,6 +37,8 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]], record: Provenance | None 
             axes.set_title(panel.title, fontsize=10)
             if panel.unit:
                 figure.colorbar(shown, ax=axes, label=panel.unit, shrink=0.75)
+    if heading:
+        figure.suptitle(textwrap.shorten(heading, 40 * columns), color="firebrick", fontsize=9, parse_math=False)
     with atomic_path(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100, metadata={"Comment": str(record)} if record else None)
 
@@ -44,7 +47,8 @@ def draw_overview(path: Path, images: Iterable[Image]) -> None:
     stacks = list(stacks_of(images))
     panels = middle_panels(stacks)
     columns = math.ceil(len(panels) / math.ceil(len(panels) / 4))
-    draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)], stacks[0].provenance)
+    doubt = next((text for stack in stacks for image in stack.images.values() for text in image.doubts), "")
+    draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)], stacks[0].provenance, doubt)
 
 
 def middle_panels(stacks: Sequence[Stack]) -> list[Panel]:

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterable
+from html import escape
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
 from gadgets.outputs.stacks import stacks_of
 from recon.errors import InputError
+from recon.findings import warn
 
 TISSUE = 0.08  # of bright tissue; blood far from the coils is seldom dimmer
 UNITS = "<!-- Positions in mm, times in ms, velocity in cm/s, and velocity_m_s in m/s, which is mm/ms. -->"
@@ -29,6 +31,9 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
     if others or any(stack.slab for stack in stacks.values()):
         raise InputError("--vtk needs evenly spaced, parallel slices; leave the option out for this scan.")
     record = f"<!-- {magnitude.provenance} -->\n" if magnitude.provenance else ""
+    doubts = dict.fromkeys(text for image in magnitude.images.values() for text in image.doubts)
+    record += "".join(f"<!-- {escape(text).replace('--', '- -')} -->\n" for text in doubts)
+    written = set()
     for step, first in enumerate(magnitude.along(0)):
         fields = {name: stack.values(slices, [step])[0, 0] for name, stack in stacks.items()}
         parts = [fields.pop(role)[..., None] * first.head[name] for role, name in DIRECTIONS.items() if role in fields]
@@ -40,11 +45,14 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
             name = f"{stem}_{int(image.head['phase']):03d}.vti"
             volume = _volume(magnitude.affine(slices), {key: one[frame] for key, one in fields.items()})
             _write(folder / name, record + volume)
+            written.add(folder / name)
             entries += f'<DataSet timestep="{image.number("PhaseCycleTriggerTime") or frame:g}" file="{name}"/>'
         _write(
             folder / f"{stem}.pvd",
             f'{record}<VTKFile type="Collection" version="0.1"><Collection>{entries}</Collection></VTKFile>',
         )
+    if set(folder.glob("*.vti")) - written:
+        warn("other_vtk_files", "The VTK folder also holds frames that are not of this scan", "open only its .pvd file")
 
 
 def _volume(affine: np.ndarray, fields: dict[str, np.ndarray]) -> str:
@@ -61,7 +69,7 @@ def _volume(affine: np.ndarray, fields: dict[str, np.ndarray]) -> str:
 
 def _write(path: Path, text: str) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(f'<?xml version="1.0"?>\n{UNITS}\n{text}\n')
+        scratch.write_text(f'<?xml version="1.0"?>\n{UNITS}\n{text}\n', "utf-8")
 
 
 def _words(values: np.ndarray) -> str:

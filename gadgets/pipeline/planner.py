@@ -1,5 +1,6 @@
 """Turn a stream of readouts into jobs, as soon as each has all it needs."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from copy import copy
@@ -13,17 +14,18 @@ from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.arrival.selected import Origin, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.arrival.store import Lines
-from gadgets.intake.cartesian.assembly import assemble_cartesian
+from gadgets.intake.cartesian.assembly import IMAGE_BYTES_PER_VOXEL, assemble_cartesian
 from gadgets.intake.cartesian.oversampling import prepare
 from gadgets.intake.noncartesian.assembly import assemble_noncartesian
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
+from gadgets.mrd.images import FAILED_SCAN
 from gadgets.mrd.limits import check_memory
 from gadgets.mrd.readouts import Readout, Run
 from gadgets.pipeline.calibrator import Calibrator, Ready
 from gadgets.pipeline.jobs import Job
-from gadgets.pipeline.plans import make_plan
+from gadgets.pipeline.plans import make_any_plan, make_plan
 from gadgets.pipeline.stacker import Stacker
 from gadgets.settings import Settings
 from recon.coils.calibration import Measurement
@@ -32,6 +34,7 @@ from recon.errors import CalibrationError, InputError
 from recon.findings import Finding, collect_findings, warn
 from recon.priors import Prior
 
+KEPT_SHARE = 1 / 4  # of the memory
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
 
 
@@ -56,6 +59,9 @@ class Planner:
         )
         self.incomplete = ""  # why, once the stream has ended too soon
         self._findings: list[Finding] = []  # of the whole scan
+        self._failure: InputError | None = None  # the first, which is raised once all else is done
+        self._is_cut = self._has_assembled = False
+        self.forgives_settings = False  # those that do not suit the scan are then set aside, with a doubt
         self._stacker, self._needs_calibration = Stacker(header, settings), needs_calibration
         self.priors: Mapping[str, Prior] = {}  # the user's own, by the unknown's name
 
@@ -77,32 +83,81 @@ class Planner:
 
     def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Planned]:
         try:
-            yield from self.jobs(self.units(readouts))
+            yield from self.jobs(self._what_can_be_saved(readouts))
+            if self._failure:
+                raise self._failure
             if self.buffer.units and self._calibrator.is_waiting:
                 raise CalibrationError(NO_CALIBRATION)
         except InputError as error:
-            if not self.incomplete:
+            if not self.incomplete or self._stacker.sent:
                 raise
             raise error.as_kind(InputError, f"No image can be made, since {self.incomplete}. ") from error
 
+    def _what_can_be_saved(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
+        """As `units`, but slices that wait for each other still go on after a failure."""
+        try:
+            yield from self.units(readouts)
+        except InputError as error:
+            self._failure = self._failure or error
+
     def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
-        """Each slice or volume as k-space, once it is whole and has calibration data."""
+        """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
         with ThreadPoolExecutor(1, "phasecycle-prepare") as preparer:
-            for readout in readouts:
+            for readout in self._until_cut(readouts):
                 unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
-                check_memory(self.buffer.nbytes, self.memory_limit)
+                self._check_memory()
                 if self.buffer.current:  # a bad header is refused now, not after the scan
                     self._prepare(self.buffer.current.lines, self.protocol, preparer)
                 if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
-                    yield from self._calibrator.add(self._assemble(unit, final=False))
+                    yield from self._calibrated(unit, final=False)
                     self.buffer.retire_before(unit.key)
-            if not self.buffer.units:
-                return
-            if missing := what_is_missing(self.buffer, self.header, bool(gated_frames(self.header, self.settings))):
-                self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
-            for unit in self._without_surveys(self.buffer.remaining()):
-                yield from self._calibrator.add(self._assemble(unit, final=True))
-            yield from self._calibrator.finish()
+            if self.buffer.units:
+                yield from self._last_units()
+        if self._failure:
+            raise self._failure
+
+    def _until_cut(self, readouts: Iterable[Readout | Run]) -> Iterator[Readout | Run]:
+        try:
+            yield from readouts
+        except InputError as error:
+            self._failure, self._is_cut = self._failure or error, True
+
+    def _last_units(self) -> Iterator[Ready]:
+        """Of a stream that was cut, only those that are whole: nobody may be waiting for the others."""
+        is_gated = bool(gated_frames(self.header, self.settings))
+        if not self._is_cut and (missing := what_is_missing(self.buffer, self.header, is_gated)):
+            self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
+        remaining = [unit for unit in self.buffer.remaining() if not self._is_cut or self.buffer.looks_complete(unit)]
+        for unit in self._without_surveys(remaining):
+            yield from self._calibrated(unit, final=True)
+        yield from self._calibrator.finish()
+
+    def _calibrated(self, unit: Unit, final: bool) -> list[Ready]:
+        """A slice that fails costs no other, unless the fault is likely to be the whole scan's."""
+        try:
+            ready = self._assemble(unit, final)
+        except InputError as error:
+            if not (self._has_assembled or error.code == "damaged_readout"):
+                raise
+            self._failure = self._failure or error
+            return []
+        self._has_assembled = True
+        return self._calibrator.add(ready)
+
+    def _check_memory(self) -> None:
+        """Finished slices are kept, in case more of them comes, only while there is plenty of room."""
+        if self.buffer.nbytes > KEPT_SHARE * self.memory_limit and self.buffer.has_finished_units:
+            self.buffer.retire_finished()
+        unit = self.buffer.current
+        images = unit.images * self._least_image_bytes if unit and self.protocol.is_cartesian else 0
+        check_memory(self.buffer.nbytes + self._stacker.nbytes + images, self.memory_limit)
+
+    @cached_property
+    def _least_image_bytes(self) -> float:
+        """So that a scan which cannot fit is refused at its first readouts."""
+        encoded, recon = self.protocol.encoded, self.protocol.recon
+        share = min(recon.fov_mm[0] / encoded.fov_mm[0], 1)
+        return IMAGE_BYTES_PER_VOXEL * share * math.prod(encoded.matrix)
 
     def jobs(self, units: Iterable[Ready]) -> Iterator[Planned]:
         yield from map(self._job, self._stacker.add(units))
@@ -160,8 +215,10 @@ class Planner:
 
     @property
     def aborted(self) -> list[Finding]:
-        """The doubt of a stream that ended too soon, or none."""
-        return [Finding("doubt", "incomplete_scan", self.incomplete)] if self.incomplete else []
+        """The doubt of a stream that ended too soon or has failed, or none."""
+        if self.incomplete:
+            return [Finding("doubt", "incomplete_scan", self.incomplete)]
+        return [FAILED_SCAN] if self._failure else []
 
     def findings_of(self, units: Iterable[Ready]) -> list[Finding]:
         """What was found in reading these, and of the whole scan."""
@@ -169,7 +226,8 @@ class Planner:
 
     def _job(self, stack: list[Ready]) -> Planned:
         with collect_findings(self.findings_of(stack)) as findings:
-            plan = make_plan(self.header, self.settings, [ready.part for ready in stack])
+            make = make_any_plan if self.forgives_settings else make_plan
+            plan = make(self.header, self.settings, [ready.part for ready in stack])
         plan = replace(plan, method=plan.method.with_priors(self.priors, 3 if stack[0].part.space.matrix[1] > 1 else 2))
         measurements = [
             Measurement(ready.part.kspace, ready.reference, ready.noise, ready.coil_maps) for ready in stack

@@ -15,9 +15,10 @@ from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import Image, Meta, finding_attributes
+from gadgets.mrd.images import FAILED_SCAN, Image, Meta, finding_attributes
 from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
+from gadgets.pipeline.budget import memory_for
 from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.checksums import Received
 from gadgets.pipeline.jobs import Job
@@ -25,6 +26,7 @@ from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.planner import Planned, Planner
 from gadgets.pipeline.plans import Plan
+from gadgets.pipeline.windows import windows_of
 from gadgets.settings import Settings, chosen_among
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES, seat
@@ -33,6 +35,7 @@ from recon.findings import Finding, collect_findings, name_runs, report
 from recon.result import Result
 
 log = logging.getLogger("phasecycle")
+SOLVES_SHARE = 0.6  # of the memory limit, for several at once; the rest holds readouts, and jobs that wait
 Planning = Callable[[Iterable[Any]], Iterator[Planned]]
 
 
@@ -120,7 +123,7 @@ class Pipeline:
             if self.settings.scheduler:
                 from gadgets.pipeline.cluster import Cluster
 
-                submit = stack.enter_context(closing(Cluster(self.settings.scheduler))).submit
+                submit = stack.enter_context(closing(Cluster(self.settings.scheduler, self._run))).submit
             reader = threading.Thread(
                 target=self._read, args=(plan, source, submit), name="phasecycle-read", daemon=True
             )
@@ -139,7 +142,7 @@ class Pipeline:
             log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
 
     def _run(self, job: Job) -> Result:
-        with seat():
+        with memory_for(job.plan.nbytes, SOLVES_SHARE * self.settings.memory_limit), seat():
             self._check_running()
             return job.run()
 
@@ -169,15 +172,25 @@ class Pipeline:
             self._results.put(error)
 
     def _finished(self) -> Iterator[_Finished]:
-        while (entry := self._results.get()) is not None:
-            if isinstance(entry, BaseException):
-                raise entry
+        """A slice that fails costs no other, unless none has worked yet."""
+        failure: BaseException | None = None
+        while isinstance(entry := self._results.get(), tuple):
             future, plan, origins, findings, received, size = entry
-            outcome: Result = future.result()
-            self._room.take(-size)
+            try:
+                outcome: Result = future.result()
+            except InputError as error:
+                if not self.finished_units:
+                    raise
+                failure = failure or error
+                self.findings = [*self.findings, FAILED_SCAN]
+                continue
+            finally:
+                self._room.take(-size)
             self.finished_units += len(origins)
             self.on_units(len(origins))
             yield _Finished(outcome, plan, origins, self.findings + findings + outcome.findings, received)
+        if failure := failure or entry:
+            raise failure
 
     def _label(self) -> Iterator[Image]:
         """Results wait for their numbers to be known, but not beyond a failure."""
@@ -208,10 +221,11 @@ class Pipeline:
                 self.provenance() if self.provenance else replace(received, chosen=chosen_among(plan.settings.given))
             )
             notes["PhaseCycleProvenance"] = [str(replace(record, settings=plan.resolved_settings(outcome.device)))]
+            windows = windows_of(outcome.solved, plan.application.roles)
             for z, origin in enumerate(origins):
                 planes = slice(z, z + 1) if len(origins) > 1 else slice(None)
                 volumes = {role: volume[..., planes, :] for role, volume in outcome.solved.items()}
-                yield from self._labeller.images(volumes, outcome.misfits[..., z], origin, plan, notes)
+                yield from self._labeller.images(volumes, outcome.misfits[..., z], origin, plan, notes, windows)
 
     def _all_slabs(self, results: list[_Finished]) -> list[Slab]:
         """Where the slices or volumes lie, once each that the header declares has sent a readout."""
@@ -227,7 +241,9 @@ class Pipeline:
         """Log each thing once, and return it for the images."""
         aborted = self.planner.aborted
         self._said_aborted |= bool(aborted)
-        place, findings = self._place_of(origins), self.for_reader(aborted + findings)
+        # What the scan as a whole lacks says nothing against these slices.
+        is_own = any(one.level == "doubt" and one is not FAILED_SCAN for one in findings)
+        place, findings = self._place_of(origins) * is_own, self.for_reader(aborted + findings)
         notes = finding_attributes(replace(one, place=place) if one.level == "doubt" else one for one in findings)
         done, warnings = notes.get("PhaseCycleNotes", []), notes.get("PhaseCycleWarnings", [])
         warnings[:] = map(self.with_help, warnings)

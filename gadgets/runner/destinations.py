@@ -1,16 +1,16 @@
 """The files that a scan's images are to be saved in."""
 
 import logging
-import re
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.image_files import ImageFile
+from gadgets.mrd.image_files import ImageFile, is_image_file
 from gadgets.mrd.images import Image
-from gadgets.mrd.xmltext import printable
+from gadgets.outputs.anonymity import anonymous_name
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.outputs.vtk import write_vtk
 from gadgets.runner.archive import Archive, scan_name
@@ -39,7 +39,7 @@ class Destinations:
     vtk: Path | None = None
     dicom: Path | None = None
     pacs: Pacs | None = None
-    keeps_output: bool = True  # a failed scan's images go beside the output, and not in its place
+    keeps_output: bool = True  # a failed scan's images go beside the output, even if there is no earlier one
     source: str = ""  # the name of the file that the images are of
 
     def check(self, *inputs: Path | None) -> None:
@@ -57,13 +57,19 @@ class Destinations:
         failures: list[Exception] = []
         with ExitStack() as stack, noting(failures):
             if self.output:
-                beside = self.output.with_suffix(f".incomplete{self.output.suffix}") if self.keeps_output else None
+                beside = _beside(self.output) if self.keeps_output or self.output.exists() else None
                 outputs.insert(0, stack.enter_context(closing(ImageFile(self.output, header.document, beside))))
             deliver(images, outputs)
         with noting(failures):
             if archive and (why := archive.forward()) and not failures:
                 raise RunError(why)
         raise_all(failures)
+
+
+def _beside(output: Path) -> Path:
+    """For a failed scan's images. A spool has such a name too, and may be the very input."""
+    names = (output.with_suffix(f".incomplete{number or ''}{output.suffix}") for number in count())
+    return next(path for path in names if not path.exists() or is_image_file(path))
 
 
 class _View:
@@ -83,6 +89,9 @@ class _View:
             return (
                 warn("nothing_written", f"No MRD images came, so {self.path.name!r} is not written") if whole else None
             )
+        if not whole:
+            images = [image.as_incomplete() for image in images]
+            self._spare_earlier()
         if self.kind == "report":
             from gadgets.outputs.report.page import write_report
 
@@ -99,15 +108,9 @@ class _View:
             write_vtk(self.path, images)
         log.info("Wrote %s", self.path)
 
-
-def anonymous_name(name: str, header: Header) -> str:
-    """A file's name, unless it holds part of what the header knows the patient by."""
-    known = " ".join(
-        header.text(f"subjectInformation/{tag}") for tag in ("patientName", "patientID", "patientBirthdate")
-    )
-    words = [*re.findall(r"[^\W_]{3,}", known), *re.findall(r"[^\W\d_]{3,}|\d{4,}", known.replace("-", ""))]
-    return (
-        "withheld, as it names the patient"
-        if any(word.casefold() in name.casefold() for word in words)
-        else printable(name)
-    )
+    def _spare_earlier(self) -> None:
+        if self.path.is_file():
+            self.path = self.path.with_suffix(f".incomplete{self.path.suffix}")
+        elif self.path.is_dir() and any(self.path.iterdir()):
+            self.path /= "incomplete"
+            self.path.mkdir(exist_ok=True)

@@ -127,6 +127,7 @@ class Simulation(Setup):
             index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
             heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
             heads["flags"][-1] = flags.LAST_IN_SLICE * is_last[1:].all() | flags.LAST_IN_MEASUREMENT * is_last.all()
+            heads["flags"][0] |= np.uint64(flags.FIRST_IN_SLICE * (not any(image[1:])))
             if self._runs_backwards(image[3]):
                 heads["flags"] |= flags.REVERSE
             if self.breathing_mm:

@@ -7,22 +7,19 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from xml.etree import ElementTree
 
 import numpy as np
-import pydicom
 import pytest
-from pynetdicom import AE, StoragePresentationContexts, evt
 
 from gadgets.mrd.header import Header
 from gadgets.online.chains import shipped_chains
-from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.settings import parse_settings
 from recon import InputError
-from recon.errors import RunError
 from tests.support.arrays import blobs, with_phase
-from tests.support.programs import ask_gadget, free_port, phasecycle, serving, wait_until
+from tests.support.pacs import archive
+from tests.support.programs import ask_gadget, phasecycle, serving, wait_until
 from tests.support.streams import TRUTH, acquire, flag, plain, several_slices
 from tests.support.wire import CLOSE, configuration, named, scan_bytes, sized
 
@@ -33,22 +30,11 @@ ABORTED = {
     "only lines 10-47 of 0-47": FULL[:9:-1].changed(flags=0),
     "only 2 of 3 slices": several_slices(3)[: 2 * len(PLAIN.data)],
     "only 2 of 3 frames": CINE[:96],
+    "in slice 1, only lines": several_slices(2, FULL)[:86],
+    "its last readouts are missing": PLAIN.changed(flags=np.where(PLAIN.lines == 12, flag("FIRST_IN_SLICE"), 0)),
     "far fewer lines": CINE[:126],
 }
 COMPRESSED = PLAIN.changed(flags=np.uint64(1 << 53))
-
-
-@contextmanager
-def archive(status=0, title=None):
-    """A PACS on loopback, and the list of what it was sent."""
-    entity, stored = AE(title or "ARCHIVE"), []
-    entity.supported_contexts, entity.require_called_aet = StoragePresentationContexts, bool(title)
-    handlers = [(evt.EVT_C_STORE, lambda event: stored.append(event.dataset) or status)]
-    server = entity.start_server(("127.0.0.1", 0), block=False, evt_handlers=handlers)
-    try:
-        yield f"ARCHIVE@127.0.0.1:{server.server_address[1]}", stored
-    finally:
-        server.shutdown()
 
 
 @pytest.mark.parametrize("missing", ABORTED)
@@ -171,31 +157,6 @@ def test_gadgetrons_writer_gets_what_it_needs_to_place_and_number_images():
     assert image.image_index + 1 == 1
     assert "rows and columns swapped and an invalid study UID" in image.meta["GADGETRON_ImageComment"]
     assert "float32" in ask_gadget("auto", dicom_node(pixel_type="float32") + scan_bytes(scan)).text
-
-
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("dicom")
-    phasecycle("recon", PLAIN.write(folder / "raw.h5"), "-o", folder / "out.h5", "--dicom", folder)
-    return sorted(folder.glob("*/*.dcm"))
-
-
-@pytest.mark.parametrize(
-    ("behaviour", "cause"),
-    [({"status": 0xA700}, r"status 0xA700 \(Refused: Out of"), ({"title": "OTHER"}, "rejected the title")],
-)
-def test_a_pacs_error_gives_its_cause(files, behaviour, cause):
-    with archive(**behaviour) as (address, _), pytest.raises(RunError, match=cause):
-        Pacs.parse(address, "US", 0).store(files)
-
-
-def test_a_silent_pacs_and_a_warning_status(files, caplog):
-    with pytest.raises(RunError, match="no answer"):
-        Pacs("ARCHIVE", "127.0.0.1", free_port(), retries=0).store(files)
-    with archive(0xB000) as (address, stored):
-        Pacs.parse(address, "US", 0).store(files)
-    assert stored[0].SOPInstanceUID == pydicom.dcmread(files[0]).SOPInstanceUID
-    assert "stored 2 images with the warning status 0xB000" in caplog.text
 
 
 def test_a_doctype_is_refused_before_the_parser_sees_it(monkeypatch):

@@ -125,7 +125,7 @@ def test_cuts_anywhere(server, random):
         len(GOOD) - 1,
         *random.integers(len(GOOD), size=30),
     ]:
-        assert server.ask(GOOD[:cut]).ids == [5, 4]
+        assert server.ask(GOOD[:cut]).ids == [1022, 1022] * (cut >= len(GOOD) - 2) + [5, 4]
     with server.connect() as connection:  # gone without reading its images
         connection.sendall(GOOD)
     assert works(server)
@@ -141,7 +141,7 @@ def test_four_clients_at_once(server):
 
 
 def test_stalled_and_surplus_clients(tmp_path):
-    with serving(tmp_path, "--idle", 2, "--max-clients", 1) as server:
+    with serving(tmp_path, "--idle", 5, "--max-clients", 1) as server:
         stalled = server.connect()
         stalled.sendall(START)
         assert "busy" in server.ask(GOOD).text
@@ -152,8 +152,9 @@ def test_stalled_and_surplus_clients(tmp_path):
 
 def test_a_scan_past_the_memory_limit_is_refused(tmp_path):
     with serving(tmp_path, "--set", "memory_limit_gib=0.0005") as server:
-        assert "memory" in server.ask(named("auto") + scan_bytes(several_slices(30))).text
-        assert works(server)
+        in_turn = several_slices(30)
+        assert "memory" in server.ask(named("auto") + scan_bytes(in_turn[np.argsort(in_turn.lines)])).text
+        assert len(server.ask(named("auto") + scan_bytes(in_turn)).images) == 60  # finished slices make room
 
 
 def test_a_full_disk_costs_no_image(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 
 from gadgets.intake.arrival.buffer import Buffer
 from gadgets.mrd.header import Header
-from gadgets.mrd.readouts import END, LAST_IN_MEASUREMENT
+from gadgets.mrd.readouts import END, FIRST_IN_SLICE, LAST_IN_MEASUREMENT
 
 INCOMPLETE = "the scan is incomplete"
 NOUNS = {"slice": "slices", "repetition": "repetitions", "contrast": "echoes", "set": "sets", "phase": "frames"}
@@ -29,8 +29,11 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
     for name, count in arrived.items():
         if count < header.count(name):
             return f"only {count} of {header.count(name)} {NOUNS[name]} arrived"
-    if buffer.last_flags & END:
-        return ""
+    lack = "" if buffer.last_flags & END else _what_the_last_lacks(heads, buffer, header, gated)
+    return f"in slice {buffer.current.key.slice}, {lack}" if lack and header.count("slice") > 1 else lack
+
+
+def _what_the_last_lacks(heads: np.ndarray, buffer: Buffer, header: Header, gated: bool) -> str:
     for axis, noun in ((1, "line"), (2, "partition")):
         counters, limit = heads["idx"][f"kspace_encode_step_{axis}"], header.limit(f"kspace_encoding_step_{axis}")
         size = header.triple("encodedSpace/matrixSize")[axis] or math.inf
@@ -43,7 +46,10 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
         return "not all averages arrived"
     if len(heads) < FEWEST_LINES * buffer.usual_count or (not gated and _last_image_is_short(heads)):
         return "its last image has far fewer lines than the others"
-    return ""
+    flags = int(np.bitwise_or.reduce(heads["flags"]))
+    return "its last readouts are missing, since its first is flagged" * bool(
+        flags & FIRST_IN_SLICE and not flags & END
+    )
 
 
 def _stops_short(counters: np.ndarray, first: int, last: float) -> bool:

@@ -11,6 +11,8 @@ from recon.errors import InputError
 
 ECHO_REACH = 2  # samples and lines; an echo's strongest sample is this near to its bulk
 SPIKE_CONTRAST = 3  # times the samples around it; k-space away from the echo is never as sharp
+NOUNS = {"kspace_encode_step_1": "line", "kspace_encode_step_2": "partition", "slice": "slice", "contrast": "echo"}
+NOUNS |= {"set": "set", "phase": "frame", "repetition": "repetition"}
 
 
 class Peak(NamedTuple):
@@ -50,9 +52,12 @@ class Signal:
 
         parallel_map(fill, list(lines.chunks(release=False)))
         if not np.isfinite(signal.strength).all():
-            counter = heads["scan_counter"][~np.isfinite(signal.strength)][0]
+            bad = heads[~np.isfinite(signal.strength)][0]
+            counters = [
+                f"{noun} {bad['idx'][name]}" for name, noun in NOUNS.items() if bad["idx"][name] or noun == "line"
+            ]
             raise InputError(
-                f"Readout {counter} holds NaN or infinite samples",
+                f"Readout {bad['scan_counter']} ({', '.join(counters)}) holds NaN or infinite samples",
                 remedy="convert the scan again, or remove that readout",
                 code="damaged_readout",
             )

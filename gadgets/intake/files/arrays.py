@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from gadgets.intake.files.array_paths import matrix_and_units
-from gadgets.intake.files.axes import check_lines, strongest_of
+from gadgets.intake.files.axes import check_lines, doubt_empty_end, strongest_of
 from gadgets.intake.protocol.declared import ASSUMED_GEOMETRY
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.compose import header_of, limit, parameters, space
@@ -42,6 +42,7 @@ class ArraySource(Source):
         else:
             matrix, units = matrix_and_units(points, nz, settings)
             self.settings = {"trajectory_units": units}
+        doubt_empty_end(kspace)
         given_mm = settings.encoded_fov_mm or settings.recon_fov_mm
         grid = space(matrix, given_mm or tuple(ASSUMED_VOXEL_MM * n for n in matrix))
         limits = {"kspace_encoding_step_1": limit(ny, ny // 2), "kspace_encoding_step_2": limit(nz, nz // 2)}
@@ -55,7 +56,7 @@ class ArraySource(Source):
 
     def __iter__(self) -> Iterator[Readout]:
         """Lines of zeros were not measured."""
-        waiting = None
+        waiting, count = None, 0
         for *image, z in np.ndindex(self._kspace.shape[:-3]):
             lines = np.ascontiguousarray(self._kspace[(*image, z)], "c8")
             measured = (lines != 0).any(axis=1)
@@ -72,6 +73,7 @@ class ArraySource(Source):
                 heads["idx"][name] = counter
             for y in np.flatnonzero(measured.any(axis=1)):
                 yield from filter(None, [waiting])
+                heads["scan_counter"][y], count = count, count + 1
                 waiting = Readout(
                     heads[y].tobytes(), lines[y], None if points is None else points[y].T.astype("f4", "C")
                 )

@@ -88,3 +88,11 @@ def doubt_encoded_slices(slices: np.ndarray, remedy: str) -> None:
     if is_peaked and np.linalg.norm(profile, 4) > np.linalg.norm(np.fft.fft(profile, norm="ortho"), 4):
         cause = f"the {len(energy)} slices are strong only in the middle, as Fourier-encoded partitions are"
         doubt("encoded_slices", cause, remedy)
+
+
+def doubt_empty_end(kspace: np.ndarray) -> None:
+    """Of (..., z, y, coil, x). A copy that sets the size first leaves zeros, and the last coil comes last."""
+    last = kspace[(-1,) * (kspace.ndim - 4)]
+    lines = next((measured for plane in last[::-1] if (measured := (plane != 0).any(axis=2)).any()), None)
+    if (lines is None and kspace.size > last.size) or (lines is not None and (lines[:, 0] & ~lines[:, -1]).any()):
+        doubt("empty_end", "the array's last image or coil ends in zeros, as an unfinished copy does", "copy it again")
