@@ -23,6 +23,7 @@ SUITES = {
     "growth": scaling.growth,
     "launches": launches.launches,
     "server": server.server,
+    "endurance": server.endurance,
     "study": studies.study,
     "intervals": studies.intervals,
     "large_liver": release.large_liver,

@@ -5,8 +5,10 @@ import socket
 import subprocess
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+
+import numpy as np
 
 from benchmarks.measure import PHASECYCLE, Bench, Rows, memory_gib
 from benchmarks.scaling import SLICES
@@ -66,6 +68,34 @@ def _intake_mb_s(address: Address, scan: Simulation) -> float:
         raise RuntimeError("The server sent no image.")
     link.release()
     return len(data) / 1e6 / seconds
+
+
+def endurance(bench: Bench) -> Rows:
+    """Good scans of three kinds, and clients that are cut off, garbled, refused, or gone before their images."""
+    cases = [
+        replace(CASES[name], shape=(1, 32, 40), coils=4, frames=2 if name == "flow" else 1)
+        for name in ("partial_fourier", "water_fat", "flow")
+    ]
+    scans = [
+        [Message(Id.HEADER, scan.header()), *(Message(Id.READOUT, one) for one in scan.readouts())] for scan in cases
+    ]
+    random, failed = np.random.default_rng(0), 0
+    with serving(bench) as (address, process):
+        for number in range(1, 1001):
+            kind, messages = random.choice(["good", "good", "cut", "garbled", "refused", "gone"]), scans[number % 3]
+            chain = f'{{"{"sede" if kind == "refused" else "seed"}": {number}, "config": "openrecon"}}'
+            chain = chain if number % 2 else chain.replace("openrecon", "auto")
+            data = b"".join(map(pack, [Message(Id.CONFIG, chain.encode()), *messages, Message(Id.CLOSE)]))
+            cut = int(random.integers(len(data)))
+            link = Link(socket.create_connection(address))
+            with suppress(OSError):
+                link.socket.sendall({"cut": data[:cut], "garbled": data[:cut] + b"\xff" * 400}.get(kind, data))
+            if kind == "good":
+                failed += Id.IMAGE not in [message.id for message in link.reader]
+            link.release()
+            if number % 200 == 0:
+                time.sleep(1)
+                yield {"connections": number, "MiB": 1024 * memory_gib("VmRSS", process), "good scans lost": failed}
 
 
 def server(bench: Bench) -> Rows:

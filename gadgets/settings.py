@@ -1,6 +1,7 @@
 """The one table of settings, behind --set, chain properties, JSON parameters, help and the reference page."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import Field, dataclass, field
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ from typing import Any
 from gadgets import BUILT_IN
 from gadgets.applications import faults, installed
 from gadgets.intake.settings import IntakeSettings
+from gadgets.mrd.roles import Role
 from recon import spelling
 from recon.errors import InputError
 from recon.options import Options, choice, declared, option
@@ -40,8 +42,8 @@ class Settings(IntakeSettings):
         if fault := faults().get(self.application.lower()):
             raise InputError(f"The application {self.application} is faulty ({fault}); mend or remove its package.")
         super().__post_init__()
-        object.__setattr__(self, "series", self.series and tuple(name.lower() for name in self.series))
-        roles = dict.fromkeys(role for name in self.applications for role in installed()[name].roles)
+        roles = {name: role for one in self.applications for name, role in installed()[one].roles.items()}
+        object.__setattr__(self, "series", self.series and _role_names(self.series, roles))
         if unknown := [name for name in self.series or () if name not in roles]:
             raise InputError(f"series cannot hold {unknown[0][:40]!r}; choose among {', '.join(roles)}.")
 
@@ -68,6 +70,14 @@ class Settings(IntakeSettings):
             name: value for name, value in (vars(options) | vars(self)).items() if name not in ("scheduler", "given")
         }
         return [f"{name}={show(value)}" for name, value in values.items() if value != TABLE[name].default]
+
+
+def _role_names(words: Sequence[str], roles: Mapping[str, Role]) -> tuple[str, ...]:
+    """A series may also be given as it is displayed, such as `phasecycle fat fraction`."""
+    text = " ".join(words).lower().replace("r2*", "r2star")
+    for name, role in sorted(roles.items(), key=lambda entry: -len(entry[1].title)):
+        text = re.sub(rf"\b(phasecycle )?{re.escape(role.title.lower())}\b", name, text)
+    return tuple(text.split())
 
 
 def chosen_among(given: Mapping[str, str]) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import itertools
 import logging
 import socket
 import threading
@@ -18,7 +19,10 @@ from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
 GREETING_S = 5.0  # a client sends its first messages as soon as it connects
+SEAT_S = LINGER_S + 1  # a client waits this long for a seat, which an abandoned scan is about to give up
 MOST_REFUSALS = 32  # clients being told at one time that the server is busy; each costs only a thread
+FULL_COLLECTIONS = 8  # one in so many scans, while others run: it holds them up
+_endings = itertools.count()
 
 
 class Server:
@@ -64,7 +68,7 @@ class Server:
         if self._seats.acquire(blocking=False):
             target = self._serve
         elif self._refusals.acquire(blocking=False):
-            target = self._refuse
+            target = self._wait_or_refuse
         else:
             connection.close()
             return
@@ -83,7 +87,16 @@ class Server:
             session.forward()  # now that the scanner has been let go
         except InputError as error:
             log.error("%s", error)
-        _return_memory()
+        del session
+        _return_memory(is_idle=not self._sessions)
+
+    def _wait_or_refuse(self, connection: socket.socket) -> None:
+        try:
+            if not self._seats.acquire(timeout=SEAT_S):
+                return self._refuse(connection)
+        finally:
+            self._refusals.release()
+        self._serve(connection)
 
     def _refuse(self, connection: socket.socket) -> None:
         link = Link(connection)
@@ -101,11 +114,10 @@ class Server:
             link.report(busy, link.reader if from_gadgetron else (), from_gadgetron)
         finally:
             link.close()
-            self._refusals.release()
 
 
-def _return_memory() -> None:
-    """glibc keeps freed memory per thread, so without this an idle server would hold its largest scan's."""
-    gc.collect(1)
+def _return_memory(is_idle: bool) -> None:
+    """A failure leaves cycles, which only a full collection finds. And glibc keeps freed memory per thread."""
+    gc.collect(2 if is_idle or next(_endings) % FULL_COLLECTIONS == 0 else 1)
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -10,17 +10,18 @@ from itertools import chain
 from typing import Any
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.readouts import Kind, Readout, kind_of, route_of
-from gadgets.mrd.wire import Id, Message
+from gadgets.mrd.readouts import LAST_IN_MEASUREMENT, Kind, Readout, kind_of, route_of
+from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.gadgetron_writer import check_writer
 from gadgets.online.link import Link
 from gadgets.online.open_recon import (
+    check_text_field,
     error_for_operator,
     findings_for_operator,
     with_where_to_type,
-    without_malformed_venc,
+    without_slips,
 )
 from gadgets.online.peer import OpenReconPeer, Peer
 from gadgets.online.read_ahead import read_ahead
@@ -28,7 +29,7 @@ from gadgets.online.spool import Spool
 from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.archive import Archive, scan_name
 from gadgets.runner.delivery import Output, deliver
-from gadgets.runner.noise_store import keep_noise, kept_noise
+from gadgets.runner.noise_store import keep_noise, noise_for
 from gadgets.runner.request import Request, Site
 from gadgets.version import VERSION
 from recon.backends.limits import machine_memory
@@ -75,7 +76,7 @@ class Session:
         """The client's messages, less the queries, which may come at any time."""
         deadline = time.monotonic() + LONGEST_SCAN_S
         self.link.expect_within(SLOWEST_MESSAGE * self.idle_s)
-        for message in self.link.reader:
+        for message in self._up_to_close():
             if time.monotonic() > deadline:
                 raise InputError(
                     "The scan has outlasted the server's time limit",
@@ -89,6 +90,20 @@ class Session:
                 yield message
             if message.id not in (Id.QUERY, Id.TEXT):  # chatter alone must not hold a seat
                 self.link.expect_within(SLOWEST_MESSAGE * self.idle_s)
+
+    def _up_to_close(self) -> Iterator[Message]:
+        """A client that dies after the measurement's last readout has sent all that matters."""
+        is_whole = False
+        try:
+            for message in self.link.reader:
+                if message.id is Id.READOUT and kind_of(route := route_of(message.body.head)) is Kind.IMAGING:
+                    is_whole = bool(route.flags & LAST_IN_MEASUREMENT)
+                yield message
+        except WireError:
+            if not is_whole:
+                raise
+            log.warning("The connection ended without CLOSE, but after the measurement's last readout.")
+            yield Message(Id.CLOSE)
 
     def _serve(self, messages: Iterator[Message]) -> None:
         document, first, texts = None, Message(Id.CLOSE), []
@@ -117,12 +132,14 @@ class Session:
 
     def _reconstruct(self, header: Header, messages: Iterator[Message]) -> None:
         if self.request.from_open_recon:
-            self.request = without_malformed_venc(self.request)
+            self.request = without_slips(self.request, self.site)
+        check_text_field(self.request.settings)
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
-        pipeline = Pipeline(header, settings, next(filter(None, map(kept_noise, header.noise_ids)), None))
+        pipeline = Pipeline(header, settings, noise_for(header))
         if self.request.from_open_recon:
             pipeline.for_reader, pipeline.with_help = findings_for_operator, with_where_to_type
+            pipeline.planner.forgives_settings = True
         pipeline.findings += [*self.request.findings, *(check_writer(header, settings) if feeds_writer else ())]
         as_dicom = self.request.dicom and not self.site.is_gadget
         kind = OpenReconPeer if self.request.from_open_recon else Peer
@@ -144,7 +161,7 @@ class Session:
             _running.discard(pipeline)
             self._aborted = bool(pipeline.incomplete)
             if pipeline.noise and header.measurement_id:  # it is good even if the other readouts make no image
-                keep_noise(header.measurement_id, pipeline.noise)
+                keep_noise(header.measurement_id, pipeline.noise, header)
         if self._has_images and not self.has_readouts:
             raise InputError("The client sent images, not raw data; set its emitter to raw.")
         # NoiseAdjust swallows a noise measurement whole, so behind Gadgetron a stream without readouts is normal.

@@ -4,7 +4,8 @@ from dataclasses import Field
 from typing import Any
 
 from gadgets import BUILT_IN
-from gadgets.online.open_recon import TEXT_FIELD, TEXT_FIELD_LABEL
+from gadgets.applications import installed
+from gadgets.online.open_recon import PARAMETER_CARD, TEXT_FIELD, TEXT_FIELD_LABEL
 from gadgets.settings import TABLE
 from gadgets.version import VERSION
 from recon.spelling import default_numbers
@@ -15,16 +16,13 @@ LABEL = "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"
 PORT = 9002
 SUMMARY = "Partial Fourier, water/fat, field maps and flow, solved from k-space."
 RESEARCH_ONLY = "Research software, not a medical device. Not for diagnosis."
-# By setting. Saved protocols hold these ids, so none may ever be renamed or removed. There is room for thirteen.
-PARAMETER_CARD = {
-    "application": "Application",
-    "venc_cm_s": "VENC in cm/s (0: header)",
-    "flow_encoding": "Flow encoding",
-    "background_correction": "Flow background correction",
-    "fat_spectrum": "Fat spectrum",
-    "r2star": "Fit R2*",
-    "magnitude_weight": "Regularisation",
-    "series": "Series to send",
+# Where a setting's own help does not suit its field.
+TOOLTIPS = {
+    "application": "Auto follows the data. Partial fourier gives a magnitude and a phase of each echo or set.",
+    "venc_cm_s": f"One VENC for all directions. For three, type venc_cm_s=read,phase,slice under {TEXT_FIELD_LABEL}.",
+    "series": "Empty sends all. Or name some, with commas: "
+    + ", ".join(dict.fromkeys(role.title for name in BUILT_IN for role in installed()[name].roles.values()))
+    + ".",
 }
 REGULATORY_KEYS = (
     *("device_trade_name", "production_identifier", "manufacturer_address", "made_in", "manufacture_date"),
@@ -72,7 +70,7 @@ def specification(memory_mb: int, can_use_gpu: bool) -> dict[str, Any]:
 def _parameter(name: str, label: str) -> dict[str, Any]:
     """Ids cannot hold underscores."""
     entry, (first, *others) = TABLE[name], name.split("_")
-    information = entry.metadata["help"].replace("`", "")
+    information = TOOLTIPS.get(name) or entry.metadata["help"].replace("`", "")
     identifier = first + "".join(word.capitalize() for word in others)
     return {"id": identifier, "label": {"en": label}, "information": {"en": information}} | _field(name, entry)
 

@@ -22,8 +22,8 @@ from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.noise_store import keep_noise, kept_noise
 from gadgets.simulate.scans import CASES
 from recon.errors import InputError
-from tests.integration.test_failures import archive
 from tests.support.arrays import with_phase
+from tests.support.pacs import archive
 from tests.support.programs import ask_gadget, phasecycle, serving, wait_until
 from tests.support.streams import TRUTH, acquire, plain, settings_of, several_slices
 from tests.support.wire import configuration, named, scan_bytes
@@ -118,7 +118,7 @@ def test_a_client_that_dies_costs_no_dicom_file(tmp_path):
 def test_a_volume_cut_in_its_last_partitions_is_incomplete():
     scan = replace(CASES["partial_fourier"], shape=(8, 32, 32), coils=4)
     readouts = list(scan.readouts())
-    for count in (94, 95, 100, 108, len(readouts)):  # the last few could as well be the mask's own gap
+    for count in (94, 95, 100, 108, len(readouts) - 1, len(readouts)):
         pipeline = Pipeline(Header(scan.header()), settings_of(max_iterations=1))
         with suppress(InputError):
             list(pipeline.images(readouts[:count]))
@@ -193,7 +193,7 @@ def test_no_damage_to_a_noise_file_fails_a_scan_and_writers_do_not_clash(tmp_pat
     whole = path.read_bytes()
     for place in random.integers(len(whole), size=300):
         path.write_bytes(whole[:place] + bytes([random.integers(256)]) + whole[place + 1 :])
-        assert (kept := kept_noise("n")) is None or np.array_equal(kept.products, noise.products)
+        assert (kept := kept_noise("n")) is None or np.array_equal(kept.noise.products, noise.products)
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda number: keep_noise(str(number), noise), range(200)))
     assert not caplog.text

@@ -15,6 +15,8 @@ import pytest
 
 import gadgets
 import recon
+from gadgets.intake.arrival.noise import NoiseScan
+from gadgets.mrd.header import Header
 from gadgets.online.open_recon import (
     CONSOLE_REMEDIES,
     USUAL_FINDINGS,
@@ -22,14 +24,16 @@ from gadgets.online.open_recon import (
     findings_for_operator,
     settings_in,
 )
+from gadgets.packaging.specification import specification
 from gadgets.runner.failures import raise_all
+from gadgets.runner.noise_store import keep_noise, noise_for
 from gadgets.runner.request import SITE_ONLY, Request, Site
 from recon import InputError
 from recon.backends.cpu.portable import V3_FEATURES, processor_level
 from recon.coils.noise import noise_model
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.findings import Finding
-from tests.support.arrays import decibels, gaussian, with_phase
+from tests.support.arrays import decibels, dixon_phantom, gaussian, with_phase
 from tests.support.programs import PHASECYCLE, free_port, serving, wait_until
 from tests.support.streams import TRUTH, acquire, plain, several_slices, space
 from tests.support.wire import converse, named, scan_bytes, sized
@@ -113,11 +117,61 @@ def test_readouts_twice_the_matrix_are_taken_as_oversampled(first):
 def test_the_text_field_wins_and_its_faults_name_it(server):
     replies = ask(server, plain(), magnitudeWeight="2", otherSettings="magnitude_weight = 0.5; seed=7")
     assert {"magnitude_weight=0.5", "seed=7"} <= set(replies.images[0].meta["PhaseCycleSettings"])
-    assert "Other settings holds 'seven'" in ask(server, plain(), otherSettings="seven").text
+    assert "Other settings holds 'seven'" in ask(server, plain(), otherSettings="seven").warnings[0]
     assert "under Other settings" in ask(server, plain().edited("cartesian", "radial")).text
     assert settings_in("te_ms=1.2, 2.4\nflow_matrix=0,0,0;1,0,0") == {"te_ms": "1.2, 2.4", "flow_matrix": "0,0,0;1,0,0"}
-    with pytest.raises(InputError):
-        settings_in("=3")
+    other_client = named("auto") + scan_bytes(plain(), sized(5, '{"otherSettings": "=3"}'))
+    assert "Other settings holds '=3'" in server.ask(other_client).text
+
+
+TE_MS = 1.2, 2.2, 3.2, 4.2
+LIVER = acquire(dixon_phantom(TE_MS, (1, 48, 44))[0], te_ms=TE_MS)
+
+
+@pytest.mark.parametrize("typed", ["sede=3", "seed=x", "scheduler=x", "te_ms=1,2", "application=flow", "r2star=maybe"])
+def test_no_slip_loses_the_scan_and_each_image_tells_of_it(server, typed):
+    replies = ask(server, LIVER, magnitudeWeight="2", otherSettings=typed)
+    assert replies.succeeded and "magnitude_weight=2" in replies.images[0].meta["PhaseCycleSettings"]
+    assert all(image.meta["ImageComments"].startswith("Check these") for image in replies.images)
+    assert all(image.meta["SeriesDescriptionAdditional"].startswith("CHECK") for image in replies.images)
+
+
+def test_series_go_by_their_displayed_names_which_the_card_lists(server):
+    roles = [image.meta["PhaseCycleRole"] for image in ask(server, LIVER, series="Fat fraction, fat R2*").images]
+    assert sorted(roles) == ["fat", "fat_fraction", "r2star"]
+    assert (
+        len((replies := ask(server, LIVER, series="fat fractoin")).images) == 8 and "Check" not in replies.warnings[0]
+    )
+    card = {one["id"]: one["information"]["en"] for one in specification(1, False)["parameters"]}
+    assert (
+        "fat fraction" in card["series"] and "Other settings" in card["vencCmS"] and "last" not in card["application"]
+    )
+
+
+def test_a_comment_opens_with_plain_words_and_points_to_the_cards_field(server):
+    sets = (plain() + plain().changed(set=1)).changed(slice_dir=(0, 0, -1)).with_parameters(VENC_0=100)
+    comment = ask(server, sets).of("velocity_slice")[0].meta["ImageComments"]
+    assert comment.startswith("towards the feet is positive") and "x pixel" not in comment
+    assert '"Flow encoding" on the card' in comment and "Other settings" not in comment
+
+
+def test_a_cut_scan_keeps_its_whole_slices_and_they_say_so(server):
+    replies = server.ask(named("openrecon") + scan_bytes(several_slices(3, LIVER))[:-5000])
+    assert len(replies.of("water")) == 2 and "truncated" in replies.text
+    assert all("incomplete" in image.meta["ImageComments"] for image in replies.images)
+
+
+def test_a_bare_number_finds_no_other_patients_noise(monkeypatch):
+    def header(patient):
+        needs = "<measurementDependency><dependencyType>Noise</dependencyType><measurementID>5</measurementID>"
+        scan = plain().edited("</protocolName>", f"</protocolName>{needs}</measurementDependency>")
+        return Header(scan.edited("<patientName>.*</patientID>", patient).xml.encode())
+
+    keep_noise("5", NoiseScan(np.eye(4, dtype=complex), 100, 5.0, ()), header("<patientID>A</patientID>"))
+    assert noise_for(header("<patientID>A</patientID>")) and not noise_for(header("<patientID>B</patientID>"))
+    assert noise_for(header(""))
+    monkeypatch.setattr("gadgets.runner.noise_store.EXAMINATION_S", 0)
+    assert noise_for(header("<patientID>A</patientID>")) and not noise_for(header(""))
 
 
 def messages_of_a_scan():
