@@ -87,7 +87,7 @@ def serving(root: Path, command: list[str], environment: dict[str, str]) -> Iter
     """Yields the server's whole environment. No kernel may be compiled meanwhile."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    environment = environment | BLAS_PINS | {"PHASECYCLE_HOST": "127.0.0.1", "PHASECYCLE_PORT": str(port)}
+    environment = environment | BLAS_PINS | {"PHASECYCLE_PORT": str(port)}
     kernels, start = {path: path.stat().st_mtime_ns for path in root.rglob("*.nb[ic]")}, time.monotonic()
     with subprocess.Popen([CHROOT, root, *command], env=environment) as server:
         try:
@@ -145,7 +145,7 @@ def main(built: Path, work: Path) -> None:
     run("phasecycle", "package", image, "-o", work / "out")
     root, config = unpack(next(work.glob("out/OpenRecon_*.zip")), work)
     card = json.loads(base64.b64decode(config["Labels"][LABEL]))["parameters"]
-    own = dict(entry.split("=", 1) for entry in config["Env"])
+    own = dict(entry.split("=", 1) for entry in config["Env"]) | {"PHASECYCLE_HOST": "127.0.0.1"}
     with serving(root, config["Cmd"], own) as environment:
         for name in SCANS:
             scan(environment, work / f"{name}.h5", card)
@@ -157,14 +157,17 @@ def main(built: Path, work: Path) -> None:
     run("phasecycle", "package", image, "-o", work / "out", "--fire")
     disk, command = (
         next(work.glob("out/*.img")),
-        re.findall("chroot_command=(.*)", next(work.glob("out/*.ini")).read_text()),
+        re.findall("chroot_command=(.*)", next(work.glob("out/*.ini")).read_text())[0].split(),
     )
     run("e2fsck", "-fn", disk)
     root.mkdir()
     run("debugfs", "-R", f"rdump / {root}", disk, stderr=subprocess.DEVNULL)
-    with serving(root, [*command, "/tmp/share/log.txt"], {}) as environment:
+    with serving(root, command, {}) as environment:
         scan(environment, work / "flow.h5", card)
-    assert "Finished scan" in (root / "tmp/share/log.txt").read_text()
+    log = (root / command[1].lstrip("/")).read_text()
+    assert "Listening on 127.0.0.1 port" in log and "Finished scan" in log
+    notices = (root / "NOTICES.txt").read_text()
+    assert all(word in notices for word in ("libfinufft", "libgomp", "libgfortran", "libquadmath", "NO WARRANTY"))
     print("Both packages give the images of recon, and compile nothing.")
 
 

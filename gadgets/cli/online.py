@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from gadgets.cli import common
+from gadgets.cli.log import as_server_log
 from gadgets.online.listener import listen
 from gadgets.runner.paths import check_outputs
 
@@ -46,10 +47,9 @@ def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dico
     check_outputs([], [], [spool, dicom])
     server = Server(site, listener, max_clients, idle)
     with warming(settings.options_of(settings.applications[-1]).wanted_device, warm):
-        for handler in log.handlers:
-            handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-        for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, lambda *_: server.stop())
+        as_server_log()
+        signal.signal(signal.SIGINT, lambda *_: server.stop())
+        common.on_ending_signals(lambda *_: server.stop())
         log.info("Listening on %s port %d", host, listener.getsockname()[1])
         server.run()
 
@@ -138,14 +138,17 @@ def chains(folder: Path | None, force: bool) -> None:
 @click.command()
 @click.argument("image", metavar="IMAGE.tar", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("-o", "--output", "folder", metavar="DIR", type=common.PATH, required=True, help="Where the files go.")
-@click.option("--fire", is_flag=True, help="Write FIRE's ext3 root, start script and .ini instead.")
+@click.option("--fire", is_flag=True, help="Write FIRE's ext3 root and its companion files instead.")
+@click.option(
+    "--fire-host", default="127.0.0.1", show_default=True, help="Where that server listens, and FIRE connects."
+)
 @click.option(
     "--memory-gib", type=click.IntRange(1, 1024), default=8, show_default=True, help="What Open Recon must provide."
 )
-def package(image: Path, folder: Path, fire: bool, memory_gib: int) -> None:
+def package(image: Path, folder: Path, fire: bool, fire_host: str, memory_gib: int) -> None:
     """Turn a saved server image into a Siemens Open Recon package."""
     from gadgets.packaging.packages import make_package
 
     check_outputs([], [], [folder])
-    for path in make_package(image, folder, fire, 1024 * memory_gib):
+    for path in make_package(image, folder, fire, 1024 * memory_gib, fire_host):
         click.echo(f"Wrote {path}", err=True)

@@ -8,6 +8,9 @@ from matplotlib import rc_context
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
+from gadgets import BUILT_IN
+from gadgets.applications import installed
+from gadgets.outputs.titles import CHECK
 from gadgets.packaging.specification import RESEARCH_ONLY, SUMMARY
 from gadgets.runner.request import SITE_ONLY
 from gadgets.settings import TABLE
@@ -23,17 +26,31 @@ USE = [
     f'Read the image comment. One that begins with "{DOUBT_HEADING}" says what may be wrong, and where.',
 ]
 FIRST_SCAN = [
-    "Left and right: put a marker on one side of a phantom, and find it on that side.",
+    "Left and right: put a marker on one side of a phantom, and find it on that side. If not, set mirror=off.",
     "Slice order: put it at one end, and compare with the scanner's own images, in 2D and in 3D.",
     "Flow sign: pump one way, and compare with the direction in the image comment. precession=-1 reverses it.",
     "Water against fat: scan a bottle of each. If they are exchanged, set precession=-1.",
 ]
 
 
-def manual(specification: dict[str, Any]) -> bytes:
+def _series() -> list[str]:
+    roles = {role.series: role for name in BUILT_IN for role in installed()[name].roles.values()}
+    masked = ", and exactly 0 where there is too little signal to tell"
+    return [
+        "Intensities share one scale. The others carry rescale keys, so a region reads in their unit. A name that "
+        f'begins with "{CHECK.strip()}" marks a series with a doubt.',
+        *(
+            f"{role.title}: {f'in {role.unit}' if role.unit else 'an intensity'}{masked * role.is_masked}"
+            for _, role in sorted(roles.items())
+        ),
+    ]
+
+
+def manual(specification: dict[str, Any], appendix: dict[str, list[str]]) -> bytes:
     sections = {
         f"phasecycle {VERSION}": [SUMMARY, RESEARCH_ONLY],
         "Use": USE,
+        "The series": _series(),
         "Check on a phantom first": FIRST_SCAN,
         "The card": [f"{one['label']['en']}: {one['information']['en']}" for one in specification["parameters"]],
         "All settings": [
@@ -41,7 +58,7 @@ def manual(specification: dict[str, Any]) -> bytes:
             for name, entry in TABLE.items()
             if name not in SITE_ONLY
         ],
-    }
+    } | appendix
     lines: list[tuple[str, str]] = []
     for title, paragraphs in sections.items():
         wrapped = [line for text in paragraphs for line in textwrap.wrap(text, COLUMNS, subsequent_indent="    ")]

@@ -8,6 +8,8 @@ import re
 import subprocess
 import tarfile
 import zipfile
+from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
@@ -21,8 +23,9 @@ from tests.support.streams import changes_in
 pytestmark = pytest.mark.slow
 
 INSTALLED = {f"opt/phasecycle-{VERSION}.dist-info/METADATA": b""}
+LIBRARIES = "site-packages/finufft/libfinufft.so", "site-packages/finufft.libs/libgomp-6a29.so.1"
 LAYERS = [
-    INSTALLED | {"a/kept": b"1", "a/gone": b"2", "b/old": b"3", "link": "/a/kept"},
+    INSTALLED | {"a/kept": b"1", "a/gone": b"2", "b/old": b"3", "link": "/a/kept"} | dict.fromkeys(LIBRARIES, b""),
     {"a/.wh.gone": b"", "b/.wh..wh..opq": b"", "b/new": b"4"},
 ]
 # Saved protocols hold these.
@@ -45,7 +48,7 @@ def tar_of(files):
 def saved(folder, layers=LAYERS, architecture="amd64", **own):
     tars = {f"{number}.tar": tar_of(layer) for number, layer in enumerate(layers)}
     rootfs = {"type": "layers", "diff_ids": [f"sha256:{hashlib.sha256(tar).hexdigest()}" for tar in tars.values()]}
-    own = {"Env": ["NOTE=it's $HOME"], "Cmd": ["printenv", "NOTE"]} | own
+    own = {"Env": ["NOTE=it's $HOME"], "Cmd": ["printenv", "NOTE", "PHASECYCLE_HOST"]} | own
     config = {"architecture": architecture, "os": "linux", "config": own, "rootfs": rootfs}
     manifest = [{"Config": "c.json", "RepoTags": ["toy:1"], "Layers": list(tars)}]
     texts = {"c.json": json.dumps(config).encode(), "manifest.json": json.dumps(manifest).encode()}
@@ -74,6 +77,7 @@ def test_the_zip_holds_a_labelled_docker_archive_and_a_manual(tmp_path, tool, fo
     assert len(seen["Layers"]) == 2
     manual = output(tool("pdftotext"), f"{tmp_path / name}.pdf", "-")
     assert "not a medical device" in manual and "radial_angles" in manual and "scheduler" not in manual
+    assert all(words in manual for words in ("fat fraction: in %", "mirror=off", "libfinufft", "FFTW", "libgomp"))
 
 
 def test_fires_root_is_the_sum_of_the_layers(tmp_path, tool):
@@ -85,8 +89,30 @@ def test_fires_root_is_the_sum_of_the_layers(tmp_path, tool):
     output(tool("debugfs"), "-R", f"rdump / {root}", disk)
     assert {str(path.relative_to(root)) for path in root.glob("[ab]/*")} == {"a/kept", "b/new"}
     assert str((root / "link").readlink()) == "/a/kept"
-    output(f"{root}{ini['chroot_command']}", tmp_path / "log")
-    assert (tmp_path / "log").read_text() == "it's $HOME\n"
+    script, _, host = ini["chroot_command"].split()
+    output(f"{root}{script}", log := tmp_path / "no" / "folder" / "log", host)
+    assert log.read_text() == f"it's $HOME\n{ini['hostname']}\n" and host == "127.0.0.1"
+    assert "it's" in output(f"{root}{script}", log / "unwritable")
+    assert re.search(r"libfinufft.*FFTW.*GPL(?s:.*)libgomp", (root / "NOTICES.txt").read_text())
+    workflow = ElementTree.parse(xml := disk.with_suffix(".xml"))
+    assert workflow.findtext(".//IniFile").endswith(disk.with_suffix(".ini").name)
+    assert workflow.findtext(".//Config") == "openrecon" and xml.name in disk.with_suffix(".ipr").read_text()
+
+
+def test_fires_folder_may_look_like_an_option_and_its_host_is_an_address(tmp_path):
+    phasecycle("package", saved(tmp_path), "--output=-x", "--fire", "--fire-host", "127.0.0.2", cwd=tmp_path)
+    assert next(tmp_path.glob("-x/*.ini")).read_text().count("127.0.0.2") == 2
+    assert "IPv4" in phasecycle("package", saved(tmp_path), "-o", tmp_path, "--fire-host", "$(id)", status=2).stderr
+
+
+def test_the_server_starts_where_nothing_is_writable(tmp_path):
+    for name, text in {"mktemp": "exit 1", "phasecycle": 'echo "$@"'}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    environment = {"PATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "none")}
+    script = Path(__file__).parents[2] / "docker" / "server.sh"
+    run = subprocess.run(["/bin/sh", script], env=environment, capture_output=True, text=True, check=True)
+    assert run.stdout.startswith("serve") and "writable /tmp" in run.stderr
 
 
 @pytest.mark.parametrize(
