@@ -27,7 +27,7 @@ plugins:
 nav:
   - index.md
   - Using it: [your-file.md, raw-data.md, trajectories.md, images.md, report.md, study.md, uncertainty.md, checks.md, settings.md]
-  - At the scanner: [scanner.md, online.md, gpu.md, cluster.md]
+  - At the scanner: [scanner.md, online.md, failures.md, gpu.md, cluster.md]
   - Methods: [method.md, water-fat.md, flow.md, field-map.md, performance.md]
   - Python: [python.md, examples.md, applications.md, api.md]
   - The project: [architecture.md, contributing.md, licences.md]
