@@ -16,6 +16,7 @@ from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.phase import PhaseModel
 from recon.models.species import SpeciesModel
 from recon.priors.divergence_free import DivergenceFreePrior
+from recon.priors.patches import PatchPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.smoothness.labelling import Smoothness, choose_smoothly
 
@@ -84,6 +85,12 @@ def _divergence_free_wavelets(make: _Inputs) -> Array:
     return DivergenceFreePrior((1, 1.5, 2), free_weight=0.3)(0.3, make.real(3) - 0.5)
 
 
+def _patches(make: _Inputs) -> Array:
+    images = make.complex(2)
+    PatchPrior(images + 1, (-3, -2, -1), seed=1).shrink(0.3, images)
+    return images
+
+
 def _labelling(make: _Inputs) -> Array:
     """The choices are the smooth ones, which the costs alone would not find, by a margin that rounding cannot tip."""
     values = make.xp.stack([0.01 * make.real(), 1 + 3 * make.real()], axis=-1)
@@ -99,7 +106,7 @@ def _linear_algebra(make: _Inputs) -> Array:
 
 
 PROBES: tuple[Any, ...] = _data_step, _padded_data_step, _momentum, _phase_cycling, _phase_model, _species_model
-PROBES += _wavelets, _divergence_free_wavelets, _labelling, _linear_algebra
+PROBES += _wavelets, _divergence_free_wavelets, _patches, _labelling, _linear_algebra
 
 
 def differences(backend: Backend) -> Iterator[tuple[str, float]]:

@@ -209,7 +209,9 @@ def _regularise(backend: Backend, variables: Sequence[Variable], offset: float |
     backend.map(apply, sorted(variables, key=lambda variable: -variable.values.size))
 
 
-def enforce_data_consistency(encoding: Encoding, modelled: Array, by_misfit: bool = False) -> tuple[Array, Array]:
+def enforce_data_consistency(
+    encoding: Encoding, modelled: Array, by_misfit: bool = False, fewest_steps: int = 1
+) -> tuple[Array, Array]:
     """Give back what the model and the priors took from the measured samples, and tell how well the model fitted them.
 
     Further steps reach what the coils encode only weakly, which pays as long as the noise is low.
@@ -219,7 +221,7 @@ def enforce_data_consistency(encoding: Encoding, modelled: Array, by_misfit: boo
     images, previous = modelled.copy(), modelled
     encoding.descend(images)
     fit = measure_fit(encoding, modelled, images)
-    worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), 1), MOST_CONSISTENCY_STEPS)
+    worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), fewest_steps), MOST_CONSISTENCY_STEPS)
     if by_misfit and encoding.sampled_share < 1:
         misfit = math.sqrt(max(float(fit[UNEXPLAINED].sum() / fit[COUNT].sum()), 0)) / (encoding.noise + 1e-9)
         worth = min(worth * max(misfit, 1), MOST_STEPS_FOR_MISFIT)

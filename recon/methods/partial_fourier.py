@@ -8,6 +8,7 @@ from recon.backends import Array, Named
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.methods.base import FIT, Method
+from recon.methods.sharpening import gains_from_patches, sharpen
 from recon.models.base import Model, Variable
 from recon.models.complex_images import ComplexModel
 from recon.models.phase import PhaseModel
@@ -63,6 +64,12 @@ class PartialFourier(Method):
             ),
             "phase": Variable(model.phases, phase_prior, PHASE_WEIGHT * noise * options.phase_weight, cyclic=True),
         }
+
+    def _data_consistency(self, encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
+        is_wanted = self._is_default and self.options.patch_pass and self.options.magnitude_weight
+        if is_wanted and gains_from_patches(encoding, _is_one_sided(encoding.mask)):
+            return sharpen(encoding, modelled, self.options)
+        return super()._data_consistency(encoding, modelled)
 
     def estimates(self, model: Model, images: Array, encoding: Encoding, initial: Named) -> Named:
         return {"images": images * encoding.set_gains}

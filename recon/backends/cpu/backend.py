@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends.cpu import labels, voxels, wavelets
+from recon.backends.cpu import labels, patches, voxels, wavelets
 from recon.backends.cpu.normal import DataStep
 from recon.backends.threads import idle_cores, parallel_map
 
 # SciPy takes long to import, but before version 2 NumPy transforms only in double precision.
 _library = import_module("scipy.fft" if np.__version__.startswith("1.") else "numpy.fft")
-KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS}
+KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS, **patches.KERNELS}
 THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
-EFFORT = {"pass_messages": 30, "species_step": 10}  # per value, beside the plainest kernels
+EFFORT = {"pass_messages": 30, "species_step": 10, "shrink_pencils": 5}  # per value, beside the plainest kernels
 FFT_PIECE = 60_000  # values: worth a thread, and within its cache
 
 

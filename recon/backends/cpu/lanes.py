@@ -156,6 +156,14 @@ def times(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """Of real and imaginary parts apart."""
+    return _lanes(_lanes, _lanes), lambda c, builder, s, values: builder.select(
+        builder.fcmp_ordered(">", *values), *values
+    )
+
+
+@intrinsic
 def totals(_: Any, array: Any, index: Any) -> Any:
     """The complex sum of each of LANES rows from `index` on."""
     even = [i for i in range(2 * FLOATS) if not i & 2]
@@ -186,3 +194,4 @@ def _define(symbol: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -317,3 +317,69 @@ KERNEL pass_messages(Index count, float* beliefs, float* messages, const float* 
         }
     }
 }
+
+// ---- Patches. A pencil's rows are (pencil, row, y), and its first row holds their mean.
+
+#define WIDTH 5
+__device__ inline float cosine(Index frequency, Index place, Index width) {
+    return sqrtf((frequency ? 2.0f : 1.0f) / width) * cosf(TWO_PI * frequency * (2 * place + 1) / (4 * width));
+}
+
+// Five values, `step` apart, or nothing if the pencil is one wide.
+__device__ inline void transform_five(float2* values, int step, Index width, Index inverse) {
+    if (width == 1) return;
+    float2 sums[WIDTH] = {};
+#pragma unroll
+    for (int a = 0; a < WIDTH; a++)
+#pragma unroll
+        for (int b = 0; b < WIDTH; b++) {
+            float weight = inverse ? cosine(b, a, WIDTH) : cosine(a, b, WIDTH);
+            sums[a] = make_float2(sums[a].x + weight * values[b * step].x, sums[a].y + weight * values[b * step].y);
+        }
+    for (int a = 0; a < WIDTH; a++) values[a * step] = sums[a];
+}
+
+KERNEL transform_pencils(Index count, float2* rows, float2* images, const float2* carrier, Index nx, Index nz, Index ny,
+                         Index wide_x, Index wide_z, Index shift_x, Index shift_z, Index inverse) {
+    Index along_x = (nx + shift_x + wide_x - 1) / wide_x, along_z = (nz + shift_z + wide_z - 1) / wide_z;
+    FOR_EACH(i, count) {
+        Index pencil = i / ny, y = i % ny, image = pencil / (along_x * along_z), own = pencil * wide_x * wide_z * ny + y;
+        Index x0 = pencil / along_z % along_x * wide_x - shift_x, z0 = pencil % along_z * wide_z - shift_z;
+        float2 values[WIDTH * WIDTH];
+        for (int row = 0; row < wide_x * wide_z; row++) {
+            Index x = x0 + row / wide_z, z = z0 + row % wide_z;
+            x = x < 0 ? 0 : x < nx ? x : nx - 1, z = z < 0 ? 0 : z < nz ? z : nz - 1;
+            Index voxel = ((image * nx + x) * nz + z) * ny + y;
+            values[row] = inverse ? rows[own + row * ny] : times(images[voxel], conjugate(carrier[voxel]));
+        }
+        for (int z = 0; z < wide_z; z++) transform_five(values + z, wide_z, wide_x, inverse);
+        for (int x = 0; x < wide_x; x++) transform_five(values + x * wide_z, 1, wide_z, inverse);
+        for (int row = 0; row < wide_x * wide_z; row++) {
+            Index x = x0 + row / wide_z, z = z0 + row % wide_z, voxel = ((image * nx + x) * nz + z) * ny + y;
+            if (!inverse) rows[own + row * ny] = values[row];
+            else if (x >= 0 && x < nx && z >= 0 && z < nz) images[voxel] = times(values[row], carrier[voxel]);
+        }
+    }
+}
+
+KERNEL shrink_rows(Index count, float2* shrunk, const float2* rows, Index ny, Index rows_each, float threshold) {
+    FOR_EACH(i, count) {
+        Index y = i % ny;
+        float2 near[2 * WIDTH - 1], sum = make_float2(0, 0);
+        for (int k = 0; k < 2 * WIDTH - 1; k++) near[k] = rows[i - y + modulo(y + k - WIDTH + 1, ny)];
+#pragma unroll
+        for (int start = 0; start < WIDTH; start++) {
+            float2 patch[WIDTH];
+            for (int k = 0; k < WIDTH; k++) patch[k] = near[start + k];
+            transform_five(patch, 1, WIDTH, 0);
+#pragma unroll
+            for (int k = 0; k < WIDTH; k++) {
+                float least = k == 0 && i / ny % rows_each == 0 ? 0 : threshold;
+                float weight = cosine(k, WIDTH - 1 - start, WIDTH) / WIDTH;
+                sum.x += weight * patch[k].x * kept_share(patch[k].x * patch[k].x, least, 1);
+                sum.y += weight * patch[k].y * kept_share(patch[k].y * patch[k].y, least, 1);
+            }
+        }
+        shrunk[i] = sum;
+    }
+}

@@ -1,0 +1,43 @@
+"""A second pass over solved images, with a prior on complex patches. It leaves edges cleaner than wavelets do."""
+
+import numpy as np
+
+from recon.backends import Array
+from recon.checks import measure_fit
+from recon.encodings.base import Encoding
+from recon.options import Options
+from recon.priors.patches import PatchPrior, has_room_for_patches
+from recon.solver import effective_noise, enforce_data_consistency
+
+STEPS, AVERAGED, MOMENTUM = 14, 5, 0.8  # the mean of the last evens out the pencils' shifts
+THRESHOLD = 0.65  # of the noise. A higher one gives a cleaner image, and dims faint lesions
+RESTORING_STEPS = 2  # with one, lesions lose more contrast than under wavelets alone
+DENSE = 0.6  # of the lines that k-space spans; with more, the coils leave the priors little to do
+DENSE_IF_ONE_SIDED = 0.5  # there the error lies in the missing side, of which patches know nothing
+
+
+def gains_from_patches(encoding: Encoding, is_one_sided: bool) -> bool:
+    if not has_room_for_patches(encoding.grid, encoding.image_axes):
+        return False
+    lines = encoding.mask.max(axis=2) if encoding.is_cartesian else encoding.mask
+    spans = [np.ptp(places) + 1 for places in np.nonzero(lines.any(axis=(0, 1)))]
+    return bool(lines.sum() / np.prod([*lines.shape[:2], *spans]) < (DENSE_IF_ONE_SIDED if is_one_sided else DENSE))
+
+
+def sharpen(encoding: Encoding, modelled: Array, options: Options) -> tuple[Array, Array]:
+    """As `enforce_data_consistency`. The fit is that of the `modelled` images, which are overwritten."""
+    backend, prior = encoding.backend, PatchPrior(modelled, encoding.image_axes, options.seed)
+    threshold = THRESHOLD * effective_noise(encoding) * options.magnitude_weight
+    steps = min(STEPS, options.max_iterations or STEPS)
+    previous, current, mean = modelled.copy(), modelled, backend.xp.zeros(modelled.shape, "c8")
+    for step in range(steps):
+        backend.run("extrapolate", current.size, previous, current, MOMENTUM)
+        encoding.descend(previous)
+        if not step:
+            fit = measure_fit(encoding, current, previous)
+        prior.shrink(threshold, previous)
+        current, previous = previous, current
+        if (count := step - max(steps - AVERAGED, 0) + 1) > 0:
+            backend.run("extrapolate", mean.size, mean, current, 1 / count - 1)  # a running mean
+    del prior, previous, current
+    return enforce_data_consistency(encoding, mean, fewest_steps=RESTORING_STEPS)[0], fit

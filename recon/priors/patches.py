@@ -1,0 +1,57 @@
+"""Sparsity of complex patches in the cosine transform, once the image's smooth phase is taken out.
+
+Patches are five voxels wide. They start at every place along y. Across it they do not overlap, so the volume falls into
+pencils that are independent of each other; their grid moves at each call, which over a few calls does as well.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from recon.backends import Array, backend_of, voxelwise
+from recon.priors.wavelet import SHORTEST_AXIS
+
+WIDTH = 5  # 4 and 6 do a little worse
+SMOOTH_VOXELS = 4  # the deviation of the Gaussian that leaves the smooth phase
+
+
+def has_room_for_patches(grid: Sequence[int], axes: Sequence[int]) -> bool:
+    return grid[-1] >= SHORTEST_AXIS and sum(grid[axis] >= SHORTEST_AXIS for axis in axes) > 1
+
+
+class PatchPrior:
+    def __init__(self, images: Array, axes: Sequence[int], seed: int = 0) -> None:
+        """For complex (..., x, z, y) images much like these. Neighbours along `axes` belong together."""
+        self.backend, self.calls = backend_of(images), seed % WIDTH**2
+        self.widths = [WIDTH if axis in axes and images.shape[axis] >= SHORTEST_AXIS else 1 for axis in (-3, -2)]
+        self.carrier = _smooth_phase(images, [axis for axis in axes if images.shape[axis] > 1])
+
+    def shrink(self, threshold: float, images: Array) -> None:
+        """In place: the garrote on the real and the imaginary part of each coefficient but a patch's mean."""
+        (nx, nz, ny), (wide_x, wide_z) = images.shape[-3:], self.widths
+        shift_x, shift_z = 2 * self.calls % wide_x, (3 * self.calls + self.calls // WIDTH) % wide_z
+        self.calls += 1
+        count = math.prod(images.shape[:-3]) * -(-(nx + shift_x) // wide_x) * -(-(nz + shift_z) // wide_z)
+        pencils, run = (nx, nz, ny, wide_x, wide_z, shift_x, shift_z), self.backend.run
+        if self.backend.name == "cpu":
+            return run("shrink_pencils", count, images, self.carrier, pencils, threshold)
+        rows, shrunk = (self.backend.xp.empty((count, wide_x * wide_z, ny), "c8") for _ in range(2))
+        run("transform_pencils", count * ny, rows, images, self.carrier, pencils, 0)
+        run("shrink_rows", rows.size, shrunk, rows, ny, wide_x * wide_z, threshold)
+        run("transform_pencils", count * ny, shrunk, images, self.carrier, pencils, 1)
+
+
+def _smooth_phase(images: Array, axes: Sequence[int]) -> Array:
+    """As values of size 1."""
+    backend = backend_of(images)
+    spectrum = backend.fft(images, axes)
+    for axis in axes:
+        window = np.exp(-2 * (np.pi * SMOOTH_VOXELS * np.fft.fftfreq(images.shape[axis])) ** 2).astype("f4")
+        spectrum *= backend.xp.asarray(window.reshape(-1, *[1] * (-1 - axis)))
+
+    def direction(blurred: Array) -> tuple[Array]:
+        blurred = blurred + 1e-15  # where there is nothing, any phase will do
+        return (blurred / abs(blurred),)
+
+    return backend.xp.ascontiguousarray(voxelwise(direction, backend.fft(spectrum, axes, inverse=True))[0])
