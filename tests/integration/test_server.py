@@ -125,7 +125,7 @@ def test_cuts_anywhere(server, random):
         len(GOOD) - 1,
         *random.integers(len(GOOD), size=30),
     ]:
-        assert server.ask(GOOD[:cut]).ids == [1022, 1022] * (cut >= len(GOOD) - 2) + [5, 4]
+        assert server.ask(GOOD[:cut]).ids == [1022, 1022] * bool(cut >= len(GOOD) - 2) + [5, 4]
     with server.connect() as connection:  # gone without reading its images
         connection.sendall(GOOD)
     assert works(server)
