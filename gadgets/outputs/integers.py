@@ -23,8 +23,9 @@ class IntegerScale:
     STRAY_RATES = 0.01  # of the tissue; in voxels at its edge, a rate of decay is noise
     MAP_BITS = 12  # what the roles' scales need
 
-    def __init__(self, bits: int | None = None) -> None:
-        """`bits` is what the receiver stores, if it has said so."""
+    def __init__(self, bits: int | None = None, reserves_zero: bool = False) -> None:
+        """`bits` is what the receiver stores, if it has said so. With `reserves_zero`, only masked pixels read as 0."""
+        self.reserves_zero = reserves_zero
         self.largest = min(2**bits - 1, LARGEST_PIXEL) if bits else LARGEST_PIXEL
         self._coarsening = 2 ** max(self.MAP_BITS - (bits or self.MAP_BITS), 0)
         self._intensity_slope = 0.0
@@ -44,7 +45,7 @@ class IntegerScale:
         slope, intercept, (low, high) = self._scale(image, role)
         slope *= self._coarsening
         stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
-        if role.is_masked:  # only masked pixels may read as 0, which DICOM declares to be padding
+        if role.is_masked and self.reserves_zero:
             stored += np.sign(np.nan_to_num(image.pixels)) * (stored == round(-intercept / slope))
         low, high = image.window or (low, high)
         centre, width = (low + high) / 2, high - low

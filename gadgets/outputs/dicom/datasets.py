@@ -38,7 +38,7 @@ class DicomEncoder:
     """For the images of one reconstruction. UIDs follow from the images, so that a PACS knows them again."""
 
     def __init__(self, header: Header) -> None:
-        self.header, self.scale, self.now = header, IntegerScale(header.bits_stored), datetime.now()
+        self.header, self.scale, self.now = header, IntegerScale(header.bits_stored, reserves_zero=True), datetime.now()
         self._shared: Dataset | None = None
         self._series_uids: dict[int, str] = {}
         self._changed: list[Finding] = []
