@@ -65,9 +65,9 @@ def warm_up(stopped: threading.Event | None = None) -> None:
     WaveletPrior()(0.1, np.zeros((8, 8, LARGEST_FUSED // 63), "f4"))  # only large volumes go pass by pass
 
 
-def _faults(device: str) -> list[str]:
-    """Each kernel is compared closely. Whole reconstructions then show that the rest of CuPy works at all."""
-    if kernels := choice.run_on(device, comparison.faults_of):
+def _faults(device: str, is_thorough: bool) -> list[str]:
+    """Each kernel is compared closely. Whole reconstructions also try the rest of CuPy, which is slow to compile."""
+    if (kernels := choice.run_on(device, comparison.faults_of)) or not is_thorough:
         return kernels
     norm = np.linalg.norm
     differences = {
@@ -76,9 +76,9 @@ def _faults(device: str) -> list[str]:
     return [f"{name} {difference:.1e}" for name, difference in differences.items() if not difference < GROSS_DIFFERENCE]
 
 
-def _verdict(device: str) -> tuple[str, bool]:
+def _verdict(device: str, is_thorough: bool = True) -> tuple[str, bool]:
     try:
-        found = _faults(device)
+        found = _faults(device, is_thorough)
     except Exception as error:  # whatever a broken GPU or driver raises, it must not be used
         return f"failed: {error}", False
     return (f"DISAGREES with the CPU ({', '.join(found)})", False) if found else ("agrees with the CPU", True)
@@ -89,7 +89,7 @@ def vet_gpus(device: str) -> None:
     if device == "cpu":
         return
     for name in (f"cuda:{i}" for i in range(cuda.count_devices())):
-        text, passed = _verdict(name)
+        text, passed = _verdict(name, is_thorough=False)
         log.log(logging.INFO if passed else logging.WARNING, "%s %s", name, text)
         if not passed:
             choice.distrusted[name] = f"{name} {text}"

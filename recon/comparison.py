@@ -6,11 +6,11 @@ kernel that small scans hardly need.
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, get_backend, to_host
+from recon.backends import Array, Backend, get_backend, to_host
 from recon.encodings.base import Encoding
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.phase import PhaseModel
@@ -22,48 +22,56 @@ from recon.smoothness.labelling import Smoothness, choose_smoothly
 
 AGREEMENT = 1e-3  # a hundred times the rounding, and far below what a wrong or missing step changes
 GRID = 9, 10, 13  # odd, even and prime, and no multiple of a vector
+Thing = TypeVar("Thing")
 
 
 class _Inputs:
-    """The same random arrays for any back end."""
+    """The same random arrays for any back end. They are made on the host: CuPy compiles each of its own operations."""
 
     def __init__(self, backend: Backend) -> None:
-        self.xp, self.random = backend.xp, np.random.default_rng(0)
+        self.backend, self.random = backend, np.random.default_rng(0)
+        self.placed = backend.xp.asarray
 
-    def real(self, *leading: int) -> Array:
-        return self.xp.asarray(self.random.random((*leading, *GRID), "f4"))
+    def real(self, *leading: int) -> np.ndarray:
+        return self.random.random((*leading, *GRID), "f4")
 
-    def complex(self, *leading: int) -> Array:
-        return self.real(*leading) - 0.5 + 1j * (self.real(*leading) - 0.5)
+    def complex(self, *leading: int) -> np.ndarray:
+        return np.asarray(self.real(*leading) - 0.5 + 1j * (self.real(*leading) - 0.5))
+
+    def moved(self, thing: Thing, *arrays: str) -> Thing:
+        """A model or prior that was set up on the host."""
+        vars(thing).update({name: self.placed(getattr(thing, name)) for name in arrays}, backend=self.backend)
+        return thing
 
 
 def _data_step(make: _Inputs) -> Array:
-    images = make.complex(2, 2, 1)
-    Encoding(make.complex(2, 3), make.random.random((2, 1, *GRID)) < 0.5, make.complex(2, 2, 1), 0.0).descend(images)
+    images, mask = make.placed(make.complex(2, 2, 1)), make.random.random((2, 1, *GRID)) < 0.5
+    Encoding(make.complex(2, 3), mask, make.complex(2, 2, 1), 0.0).to(make.backend).descend(images)
     return images
 
 
 def _padded_data_step(make: _Inputs) -> Array:
-    images, kernel = make.complex(1, 1, 1), make.random.random((1, 1, 2 * GRID[0], 1, 2 * GRID[2]), "f4")
-    Encoding(make.complex(1, 3), np.ones((1, 1, *GRID)), make.complex(1, 1, 1), 0.0, kernel=kernel).descend(images)
+    images, kernel = make.placed(make.complex(1, 1, 1)), make.random.random((1, 1, 2 * GRID[0], 1, 2 * GRID[2]), "f4")
+    encoding = Encoding(make.complex(1, 3), np.ones((1, 1, *GRID)), make.complex(1, 1, 1), 0.0, kernel=kernel)
+    encoding.to(make.backend).descend(images)
     return images
 
 
 def _momentum(make: _Inputs) -> Array:
-    previous, current = make.complex(), make.complex()
-    backend_of(previous).run("extrapolate", previous.size, previous, current, 0.5)
+    previous, current = make.placed(make.complex()), make.placed(make.complex())
+    make.backend.run("extrapolate", previous.size, previous, current, 0.5)
     return previous
 
 
 def _phase_cycling(make: _Inputs) -> Array:
-    phase = 9 * make.real()
-    backend_of(phase).run("rewrap", phase.size, phase, 1.0)
+    phase = make.placed(9 * make.real())
+    make.backend.run("rewrap", phase.size, phase, 1.0)
     return phase
 
 
 def _phase_model(make: _Inputs) -> Array:
-    images = make.complex(3, 1, 1)
-    model = PhaseModel(make.real(1, 1, 1), make.real(2, 1, 1), np.array([[1, 0], [1, 1], [1, -1]]), [])
+    images, magnitudes, phases = map(make.placed, (make.complex(3, 1, 1), make.real(1, 1, 1), make.real(2, 1, 1)))
+    model = PhaseModel(magnitudes, phases, np.array([[1, 0], [1, 1], [1, -1]]), [])
     model.follow(images)
     model.render(images)
     return images
@@ -72,41 +80,55 @@ def _phase_model(make: _Inputs) -> Array:
 def _species_model(make: _Inputs) -> Array:
     images, echoes = make.complex(4, 1, 1), plan_echoes(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
     model = SpeciesModel(images, make.real(1, 1), 0.1 * make.real(1, 1), echoes, make.real(4))
-    model.follow(images)
+    make.moved(model, "offsets", "table", "unknowns", "damping").follow(images := make.placed(images))
     model.render(images)
     return images
 
 
 def _wavelets(make: _Inputs) -> Array:
-    return WaveletPrior("db3", 2, firmness=0.5)(0.3, make.real(2) - 0.5)
+    return WaveletPrior("db3", 2, firmness=0.5)(0.3, make.placed(make.real(2) - 0.5))
 
 
 def _divergence_free_wavelets(make: _Inputs) -> Array:
-    return DivergenceFreePrior((1, 1.5, 2), free_weight=0.3)(0.3, make.real(3) - 0.5)
+    return DivergenceFreePrior((1, 1.5, 2), free_weight=0.3)(0.3, make.placed(make.real(3) - 0.5))
 
 
 def _patches(make: _Inputs) -> Array:
     images = make.complex(2)
-    PatchPrior(images + 1, (-3, -2, -1), seed=1).shrink(0.3, images)
+    make.moved(PatchPrior(images + 1, (-3, -2, -1), seed=1), "carrier").shrink(0.3, images := make.placed(images))
     return images
 
 
 def _labelling(make: _Inputs) -> Array:
     """The choices are the smooth ones, which the costs alone would not find, by a margin that rounding cannot tip."""
-    values = make.xp.stack([0.01 * make.real(), 1 + 3 * make.real()], axis=-1)
-    costs = make.xp.stack([0.01 * make.real(), 0.01 * make.real()], axis=-1)
-    return 1.0 - choose_smoothly(values, costs, 1 + make.real(), Smoothness([1, 1, 1]), 3)
+    values = np.stack([0.01 * make.real(), 1 + 3 * make.real()], axis=-1)
+    costs = np.stack([0.01 * make.real(), 0.01 * make.real()], axis=-1)
+    values, costs, weights = map(make.placed, (values, costs, 1 + make.real()))
+    return 1.0 - to_host(choose_smoothly(values, costs, weights, Smoothness([1, 1, 1]), 3))
 
 
 def _linear_algebra(make: _Inputs) -> Array:
     """Eigenvectors are free in phase, so what they rebuild is compared."""
     rows = make.complex()
-    values, vectors = make.xp.linalg.eigh(rows @ rows.conj().swapaxes(1, 2))
+    products = make.placed(rows) @ make.placed(np.ascontiguousarray(rows.conj().swapaxes(1, 2)))
+    values, vectors = map(to_host, make.backend.xp.linalg.eigh(products))
     return (vectors * values[:, None] ** 2) @ vectors.conj().swapaxes(1, 2)
 
 
 PROBES: tuple[Any, ...] = _data_step, _padded_data_step, _momentum, _phase_cycling, _phase_model, _species_model
 PROBES += _wavelets, _divergence_free_wavelets, _patches, _labelling, _linear_algebra
+
+
+def load_kernels(has_echoes: bool) -> None:
+    """Those of the CPU that such a scan is sure to need. Each takes a while at its first call."""
+    for probe in (
+        _data_step,
+        _momentum,
+        _wavelets,
+        _phase_cycling,
+        *((_labelling, _species_model) if has_echoes else (_phase_model,)),
+    ):
+        probe(_Inputs(get_backend("cpu")))
 
 
 def differences(backend: Backend) -> Iterator[tuple[str, float]]:

@@ -42,7 +42,9 @@ class Encoding:
 
     def to(self, backend: Backend) -> "Encoding":
         arrays = "maps", "adjoint", "sample_sums", "set_gains"
-        return replace(self, **{name: move(getattr(self, name), backend) for name in arrays})
+        return replace(
+            self, **{name: move(array, backend) for name in arrays if (array := getattr(self, name)) is not None}
+        )
 
     @cached_property
     def is_incoherent(self) -> bool:

@@ -56,6 +56,11 @@ def test_a_healthy_card_that_rounds_differently_passes(card):
     assert all(selftest._verdict("cuda:0")[1] for _ in range(2))
 
 
+def test_a_server_tests_its_card_with_few_of_cupys_operations(card):
+    selftest.vet_gpus("cuda")
+    assert len(card.variants) < 25 and set(card.launches) == set(signatures(cuda.SOURCE.read_text()))
+
+
 def test_slabs_on_other_threads_get_their_turn_on_the_card(card):
     """As on a Dask worker, where the job waits for its slabs."""
     reconstruct, kspace, role = EXAMPLES["six echoes"]()

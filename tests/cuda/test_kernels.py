@@ -10,6 +10,7 @@ from recon.backends.cuda import backend as cuda
 from recon.encodings.base import Encoding
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.species import SpeciesModel
+from recon.priors.patches import PatchPrior
 from recon.smoothness.labelling import Smoothness, choose_smoothly
 from tests.support.arrays import gaussian, relative_error
 from tests.support.host_kernels import signatures
@@ -25,7 +26,8 @@ def assert_twins(gpu, compute, *arrays, tolerance=2e-5):
 
 def test_every_cpu_kernel_has_a_twin():
     coil_kernels = {"spread_coils", "apply_mask", "gather_coils"}
-    passes, levels = {"analyse", "shrink", "synthesise"}, {"analyse_level", "synthesise_level"}
+    passes, levels = {"analyse", "shrink", "synthesise", "shrink_pencils"}, {"analyse_level", "synthesise_level"}
+    levels |= {"transform_pencils", "shrink_rows"}
     assert set(signatures(cuda.SOURCE.read_text())) == set(cpu.KERNELS) - passes | levels | coil_kernels
 
 
@@ -63,6 +65,16 @@ def test_wavelets_in_space_and_time(gpu, random, grid, wavelet, firmness):
 
     components = np.arange(1, 4, dtype="f4")[:, None, None, None]  # distinct, so that they are well defined
     assert_twins(gpu, shrink, components * random.standard_normal((2, 3, *grid), "f4"), tolerance=1e-4)
+
+
+@pytest.mark.parametrize("grid", [(1, 9, 13), (17, 1, 8), (3, 11, 9), (9, 10, 19)])
+@pytest.mark.parametrize("axes", [(-3, -2, -1), (-3, -1)])
+def test_patches(gpu, random, grid, axes):
+    def shrink(images):
+        PatchPrior(images + 1, axes, seed=7).shrink(0.6, images)
+        return images
+
+    assert_twins(gpu, shrink, gaussian(random, (2, 2, *grid)))
 
 
 @pytest.mark.parametrize("grid", [(8, 9, 13), (17, 8, 10)])

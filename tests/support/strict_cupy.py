@@ -25,6 +25,7 @@ class Card:
     downloads: list = field(default_factory=list)
     launches: list = field(default_factory=list)
     calls: set = field(default_factory=set)  # (name, number of positional arguments, keywords)
+    variants: set = field(default_factory=set)  # operations with their arrays' types; CuPy compiles most for each
 
 
 card = Card()
@@ -52,8 +53,13 @@ def _recorded(name, function):
     return call
 
 
+def _note_variant(name, values):
+    card.variants.add((name, *(one.held.dtype.char for one in values if isinstance(one, DeviceArray))))
+
+
 def _on_device(name, function):
     def call(*arguments, **keywords):
+        _note_variant(name, arguments)
         return _wrapped(function(*_bare(arguments), **{key: _bare(value) for key, value in keywords.items()}))
 
     return _recorded(name, call)
@@ -104,7 +110,11 @@ def _define(name, function):
 
 
 def _operator(name, order=1):
-    return lambda *values: _wrapped(getattr(operator, f"__{name}__")(*_bare(values)[::order]))
+    def apply(*values):
+        _note_variant(name, values)
+        return _wrapped(getattr(operator, f"__{name}__")(*_bare(values)[::order]))
+
+    return apply
 
 
 for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
