@@ -60,18 +60,19 @@ class Readout(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Imaging readouts of one slice and shape that follow each other, without trajectories. They go in at once."""
+    """Imaging readouts of one slice and shape that follow each other. They go in at once."""
 
     heads: np.ndarray  # of HEAD
-    samples: list[np.ndarray]  # of each, as flat float32
-    shape: tuple[int, ...]  # channels, samples
-
-    @property
-    def nbytes(self) -> int:
-        return self.heads.nbytes + len(self.samples) * self.samples[0].nbytes
+    samples: np.ndarray  # (readout, channel, sample), which whoever takes the run may keep
+    points: np.ndarray | None = None  # (readout, sample, dimension)
 
     def readout(self, index: int) -> Readout:
-        return Readout(self.heads[index].tobytes(), self.samples[index].view("c8").reshape(self.shape))
+        return Readout(
+            self.heads[index].tobytes(), self.samples[index], None if self.points is None else self.points[index]
+        )
+
+    def rest(self) -> "Run":
+        return Run(self.heads[1:], self.samples[1:], None if self.points is None else self.points[1:])
 
 
 class Route(NamedTuple):

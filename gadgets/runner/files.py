@@ -100,8 +100,9 @@ class Input:
             pipeline.provenance = beside.submit(
                 lambda: replace(record or self.provenance(), is_edited=bool(priors))
             ).result
-            watched = watch(raw.runs(), raw.count, pipeline) if watch else nullcontext(raw.runs())
-            with watched as readouts, closing(pipeline.images(readouts)) as images:
+            runs = raw.runs(pipeline.settings.memory_limit / 8)
+            watched = watch(runs, raw.count, pipeline) if watch else nullcontext(runs)
+            with closing(runs), watched as readouts, closing(pipeline.images(readouts)) as images:
                 yield raw.header, images
 
 

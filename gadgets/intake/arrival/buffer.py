@@ -99,13 +99,15 @@ class Buffer:
 
     def add_run(self, run: Run) -> Unit | None:
         """As `add` of each of its readouts."""
-        complete, rest = self.add(run.readout(0)), Run(run.heads[1:], run.samples[1:], run.shape)
+        complete, rest = self.add(run.readout(0)), run.rest()
         unit, index = self.current, rest.heads["idx"]
         assert unit is not None
-        unit.lines.add_run(rest)
+        if self._check_trajectory and rest.points is not None:
+            for number in range(len(index)):
+                self._check_trajectory(rest.readout(number))
+        self.nbytes += unit.lines.add_run(rest)
         self.kinds[Kind.IMAGING] += len(index)
         self.last_flags = int(rest.heads["flags"][-1])
-        self.nbytes += rest.nbytes
         unit.counters.update(index[["average", "contrast", "phase", "set"]].tolist())
         unit.places.update(index[["kspace_encode_step_1", "kspace_encode_step_2"]].tolist())
         return complete

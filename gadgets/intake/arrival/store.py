@@ -9,14 +9,15 @@ import numpy as np
 from gadgets.mrd.readouts import HEAD, Readout, Run
 
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
+WORTH_KEEPING = 8 << 20  # bytes of a run. A smaller one might keep a far larger block of the reader's alive
 PIECE = 100_000  # values, which stay in the cache
 
 
 class Chunk:
     """Readouts of one shape. Once it is full, another thread may prepare it."""
 
-    def __init__(self, rows: int, shape: tuple[int, ...]) -> None:
-        self.block = np.empty((rows, *shape), "c8")
+    def __init__(self, block: np.ndarray) -> None:
+        self.block = block
         self.numbers: list[int] = []
         self.preparing: Future[None] | None = None
         self.sizes: np.ndarray | None = None
@@ -69,25 +70,31 @@ class Lines:
         self.nbytes += data.nbytes + HEAD.itemsize
         return self.nbytes - before
 
-    def add_run(self, run: Run) -> None:
-        count, start = len(run.heads), 0
+    def add_run(self, run: Run) -> int:
+        """As `add`. A large one becomes a chunk as it is."""
+        count, start, before = len(run.heads), 0, self.nbytes
         while start < count:
-            chunk = self._chunk_with_room(run.shape, count - start)
-            part = run.samples[start : start + chunk.room]
-            np.concatenate(part, out=chunk.block[len(chunk.numbers) :][: len(part)].reshape(-1).view("f4"))
+            if run.samples.nbytes >= WORTH_KEEPING:
+                self._chunks.append(chunk := Chunk(part := run.samples))
+                self.filled.append(chunk)
+            else:
+                chunk = self._chunk_with_room(run.samples.shape[1:], count - start)
+                part = run.samples[start : start + chunk.room]
+                chunk.block[len(chunk.numbers) :][: len(part)] = part
             chunk.numbers += range(self.count + start, self.count + start + len(part))
             start += len(part)
         self._heads += run.heads.tobytes()
-        self.path_of += [-1] * count
+        self.path_of += [-1] * count if run.points is None else map(self._keep_path, run.points)
         self.count += count
-        self.nbytes += run.nbytes
+        self.nbytes += run.samples.nbytes + run.heads.nbytes
+        return self.nbytes - before
 
     def _chunk_with_room(self, shape: tuple[int, ...], wanted: int) -> Chunk:
         chunk = self._open.get(shape)
         if chunk is None or not chunk.room:
             self.filled += [chunk] if chunk else []
-            rows = max(8 * len(chunk.block) if chunk else 8, wanted)
-            chunk = self._open[shape] = Chunk(max(1, min(rows, LARGEST_CHUNK // (8 * math.prod(shape)))), shape)
+            rows = min(max(8 * len(chunk.block) if chunk else 8, wanted), LARGEST_CHUNK // (8 * math.prod(shape)))
+            chunk = self._open[shape] = Chunk(np.empty((max(rows, 1), *shape), "c8"))
             self._chunks.append(chunk)
         return chunk
 
