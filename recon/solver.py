@@ -195,8 +195,13 @@ class _Convergence:
         return self.limit > 0 and drift < self.limit**2
 
     def recent_mean(self) -> Array:
-        self.total += self.last_total
-        self.total /= self.window + self.summed
+        total, last = self.total.reshape(-1), self.last_total.reshape(-1)
+
+        def average(span: slice) -> None:
+            total[span] += last[span]
+            total[span] /= self.window + self.summed
+
+        self.backend.map(average, batches(self.backend, total.size, 1, 250_000))
         return self.total
 
 

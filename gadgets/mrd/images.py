@@ -38,6 +38,7 @@ IMAGE_HEAD = np.dtype(
 PIXEL_TYPES = {
     i + 1: np.dtype(code) for i, code in enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"))
 }
+PIXEL_CODES = {kind: code for code, kind in PIXEL_TYPES.items()}
 MAGNITUDE, PHASE, REAL = 1, 2, 3
 Meta = dict[str, list[str]]
 UNRECORDED = "unrecorded"  # the code of a finding in an older image
@@ -132,12 +133,17 @@ class Image:
 
     def serialised(self) -> tuple[np.ndarray, bytes]:
         """The header, completed, and the attribute XML."""
-        entries = "".join(_meta_entry(name, *values) for name, values in self.meta.items())
+        entries = "".join([_meta_entry(name, *values) for name, values in self.meta.items()])
         attributes = f'<?xml version="1.0"?><ismrmrdMeta>{entries}</ismrmrdMeta>'.encode("ascii", "xmlcharrefreplace")
-        head = self.head.copy()
-        head["data_type"] = next(code for code, kind in PIXEL_TYPES.items() if kind == self.pixels.dtype)
+        head = copy_of(self.head)
+        head["data_type"] = PIXEL_CODES[self.pixels.dtype]
         head["attribute_string_len"] = len(attributes)
         return head, attributes
+
+
+def copy_of(head: np.ndarray) -> np.ndarray:
+    """NumPy's own copy goes field by field, and 4D flow has thousands of images."""
+    return np.frombuffer(bytearray(head.tobytes()), head.dtype).reshape(())
 
 
 @lru_cache(256)  # most attributes are the same for all images of a scan

@@ -1,19 +1,22 @@
 """From reconstructed volumes to labelled 2D images."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose, Space
-from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, vector_text
+from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, copy_of, vector_text
 from gadgets.mrd.readouts import TICK_MS
 from gadgets.pipeline.numbering import Numbering, Slab
 from gadgets.pipeline.plans import Plan
 from gadgets.pipeline.resample import resample
 from gadgets.pipeline.windows import Window, brightness_of
 from gadgets.version import VERSION
+from recon.backends.threads import CORES, parallel_map
 
 
 class Labeller:
@@ -42,16 +45,15 @@ class Labeller:
         """
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
-        roles = plan.application.roles
+        roles, slab = plan.application.roles, Slab.of(origin.head, origin.pose)
         bright = gain * max(
             (brightness_of(volume) for name, volume in volumes.items() if not roles[name].unit), default=0
         )
         for name in plan.chosen(volumes):
             volume, role = volumes[name], roles[name]
             kind = "angle" if role.is_angle else "masked" if role.is_masked else "linear" if role.unit else "sinc"
-            for encode, frame in np.ndindex(*volume.shape[:2]):
-                slices = resample(volume[encode, frame], origin.space, target, kind) * (1 if role.unit else gain)
-                slices = np.ascontiguousarray(slices.transpose(1, 2, 0), "<f4")
+            resampled = partial(_slices, volume, origin.space, target, kind, 1 if role.unit else gain)
+            for (encode, frame), slices in _side_by_side(resampled, list(np.ndindex(*volume.shape[:2]))):
                 head = self._head(origin, target, encode, frame)
                 head["image_type"] = PHASE if role.is_angle else REAL if role.unit else MAGNITUDE
                 meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
@@ -67,10 +69,8 @@ class Labeller:
                 time = max(int(origin.head["idx"]["repetition"]) - self._first_repetition, 0)
                 time = (time * (self._encodes if len(volume) > 1 else 1) + encode) * self._frames + frame
                 for z in range(target.matrix[1]):
-                    head["image_series_index"], number = self._numbering.place(
-                        Slab.of(origin.head, origin.pose), role.series, time, z
-                    )
-                    yield self._slice(head.copy(), meta, slices, origin.pose, target, z, number)
+                    head["image_series_index"], number = self._numbering.place(slab, role.series, time, z)
+                    yield self._slice(copy_of(head), meta, slices, origin.pose, target, z, number)
 
     def _target(self, source: Space) -> Space:
         if source.matrix[1] > 1:
@@ -151,3 +151,16 @@ class Labeller:
         if origin.frames.beat_ms:
             meta["PhaseCycleHeartbeat"] = [f"{origin.frames.beat_ms:.6g}"]
         return meta | attributes | ({"ImageComments": ["; ".join(comments)]} if comments else {})
+
+
+def _slices(
+    volume: np.ndarray, source: Space, target: Space, kind: str, gain: Any, place: tuple[int, ...]
+) -> np.ndarray:
+    """(z, y, x) of one encode and frame."""
+    return np.ascontiguousarray((resample(volume[place], source, target, kind) * gain).transpose(1, 2, 0), "<f4")
+
+
+def _side_by_side(function: Callable[[Any], np.ndarray], items: list[Any]) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each item with its result. Only one for each core is held at a time."""
+    for start in range(0, len(items), CORES):
+        yield from zip(some := items[start : start + CORES], parallel_map(function, some), strict=True)

@@ -28,6 +28,7 @@ from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.plans import make_any_plan, make_plan
 from gadgets.pipeline.stacker import Stacker
 from gadgets.settings import Settings
+from recon.backends.threads import CORES, helper_threads
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError
@@ -102,7 +103,7 @@ class Planner:
 
     def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
         """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
-        with ThreadPoolExecutor(1, "phasecycle-prepare") as preparer:
+        with ThreadPoolExecutor(CORES, "phasecycle-prepare") as preparer:
             for readout in self._until_cut(readouts):
                 unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
                 self._check_memory()
@@ -184,7 +185,7 @@ class Planner:
         return imaging
 
     def _assemble(self, unit: Unit, final: bool) -> Ready:
-        with collect_findings() as findings:
+        with collect_findings() as findings, helper_threads():
             if self.settings.reference_lines == "auto" and holds_separate_reference(unit.lines):
                 warn(
                     "separate_reference",

@@ -135,3 +135,8 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
     for helper in started:
         helper.result()
     return results
+
+
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """Their results. The first runs on this thread."""
+    return parallel_map(lambda task: task(), tasks)

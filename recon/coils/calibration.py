@@ -52,7 +52,7 @@ class Calibration:
 
 def calibrate(measurement: Measurement, options: Options) -> Calibration:
     kspace = measurement.kspace
-    xp = backend_of(kspace.data).xp
+    xp = (backend := backend_of(kspace.data)).xp
     whitening, noise = noise_model(kspace, measurement.noise_covariance)
     noise *= kspace.noise_gain
     if kspace.coils == 1 and (flaw := kspace.flaw_with_one_coil()):
@@ -74,9 +74,14 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
     known_noise = (estimate_noise(measurement.reference, whitening) if measurement.reference else noise) / peak
     compression = compression_matrix(centre, known_noise, options.virtual_coils)
     mixing = compression @ white
-    mixed = region._replace(centre=mix_coils(compression, centre), wider=mix_coils(mixing / peak, region.wider))
-    maps = estimate_maps(mixed, kspace.grid, known_noise, options)
-    return Calibration(mixing, maps, noise, kspace.brightness(mixing, region), options.virtual_coils is None)
+
+    def coil_maps() -> CoilMaps:
+        wider = xp.concatenate(backend.map(lambda one: mix_coils(mixing / peak, one[None]), list(region.wider)))
+        mixed = region._replace(centre=mix_coils(compression, centre), wider=wider)
+        return estimate_maps(mixed, kspace.grid, known_noise, options)
+
+    maps, level = backend.map(lambda task: task(), [coil_maps, lambda: kspace.brightness(mixing, region)])
+    return Calibration(mixing, maps, noise, level, options.virtual_coils is None)
 
 
 def _own_maps(whitened: Array, virtual_coils: int | None) -> tuple[Array, CoilMaps]:

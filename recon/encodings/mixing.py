@@ -18,9 +18,14 @@ def plane_compression(profiles: Array, noise: float) -> Array | None:
 
     Fewer coils see any one plane across the readout than see the volume (Zhang et al., Magn Reson Med 2013;69:571).
     """
-    xp = backend_of(profiles).xp
-    planes = xp.ascontiguousarray(profiles.transpose(2, 1, 0))
-    energies, directions = xp.linalg.eigh(planes @ planes.conj().transpose(0, 2, 1))
+    xp = (backend := backend_of(profiles)).xp
+
+    def components(some: slice) -> tuple[Array, Array]:
+        planes = xp.ascontiguousarray(profiles[:, :, some].transpose(2, 1, 0))
+        return tuple(xp.linalg.eigh(planes @ planes.conj().transpose(0, 2, 1)))
+
+    parts = backend.map(components, batches(backend, profiles.shape[2], profiles[:, :, 0].size))
+    energies, directions = (xp.concatenate(one) for one in zip(*parts, strict=True))
     signal = xp.maximum(energies - noise**2 * len(profiles), 0)
     if float(signal[:, :-FEWEST].sum()) > LOST_BY_PLANES * float(signal.sum()):
         return None

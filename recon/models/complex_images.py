@@ -12,22 +12,19 @@ class ComplexModel:
     def __init__(self, start: Array) -> None:
         self.backend = backend_of(start)
         self.parts = self.backend.xp.empty((2, *start.shape), "f4")
-        self._spans = batches(self.backend, start.size, 1, 500_000)
+        self._spans = batches(self.backend, start.shape[-3], start.size // start.shape[-3], 500_000)
         self.follow(start)
         self.variables: Sequence[Variable] = []
 
     def render(self, images: Array) -> None:
-        flat, parts = images.reshape(-1), self.parts.reshape(2, -1)
-
-        def join(span: slice) -> None:
-            flat.real[span], flat.imag[span] = parts[:, span]
+        def join(planes: slice) -> None:
+            images.real[..., planes, :, :], images.imag[..., planes, :, :] = self.parts[..., planes, :, :]
 
         self.backend.map(join, self._spans)
 
     def follow(self, images: Array) -> None:
-        flat, parts = images.reshape(-1), self.parts.reshape(2, -1)
-
-        def split(span: slice) -> None:
-            parts[0, span], parts[1, span] = flat.real[span], flat.imag[span]
+        def split(planes: slice) -> None:
+            some = images[..., planes, :, :]
+            self.parts[0, ..., planes, :, :], self.parts[1, ..., planes, :, :] = some.real, some.imag
 
         self.backend.map(split, self._spans)

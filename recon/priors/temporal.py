@@ -2,7 +2,7 @@
 
 import math
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 from recon.priors import Prior
 
 SAMPLED_VOXELS = 30_000  # a thousand for each frame of a usual cine
@@ -31,11 +31,15 @@ class TemporalPrior:
         values = xp.ascontiguousarray(values, "f4")
         series = values.reshape(-1, frames, math.prod(values.shape[-3:]))
         step = series.shape[-1] // SAMPLED_VOXELS | 1
-        sample = xp.ascontiguousarray(series[..., ::step])
-        if self.weights is not None:
-            sample = sample * self.weights.reshape(-1)[::step]
-        sample = sample.astype("f8")  # the weak components lie close together, and float32's rounding would mix them
-        components = xp.linalg.eigh((sample @ sample.transpose(0, 2, 1)).sum(axis=0))[1].astype("f4")
+        weights = 1 if self.weights is None else self.weights.reshape(-1)[::step]
+
+        def products(some: slice) -> Array:
+            # The weak components lie close together, and float32's rounding would mix them.
+            sample = (series[some, :, ::step] * weights).astype("f8")
+            return (sample @ sample.transpose(0, 2, 1)).sum(axis=0)
+
+        parts = batches(backend, len(series), series[0, :, ::step].size)
+        components = xp.linalg.eigh(sum(backend.map(products, parts)))[1].astype("f4")
         _mix_frames(components.T, series)
         values = xp.ascontiguousarray(self.spatial(threshold, values), "f4")
         _mix_frames(components, values.reshape(series.shape))

@@ -67,7 +67,8 @@ class OversamplingRemoval(NamedTuple):
             known, lines = prepared
             places = np.searchsorted(known, members).clip(max=len(known) - 1)
             if (known[places] == members).all():
-                return np.asarray(lines[places])
+                is_run = places[-1] - places[0] == len(places) - 1
+                return np.asarray(lines[places[0] : places[-1] + 1] if is_run else lines[places])
         return self.lines(chunk.block[members], layout)
 
 

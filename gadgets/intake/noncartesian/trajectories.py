@@ -90,8 +90,10 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
 
 def _moves(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """(path, column): how far each coordinate ranges along a readout."""
-    kept = valid[..., None]
-    return np.asarray(points.max(axis=1, where=kept, initial=-np.inf) - points.min(axis=1, where=kept, initial=np.inf))
+    columns = np.ascontiguousarray(np.moveaxis(points, 2, 0))  # NumPy is slow across so short an axis
+    return np.asarray(
+        columns.max(axis=2, where=valid, initial=-np.inf) - columns.min(axis=2, where=valid, initial=np.inf)
+    ).T
 
 
 def _with_third(scan: Selected, stored: Paths) -> Paths:

@@ -40,11 +40,12 @@ class _Reading(NamedTuple):
 
 def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
     """What turns kx, ky and kz into cycles per voxel, judged by (path, sample, axis) points with or without kz."""
-    settings, reach, readings = protocol.settings, abs(points).max(axis=(0, 1)), []
+    settings, reach, readings = protocol.settings, np.array([abs(one).max() for one in points.T]), []
+    squares = np.square(points).reshape(-1, len(reach))
     forced = settings.trajectory_edge or settings.trajectory_units != "auto"
     for name, scale in _scales(protocol):
         if (sides := 2 * reach * scale[: len(reach)]).max() <= OVERRUN:
-            radius = 2 * math.sqrt((np.square(points) @ scale[: len(reach)] ** 2).max())
+            radius = 2 * math.sqrt((squares @ scale[: len(reach)] ** 2).max())
             readings.append(_Reading(name, scale.astype("f4"), sides, radius))
     usable = [one for one in readings if one.fits or (forced and one.radius >= LEAST_FORCED_REACH and reach[:2].all())]
     if not usable:

@@ -18,7 +18,13 @@ from recon.backends.threads import idle_cores, parallel_map
 _library = import_module("scipy.fft" if np.__version__.startswith("1.") else "numpy.fft")
 KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS, **patches.KERNELS}
 THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
-EFFORT = {"pass_messages": 30, "species_step": 10, "shrink_pencils": 5}  # per value, beside the plainest kernels
+PIECE_VALUES, MOST_PIECES = 300_000, 8  # about half a millisecond, of which Python's lock takes a thirtieth
+EFFORT = {
+    "pass_messages": 30,
+    "species_step": 10,
+    "phase_step": 3,
+    "shrink_pencils": 5,
+}  # per value, beside the plainest kernels
 FFT_PIECE = 60_000  # values: worth a thread, and within its cache
 
 
@@ -31,7 +37,10 @@ class CpuBackend:
         flat = [_flatten(argument) for argument in arguments]
         function = KERNELS[kernel]
         lead = flat[0][0] if isinstance(flat[0], tuple) else flat[0]
-        parts = min(count, idle_cores() + 1) if lead.size * EFFORT.get(kernel, 1) >= THREADED_VALUES else 1
+        work, threads = lead.size * EFFORT.get(kernel, 1), idle_cores() + 1
+        # Several pieces to a thread, so that none waits long for the last.
+        pieces = threads * min(max(work // (threads * PIECE_VALUES), 1), MOST_PIECES)
+        parts = min(count, pieces) if work >= THREADED_VALUES and threads > 1 else 1
         if parts <= 1:
             function(0, count, *flat)
             return

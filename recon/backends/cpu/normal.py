@@ -12,6 +12,7 @@ from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel, f32
 from recon.backends.threads import CORES, idle_cores, parallel_map
 
 THREADED_VOXELS = 20_000  # below this, waking a thread costs more than it saves
+PIECE_VOXELS = 30_000  # under a millisecond, so that no thread waits long for the last
 ROW = f"V{8 * LANES}"  # NumPy scatters whole rows much faster as single items
 
 
@@ -105,7 +106,9 @@ class DataStep:
             _normal_step(_Share(*span, 0, self.passes, 0, 1), work, scratch, *arrays)
             self._spare[1].append(work)
 
-        pieces = min(whole, 8 * CORES if CORES > 1 and images.size >= THREADED_VOXELS else 1)
+        pieces = min(
+            whole, max(8 * CORES, images.size // PIECE_VOXELS) if CORES > 1 and images.size >= THREADED_VOXELS else 1
+        )
         parallel_map(run_items, list(pairwise(whole * i // pieces for i in range(pieces + 1))) if whole else [])
         if shared:
             work = self._borrow(threads)

@@ -74,14 +74,15 @@ def _ghost_shares(kspace: CartesianSamples, average: Array, counts: np.ndarray) 
     if frames == 1:
         return np.zeros(encodes)
     e, _, z, y = kspace.lines.T
-    seen = counts[e, :, z, y]
-    weights = kspace.valid * (seen > 1) * (1 - seen / frames) / np.maximum(seen * (seen - 1), 1)
+    seen = np.arange(frames + 1)
+    by_count = (seen > 1) * (1 - seen / frames) / np.maximum(seen * (seen - 1), 1)
     peak = abs(average).max() + 1e-30  # squares of raw values can leave float32's range
     backend, lines = backend_of(average), xp.ascontiguousarray(average.transpose(0, 3, 4, 1, 2))
 
     def unrest(rows: slice) -> np.ndarray:
         gaps = kspace.data[rows] - lines[xp.asarray(e[rows]), xp.asarray(z[rows]), xp.asarray(y[rows])]
-        return np.asarray((to_host(((abs(gaps) / peak) ** 2).sum(axis=1)) * weights[rows]).sum(axis=1))
+        weights = kspace.valid_of(np.arange(len(e))[rows]) * by_count[counts[e[rows], :, z[rows], y[rows]]]
+        return np.asarray((to_host(((abs(gaps) / peak) ** 2).sum(axis=1)) * weights).sum(axis=1))
 
     errors = np.bincount(e, np.concatenate(backend.map(unrest, batches(backend, len(e), kspace.data[0].size))), encodes)
     return np.asarray(errors / (to_host((abs(average / peak) ** 2).sum(axis=(1, 2, 3, 4))) + 1e-30))

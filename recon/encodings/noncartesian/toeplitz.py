@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from recon.backends import Array, backend_of, centred_fft, move, to_host
-from recon.backends.threads import CORES, parallel_map
+from recon.backends.threads import CORES, parallel_map, side_by_side
 from recon.encodings.base import Encoding
 from recon.encodings.noncartesian.samples import Group, NonCartesianSamples
 from recon.encodings.norm import largest_eigenvalue
@@ -29,8 +29,10 @@ def encode_noncartesian(
     if len({part[:2] for part in readouts.groups}) < encodes * frames:
         raise InputError("An echo, set or frame has no shots at all; check the counters, or ask for fewer frames.")
     mask, kernel = _transfer_functions(readouts)
-    adjoint, energy, count = _adjoint(readouts, to_host(mixing), to_host(maps))
-    step = np.float32(HIGHEST_GAIN / max(_gain(maps, mask, kernel), HIGHEST_GAIN))
+    # Side by side, since one image alone cannot occupy many cores. The first stays on this thread, as a GPU needs.
+    tasks = partial(_gain, maps, mask, kernel), partial(_adjoint, readouts, to_host(mixing), to_host(maps))
+    gain, (adjoint, energy, count) = side_by_side(*tasks)
+    step = np.float32(HIGHEST_GAIN / max(gain, HIGHEST_GAIN))
     for array in (mask, kernel, adjoint):
         array *= step
     sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))

@@ -8,6 +8,9 @@ from recon.checks import CLEAR_SIGNAL, RINGING
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
+# Echoes that tell fat from water lie so close that the field turns far less than once in such a cell.
+UNWRAPPED_CELLS, LARGE_FIELD = 64, 200_000  # along an axis of a volume of so many voxels
+
 
 class Species(NamedTuple):
     """(set, frame, x, z, y) results in the solver's units."""
@@ -78,7 +81,8 @@ def field_hz(field: Array, signal: Array, echoes: Echoes) -> Array:
     xp = backend_of(field).xp
     if echoes.period:
         weights = xp.minimum(signal / math.sqrt(len(echoes.times)), 0.5) ** 2 + 1e-4
-        field = xp.stack([_centred(unwrap(f, w), w) for f, w in zip(field, weights, strict=True)])
+        steps = [min(max(n // UNWRAPPED_CELLS, 1), 4) for n in field.shape[1:]] if field[0].size > LARGE_FIELD else None
+        field = xp.stack([_centred(unwrap(f, w, steps), w) for f, w in zip(field, weights, strict=True)])
     return echoes.sign * field / (2 * math.pi * echoes.unit_s)
 
 

@@ -69,7 +69,9 @@ class _Review:
         self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
         self.misfits = misfits * self.weights[:, None]
         self.off_centre = echoes.off_centre_costs(self.fields) * self.weights[:, None]
-        along = [self._links_along(axis, tissue, scale, pulls[axis]) for axis in range(3)]
+        along = backend_of(candidates.tissue).map(
+            lambda axis: self._links_along(axis, tissue, scale, pulls[axis]), range(3)
+        )
         self.links = _Links(*(np.concatenate(column) for column in zip(*along, strict=True)))
 
     def _links_along(self, axis: int, tissue: np.ndarray, scale: Pooled, pull: float) -> _Links:
