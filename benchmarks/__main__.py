@@ -10,6 +10,7 @@ from benchmarks.measure import ROUNDS, Bench, describe_machine
 
 SUITES = {
     "partial_fourier": comparisons.partial_fourier,
+    "detail": comparisons.detail,
     "command": comparisons.command,
     "water_fat": comparisons.water_fat,
     "water_fat_reference": comparisons.water_fat_reference,
@@ -18,6 +19,7 @@ SUITES = {
     "stack_of_stars": comparisons.stack_of_stars,
     "release": release.release,
     "volumes": release.volumes,
+    "online": release.online,
     "iteration": scaling.iteration,
     "cores": scaling.cores,
     "growth": scaling.growth,

@@ -110,6 +110,18 @@ def partial_fourier(bench: Bench) -> Rows:
         yield from comparison.peer_rows(peer)
 
 
+def detail(bench: Bench) -> Rows:
+    """Magnitude scans without partial Fourier, with and without the pass on patches."""
+    plane = replace(PLANE, fraction=1)
+    for name, acceleration in (("detail_random_4x", 4), ("detail_random_8x", 8), ("detail_every_third_line", 3)):
+        comparison = Comparison(chosen_scan(bench, name, replace(plane, acceleration=acceleration)))
+        rows = comparison.own_row(), comparison.own_row(patch_pass="off"), *comparison.peer_rows(BART)
+        yield from ({"scan": name, "method": row.pop(comparison.scan.name)} | row for row in rows)
+    comparison = Comparison(simulated(bench, replace(plane, shape=(48, 128, 128), acceleration=6), noise_scan=False))
+    for row in comparison.own_row(), comparison.own_row(patch_pass="off"):
+        yield {"scan": "a simulated volume", "method": row.pop(comparison.scan.name)} | row
+
+
 def _beside_shot_peers(scan: Scan) -> Rows:
     comparison = Comparison(scan)
     yield comparison.own_row()

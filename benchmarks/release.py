@@ -31,7 +31,6 @@ SCANS = {"pf_brain_slab": PLANE, "wf_liver_cs": CASES["water_fat"], "flow_4d": C
 LIVER = Simulation("water_fat", (32, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
 STARS = Simulation("water_fat", (12, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)
 FLOW = replace(CASES["flow_4d"], shape=(70, 80, 96), frames=20)
-UNCORRECTED = {"readout_correction": "off"}  # the simulated readouts take no time
 # The command's own code, repeated in one process. It prints the quickest run after the first.
 WARM_RUNS = """
 import sys, time
@@ -102,8 +101,8 @@ def _once(command: str, words: list[str], fresh_cache: bool = False) -> Measured
         return Measured(None, time.perf_counter() - start, peak_gib)
 
 
-def _paced(bench: Bench, command: str, settings: dict[str, str], readouts: list[Readout]) -> Measured:
-    with server.serving(bench, command, settings) as (address, process):
+def _paced(bench: Bench, command: str, readouts: list[Readout]) -> Measured:
+    with server.serving(bench, command) as (address, process):
         seconds = server.delay(address, LIVER, client.paced(readouts, LIVER.tr_ms))
         return Measured(None, seconds, memory_gib("VmHWM", process))
 
@@ -124,15 +123,19 @@ def release(bench: Bench) -> Rows:
 
 
 def volumes(bench: Bench) -> Rows:
-    """Clinical volumes as a command, and the liver at the scanner's pace."""
+    """Clinical volumes as a command."""
     old, new = commands()
     for work, simulation in (("liver", LIVER), ("stack of stars", STARS), ("4D flow", FLOW)):
         scan = simulated(bench, simulation)
-        words = recon_words(bench, replace(scan, settings=scan.settings | UNCORRECTED))
+        words = recon_words(bench, scan)
         times = in_turns(partial(_once, old, words), partial(_once, new, words), rounds=bench.rounds)
         yield row(work, *times)
+
+
+def online(bench: Bench) -> Rows:
+    """The liver at the scanner's pace."""
     readouts = list(LIVER.readouts())
-    paced = partial(_paced, bench, old, UNCORRECTED, readouts), partial(_paced, bench, new, UNCORRECTED, readouts)
+    paced = (partial(_paced, bench, command, readouts) for command in commands())
     yield row("liver, from its last readout to its last image", *in_turns(*paced, rounds=bench.rounds))
 
 

@@ -22,16 +22,11 @@ Address = tuple[str, int]
 
 
 @contextmanager
-def serving(
-    bench: Bench, command: str = PHASECYCLE, settings: dict[str, str] | None = None
-) -> Iterator[tuple[Address, int]]:
+def serving(bench: Bench, command: str = PHASECYCLE) -> Iterator[tuple[Address, int]]:
     log, words = bench.folder / "server.log", [command, "serve", "--port", "0", "--set", f"device={bench.device}"]
-    words += [f"--set={name}={value}" for name, value in (settings or {}).items()]
     with log.open("w") as file, subprocess.Popen(words, stderr=file) as process:
         try:
-            # This checkout's port opens before its kernels are warm, and the last release's after.
-            ready = r"(?s)port (\d+)" + ".*The kernels are warm" * (command == PHASECYCLE)
-            while not (listening := re.search(ready, log.read_text())):
+            while not (listening := re.search(r"(?s)port (\d+).*The kernels are warm", log.read_text())):
                 if process.poll() is not None:
                     raise RuntimeError(log.read_text())
                 time.sleep(0.1)
