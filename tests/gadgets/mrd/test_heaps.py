@@ -19,6 +19,9 @@ from tests.support.streams import acquire
 
 VOLUME = acquire(with_phase(contained((12, 20, 24))), scattered((12, 20), 0.6, 10))
 SCANS = {"lines": VOLUME.noise_scan() + VOLUME, "spokes": acquire_shots(blobs((1, 32, 32)), spokes(50, (32, 32)))}
+needs_chunk_list = pytest.mark.skipif(
+    not hasattr(h5py.h5d.DatasetID, "chunk_iter"), reason="h5py 3.7 reads it all itself"
+)
 
 
 @pytest.fixture
@@ -41,6 +44,7 @@ def ours(stream, path):
     return path
 
 
+@needs_chunk_list
 @pytest.mark.parametrize("name", SCANS)
 @pytest.mark.parametrize("write", [ours, type(VOLUME).write])
 def test_it_gives_the_same_readouts_and_images(tmp_path, request, name, write):
@@ -69,6 +73,7 @@ def test_what_it_cannot_place_is_left_to_h5py(tmp_path, direct, change):
         assert [readout.data.tobytes() for readout in raw] == wanted
 
 
+@needs_chunk_list
 @given(st.integers(0, 9), st.integers(0, 31), st.integers(1, 255))
 def test_a_damaged_reference_is_never_taken_for_other_samples(tmp_path, direct, row, byte, flip):
     with h5py.File(path := ours(VOLUME, tmp_path / "raw.h5")) as file:
