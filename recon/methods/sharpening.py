@@ -17,9 +17,10 @@ DENSE_IF_ONE_SIDED = 0.5  # there the error lies in the missing side, of which p
 
 
 def gains_from_patches(encoding: Encoding, is_one_sided: bool) -> bool:
-    if not has_room_for_patches(encoding.grid, encoding.image_axes):
+    """Simulated spokes and spirals gain only a third as much as lines, and real spokes look grainier."""
+    if not encoding.is_cartesian or not has_room_for_patches(encoding.grid, encoding.image_axes):
         return False
-    lines = encoding.mask.max(axis=2) if encoding.is_cartesian else encoding.mask
+    lines = encoding.mask.max(axis=2)
     spans = [np.ptp(places) + 1 for places in np.nonzero(lines.any(axis=(0, 1)))]
     return bool(lines.sum() / np.prod([*lines.shape[:2], *spans]) < (DENSE_IF_ONE_SIDED if is_one_sided else DENSE))
 

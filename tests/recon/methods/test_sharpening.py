@@ -11,6 +11,7 @@ from scipy import fft
 import recon
 from recon.priors.patches import PatchPrior
 from tests.support.arrays import blobs, contained, decibels, every, gaussian, kspace_of, scattered, with_phase
+from tests.support.shots import samples_of, spokes
 
 
 def shrunk_patch_by_patch(volume, widths, shifts, threshold):
@@ -59,3 +60,8 @@ def test_it_gains_on_slices_and_volumes(truth, mask, sets):
 @pytest.mark.parametrize("lines", [np.arange(96) >= 30, every(2, 96) & (np.arange(96) >= 36), every(2, 96, 40)])
 def test_it_is_skipped_where_the_coils_or_the_phase_do_the_work(lines):
     assert np.array_equal(*with_and_without(kspace_of(with_phase(blobs((96, 80)))) * lines[:, None]))
+
+
+def test_it_is_skipped_for_spokes():
+    coord = spokes(20, (48, 48))
+    assert np.array_equal(*with_and_without(samples_of(blobs((48, 48)), coord), coord=coord, shape=(48, 48)))
