@@ -16,6 +16,7 @@ from pydicom.uid import EnhancedMRImageStorage, ExplicitVRLittleEndian, MRImageS
 from scipy.spatial.transform import Rotation
 
 import phasecycle
+from gadgets.intake.files.echo_images import source
 from gadgets.runner.files import Input
 from phasecycle import InputError
 from tests.support.arrays import gaussian
@@ -209,6 +210,20 @@ def sound(tmp_path_factory):
     return [*files, nifti / "a_part-phase.nii", nifti / "a_part-mag.json"]
 
 
+@pytest.fixture
+def sign_is_remembered(monkeypatch):
+    """Finding it takes far longer than reading, and most damage leaves the echoes as they were."""
+    find, found = source.likelier_precession, {}
+
+    def remembered(images, protocol):
+        if (key := (images.tobytes(), images.shape, protocol)) not in found:
+            found[key] = find(images, protocol)
+        return found[key]
+
+    monkeypatch.setattr(source, "likelier_precession", remembered)
+
+
+@pytest.mark.usefixtures("sign_is_remembered")
 @pytest.mark.parametrize(("which", "length"), [(0, 1000), (1, 3000), (2, 352), (3, 120)])
 @given(share=st.floats(0, 1), junk=st.binary(min_size=1, max_size=4), is_cut=st.booleans())
 def test_a_damaged_header_is_read_or_refused(sound, which, length, share, junk, is_cut):
