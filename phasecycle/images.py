@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.mrd.header import Header
 from gadgets.mrd.image_files import holds_readouts, read_header, read_images
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import fullest
-from gadgets.outputs.stacks import LPS_TO_RAS, stacks_of
+from gadgets.outputs.stacks import stacks_of
 from gadgets.runner.destinations import Destinations
 from recon.errors import InputError
 

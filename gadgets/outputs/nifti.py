@@ -7,10 +7,11 @@ from typing import Any
 
 import nibabel
 
+from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
-from gadgets.outputs.stacks import LPS_TO_RAS, Stack, stacks_of
+from gadgets.outputs.stacks import Stack, stacks_of
 from recon.findings import warn
 
 

@@ -15,7 +15,7 @@ from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
 FEWEST_SLICES, WIDEST_GAP = 4, 1.25  # of a volume: what a cubic needs, and the slices' spacing over their thickness
-LPS_TO_RAS = np.diag([-1.0, -1, 1, 1])
+DIRECTIONS = {"velocity_read": "read_dir", "velocity_phase": "phase_dir", "velocity_slice": "slice_dir"}
 Place = tuple[int, int, int, int]
 
 

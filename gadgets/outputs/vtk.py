@@ -9,13 +9,12 @@ import numpy as np
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
-from gadgets.outputs.stacks import stacks_of
+from gadgets.outputs.stacks import DIRECTIONS, stacks_of
 from recon.errors import InputError
 from recon.findings import warn
 
 TISSUE = 0.08  # of bright tissue; blood far from the coils is seldom dimmer
 UNITS = "<!-- Positions in mm, times in ms, velocity in cm/s, and velocity_m_s in m/s, which is mm/ms. -->"
-DIRECTIONS = {"velocity_read": "read_dir", "velocity_phase": "phase_dir", "velocity_slice": "slice_dir"}
 
 
 def write_vtk(folder: Path, images: Iterable[Image]) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 
 from gadgets import BUILT_IN
 from gadgets.applications.base import Scan
+from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.images import Image
 from gadgets.mrd.limits import check_memory
-from gadgets.outputs.stacks import LPS_TO_RAS
 from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline

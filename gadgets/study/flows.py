@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.outputs.caveats import DEVIATIONS, MARGINS, covariance_of, voxels_per_sample
+from gadgets.outputs.stacks import DIRECTIONS
 from gadgets.study.rows import NOT_MEASURED, Row, noted, without_interval
 from gadgets.study.sections import Section
 from gadgets.study.slab import Slab
 from recon.errors import InputError
 
-DIRECTIONS = {"velocity_read": "read_dir", "velocity_phase": "phase_dir", "velocity_slice": "slice_dir"}
 UNITS = {
     "net_volume_ml": "ml",
     "forward_volume_ml": "ml",

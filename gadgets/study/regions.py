@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gadgets.intake.protocol.ras import placement_of
 from gadgets.mrd.xmltext import printable
-from gadgets.outputs.stacks import LPS_TO_RAS
 from gadgets.study.spreadsheets import column_name, parse_number, parse_rows, read_text
 from recon.errors import InputError
 
@@ -19,7 +19,6 @@ POOLED = "pooled"  # the table's name for all of a scan's regions together
 FARTHEST_MM = 5000  # from the isocentre; more is in another unit
 NAMES = {"region": "name", "center": "center_mm", "radius": "radius_mm", "outline": "outline_mm"}
 KNOWN = re.compile(r"name|scan|(center|radius|outline)_mm|normal(_[xyz])?|(center_)?[xyz](_mm)?|input_sha256")
-MM_PER_UNIT = {"meter": 1000, "micron": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -116,13 +115,11 @@ def read_labels(path: Path) -> LabelImage:
 
     try:
         image: Any = nibabel.load(path)
-        is_placed = bool(image.header["sform_code"] or image.header["qform_code"])
-        values, mm = np.asarray(image.dataobj), MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1)
+        values, (affine, is_placed) = np.asarray(image.dataobj), placement_of(image)
     except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, OverflowError) as error:
         raise _unreadable(path) from error
     except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError) as error:
         raise _unreadable(path) from error
-    affine = np.diag([mm, mm, mm, 1]) @ LPS_TO_RAS @ image.affine
     if not (is_placed and np.isfinite(affine).all() and np.linalg.det(affine)):
         raise InputError(f"{path.name!r} does not say where it lies; draw it on a file from `export --nifti`.")
     is_whole = values.dtype.kind in "uif" and bool((abs(values - np.rint(values)) < 1e-3).all())

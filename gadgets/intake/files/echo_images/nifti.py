@@ -14,12 +14,11 @@ import numpy as np
 
 from gadgets.intake.files.echo_images.folders import sidecar_of
 from gadgets.intake.files.echo_images.planes import IMAGINARY, REAL, Plane, part_named, sequence_named
+from gadgets.intake.protocol.ras import placement_of
 from gadgets.mrd.limits import check_matrix
 from gadgets.mrd.xmltext import decode_text
 from recon.errors import InputError
 
-RAS_TO_LPS = np.diag([-1.0, -1, 1, 1])
-MM_PER_UNIT = {"meter": 1000, "micron": 1e-3}
 LONGEST_ECHO_S = 0.5  # more is in milliseconds
 BEST_GZIP = 1032  # its highest ratio
 
@@ -43,8 +42,8 @@ def nifti_planes(path: Path) -> list[Plane]:
     with _reading(path, "is truncated, or no NIfTI file"):
         image: Any = nibabel.load(path)
         shape: list[int] = [*image.shape, 1, 1, 1]
-        affine = (RAS_TO_LPS @ image.affine)[:3] * MM_PER_UNIT.get(image.header.get_xyzt_units()[0], 1)
-        is_placed = bool(image.header["sform_code"] or image.header["qform_code"])
+        placement, is_placed = placement_of(image)
+        affine = placement[:3]
         room = path.stat().st_size * (BEST_GZIP if path.suffix.lower() == ".gz" else 1)
         if math.prod(shape) * image.get_data_dtype().itemsize > room:  # nibabel would allocate it all first
             raise EOFError
