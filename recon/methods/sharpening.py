@@ -12,7 +12,7 @@ from recon.solver import effective_noise, enforce_data_consistency
 STEPS, AVERAGED, MOMENTUM = 14, 5, 0.8  # the mean of the last evens out the pencils' shifts
 THRESHOLD = 0.65  # of the noise. A higher one gives a cleaner image, and dims faint lesions
 RESTORING_STEPS = 2  # with one, lesions lose more contrast than under wavelets alone
-DENSE = 0.6  # of the lines that k-space spans; with more, the coils leave the priors little to do
+DENSE = 0.6  # of the k-space that the samples span; with more, the coils leave the priors little to do
 DENSE_IF_ONE_SIDED = 0.5  # there the error lies in the missing side, of which patches know nothing
 
 
@@ -20,9 +20,9 @@ def gains_from_patches(encoding: Encoding, is_one_sided: bool) -> bool:
     """Simulated spokes and spirals gain only a third as much as lines, and real spokes look grainier."""
     if not encoding.is_cartesian or not has_room_for_patches(encoding.grid, encoding.image_axes):
         return False
-    lines = encoding.mask.max(axis=2)
-    spans = [np.ptp(places) + 1 for places in np.nonzero(lines.any(axis=(0, 1)))]
-    return bool(lines.sum() / np.prod([*lines.shape[:2], *spans]) < (DENSE_IF_ONE_SIDED if is_one_sided else DENSE))
+    mask = encoding.mask
+    spans = [np.ptp(places) + 1 for places in np.nonzero(mask.any(axis=(0, 1)))]
+    return bool(mask.sum() / np.prod([*mask.shape[:2], *spans]) < (DENSE_IF_ONE_SIDED if is_one_sided else DENSE))
 
 
 def sharpen(encoding: Encoding, modelled: Array, options: Options) -> tuple[Array, Array]:

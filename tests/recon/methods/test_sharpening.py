@@ -48,11 +48,15 @@ def with_and_without(kspace, **options):
 @pytest.mark.parametrize("sets", [1, 2])
 @pytest.mark.parametrize(
     ("truth", "mask"),
-    [(blobs((96, 80), 0.5), every(3, 96)), (contained((36, 40, 32), 0.5), scattered((36, 40), 0.18, 12))],
-    ids=["slice", "volume"],
+    [
+        (blobs((96, 80), 0.5), every(3, 96)[:, None]),
+        (blobs((96, 80), 0.5), scattered((96, 80), 0.18, 16)),
+        (contained((36, 40, 32), 0.5), scattered((36, 40), 0.18, 12)[..., None]),
+    ],
+    ids=["slice", "plane of two phase-encode axes", "volume"],
 )
 def test_it_gains_on_slices_and_volumes(truth, mask, sets):
-    kspace = kspace_of(with_phase(truth), truth.ndim, count=8, noise=0.02) * mask[..., None]
+    kspace = kspace_of(with_phase(truth), truth.ndim, count=8, noise=0.02) * mask
     sharpened, plain = (decibels(image, truth) for image in with_and_without(kspace, map_sets=sets))
     assert sharpened > plain + 1.5
 
