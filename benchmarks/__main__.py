@@ -5,12 +5,13 @@ from pathlib import Path
 
 import click
 
-from benchmarks import comparisons, launches, peers, release, scaling, server, studies
+from benchmarks import comparisons, launches, lesions, peers, release, scaling, server, studies
 from benchmarks.measure import ROUNDS, Bench, describe_machine
 
 SUITES = {
     "partial_fourier": comparisons.partial_fourier,
     "detail": comparisons.detail,
+    "lesions": lesions.lesions,
     "command": comparisons.command,
     "water_fat": comparisons.water_fat,
     "water_fat_reference": comparisons.water_fat_reference,
