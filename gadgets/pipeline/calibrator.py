@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gadgets.intake.arrival.buffer import Buffer, Key
+from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.cartesian.references import assemble_reference, pool_centres
 from gadgets.intake.protocol.declared import DeclaredProtocol
+from gadgets.mrd.header import Header
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import NO_CALIBRATION, has_calibration
 from recon.errors import CalibrationError
@@ -25,6 +27,12 @@ class Ready:
     noise: np.ndarray | None
     reference: CartesianKSpace | None = None
     coil_maps: np.ndarray | None = None  # the user's own
+
+
+def noise_covariance(part: Assembled, noise: NoiseScan | None, header: Header) -> np.ndarray | None:
+    """(coil, coil), of the samples in its k-space."""
+    covariance = noise.covariance(part.kspace.coils, float(part.head["sample_time_us"]), header) if noise else None
+    return None if covariance is None else covariance / part.averages
 
 
 class Calibrator:

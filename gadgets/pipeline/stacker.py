@@ -16,9 +16,14 @@ from gadgets.settings import Settings
 from recon.backends.cuda.backend import count_devices
 from recon.errors import InputError
 from recon.findings import collect_findings
+from recon.options import Options
 
 GPU_BATCH_SLICES = 8  # more would hold up the first image for little gain
 GPU_BATCH_VOXELS = 1 << 19  # about as many as fill a GPU's threads
+
+
+def takes_gpu(options: Options) -> bool:
+    return options.device.startswith("cuda") or (options.device == "auto" and count_devices() > 0)
 
 
 class Stacker:
@@ -62,6 +67,6 @@ class Stacker:
             return 1
         if installed()[name].slices_together:
             return slices if self.header.limit("slice") else math.inf
-        if options.device.startswith("cuda") or (options.device == "auto" and count_devices()):
+        if takes_gpu(options):
             return min(slices, GPU_BATCH_SLICES, GPU_BATCH_VOXELS // math.prod(part.kspace.shape))
         return 1
