@@ -15,15 +15,17 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks import server
 from benchmarks.comparisons import PLANE
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, memory_gib, run
 from benchmarks.scans import Scan, chosen_scan, simulated
 from gadgets.mrd.image_files import read_images
-from gadgets.mrd.readouts import Readout
+from gadgets.mrd.readouts import HEAD, Readout
 from gadgets.online import client
 from gadgets.simulate.demo import volume_of
-from gadgets.simulate.scans import CASES, Simulation
+from gadgets.simulate.scans import CASES, NOISE_READOUTS, Simulation
 from gadgets.simulate.subject import echo_train
 
 RELEASE = "27bf139"  # the latest
@@ -133,10 +135,20 @@ def volumes(bench: Bench) -> Rows:
 
 
 def online(bench: Bench) -> Rows:
-    """The liver at the scanner's pace."""
+    """The liver at the scanner's pace, from its last readout to its last image."""
     readouts = list(LIVER.readouts())
-    paced = (partial(_paced, bench, command, readouts) for command in commands())
-    yield row("liver, from its last readout to its last image", *in_turns(*paced, rounds=bench.rounds))
+    for order, stream in (("line by line", _line_by_line(readouts)), ("echo by echo", readouts)):
+        paced = (partial(_paced, bench, command, stream) for command in commands())
+        yield row(f"liver, {order}", *in_turns(*paced, rounds=bench.rounds))
+
+
+def _line_by_line(readouts: list[Readout]) -> list[Readout]:
+    """Echoes within partitions within lines, so that the centre of k-space is complete well before the end."""
+    noise, lines = readouts[:NOISE_READOUTS], readouts[NOISE_READOUTS:]
+    heads = np.frombuffer(b"".join(line.head for line in lines), HEAD).copy()
+    order = np.lexsort([heads["idx"][name] for name in ("contrast", "kspace_encode_step_2", "kspace_encode_step_1")])
+    heads["idx"] = heads["idx"][order]  # the flags and the time stamps stay in their places
+    return noise + [Readout(head.tobytes(), lines[n].data) for head, n in zip(heads, order, strict=True)]
 
 
 def _large(bench: Bench, simulation: Simulation, roles: list[str]) -> Rows:
