@@ -1,6 +1,7 @@
 """This checkout beside an earlier release, which is installed from git history. The two take turns."""
 
 import atexit
+import compileall
 import os
 import shutil
 import subprocess
@@ -61,6 +62,8 @@ def _installed() -> str:
 
 def commands() -> list[str]:
     """The release's, and ours."""
+    for package in ("recon", "gadgets", "phasecycle"):  # as pip does for the release; it is worth half a second
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     run(PHASECYCLE, "doctor")
     return [_installed(), PHASECYCLE]
 
