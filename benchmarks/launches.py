@@ -18,11 +18,11 @@ def launches(_: Bench) -> Rows:
         for name in ("partial Fourier", "six echoes", "aliased cine", "4D flow"):
             reconstruct, kspace, _role = examples[name]()
             counts = []
-            for iterations in (FEW, MANY):
+            for iterations in (FEW, FEW, MANY):  # the first run may also test the card
                 stand_in.card.launches.clear()
                 reconstruct(kspace, device="cuda", max_iterations=iterations)
                 counts.append(len(stand_in.card.launches))
-            yield {"Scan": name, "Own kernels launched per iteration": (counts[1] - counts[0]) / (MANY - FEW)}
+            yield {"Scan": name, "Own kernels launched per iteration": (counts[2] - counts[1]) / (MANY - FEW)}
     finally:
         del sys.modules["cupy"]
         sys.modules.update({"cupy": real} if real else {})
