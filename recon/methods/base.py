@@ -23,7 +23,7 @@ from recon.protocol import Protocol
 from recon.solver import enforce_data_consistency, solve
 
 FIT = "_fit"  # the name under which a slab's `measure_fit` travels with its estimates
-DIMMING_ACCELERATION = 3.5  # at 4x the priors take a quarter of a small lesion's contrast; docs/checks.md has the table
+DIMMING_ACCELERATION = 3.5  # at 4x the priors take up to 30 % of a lesion's contrast; docs/checks.md has the table
 UNLIMITED_GIB = 4096
 
 
