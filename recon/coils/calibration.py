@@ -1,6 +1,6 @@
 """Everything learnt about the coils from one slice or volume."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -62,7 +62,8 @@ class EarlyCalibration:
     options: Options
 
     def holds_for(self, whitening: np.ndarray, noise: float, options: Options) -> bool:
-        same_options = replace(options, working_memory_gib=self.options.working_memory_gib) == self.options
+        names = {entry.name for entry in fields(Options)} - {"working_memory_gib"}  # which follows the scan's size
+        same_options = all(getattr(options, name) == getattr(self.options, name) for name in names)
         return same_options and noise == self.noise and np.array_equal(whitening, self.whitening)
 
 

@@ -3,6 +3,7 @@
 import pickle
 import socket
 import threading
+from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.runner.request import Site
 from recon.coils import calibration
+from recon.options import Options
 from tests.support.arrays import blobs, gaussian, with_phase
 from tests.support.streams import Images, acquire, flag, settings_of
 
@@ -131,6 +133,16 @@ def test_no_guess_is_made_where_memory_is_short(monkeypatch):
         planner.is_live = True
         (planned,) = planner.plan((NOISE + VOLUME).readouts())
         assert bool(planned.job.measurements[0].early) == is_early
+
+
+def test_only_the_options_that_a_calibration_can_read_are_compared():
+    @dataclass(frozen=True, kw_only=True)
+    class Own(Options):
+        weights: np.ndarray = field(default_factory=lambda: np.ones(3))
+
+    guess = calibration.EarlyCalibration(None, [], np.eye(2), 1.0, Own())
+    assert guess.holds_for(np.eye(2), 1.0, Own(working_memory_gib=1))
+    assert not guess.holds_for(np.eye(2), 1.0, Own(map_sets=2))
 
 
 def test_early_maps_travel_to_a_cluster():
