@@ -37,6 +37,7 @@ SCANS = {
     "water_fat": _small("water_fat", fraction=3 / 4, te_ms=echo_train(4)),
     "field_map": _small("field_map", te_ms=(2.4, 4.8, 7.2)),
     "partial_fourier": _small(fraction=5 / 8),
+    "patches": _small(acceleration=4),
     "radial": _small(trajectory="radial", shape=(1, 48, 48), shots=40),
 }
 
