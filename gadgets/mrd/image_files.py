@@ -53,8 +53,8 @@ class ImageFile:
 
     @cached_property
     def _group(self) -> h5py.Group:
+        self._cleanup.callback(self._scratch.unlink, missing_ok=True)  # first, since a signal may come at any line
         self._file = self._cleanup.enter_context(_Unfailing(self._scratch, "w+"))
-        self._cleanup.callback(self._scratch.unlink, missing_ok=True)
         return create_scan(self._cleanup.enter_context(h5py.File(self._file, "w", rdcc_nbytes=0)), self.document)
 
     @contextmanager

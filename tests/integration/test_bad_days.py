@@ -106,6 +106,18 @@ def test_a_closed_terminal_leaves_no_scratch_file(tmp_path):
     assert process.returncode == 129 and list(tmp_path.iterdir()) == [raw]
 
 
+def test_nor_does_a_signal_just_as_that_file_is_made(tmp_path, monkeypatch):
+    def interrupted(path, _mode):
+        path.touch()
+        raise SystemExit(129)
+
+    result = package.partial_fourier(kspace_of(with_phase(blobs((32, 32)))))
+    monkeypatch.setattr("gadgets.mrd.image_files._Unfailing", interrupted)
+    with pytest.raises(SystemExit):
+        package.save(result, tmp_path / "out.h5")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_folder_that_cannot_be_written_is_refused_beforehand_and_by_its_cause():
     for files, folders in (([Path("/proc/out.h5")], []), ([], [Path("/sys")])):  # not even root can write there
         with pytest.raises(InputError, match=r"Cannot write '/(proc|sys)'"):
