@@ -137,7 +137,6 @@ class Session:
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
         pipeline = Pipeline(header, settings, noise_for(header))
-        pipeline.planner.is_live = True
         if self.request.from_open_recon:
             pipeline.for_reader, pipeline.with_help = findings_for_operator, with_where_to_type
             pipeline.planner.forgives_settings = True

@@ -24,7 +24,6 @@ from gadgets.mrd.images import FAILED_SCAN
 from gadgets.mrd.limits import check_memory
 from gadgets.mrd.readouts import Readout, Run
 from gadgets.pipeline.calibrator import Calibrator, Ready, noise_covariance
-from gadgets.pipeline.early import EarlyCalibrator
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.plans import make_any_plan, make_plan
 from gadgets.pipeline.stacker import Stacker
@@ -64,8 +63,6 @@ class Planner:
         self._failure: InputError | None = None  # the first, which is raised once all else is done
         self._is_cut = self._has_assembled = False
         self.forgives_settings = False  # those that do not suit the scan are then set aside, with a doubt
-        self.is_live = False  # the readouts may come at a scanner's pace, which leaves time to calibrate meanwhile
-        self._early: EarlyCalibrator | None = None
         self._stacker, self._needs_calibration = Stacker(header, settings), needs_calibration
         self.priors: Mapping[str, Prior] = {}  # the user's own, by the unknown's name
 
@@ -112,11 +109,6 @@ class Planner:
                 self._check_memory()
                 if self.buffer.current:  # a bad header is refused now, not after the scan
                     self._prepare(self.buffer.current.lines, self.protocol, preparer)
-                    if self.is_live and isinstance(readout, Readout):
-                        self._early = self._early or EarlyCalibrator(
-                            self.buffer, self.protocol, self.settings, preparer
-                        )
-                        self._early.follow(readout)
                 if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
                     yield from self._calibrated(unit, final=False)
                     self.buffer.retire_before(unit.key)
@@ -237,9 +229,5 @@ class Planner:
             make = make_any_plan if self.forgives_settings else make_plan
             plan = make(self.header, self.settings, [ready.part for ready in stack])
         plan = replace(plan, method=plan.method.with_priors(self.priors, 3 if stack[0].part.space.matrix[1] > 1 else 2))
-        measurements = [self._measurement(ready) for ready in stack]
+        measurements = [Measurement(one.part.kspace, one.reference, one.noise, one.coil_maps) for one in stack]
         return Planned(Job(plan, measurements), [ready.part.without_samples() for ready in stack], findings)
-
-    def _measurement(self, ready: Ready) -> Measurement:
-        early = self._early.calibration_of(ready) if self._early else None
-        return Measurement(ready.part.kspace, ready.reference, ready.noise, ready.coil_maps, early)

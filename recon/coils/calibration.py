@@ -1,6 +1,6 @@
 """Everything learnt about the coils from one slice or volume."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from recon.encodings.base import Encoding, set_gains
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import CalibrationData, Samples
 from recon.errors import InputError
-from recon.findings import Finding, collect_findings, doubt, note, report, warn
+from recon.findings import doubt, note, warn
 from recon.options import Options
 
 
@@ -24,7 +24,6 @@ class Measurement:
     reference: Samples | None = None  # a separate calibration scan over the same field of view
     noise_covariance: np.ndarray | None = None  # (coil, coil), of the samples in `kspace`
     coil_maps: np.ndarray | None = None  # (set, coil, x, z, y): the user's own, in place of ESPIRiT's
-    early: "EarlyCalibration | None" = None  # from the same central lines and reference, before the rest had come
 
     def corrected(self, options: Options) -> "Measurement":
         return replace(self, kspace=self.kspace.corrected(options))
@@ -51,43 +50,11 @@ class Calibration:
         )
 
 
-@dataclass(frozen=True)
-class EarlyCalibration:
-    """With what it assumed. The outer lines enter a calibration only through the noise, which they may overrule."""
-
-    calibration: Calibration
-    findings: list[Finding]
-    whitening: np.ndarray
-    noise: float
-    options: Options
-
-    def holds_for(self, whitening: np.ndarray, noise: float, options: Options) -> bool:
-        names = {entry.name for entry in fields(Options)} - {"working_memory_gib"}  # which follows the scan's size
-        same_options = all(getattr(options, name) == getattr(self.options, name) for name in names)
-        return same_options and noise == self.noise and np.array_equal(whitening, self.whitening)
-
-
 def calibrate(measurement: Measurement, options: Options) -> Calibration:
-    kspace, early = measurement.kspace, measurement.early
+    kspace = measurement.kspace
     whitening, noise = noise_model(kspace, measurement.noise_covariance)
     if kspace.coils == 1 and (flaw := kspace.flaw_with_one_coil()):
         doubt("one_coil", flaw)
-    if early and backend_of(kspace.data).name == "cpu" and early.holds_for(whitening, noise, options):
-        report(early.findings)
-        return early.calibration
-    return _calibrate_centre(measurement, whitening, noise, options)
-
-
-def calibrate_early(measurement: Measurement, options: Options) -> EarlyCalibration:
-    """On the host, from Cartesian k-space that has all its central lines and only some of the others."""
-    whitening, noise = noise_model(measurement.kspace, measurement.noise_covariance)
-    with collect_findings() as findings:
-        calibration = _calibrate_centre(measurement, whitening, noise, options)
-    return EarlyCalibration(calibration, findings, whitening, noise, options)
-
-
-def _calibrate_centre(measurement: Measurement, whitening: np.ndarray, noise: float, options: Options) -> Calibration:
-    kspace = measurement.kspace
     xp = (backend := backend_of(kspace.data)).xp
     noise *= kspace.noise_gain
     white = xp.asarray(whitening.astype("c8"))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Iterator
 from concurrent.futures import Future
-from copy import copy
 
 import numpy as np
 
@@ -39,11 +38,6 @@ class Chunk:
         return np.concatenate(
             [abs(part).sum(axis=1) for part in np.array_split(self.data, self.data.size // PIECE + 1)]
         )
-
-    def so_far(self) -> "Chunk":
-        view = Chunk(self.data)
-        view.numbers, view.sizes, view.cropped = list(self.numbers), self.sizes, dict(self.cropped)
-        return view
 
     def stop_preparing(self) -> None:
         if self.preparing and not self.preparing.cancel():
@@ -119,14 +113,6 @@ class Lines:
         size, paths = HEAD.itemsize, [*self.paths, None]
         for n, path in enumerate(self.path_of):
             yield Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n], paths[path])
-
-    def so_far(self) -> "Lines":
-        """For another thread to read while more arrive. The samples are shared."""
-        view = Lines()
-        for name in ("_heads", "paths", "path_of", "after_navigator", "count", "nbytes"):
-            setattr(view, name, copy(getattr(self, name)))
-        view._chunks = [chunk.so_far() for chunk in self._chunks]
-        return view
 
     def heads(self) -> np.ndarray:
         return np.frombuffer(bytes(self._heads), HEAD)
