@@ -2,21 +2,19 @@
 
 import re
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+from ismrmrd.hdf5 import acquisition_dtype
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.foreign import FORMS, MRD_VERSION_2
 from gadgets.mrd.header import Header
-from gadgets.mrd.heaps import Heaps
 from gadgets.mrd.limits import check_readout
 from gadgets.mrd.readouts import (
     HEAD,
@@ -28,12 +26,9 @@ from gadgets.mrd.readouts import (
     sizes_of,
     trajectory_of,
 )
-from recon.backends.threads import CORES
 from recon.errors import InputError
 
 BATCH_BYTES = 16 << 20  # it dwarfs HDF5's cost per call, and is small beside a scan
-WORTH_THREADS = 32 << 20  # bytes of a file
-_ROW = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("f4")), ("data", h5py.vlen_dtype("f4"))])
 DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError, AttributeError)
 
 
@@ -72,8 +67,8 @@ class Source(AbstractContextManager["Source"]):
     @abstractmethod
     def __iter__(self) -> Iterator[Readout]: ...
 
-    def runs(self, ahead_bytes: float = 0) -> Generator[Readout | Run, None, None]:
-        """The same readouts, perhaps joined. So many bytes of them may be read before they are asked for."""
+    def runs(self) -> Generator[Readout | Run, None, None]:
+        """The same readouts, perhaps joined."""
         yield from self
 
 
@@ -115,64 +110,29 @@ class RawFile(Source):
         for batch in self._batches():
             yield from map(batch.readout, range(len(batch.heads)))
 
-    def runs(self, ahead_bytes: float = 0) -> Generator[Readout | Run, None, None]:
+    def runs(self) -> Generator[Readout | Run, None, None]:
         """Ordinary readouts are joined: one by one they take longer to read than to reconstruct."""
-        for batch in self._batches(ahead_bytes):
+        for batch in self._batches():
             for first, last in pairwise(batch.cuts()):
                 yield batch.readout(first) if last - first == 1 else batch.run(first, last)
 
-    def _batches(self, ahead_bytes: float = 0) -> Iterator["_Batch"]:
-        if not (heaps := self._heaps()):
-            yield from self._through_h5py(0, self.count)
-            return
-        ahead = min(int(ahead_bytes // BATCH_BYTES), CORES)
-        with ThreadPoolExecutor(max(ahead, 1), "phasecycle-file") as threads:
-            reading: deque[tuple[tuple[int, int], Future[_Batch | None]]] = deque()
-            spans = deque(_spans(heaps.references["length"]))
-            while spans or reading:
-                while spans and len(reading) <= ahead:
-                    reading.append((spans[0], threads.submit(_direct_batch, heaps, *spans.popleft())))
-                span, future = reading.popleft()
-                yield from [batch] if (batch := future.result()) else self._through_h5py(*span)
-
-    def _heaps(self) -> Heaps | None:
-        """For a large file, if its first readout is what h5py finds."""
-        if self._file.id.get_filesize() > WORTH_THREADS and self.count:
-            with suppress(*DAMAGE):
-                heaps = Heaps(self._rows, self._file.id.get_vfd_handle())
-                if heaps.heads[:1].tobytes() == next(self._through_h5py(0, 1)).heads.tobytes():
-                    return heaps
-        return None
-
-    def _through_h5py(self, start: int, end: int) -> Iterator["_Batch"]:
-        size = 16
-        while start < end:
+    def _batches(self) -> Iterator["_Batch"]:
+        start = 0
+        size = 16  # until their length is known
+        while start < self.count:
             with self._reading():
-                rows = self._rows[start : min(start + size, end)]
+                rows = self._rows[start : start + size]
                 batch = _Batch(start, rows["head"].astype(HEAD), rows["data"], rows["traj"])
             yield batch
             start += len(rows)
-            size = min(4096, max(1, BATCH_BYTES // (4 * max(map(len, batch.samples)) or 1)))
-
-
-def _spans(lengths: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Of rows with equal (field, row) lengths, and of about a batch's size."""
-    edges = [0, *(np.flatnonzero(np.diff(lengths).any(axis=0)) + 1).tolist(), lengths.shape[1]]
-    for first, last in pairwise(edges):
-        step = max(BATCH_BYTES // (4 * int(lengths[1, first]) or 1), 1)
-        yield from pairwise([*range(first, last, step), last])
-
-
-def _direct_batch(heaps: Heaps, first: int, last: int) -> "_Batch | None":
-    with suppress(OSError, ValueError, OverflowError):
-        return _Batch(first, heaps.heads[first:last], heaps.arrays(1, first, last), heaps.arrays(0, first, last))
-    return None
+            row_bytes = 4 * max(map(len, batch.samples)) or 1
+            size = min(4096, max(1, BATCH_BYTES // row_bytes))
 
 
 class _Batch(NamedTuple):
     start: int
     heads: np.ndarray
-    samples: np.ndarray  # (readout, value), or an array of flat ones
+    samples: np.ndarray  # a flat array for each readout
     points: np.ndarray
 
     def readout(self, i: int) -> Readout:
@@ -188,10 +148,7 @@ class _Batch(NamedTuple):
 
     def run(self, first: int, last: int) -> Run:
         one = self.readout(first)  # which is checked, and the others are alike
-        samples, points = (
-            np.stack(list(rows[first:last])) if rows.dtype == object else rows[first:last]
-            for rows in (self.samples, self.points)
-        )
+        samples, points = (np.stack(list(rows[first:last])) for rows in (self.samples, self.points))
         paths = None if one.trajectory is None else points.reshape(-1, *one.trajectory.shape)
         return Run(self.heads[first:last], samples.view("c8").reshape(-1, *one.data.shape), paths)
 
@@ -200,7 +157,7 @@ class _Batch(NamedTuple):
         heads = self.heads
         plain = (heads["flags"] & np.uint64(NOT_PLAIN) == 0) & ~calibration_only(heads)
         plain &= heads["encoding_space_ref"] == 0
-        lengths = [np.fromiter(map(len, rows), int) for rows in (self.samples, self.points) if rows.dtype == object]
+        lengths = [np.fromiter(map(len, rows), int) for rows in (self.samples, self.points)]
         sizes = heads["number_of_samples"], heads["active_channels"], *lengths
         alike = ~np.diff([*sizes, heads["idx"]["slice"], heads["idx"]["repetition"]]).any(axis=0)
         return [0, *(np.flatnonzero(~(alike & plain[1:] & plain[:-1])) + 1).tolist(), len(heads)]
@@ -217,10 +174,10 @@ def write_raw(
 ) -> None:
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         group = create_scan(file, document)
-        table = group.create_dataset("data", (0,), _ROW, maxshape=(None,), chunks=(64,))
+        table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(64,))
         source = iter(readouts)
         while batch := list(islice(source, 512)):
-            rows = np.zeros(len(batch), _ROW)
+            rows = np.zeros(len(batch), acquisition_dtype)
             rows["head"] = np.frombuffer(b"".join(readout.head for readout in batch), HEAD)
             for i, readout in enumerate(batch):
                 rows["traj"][i] = np.zeros(0, "f4") if readout.trajectory is None else readout.trajectory.ravel()

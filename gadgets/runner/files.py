@@ -100,7 +100,7 @@ class Input:
             pipeline.provenance = beside.submit(
                 lambda: replace(record or self.provenance(), is_edited=bool(priors))
             ).result
-            runs = raw.runs(pipeline.settings.memory_limit / 8)
+            runs = raw.runs()
             watched = watch(runs, raw.count, pipeline) if watch else nullcontext(runs)
             with closing(runs), watched as readouts, closing(pipeline.images(readouts)) as images:
                 yield raw.header, images
