@@ -119,15 +119,9 @@ PROBES: tuple[Any, ...] = _data_step, _padded_data_step, _momentum, _phase_cycli
 PROBES += _wavelets, _divergence_free_wavelets, _patches, _labelling, _linear_algebra
 
 
-def load_kernels(has_echoes: bool) -> None:
-    """Those of the CPU that such a scan is sure to need. Each takes a while at its first call."""
-    for probe in (
-        _data_step,
-        _momentum,
-        _wavelets,
-        _phase_cycling,
-        *((_labelling, _species_model) if has_echoes else (_phase_model,)),
-    ):
+def load_kernels() -> None:
+    """Those of the CPU. Each takes a while at its first call."""
+    for probe in PROBES:
         probe(_Inputs(get_backend("cpu")))
 
 

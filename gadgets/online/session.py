@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
 from itertools import chain
@@ -33,6 +34,7 @@ from gadgets.runner.noise_store import keep_noise, noise_for
 from gadgets.runner.request import Request, Site
 from gadgets.version import VERSION
 from recon.backends.limits import machine_memory
+from recon.comparison import load_kernels
 from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
@@ -217,6 +219,8 @@ def run_as_gadget(connection: Any, application: str) -> None:
         site = Site.of_gadget(application)
     except InputError as error:  # Gadgetron would pass an exception on as success
         return link.report(error, link.reader, to_gadgetron=True)
-    Session(link, site).run(
-        [Message(Id.CONFIG, connection.raw_bytes.config), Message(Id.HEADER, connection.raw_bytes.header)]
-    )
+    opening = [Message(Id.CONFIG, connection.raw_bytes.config), Message(Id.HEADER, connection.raw_bytes.header)]
+    # A gadget's process is new, and the scan is the time to spare.
+    with ThreadPoolExecutor(1, "phasecycle-warm") as beside:
+        beside.submit(load_kernels)
+        Session(link, site).run(opening)

@@ -26,7 +26,6 @@ from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Slab
 from gadgets.pipeline.planner import Planned, Planner
 from gadgets.pipeline.plans import Plan
-from gadgets.pipeline.warming import WORTH_WARMING, warm_for
 from gadgets.pipeline.windows import windows_of
 from gadgets.settings import Settings, chosen_among
 from recon.backends.blas import serial_blas
@@ -125,7 +124,6 @@ class Pipeline:
                 from gadgets.pipeline.cluster import Cluster
 
                 submit = stack.enter_context(closing(Cluster(self.settings.scheduler, self._run))).submit
-            self._beside = stack.enter_context(ThreadPoolExecutor(1, "phasecycle-warm"))
             reader = threading.Thread(
                 target=self._read, args=(plan, source, submit), name="phasecycle-read", daemon=True
             )
@@ -156,10 +154,7 @@ class Pipeline:
         received = Received()
 
         def until_stopped() -> Iterator[Any]:
-            is_warm = False
             for item in source:
-                if not is_warm and (is_warm := self.planner.buffer.nbytes > WORTH_WARMING):
-                    self._beside.submit(warm_for, self.header, self.settings.trajectory_of(self.header) == "cartesian")
                 if not self.provenance and isinstance(item, Readout):
                     received.add(item)
                 yield item

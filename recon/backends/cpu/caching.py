@@ -1,10 +1,6 @@
-"""Keep Numba's cache true to the sources, start quickly from it, and fill it on two cores."""
+"""Keep Numba's cache true to the sources, and start quickly from it."""
 
-import atexit
 import hashlib
-import os
-import subprocess
-import sys
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -13,12 +9,7 @@ from typing import Any
 
 import numba
 
-from recon.backends.threads import CORES
 from recon.findings import warn
-
-HELPED_MODULES = "recon.backends.cpu.wavelets", "recon.backends.cpu.filters"  # half of all there is to compile
-HELPERS_WORK = "import numpy, recon; recon.WaveletPrior()(0.1, numpy.ones((1, 1, 8), 'f4'))"
-LONGEST_HELP_S = 120  # several times what compiling takes; then the helper counts as stuck
 
 
 def can_cache() -> bool:
@@ -60,22 +51,15 @@ def hasten(kernel: Any) -> Any:
         return kernel
 
     def load_alone(signature: Any, context: Any) -> Any:
-        is_helped = kernel.__module__ in HELPED_MODULES
-        if is_helped and _helper.cache_info().currsize and (helper := _helper()):
-            with suppress(subprocess.TimeoutExpired):
-                helper.wait(LONGEST_HELP_S)
         context.refresh = partial(start_runtime, context)  # Numba holds its compiler's lock here
         try:
-            found = load(signature, context)
+            return load(signature, context)
         except Exception:  # a file that a full disk or a crash left empty or cut; it is compiled anew
-            found = None
             with suppress(OSError, AttributeError):
                 store.flush()
+            return None
         finally:
             del context.refresh
-        if found is None and not is_helped:
-            _helper()
-        return found
 
     def save_if_possible(signature: Any, compiled: Any) -> None:
         try:
@@ -89,23 +73,3 @@ def hasten(kernel: Any) -> Any:
 
     store.save_overload, store.load_overload = save_if_possible, load_alone
     return kernel
-
-
-@cache
-def _helper() -> subprocess.Popen[bytes] | None:
-    """A process that compiles the wavelets meanwhile; Numba compiles on one thread. If it fails, we do that later."""
-    if CORES == 1:
-        return None
-    environment = os.environ | {"PHASECYCLE_THREADS": "1"}
-    if folder := environment.get("NUMBA_CACHE_DIR"):
-        environment["NUMBA_CACHE_DIR"] = os.path.abspath(folder)
-    silent: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    try:
-        helper = subprocess.Popen(
-            [sys.executable, "-c", HELPERS_WORK], cwd=Path(__file__).parents[3], env=environment, **silent
-        )
-    except OSError:
-        return None
-    atexit.register(helper.wait)
-    atexit.register(helper.kill)  # the last to be registered runs first
-    return helper
