@@ -9,7 +9,7 @@ export PATH=$prefix/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 pip install --quiet --no-deps "$source"
 cd $prefix
 python -c 'from importlib.metadata import requires; print(*requires("phasecycle"), sep="\n")' |
-    grep -viE 'extra ==|^(gadgetron|ismrmrd|matplotlib|nibabel|rich|sigpy)' >requirements.txt
+    grep -viE 'extra ==|^(gadgetron|matplotlib|nibabel|rich|sigpy)' >requirements.txt
 pip install --quiet --no-warn-conflicts -r requirements.txt "$@"
 pip uninstall --quiet -y pip setuptools
 packages=$(python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from gadgets.mrd.xmltext import decode_text, parse_xml, printable, wide_encoding, without_declaration
+from gadgets.mrd.xmltext import decode_text, parse_xml, printable, without_declaration
 from recon.errors import InputError
 from recon.models.echoes import MHZ_PER_TESLA
 
@@ -48,7 +48,7 @@ def for_label(read: Callable[[], Value]) -> Value | None:
 class Header:
     def __init__(self, document: bytes) -> None:
         # Files and the wire protocol hold the header as a C string, which UTF-16 would cut short.
-        self.document = without_declaration(decode_text(document)).encode() if wide_encoding(document) else document
+        self.document = without_declaration(decode_text(document)).encode() if b"\0" in document[:4] else document
         self.root = parse_xml(document, "header")
         if self.root.tag != "ismrmrdHeader":
             raise InputError("The header is not an ISMRMRD header; convert the scan to ISMRMRD (MRD version 1).")

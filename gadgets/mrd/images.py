@@ -9,32 +9,13 @@ from functools import lru_cache
 from html import escape
 
 import numpy as np
+from ismrmrd.hdf5 import image_header_dtype
 
 from gadgets.mrd.provenance import Provenance, parse_provenance
-from gadgets.mrd.readouts import GEOMETRY, USER
 from gadgets.mrd.xmltext import parse_xml, printable
 from recon.findings import DOUBT_HEADING, Finding, warnings_in
 
-IMAGE_HEAD = np.dtype(
-    [
-        ("version", "<u2"),
-        ("data_type", "<u2"),
-        ("flags", "<u8"),
-        ("measurement_uid", "<u4"),
-        ("matrix_size", "<u2", (3,)),
-        ("field_of_view", "<f4", (3,)),
-        ("channels", "<u2"),
-        *GEOMETRY,
-        *((name, "<u2") for name in ("average", "slice", "contrast", "phase", "repetition", "set")),
-        ("acquisition_time_stamp", "<u4"),
-        ("physiology_time_stamp", "<u4", (3,)),
-        ("image_type", "<u2"),
-        ("image_index", "<u2"),
-        ("image_series_index", "<u2"),
-        *USER,
-        ("attribute_string_len", "<u4"),
-    ]
-)
+IMAGE_HEAD: np.dtype[np.void] = image_header_dtype
 PIXEL_TYPES = {
     i + 1: np.dtype(code) for i, code in enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"))
 }

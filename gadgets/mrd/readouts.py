@@ -2,41 +2,14 @@
 
 import struct
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from ismrmrd.hdf5 import acquisition_header_dtype
 
 from recon.errors import InputError
 
-# The layout of ismrmrd.hdf5, spelt out because importing that package takes longer than reconstructing a slice.
-_STEPS = "kspace_encode_step_1", "kspace_encode_step_2"
-_COUNTERS = *_STEPS, "average", "slice", "contrast", "phase", "repetition", "set", "segment"
-GEOMETRY = [
-    (name, "<f4", (3,)) for name in ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
-]
-USER = [("user_int", "<i4", (8,)), ("user_float", "<f4", (8,))]
-_FIELDS: list[Any] = [
-    ("version", "<u2"),
-    ("flags", "<u8"),
-    ("measurement_uid", "<u4"),
-    ("scan_counter", "<u4"),
-    ("acquisition_time_stamp", "<u4"),
-    ("physiology_time_stamp", "<u4", (3,)),
-    ("number_of_samples", "<u2"),
-    ("available_channels", "<u2"),
-    ("active_channels", "<u2"),
-    ("channel_mask", "<u8", (16,)),
-    ("discard_pre", "<u2"),
-    ("discard_post", "<u2"),
-    ("center_sample", "<u2"),
-    ("encoding_space_ref", "<u2"),
-    ("trajectory_dimensions", "<u2"),
-    ("sample_time_us", "<f4"),
-    *GEOMETRY,
-    ("idx", [*((name, "<u2") for name in _COUNTERS), ("user", "<u2", (8,))]),
-    *USER,
-]
-HEAD = np.dtype(_FIELDS)
+HEAD: np.dtype[np.void] = acquisition_header_dtype
 TICK_MS = 2.5  # Siemens' time stamp, which the converters pass on
 
 FIRST_IN_SLICE, LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (7, 8, 14, 25))

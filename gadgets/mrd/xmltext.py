@@ -1,49 +1,22 @@
 """Text and XML from outside, and text on its way into XML, DICOM and logs."""
 
-import codecs
+import json
 import re
-from contextlib import suppress
 from xml.etree import ElementTree
+
+from bs4.dammit import EncodingDetector, UnicodeDammit
 
 from gadgets.mrd.limits import TEXT_BYTES
 from recon.errors import InputError
 
-_WESTERN = {"utf-8", "ascii", "iso8859-1", "cp1252"}
 
-
-def _read_as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Converters write that code page whatever they declare. Only the stray byte is read so, not the text around it."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.start + 1].decode("cp1252", "replace"), error.start + 1
-
-
-codecs.register_error("phasecycle-stray-byte", _read_as_windows_1252)
-
-
-def wide_encoding(document: bytes) -> str | None:
-    """The form of UTF-16 or UTF-32 if any, in which this text begins with a mark or plain letters."""
-    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if re.match(r"\ufeff|[\x01-\xff]{2}", document[:8].decode(name, "replace")):
-            return name
-    return None
-
-
-def decode_text(document: bytes) -> str:
-    """Text in any Unicode encoding or a declared code page, without its byte-order mark and padding."""
-    return _decode(document).strip("\ufeff\0 \t\r\n")
-
-
-def _decode(document: bytes) -> str:
-    if wide := wide_encoding(document):
-        return document.decode(wide, "ignore")
-    with suppress(UnicodeDecodeError):  # other encodings are hardly ever valid UTF-8 by chance
-        return document.decode()
-    if declared := re.match(rb"\s*<\?xml[^>]{0,100}encoding=[\"']([\w.-]{1,30})", document):
-        with suppress(ValueError, LookupError):
-            name = codecs.lookup(declared[1].decode()).name
-            if name not in _WESTERN and "<a>".encode(name) == b"<a>":
-                return document.decode(name, "phasecycle-stray-byte")
-    return document.decode("utf-8", "phasecycle-stray-byte")
+def decode_text(content: bytes) -> str:
+    """Text in any form of Unicode, in the code page that its XML declares, or else in Windows' Western one."""
+    # These are tried in turn. Detectors that go by the statistics of the text garble some valid UTF-8.
+    encodings = [json.detect_encoding(content), EncodingDetector.find_declared_encoding(content) or "", "cp1252"]
+    # Converters that declare Latin-1 write Windows' superset of it.
+    text = UnicodeDammit(content, encodings, exclude_encodings=["iso-8859-1"]).unicode_markup or ""
+    return text.strip("\ufeff\0 \r\n")
 
 
 def without_declaration(text: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gadgets.mrd import readouts as flags
+from gadgets.mrd.compose import header_of, limit, parameters, space
 from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
 from gadgets.simulate import clock, paths, phantoms
 from gadgets.simulate.echoes import FattyBody, LeanBody
@@ -191,40 +192,49 @@ class Simulation(Setup):
         return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{purpose} {self!r}').int}"
 
     def header(self) -> bytes:
-        def tag(name: str, /, *content: object, **children: object) -> str:
-            return f"<{name}>{''.join([*map(str, content), *(tag(k, v) for k, v in children.items())])}</{name}>"
-
-        def space(name: str, shape: tuple[int, ...]) -> str:
-            matrix = (tag(axis, n) for axis, n in zip("xyz", shape[::-1], strict=True))
-            fov = (tag(axis, n * size) for axis, n, size in zip("xyz", shape[::-1], self.voxel_mm[::-1], strict=True))
-            return tag(name, tag("matrixSize", *matrix), tag("fieldOfView_mm", *fov))
-
         nz, ny, nx = self.shape
-        counts = {"kspace_encoding_step_1": ny, "kspace_encoding_step_2": nz, "slice": self.slices}
-        counts |= {"contrast": len(self.te_ms), "phase": self.frames, "set": self.subject.sets}
-        if self.trajectory != "cartesian":
-            counts["kspace_encoding_step_1"] = self._shot_count
-            counts["kspace_encoding_step_2"] = 1 if self.trajectory == "radial_3d" else nz
-        limits = (tag(name, minimum=0, maximum=n - 1, center=n // 2 * ("step" in name)) for name, n in counts.items())
-        parameters = [tag("userParameterLong", name=k, value=v) for k, v in self.parameters.items()]
-        spaces = space("encodedSpace", (nz, ny, nx * self.oversampling)), space("reconSpace", self.shape)
-        measurement, frame = {"measurementID": f"simulated{self.seed}", "patientPosition": "HFS"}, self._uid("frame")
-        system = {"systemVendor": "phasecycle", "systemFieldStrength_T": self.field_t}
-        echoes = [tag("TE", SPIN_ECHO_MS if self.is_spin_echo else te) for te in self.te_ms]
-        echoes += [tag("sequence_type", "TurboSpinEcho")] * self.is_spin_echo
+        lines = ny if self.trajectory == "cartesian" else self._shot_count
+        partitions = 1 if self.trajectory == "radial_3d" else nz
+        encoded, shown = (
+            space(matrix, tuple(np.multiply(matrix, self.voxel_mm[::-1]).tolist()))
+            for matrix in ((nx * self.oversampling, ny, nz), (nx, ny, nz))
+        )
         # Gadgetron's NoiseAdjust fails without a patient and a measurement id.
-        parts = [
-            tag("subjectInformation", patientName="Phantom^Simulated", patientID="simulated"),
-            tag("studyInformation", studyInstanceUID=self._uid("study")),
-            tag("measurementInformation", **measurement, protocolName=self.application, frameOfReferenceUID=frame),
-            tag("acquisitionSystemInformation", **system, receiverChannels=self.coils),
-            tag("experimentalConditions", H1resonanceFrequency_Hz=round(MHZ_PER_TESLA * 1e6 * self.field_t)),
-            tag("encoding", *spaces, tag("encodingLimits", *limits), trajectory=self.trajectory.removesuffix("_3d")),
-            tag("sequenceParameters", tag("TR", self.tr_ms), *echoes),
-            tag("userParameters", *parameters) if parameters else "",
-        ]
-        opening = '<?xml version="1.0"?>\n<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">'
-        return f"{opening}{''.join(parts)}</ismrmrdHeader>".encode()
+        return header_of(
+            subjectInformation={"patientName": "Phantom^Simulated", "patientID": "simulated"},
+            studyInformation={"studyInstanceUID": self._uid("study")},
+            measurementInformation={
+                "measurementID": f"simulated{self.seed}",
+                "patientPosition": "HFS",
+                "protocolName": self.application,
+                "frameOfReferenceUID": self._uid("frame"),
+            },
+            acquisitionSystemInformation={
+                "systemVendor": "phasecycle",
+                "systemFieldStrength_T": self.field_t,
+                "receiverChannels": self.coils,
+            },
+            experimentalConditions={"H1resonanceFrequency_Hz": round(MHZ_PER_TESLA * 1e6 * self.field_t)},
+            encoding={
+                "encodedSpace": encoded,
+                "reconSpace": shown,
+                "encodingLimits": {
+                    "kspace_encoding_step_1": limit(lines, lines // 2),
+                    "kspace_encoding_step_2": limit(partitions, partitions // 2),
+                    "slice": limit(self.slices),
+                    "contrast": limit(len(self.te_ms)),
+                    "phase": limit(self.frames),
+                    "set": limit(self.subject.sets),
+                },
+                "trajectory": self.trajectory.removesuffix("_3d"),
+            },
+            sequenceParameters={
+                "TR": self.tr_ms,
+                "TE": [SPIN_ECHO_MS if self.is_spin_echo else te for te in self.te_ms],
+                "sequence_type": "TurboSpinEcho" if self.is_spin_echo else None,
+            },
+            userParameters=parameters(**self.parameters) if self.parameters else None,
+        ).document
 
 
 CASES = {

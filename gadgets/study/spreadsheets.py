@@ -1,6 +1,5 @@
 """Text files as spreadsheets and people save them, and tables that open in a spreadsheet as they are."""
 
-import codecs
 import csv
 import io
 import math
@@ -9,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from gadgets.mrd.atomic import atomic_path
-from gadgets.mrd.xmltext import printable
+from gadgets.mrd.xmltext import decode_text, printable
 from recon.errors import InputError
 
 LARGEST_BYTES = 50 << 20  # far more than any study's list
@@ -19,7 +18,6 @@ Cell = str | int | float | None
 
 
 def read_text(path: Path) -> str:
-    """In UTF-8 or UTF-16, with or without a byte order mark, or else in Windows' Western code page."""
     try:
         with path.open("rb") as file:
             content = file.read(LARGEST_BYTES + 1)
@@ -27,15 +25,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); check the path.") from None
     if content.startswith(WORKBOOKS):
         raise InputError(f"{path.name!r} is a workbook; save it as CSV.")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16", "replace")
-    elif b"\0" in content[:2]:
-        text = content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    else:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", "replace")
+    text = decode_text(content)
     if "\0" in text or len(content) > LARGEST_BYTES:
         raise InputError(f"{path.name!r} is no text file; save it as plain text or CSV.")
     return text

@@ -24,15 +24,11 @@ class Graph(NamedTuple):
 
 
 def components(count: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """Number the connected parts of a graph of `count` nodes. SciPy would take longer to import than this to run."""
-    root = np.arange(count)
-    while len(tail):
-        np.minimum.at(root, np.maximum(tail, head), np.minimum(tail, head))
-        while not np.array_equal(higher := root[root], root):
-            root = higher
-        apart = root[tail] != root[head]
-        tail, head = root[tail[apart]], root[head[apart]]
-    return np.asarray(np.cumsum(root == np.arange(count))[root] - 1)
+    """Number the connected parts of a graph of `count` nodes."""
+    from scipy.sparse import coo_matrix, csgraph  # slow to import
+
+    links = coo_matrix((np.ones(len(tail), bool), (tail, head)), (count, count))
+    return np.asarray(csgraph.connected_components(links, directed=False)[1], int)
 
 
 def merge_regions(graph: Graph, region: np.ndarray, discount: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
