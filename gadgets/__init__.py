@@ -14,12 +14,10 @@ from gadgets.version import VERSION as __version__
 BUILT_IN = ("flow", "field_map", "water_fat", "partial_fourier")
 ENTRY_POINTS = "phasecycle.applications"
 
-__all__ = ["Application", "Role", "Scan", "__version__", "auto", *BUILT_IN]
+__all__ = ["__version__", "auto", *BUILT_IN]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("Application", "Role", "Scan"):
-        return getattr(import_module("gadgets.applications.base"), name)
     if name == "auto" or name in BUILT_IN or _is_installed(name):
         return partial(import_module("gadgets.online.startup").start, application=name)
     raise AttributeError(f"module 'gadgets' has no attribute {name!r}")

@@ -24,10 +24,6 @@ class InputError(ValueError):
         return kind(lead + (self.cause if self.remedy else str(self)), remedy=self.remedy, code=self.code)
 
 
-class UnknownSettingError(InputError, TypeError):
-    """A misspelt name. It is also what Python raises for an unknown keyword."""
-
-
 class CalibrationError(InputError):
     """K-space has no dense centre from which to estimate coil maps."""
 

@@ -7,7 +7,7 @@ from dataclasses import Field
 from types import UnionType
 from typing import Any, Union, get_args, get_origin
 
-from recon.errors import InputError, UnknownSettingError
+from recon.errors import InputError
 
 SWITCH_WORDS = dict.fromkeys(["on", "true", "yes", "1"], True) | dict.fromkeys(["off", "false", "no", "0"], False)
 DEFAULT_WORDS = ("", "default", "auto", "none", "null")
@@ -26,8 +26,8 @@ def canonical_name(name: str, names: Collection[str], where: str = "") -> str:
         return known
     cause = f"Unknown setting {name[:60]!r}{where}"
     if nearest := difflib.get_close_matches(name[:60].lower(), names, 1, 0.5):
-        raise UnknownSettingError(f"{cause}; did you mean {nearest[0]}?")
-    raise UnknownSettingError(cause, remedy="`phasecycle settings` lists them", code="unknown_setting")
+        raise InputError(f"{cause}; did you mean {nearest[0]}?")
+    raise InputError(cause, remedy="`phasecycle settings` lists them", code="unknown_setting")
 
 
 def parse_values(entries: Mapping[str, Field[Any]], given: Mapping[str, str]) -> dict[str, Any]:

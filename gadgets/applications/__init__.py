@@ -41,7 +41,7 @@ def faults() -> dict[str, str]:
 
 def _check(name: str, application: Application) -> None:
     if not isinstance(application, Application) or not issubclass(application.options, Options):
-        raise TypeError("it must derive from gadgets.Application, and its options from recon.Options")
+        raise TypeError("it must derive from phasecycle.Application, and its options from phasecycle.Options")
     if name in ("auto", *BUILT_IN) or not all(re.fullmatch(r"[a-z][a-z0-9_]*", n) for n in (name, *application.roles)):
         raise ValueError("its name must be new, and it and its roles' names must be lower-case identifiers")
     application.options()  # each needs a default

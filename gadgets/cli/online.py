@@ -118,13 +118,14 @@ def store(folder: Path, **pacs_options: Any) -> None:
 def chains(folder: Path | None, force: bool) -> None:
     """List the Gadgetron chains, or install them."""
     from gadgets.mrd.atomic import atomic_path
-    from gadgets.online.chains import is_edited, shipped_chains
+    from gadgets.online.chains import shipped_chains
     from recon.errors import InputError
 
     shipped = shipped_chains()
     if folder:
         check_outputs([], [], [folder])
-        edited = [name for name, path in shipped.items() if is_edited(folder / name, path)]
+        copies = [name for name in shipped if (folder / name).is_file()]
+        edited = [name for name in copies if (folder / name).read_bytes() != shipped[name].read_bytes()]
         if edited and not force:
             raise InputError(
                 f"{', '.join(edited)} in that folder differ from the shipped chains; rename them, or pass --force."

@@ -1,6 +1,5 @@
 """What a chain asks of phasecycle. A chain is only ever read: nothing it names is imported or opened."""
 
-import hashlib
 import json
 import re
 from collections.abc import Iterator
@@ -23,19 +22,11 @@ UNKNOWN_CHAIN = Finding(
 )
 # Clients built on python-ismrmrd-server send these whatever the reconstruction is.
 STOCK_KEYS = {"options", "sendoriginal", "freetext", "comparison"}
-EARLIER_CHAINS = {"119669f60290edd2", "2a08787e29c94bac", "3acc6ac14dcf1866", "5f6067c303d8a690", "a40fcbe32d1cb31f"}
-EARLIER_CHAINS |= {"c023a6f9ce8514d3", "c7e062ad97287826", "cb579a07219b0292", "def9fa7b28dd28bd", "ff5f0c787a1aadbe"}
 NODE_PARTS = {"execute", "connect", "readers", "writers"}  # the children of <external> that hold no settings
 
 
 def shipped_chains() -> dict[str, Path]:
     return {path.name: path for path in sorted(Path(__file__).parents[1].glob("config_xml/phasecycle_*.xml"))}
-
-
-def is_edited(copy: Path, shipped: Path) -> bool:
-    """Whether a site has changed its copy of a chain, of this release or an earlier one."""
-    installed = (copy if copy.is_file() else shipped).read_bytes()
-    return installed != shipped.read_bytes() and hashlib.sha256(installed).hexdigest()[:16] not in EARLIER_CHAINS
 
 
 def request_by_name(name: str) -> Request:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gadgets.mrd.images import UNRECORDED, Image
+from gadgets.mrd.images import Image
 
 DEVIATIONS = 1.96  # of a normal distribution, which hold 95 %
 MOST_WITHOUT_NOISE = 0.1  # of a region's voxels may lack a deviation, as a rim does
@@ -43,8 +43,7 @@ def caveats_of(images: Iterable[Image]) -> dict[str, list[str]]:
     for image in images:
         found |= {("", text): None for text in image.doubts}
         for finding in image.findings:
-            is_two_echo = finding.code == UNRECORDED and finding.text.startswith("Two echoes cannot")
-            if bias := BIASES.get("two_echo_bias" if is_two_echo else finding.code):
+            if bias := BIASES.get(finding.code):
                 found |= {(role, bias[1]): None for role in bias[0].split()}
     return {role: [text for other, text in found if other == role] for role, _ in found}
 

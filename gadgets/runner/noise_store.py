@@ -27,13 +27,13 @@ EXAMINATION_S = 3600  # where no header tells whose it is, a noise scan lasts th
 
 class _Kept(NamedTuple):
     noise: NoiseScan
-    marks: list[str]  # none in files of version 0.3 and before
+    marks: list[str]
     time: float
 
     def is_of(self, header: Header) -> bool:
         same = [own == other for own, other in zip(self.marks, _marks_of(header), strict=False) if own and other]
         is_named = any(own and other for own, other in zip(self.marks[:-1], _marks_of(header), strict=False))
-        return not self.marks or (all(same) and (is_named or time.time() - self.time < EXAMINATION_S))
+        return all(same) and (is_named or time.time() - self.time < EXAMINATION_S)
 
 
 _unwritten: dict[Path, _Kept] = {}  # a server still has these where the disk is read-only
@@ -51,8 +51,9 @@ def _marks_of(header: Header) -> list[str]:
     return [text and hashlib.sha256(text.encode()).hexdigest() for text in map(header.text, EXAMINATION)]
 
 
-def keep_noise(measurement_id: str, noise: NoiseScan, header: Header | None = None) -> None:
-    path, marks = _path_of(measurement_id), _marks_of(header) if header else []
+def keep_noise(measurement_id: str, noise: NoiseScan, header: Header) -> None:
+    path = _path_of(measurement_id)
+    marks = _marks_of(header)
     try:
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         with atomic_path(path) as scratch:
