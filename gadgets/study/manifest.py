@@ -1,7 +1,7 @@
 """Which raw files a study has, and whose they are."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gadgets.intake.files.echo_images.source import scans_in
@@ -11,8 +11,6 @@ from recon.errors import InputError
 from recon.findings import warn
 
 RAW_SUFFIXES = ".h5", ".hdf5", ".mrd", ".dat", ".cfl", ".npy"
-FILE_COLUMNS = "file", "path", "filename", "file_name", "raw"
-SYNONYMS = {"subject_id": "subject", "participant": "subject", "participant_id": "subject", "session": "visit"}
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,7 @@ def members_of(paths: Sequence[Path], manifest: Path | None, output: Path) -> li
     helpers = {path.resolve() for one in listed for path in (one.noise, one.trajectory) if path}
     files = [file for path in paths for file in (_scans_under(path, output) if path.is_dir() else [path])]
     files = list({file.resolve(): file for file in files if file.resolve() not in helpers}.values())
-    members = (
-        _matched(files, listed, manifest.parent) if paths and manifest else listed or [Member(file) for file in files]
-    )
+    members = _matched(files, listed) if paths and manifest else listed or [Member(file) for file in files]
     if not members:
         raise InputError("There are no scans; name raw files, a folder of them, or a manifest that lists some.")
     seen: set[object] = set()
@@ -66,40 +62,17 @@ def _read_manifest(path: Path) -> list[Member]:
 
     members = []
     for row in parse_rows(read_text(path), path.name):
-        row = {SYNONYMS.get(name, name): cell for name, cell in row.items()}
-        name = row.pop("scan", "")
-        column = next((column for column in FILE_COLUMNS if column in row), None)
-        if not (file := place(row.pop(column) if column else name)):
+        if not (file := place(row.pop("file", ""))):
             raise InputError(f"A row of {path.name!r} names no raw file; give it a column `file`, filled in each row.")
         noise, trajectory, sequence = (place(row.pop(key, "")) for key in ("noise", "trajectory", "sequence"))
-        members.append(Member(file, name if column else "", row.pop("group", ""), noise, trajectory, sequence, row))
+        members.append(Member(file, row.pop("scan", ""), row.pop("group", ""), noise, trajectory, sequence, row))
     return members
 
 
-def _matched(files: list[Path], listed: list[Member], folder: Path) -> list[Member]:
-    """A row belongs to the file at its path, or else to the only one whose path ends as its own does."""
-    members, by_place = [], {file.resolve(): file for file in files}
-    for one in listed:
-        ending = [] if one.file.exists() else _ending_alike(one.file, folder, files)
-        if len(ending) > 1:
-            raise InputError(f"The manifest's {one.file.name!r} fits several files; give its folder too.")
-        if file := by_place.get(one.file.resolve()) or next(iter(ending), None):
-            members.append(replace(one, file=file))
-        elif not one.file.exists():  # it fails, and so keeps its row
-            members.append(one)
-    matched = {one.file for one in members}
-    if strays := [file for file in files if file not in matched]:
+def _matched(files: list[Path], listed: list[Member]) -> list[Member]:
+    """The rows of these files, and then the files without a row. A row whose file is missing fails, and so stays."""
+    given = {file.resolve() for file in files}
+    known = {one.file.resolve() for one in listed}
+    if strays := [file for file in files if file.resolve() not in known]:
         warn("not_in_manifest", f"The manifest lacks {', '.join(str(file) for file in strays[:8])}")
-    return members + [Member(file) for file in strays]
-
-
-def _ending_alike(path: Path, folder: Path, files: list[Path]) -> list[Path]:
-    """Those whose paths end in all that the manifest in `folder` wrote of this one. It may leave the suffix out."""
-    if not path.is_relative_to(folder):
-        return []
-    end = f"/{path.relative_to(folder).as_posix()}".casefold()
-    return [
-        file
-        for file in files
-        if any(form.absolute().as_posix().casefold().endswith(end) for form in (file, file.with_suffix("")))
-    ]
+    return [one for one in listed if one.file.resolve() in given or not one.file.exists()] + [*map(Member, strays)]

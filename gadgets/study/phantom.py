@@ -11,15 +11,14 @@ from gadgets.study.spreadsheets import parse_number, parse_rows, read_text
 from recon.errors import InputError
 
 FEWEST_VIALS = 3  # a line through two has no scatter to judge it by
-REGION_COLUMNS = "region", "name", "vial", "label"
-VALUE_COLUMNS = "nominal", "nominal_percent", "fat_fraction", "fat_fraction_percent"
 
 
 def read_nominal(path: Path) -> dict[str, float]:
     """The fat fraction in percent by region, from a table with those two columns."""
     nominal: dict[str, float] = {}
     for row in parse_rows(read_text(path), path.name):
-        name, value = (next((row[key] for key in keys if key in row), None) for keys in (REGION_COLUMNS, VALUE_COLUMNS))
+        name = row.get("region")
+        value = row.get("nominal_percent")
         if not name or value is None or name in nominal:
             raise InputError(f"{path.name!r} needs the columns region and nominal_percent, and one row for each vial.")
         nominal[name] = parse_number(value, f"The nominal value of {name[:40]!r}")

@@ -17,8 +17,7 @@ from recon.errors import InputError
 
 POOLED = "pooled"  # the table's name for all of a scan's regions together
 FARTHEST_MM = 5000  # from the isocentre; more is in another unit
-NAMES = {"region": "name", "center": "center_mm", "radius": "radius_mm", "outline": "outline_mm"}
-KNOWN = re.compile(r"name|scan|(center|radius|outline)_mm|normal(_[xyz])?|(center_)?[xyz](_mm)?|input_sha256")
+KNOWN = re.compile(r"name|scan|(center|radius|outline|[xyz])_mm|normal(_[xyz])?|input_sha256")
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,6 @@ def read_shapes(path: Path) -> list[Shape]:
     text = read_text(path).strip()
     if not text.startswith(("{", "[")):
         return shapes_of(parse_rows(text, path.name), repr(path.name))
-    # Editors turn quotes round, and people leave a comma after the last entry.
-    text = text if '"' in text else re.sub("[\u201c\u201d]", '"', text)
-    text = re.sub(r'("(?:[^"\\]|\\.)*")|,(?=\s*[\]}])', lambda found: found[1] or "", text)
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -58,13 +54,12 @@ def shapes_of(entries: Any, source: str) -> list[Shape]:
 
 
 def _shape(given: Mapping[str, Any], where: str) -> Shape:
-    named = {column_name(str(key)): value for key, value in given.items()}
-    entry = {NAMES.get(key, key): value for key, value in named.items() if value is not None and str(value) != ""}
+    entry = {column_name(str(key)): value for key, value in given.items() if value is not None and str(value) != ""}
     # A misspelt normal must not pass for none.
     if unknown := [key for key in entry if not KNOWN.fullmatch(key) and not key.startswith(("note", "comment"))]:
         raise InputError(
             f"There is an unknown {unknown[0][:40]!r} in {where}; "
-            "give name, center_mm, normal, radius_mm, outline_mm, scan or note."
+            "give name, center_mm or x_mm, y_mm and z_mm, normal, radius_mm, outline_mm, scan or note."
         )
     name = printable(str(entry.get("name", "")))
     if not name or name.casefold() == POOLED:
@@ -75,7 +70,7 @@ def _shape(given: Mapping[str, Any], where: str) -> Shape:
         if not isinstance(points, Sequence | np.ndarray) or len(points) < 3:
             raise InputError(f"The outline of {where} is too short; list three or more points.")
         return Shape(name, outline_mm=tuple(_vector(point, f"A point of {where}") for point in points), **origin)
-    centre = entry.get("center_mm", [_first_of(entry, f"{a}_mm", f"center_{a}_mm", f"center_{a}", a) for a in "xyz"])
+    centre = entry.get("center_mm", [entry.get(f"{axis}_mm", "") for axis in "xyz"])
     centre, radius = _vector(centre, f"center_mm of {where}"), entry.get("radius_mm", "")
     if not 0 < (radius := parse_number(radius, f"radius_mm of {where}")) < FARTHEST_MM:
         raise InputError(f"radius_mm of {where} is {radius:g}; give a positive one, in mm.")
@@ -86,10 +81,6 @@ def _shape(given: Mapping[str, Any], where: str) -> Shape:
             raise InputError(f"The normal of {where} is zero; give a direction, or none for that of the slices.")
         normal = (normal / np.linalg.norm(normal)).tolist()
     return Shape(name, centre, tuple(normal), radius, **origin)
-
-
-def _first_of(entry: Mapping[str, Any], *names: str) -> Any:
-    return next((entry[name] for name in names if name in entry), "")
 
 
 def _vector(value: Any, what: str) -> tuple[float, ...]:

@@ -89,7 +89,7 @@ def dataset_with(image, subject, note=b"", declared=b"utf-8"):
     [
         ("Šimek^Žofie", "cp1252", b"utf-8", b""),
         ("Šimek^Žofie", "cp1252", b"ISO-8859-1", b""),
-        ("Šimek^Žofie", "utf-8", b"utf-8", b"\xe4"),
+        ("山田^太郎", "shift_jis", b"Shift_JIS", b""),
         ("Šimek^Žofie", "utf-8", b"ISO-8859-1", b""),
         ("Иванов^Пётр", "cp1251", b"windows-1251", b""),
     ],

@@ -28,10 +28,10 @@ def saved(path, rows, encoding, separator, ending):
 
 @given(ENCODINGS, st.sampled_from(",;\t"), st.sampled_from(["\n", "\r\n", "\r"]), st.sampled_from(".,"))
 def test_a_table_reads_alike_however_it_was_saved(tmp_path, encoding, separator, ending, point):
-    rows = [["Region", "X (mm)", "Y (mm)", "Z (mm)", " Radius "], ["Großer, Lappen", f"-1{point}5", "2", "3", "4"]]
+    rows = [["Name", "X (mm)", "Y (mm)", "Z (mm)", " Radius (mm) "], ["Großer, Lappen", f"-1{point}5", "2", "3", "4"]]
     shapes = read_shapes(saved(tmp_path / "regions.csv", rows, encoding, separator, ending))
     assert shapes == [Shape("Großer, Lappen", (-1.5, 2, 3), (), 4)]
-    rows = [["File", "Subject ID", "Site"], ["a\\meas.dat", "007", "Zürich; Nord"]]
+    rows = [["File", "Subject", "Site"], ["a\\meas.dat", "007", "Zürich; Nord"]]
     (member,) = members_of([], saved(tmp_path / "manifest.csv", rows, encoding, separator, ending), tmp_path / "out")
     assert (member.file, member.labels) == (tmp_path / "a/meas.dat", {"subject": "007", "site": "Zürich; Nord"})
 
@@ -39,9 +39,10 @@ def test_a_table_reads_alike_however_it_was_saved(tmp_path, encoding, separator,
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
+        (b"name,x,y,z,radius_mm\na,1,2,3,4", "unknown 'x'"),
         (b"PK\x03\x04", "workbook"),
-        (b"name,x,y,z,radius\na,1,5,2,3,4", "more cells"),
-        (b"name,x,y,z,radius\na,1,2,3,4 cm", "without its unit"),
+        (b"name,x_mm,y_mm,z_mm,radius_mm\na,1,5,2,3,4", "more cells"),
+        (b"name,x_mm,y_mm,z_mm,radius_mm\na,1,2,3,4 cm", "without its unit"),
         (b'[{"name": "a", "center_mm": [0, 0, 0], "radius_mm": 4, "norml": [1, 0, 0]}]', "unknown 'norml'"),
         (b'[{"name": "a", "center_mm": [0, 0, 0], "radius_mm": 4, "normal": [0, 0, 0]}]', "is zero"),
         (b'{"regions": [}', "not valid JSON"),
@@ -69,7 +70,7 @@ def test_settings_are_read_in_each_form(tmp_path, text):
 SOUND = (
     b'{"regions": [{"name": "a", "center_mm": [1, 2, 3], "normal": [0, 1, 1], "radius_mm": 4}]}',
     b'[{"name": "a", "outline_mm": [[1, 2, 3], [0, 1, 3], [5, 5, 3]]}]',
-    b'file,name,center_mm,radius\n"a.h5",b,"1,2,3",4\n',
+    b'file,name,center_mm,radius_mm\n"a.h5",b,"1,2,3",4\n',
     b"seed = 3\n",
 )
 
