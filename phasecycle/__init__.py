@@ -3,39 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gadgets.applications.base import Application, Scan
-from gadgets.mrd.provenance import Provenance
-from gadgets.mrd.roles import Role
+from gadgets.own_recon import import_our_own_recon
 from gadgets.version import VERSION as __version__
-from recon import (
-    DivergenceFreePrior,
-    Finding,
-    FlowFigures,
-    InputError,
-    Method,
-    Model,
-    Options,
-    PhaseModel,
-    Prior,
-    Protocol,
-    Result,
-    Solution,
-    TemporalPrior,
-    Variable,
-    WaveletPrior,
-    doubt,
-    espirit,
-    field_map,
-    flow,
-    flow_figures,
-    make_encoding,
-    partial_fourier,
-    run_method,
-    solve,
-    water_fat,
-)
 
 if TYPE_CHECKING:
+    from gadgets.applications.base import Application, Scan
+    from gadgets.mrd.provenance import Provenance
+    from gadgets.mrd.roles import Role
     from gadgets.runner.raw_scan import RawScan
     from gadgets.study.ledger import ScanStatus
     from gadgets.study.rows import Row
@@ -43,6 +17,21 @@ if TYPE_CHECKING:
     from phasecycle.images import Images, load
     from phasecycle.results import save
     from phasecycle.study import batch, measure, methods
+    from recon.api import espirit, field_map, flow, make_encoding, partial_fourier, run_method, water_fat
+    from recon.errors import InputError
+    from recon.findings import Finding, doubt
+    from recon.methods.base import Method
+    from recon.methods.flow.figures import FlowFigures, flow_figures
+    from recon.models.base import Model, Variable
+    from recon.models.phase import PhaseModel
+    from recon.options import Options
+    from recon.priors import Prior
+    from recon.priors.divergence_free import DivergenceFreePrior
+    from recon.priors.temporal import TemporalPrior
+    from recon.priors.wavelet import WaveletPrior
+    from recon.protocol import Protocol
+    from recon.result import Result
+    from recon.solver import Solution, solve
 
 __all__ = [
     "Application",
@@ -87,19 +76,33 @@ __all__ = [
     "solve",
     "water_fat",
 ]
-_MODULES = {
-    "RawScan": "files",
-    "read": "files",
-    "reconstruct": "files",
-    "Images": "images",
-    "load": "images",
-    "save": "results",
-    **dict.fromkeys(["batch", "measure", "methods", "Row", "ScanStatus"], "study"),
+_MODULE_OF = {
+    "Application": "gadgets.applications.base",
+    "Scan": "gadgets.applications.base",
+    "Provenance": "gadgets.mrd.provenance",
+    "Role": "gadgets.mrd.roles",
+    "RawScan": "gadgets.runner.raw_scan",
+    "ScanStatus": "gadgets.study.ledger",
+    "Row": "gadgets.study.rows",
+    "read": "phasecycle.files",
+    "reconstruct": "phasecycle.files",
+    "Images": "phasecycle.images",
+    "load": "phasecycle.images",
+    "save": "phasecycle.results",
+    "batch": "phasecycle.study",
+    "measure": "phasecycle.study",
+    "methods": "phasecycle.study",
 }
+
+import_our_own_recon()
 
 
 def __getattr__(name: str) -> Any:
-    """The names for files load the installed applications, which import this package in turn."""
-    if name not in _MODULES:
+    """Each name is imported on first use, so that `--help` and the server's port do not wait for the solver."""
+    if name not in __all__:
         raise AttributeError(f"module 'phasecycle' has no attribute {name!r}")
-    return getattr(import_module(f"phasecycle.{_MODULES[name]}"), name)
+    return getattr(import_module(_MODULE_OF.get(name, "recon")), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

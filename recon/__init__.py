@@ -1,45 +1,39 @@
-"""Phase-regularised MRI reconstruction on arrays. The names here are the public ones."""
+"""Phase-regularised MRI reconstruction on arrays. Its public names are imported on first use."""
 
-from recon.api import espirit, field_map, flow, make_encoding, partial_fourier, run_method, water_fat
-from recon.errors import InputError
-from recon.findings import Finding, doubt
-from recon.methods.base import Method
-from recon.methods.flow.figures import FlowFigures, flow_figures
-from recon.models.base import Model, Variable
-from recon.models.phase import PhaseModel
-from recon.options import Options
-from recon.priors import Prior
-from recon.priors.divergence_free import DivergenceFreePrior
-from recon.priors.temporal import TemporalPrior
-from recon.priors.wavelet import WaveletPrior
-from recon.protocol import Protocol
-from recon.result import Result
-from recon.solver import Solution, solve
+from importlib import import_module
+from typing import Any
 
-__all__ = [
-    "DivergenceFreePrior",
-    "Finding",
-    "FlowFigures",
-    "InputError",
-    "Method",
-    "Model",
-    "Options",
-    "PhaseModel",
-    "Prior",
-    "Protocol",
-    "Result",
-    "Solution",
-    "TemporalPrior",
-    "Variable",
-    "WaveletPrior",
-    "doubt",
-    "espirit",
-    "field_map",
-    "flow",
-    "flow_figures",
-    "make_encoding",
-    "partial_fourier",
-    "run_method",
-    "solve",
-    "water_fat",
-]
+MODULE_OF = {
+    "espirit": "recon.api",
+    "field_map": "recon.api",
+    "flow": "recon.api",
+    "make_encoding": "recon.api",
+    "partial_fourier": "recon.api",
+    "run_method": "recon.api",
+    "water_fat": "recon.api",
+    "InputError": "recon.errors",
+    "Finding": "recon.findings",
+    "doubt": "recon.findings",
+    "Method": "recon.methods.base",
+    "FlowFigures": "recon.methods.flow.figures",
+    "flow_figures": "recon.methods.flow.figures",
+    "Model": "recon.models.base",
+    "Variable": "recon.models.base",
+    "PhaseModel": "recon.models.phase",
+    "Options": "recon.options",
+    "Prior": "recon.priors",
+    "DivergenceFreePrior": "recon.priors.divergence_free",
+    "TemporalPrior": "recon.priors.temporal",
+    "WaveletPrior": "recon.priors.wavelet",
+    "Protocol": "recon.protocol",
+    "Result": "recon.result",
+    "Solution": "recon.solver",
+    "solve": "recon.solver",
+}
+__all__ = sorted(MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in MODULE_OF:
+        raise AttributeError(f"module 'recon' has no attribute {name!r}")
+    return getattr(import_module(MODULE_OF[name]), name)

@@ -1,6 +1,8 @@
 """Imports point one way: each layer may use only those before it."""
 
 import ast
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -8,7 +10,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "recon": "errors findings evidence conjugate_gradients backends spelling options smoothness priors encodings coils "
     "checks models reference solver memory problem protocol off_resonance methods comparison result run arrays api",
-    "gadgets": "version mrd intake applications settings pipeline outputs runner study online packaging "
+    "gadgets": "version own_recon mrd intake applications settings pipeline outputs runner study online packaging "
     "simulate selftest cli",
     "phasecycle": "images files results study",
 }
@@ -47,3 +49,19 @@ def test_no_module_imports_a_later_layer():
 def test_there_is_no_circle():
     graph = {name: set(imports_of(ast.parse(path.read_text()))) - {name} for name, path in MODULES.items()}
     assert set(MODULES) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_the_package_and_its_commands_import_no_solver():
+    program = "import sys, gadgets.cli, phasecycle, recon.errors; assert not {'numpy', 'recon.run'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_script_named_recon_can_import_phasecycle(tmp_path):
+    (tmp_path / "recon.py").write_text("import phasecycle\nprint(phasecycle.Options().solver)")
+    (tmp_path / "other.py").write_text("import recon")
+
+    def run(script):
+        return subprocess.run([sys.executable, tmp_path / script], capture_output=True, text=True, cwd=tmp_path)
+
+    assert run("recon.py").stdout == "fast\n"
+    assert "rename that module" in run("other.py").stderr

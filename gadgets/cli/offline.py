@@ -10,6 +10,7 @@ import click
 
 from gadgets.cli import common
 from gadgets.runner.paths import check_outputs
+from recon.errors import InputError
 
 if TYPE_CHECKING:
     from gadgets.pipeline.stream import Pipeline
@@ -114,7 +115,6 @@ def report(images: Path, output: Path, size_mb: float | None) -> None:
 def export(images: Path, **outputs: Any) -> None:
     """Write the images of a file from recon or send in other formats."""
     from gadgets.mrd.image_files import read_header, read_images
-    from recon.errors import InputError
 
     if not any(outputs[name] for name in ("dicom", "nifti", "vtk", "png", "report")):
         raise click.UsageError("Give --dicom, --nifti, --vtk, --png or --report.")

@@ -12,6 +12,7 @@ from gadgets.cli import common
 from gadgets.cli.log import as_server_log
 from gadgets.online.listener import listen
 from gadgets.runner.paths import check_outputs
+from recon.errors import InputError
 
 port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True)
 
@@ -119,7 +120,6 @@ def chains(folder: Path | None, force: bool) -> None:
     """List the Gadgetron chains, or install them."""
     from gadgets.mrd.atomic import atomic_path
     from gadgets.online.chains import shipped_chains
-    from recon.errors import InputError
 
     shipped = shipped_chains()
     if folder:

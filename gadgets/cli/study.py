@@ -12,6 +12,7 @@ import click
 
 from gadgets.cli import common
 from gadgets.runner.paths import check_outputs
+from recon.errors import RunError
 
 if TYPE_CHECKING:
     from gadgets.study.batch import Progress
@@ -42,7 +43,6 @@ def batch(
     from gadgets.study.ledger import STATUS
     from gadgets.study.manifest import members_of
     from gadgets.study.rows import FAILED
-    from recon.errors import RunError
 
     chosen, members = common.settings_from(settings, chosen), members_of(files, manifest, output)
     logging.getLogger("phasecycle").setLevel(logging.ERROR)  # its lines would not say which scan they are of
@@ -89,7 +89,6 @@ def measure(images: tuple[Path, ...], output: Path, formula: dict[str, str], **g
     from gadgets.study.phantom import read_nominal
     from gadgets.study.scan_rows import Wanted
     from gadgets.study.table import Table, list_scans, record_beside
-    from recon.errors import RunError
 
     wanted = Wanted(given["iron"], read_nominal(given["nominal"]) if given["nominal"] else {}, given["frame_ms"])
     table, scans = Table(given["masks"], given["regions"] or (), wanted, formula), list_scans(images)

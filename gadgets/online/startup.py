@@ -1,6 +1,5 @@
 """Start a gadget, and tell Gadgetron if that fails. Only the standard library is safe to import here."""
 
-import importlib.util
 import logging
 import os
 import struct
@@ -11,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from gadgets.online import GADGETRON_PAUSE_S
+from gadgets.own_recon import import_our_own_recon
 
 ERROR_MESSAGE_ID = 8
 
 
 def start(connection: Any, application: str) -> None:
     try:
-        _import_our_own_recon()
+        _leave_the_working_folder()
+        import_our_own_recon()
         from gadgets.online.session import run_as_gadget
     except Exception as error:  # Gadgetron would pass an exception on as success
         logging.getLogger("phasecycle").error("The gadget could not start.", exc_info=error)
@@ -27,17 +28,11 @@ def start(connection: Any, application: str) -> None:
         run_as_gadget(connection, application)
 
 
-def _import_our_own_recon() -> None:
-    """`python -m gadgetron` puts the working folder first on the path, and a physicist's often holds a recon.py."""
-    installed = Path(__file__).resolve().parents[2]
-    with suppress(FileNotFoundError):  # the working folder may be gone
-        if Path.cwd().resolve() != installed:
+def _leave_the_working_folder() -> None:
+    """`python -m gadgetron` puts it first on the path, where a physicist's scripts would hide our libraries."""
+    with suppress(FileNotFoundError):  # it may be gone
+        if Path.cwd().resolve() != Path(__file__).resolve().parents[2]:
             sys.path[:] = [entry for entry in sys.path if entry not in ("", ".", os.getcwd())]
-    if "recon" not in sys.modules:  # Gadgetron's own folder of modules, on PYTHONPATH, may hold one too
-        spec = importlib.util.spec_from_file_location("recon", installed / "recon" / "__init__.py")
-        assert spec and spec.loader
-        sys.modules["recon"] = module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
 
 
 def _report(connection: Any, text: str) -> None:

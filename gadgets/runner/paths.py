@@ -4,11 +4,13 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
+from gadgets.mrd.atomic import cannot_write
+from recon.errors import InputError
+
 
 def check_outputs(
     inputs: Iterable[Path | None], files: Iterable[Path | None], folders: Iterable[Path | None] = ()
 ) -> None:
-    from recon.errors import InputError  # the command line loads this module at its start
 
     taken = [path for path in inputs if path]
     for path in filter(None, files):
@@ -28,7 +30,6 @@ def check_outputs(
 
 def _check_writable(folder: Path) -> None:
     """Only a trial tells, what with network shares and access lists."""
-    from gadgets.mrd.atomic import cannot_write
 
     try:
         tempfile.TemporaryFile(dir=folder).close()
