@@ -19,12 +19,12 @@ from typing import Any
 
 import numpy as np
 
-from gadgets.intake.files.sources import open_raw
-from gadgets.mrd.image_files import read_images
 from gadgets.mrd.images import Image
 from gadgets.mrd.wire import Id, Message
-from gadgets.online.client import exchange
-from gadgets.packaging.specification import LABEL
+from phasecycle.export.image_files import read_images
+from phasecycle.packaging.specification import LABEL
+from phasecycle.readers.sources import open_raw
+from phasecycle.scans.client import exchange
 
 DOCKERFILE = (Path(__file__).parents[1] / "docker/server.Dockerfile").read_text()
 CHROOT = shutil.which("chroot") or "/usr/sbin/chroot"

@@ -12,8 +12,8 @@ from benchmarks import peers, shot_peers
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, run
 from benchmarks.scans import Scan, Volumes, chosen_scan, simulated
 from gadgets.pipeline.jobs import Job
-from gadgets.selftest import warm_up
-from gadgets.simulate.scans import CASES, Simulation
+from phasecycle.doctor import warm_up
+from phasecycle.simulate.scans import CASES, Simulation
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace

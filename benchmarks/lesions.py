@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import recon
 from benchmarks.measure import Bench, Rows
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.scans import Simulation
 from recon.backends import centred_fft
 
 ABDOMEN = Simulation("water_fat", (1, 192, 192), coils=12, te_ms=(2.3,))

@@ -22,12 +22,12 @@ from benchmarks import server
 from benchmarks.comparisons import PLANE
 from benchmarks.measure import PHASECYCLE, Bench, Measured, Rows, in_turns, measure, memory_gib, run
 from benchmarks.scans import Scan, chosen_scan, simulated
-from gadgets.mrd.image_files import read_images
 from gadgets.mrd.readouts import HEAD, Readout
-from gadgets.online import client
-from gadgets.simulate.demo import volume_of
-from gadgets.simulate.scans import CASES, NOISE_READOUTS, Simulation
-from gadgets.simulate.subject import echo_train
+from phasecycle.export.image_files import read_images
+from phasecycle.scans import client
+from phasecycle.simulate.demo import volume_of
+from phasecycle.simulate.scans import CASES, NOISE_READOUTS, Simulation
+from phasecycle.simulate.subject import echo_train
 
 RELEASE = "27bf139"  # the latest
 SCANS = {"pf_brain_slab": PLANE, "wf_liver_cs": CASES["water_fat"], "flow_4d": CASES["flow_4d"]}
@@ -37,7 +37,7 @@ FLOW = replace(CASES["flow_4d"], shape=(70, 80, 96), frames=20)
 # The command's own code, repeated in one process. It prints the quickest run after the first.
 WARM_RUNS = """
 import sys, time
-from gadgets.cli import cli
+from phasecycle.cli import cli
 times = []
 while len(times) < 2 or sum(times[1:]) < 2:
     start = time.perf_counter()

@@ -8,11 +8,11 @@ from pathlib import Path
 from benchmarks.comparisons import PLANE
 from benchmarks.measure import Bench, Measured, Rows, in_turns, measure, median_time
 from benchmarks.scans import Scan, chosen_scan, simulated
-from gadgets.intake.files.sources import open_raw
 from gadgets.pipeline.stream import Pipeline
-from gadgets.selftest import warm_up
 from gadgets.settings import parse_settings
-from gadgets.simulate.scans import CASES, Simulation
+from phasecycle.doctor import warm_up
+from phasecycle.readers.sources import open_raw
+from phasecycle.simulate.scans import CASES, Simulation
 from recon.backends import get_backend, to_host
 from recon.encodings.cartesian.kspace import CartesianKSpace
 

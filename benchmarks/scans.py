@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import Bench
-from gadgets.intake.files.sources import open_raw
 from gadgets.mrd.files import write_raw
 from gadgets.mrd.readouts import NOISE, route_of
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import parse_settings
-from gadgets.simulate.scans import Simulation
+from phasecycle.readers.sources import open_raw
+from phasecycle.simulate.scans import Simulation
 
 Volumes = dict[str, np.ndarray]
 

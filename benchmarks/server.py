@@ -14,9 +14,9 @@ from benchmarks.measure import PHASECYCLE, Bench, Rows, memory_gib
 from benchmarks.scaling import SLICES
 from gadgets.mrd.readouts import Readout
 from gadgets.mrd.wire import Id, Message, pack
-from gadgets.online import client
 from gadgets.online.link import Link
-from gadgets.simulate.scans import CASES, Simulation
+from phasecycle.scans import client
+from phasecycle.simulate.scans import CASES, Simulation
 
 Address = tuple[str, int]
 

@@ -14,8 +14,8 @@ from scipy import ndimage
 import phasecycle
 from benchmarks.measure import PHASECYCLE, Bench, Rows, measure, run
 from gadgets.mrd.files import write_raw
-from gadgets.simulate.scans import CYCLE_MS, Simulation
-from gadgets.simulate.subject import echo_train
+from phasecycle.simulate.scans import CYCLE_MS, Simulation
+from phasecycle.simulate.subject import echo_train
 from recon.backends.threads import CORES
 
 LIVER = Simulation("water_fat", (1, 96, 96), te_ms=echo_train(6), noise=0.02, surface_coils=True)

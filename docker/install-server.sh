@@ -22,5 +22,5 @@ find "$packages/recon" -name '*.py' -exec touch -d "@$(date +%s)" {} +
 python -m compileall -q "$packages/recon"
 for processor in x86-64-v3 x86-64; do
     PHASECYCLE_PORTABLE_KERNELS=1 NUMBA_CPU_NAME=$processor NUMBA_CACHE_DIR=$prefix/kernels \
-        python -c 'from gadgets.selftest import warm_up; warm_up()'
+        python -c 'from phasecycle.doctor import warm_up; warm_up()'
 done

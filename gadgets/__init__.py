@@ -1,4 +1,4 @@
-"""Everything that knows about scanners.
+"""What runs while a scanner sends.
 
 Each installed application's name here, and `auto`, is a target for Gadgetron's <execute> element. Nothing is imported
 until it is used, so that the command line starts quickly and a gadget can report a broken installation.

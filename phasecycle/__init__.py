@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from gadgets.applications.base import Application, Scan
     from gadgets.mrd.provenance import Provenance
     from gadgets.mrd.roles import Role
-    from gadgets.runner.raw_scan import RawScan
-    from gadgets.study.ledger import ScanStatus
-    from gadgets.study.rows import Row
-    from phasecycle.files import read, reconstruct
-    from phasecycle.images import Images, load
-    from phasecycle.results import save
-    from phasecycle.study import batch, measure, methods
+    from phasecycle.export.images import Images, load
+    from phasecycle.export.results import save
+    from phasecycle.scans.api import read, reconstruct
+    from phasecycle.scans.raw_scan import RawScan
+    from phasecycle.study.api import batch, measure, methods
+    from phasecycle.study.ledger import ScanStatus
+    from phasecycle.study.rows import Row
     from recon.api import espirit, field_map, flow, make_encoding, partial_fourier, run_method, water_fat
     from recon.errors import InputError
     from recon.findings import Finding, doubt
@@ -81,17 +81,17 @@ _MODULE_OF = {
     "Scan": "gadgets.applications.base",
     "Provenance": "gadgets.mrd.provenance",
     "Role": "gadgets.mrd.roles",
-    "RawScan": "gadgets.runner.raw_scan",
-    "ScanStatus": "gadgets.study.ledger",
-    "Row": "gadgets.study.rows",
-    "read": "phasecycle.files",
-    "reconstruct": "phasecycle.files",
-    "Images": "phasecycle.images",
-    "load": "phasecycle.images",
-    "save": "phasecycle.results",
-    "batch": "phasecycle.study",
-    "measure": "phasecycle.study",
-    "methods": "phasecycle.study",
+    "RawScan": "phasecycle.scans.raw_scan",
+    "ScanStatus": "phasecycle.study.ledger",
+    "Row": "phasecycle.study.rows",
+    "read": "phasecycle.scans.api",
+    "reconstruct": "phasecycle.scans.api",
+    "Images": "phasecycle.export.images",
+    "load": "phasecycle.export.images",
+    "save": "phasecycle.export.results",
+    "batch": "phasecycle.study.api",
+    "measure": "phasecycle.study.api",
+    "methods": "phasecycle.study.api",
 }
 
 import_our_own_recon()

@@ -10,9 +10,8 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "recon": "errors findings evidence conjugate_gradients backends spelling options smoothness priors encodings coils "
     "checks models reference solver memory problem protocol off_resonance methods comparison result run arrays api",
-    "gadgets": "version own_recon mrd intake applications settings pipeline outputs runner study online packaging "
-    "simulate selftest cli",
-    "phasecycle": "images files results study",
+    "gadgets": "version own_recon mrd intake applications settings pipeline outputs online",
+    "phasecycle": "readers export scans study simulate packaging doctor cli",
 }
 LAYERS = [f"{package}.{name}" for package, names in ORDER.items() for name in names.split()]
 MODULES = {
@@ -52,7 +51,9 @@ def test_there_is_no_circle():
 
 
 def test_the_package_and_its_commands_import_no_solver():
-    program = "import sys, gadgets.cli, phasecycle, recon.errors; assert not {'numpy', 'recon.run'} & set(sys.modules)"
+    program = (
+        "import sys, phasecycle.cli, phasecycle, recon.errors; assert not {'numpy', 'recon.run'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", program], check=True)
 
 

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 from gadgets.mrd.xmltext import decode_text, parse_xml, printable, without_declaration
 from gadgets.online import open_recon
-from gadgets.runner.request import Request
+from gadgets.online.request import Request
 from gadgets.settings import APPLICATIONS, known_name
 from recon.errors import InputError
 from recon.findings import Finding

@@ -12,7 +12,7 @@ from typing import Any
 
 from gadgets.mrd.wire import Id, Message, Reader, pack
 from gadgets.online import GADGETRON_PAUSE_S
-from gadgets.runner.failures import as_input_error
+from gadgets.pipeline.failures import as_input_error
 from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")

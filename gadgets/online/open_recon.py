@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from gadgets.runner.failures import ALSO
-from gadgets.runner.request import Request, Site
+from gadgets.online.request import Request, Site
+from gadgets.pipeline.failures import ALSO
 from gadgets.settings import TABLE, known_name
 from recon.errors import InputError
 from recon.findings import Finding

@@ -9,9 +9,9 @@ from gadgets.mrd.wire import Id
 from gadgets.online.gadgetron_writer import for_writer
 from gadgets.online.link import Link
 from gadgets.online.open_recon import BITS, LONGEST_COMMENT
+from gadgets.outputs.archive import dicom_maker, file_name
 from gadgets.outputs.integers import IntegerScale
 from gadgets.outputs.titles import with_telling_title
-from gadgets.runner.archive import dicom_maker, file_name
 from gadgets.settings import Settings
 from recon.findings import collect_findings, warnings_in
 

@@ -13,8 +13,8 @@ from contextlib import suppress
 from gadgets.mrd.wire import Id
 from gadgets.online.chains import request_inline
 from gadgets.online.link import LINGER_S, Link
+from gadgets.online.request import Site
 from gadgets.online.session import Session
-from gadgets.runner.request import Site
 from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")

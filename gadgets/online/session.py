@@ -17,6 +17,7 @@ from gadgets.mrd.xmltext import decode_text
 from gadgets.online.chains import is_json, request_by_name, request_inline, with_parameters
 from gadgets.online.gadgetron_writer import check_writer
 from gadgets.online.link import Link
+from gadgets.online.noise_store import keep_noise, noise_for
 from gadgets.online.open_recon import (
     check_text_field,
     error_for_operator,
@@ -26,12 +27,11 @@ from gadgets.online.open_recon import (
 )
 from gadgets.online.peer import OpenReconPeer, Peer
 from gadgets.online.read_ahead import read_ahead
+from gadgets.online.request import Request, Site
 from gadgets.online.spool import Spool
+from gadgets.outputs.archive import Archive, scan_name
+from gadgets.pipeline.delivery import Output, deliver
 from gadgets.pipeline.stream import Pipeline
-from gadgets.runner.archive import Archive, scan_name
-from gadgets.runner.delivery import Output, deliver
-from gadgets.runner.noise_store import keep_noise, noise_for
-from gadgets.runner.request import Request, Site
 from gadgets.version import VERSION
 from recon.backends.limits import machine_memory
 from recon.comparison import load_kernels

@@ -1,1 +1,1 @@
-"""Images in other forms: integers, DICOM, VTK and pictures."""
+"""What a scanner or a PACS gets: integers, titles and DICOM."""

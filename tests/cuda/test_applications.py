@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import recon
-from gadgets import selftest
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
-from gadgets.simulate.scans import Simulation
+from phasecycle import doctor
+from phasecycle.simulate.scans import Simulation
 from recon import InputError, comparison
 from recon.backends import get_backend, on_device, to_host
 from recon.encodings.noncartesian.pattern import Pattern
@@ -99,14 +99,14 @@ def test_a_card_that_is_not_there_is_named(card):
 
 @pytest.mark.slow
 def test_the_doctor_passes_a_sound_card(gpu):
-    findings = {name: (text, passed) for name, text, passed in selftest.examine()}
+    findings = {name: (text, passed) for name, text, passed in doctor.examine()}
     assert "agrees with the CPU" in findings["cuda:0"][0]
     assert all(passed for _, passed in findings.values())
 
 
 def test_a_card_that_computes_wrongly_is_never_used(card):
     card.skipped_kernel = "apply_mask"
-    selftest.vet_gpus("auto")
+    doctor.vet_gpus("auto")
     card.launches = []
     reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
     with collect_warnings() as warnings:
@@ -114,7 +114,7 @@ def test_a_card_that_computes_wrongly_is_never_used(card):
     assert "cuda:0" in warnings[0]
     assert not card.launches
     with pytest.raises(InputError, match="doctor"):
-        selftest.vet_gpus("cuda")
+        doctor.vet_gpus("cuda")
 
 
 def test_any_scan_tests_a_card_before_it_trusts_it(card):

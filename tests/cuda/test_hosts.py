@@ -12,7 +12,7 @@ import pytest
 
 import recon
 from benchmarks.launches import launches
-from gadgets import selftest
+from phasecycle import doctor
 from recon import comparison
 from recon.backends.cuda import backend as cuda
 from recon.problem import Problem, slab_map
@@ -53,11 +53,11 @@ def test_a_healthy_card_that_rounds_differently_passes(card):
         return tuple(map(strict_cupy.DeviceArray, np.linalg.eigh((matrix.held + noise).astype(matrix.held.dtype))))
 
     linalg.eigh = eigh
-    assert all(selftest._verdict("cuda:0")[1] for _ in range(2))
+    assert all(doctor._verdict("cuda:0")[1] for _ in range(2))
 
 
 def test_a_server_tests_its_card_with_few_of_cupys_operations(card):
-    selftest.vet_gpus("cuda")
+    doctor.vet_gpus("cuda")
     assert len(card.variants) < 25 and set(card.launches) == set(signatures(cuda.SOURCE.read_text()))
 
 

@@ -6,7 +6,7 @@ from functools import reduce
 
 import pytest
 
-from gadgets import selftest
+from phasecycle import doctor
 from recon.backends.cuda import backend as cuda
 from tests.support.examples import EXAMPLES
 from tests.support.host_kernels import signatures
@@ -58,7 +58,7 @@ def test_every_call_fits_the_real_package(card):
     for example in EXAMPLES.values():
         reconstruct, kspace, _ = example()
         reconstruct(DeviceArray(kspace))
-    list(selftest.examine())
+    list(doctor.examine())
     assert len(card.calls) > 60
     for call in sorted(card.calls):
         check_call(*call)

@@ -5,8 +5,8 @@ from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadgets.cli import cli
 from gadgets.settings import TABLE, parse_settings
+from phasecycle.cli import cli
 from recon import InputError
 from tests.support.streams import changes_in
 

@@ -17,11 +17,11 @@ import pytest
 
 import phasecycle as package
 from gadgets.mrd.header import Header
-from gadgets.outputs.anonymity import anonymous_name
 from gadgets.pipeline.stream import Pipeline
-from gadgets.runner.paths import check_outputs
-from gadgets.simulate.scans import CASES
 from phasecycle import InputError
+from phasecycle.export.anonymity import anonymous_name
+from phasecycle.export.paths import check_outputs
+from phasecycle.simulate.scans import CASES
 from tests.support.arrays import blobs, dixon_phantom, kspace_of, with_phase
 from tests.support.findings import codes
 from tests.support.programs import PHASECYCLE, phasecycle, serving, wait_until
@@ -112,7 +112,7 @@ def test_nor_does_a_signal_just_as_that_file_is_made(tmp_path, monkeypatch):
         raise SystemExit(129)
 
     result = package.partial_fourier(kspace_of(with_phase(blobs((32, 32)))))
-    monkeypatch.setattr("gadgets.mrd.image_files._Unfailing", interrupted)
+    monkeypatch.setattr("phasecycle.export.image_files._Unfailing", interrupted)
     with pytest.raises(SystemExit):
         package.save(result, tmp_path / "out.h5")
     assert not list(tmp_path.iterdir())

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from gadgets.mrd.image_files import read_images
+from phasecycle.export.image_files import read_images
 from tests.support.arrays import decibels
 from tests.support.programs import PHASECYCLE, phasecycle
 from tests.support.streams import TRUTH, plain, several_slices

@@ -8,7 +8,7 @@ import pytest
 
 import phasecycle
 from gadgets.mrd.files import write_raw
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.scans import Simulation
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -10,11 +10,11 @@ import pytest
 
 from gadgets.mrd.files import write_raw
 from gadgets.mrd.header import Header
-from gadgets.mrd.image_files import read_images
 from gadgets.mrd.wire import Reader
 from gadgets.online.chains import shipped_chains
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
-from gadgets.simulate.scans import CASES
+from phasecycle.export.image_files import read_images
+from phasecycle.simulate.scans import CASES
 from tests.support.arrays import decibels
 from tests.support.programs import ask_gadget, gadget, phasecycle, serving
 from tests.support.streams import plain, several_slices

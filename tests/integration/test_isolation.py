@@ -17,10 +17,10 @@ import pytest
 
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.header import Header
-from gadgets.mrd.image_files import read_images
+from gadgets.online.noise_store import keep_noise, kept_noise
 from gadgets.pipeline.stream import Pipeline
-from gadgets.runner.noise_store import keep_noise, kept_noise
-from gadgets.simulate.scans import CASES
+from phasecycle.export.image_files import read_images
+from phasecycle.simulate.scans import CASES
 from recon.errors import InputError
 from tests.support.arrays import with_phase
 from tests.support.pacs import archive

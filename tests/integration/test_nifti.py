@@ -9,8 +9,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.image_files import read_images
-from gadgets.outputs.nifti import write_nifti
+from phasecycle.export.image_files import read_images
+from phasecycle.export.nifti import write_nifti
 from recon import InputError
 from tests.support.arrays import blobs, dixon_phantom, pipe_phantom, relative_error, with_phase
 from tests.support.programs import phasecycle, serving

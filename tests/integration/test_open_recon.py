@@ -17,6 +17,7 @@ import gadgets
 import recon
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.header import Header
+from gadgets.online.noise_store import keep_noise, noise_for
 from gadgets.online.open_recon import (
     CONSOLE_REMEDIES,
     USUAL_FINDINGS,
@@ -24,10 +25,9 @@ from gadgets.online.open_recon import (
     findings_for_operator,
     settings_in,
 )
-from gadgets.packaging.specification import specification
-from gadgets.runner.failures import raise_all
-from gadgets.runner.noise_store import keep_noise, noise_for
-from gadgets.runner.request import SITE_ONLY, Request, Site
+from gadgets.online.request import SITE_ONLY, Request, Site
+from gadgets.pipeline.failures import raise_all
+from phasecycle.packaging.specification import specification
 from recon import InputError
 from recon.backends.cpu.portable import V3_FEATURES, processor_level
 from recon.coils.noise import noise_model
@@ -170,7 +170,7 @@ def test_a_bare_number_finds_no_other_patients_noise(monkeypatch):
     keep_noise("5", NoiseScan(np.eye(4, dtype=complex), 100, 5.0, ()), header("<patientID>A</patientID>"))
     assert noise_for(header("<patientID>A</patientID>")) and not noise_for(header("<patientID>B</patientID>"))
     assert noise_for(header(""))
-    monkeypatch.setattr("gadgets.runner.noise_store.EXAMINATION_S", 0)
+    monkeypatch.setattr("gadgets.online.noise_store.EXAMINATION_S", 0)
     assert noise_for(header("<patientID>A</patientID>")) and not noise_for(header(""))
 
 
@@ -244,7 +244,7 @@ def test_portable_kernels_suit_the_processor():
 
 def test_warming_loads_every_kernel():
     program = (
-        "from gadgets.selftest import warm_up; from recon.backends.cpu.backend import KERNELS; warm_up();"
+        "from phasecycle.doctor import warm_up; from recon.backends.cpu.backend import KERNELS; warm_up();"
         "print(*(name for name, kernel in KERNELS.items() if not kernel.signatures))"
     )
     assert subprocess.check_output([sys.executable, "-c", program]).split() == []

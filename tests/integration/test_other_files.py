@@ -12,9 +12,9 @@ import pydicom
 import pytest
 
 import phasecycle as package
-from gadgets.intake.files.bart import read_cfl
-from gadgets.intake.files.sources import open_raw
 from gadgets.mrd.readouts import HEAD
+from phasecycle.readers.bart import read_cfl
+from phasecycle.readers.sources import open_raw
 from tests.support.arrays import blobs, decibels, dixon_phantom, every, gaussian, kspace_of, pipe_phantom, with_phase
 from tests.support.cfl import write_cfl
 from tests.support.programs import PHASECYCLE, phasecycle, serving

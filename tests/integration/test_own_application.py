@@ -10,7 +10,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from gadgets.mrd.image_files import read_images
+from phasecycle.export.image_files import read_images
 from tests.support.arrays import axes_of, every, with_phase
 from tests.support.programs import ask_gadget, phasecycle, serving
 from tests.support.streams import TRUTH, acquire

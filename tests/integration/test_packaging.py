@@ -14,9 +14,9 @@ from xml.etree import ElementTree
 import pytest
 
 from gadgets.online.chains import request_by_name, with_parameters
-from gadgets.packaging.specification import specification
 from gadgets.settings import parse_settings
 from gadgets.version import VERSION
+from phasecycle.packaging.specification import specification
 from tests.support.programs import phasecycle
 from tests.support.streams import changes_in
 

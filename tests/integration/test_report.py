@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 import phasecycle as package
 import recon
 from gadgets.mrd.files import write_raw
-from gadgets.mrd.image_files import read_images
-from gadgets.simulate.demo import volume_of
-from gadgets.simulate.scans import CASES, CYCLE_MS
+from phasecycle.export.image_files import read_images
+from phasecycle.simulate.demo import volume_of
+from phasecycle.simulate.scans import CASES, CYCLE_MS
 from tests.support.maps import disc, tube, write_maps
 from tests.support.programs import phasecycle
 from tests.support.streams import plain, several_slices, write_images

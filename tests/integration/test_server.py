@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from gadgets.mrd.image_files import read_images
 from gadgets.version import VERSION
+from phasecycle.export.image_files import read_images
 from tests.support.arrays import decibels, with_phase
 from tests.support.programs import free_port, phasecycle, serving, wait_until
 from tests.support.shots import acquire_shots, spokes

@@ -10,7 +10,7 @@ from gadgets.mrd.header import Header
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.pipeline.numbering import Numbering, Slab
 from gadgets.pipeline.stream import Pipeline
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.scans import Simulation
 from tests.support.arrays import blobs
 from tests.support.streams import acquire, plain, settings_of, several_slices
 

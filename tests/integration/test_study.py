@@ -18,10 +18,10 @@ import pytest
 
 import phasecycle as package
 from gadgets.mrd.files import write_raw
-from gadgets.runner import files
-from gadgets.runner.remake import read_provenance
-from gadgets.simulate.scans import Simulation
-from gadgets.simulate.subject import echo_train
+from phasecycle.scans import inputs
+from phasecycle.scans.remake import read_provenance
+from phasecycle.simulate.scans import Simulation
+from phasecycle.simulate.subject import echo_train
 from tests.support.programs import PHASECYCLE, phasecycle, serving, wait_until
 
 LIVER = Simulation("water_fat", (1, 32, 32), coils=4, te_ms=echo_train(4))
@@ -80,7 +80,7 @@ def test_a_scan_is_repeated_only_if_its_input_its_settings_or_the_version_change
     assert repeated() == ["later_a"]
     assert repeated(moved := (tmp_path / "raw").rename(tmp_path / "moved")) == []
     assert len(repeated(moved, seed=1)) == 3
-    monkeypatch.setattr(files, "VERSION", "9.0")
+    monkeypatch.setattr(inputs, "VERSION", "9.0")
     assert len(repeated(moved, seed=1)) == 3
 
 

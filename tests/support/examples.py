@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import recon
-from gadgets.simulate.phantoms import coil_maps
+from phasecycle.simulate.phantoms import coil_maps
 from tests.support import arrays, shots
 
 SIX = 1.2 + 0.95 * np.arange(6)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 import recon
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.scans import Simulation
 from recon.findings import collect_findings, doubts_in
 from tests.support.arrays import gaussian, transform
 

@@ -12,8 +12,8 @@ from gadgets.applications import installed
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.stream import Pipeline
-from gadgets.runner.destinations import Destinations
 from gadgets.settings import TABLE, parse_settings
+from phasecycle.export.destinations import Destinations
 from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
 
 COUNTERS = ("phase", "set", "contrast", "kspace_encode_step_2", "kspace_encode_step_1")

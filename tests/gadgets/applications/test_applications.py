@@ -6,7 +6,7 @@ import pytest
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.scans import Simulation
 from tests.support.arrays import axes_of, dixon_phantom, every, pipe_phantom, with_phase
 from tests.support.streams import acquire, flag, several_slices
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gadgets.intake.files.twix_header import Protocol
 from gadgets.intake.protocol.velocity_encoding import stated_moments, stated_vencs
-from gadgets.simulate.scans import Simulation
+from phasecycle.readers.twix_header import Protocol
+from phasecycle.simulate.scans import Simulation
 from recon.errors import InputError
 from tests.gadgets.applications.test_applications import MAGNITUDE, PROFILE, flow_scan
 from tests.gadgets.intake.test_time import figure, run

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from gadgets.simulate.demo import zero_filled
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.demo import zero_filled
+from phasecycle.simulate.scans import Simulation
 from recon import InputError
 from tests.support.arrays import blobs, dixon_phantom, every, with_phase
 from tests.support.streams import acquire

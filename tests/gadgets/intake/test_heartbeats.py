@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from gadgets.intake.arrival.heartbeats import Heartbeats
 from gadgets.mrd.readouts import HEAD, NAVIGATOR, NOISE
-from gadgets.simulate.demo import volume_of
-from gadgets.simulate.segmented import SegmentedCine
+from phasecycle.simulate.demo import volume_of
+from phasecycle.simulate.segmented import SegmentedCine
 from tests.support.streams import Stream
 
 CINE = SegmentedCine("flow", (1, 48, 48), (4, 4, 4), frames=20, coils=4, oversampling=1, noise=0.005)

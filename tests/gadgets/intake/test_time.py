@@ -8,9 +8,9 @@ import pytest
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD
 from gadgets.pipeline.stream import Pipeline
-from gadgets.simulate.demo import volume_of
-from gadgets.simulate.scans import Simulation
-from gadgets.simulate.subject import echo_train
+from phasecycle.simulate.demo import volume_of
+from phasecycle.simulate.scans import Simulation
+from phasecycle.simulate.subject import echo_train
 from tests.support.streams import Images, settings_of
 
 DIXON = Simulation("water_fat", (1, 64, 64), te_ms=echo_train(4), dwell_us=16)

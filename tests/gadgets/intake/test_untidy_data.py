@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.files.sources import open_raw, read_noise, sibling_noise
 from gadgets.mrd.header import Header
 from gadgets.pipeline.stream import Pipeline
+from phasecycle.readers.sources import open_raw, read_noise, sibling_noise
 from recon import InputError
 from tests.support.arrays import axes_of, blobs, decibels, every, gaussian, relative_error, transform, with_phase
 from tests.support.programs import phasecycle

@@ -15,8 +15,8 @@ from gadgets.mrd.readouts import HEAD
 from gadgets.mrd.wire import Id, Reader, WireError, pack
 from gadgets.online.chains import Request, request_inline, shipped_chains, with_parameters
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
-from gadgets.pipeline.description import describe_scan
 from gadgets.settings import Settings, parse_settings
+from phasecycle.scans.description import describe_scan
 from recon import InputError
 from tests.support.arrays import blobs
 from tests.support.streams import plain

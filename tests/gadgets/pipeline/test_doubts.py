@@ -5,7 +5,7 @@ import pytest
 
 from gadgets.mrd.header import Header
 from gadgets.outputs.dicom.datasets import DicomEncoder
-from gadgets.simulate.phantoms import pulse
+from phasecycle.simulate.phantoms import pulse
 from tests.support.arrays import every
 from tests.support.patients import patient
 from tests.support.streams import acquire, plain, several_slices

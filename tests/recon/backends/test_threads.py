@@ -38,7 +38,7 @@ class Watched(threadpoolctl.ThreadpoolController):
         super().__init__()
 
 threads_at_search, threadpoolctl.ThreadpoolController = [], Watched
-from gadgets.selftest import small_reconstruction, warming
+from phasecycle.doctor import small_reconstruction, warming
 with warming("cpu", kernels=True):
     small_reconstruction("flow", "cpu")
 assert threads_at_search == [1], threads_at_search

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import recon
-from gadgets.simulate.phantoms import coil_maps
+from phasecycle.simulate.phantoms import coil_maps
 from recon.coils.noise import estimate_noise, whitening_matrix
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import dense_box

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import recon
-from gadgets.simulate.phantoms import coil_maps
+from phasecycle.simulate.phantoms import coil_maps
 from recon.arrays import measure
 from recon.backends import centred_fft
 from recon.coils.calibration import calibrate

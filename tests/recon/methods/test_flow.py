@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import recon
-from gadgets.simulate.scans import Simulation
+from phasecycle.simulate.scans import Simulation
 from tests.support.arrays import axes_of, kspace_of, pipe_phantom, scattered, with_phase
 from tests.support.findings import collect_warnings
 

@@ -5,7 +5,7 @@ import pytest
 import sigpy.mri
 
 import recon
-from gadgets.simulate.phantoms import coil_maps
+from phasecycle.simulate.phantoms import coil_maps
 from recon.encodings.noncartesian.pattern import fourier_plan
 from tests.support.arrays import blobs, coils, contained, decibels, dixon_phantom, with_phase
 from tests.support.shots import arms, fourier_sum, late, samples_of, spokes, stacked

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import recon
-from gadgets.simulate.subject import echo_train
+from phasecycle.simulate.subject import echo_train
 from tests.support.arrays import every, gaussian
 from tests.support.patients import cine_of, core, echoes_of, patient, scanned, separated, truth_of
 

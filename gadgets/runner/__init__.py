@@ -1,1 +1,0 @@
-"""The one way to run a scan, whatever brings its readouts."""

@@ -1,0 +1,124 @@
+"""Commands on raw files."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from phasecycle.cli import common
+from phasecycle.export.paths import check_outputs
+from recon.errors import InputError
+
+if TYPE_CHECKING:
+    from gadgets.pipeline.stream import Pipeline
+
+
+@click.command()
+@common.source_argument
+@common.output_option
+@common.set_option
+@common.settings_option
+@click.option("--like", type=common.PATH, metavar="FILE", help="Make it again as this earlier output of IN records.")
+@common.png_option
+@common.report_option
+@common.nifti_option
+@common.vtk_option
+@click.option("--noise", type=common.PATH, metavar="FILE", help="An earlier measurement that holds the noise scan.")
+@common.group_option
+@common.trajectory_option
+@common.sequence_option
+@common.dicom_option
+@common.pacs_options
+def recon(source: Path, chosen: dict[str, str], settings: Path | None, like: Path | None, **more: Any) -> None:
+    """Reconstruct a raw file (ISMRMRD, .dat, .cfl or .npy), or DICOM or NIfTI echoes, into float32 MRD images."""
+    from phasecycle.scans.inputs import Input, run_file
+    from phasecycle.scans.remake import as_recorded, read_provenance
+
+    scan = Input(
+        source, common.settings_from(settings, chosen), *map(more.pop, ("group", "trajectory", "noise", "sequence"))
+    )
+    scan = as_recorded(scan, read_provenance(like)) if like else scan
+    run_file(scan, common.destinations(*scan.paths, settings, **more), _progress)
+
+
+@contextmanager
+def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") -> Iterator[Iterable[Any]]:
+    if not sys.stderr.isatty():
+        yield readouts
+        return
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    from gadgets.mrd.readouts import Run
+
+    with Progress(
+        *Progress.get_default_columns()[:3], TimeElapsedColumn(), console=Console(stderr=True), transient=True
+    ) as bars:
+        units = pipeline.header.count("slice") * pipeline.header.count("repetition")
+        reading = bars.add_task("reading", total=count)
+        solving = bars.add_task("reconstructing", total=units if units > 1 else None)
+        pipeline.on_units = lambda count: bars.advance(solving, count)
+
+        def counted() -> Iterator[Any]:
+            for item in readouts:
+                bars.advance(reading, len(item.heads) if isinstance(item, Run) else 1)
+                yield item
+
+        yield counted()
+
+
+@click.command()
+@common.source_argument
+@common.set_option
+@common.group_option
+@common.trajectory_option
+@common.sequence_option
+def info(source: Path, chosen: dict[str, str], **more: Any) -> None:
+    """Say what a raw file holds, and what `recon` would do with it."""
+    from gadgets.settings import parse_settings
+    from phasecycle.scans.description import describe_scan
+    from phasecycle.scans.inputs import Input
+
+    with (scan := Input(source, chosen, **more)).open() as raw:
+        for name, text in describe_scan(raw.header, parse_settings(raw.settings, chosen), raw, scan.noise_of(raw)):
+            click.echo(f"{name:<13}{text}")
+
+
+@click.command()
+@click.argument("images", metavar="IMAGES", type=common.PATH)
+@click.option("-o", "--output", metavar="FILE.html", type=common.PATH, required=True, help="The page to write.")
+@click.option("--size-mb", type=click.FloatRange(0.01, 500), help="Larger scans are thinned to this; by default 64.")
+def report(images: Path, output: Path, size_mb: float | None) -> None:
+    """Make a web page for viewing and measuring the images that recon or send wrote."""
+    from phasecycle.export.anonymity import anonymous_name
+    from phasecycle.export.image_files import read_header, read_images
+    from phasecycle.export.report.page import SIZE_MB, write_report
+
+    check_outputs([images], [output])
+    write_report(
+        output, lambda: read_images(images), anonymous_name(images.name, read_header(images)), size_mb or SIZE_MB
+    )
+    click.echo(f"Wrote {output}", err=True)
+
+
+@click.command()
+@click.argument("images", metavar="IMAGES", type=common.PATH)
+@common.dicom_option
+@common.nifti_option
+@common.vtk_option
+@common.png_option
+@common.report_option
+@common.pacs_options
+def export(images: Path, **outputs: Any) -> None:
+    """Write the images of a file from recon or send in other formats."""
+    from phasecycle.export.image_files import read_header, read_images
+
+    if not any(outputs[name] for name in ("dicom", "nifti", "vtk", "png", "report")):
+        raise click.UsageError("Give --dicom, --nifti, --vtk, --png or --report.")
+    header = read_header(images)
+    if next(read_images(images), None) is None:
+        raise InputError(f"{images.name!r} holds no images; give the file that recon or send wrote.")
+    common.destinations(images, source=images.name, **outputs).save(header, read_images(images))

@@ -1,0 +1,111 @@
+"""Commands on a whole study."""
+
+import logging
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from phasecycle.cli import common
+from phasecycle.export.paths import check_outputs
+from recon.errors import RunError
+
+if TYPE_CHECKING:
+    from phasecycle.study.batch import Progress
+    from phasecycle.study.ledger import ScanStatus
+
+images_argument = click.argument("images", metavar="IMAGES...", nargs=-1, required=True, type=common.PATH)
+
+
+@click.command()
+@click.argument("files", metavar="[FILE or FOLDER]...", nargs=-1, type=common.PATH)
+@click.option("-o", "--output", metavar="DIR", type=common.PATH, required=True, help="For the images and the sheet.")
+@click.option("--manifest", metavar="FILE.csv", type=common.PATH, help="Columns: file, subject, visit, site and more.")
+@common.settings_option
+@common.set_option
+@click.option(
+    "--jobs", type=click.IntRange(1, 1024), help="Small scans that run at once; by default one for each core."
+)
+def batch(
+    files: tuple[Path, ...],
+    output: Path,
+    manifest: Path | None,
+    settings: Path | None,
+    chosen: dict[str, str],
+    jobs: int | None,
+) -> None:
+    """Reconstruct many raw files alike. Run it again to go on after an interruption, or with more scans."""
+    from phasecycle.study.batch import SHEET, run_batch
+    from phasecycle.study.ledger import STATUS
+    from phasecycle.study.manifest import members_of
+    from phasecycle.study.rows import FAILED
+
+    chosen, members = common.settings_from(settings, chosen), members_of(files, manifest, output)
+    logging.getLogger("phasecycle").setLevel(logging.ERROR)  # its lines would not say which scan they are of
+    with _progress(len(members)) as progress:
+        scans = run_batch(members, output, chosen, jobs, progress)
+    tally = ", ".join(f"{count} {status}" for status, count in Counter(scan.status for scan in scans).items())
+    click.echo(f"{tally}. See {output / SHEET} and {output / STATUS}", err=True)
+    if failed := [scan.scan for scan in scans if scan.status == FAILED]:
+        raise RunError(
+            f"{len(failed)} of {len(scans)} scans failed: {', '.join(failed)}; mend them, and run this again."
+        )
+
+
+@contextmanager
+def _progress(count: int) -> Iterator["Progress"]:
+    """A line for each scan, and on a terminal a bar below them."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task("scans", total=count)
+
+        def show(scan: "ScanStatus", was_finished: bool) -> None:
+            bar.advance(task)
+            said = scan.status + " (finished before)" * was_finished + f": {scan.message}" * bool(scan.message)
+            print(f"[{bar.tasks[0].completed:.0f}/{count}] {scan.scan}: {said}", file=sys.stderr, flush=True)
+
+        yield show
+
+
+@click.command()
+@images_argument
+@click.option("-o", "--output", metavar="FILE.csv", type=common.PATH, required=True, help="The table to write.")
+@click.option("--masks", type=common.PATH, help="A NIfTI label image, or a folder with <scan>.nii.gz for each scan.")
+@click.option("--regions", type=common.PATH, help="Discs and outlines as JSON or CSV, or a folder with <scan>.json.")
+@click.option("--iron", metavar="NAME", help="Give liver iron from R2*, by hernando2023 or wood2005.")
+@click.option("--nominal", metavar="FILE.csv", type=common.PATH, help="A phantom's region and nominal_percent.")
+@click.option(
+    "--formula", metavar="NAME=A/B", multiple=True, callback=common.pairs, help="A sum or a ratio of regions' flows."
+)
+@click.option("--frame-ms", type=float, help="The time between cardiac frames, instead of the scans' own.")
+def measure(images: tuple[Path, ...], output: Path, formula: dict[str, str], **given: Any) -> None:
+    """Write a table of fat fraction, R2* or flow in regions. IMAGES are files from recon, or a batch's folder."""
+    from phasecycle.study.phantom import read_nominal
+    from phasecycle.study.scan_rows import Wanted
+    from phasecycle.study.table import Table, list_scans, record_beside
+
+    wanted = Wanted(given["iron"], read_nominal(given["nominal"]) if given["nominal"] else {}, given["frame_ms"])
+    table, scans = Table(given["masks"], given["regions"] or (), wanted, formula), list_scans(images)
+    check_outputs([given["nominal"], *table.inputs(scans)], [output])
+    check_outputs([], [record_beside(output)])
+    table.measure(scans)
+    table.write(output)
+    click.echo(f"Wrote {len(table.rows)} rows to {output}", err=True)
+    if table.unmeasured:
+        raise RunError(f"Nothing could be measured in {', '.join(table.unmeasured)}; the table's notes say why.")
+
+
+@click.command()
+@images_argument
+def methods(images: tuple[Path, ...]) -> None:
+    """Print a paragraph for a paper's methods, with citations. IMAGES are files from recon, or a batch's folder."""
+    from phasecycle.study.methods_text import methods_paragraph
+    from phasecycle.study.table import list_scans
+
+    click.echo(methods_paragraph(scan.read()[1] for scan in list_scans(images) if scan.read))

@@ -1,0 +1,1 @@
+"""Images as files: MRD, NIfTI, VTK, pictures and the report."""

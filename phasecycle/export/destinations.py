@@ -1,0 +1,116 @@
+"""The files that a scan's images are to be saved in."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from gadgets.mrd.header import Header
+from gadgets.mrd.images import Image
+from gadgets.outputs.archive import Archive, scan_name
+from gadgets.outputs.dicom.pacs import Pacs
+from gadgets.pipeline.delivery import Output, deliver
+from gadgets.pipeline.failures import noting, raise_all
+from phasecycle.export.anonymity import anonymous_name
+from phasecycle.export.image_files import ImageFile, is_image_file
+from phasecycle.export.paths import check_outputs
+from phasecycle.export.vtk import write_vtk
+from recon.errors import InputError, RunError
+from recon.findings import warn
+
+log = logging.getLogger("phasecycle")
+VIEWS = "report", "nifti", "png", "vtk"
+OTHER_FORMS = {
+    (".nii", ".nii.gz"): "add --nifti DIR",
+    (".dcm", ".ima"): "add --dicom DIR",
+    (".png", ".html", ".vti", ".vtk"): "add --png, --report or --vtk",
+    (".npy", ".npz", ".cfl", ".hdr", ".mat"): "read its arrays with phasecycle.load",
+}
+
+
+@dataclass(frozen=True)
+class Destinations:
+    output: Path | None = None
+    report: Path | None = None
+    png: Path | None = None
+    nifti: Path | None = None
+    vtk: Path | None = None
+    dicom: Path | None = None
+    pacs: Pacs | None = None
+    keeps_output: bool = True  # a failed scan's images go beside the output, even if there is no earlier one
+    source: str = ""  # the name of the file that the images are of
+
+    def check(self, *inputs: Path | None) -> None:
+        for ends, remedy in OTHER_FORMS.items():
+            if self.output and self.output.name.lower().endswith(ends):
+                raise InputError(f"{self.output.name!r} would hold MRD images in HDF5; end it in .h5, and {remedy}.")
+        check_outputs(inputs, [self.output, self.png, self.report], [self.dicom, self.vtk, self.nifti])
+
+    def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:
+        """An `archive` that is given may hold files from elsewhere too."""
+        outputs: list[Output] = [_View(kind, self, header) for kind in VIEWS if getattr(self, kind)]
+        if self.dicom:
+            archive = archive or Archive(self.dicom / scan_name(), header, self.pacs)
+            outputs.insert(0, archive)
+        failures: list[Exception] = []
+        with ExitStack() as stack, noting(failures):
+            if self.output:
+                beside = _beside(self.output) if self.keeps_output or self.output.exists() else None
+                outputs.insert(0, stack.enter_context(closing(ImageFile(self.output, header.document, beside))))
+            deliver(images, outputs)
+        with noting(failures):
+            if archive and (why := archive.forward()) and not failures:
+                raise RunError(why)
+        raise_all(failures)
+
+
+def _beside(output: Path) -> Path:
+    """For a failed scan's images. A spool has such a name too, and may be the very input."""
+    names = (output.with_suffix(f".incomplete{number or ''}{output.suffix}") for number in count())
+    return next(path for path in names if not path.exists() or is_image_file(path))
+
+
+class _View:
+    """A form that needs all the images at once. The libraries behind them are slow to import."""
+
+    def __init__(self, kind: str, places: Destinations, header: Header) -> None:
+        self.kind, self.path, self.header = kind, getattr(places, kind), header
+        self.source = anonymous_name(places.source, header)
+        self.images: dict[tuple[int, ...], Image] = {}
+
+    def take(self, image: Image) -> None:
+        self.images[image.identity if image.role else (int(image.head["image_series_index"]), len(self.images))] = image
+
+    def finish(self, whole: bool) -> None:
+        images = sorted(self.images.values(), key=lambda image: int(image.head["image_series_index"]))
+        if not images:
+            return (
+                warn("nothing_written", f"No MRD images came, so {self.path.name!r} is not written") if whole else None
+            )
+        if not whole:
+            images = [image.as_incomplete() for image in images]
+            self._spare_earlier()
+        if self.kind == "report":
+            from phasecycle.export.report.page import write_report
+
+            write_report(self.path, lambda: images, self.source)
+        elif self.kind == "nifti":
+            from phasecycle.export.nifti import write_nifti
+
+            write_nifti(self.path, self.header, images)
+        elif self.kind == "png":
+            from phasecycle.export.pictures import draw_overview
+
+            draw_overview(self.path, images)
+        else:
+            write_vtk(self.path, images)
+        log.info("Wrote %s", self.path)
+
+    def _spare_earlier(self) -> None:
+        if self.path.is_file():
+            self.path = self.path.with_suffix(f".incomplete{self.path.suffix}")
+        elif self.path.is_dir() and any(self.path.iterdir()):
+            self.path /= "incomplete"
+            self.path.mkdir(exist_ok=True)

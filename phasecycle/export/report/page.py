@@ -1,0 +1,172 @@
+"""Fill the report's page. Only the attributes named here reach it, and none of them identifies a patient."""
+
+import base64
+import json
+from collections.abc import Callable, Iterable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from gadgets.mrd.atomic import atomic_path
+from gadgets.mrd.images import Image
+from gadgets.mrd.provenance import fullest
+from gadgets.outputs.caveats import (
+    DEVIATIONS,
+    MARGINS,
+    MOST_WITHOUT_NOISE,
+    caveats_of,
+    covariance_of,
+    voxels_per_sample,
+)
+from phasecycle.export.masks import Masks
+from phasecycle.export.report.thinning import Thinning, kept
+from phasecycle.export.stacks import Stack, stacks_of
+from phasecycle.export.windows import colours_of, window_of
+from recon.errors import InputError
+from recon.findings import collect_findings
+
+SIZE_MB = 64.0  # a browser holds several copies while it opens the page
+FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
+SCRIPTS = "geometry.js", "measure.js", "flow.js", "regions.js", "results.js", "viewer.js", "controls.js"
+MOST_VARIANTS = 4  # of a fact that differs between slices
+
+
+def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, size_mb: float = SIZE_MB) -> None:
+    """`read` gives the images series by series. It is called twice, so that only one series is held at a time.
+
+    `source` names their file.
+    """
+    said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
+    shapes, misfits, masks, grids = [], [], Masks(), dict[int, str]()
+    doubts: dict[str, None] = {}
+    caveats: dict[str, list[str]] = {}
+    record = None
+    with collect_findings() as left_out:
+        for stack in stacks_of(read()):
+            shapes.append((*stack.shape, *stack.first.pixels.shape))
+            masks.add(stack)
+            caveats |= caveats_of(stack.images.values())
+            record = fullest([record, stack.provenance])
+            grids.setdefault(stack.slab, _grid(stack))
+            for image in stack.images.values():
+                misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
+                doubts |= dict.fromkeys(image.doubts)
+                for name, texts in said.items():
+                    texts |= dict.fromkeys(image.meta.get(name, []))
+    if not shapes:
+        raise InputError("There are no 2D images to report on; give the file that recon or send wrote.")
+    thinning, warnings = Thinning.to_fit(shapes, 1e6 * size_mb), [*said["PhaseCycleWarnings"], *map(str, left_out)]
+    facts = {title: _listed(list(said[name]), name) for title, name in FACTS.items()} | {"Misfit": _misfit(misfits)}
+    facts["Input SHA-256"] = record.input_sha256 if record and record.input_sha256 else "not recorded"
+    scan: dict[str, Any] = {
+        "doubts": list(doubts),
+        "warnings": [text for text in warnings if text not in doubts],
+        "thinned": thinning.describe(1e6 * size_mb),
+        "pixelStep": thinning.pixels,
+        "sliceStep": thinning.slices,
+        "inputSha256": record.input_sha256 if record else "",
+        "caveats": caveats,
+        "margins": {name: margin._asdict() for name, margin in MARGINS.items()},
+        "deviations": DEVIATIONS,
+        "mostWithoutNoise": MOST_WITHOUT_NOISE,
+        "identity": "; ".join(filter(None, [source and f"File: {source}", *dict.fromkeys(grids.values())])),
+        "facts": facts | ({"Notes": "; ".join(said["PhaseCycleNotes"])} if said["PhaseCycleNotes"] else {}),
+        "series": [],
+    }
+    before, after = _part("page.html").replace("/* style */", _part("page.css")).split("<!-- data -->")
+    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_findings():
+        page.write(before + (f"<!-- {record} -->\n" if record else ""))
+        for number, stack in enumerate(stacks_of(read())):
+            description, values = _series(stack, thinning, masks)
+            scan["series"].append(description)
+            page.write(f'<script type="text/plain" id="values-{number}">{_base64(values)}</script>\n')
+        text = json.dumps(scan).replace("<", "\\u003c")  # so that no text can end the element
+        page.write(f'<script type="application/json" id="scan">{text}</script>\n')
+        page.write(f"<script>{''.join(map(_part, SCRIPTS))}</script>{after}")
+
+
+def _part(name: str) -> str:
+    return files("phasecycle.export.report").joinpath(name).read_text(encoding="utf-8")
+
+
+def _base64(values: np.ndarray) -> str:
+    return base64.b64encode(values.tobytes()).decode()
+
+
+def _listed(texts: list[str], name: str) -> str:
+    if name == "PhaseCycleSettings":
+        return " ".join(texts) or "not recorded"
+    return " / ".join(texts[:MOST_VARIANTS]) + " and others" * (len(texts) > MOST_VARIANTS) or "not recorded"
+
+
+def _misfit(misfits: list[float]) -> str:
+    if not misfits:
+        return "not recorded"
+    return f"{np.median(misfits):.2f} times the noise, and {max(misfits):.2f} at worst. A perfect model leaves about 1."
+
+
+def _grid(stack: Stack) -> str:
+    (rows, columns), (width, height) = stack.first.pixels.shape, stack.pixel_mm
+    thickness, frames = float(stack.first.head["field_of_view"][2]), stack.shape[2]
+    voxels = f"{columns} x {rows} x {stack.shape[3]} voxels of {width:.3g} x {height:.3g} x {thickness:.3g} mm"
+    return voxels + f", {frames} frames" * (frames > 1)
+
+
+def _series(stack: Stack, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
+    slices, repetitions = kept(stack.shape[3], thinning.slices), kept(stack.shape[0], thinning.repetitions)
+    rows, columns = (kept(count, thinning.pixels) for count in stack.first.pixels.shape)
+    values = stack.values(slices, repetitions)
+    if stack.role.is_masked:
+        values[masks.of(stack)[repetitions][:, :, :, slices]] = np.nan
+    values = values[..., rows.start :: rows.step, columns.start :: columns.step]
+    role, planes = stack.role, stack.along(3)
+    description: dict[str, Any] = {
+        "name": stack.name,
+        "role": stack.first.role,
+        "title": role.title + (f" (slab {stack.slab + 1})" if stack.slab else ""),
+        "unit": role.unit,
+        "slab": stack.slab,
+        "window": window_of(stack.first, role, values),
+        "colours": _base64(colormaps[colours_of(role.unit)](np.linspace(0, 1, 256), bytes=True)),
+        "rows": len(rows),
+        "columns": len(columns),
+        "firstPixel": [columns.start, rows.start],
+        "pixelMm": [size * thinning.pixels for size in stack.pixel_mm],
+        "steps": {
+            "repetition": [str(int(stack.along(0)[r].head["repetition"])) for r in repetitions],
+            "encode": [_encode_name(image) for image in stack.along(1)],
+            "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(stack.trigger_ms)],
+            "slice": [f"{z} at {planes[z].height:.1f} mm" for z in slices],
+        },
+        "frameMs": stack.frame_ms,
+        "firstMs": stack.trigger_ms[0],
+        "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
+        "beatMs": stack.first.number("PhaseCycleHeartbeat"),
+        "voxelsPerSample": voxels_per_sample(stack.first),
+        "slices": [_thinned(stack.affine([z]), columns, rows, range(1)) for z in slices],
+        "volume": None if (volume := stack.volume_affine) is None else _thinned(volume, columns, rows, slices),
+        "axes": [[planes[z].head[name].tolist() for name in ("read_dir", "phase_dir", "slice_dir")] for z in slices],
+    }
+    if stack.first.role == "velocity_noise":
+        description["covariances"] = [np.nan_to_num(covariance_of(planes[z])).tolist() for z in slices]
+    return description, values
+
+
+def _thinned(affine: np.ndarray, *steps: range) -> list[list[float]]:
+    """The three axes and the origin of the columns, rows and slices that are kept."""
+    thinning = np.diag([*(one.step for one in steps), 1.0])
+    thinning[:3, 3] = [one.start for one in steps]
+    return list((affine @ thinning)[:3].T.tolist())
+
+
+def _encode_name(image: Image) -> str:
+    return f"set {int(image.head['set'])} echo {int(image.head['contrast'])}"
+
+
+def _side(direction: np.ndarray) -> str:
+    """The sides of the patient that a direction mostly leads from and to."""
+    axis = int(abs(direction).argmax())
+    return ("RL", "AP", "FH")[axis][:: 1 if direction[axis] > 0 else -1] if direction.any() else ""

@@ -1,0 +1,1 @@
+"""Raw files of other forms than MRD, and echo images."""

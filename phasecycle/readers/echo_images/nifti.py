@@ -1,0 +1,113 @@
+"""The planes of NIfTI files, with the sidecars that dcm2niix and BIDS give them."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from gadgets.intake.protocol.ras import placement_of
+from gadgets.mrd.limits import check_matrix
+from gadgets.mrd.xmltext import decode_text
+from phasecycle.readers.echo_images.folders import sidecar_of
+from phasecycle.readers.echo_images.planes import IMAGINARY, REAL, Plane, part_named, sequence_named
+from recon.errors import InputError
+
+LONGEST_ECHO_S = 0.5  # more is in milliseconds
+BEST_GZIP = 1032  # its highest ratio
+
+
+def nifti_planes(path: Path) -> list[Plane]:
+    """None without a sidecar, as a mask has none."""
+    if not (sidecar := sidecar_of(path)):
+        return []
+    with _reading(sidecar, "is no JSON sidecar with numbers for its times"):
+        told = {name.lower(): value for name, value in json.loads(decode_text(sidecar.read_bytes())).items()}
+        times_ms, scan = [1e3 * float(time) for time in np.ravel(told.get("echotime", []))], _sections(told)
+        series, echo, thickness = (
+            float(told.get(name) or 0) for name in ("seriesnumber", "echonumber", "slicethickness")
+        )
+        common: dict[str, Any] = {"series": int(series), "echo_number": int(echo), "scan": scan, "stored_range": 0}
+        words: list[Any] = [*np.ravel(told.get("imagetype", []))[2:], told.get("compleximagecomponent")]
+    if max(times_ms, default=0) > 1e3 * LONGEST_ECHO_S:
+        raise InputError(f"{sidecar.name!r} has an EchoTime of {max(times_ms) / 1e3:g}; give it in seconds.")
+    ending = re.search(r"(?i)(?:[_-](ph|phase|real|imag|imaginary)\d?(?=[_.]))", path.name)
+    part = part_named([*words, ending[1] if ending else ""])
+    with _reading(path, "is truncated, or no NIfTI file"):
+        image: Any = nibabel.load(path)
+        shape: list[int] = [*image.shape, 1, 1, 1]
+        placement, is_placed = placement_of(image)
+        affine = placement[:3]
+        room = path.stat().st_size * (BEST_GZIP if path.suffix.lower() == ".gz" else 1)
+        if math.prod(shape) * image.get_data_dtype().itemsize > room:  # nibabel would allocate it all first
+            raise EOFError
+    (columns, rows, depth), count = shape[:3], math.prod(shape[3:])
+    if not times_ms:
+        return []
+    check_matrix("encoded", (columns, depth, rows))
+    if count != len(times_ms):
+        raise InputError(f"{path.name!r} has {count} volumes for {len(times_ms)} echo times; give one for each.")
+    with np.errstate(all="ignore"):
+        sizes = np.linalg.norm(affine[:, :3], axis=0)
+        common |= {"shape": (rows, columns), "axes": (affine[:, :3] / sizes).T if is_placed else np.zeros((3, 3))}
+    common |= {"voxel_mm": (float(sizes[0]), float(sizes[1]), thickness or float(sizes[2])), "acquired": ""}
+    load = lru_cache(1)(partial(_volumes, path))
+    return [
+        Plane(
+            **common, part=own, te_ms=te_ms, corner=affine @ [0, 0, z, 1], read=partial(_values, load, z, volume, own)
+        )
+        for own in ((REAL, IMAGINARY) if image.get_data_dtype().kind == "c" else (part,))
+        for volume, te_ms in enumerate(times_ms)
+        for z in range(depth)
+    ]
+
+
+@contextmanager
+def _reading(path: Path, cause: str) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception:  # nibabel raises whatever a header leads it to
+        raise InputError(f"{path.name!r} {cause}; convert the scan again with dcm2niix.") from None
+
+
+def _volumes(path: Path) -> np.ndarray:
+    with _reading(path, "is truncated, or no NIfTI file"):
+        image: Any = nibabel.load(path)
+        values = np.asarray(image.dataobj, "c8" if image.get_data_dtype().kind == "c" else "f4")
+        return values.reshape((*values.shape, 1, 1, 1)[:4])
+
+
+def _values(load: Any, z: int, volume: int, part: str) -> np.ndarray:
+    values = load()[:, :, z, volume].T
+    return np.asarray(values.imag if part == IMAGINARY and values.dtype.kind == "c" else values.real)
+
+
+def _sections(told: dict[str, Any]) -> dict[str, Any]:
+    def number(name: str, scale: float = 1.0) -> float | None:
+        return scale * float(told.get(name) or 0) or None
+
+    def text(name: str) -> str | None:
+        return str(told.get(name) or "") or None
+
+    return {
+        "studyInformation": {"studyInstanceUID": text("studyinstanceuid")},
+        "measurementInformation": {"patientPosition": text("patientposition"), "protocolName": text("protocolname")},
+        "acquisitionSystemInformation": {
+            "systemVendor": text("manufacturer"),
+            "systemFieldStrength_T": number("magneticfieldstrength"),
+        },
+        "experimentalConditions": {"H1resonanceFrequency_Hz": round(number("imagingfrequency", 1e6) or 0)},
+        "sequenceParameters": {
+            "TR": number("repetitiontimeexcitation", 1e3) or number("repetitiontime", 1e3),
+            "flipAngle_deg": number("flipangle"),
+            "sequence_type": sequence_named([told.get("scanningsequence", "")]),
+        },
+    }

@@ -1,0 +1,132 @@
+"""Echo images as the k-space of one coil, so that they take the same way as raw data."""
+
+import math
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from gadgets.intake.settings import IntakeSettings
+from gadgets.mrd.compose import header_of, limit, space
+from gadgets.mrd.files import Source
+from gadgets.mrd.header import Header
+from gadgets.mrd.limits import check_matrix, check_memory
+from gadgets.mrd.readouts import HEAD, LAST_IN_MEASUREMENT, Readout
+from phasecycle.readers.echo_images.folders import image_files, is_nifti, sidecar_of
+from phasecycle.readers.echo_images.pairing import paired
+from phasecycle.readers.echo_images.planes import Plane
+from recon.backends import centred_fft
+from recon.errors import InputError
+from recon.findings import doubt, note, warn
+from recon.methods.water_fat.trials import likelier_precession
+from recon.protocol import EchoProtocol
+
+COPIES = 4  # of the complex echoes, while they are read and then are k-space
+
+
+class EchoImages(Source):
+    def __init__(
+        self, files: Sequence[Path], group: str | None, settings: IntakeSettings, given: Collection[str]
+    ) -> None:
+        """`group` lists the numbers of the series to use. `given` names the settings that the user has set."""
+        if group and not re.fullmatch(r"\d{1,9}([ ,;]+\d{1,9})*", group, re.ASCII):
+            raise InputError("For images, --group takes the numbers of series; write them as 7,8.")
+        scan = paired(_planes(files), {int(word) for word in re.findall(r"\d+", group or "")})
+        self._file, self._planes, first = ExitStack(), [row[0] for row in scan.planes[0]], scan.planes[0][0][0]
+        te_ms, (rows, columns) = [one.te_ms for one in scan.planes[0][0]], first.shape
+        check_matrix("encoded", (columns, len(self._planes), rows))
+        self.count = len(self._planes) * len(te_ms) * rows
+        check_memory(COPIES * 8.0 * self.count * columns, settings.memory_limit)
+        self._echoes, self.header = scan.echoes(), _header(first, te_ms, len(self._planes))
+        if not self._echoes.any():
+            raise InputError("The echo images hold only zeros; export them again.")
+        self.settings = {"mirror": "off", "alternating_signs": "none"}  # images lie as their tags say
+        self.settings |= {"echo_magnitude": "on"}
+        warn(
+            "echo_images", "The maps come from the scanner's echo images, with whatever it did to their phase and noise"
+        )
+        if "precession" not in given:
+            self.settings |= {"precession": str(self._precession(settings.te_ms or te_ms, settings))}
+
+    def _precession(self, te_ms: Sequence[float], settings: IntakeSettings) -> int:
+        """No tag gives it, and it differs between the images of one vendor."""
+        protocol = EchoProtocol(
+            te_ms=tuple(te_ms), field_strength_t=settings.field_strength_t or self.header.field_t or 0
+        )
+        sign, is_sure = likelier_precession(self._echoes.transpose(1, 3, 0, 2), protocol)
+        if is_sure:
+            note("precession_from_fit", f"precession {sign:+d} is chosen, since the other sign fits the echoes worse")
+        else:
+            doubt(
+                "unknown_precession",
+                "the echoes do not tell the sign of their phase, so the field may be negated and water and fat swapped",
+                f"compare precession={-sign}, and set the right one for this protocol",
+                precession=-sign,
+            )
+        return sign
+
+    def __iter__(self) -> Iterator[Readout]:
+        rows, columns = self._planes[0].shape
+        heads = np.zeros(rows, HEAD)
+        heads["version"] = heads["active_channels"] = heads["available_channels"] = 1
+        heads["number_of_samples"], heads["center_sample"] = columns, columns // 2
+        heads["idx"]["kspace_encode_step_1"] = np.arange(rows)
+        for z, echo in np.ndindex(*self._echoes.shape[:2]):
+            plane, lines = self._planes[z], centred_fft(self._echoes[z, echo], (0, 1)).astype("c8")
+            heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = plane.axes
+            heads["position"] = plane.corner + np.multiply([columns // 2, rows // 2, 0], plane.voxel_mm) @ plane.axes
+            heads["idx"]["slice"], heads["idx"]["contrast"] = z, echo
+            heads["flags"][-1] = LAST_IN_MEASUREMENT * ((z + 1, echo + 1) == self._echoes.shape[:2])
+            yield from (Readout(head.tobytes(), line[None]) for head, line in zip(heads, lines, strict=True))
+
+
+def scans_in(folder: Path) -> list[Path]:
+    """The folders and files under it that each hold one examination: a study's DICOM, or NIfTI with sidecars."""
+    files = image_files(folder)
+    if not files or is_nifti(files[0]):
+        return list(dict.fromkeys(file.parent for file in files if sidecar_of(file)))
+    from phasecycle.readers.echo_images.dicom import study_of
+
+    studies = {file: study_of(file) for file in files}
+
+    def split(place: Path) -> list[Path]:
+        own = [file for file in files if file.is_relative_to(place)]
+        found = {studies[file] for file in own} - {""}
+        parts = sorted({place / file.relative_to(place).parts[0] for file in own if file != place})
+        # Loose classic files of several studies cannot be told apart by a path, and are refused together.
+        is_mixed = sum(part in studies for part in parts) > 2 * len(found)
+        return [place] if len(found) < 2 or is_mixed else [one for part in parts for one in split(part)]
+
+    return split(folder)
+
+
+def _planes(files: Sequence[Path]) -> list[Plane]:
+    if is_nifti(files[0]):  # both libraries are slow to import
+        from phasecycle.readers.echo_images.nifti import nifti_planes
+
+        planes, wanted = [one for file in files for one in nifti_planes(file)], "sidecar with an EchoTime"
+    else:
+        from phasecycle.readers.echo_images.dicom import dicom_planes
+
+        planes, wanted = [one for file in files for one in dicom_planes(file)], "MR image"
+    if not planes:
+        raise InputError(f"The files have no {wanted}; give the echoes as DICOM, or as dcm2niix writes them.")
+    return planes
+
+
+def _header(plane: Plane, te_ms: list[float], slices: int) -> Header:
+    matrix = *plane.shape[::-1], 1
+    grid = space(matrix, tuple(map(math.prod, zip(matrix, plane.voxel_mm, strict=True))))
+    limits = {
+        "kspace_encoding_step_1": limit(matrix[1], matrix[1] // 2),
+        "slice": limit(slices),
+        "contrast": limit(len(te_ms)),
+    }
+    sections = {name: dict(section) for name, section in plane.scan.items()}
+    measurement, sequence = sections["measurementInformation"], sections["sequenceParameters"]
+    sections["measurementInformation"] = {"patientPosition": None, "initialSeriesNumber": plane.series} | measurement
+    sections["sequenceParameters"] = {"TR": None, "TE": te_ms} | sequence
+    encoding = {"encodedSpace": grid, "reconSpace": grid, "encodingLimits": limits, "trajectory": "cartesian"}
+    return header_of(**sections, encoding=encoding)

@@ -1,0 +1,1 @@
+"""A file as a scan: read it, reconstruct it, describe it, make it again, or send it."""

@@ -1,0 +1,81 @@
+"""Make images again from the record that any output holds."""
+
+import mmap
+import re
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import h5py
+
+from gadgets.mrd.provenance import KEY, Provenance, fullest, parse_provenance
+from gadgets.pipeline.checksums import Received
+from gadgets.settings import TABLE
+from gadgets.version import VERSION
+from phasecycle.export.image_files import read_images
+from phasecycle.scans.inputs import Input
+from recon.errors import InputError
+from recon.findings import warn
+
+LONGEST_RECORD = 100_000  # bytes; ours have about two thousand
+
+
+def read_provenance(path: Path) -> Provenance:
+    """From an image file, a DICOM file, a NIfTI file or its sidecar, a report, a picture or a VTK file."""
+    if path.name.endswith(".nii.gz"):
+        path = path.with_name(f"{path.name.removesuffix('.nii.gz')}.json")
+    try:
+        record = fullest(image.provenance for image in read_images(path)) if h5py.is_hdf5(path) else _search(path)
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); name one of the scan's outputs.") from None
+    if not record:
+        raise InputError(
+            f"{path.name!r} holds no record of how it was made; name an output of version 0.4 or later. "
+            "Older images list their changed settings in the report."
+        )
+    return record
+
+
+def _search(path: Path) -> Provenance | None:
+    if not path.stat().st_size:
+        return None
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        start = next((found.start() for found in re.finditer(rb'\{\s*"%b"' % KEY.encode(), content)), len(content))
+        return parse_provenance(content[start : start + LONGEST_RECORD].decode(errors="replace"))
+
+
+def as_recorded(scan: Input, record: Provenance) -> Input:
+    """The scan with the record's settings, under any of its own. Refused unless it is the input that was recorded."""
+    if record.is_edited or not record.sha256:
+        raise InputError(
+            "Those images were made in Python from arrays, coil maps or priors that are not recorded; "
+            "run that program again."
+        )
+    if record.version != VERSION:
+        warn(
+            "other_version",
+            f"Those images were made by phasecycle {record.version[:20]} and this is {VERSION}, so pixels may differ",
+        )
+    # A default may have changed since. What the header decided, the same header decides again.
+    fixed = {name: record.settings[name] for name in TABLE if _has_fixed_default(name) and name in record.settings}
+    scan = replace(scan, chosen=fixed | record.chosen | scan.chosen, group=scan.group or record.group or None)
+    found = _sum_of_samples(scan, record.readouts) if "samples" in record.sha256 else scan.provenance().sha256
+    if differing := sorted(name for name in found | record.sha256 if found.get(name) != record.sha256.get(name)):
+        name = differing[0]
+        cause = f"its SHA-256 begins with {record.sha256[name][:12]}" if name in record.sha256 else "they had none"
+        raise InputError(
+            f"The {name.replace('_', ' ')} is not that of the recorded images ({cause}); give the same files as then."
+        )
+    return scan
+
+
+def _has_fixed_default(name: str) -> bool:
+    return TABLE[name].default is not None and name not in ("application", "device")
+
+
+def _sum_of_samples(scan: Input, count: int) -> dict[str, str]:
+    received = Received()
+    with scan.open() as raw:
+        for readout in islice(raw, max(count, 0)):
+            received.add(readout)
+    return received.so_far().sha256

@@ -1,0 +1,54 @@
+"""The mean of a map over a region, with its interval. The report's measure.js does the same."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gadgets.outputs.caveats import DEVIATIONS, MARGINS, MOST_WITHOUT_NOISE, voxels_per_sample
+from phasecycle.study.rows import NOT_MEASURED, Row, noted, without_interval
+from phasecycle.study.sections import Section
+from phasecycle.study.slab import Slab
+from recon.errors import InputError
+
+UNIT_WORDS = {"%": "percent", "1/s": "per_s"}
+
+
+def quantity_of(role: str, unit: str) -> str:
+    return "_".join([role, *re.findall(r"[a-z\d]+", UNIT_WORDS.get(unit, unit).lower())])
+
+
+def mean_rows(slab: Slab, role: str, sections: Sequence[Section]) -> Iterator[Row]:
+    """A row for each image of the role. A voxel counts once, however many sections hold it."""
+    if any(len(section.present) > 1 for section in sections):
+        raise InputError("the labels change with the frame", remedy="for maps, give one volume of labels")
+    voxels, stack = np.unique(np.concatenate([section.voxels for section in sections])), slab.stacks[role]
+    for place in np.ndindex(*stack.shape[:3]):
+        values = slab.values(role)[place][voxels].astype(float)
+        known, unit = np.isfinite(values), stack.role.unit
+        row = Row(quantity=quantity_of(role, unit), unit=unit, image=slab.name_image(role, place))
+        row = replace(row, voxels=len(voxels), masked_voxels=int((~known).sum()))
+        if not known.any():
+            yield replace(row, status=NOT_MEASURED, note="all of the region's voxels are masked")
+            continue
+        mean, sd = float(values[known].mean()), float(values[known].std(ddof=1)) if known.sum() > 1 else None
+        row = replace(row, value=mean, sd=sd, median=float(np.median(values[known])))
+        if not known.all():
+            row = noted(row, "masked voxels are left out")
+        if role in MARGINS and f"{role}_noise" in slab.stacks:
+            noise = slab.values(f"{role}_noise")[place][voxels].astype(float)
+            row = _with_interval(row, role, np.where(known, noise, 0), voxels_per_sample(stack.first))
+        yield row
+
+
+def _with_interval(row: Row, role: str, noise: np.ndarray, voxels_per_sample: float) -> Row:
+    assert row.value is not None
+    if not np.mean(noise > 0) >= 1 - MOST_WITHOUT_NOISE:
+        return without_interval(row, "no interval: the signal is too faint, or decays too fast")
+    variance, margin = float(np.mean(noise[noise > 0] ** 2)), MARGINS[role]
+    samples = max(np.count_nonzero(noise > 0) / voxels_per_sample, 1)
+    parts = math.sqrt(variance / samples), margin.floor, margin.share * row.value, margin.bias * variance
+    half = DEVIATIONS * math.hypot(*parts)
+    return replace(row, low=row.value - half, high=row.value + half)
