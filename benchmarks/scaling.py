@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks.comparisons import PLANE
 from benchmarks.measure import Bench, Measured, Rows, in_turns, measure, median_time
 from benchmarks.scans import Scan, chosen_scan, simulated
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import parse_settings
 from phasecycle.doctor import warm_up
@@ -45,7 +46,7 @@ def iteration(bench: Bench) -> Rows:
 
 def _from_file(path: Path, settings: dict[str, str]) -> None:
     with open_raw(path) as raw:
-        for _ in Pipeline(raw.header, parse_settings(settings)).images(raw):
+        for _ in Pipeline(Planner(raw.header, parse_settings(settings))).images(raw):
             pass
 
 

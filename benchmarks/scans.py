@@ -30,8 +30,8 @@ class Scan:
 
     def job(self, **settings: str) -> Job:
         with open_raw(self.path) as raw:
-            (planned,) = Planner(raw.header, parse_settings(self.settings, settings)).plan(raw)
-        return planned.job
+            (job,) = Planner(raw.header, parse_settings(self.settings, settings)).plan(raw)
+        return job
 
     def kspace(self) -> Any:
         """Lines or shots, as the scan has them."""

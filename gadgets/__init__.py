@@ -12,6 +12,7 @@ from gadgets.version import VERSION as __version__
 
 # Each names a module of gadgets.applications. `auto` tries them in this order.
 BUILT_IN = ("flow", "field_map", "water_fat", "partial_fourier")
+PLAIN_IMAGES = "partial_fourier"  # the one that takes any scan, and gives an image of each echo or set
 ENTRY_POINTS = "phasecycle.applications"
 
 __all__ = ["__version__", "auto", *BUILT_IN]

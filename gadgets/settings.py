@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import Field, dataclass, field
 from types import SimpleNamespace
 from typing import Any
@@ -13,10 +12,12 @@ from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.roles import Role
 from recon import spelling
 from recon.errors import InputError
-from recon.options import Options, choice, declared, option
-from recon.spelling import parse_values, show
+from recon.options import Checked, Options, declared, option
+from recon.spelling import exact_text, parse_values, show
 
 APPLICATIONS = ("auto", *installed())
+DECLARING_ORDER = list(dict.fromkeys([*BUILT_IN, *installed()]))  # where several declare a name, the first describes it
+NOT_RECORDED = "scheduler", "given", "options"  # none of these changes an image
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +37,9 @@ class Settings(IntakeSettings):
     )
     gadgetron_dicom_writer: bool = option(False, "Gadgetron's DICOM writer comes next; the `_dicom` chains set this.")
     scheduler: str | None = option(None, "Address of a Dask scheduler that takes the slices and slabs.")
-    given: Mapping[str, str] = field(default_factory=dict, compare=False)  # as text, for each application to read
+    given: Mapping[str, str] = field(default_factory=dict, compare=False)  # as they were typed
+    # Each application's reading of them, or its objection.
+    options: dict[str, Options | BaseException] = field(init=False, compare=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         if fault := faults().get(self.application.lower()):
@@ -46,6 +49,10 @@ class Settings(IntakeSettings):
         object.__setattr__(self, "series", self.series and _role_names(self.series, roles))
         if unknown := [name for name in self.series or () if name not in roles]:
             raise InputError(f"series cannot hold {unknown[0][:40]!r}; choose among {', '.join(roles)}.")
+        object.__setattr__(self, "options", {name: _options_of(name, self.given) for name in DECLARING_ORDER})
+        # A bad value is refused before the scan. Under `auto`, a plug-in's objection waits until it is chosen.
+        for name in BUILT_IN if self.application in ("auto", *BUILT_IN) else [self.application]:
+            self.options_of(name)
 
     @property
     def applications(self) -> list[str]:
@@ -53,23 +60,41 @@ class Settings(IntakeSettings):
         return list(installed()) if self.application == "auto" else [self.application]
 
     def options_of(self, application: str) -> Any:
-        options = installed()[application].options
-        return options(**parse_values(declared(options), self.given))
+        if isinstance(options := self.options[application], BaseException):
+            raise options
+        return options
 
     def seen_by(self, application: str) -> SimpleNamespace:
         """Every setting as an attribute, with this application's own meaning of those that it declares."""
         values = {name: entry.default for name, entry in TABLE.items()}
-        for name in self.given:
-            with suppress(InputError):  # another application's own reading of it
-                values |= parse_values({name: TABLE[name]}, self.given)
-        return SimpleNamespace(**values | vars(self) | vars(self.options_of(application)))
+        for owner in (*reversed(self.options.values()), self, self.options.get(application)):
+            if isinstance(owner, Checked):
+                values |= vars(owner)
+        return SimpleNamespace(**values)
+
+    def values_with(self, options: Options) -> dict[str, Any]:
+        """Those of the scan and of one application's options, as far as they can change an image."""
+        return {name: value for name, value in (vars(options) | vars(self)).items() if name not in NOT_RECORDED}
 
     def changed(self, options: Options) -> list[str]:
-        """What differs from the defaults, here and in an application's options, as --set takes it."""
-        values = {
-            name: value for name, value in (vars(options) | vars(self)).items() if name not in ("scheduler", "given")
-        }
+        """Those of `values_with` that differ from the defaults, as --set takes them."""
+        values = self.values_with(options)
         return [f"{name}={show(value)}" for name, value in values.items() if value != TABLE[name].default]
+
+    @property
+    def chosen(self) -> dict[str, str]:
+        """Those that were given and differ from the defaults, in one spelling and order."""
+        values = vars(self.seen_by(self.application))
+        names = [name for name in sorted(self.given) if name not in NOT_RECORDED]
+        return {name: exact_text(values[name]) for name in names if values[name] != TABLE[name].default}
+
+
+def _options_of(application: str, given: Mapping[str, str]) -> Options | BaseException:
+    kind = installed()[application].options
+    try:
+        return kind(**parse_values(declared(kind), given))
+    except (Exception, SystemExit) as objection:  # a plug-in's may be anything
+        return objection
 
 
 def _role_names(words: Sequence[str], roles: Mapping[str, Role]) -> tuple[str, ...]:
@@ -80,40 +105,12 @@ def _role_names(words: Sequence[str], roles: Mapping[str, Role]) -> tuple[str, .
     return tuple(text.split())
 
 
-def chosen_among(given: Mapping[str, str]) -> dict[str, str]:
-    """Those that can change an image, in one spelling and order, and without any that only repeat their default."""
-    chosen = {}
-    for name, text in sorted({canonical_name(name): text.strip() for name, text in given.items()}.items()):
-        entry = TABLE[name]
-        try:
-            value = parse_values({name: entry}, {name: text}).get(name, entry.default)
-            value = (
-                choice(name, value, words) if value is not None and (words := entry.metadata.get("choices")) else value
-            )
-        except InputError:  # another application's own reading of it
-            value = text
-        if value != entry.default and name != "scheduler":
-            chosen[name] = exact_text(value)
-    return chosen
-
-
-def exact_text(value: Any) -> str:
-    """As short as still reads back exactly."""
-    return short if (short := show(value)) == show(value, 15) else show(value, 17)
-
-
 def _table() -> dict[str, Field[Any]]:
-    """Where several declare a name, the first describes it: the solver, a built-in application, or the scan."""
-    others = [name for name in installed() if name not in BUILT_IN]
-    owners: list[type] = [
-        Options,
-        *(installed()[name].options for name in BUILT_IN),
-        Settings,
-        *(installed()[name].options for name in others),
-    ]
+    owners: list[type] = [installed()[name].options for name in DECLARING_ORDER]
+    owners.insert(len(BUILT_IN), Settings)
     table: dict[str, Field[Any]] = {}
     for owner in owners:
-        table |= {name: entry for name, entry in declared(owner).items() if name not in table and name != "given"}
+        table |= {name: entry for name, entry in declared(owner).items() if name not in (*table, "given", "options")}
     return table
 
 
@@ -131,8 +128,4 @@ def canonical_name(name: str) -> str:
 def parse_settings(*layers: Mapping[str, str]) -> Settings:
     """Later layers override earlier ones. An empty value, or the word `default`, means the default."""
     given = {canonical_name(name): text.strip() for layer in layers for name, text in layer.items()}
-    settings = Settings(**parse_values(declared(Settings), given), given=given)
-    # A bad value is refused before the scan. Under `auto`, a plug-in's objection waits until it is chosen.
-    for name in BUILT_IN if settings.application in ("auto", *BUILT_IN) else [settings.application]:
-        settings.options_of(name)
-    return settings
+    return Settings(**parse_values(declared(Settings), given), given=given)

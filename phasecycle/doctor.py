@@ -48,8 +48,8 @@ def small_reconstruction(application: str, device: str) -> np.ndarray:
     settings = parse_settings(
         {"application": scan.application, "device": device, "max_iterations": "20", "tolerance": "0"}
     )
-    (planned,) = Planner(Header(scan.header()), settings).plan(scan.readouts())
-    volumes, roles = planned.job.run().solved, planned.job.plan.application.roles
+    (job,) = Planner(Header(scan.header()), settings).plan(scan.readouts())
+    volumes, roles = job.run().solved, job.plan.application.roles
     return np.concatenate([volume.ravel() for name, volume in volumes.items() if not roles[name].unit])
 
 

@@ -1,6 +1,6 @@
 """Between a caller's arrays, which end in ([z,] y, x), and those of the solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -57,10 +57,8 @@ def measure(
     if coord is None and shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
     kspace = home.xp.asarray(kspace) if coord is None else to_host(kspace)
-    inner = kspace.shape[lead + 1 :]
-    layout = ", ".join([*leading, "coil", "[z,] y, x" if coord is None else "[shot,] sample"])
-    if not (len(inner) in (2, 3) if coord is None else inner) or kspace.dtype.kind != "c" or not kspace.size:
-        raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; pass a complex ({layout}) array.")
+    layout = f"({', '.join([*leading, 'coil', '[z,] y, x' if coord is None else '[shot,] sample'])})"
+    inner = inner_shape(kspace, lead, (2, 3) if coord is None else range(1, kspace.ndim), layout)
     wanted = (*kspace.shape[:lead], *inner)
     try:
         mask = None if mask is None else np.broadcast_to(to_host(mask) != 0, wanted)
@@ -70,7 +68,7 @@ def measure(
         kspace, mask = _odd_echoes_flipped(kspace), None if mask is None else _odd_echoes_flipped(mask)
     samples: Samples
     if coord is None:
-        check_axes(kspace[(0,) * lead], f"({layout})")
+        check_axes(kspace[(0,) * lead], layout)
         outer, volume, grid = (1, 1, *kspace.shape[:lead])[-2:], (1, *inner)[-3:], inner
         dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
         samples = CartesianKSpace.from_dense(
@@ -82,6 +80,25 @@ def measure(
         )
     maps = None if coil_maps is None else solver_maps(coil_maps, samples.coils, grid)
     return Given(Measurement(samples, None, covariance, maps), grid, home)
+
+
+def inner_shape(kspace: Array, lead: int, dimensions: Collection[int], layout: str) -> tuple[int, ...]:
+    """Its shape behind `lead` axes and the coils. It is refused unless that has one of these numbers of axes."""
+    if kspace.ndim - lead - 1 not in dimensions or kspace.dtype.kind != "c" or not kspace.size:
+        raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; give a complex array of {layout}.")
+    return tuple(kspace.shape[lead + 1 :])
+
+
+def broadcast_coordinates(coord: np.ndarray, samples: tuple[int, ...]) -> np.ndarray:
+    """A place for each of k-space's `samples`, which is its shape without the coils."""
+    if coord.shape[-1:] not in ((2,), (3,)) or coord.dtype.kind not in "fiu":
+        raise InputError("The trajectory (coord) needs real ([z,] y, x) along its last axis, from -N / 2 to N / 2.")
+    try:
+        return np.broadcast_to(coord, (*samples, coord.shape[-1]))
+    except ValueError:
+        raise InputError(
+            f"The trajectory (coord) does not fit k-space; it must broadcast to {samples}, with ([z,] y, x) behind."
+        ) from None
 
 
 def solver_maps(coil_maps: Array, coils: int, grid: tuple[int, ...]) -> np.ndarray:
@@ -139,15 +156,8 @@ def _noncartesian(
     kspace: np.ndarray, valid: np.ndarray, lead: int, coord: np.ndarray, shape: Sequence[int] | None
 ) -> tuple[NonCartesianKSpace, tuple[int, ...]]:
     coord = coord if shape is not None and len(shape) == 3 else flat_coordinates(coord)
-    axes = coord.shape[-1] if coord.ndim else 0
-    try:
-        points = np.broadcast_to(coord, (*valid.shape, axes))
-    except ValueError:
-        raise InputError(
-            f"coord does not fit k-space; it must broadcast to {valid.shape}, with ([z,] y, x) behind."
-        ) from None
-    if axes not in (2, 3) or coord.dtype.kind not in "fiu":
-        raise InputError("coord needs real ([z,] y, x) along its last axis, from -N / 2 to N / 2.")
+    points = broadcast_coordinates(coord, valid.shape)
+    axes = points.shape[-1]
     if shape is None:
         reach = np.nan_to_num(abs(points[valid]), posinf=0).max(axis=0, initial=0)
         shape = (2 * np.ceil(reach - 0.01)).astype(int).tolist()

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from recon.backends import Array, backend_of, each_array
+from recon.backends import Array, backend_of
 from recon.findings import Finding, doubts_in, warnings_in
 from recon.methods.base import Method
 
@@ -22,9 +22,6 @@ class Result:
         device: Where it ran: `cpu` or `cuda:N`.
     """
 
-    # So that `vars(result)` holds the arrays alone, as `np.savez` would take them.
-    __slots__ = "__dict__", "device", "findings", "is_slice", "method", "misfits", "solved"
-
     def __init__(
         self,
         solved: Mapping[str, Array | None],
@@ -35,11 +32,14 @@ class Result:
         is_slice: bool = False,
     ) -> None:
         """`solved` are (encode, frame, x, z, y), and `misfits` (encode, frame, slice of a stack)."""
+        self._roles = list(solved)
         self.solved = {role: volume for role, volume in solved.items() if volume is not None}
-        self.misfits, self.is_slice = misfits, is_slice
-        self.method, self.findings, self.device = method, list(findings), device
-        vars(self).update({role: None if volume is None else self._shown(volume) for role, volume in solved.items()})
-        vars(self)["misfit"] = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
+        self.misfits = misfits
+        self.is_slice = is_slice
+        self.method = method
+        self.findings = list(findings)
+        self.device = device
+        self.misfit = misfits.reshape(self._leading(misfits) + tuple(n for n in misfits.shape[2:] if n > 1))
 
     def _leading(self, array: Array) -> tuple[int, ...]:
         """An axis of one entry goes, but a cine keeps its frames."""
@@ -53,7 +53,7 @@ class Result:
     @property
     def maps(self) -> dict[str, Array]:
         """The maps that there are, by role."""
-        return {role: vars(self)[role] for role in self.solved}
+        return {role: self._shown(volume) for role, volume in self.solved.items()}
 
     @property
     def protocol(self) -> Any:
@@ -78,26 +78,19 @@ class Result:
     def for_arrays(self, dimensions: int) -> "Result":
         """With maps that are contiguous, and have no z axis if there are two `dimensions`."""
         xp = backend_of(self.misfits).xp
-        solved = each_array(lambda one: xp.moveaxis(xp.ascontiguousarray(xp.moveaxis(one, 2, -1)), -1, 2), self._all)
+        turned = {role: xp.ascontiguousarray(xp.moveaxis(volume, 2, -1)) for role, volume in self.solved.items()}
+        solved = dict.fromkeys(self._roles) | {role: xp.moveaxis(volume, -1, 2) for role, volume in turned.items()}
         return Result(solved, self.misfits, self.method, self.findings, self.device, dimensions == 2)
 
-    @property
-    def _all(self) -> dict[str, Array | None]:
-        return {role: self.solved.get(role) for role in vars(self) if role != "misfit"}
-
     def __getattr__(self, role: str) -> Any:
-        raise AttributeError(f"The result has no {role!r}; it has {', '.join(vars(self))}.")
+        if role not in (roles := vars(self).get("_roles", ())):
+            raise AttributeError(f"The result has no {role!r}; it has {', '.join(roles)}.")
+        return self.maps.get(role)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self.__slots__:  # `save` would miss the new array
-            raise AttributeError(
-                f"A result's {name} cannot be replaced; change it in place, as result.{name}[...] = x."
-            )
+        if name in vars(self).get("solved", ()):  # `save` would miss it
+            raise AttributeError(f"A map cannot be replaced; change it in place, as result.{name}[...] = x.")
         super().__setattr__(name, value)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The maps are views of the solved arrays, and would otherwise travel twice."""
-        return Result, (self._all, self.misfits, self.method, self.findings, self.device, self.is_slice)
 
     def __repr__(self) -> str:
         return f"<Result: {', '.join(self.solved)}; {len(self.doubts)} doubts>"

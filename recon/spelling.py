@@ -129,3 +129,8 @@ def show(value: Any, digits: int = 10) -> str:
     if isinstance(value, bool):
         return "on" if value else "off"
     return "" if value is None else f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def exact_text(value: Any) -> str:
+    """As `show`, with as few digits as still read back exactly."""
+    return short if (short := show(value)) == show(value, 15) else show(value, 17)

@@ -159,6 +159,7 @@ def _maxwell_phase(parts: Sequence[Assembled], header: Header) -> np.ndarray | N
     turns = c[0] * z * z + c[1] * (x * x + y * y) + c[2] * x * z + c[3] * y * z
     if not abs(turns).max() < 100:
         raise InputError("The header's Maxwell coefficients are implausible; set maxwell_correction=off.")
+    note("maxwell_corrected", "the header's Maxwell terms are removed")
     return np.stack([0 * turns, -2 * np.pi * turns]).astype("f4")
 
 

@@ -1,7 +1,6 @@
 """Write a header, for data that come without one."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 from xml.etree import ElementTree
@@ -48,11 +47,8 @@ def with_findings(header: Header, findings: Sequence[Finding]) -> Header:
 
 
 def findings_in(header: Header) -> list[Finding]:
-    found = []
-    for element in header.root.findall(f"userParameters/userParameterString[name='{FINDING}']"):
-        with suppress(KeyError, ValueError, TypeError, RecursionError):
-            found.append(read_finding(element.findtext("value") or ""))
-    return found
+    elements = header.root.findall(f"userParameters/userParameterString[name='{FINDING}']")
+    return [read_finding(element.findtext("value") or "") for element in elements]
 
 
 def _add(parent: ElementTree.Element, name: str, content: Any) -> None:

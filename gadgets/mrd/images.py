@@ -13,7 +13,7 @@ from ismrmrd.hdf5 import image_header_dtype
 
 from gadgets.mrd.provenance import Provenance, parse_provenance
 from gadgets.mrd.xmltext import parse_xml, printable
-from recon.findings import DOUBT_HEADING, Finding, warnings_in
+from recon.findings import Finding, warnings_in
 
 IMAGE_HEAD: np.dtype[np.void] = image_header_dtype
 PIXEL_TYPES = {
@@ -22,7 +22,6 @@ PIXEL_TYPES = {
 PIXEL_CODES = {kind: code for code, kind in PIXEL_TYPES.items()}
 MAGNITUDE, PHASE, REAL = 1, 2, 3
 Meta = dict[str, list[str]]
-UNRECORDED = "unrecorded"  # the code of a finding in an older image
 FAILED_SCAN = Finding(
     "doubt", "incomplete_scan", "the scan is incomplete, as it failed before all its images were made"
 )
@@ -58,10 +57,7 @@ class Image:
 
     @property
     def findings(self) -> list[Finding]:
-        with suppress(KeyError, ValueError, TypeError):  # images of format 3 and before, or damaged ones
-            return [read_finding(text) for text in self.meta["PhaseCycleFindings"]]
-        notes = [Finding("note", UNRECORDED, text) for text in self.meta.get("PhaseCycleNotes", [])]
-        return [*map(_finding_in_text, self.warnings), *notes]
+        return [read_finding(text) for text in self.meta.get("PhaseCycleFindings", [])]
 
     @property
     def warnings(self) -> list[str]:
@@ -70,8 +66,6 @@ class Image:
     @property
     def doubts(self) -> list[str]:
         """The warning that holds them all, if there are any. It comes first."""
-        if "PhaseCycleFindings" not in self.meta:
-            return [text for text in self.warnings if _finding_in_text(text).level == "doubt"]
         return self.warnings[:1] if any(finding.level == "doubt" for finding in self.findings) else []
 
     @property
@@ -153,16 +147,11 @@ def finding_attributes(findings: Iterable[Finding]) -> Meta:
 
 @lru_cache(256)
 def read_finding(text: str) -> Finding:
-    hash(finding := Finding(**json.loads(text)))  # a TypeError, if lists stand in for its text
+    try:
+        hash(finding := Finding(**json.loads(text)))  # a TypeError, if lists stand in for its text
+    except (ValueError, TypeError, RecursionError):
+        return Finding("doubt", "damaged_record", "the record of what was found is damaged")
     return finding
-
-
-def _finding_in_text(warning: str) -> Finding:
-    """Older images hold only the sentences, so only the level can be told."""
-    heading, _, reasons = warning.removesuffix(".").partition(": ")
-    if heading.startswith(DOUBT_HEADING):
-        return Finding("doubt", UNRECORDED, reasons, place=heading.removeprefix(DOUBT_HEADING).strip(" ()"))
-    return Finding("assumption", UNRECORDED, warning.removesuffix("."))
 
 
 def vector_text(direction: np.ndarray) -> list[str]:

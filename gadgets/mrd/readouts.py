@@ -70,6 +70,16 @@ class Kind(Enum):
     AUXILIARY = "auxiliary"
 
 
+def heads_for(samples: np.ndarray) -> np.ndarray:
+    """Blank headers for (readout, channel, sample) data whose echo lies in the middle."""
+    heads = np.zeros(len(samples), HEAD)
+    heads["version"] = 1
+    heads["active_channels"] = heads["available_channels"] = samples.shape[1]
+    heads["number_of_samples"] = samples.shape[2]
+    heads["center_sample"] = samples.shape[2] // 2
+    return heads
+
+
 def route_of(head: bytes) -> Route:
     return Route(*_ROUTE.unpack_from(head))
 

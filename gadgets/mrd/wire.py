@@ -106,9 +106,8 @@ class Reader:
                 return Message(Id.IMAGE, self._image())
             case Id.DICOM:
                 file = self._bytes(self._number("<I"), IMAGE_BYTES)
-                for _name_then_meta in range(2):
-                    self._bytes(self._number("<Q"))
-                return Message(Id.DICOM, file)
+                name, attributes = (self._bytes(self._number("<Q")) for _ in range(2))
+                return Message(Id.DICOM, (file, name, attributes))
         raise WireError(f"Message id {number} is not one that phasecycle reads; send MRD version 1 readouts.")
 
     def _image(self) -> Image:

@@ -95,21 +95,23 @@ def without_slips(request: Request, site: Site) -> Request:
 def findings_for_operator(findings: Iterable[Finding]) -> list[Finding]:
     """With remedies that can be reached from the console, and without those that are no fault of the scan's."""
     kept = (finding for finding in findings if finding.code not in USUAL_FINDINGS)
-    return [replace(finding, remedy=CONSOLE_REMEDIES.get(finding.code, finding.remedy)) for finding in kept]
+    return [replace(one, remedy=_with_where_to_type(CONSOLE_REMEDIES.get(one.code, one.remedy))) for one in kept]
 
 
 def error_for_operator(error: InputError) -> str:
     """Its message, with a remedy that can be reached from the console."""
-    return with_where_to_type(ALSO.join(map(_at_the_console, error.joined or [error])))
+    message = ALSO.join(map(_at_the_console, error.joined or [error]))
+    return _with_where_to_type(message.removesuffix(".")) + "."
 
 
 def _at_the_console(error: InputError) -> str:
     return f"{error.cause}; {CONSOLE_REMEDIES[error.code]}." if error.code in CONSOLE_REMEDIES else str(error)
 
 
-def with_where_to_type(message: str) -> str:
+def _with_where_to_type(message: str) -> str:
+    """Both are without their last full stop."""
     named = {word for word in re.findall(r"\w+", message) if "_" in word and word in TABLE}
     if named - PARAMETER_CARD.keys():
-        return f"{message} Type name=value under {TEXT_FIELD_LABEL}."
+        return f"{message}. Type name=value under {TEXT_FIELD_LABEL}"
     fields = " and ".join(f'"{label}"' for name, label in PARAMETER_CARD.items() if name in named)
-    return f"{message} See {fields} on the card." if fields else message
+    return f"{message}. See {fields} on the card" if fields else message

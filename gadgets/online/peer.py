@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
@@ -17,11 +18,19 @@ from recon.findings import collect_findings, warnings_in
 
 
 class Peer:
-    def __init__(self, link: Link, header: Header, settings: Settings, as_dicom: bool, feeds_writer: bool) -> None:
+    def __init__(
+        self,
+        link: Link,
+        header: Header,
+        settings: Settings,
+        as_dicom: bool,
+        feeds_writer: bool,
+        on_warning: Callable[[str], None],
+    ) -> None:
         self.link, self.feeds_writer = link, feeds_writer
         self.scale = None if settings.pixel_type == "float32" else IntegerScale(header.bits_stored)
         self.make_file = dicom_maker(header) if as_dicom else None
-        self.on_warning: Callable[[str], None] = lambda text: None
+        self.on_warning = on_warning
 
     def take(self, image: Image) -> None:
         with collect_findings(pass_on=True) as findings:
@@ -43,8 +52,8 @@ class Peer:
 class OpenReconPeer(Peer):
     """Twelve bits leave no room to guess a scale from the first slice, so all images wait for the last."""
 
-    def __init__(self, link: Link, header: Header, settings: Settings, as_dicom: bool, feeds_writer: bool) -> None:
-        super().__init__(link, header, settings, as_dicom, feeds_writer)
+    def __init__(self, link: Link, header: Header, *more: Any) -> None:
+        super().__init__(link, header, *more)
         self.scale = self.scale and IntegerScale(min(header.bits_stored or BITS, BITS))
         self._waiting: dict[tuple[int, ...], Image] = {}
 

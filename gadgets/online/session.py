@@ -22,15 +22,16 @@ from gadgets.online.open_recon import (
     check_text_field,
     error_for_operator,
     findings_for_operator,
-    with_where_to_type,
     without_slips,
 )
 from gadgets.online.peer import OpenReconPeer, Peer
-from gadgets.online.read_ahead import read_ahead
 from gadgets.online.request import Request, Site
 from gadgets.online.spool import Spool
 from gadgets.outputs.archive import Archive, scan_name
+from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.delivery import Output, deliver
+from gadgets.pipeline.planner import Planner
+from gadgets.pipeline.read_ahead import read_ahead
 from gadgets.pipeline.stream import Pipeline
 from gadgets.version import VERSION
 from recon.backends.limits import machine_memory
@@ -41,7 +42,10 @@ log = logging.getLogger("phasecycle")
 SLOWEST_MESSAGE = 1.5  # times the longest silence
 LONGEST_SCAN_S = 4 * 3600  # no patient lies longer
 MOST_JSON_MESSAGES = 8  # a client has one, and may repeat it
-_running: set[Pipeline] = set()
+READ_AHEAD_BYTES = 256 << 20  # seconds of a scanner's fastest stream
+READOUT_OVERHEAD_BYTES = 1000  # its header, and Python's objects
+
+_running: set[Planner] = set()
 
 
 class Session:
@@ -138,47 +142,52 @@ class Session:
         check_text_field(self.request.settings)
         settings = self.site.settings_for(self.request)
         feeds_writer = settings.gadgetron_dicom_writer and self._to_gadgetron
-        pipeline = Pipeline(header, settings, noise_for(header))
-        if self.request.from_open_recon:
-            pipeline.for_reader, pipeline.with_help = findings_for_operator, with_where_to_type
-            pipeline.planner.forgives_settings = True
-        pipeline.findings += [*self.request.findings, *(check_writer(header, settings) if feeds_writer else ())]
+        is_console = self.request.from_open_recon
+        # In Gadgetron, any TEXT ends the chain.
+        on_warning = (lambda text: None) if self._to_gadgetron else partial(self.link.say, "WARNING")
+        caller = Caller(
+            findings=[*self.request.findings, *(check_writer(header, settings) if feeds_writer else ())],
+            forgives_settings=is_console,
+            reworded=findings_for_operator if is_console else list,
+            on_warning=on_warning,
+        )
+        planner = Planner(header, settings, noise_for(header), caller)
+        pipeline = Pipeline(planner)
         as_dicom = self.request.dicom and not self.site.is_gadget
-        kind = OpenReconPeer if self.request.from_open_recon else Peer
-        peer = kind(self.link, header, settings, as_dicom, feeds_writer)
-        if not self._to_gadgetron:  # there, any TEXT ends the chain
-            pipeline.on_warning = peer.on_warning = partial(self.link.say, "WARNING")
+        peer = (OpenReconPeer if is_console else Peer)(self.link, header, settings, as_dicom, feeds_writer, on_warning)
         outputs: list[Output] = [peer]
         if self.site.dicom:
             outputs.append(archive := Archive(self.site.dicom / self.name, header, self.site.pacs))
             self.archive = archive
-        _running.add(pipeline)
+        _running.add(planner)
         try:
             with (
-                closing(read_ahead(self._readouts(messages, pipeline))) as readouts,
+                closing(read_ahead(self._readouts(messages, planner), _bytes_of, READ_AHEAD_BYTES)) as readouts,
                 closing(pipeline.images(readouts, empty_ok=True)) as images,
             ):
                 deliver(images, outputs)
         finally:
-            _running.discard(pipeline)
-            self._aborted = bool(pipeline.incomplete)
-            if pipeline.noise and header.measurement_id:  # it is good even if the other readouts make no image
-                keep_noise(header.measurement_id, pipeline.noise, header)
+            _running.discard(planner)
+            self._aborted = bool(planner.incomplete)
+            if (
+                planner.buffer.own_noise and header.measurement_id
+            ):  # it is good even if the other readouts make no image
+                keep_noise(header.measurement_id, planner.buffer.own_noise, header)
         if self._has_images and not self.has_readouts:
             raise InputError("The client sent images, not raw data; set its emitter to raw.")
         # NoiseAdjust swallows a noise measurement whole, so behind Gadgetron a stream without readouts is normal.
-        if not (pipeline.finished_units or pipeline.noise or self._to_gadgetron or self.request.noise_only):
+        if not (pipeline.solved_slices or planner.buffer.own_noise or self._to_gadgetron or self.request.noise_only):
             raise InputError("The scan holds no readouts; check that the right measurement was sent.")
         ending = "Ended incomplete" if self._aborted else "Finished"
-        log.info("%s scan %s: %d slices or volumes.", ending, self.name, pipeline.finished_units)
+        log.info("%s scan %s: %d slices or volumes.", ending, self.name, pipeline.solved_slices)
 
-    def _readouts(self, messages: Iterator[Message], pipeline: Pipeline) -> Iterator[Readout]:
+    def _readouts(self, messages: Iterator[Message], planner: Planner) -> Iterator[Readout]:
         # Reconstruction needs room too, so all buffers together get half the memory.
-        allowed = (pipeline.settings.memory_limit_gib or 0) * 2**30 or machine_memory() / 2
+        allowed = (planner.settings.memory_limit_gib or 0) * 2**30 or machine_memory() / 2
         for message in messages:
             if message.id is Id.READOUT:
                 self.has_readouts = True
-                own, *others = (one.planner.buffer.nbytes for one in (pipeline, *_running - {pipeline}))
+                own, *others = (one.buffer.nbytes for one in (planner, *_running - {planner}))
                 if own + sum(others) > allowed and own >= max(others, default=0) and not self.site.is_gadget:
                     raise InputError(
                         "The server's memory limit is reached, and this scan is the largest",
@@ -193,6 +202,11 @@ class Session:
                 self.link.send(Id.IMAGE, message.body)
             elif message.id is Id.IMAGE:  # such as a scanner's coil maps
                 self._has_images = True
+
+
+def _bytes_of(readout: Readout) -> int:
+    trajectory_bytes = 0 if readout.trajectory is None else readout.trajectory.nbytes
+    return readout.data.nbytes + trajectory_bytes + READOUT_OVERHEAD_BYTES
 
 
 def _answer(query: bytes) -> bytes:

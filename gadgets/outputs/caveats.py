@@ -36,6 +36,8 @@ BIASES = {
     "no_background_correction": ("velocity", "eddy-current offsets remain"),
 }
 
+QUALITATIVE_CODES = "two_echo_bias", "spin_echo_dixon"  # with these, the fat fraction is no measurement
+
 
 def caveats_of(images: Iterable[Image]) -> dict[str, list[str]]:
     """Why values of a scan get no interval, by role. Those under "" concern all of its values."""

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gadgets.mrd.images import Image
-from gadgets.outputs.caveats import caveats_of
+from gadgets.outputs.caveats import QUALITATIVE_CODES
 
 CHECK, QUALITATIVE = "CHECK ", "qualitative"
 TITLES = "SeriesDescriptionAdditional", "SequenceDescriptionAdditional", "GADGETRON_SeqDescription"
@@ -17,6 +17,6 @@ def with_telling_title(image: Image, is_doubted: bool) -> Image:
     """`is_doubted` may be for the sake of another image of the series."""
     if not (image.role and (title := image.text(TITLES[0]))):
         return image
-    if any(text.startswith(QUALITATIVE) for text in caveats_of([image]).get(image.role, [])):
+    if image.role == "fat_fraction" and any(finding.code in QUALITATIVE_CODES for finding in image.findings):
         title = f"{title.removesuffix(f' {QUALITATIVE}')} {QUALITATIVE}"
     return replace(image, meta=image.meta | {name: [checked(title) if is_doubted else title] for name in TITLES})

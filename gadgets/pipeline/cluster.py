@@ -1,151 +1,92 @@
-"""Send jobs to a Dask distributed cluster. Whatever it fails to deliver in time, this host makes."""
+"""Send jobs to a Dask distributed cluster, which places and retries them. What it fails to deliver, this host makes."""
 
 import logging
 import threading
 import time
+import warnings
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from gadgets.pipeline.jobs import Job
-from gadgets.pipeline.tasks import OTHER_VERSION, submit_task, workers_of
+from gadgets.pipeline.tasks import OTHER_VERSION, submit_task
 from gadgets.version import VERSION
-from recon.backends.threads import CORES
 from recon.errors import InputError
 from recon.findings import Finding
 from recon.result import Result
 
-CONNECT_SECONDS = 10  # time for a worker to restart, and little for an operator to wait
-TRANSFER_SECONDS = 120  # for a job or its images, even over a slow link
-JOB_SECONDS = 3600  # on a worker that is otherwise alive; no scan takes nearly as long
-POLL_SECONDS = 1  # how late a lost cluster may be noticed
-SILENT_SECONDS = 5  # a worker reports twice a second, unless it is frozen or Python is held up
-ATTEMPTS = 2  # a job's data die with the worker that holds them
+ANSWER_SECONDS = 10  # time for a worker to restart, and little for an operator to wait
+POLL_SECONDS = 5  # between questions to the cluster, while a job is out
+JOB_SECONDS = 3600  # on a cluster that answers; no scan takes nearly as long
 Value = TypeVar("Value")
-_placed: list[str] = []  # the worker of each job that is under way, for all of this process's scans
-_placing = threading.Lock()
-
-
-class _UnansweredError(Exception):
-    """Why the cluster is given up, as a clause."""
 
 
 class Cluster:
-    def __init__(self, address: str, locally: Callable[[Job], Result] = Job.run) -> None:
-        """`locally` runs a job on this host."""
+    def __init__(self, address: str) -> None:
         try:
             from distributed import Client
         except ImportError:
             raise InputError("The scheduler setting needs Dask; install phasecycle with its cluster extra.") from None
         logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs a traceback for every lost connection
-        self.locally, self.lost = locally, ""  # why, once it is
-        self.client: Any = None
-        self.workers: dict[str, int] = {}  # the threads of each that answers
-        self._reports: dict[str, tuple[float, float]] = {}  # a worker's latest, by the scheduler's clock and by ours
-        self._relied_on: set[str] = set()  # those that may hold this scan's data
-        self._checked, self._well, self._lock = 0.0, time.monotonic(), threading.Lock()
+        warnings.filterwarnings("ignore", "Sending large graph")  # the scheduler needs the samples, to retry a job
+        self.lost = f"No Dask scheduler answers at {address[:60]!r}"  # why it is given up; empty while it is in use
+        self.threads = 0
+        with suppress(Exception):  # Dask's errors for an absent peer are of many kinds
+            self.client = _within(2 * ANSWER_SECONDS, Client, address, timeout=ANSWER_SECONDS, set_as_default=False)
+            self.lost = "The Dask cluster has no worker"
+            _within(2 * ANSWER_SECONDS, self.client.wait_for_workers, 1, timeout=ANSWER_SECONDS)
+            self.threads = sum(_within(ANSWER_SECONDS, self.client.nthreads).values())
+            self.lost = ""
+
+    def run(self, work: Callable[[], Result], on_this_host: Callable[[], Result]) -> Result:
+        """The result of `work`, or else of the other, with a warning."""
+        outcome = None if self.lost else _started(self._fetch, work)
+        if outcome and self._ends_in_time(outcome) and (result := outcome.result()) is not None:
+            return result
+        why = self.lost or "A job kept ending its Dask worker, or was lost with the scheduler"
+        result = on_this_host()
+        result.findings.append(Finding("assumption", "cluster_lost", f"{why}, so the scan was finished locally"))
+        return result
+
+    def _fetch(self, work: Callable[[], Result]) -> Result | None:
+        """None if Dask has lost the job. The job's own error is raised."""
+        remote = None
         try:
-            self.client = _within(2 * CONNECT_SECONDS, Client, address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except Exception:
-            self.lost = f"No Dask scheduler answers at {address[:60]!r}"
-        while self._is_alive() and not self.workers:
-            time.sleep(POLL_SECONDS)
-        self._watchers = ThreadPoolExecutor(max(2 * sum(self.workers.values()), CORES), "phasecycle-remote")
-
-    def submit(self, job: Job) -> Future[Result]:
-        return self._watchers.submit(self._anywhere, job)
-
-    def _anywhere(self, job: Job) -> Result:
-        try:
-            return self._remotely(job)
-        except _UnansweredError as why:
-            finding = Finding("assumption", "cluster_lost", f"{why}, so the scan was finished locally")
-        outcome = self.locally(job)
-        outcome.findings.append(finding)
-        return outcome
-
-    def _remotely(self, job: Job) -> Result:
-        for _ in range(ATTEMPTS):
-            remote, worker = None, self._idlest()
-            try:
-                remote = self._call(submit_task, self.client, job, worker)
-                self._wait_for(remote)
-                return self._call(remote.result)  # type: ignore[no-any-return]
-            except ModuleNotFoundError as error:  # it has none, or one too old to check
-                raise InputError(OTHER_VERSION.format(VERSION)) from error
-            except _UnansweredError:
+            remote = submit_task(self.client, work)
+            return remote.result()  # type: ignore[no-any-return]
+        except ModuleNotFoundError as error:  # the worker has no phasecycle to check
+            raise InputError(OTHER_VERSION.format(VERSION)) from error
+        except BaseException as error:  # a cancelled job raises one that is no Exception
+            if remote and remote.status == "error" and not type(error).__module__.startswith("distributed"):
                 raise
-            except Exception as error:  # Dask's errors for a lost peer are of many kinds
-                if remote and remote.status == "error" and not type(error).__module__.startswith("distributed"):
-                    raise  # the job's own
-            finally:
-                _placed.remove(worker)
-                if remote:
-                    remote.release()
-            time.sleep(2 * POLL_SECONDS)
-        raise _UnansweredError(self.lost or "A job twice ended its Dask worker, or was lost with it")
+            return None
 
-    def _idlest(self) -> str:
-        while self._is_alive():
-            with _placing:
-                if workers := self.workers:
-                    _placed.append(worker := min(workers, key=lambda name: _placed.count(name) / workers[name]))
-                    return worker
-            time.sleep(POLL_SECONDS)
-        raise _UnansweredError(self.lost)
-
-    def _wait_for(self, remote: Any) -> None:
-        ended, deadline = threading.Event(), time.monotonic() + JOB_SECONDS
-        remote.add_done_callback(lambda _: ended.set())
-        while not ended.wait(POLL_SECONDS):
-            if time.monotonic() > deadline or not self._is_alive():
-                raise _UnansweredError(self.lost or "A Dask worker outlasted the time limit of a job")
-
-    def _call(self, function: Callable[..., Value], *arguments: Any) -> Value:
-        """It may wait on a worker, so the cluster is watched meanwhile."""
-        if not self._is_alive():
-            raise _UnansweredError(self.lost)
-        call, deadline = _started(function, *arguments), time.monotonic() + TRANSFER_SECONDS
-        while not wait([call], POLL_SECONDS).done:
-            if time.monotonic() > deadline or not self._is_alive():
-                raise _UnansweredError(self.lost or "A transfer to or from the Dask cluster stalled")
-        return call.result()
-
-    def _is_alive(self) -> bool:
-        with self._lock:
-            if not self.lost and time.monotonic() > self._checked + POLL_SECONDS:
-                fault, self._checked = self._fault(), time.monotonic()
-                self._well = self._well if fault else self._checked
-                self.lost = fault if self._checked - self._well > CONNECT_SECONDS else ""
-            return not self.lost
+    def _ends_in_time(self, outcome: Future[Any]) -> bool:
+        """If not, the cluster is given up. Dask itself would wait for ever on one that is frozen or has no worker."""
+        deadline = time.monotonic() + JOB_SECONDS
+        while not self.lost and not wait([outcome], POLL_SECONDS).done:
+            overdue = "A Dask worker outlasted the time limit of a job" if time.monotonic() > deadline else ""
+            self.lost = overdue or self._fault() or self.lost
+        return outcome.done()
 
     def _fault(self) -> str:
-        """A worker that is frozen, or paused for its memory, stays listed, and keeps its tasks."""
         try:
-            listed, tasks = _within(CONNECT_SECONDS, lambda: (workers_of(self.client), self.client.processing()))
+            workers = _within(ANSWER_SECONDS, self.client.run, _state_of, on_error="ignore").values()
         except Exception:
-            return "The Dask scheduler does not answer"
-        now, newest = time.monotonic(), max((one["last_seen"] for one in listed.values()), default=0)
-        for name, one in listed.items():
-            if self._reports.get(name, (None,))[0] != one["last_seen"]:
-                self._reports[name] = one["last_seen"], now - (newest - one["last_seen"])
-        self._relied_on |= self.workers.keys()
-        self.workers = {
-            name: one["nthreads"]
-            for name, one in listed.items()
-            if one["status"] == "running" and now - self._reports[name][1] < SILENT_SECONDS
-        }
-        if not self.workers:
-            return "The Dask cluster has no worker that answers"
-        is_stuck = any(name in self._relied_on or tasks.get(name) for name in listed.keys() - self.workers.keys())
-        return "A Dask worker is frozen, or paused for lack of memory" * is_stuck
+            return "The Dask scheduler or one of its workers does not answer"
+        if any(has_tasks and not is_running for is_running, has_tasks in workers):
+            return "A Dask worker is paused for lack of memory"
+        return "" if any(is_running for is_running, _ in workers) else "The Dask cluster has no worker that runs"
 
     def close(self) -> None:
         self.lost = self.lost or "The scan has ended"
-        self._watchers.shutdown(wait=False)
         with suppress(Exception):
-            _within(CONNECT_SECONDS, self.client.close, timeout=2)
+            _within(ANSWER_SECONDS, self.client.close, timeout=2)
+
+
+def _state_of(dask_worker: Any) -> tuple[bool, bool]:
+    """Whether it runs, and whether tasks wait on it."""
+    return dask_worker.status.name == "running", bool(dask_worker.state.ready)
 
 
 def _within(seconds: float, function: Callable[..., Value], *arguments: Any, **keywords: Any) -> Value:

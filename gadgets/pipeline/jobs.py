@@ -1,10 +1,15 @@
-"""One reconstruction: self-contained, so that it can run on a thread or on a cluster."""
+"""One reconstruction, with all that its images will need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
+from gadgets.intake.arrival.selected import Origin
+from gadgets.mrd.provenance import Provenance
 from gadgets.pipeline.plans import Plan
 from recon.coils.calibration import Measurement
-from recon.findings import collect_findings
+from recon.findings import Finding, collect_findings
+from recon.methods.base import Method
 from recon.result import Result
 from recon.run import run
 
@@ -13,10 +18,19 @@ from recon.run import run
 class Job:
     plan: Plan
     measurements: list[Measurement]  # one volume, or a stack of 2D slices
+    origins: list[Origin]  # of each
+    findings: list[Finding]  # of reading and planning them
+    received: Provenance | None = None  # online: the record of the readouts that had come by then
 
-    def run(self) -> Result:
-        with collect_findings():  # the pipeline logs them, once for all slices
-            try:
-                return run(self.plan.method, self.measurements)
-            except SystemExit as error:  # a plug-in's would end the process, or a client's thread without a word
-                raise RuntimeError(f"{self.plan.name} tried to exit") from error
+    @property
+    def run(self) -> Callable[[], Result]:
+        """The solve. It holds no more than it needs, since it may travel to a cluster."""
+        return partial(_run, self.plan.name, self.plan.method, self.measurements)
+
+
+def _run(application: str, method: Method, measurements: list[Measurement]) -> Result:
+    with collect_findings():  # the pipeline logs them, once for all slices
+        try:
+            return run(method, measurements)
+        except SystemExit as error:  # a plug-in's would end the process, or a client's thread without a word
+            raise RuntimeError(f"{application} tried to exit") from error

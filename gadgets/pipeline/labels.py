@@ -121,6 +121,7 @@ class Labeller:
             "PhaseCycleVersion": [VERSION],
             "PhaseCycleApplication": [plan.name],
             "PhaseCycleSampling": [origin.sampling],
+            "PhaseCycleUndersampling": [f"{origin.undersampling:.3g}"],
             "PhaseCycleAcquisition": ["3D" if origin.space.matrix[1] > 1 else "2D"],
             "PhaseCycleEncodedVoxel": [f"{size:.6g}" for size in np.take(origin.space.voxel_mm, [0, 2, 1])],
             "PhaseCycleSettings": plan.settings.changed(plan.method.options) or ["defaults"],

@@ -1,17 +1,17 @@
 """Turn a stream of readouts into jobs, as soon as each has all it needs."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 from gadgets.intake.arrival.buffer import Buffer, Unit
 from gadgets.intake.arrival.completeness import INCOMPLETE, what_is_missing
 from gadgets.intake.arrival.gating import gated_frames
 from gadgets.intake.arrival.noise import NoiseScan
-from gadgets.intake.arrival.selected import Origin, Selected
+from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.arrival.store import Lines
 from gadgets.intake.cartesian.assembly import IMAGE_BYTES_PER_VOXEL, assemble_cartesian
@@ -23,34 +23,34 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.images import FAILED_SCAN
 from gadgets.mrd.limits import check_memory
 from gadgets.mrd.readouts import Readout, Run
-from gadgets.pipeline.calibrator import Calibrator, Ready, noise_covariance
+from gadgets.pipeline.calibrator import Calibrator
+from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.plans import make_any_plan, make_plan
 from gadgets.pipeline.stacker import Stacker
 from gadgets.settings import Settings
 from recon.backends.threads import CORES, helper_threads
-from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError
 from recon.findings import Finding, collect_findings, warn
-from recon.priors import Prior
 
 KEPT_SHARE = 1 / 4  # of the memory
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
 
 
-@dataclass(frozen=True)
-class Planned:
-    job: Job
-    origins: list[Origin]
-    findings: list[Finding]
-
-
 class Planner:
     def __init__(
-        self, header: Header, settings: Settings, noise: NoiseScan | None = None, needs_calibration: bool = True
+        self,
+        header: Header,
+        settings: Settings,
+        noise: NoiseScan | None = None,
+        caller: Caller | None = None,
+        needs_calibration: bool = True,
     ) -> None:
-        self.header, self.settings, self.memory_limit = header, settings, settings.memory_limit
+        self.header = header
+        self.settings = settings
+        self.caller = caller or Caller()
+        self.memory_limit = settings.memory_limit
         declared_apart = header.text("encoding/parallelImaging/calibrationMode").lower() in ("separate", "external")
         self.buffer = Buffer(
             header,
@@ -62,14 +62,14 @@ class Planner:
         self._findings: list[Finding] = []  # of the whole scan
         self._failure: InputError | None = None  # the first, which is raised once all else is done
         self._is_cut = self._has_assembled = False
-        self.forgives_settings = False  # those that do not suit the scan are then set aside, with a doubt
         self._stacker, self._needs_calibration = Stacker(header, settings), needs_calibration
-        self.priors: Mapping[str, Prior] = {}  # the user's own, by the unknown's name
 
-    def again(self, settings: Settings, priors: Mapping[str, Prior]) -> "Planner":
+    def again(self, settings: Settings, caller: Caller) -> "Planner":
         """One that knows what this one has read, to make `jobs` of its `units` under other settings."""
         planner = copy(self)
-        planner.settings, planner.priors, planner._stacker = settings, priors, Stacker(self.header, settings)
+        planner.settings = settings
+        planner.caller = caller
+        planner._stacker = Stacker(self.header, settings)
         return planner
 
     @cached_property
@@ -82,7 +82,7 @@ class Planner:
     def _calibrator(self) -> Calibrator:
         return Calibrator(self.buffer, self.protocol, self._needs_calibration)
 
-    def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Planned]:
+    def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Job]:
         try:
             yield from self.jobs(self._what_can_be_saved(readouts))
             if self._failure:
@@ -94,14 +94,14 @@ class Planner:
                 raise
             raise error.as_kind(InputError, f"No image can be made, since {self.incomplete}. ") from error
 
-    def _what_can_be_saved(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
+    def _what_can_be_saved(self, readouts: Iterable[Readout | Run]) -> Iterator[Assembled]:
         """As `units`, but slices that wait for each other still go on after a failure."""
         try:
             yield from self.units(readouts)
         except InputError as error:
             self._failure = self._failure or error
 
-    def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Ready]:
+    def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Assembled]:
         """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
         with ThreadPoolExecutor(CORES, "phasecycle-prepare") as preparer:
             for readout in self._until_cut(readouts):
@@ -123,7 +123,7 @@ class Planner:
         except InputError as error:
             self._failure, self._is_cut = self._failure or error, True
 
-    def _last_units(self) -> Iterator[Ready]:
+    def _last_units(self) -> Iterator[Assembled]:
         """Of a stream that was cut, only those that are whole: nobody may be waiting for the others."""
         is_gated = bool(gated_frames(self.header, self.settings))
         if not self._is_cut and (missing := what_is_missing(self.buffer, self.header, is_gated)):
@@ -133,17 +133,17 @@ class Planner:
             yield from self._calibrated(unit, final=True)
         yield from self._calibrator.finish()
 
-    def _calibrated(self, unit: Unit, final: bool) -> list[Ready]:
+    def _calibrated(self, unit: Unit, final: bool) -> list[Assembled]:
         """A slice that fails costs no other, unless the fault is likely to be the whole scan's."""
         try:
-            ready = self._assemble(unit, final)
+            part = self._assemble(unit, final)
         except InputError as error:
             if not (self._has_assembled or error.code == "damaged_readout"):
                 raise
             self._failure = self._failure or error
             return []
         self._has_assembled = True
-        return self._calibrator.add(ready)
+        return self._calibrator.add(part)
 
     def _check_memory(self) -> None:
         """Finished slices are kept, in case more of them comes, only while there is plenty of room."""
@@ -160,7 +160,7 @@ class Planner:
         share = min(recon.fov_mm[0] / encoded.fov_mm[0], 1)
         return IMAGE_BYTES_PER_VOXEL * share * math.prod(encoded.matrix)
 
-    def jobs(self, units: Iterable[Ready]) -> Iterator[Planned]:
+    def jobs(self, units: Iterable[Assembled]) -> Iterator[Job]:
         yield from map(self._job, self._stacker.add(units))
         yield from map(self._job, self._stacker.finish())
 
@@ -184,7 +184,7 @@ class Planner:
         )
         return imaging
 
-    def _assemble(self, unit: Unit, final: bool) -> Ready:
+    def _assemble(self, unit: Unit, final: bool) -> Assembled:
         with collect_findings() as findings, helper_threads():
             if self.settings.reference_lines == "auto" and holds_separate_reference(unit.lines):
                 warn(
@@ -205,13 +205,15 @@ class Planner:
                     "from the data",
                     "send that measurement first, or give it with --noise",
                 )
-            covariance = noise_covariance(part, noise, self.header)
+            dwell_us = float(part.head["sample_time_us"])
+            covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
             if unit.key in self._stacker.sent:
                 warn(
                     "image_replaced",
                     "More readouts came after this slice's end flag; this image replaces the one sent before",
                 )
-        return Ready(unit.key, part, findings, covariance)
+        part.findings.extend(findings)
+        return part if covariance is None else part.measured_with(noise_covariance=covariance / part.averages)
 
     @property
     def aborted(self) -> list[Finding]:
@@ -220,14 +222,13 @@ class Planner:
             return [Finding("doubt", "incomplete_scan", self.incomplete)]
         return [FAILED_SCAN] if self._failure else []
 
-    def findings_of(self, units: Iterable[Ready]) -> list[Finding]:
+    def findings_of(self, units: Iterable[Assembled]) -> list[Finding]:
         """What was found in reading these, and of the whole scan."""
-        return list(dict.fromkeys([*self._findings, *(one for ready in units for one in ready.findings)]))
+        return list(dict.fromkeys([*self._findings, *(one for part in units for one in part.findings)]))
 
-    def _job(self, stack: list[Ready]) -> Planned:
+    def _job(self, stack: list[Assembled]) -> Job:
         with collect_findings(self.findings_of(stack)) as findings:
-            make = make_any_plan if self.forgives_settings else make_plan
-            plan = make(self.header, self.settings, [ready.part for ready in stack])
-        plan = replace(plan, method=plan.method.with_priors(self.priors, 3 if stack[0].part.space.matrix[1] > 1 else 2))
-        measurements = [Measurement(one.part.kspace, one.reference, one.noise, one.coil_maps) for one in stack]
-        return Planned(Job(plan, measurements), [ready.part.without_samples() for ready in stack], findings)
+            plan = (make_any_plan if self.caller.forgives_settings else make_plan)(self.header, self.settings, stack)
+        dimensions = 3 if stack[0].space.matrix[1] > 1 else 2
+        plan = replace(plan, method=plan.method.with_priors(self.caller.priors, dimensions))
+        return Job(plan, [part.measurement for part in stack], [part.without_samples() for part in stack], findings)

@@ -5,24 +5,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gadgets import BUILT_IN
+from gadgets import BUILT_IN, PLAIN_IMAGES
 from gadgets.applications import installed
 from gadgets.applications.base import Application, Scan
 from gadgets.applications.plug_in import PlugInMethod
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header, UnreadableError
 from gadgets.mrd.limits import check_memory
-from gadgets.settings import Settings, exact_text
+from gadgets.settings import Settings
 from recon.errors import InputError, ModelMismatchError, name_error
 from recon.findings import doubt, warn
 from recon.methods.base import Method
 from recon.methods.water_fat.spectrum import surrounds_spin_echo
 from recon.problem import usual_working_bytes
+from recon.spelling import exact_text
 
 
 @dataclass(frozen=True)
 class Plan:
-    name: str  # of the application; the name alone travels to a cluster
+    name: str  # of the application
     settings: Settings
     method: Method
     te_ms: list[float]  # by contrast counter, as far as they are known
@@ -34,10 +35,10 @@ class Plan:
 
     def resolved_settings(self, device: str) -> dict[str, str]:
         """Those of the scan and of its application, with what the header and the host decided."""
-        values = vars(self.method.options) | vars(self.settings)
+        values = self.settings.values_with(self.method.options)
         values |= {name: value for name, value in vars(self.method.protocol).items() if name in values and value}
         values |= {"application": self.name, "device": device}
-        return {name: exact_text(values[name]) for name in sorted(values) if name not in ("scheduler", "given")}
+        return {name: exact_text(values[name]) for name in sorted(values)}
 
     def chosen(self, roles: Iterable[str]) -> list[str]:
         """Of the roles that a scan gave, those that `series` asks for. If that leaves none, all: images must come."""
@@ -87,10 +88,10 @@ def make_any_plan(header: Header, settings: Settings, parts: Sequence[Assembled]
     try:
         return make_plan(header, settings, parts)
     except InputError as error:
-        if error.code == "memory_limit" or settings.application == BUILT_IN[-1]:
+        if error.code == "memory_limit" or settings.application == PLAIN_IMAGES:
             raise
         doubt("unsuitable_settings", f"there are no maps, as the settings do not suit the scan. {error.cause}")
-        return make_plan(header, replace(settings, application=BUILT_IN[-1], series=None), parts)
+        return make_plan(header, replace(settings, application=PLAIN_IMAGES, series=None), parts)
 
 
 def _method_of(name: str, scan: Scan) -> Method:

@@ -5,12 +5,11 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 
-from gadgets import BUILT_IN
+from gadgets import PLAIN_IMAGES
 from gadgets.applications import installed
 from gadgets.intake.arrival.buffer import Key
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.mrd.header import Header
-from gadgets.pipeline.calibrator import Ready
 from gadgets.pipeline.plans import candidates
 from gadgets.settings import Settings
 from recon.backends.cuda.backend import count_devices
@@ -31,35 +30,36 @@ class Stacker:
         self.header, self.settings = header, settings
         self.sent: set[Key] = set()
         self.nbytes = 0  # of the k-space that waits
-        self._stacks: dict[Hashable, dict[int, Ready]] = defaultdict(dict)
+        self._stacks: dict[Hashable, dict[int, Assembled]] = defaultdict(dict)
 
-    def add(self, arrivals: Iterable[Ready]) -> Iterator[list[Ready]]:
+    def add(self, arrivals: Iterable[Assembled]) -> Iterator[list[Assembled]]:
         """The stacks that these make full."""
-        for ready in arrivals:
-            part, repetition, slices = ready.part, ready.key.repetition, self.header.count("slice")
+        for part in arrivals:
+            repetition = part.key.repetition
+            slices = self.header.count("slice")
             kind = repetition, part.kspace.shape, part.kspace.coils, *part.encodes, *part.pose.axes.round(2).flat
             stack = self._stacks[kind]
-            stack[ready.key.slice] = ready
+            stack[part.key.slice] = part
             self._count_bytes()
             all_have_come = slices > 1 and len(stack) + sum(key.repetition == repetition for key in self.sent) >= slices
             if all_have_come or len(stack) >= self._size(part):
                 yield self._send(kind)
 
-    def finish(self) -> Iterator[list[Ready]]:
+    def finish(self) -> Iterator[list[Assembled]]:
         return map(self._send, list(self._stacks))
 
-    def _send(self, kind: Hashable) -> list[Ready]:
-        stack = sorted(self._stacks.pop(kind).values(), key=lambda ready: ready.part.pose.height)
-        self.sent.update(ready.key for ready in stack)
+    def _send(self, kind: Hashable) -> list[Assembled]:
+        stack = sorted(self._stacks.pop(kind).values(), key=lambda part: part.pose.height)
+        self.sent.update(part.key for part in stack)
         self._count_bytes()
         return stack
 
     def _count_bytes(self) -> None:
-        self.nbytes = sum(ready.part.kspace.data.nbytes for stack in self._stacks.values() for ready in stack.values())
+        self.nbytes = sum(part.kspace.data.nbytes for stack in self._stacks.values() for part in stack.values())
 
     def _size(self, part: Assembled) -> float:
         """2D slices wait for each other if the application wants that, or to fill a GPU."""
-        name = BUILT_IN[-1]
+        name = PLAIN_IMAGES
         with collect_findings(), suppress(InputError):  # the plan gives them
             name = next(iter(candidates(self.header, self.settings, [part])))
         options, slices = self.settings.options_of(name), self.header.count("slice")

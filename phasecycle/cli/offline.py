@@ -1,7 +1,7 @@
 """Commands on raw files."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ from phasecycle.export.paths import check_outputs
 from recon.errors import InputError
 
 if TYPE_CHECKING:
-    from gadgets.pipeline.stream import Pipeline
+    from phasecycle.scans.inputs import Progress
 
 
 @click.command()
@@ -41,33 +41,23 @@ def recon(source: Path, chosen: dict[str, str], settings: Path | None, like: Pat
         source, common.settings_from(settings, chosen), *map(more.pop, ("group", "trajectory", "noise", "sequence"))
     )
     scan = as_recorded(scan, read_provenance(like)) if like else scan
-    run_file(scan, common.destinations(*scan.paths, settings, **more), _progress)
+    with _progress() as progress:
+        run_file(scan, common.destinations(*scan.paths, settings, **more), progress)
 
 
 @contextmanager
-def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") -> Iterator[Iterable[Any]]:
+def _progress() -> Iterator["Progress"]:
+    """On a terminal, a bar for each stage."""
     if not sys.stderr.isatty():
-        yield readouts
+        yield lambda *_: None
         return
+    from rich import progress
     from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
 
-    from gadgets.mrd.readouts import Run
-
-    with Progress(
-        *Progress.get_default_columns()[:3], TimeElapsedColumn(), console=Console(stderr=True), transient=True
-    ) as bars:
-        units = pipeline.header.count("slice") * pipeline.header.count("repetition")
-        reading = bars.add_task("reading", total=count)
-        solving = bars.add_task("reconstructing", total=units if units > 1 else None)
-        pipeline.on_units = lambda count: bars.advance(solving, count)
-
-        def counted() -> Iterator[Any]:
-            for item in readouts:
-                bars.advance(reading, len(item.heads) if isinstance(item, Run) else 1)
-                yield item
-
-        yield counted()
+    columns = *progress.Progress.get_default_columns()[:3], progress.TimeElapsedColumn()
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        tasks = {stage: bars.add_task(stage, total=None) for stage in ("reading", "reconstructing")}
+        yield lambda stage, done, total: bars.update(tasks[stage], completed=done, total=total)
 
 
 @click.command()
@@ -78,12 +68,11 @@ def _progress(readouts: Iterable[Any], count: int | None, pipeline: "Pipeline") 
 @common.sequence_option
 def info(source: Path, chosen: dict[str, str], **more: Any) -> None:
     """Say what a raw file holds, and what `recon` would do with it."""
-    from gadgets.settings import parse_settings
     from phasecycle.scans.description import describe_scan
     from phasecycle.scans.inputs import Input
 
     with (scan := Input(source, chosen, **more)).open() as raw:
-        for name, text in describe_scan(raw.header, parse_settings(raw.settings, chosen), raw, scan.noise_of(raw)):
+        for name, text in describe_scan(raw.header, scan.settings_for(raw), raw, scan.noise_of(raw)):
             click.echo(f"{name:<13}{text}")
 
 
@@ -93,14 +82,11 @@ def info(source: Path, chosen: dict[str, str], **more: Any) -> None:
 @click.option("--size-mb", type=click.FloatRange(0.01, 500), help="Larger scans are thinned to this; by default 64.")
 def report(images: Path, output: Path, size_mb: float | None) -> None:
     """Make a web page for viewing and measuring the images that recon or send wrote."""
-    from phasecycle.export.anonymity import anonymous_name
-    from phasecycle.export.image_files import read_header, read_images
+    from phasecycle.export.image_files import read_images
     from phasecycle.export.report.page import SIZE_MB, write_report
 
     check_outputs([images], [output])
-    write_report(
-        output, lambda: read_images(images), anonymous_name(images.name, read_header(images)), size_mb or SIZE_MB
-    )
+    write_report(output, lambda: read_images(images), size_mb or SIZE_MB)
     click.echo(f"Wrote {output}", err=True)
 
 
@@ -121,4 +107,4 @@ def export(images: Path, **outputs: Any) -> None:
     header = read_header(images)
     if next(read_images(images), None) is None:
         raise InputError(f"{images.name!r} holds no images; give the file that recon or send wrote.")
-    common.destinations(images, source=images.name, **outputs).save(header, read_images(images))
+    common.destinations(images, **outputs).save(header, read_images(images))

@@ -90,8 +90,8 @@ def send(source: Path, host: str, port: int, chain: str, chosen: dict[str, str],
     from phasecycle.scans.inputs import Input
 
     timeout, given = more.pop("timeout"), {name: more.pop(name) for name in ("group", "trajectory", "sequence")}
-    scan = Input(source, chosen, **given)
-    places = common.destinations(*scan.paths, **more, keeps_output=False, source=scan.name)
+    scan = Input(source, client.for_reading(chosen), **given)
+    places = common.destinations(*scan.paths, **more, keeps_output=False)
     with scan.open() as raw:
         start = client.opening(chain, {**raw.settings, **chosen}, raw.header.document)
         repetition_ms = for_label(lambda: raw.header.positive("sequenceParameters/TR"))

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from phasecycle.cli import common
-from phasecycle.export.paths import check_outputs
 from recon.errors import RunError
 
 if TYPE_CHECKING:
@@ -86,16 +85,9 @@ def _progress(count: int) -> Iterator["Progress"]:
 @click.option("--frame-ms", type=float, help="The time between cardiac frames, instead of the scans' own.")
 def measure(images: tuple[Path, ...], output: Path, formula: dict[str, str], **given: Any) -> None:
     """Write a table of fat fraction, R2* or flow in regions. IMAGES are files from recon, or a batch's folder."""
-    from phasecycle.study.phantom import read_nominal
-    from phasecycle.study.scan_rows import Wanted
-    from phasecycle.study.table import Table, list_scans, record_beside
+    from phasecycle.study.api import measured_table
 
-    wanted = Wanted(given["iron"], read_nominal(given["nominal"]) if given["nominal"] else {}, given["frame_ms"])
-    table, scans = Table(given["masks"], given["regions"] or (), wanted, formula), list_scans(images)
-    check_outputs([given["nominal"], *table.inputs(scans)], [output])
-    check_outputs([], [record_beside(output)])
-    table.measure(scans)
-    table.write(output)
+    table = measured_table(images, output, formulas=formula, **given)
     click.echo(f"Wrote {len(table.rows)} rows to {output}", err=True)
     if table.unmeasured:
         raise RunError(f"Nothing could be measured in {', '.join(table.unmeasured)}; the table's notes say why.")
@@ -105,7 +97,6 @@ def measure(images: tuple[Path, ...], output: Path, formula: dict[str, str], **g
 @images_argument
 def methods(images: tuple[Path, ...]) -> None:
     """Print a paragraph for a paper's methods, with citations. IMAGES are files from recon, or a batch's folder."""
-    from phasecycle.study.methods_text import methods_paragraph
-    from phasecycle.study.table import list_scans
+    from phasecycle.study import api
 
-    click.echo(methods_paragraph(scan.read()[1] for scan in list_scans(images) if scan.read))
+    click.echo(api.methods(images))

@@ -13,7 +13,6 @@ from gadgets.outputs.archive import Archive, scan_name
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.pipeline.delivery import Output, deliver
 from gadgets.pipeline.failures import noting, raise_all
-from phasecycle.export.anonymity import anonymous_name
 from phasecycle.export.image_files import ImageFile, is_image_file
 from phasecycle.export.paths import check_outputs
 from phasecycle.export.vtk import write_vtk
@@ -40,7 +39,6 @@ class Destinations:
     dicom: Path | None = None
     pacs: Pacs | None = None
     keeps_output: bool = True  # a failed scan's images go beside the output, even if there is no earlier one
-    source: str = ""  # the name of the file that the images are of
 
     def check(self, *inputs: Path | None) -> None:
         for ends, remedy in OTHER_FORMS.items():
@@ -77,7 +75,6 @@ class _View:
 
     def __init__(self, kind: str, places: Destinations, header: Header) -> None:
         self.kind, self.path, self.header = kind, getattr(places, kind), header
-        self.source = anonymous_name(places.source, header)
         self.images: dict[tuple[int, ...], Image] = {}
 
     def take(self, image: Image) -> None:
@@ -95,7 +92,7 @@ class _View:
         if self.kind == "report":
             from phasecycle.export.report.page import write_report
 
-            write_report(self.path, lambda: images, self.source)
+            write_report(self.path, lambda: images)
         elif self.kind == "nifti":
             from phasecycle.export.nifti import write_nifti
 

@@ -16,6 +16,7 @@ from gadgets.mrd.atomic import cannot_write, scratch_beside
 from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan, refuse_locked
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
+from phasecycle.export.older_images import in_current_form
 from recon.errors import InputError
 
 log = logging.getLogger("phasecycle")
@@ -151,7 +152,7 @@ def read_images(path: Path) -> Generator[Image, None, None]:
                     series["header"][:], series["attributes"][:], series["data"], strict=True
                 ):
                     plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
-                    yield Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text))
+                    yield in_current_form(Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text)))
     except DAMAGE as error:
         raise _no_images(path, error) from error
 

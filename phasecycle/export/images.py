@@ -33,7 +33,7 @@ class Images(Mapping[str, np.ndarray]):
     """
 
     def __init__(self, header: Header, images: Iterable[Image], source: str = "", inputs: Iterable[Path] = ()) -> None:
-        """No output may replace the `inputs`."""
+        """`source` is the name of their file. No output may replace the `inputs`."""
         self._header, self._source, self._inputs = header, source, list(inputs)
         self._images = list({image.identity: image for image in images}.values())
         self._stacks = {stack.name: stack for stack in stacks_of(self._by_series()[1])}
@@ -119,7 +119,7 @@ class Images(Mapping[str, np.ndarray]):
         """
         given = {"output": output, "dicom": dicom, "nifti": nifti, "vtk": vtk, "report": report, "png": png}
         paths: dict[str, Any] = {name: Path(place) for name, place in given.items() if place}
-        places = Destinations(**paths, source=self._source)
+        places = Destinations(**paths)
         places.check(*self._inputs)
         places.save(self._header, self._images)
 

@@ -2,31 +2,23 @@
 
 import numpy as np
 
-from gadgets.intake.noncartesian.units import LEAST_FORCED_REACH, MM_PER_LENGTH
+from gadgets.intake.noncartesian.trajectories import is_weight
+from gadgets.intake.noncartesian.units import LEAST_FORCED_REACH, MM_PER_LENGTH, cycles_per, matrix_reached
 from gadgets.intake.settings import IntakeSettings
 from recon.encodings.noncartesian.samples import OVERRUN
 from recon.errors import InputError
-from recon.findings import note, warn
+from recon.findings import note
 
-WHOLE_CELL = 0.01
 LONGEST_STEP = 1.5  # cells between samples; a readout that steps further would fold the image
 PROBED_PATHS = 16
 GIVE_MATRIX = "set encoded_matrix to the image's x,y,z, and the units are found"
 
 
 def without_weights(points: np.ndarray, settings: IntakeSettings) -> np.ndarray:
-    """Of (..., sample, coordinate) points. A third that moves along a readout, and is never negative, is one."""
-    if points.shape[-1] != 3 or settings.trajectory_third == "kz" or points.ndim < 2:
-        return points
-    third = points[..., 2]
-    if settings.trajectory_third == "weight" or (third.min() >= 0 and np.ptp(third, axis=-1).any()):
-        warn(
-            "trajectory_third_unused",
-            "The trajectories' third dimension is taken for a density weight, and not used",
-            "trajectory_third overrides it",
-        )
-        return points[..., :2]
-    return points
+    """Of (..., sample, coordinate) points."""
+    has_third = points.shape[-1] == 3 and points.ndim > 1
+    may_be_weight = has_third and (settings.trajectory_third == "weight" or np.ptp(points[..., 2], axis=-1).any())
+    return points[..., :2] if may_be_weight and is_weight(points[..., 2], settings) else points
 
 
 def matrix_and_units(points: np.ndarray, partitions: int, settings: IntakeSettings) -> tuple[tuple[int, ...], str]:
@@ -42,9 +34,7 @@ def matrix_and_units(points: np.ndarray, partitions: int, settings: IntakeSettin
         units = "cycles_per_fov"
     elif units != "auto":
         reach *= _cycles_per_fov(units, settings)[: len(reach)]
-    # A few shots need not reach as far along both axes of a square.
-    reach[:2] = reach[:2].max() if reach[:2].min() > 0.9 * reach[:2].max() else reach[:2]
-    nx, ny, *nz = (max(2 * int(np.ceil(min(side, 1e9) - WHOLE_CELL)), 1) for side in reach)
+    nx, ny, *nz = matrix_reached(reach)
     if min(nx, ny) < 8:
         raise InputError(f"The trajectory spans only {nx} x {ny} cells; {GIVE_MATRIX}.")
     return (nx, ny, max([partitions, *nz])), units
@@ -68,11 +58,9 @@ def _check_cycles_per_fov(points: np.ndarray, reach: float) -> None:
 
 
 def _cycles_per_fov(units: str, settings: IntakeSettings) -> np.ndarray:
-    angle, _, length = units.partition("_per_")
-    fov_mm, cycles = settings.encoded_fov_mm or settings.recon_fov_mm, 1 / (2 * np.pi) if angle == "radians" else 1
-    if length == "fov":
-        return np.full(3, cycles)
-    if length in MM_PER_LENGTH and fov_mm:
-        return np.asarray(cycles * np.divide(fov_mm, MM_PER_LENGTH[length]))
-    also = " or encoded_fov_mm" * (length in MM_PER_LENGTH)
+    length = units.rpartition("_")[2]
+    fov_mm = settings.encoded_fov_mm or settings.recon_fov_mm
+    if length == "fov" or (length in MM_PER_LENGTH and fov_mm):
+        return cycles_per(units) * (np.ones(3) if length == "fov" else np.divide(fov_mm or 0, MM_PER_LENGTH[length]))
+    also = " or encoded_fov_mm" if length in MM_PER_LENGTH else ""
     raise InputError(f"A trajectory in {units} does not tell the matrix; set encoded_matrix{also}.")

@@ -10,7 +10,7 @@ from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.compose import header_of, limit, parameters, space
 from gadgets.mrd.files import Source
 from gadgets.mrd.limits import CHANNELS, READOUT_SAMPLES, check_matrix
-from gadgets.mrd.readouts import HEAD, LAST_IN_MEASUREMENT, Readout
+from gadgets.mrd.readouts import HEAD, LAST_IN_MEASUREMENT, Readout, heads_for
 from phasecycle.readers.array_paths import matrix_and_units
 from phasecycle.readers.axes import check_lines, doubt_empty_end, strongest_of
 from recon.errors import InputError
@@ -60,14 +60,12 @@ class ArraySource(Source):
         for *image, z in np.ndindex(self._kspace.shape[:-3]):
             lines = np.ascontiguousarray(self._kspace[(*image, z)], "c8")
             measured = (lines != 0).any(axis=1)
-            heads, points = np.zeros(len(lines), HEAD), self._points
+            heads, points = heads_for(lines), self._points
             if points is None:
                 _check_whole_readouts(measured)
             else:
                 points = np.broadcast_to(points, (*self._kspace.shape[:-2], *points.shape[-2:]))[(*image, z)]
                 heads["trajectory_dimensions"] = points.shape[1]
-            heads["version"], heads["active_channels"], heads["available_channels"] = 1, lines.shape[1], lines.shape[1]
-            heads["number_of_samples"], heads["center_sample"] = lines.shape[2], lines.shape[2] // 2
             heads["idx"]["kspace_encode_step_1"], heads["idx"]["kspace_encode_step_2"] = np.arange(len(lines)), z
             for name, counter in zip(OUTER_COUNTERS, image, strict=True):
                 heads["idx"][name] = counter

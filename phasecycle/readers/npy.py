@@ -7,7 +7,7 @@ import numpy as np
 from gadgets.intake.settings import IntakeSettings
 from phasecycle.readers.array_paths import without_weights
 from phasecycle.readers.arrays import ArraySource
-from recon.arrays import flat_coordinates
+from recon.arrays import broadcast_coordinates, flat_coordinates, inner_shape
 from recon.errors import InputError
 
 
@@ -31,27 +31,19 @@ def open_array(
     kspace: np.ndarray, coord: np.ndarray | None, settings: IntakeSettings, leading: tuple[str, ...]
 ) -> ArraySource:
     """`leading` names the axes before the coils."""
-    inner = kspace.ndim - len(leading) - 1
     order = f"({', '.join([*leading, 'coil', '[z,] y, x' if coord is None else '[partition,] shot, sample'])})"
     order += "" if leading else "; te_ms puts echoes in front, and venc_cm_s frames and encodes"
-    if inner not in (2, 3) or kspace.dtype.kind != "c" or not kspace.size:
-        raise InputError(f"K-space is {kspace.dtype} of shape {kspace.shape}; give a complex array of {order}.")
+    inner = inner_shape(kspace, len(leading), (2, 3), order)
 
     def arranged(array: np.ndarray) -> np.ndarray:
         front = array.shape[: len(leading)]
         outer = (1, 1, 1, *front, 1) if len(leading) == 2 else (1, 1, 1, 1, 1, 1, *front)[-6:]
-        return np.moveaxis(array.reshape(*outer, array.shape[len(leading)], *(1, *array.shape[-inner:])[-3:]), 6, 8)
+        return np.moveaxis(
+            array.reshape(*outer, array.shape[len(leading)], *(1, *array.shape[-len(inner) :])[-3:]), 6, 8
+        )
 
     if coord is None:
         return ArraySource(arranged(kspace), None, settings, order)
-    coord, wanted = as_columns(coord), (*kspace.shape[: len(leading)], *kspace.shape[-inner:])
-    if coord.shape[-1:] not in ((2,), (3,)) or coord.dtype.kind not in "fiu":
-        raise InputError("The trajectory needs real ([z,] y, x) along its last axis, or complex kx + i ky.")
-    try:
-        coord = without_weights(flat_coordinates(coord), settings)
-        coord = np.broadcast_to(coord, (*wanted, coord.shape[-1]))
-    except (ValueError, IndexError):
-        raise InputError(
-            f"The trajectory does not fit k-space; it must broadcast to {wanted}, with ([z,] y, x) behind."
-        ) from None
+    coord = without_weights(flat_coordinates(as_columns(coord)), settings)
+    coord = broadcast_coordinates(coord, (*kspace.shape[: len(leading)], *inner))
     return ArraySource(arranged(kspace), arranged(np.moveaxis(coord[..., ::-1], -1, len(leading))), settings, order)

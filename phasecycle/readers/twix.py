@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gadgets.mrd.files import Source
-from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout
+from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, Readout, heads_for
 from phasecycle.readers.twix_blocks import NOISE, Block, Measurement, measurements_in
 from phasecycle.readers.twix_header import Protocol
 from recon.errors import InputError
@@ -119,15 +119,15 @@ class TwixFile(Source):
                     yield self._readout(block, self._protocol, slice(None))
 
     def _readout(self, block: Block, protocol: Protocol, channels: Any) -> Readout:
-        mdh, head = block.mdh, np.zeros((), HEAD)
+        mdh = block.mdh
         data = np.ascontiguousarray(block.read(self._file)["samples"][channels])
+        head = heads_for(data[None])[0]
         mask = mdh.EvalInfoMask
         flags = sum({1 << number - 1 for bit, numbers in FLAGS.items() if mask >> bit & 1 for number in numbers})
-        head["version"], head["flags"] = 1, flags & ~CALIBRATION if flags & CALIBRATION_AND_IMAGING else flags
+        head["flags"] = flags & ~CALIBRATION if flags & CALIBRATION_AND_IMAGING else flags
         head["measurement_uid"], head["scan_counter"] = mdh.MeasUID & 0xFFFFFFFF, mdh.ScanCounter
         head["acquisition_time_stamp"], head["physiology_time_stamp"][0] = mdh.TimeStamp, mdh.PMUTimeStamp
-        head["active_channels"], head["number_of_samples"] = data.shape
-        head["available_channels"], head["center_sample"] = len(data), mdh.CenterCol
+        head["center_sample"] = mdh.CenterCol
         head["discard_pre"], head["discard_post"] = mdh.CutOff.Pre, mdh.CutOff.Post
         head["sample_time_us"] = protocol.noise_dwell_us(data.shape[1]) if mask & NOISE else protocol.dwell_us
         head["user_int"], head["user_float"] = np.append(mdh.IceProgramPara, [0] * 12)[:16].reshape(2, 8)

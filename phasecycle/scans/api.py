@@ -11,7 +11,7 @@ from phasecycle.scans.inputs import Input
 from phasecycle.scans.raw_scan import RawScan
 from phasecycle.scans.remake import as_recorded, read_provenance
 from recon.errors import InputError
-from recon.spelling import show
+from recon.spelling import exact_text
 
 
 def read(
@@ -86,22 +86,26 @@ def reconstruct(
                 "This scan has been read already; give trajectory, noise, group and sequence to read, and like "
                 "with the file."
             )
-        scan, chosen = source, {name: show(value) for name, value in settings.items()}
+        scan, chosen = source, {name: exact_text(value) for name, value in settings.items()}
     else:
         given = _input(source, trajectory, noise, group, sequence, settings)
         given = as_recorded(given, read_provenance(Path(like))) if like else given
         if coil_maps is None:
             with given.images(priors=priors) as (header, images):
-                return Images(header, images, given.name, given.paths)
+                return Images(header, images, _name_of(given), given.paths)
         scan, chosen = RawScan(given), {}
-    return Images(scan.header, scan.images(chosen, coil_maps, priors), scan.source.name, scan.source.paths)
+    return Images(scan.header, scan.images(chosen, coil_maps, priors), _name_of(scan.source), scan.source.paths)
+
+
+def _name_of(given: Input) -> str:
+    return given.source.name if isinstance(given.source, Path) else ""
 
 
 def _input(source: Any, trajectory: Any, noise: Any, group: Any, sequence: Any, settings: dict[str, Any]) -> Input:
     def placed(given: Any) -> Any:
         return given if given is None or isinstance(given, np.ndarray) else Path(given)
 
-    chosen = {name: show(value) for name, value in settings.items()}
+    chosen = {name: exact_text(value) for name, value in settings.items()}
     return Input(
         placed(source), chosen, None if group is None else str(group), *map(placed, (trajectory, noise, sequence))
     )

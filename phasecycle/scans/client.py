@@ -12,19 +12,33 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from gadgets.intake.arrival.completeness import INCOMPLETE
+from gadgets import BUILT_IN
+from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import Image
+from gadgets.mrd.images import Image, parse_meta
 from gadgets.mrd.readouts import HEAD, TICK_MS, Kind, Readout, kind_of, route_of
 from gadgets.mrd.wire import Id, Message, WireError
 from gadgets.mrd.xmltext import parse_xml, printable
 from gadgets.online.chains import shipped_chains
 from gadgets.online.link import Link, PeerLostError
 from gadgets.outputs.archive import Archive, scan_name
+from gadgets.settings import known_name
 from phasecycle.export.destinations import Destinations
+from phasecycle.export.older_images import in_current_form
 from recon.errors import InputError, RunError
+from recon.options import declared
 
 log = logging.getLogger("phasecycle")
+
+
+def for_reading(chosen: dict[str, str]) -> dict[str, str]:
+    """The settings that say how to read a file. The server may know others, and other applications."""
+    wanted = {*declared(IntakeSettings), "venc_cm_s"}
+    return {
+        name: text
+        for name, text in chosen.items()
+        if known_name(name) in wanted or (known_name(name) == "application" and text.lower() in BUILT_IN)
+    }
 
 
 def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Message]:
@@ -125,10 +139,11 @@ def save_replies(replies: Iterable[Message], header: Header, places: Destination
     def images() -> Iterator[Image]:
         for count, (kind, body) in enumerate(replies, 1):
             if kind is Id.DICOM:
-                archive.save(f"{count:06d}", body)
-                archive.aborted |= INCOMPLETE.encode() in body  # such files keep only the comment
+                file, _, attributes = body
+                archive.save(f"{count:06d}", file)
+                archive.aborted |= "PhaseCycleIncomplete" in parse_meta(attributes)
             else:
-                yield body
+                yield in_current_form(body)
 
     places.save(header, images(), archive)
     if not places.dicom:

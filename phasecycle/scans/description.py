@@ -7,7 +7,8 @@ from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
-from gadgets.pipeline.planner import Planned, Planner
+from gadgets.pipeline.jobs import Job
+from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
 from recon.errors import InputError
 from recon.findings import Finding, collect_findings
@@ -27,13 +28,13 @@ def describe_scan(
     yield "images", str(declared.recon)
     units = 0
     findings: dict[Finding, None] = {}
-    for planned in planner.plan(readouts):
+    for job in planner.plan(readouts):
         if not units:
-            yield from _describe_job(planned)
-        units += len(planned.origins)
-        with collect_findings(planned.findings):
-            planned.job.plan.method.check_acquisition([part.kspace for part in planned.job.measurements])
-        findings |= dict.fromkeys(planned.findings)
+            yield from _describe_job(job)
+        units += len(job.origins)
+        with collect_findings(job.findings):
+            job.plan.method.check_acquisition([part.kspace for part in job.measurements])
+        findings |= dict.fromkeys(job.findings)
     yield "readouts", ", ".join(f"{count} {kind.value}" for kind, count in planner.buffer.kinds.items()) or "none"
     if not units:
         raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
@@ -44,8 +45,8 @@ def describe_scan(
     yield from (("assumed", str(finding)) for finding in findings)
 
 
-def _describe_job(planned: Planned) -> Iterator[tuple[str, str]]:
-    plan, measurement = planned.job.plan, planned.job.measurements[0]
+def _describe_job(job: Job) -> Iterator[tuple[str, str]]:
+    plan, measurement = job.plan, job.measurements[0]
     kspace = measurement.kspace
     yield "application", "; ".join(filter(None, [plan.name, plan.method.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"

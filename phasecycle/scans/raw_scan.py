@@ -2,27 +2,28 @@
 
 import operator
 from collections.abc import Mapping
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from gadgets import BUILT_IN
+from gadgets import PLAIN_IMAGES
 from gadgets.applications.base import Scan
+from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.images import Image
 from gadgets.mrd.limits import check_memory
-from gadgets.pipeline.calibrator import Ready
+from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
-from gadgets.settings import Settings, chosen_among, parse_settings
+from gadgets.settings import Settings, parse_settings
 from phasecycle.scans.inputs import Input
 from recon.arrays import measure, solver_maps
 from recon.errors import InputError
 from recon.priors import Prior
-from recon.spelling import show
+from recon.spelling import exact_text
 
 OUTER_AXES = "repetition", "slice", "frame", "encode"
 PHYSICS = "te_ms", "field_strength_t", "venc_cm_s", "precession"  # attributes that are settings too
@@ -57,7 +58,7 @@ class RawScan:
     def __init__(self, source: Input) -> None:
         self.source = source
         with source.open() as raw:
-            settings = parse_settings(raw.settings, source.chosen)
+            settings = source.settings_for(raw)
             self.header = raw.header
             self._planner = Planner(raw.header, settings, source.noise_of(raw), needs_calibration=False)
             self._units = list({unit.key: unit for unit in self._planner.units(raw.runs())}.values())
@@ -65,20 +66,17 @@ class RawScan:
         self._provenance = source.provenance()
         if not self._units:
             raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
-        first = self._units[0].part
+        first = self._units[0]
         self.findings = self._planner.aborted + self._planner.findings_of(self._units)
-        self.noise_covariance = None if (noise := self._units[0].noise) is None else noise.copy()
+        self.noise_covariance = None if (noise := self._units[0].measurement.noise_covariance) is None else noise.copy()
         self.reversed_echoes, self.dwell_us = tuple(first.reversed_encodes), first.dwell_us
         self._read_geometry()
         self._read_kspace(settings)
         self._read_physics(settings)
 
     def _read_geometry(self) -> None:
-        first = self._units[0].part
-        kinds = {
-            (unit.part.space, unit.part.kspace.shape, unit.part.kspace.coils, *unit.part.encodes)
-            for unit in self._units
-        }
+        first = self._units[0]
+        kinds = {(unit.space, unit.kspace.shape, unit.kspace.coils, *unit.encodes) for unit in self._units}
         if len(kinds) > 1:
             raise InputError(
                 "The slices or repetitions differ in their matrix, echoes or frames, so they make no one array; "
@@ -86,18 +84,18 @@ class RawScan:
             )
         (nx, nz, ny), (width, depth, height) = first.space.matrix, first.space.voxel_mm
         self.shape, self.voxel_mm = (nz, ny, nx)[nz == 1 :], (depth, height, width)[nz == 1 :]
-        poses = {unit.key.slice: unit.part.pose for unit in self._units}
+        poses = {unit.key.slice: unit.pose for unit in self._units}
         self._slices = sorted(poses, key=lambda number: poses[number].height)
         self._repetitions = sorted({unit.key.repetition for unit in self._units})
         self.affines = np.array([LPS_TO_RAS @ poses[number].affine(first.space) for number in self._slices])
 
     def _read_kspace(self, settings: Settings) -> None:
-        encodes, frames = (first := self._units[0].part.kspace).shape[:2]
+        encodes, frames = (first := self._units[0].kspace).shape[:2]
         self._outer = len(self._repetitions), len(self._slices), frames, encodes
         is_cartesian = self._planner.protocol.is_cartesian
         size = np.prod([*self._outer, first.coils, *self.shape], dtype=float) if is_cartesian else first.data.size
         check_memory(2 * 8 * size, settings.memory_limit)  # each slice's array, and all of them as one
-        arrays = [unit.part.kspace.as_arrays() for unit in self._units]
+        arrays = [unit.kspace.as_arrays() for unit in self._units]
         inner = np.max([kspace.shape[3:] for kspace, _ in arrays], axis=0).tolist()
         kspaces = np.zeros((*self._outer, first.coils, *inner), "c8")
         coords = None if is_cartesian else np.zeros((*self._outer, *inner, len(self.shape)), "f4")
@@ -112,8 +110,8 @@ class RawScan:
         self._shapes = np.shape(self.kspace), np.shape(self.coord)  # type: ignore[arg-type]
 
     def _read_physics(self, settings: Settings) -> None:
-        first = self._units[0].part
-        scan = Scan(self.header, settings.seen_by(BUILT_IN[-1]), None, [first], first.space.voxel_mm)
+        first = self._units[0]
+        scan = Scan(self.header, settings.seen_by(PLAIN_IMAGES), None, [first], first.space.voxel_mm)
         self._physics: dict[str, Any] = dict.fromkeys(PHYSICS)
         for name, source in zip(PHYSICS, ("te_ms", "field_t", "venc_cm_s", "precession"), strict=True):
             with suppress(InputError):  # a method that needs it will say so
@@ -134,7 +132,7 @@ class RawScan:
         sizes = ", ".join(f"{name} {count}" for name, count in zip(self.axes, self._shapes[0], strict=True))
         return f"<RawScan: {sizes}>"
 
-    def _place(self, unit: Ready) -> tuple[int, int]:
+    def _place(self, unit: Assembled) -> tuple[int, int]:
         return self._repetitions.index(unit.key.repetition), self._slices.index(unit.key.slice)
 
     def images(self, chosen: Mapping[str, str], coil_maps: Any, priors: Mapping[str, Prior]) -> list[Image]:
@@ -147,9 +145,9 @@ class RawScan:
             )
         before = self._planner.settings
         edited = {
-            name: show(getattr(self, name))
+            name: exact_text(getattr(self, name))
             for name, value in self._physics.items()
-            if show(getattr(self, name)) != show(value)
+            if exact_text(getattr(self, name)) != exact_text(value)
         }
         settings = parse_settings(before.given, edited, chosen)
         for name in (entry.name for entry in fields(IntakeSettings) if entry.name not in LATE_SETTINGS):
@@ -158,14 +156,11 @@ class RawScan:
         maps = self._maps_of_slices(coil_maps)
         units = [self._edited(unit) for unit in self._units]
         is_edited = bool(priors) or coil_maps is not None or any(map(operator.is_not, units, self._units))
-        record = replace(
-            self._provenance, chosen=chosen_among({**self.source.chosen, **edited, **chosen}), is_edited=is_edited
-        )
-        units = [replace(unit, coil_maps=maps[self._place(unit)[1]]) for unit in units]
-        pipeline = Pipeline(self.header, settings, in_order=True)
-        pipeline.provenance = lambda: record
-        with closing(pipeline.images_of_units(self._planner.again(settings, priors), units)) as images:
-            return list(images)
+        given = parse_settings(self.source.chosen, edited, chosen)  # without what the form of the file implies
+        record = replace(self._provenance, chosen=given.chosen, is_edited=is_edited)
+        caller = Caller(in_order=True, record=lambda: record, priors=priors)
+        units = [unit.measured_with(coil_maps=maps[self._place(unit)[1]]) for unit in units]
+        return Pipeline(self._planner.again(settings, caller)).images_of_kspace(units)
 
     def _maps_of_slices(self, coil_maps: Any) -> list[np.ndarray | None]:
         count = len(self._slices)
@@ -173,23 +168,25 @@ class RawScan:
             return [None] * count
         if count > 1 and (len(coil_maps) != count or np.ndim(coil_maps) < len(self.shape) + 2):
             raise InputError(f"The scan has {count} slices; give coil_maps a first axis with the maps of each.")
-        coils = self._units[0].part.kspace.coils
+        coils = self._units[0].kspace.coils
         return [solver_maps(maps, coils, self.shape) for maps in (coil_maps if count > 1 else [coil_maps])]
 
-    def _edited(self, unit: Ready) -> Ready:
+    def _edited(self, unit: Assembled) -> Assembled:
         """A unit that was not touched stays as it was read, and so gives the file's very pixels."""
-        if not np.array_equal(self.noise_covariance, self._units[0].noise):  # type: ignore[arg-type]
-            unit = replace(unit, noise=self.noise_covariance)
+        if not np.array_equal(self.noise_covariance, self._units[0].measurement.noise_covariance):  # type: ignore[arg-type]
+            unit = unit.measured_with(noise_covariance=self.noise_covariance)
         outer = self.axes.index("coil")
         kspace, coord = (
             None if array is None else np.reshape(array, (*self._outer, *np.shape(array)[outer:]))[self._place(unit)]
             for array in (self.kspace, self.coord)
         )
-        if all(map(_is_padded, (kspace, coord), unit.part.kspace.as_arrays())):
+        if all(map(_is_padded, (kspace, coord), unit.kspace.as_arrays())):
             return unit
         shape = None if coord is None else self.shape
         samples = measure(kspace, np.any(kspace != 0, axis=2), None, OUTER_AXES[2:], coord, shape).measurement.kspace
-        return replace(unit, part=replace(unit.part, kspace=samples, sampling=samples.describe()))
+        return replace(
+            unit.measured_with(kspace=samples), sampling=samples.describe(), undersampling=samples.acceleration
+        )
 
 
 def _fill(room: np.ndarray, values: np.ndarray) -> None:

@@ -35,8 +35,8 @@ def volume_of(images: Iterable[Image], role: str) -> np.ndarray:
 
 def zero_filled(scan: Simulation, readouts: list[Readout]) -> np.ndarray:
     """(frame, 1, y, x): what a plain inverse FFT gives, or gridding."""
-    (planned,) = Planner(Header(scan.header()), Settings()).plan(readouts)
-    kspace = planned.job.measurements[0].kspace
+    (job,) = Planner(Header(scan.header()), Settings()).plan(readouts)
+    kspace = job.measurements[0].kspace
     each_alone = np.eye(kspace.coils, dtype="c8")  # a set of maps for each coil
     images = kspace.encode(each_alone, np.multiply.outer(each_alone, np.ones(kspace.grid, "c8")), 0.0, False).adjoint
     return np.array([[scan.subject.plain_result(frame)] for frame in images[..., 0, :].transpose(2, 0, 1, 4, 3)])
@@ -52,7 +52,9 @@ def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
         readouts, truth = list(scan.readouts()), scan.truth()
         results = {("gridded" if scan.shots else "zero-filled") + help_given: zero_filled(scan, readouts)}
         for title, cycling in (("without cycling", "off"), ("with cycling", "on")):
-            images = list(Pipeline(Header(scan.header()), parse_settings({"phase_cycling": cycling})).images(readouts))
+            images = list(
+                Pipeline(Planner(Header(scan.header()), parse_settings({"phase_cycling": cycling}))).images(readouts)
+            )
             results[title] = volume_of(images, role)
         systole, shown = (int(pulse(scan.frames).argmax()), 0), tissue_of(truth)[0] if unit else 1
 
@@ -63,4 +65,4 @@ def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
             say(f"{name}, {title}: {figure}")
             rows[-1].append(Panel(f"{title}: {figure}", result[systole] * shown, window, unit))
     draw(picture, rows)
-    write_report(report, lambda: sorted(images, key=lambda image: int(image.head["image_series_index"])), "simulated")
+    write_report(report, lambda: sorted(images, key=lambda image: int(image.head["image_series_index"])))

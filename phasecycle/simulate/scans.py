@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.compose import header_of, limit, parameters, space
-from gadgets.mrd.readouts import HEAD, TICK_MS, Readout
+from gadgets.mrd.readouts import TICK_MS, Readout, heads_for
 from phasecycle.simulate import clock, paths, phantoms
 from phasecycle.simulate.echoes import FattyBody, LeanBody
 from phasecycle.simulate.flow import BodyWithVessel
@@ -174,15 +174,10 @@ class Simulation(Setup):
         return self.shots or max(1, round(paths.nyquist_shots(self.trajectory, self.shape) / self.acceleration))
 
     def _heads(self, data: np.ndarray, counter: int, slice_number: int) -> np.ndarray:
-        heads = np.zeros(len(data), HEAD)
-        heads["version"], heads["sample_time_us"], heads["scan_counter"] = (
-            1,
-            self.dwell_us or clock.INSTANT_US,
-            counter + np.arange(len(data)),
-        )
+        heads = heads_for(data)
+        heads["sample_time_us"] = self.dwell_us or clock.INSTANT_US
+        heads["scan_counter"] = counter + np.arange(len(data))
         heads["acquisition_time_stamp"] = 1000 + heads["scan_counter"] * self.tr_ms / TICK_MS
-        heads["active_channels"] = heads["available_channels"] = self.coils
-        heads["number_of_samples"], heads["center_sample"] = data.shape[2], data.shape[2] // 2
         heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = np.eye(3)
         heads["position"][:, 2] = (slice_number - self.slices // 2) * self.voxel_mm[0] * self.shape[0]
         return heads

@@ -17,7 +17,7 @@ from phasecycle.study.rows import Row
 from phasecycle.study.scan_rows import Wanted
 from phasecycle.study.settings_file import read_settings
 from phasecycle.study.table import Listed, Table, list_scans, record_beside
-from recon.spelling import show
+from recon.spelling import exact_text
 
 Scans = Place | Iterable[Place] | Images | Mapping[str, Images]
 
@@ -48,7 +48,7 @@ def batch(
         InputError: A setting, the manifest or the folder cannot be used.
     """
     chosen = read_settings(Path(settings_file)) if settings_file else {}
-    chosen |= {name: show(value, 17) for name, value in settings.items()}
+    chosen |= {name: exact_text(value) for name, value in settings.items()}
     members = members_of(_paths(files), Path(manifest) if manifest else None, Path(output))
     return run_batch(members, Path(output), chosen, jobs, lambda *_: None)
 
@@ -83,6 +83,20 @@ def measure(
     Raises:
         InputError: The regions, the nominal values or a formula cannot be read, or the table cannot be written.
     """
+    return measured_table(images, output, masks, regions, iron, nominal, formulas, frame_ms).rows
+
+
+def measured_table(
+    images: Scans,
+    output: Place | None,
+    masks: Place | None,
+    regions: Place | Sequence[Mapping[str, Any]] | None,
+    iron: str | None,
+    nominal: Place | Mapping[Any, float] | None,
+    formulas: Mapping[str, str] | None,
+    frame_ms: float | None,
+) -> Table:
+    """What `measure` and its command share."""
     nominal_file = Path(nominal) if isinstance(nominal, str | PathLike) else None
     vials = {str(name): float(value) for name, value in nominal.items()} if isinstance(nominal, Mapping) else {}
     shapes = Path(regions) if isinstance(regions, str | PathLike) else regions and shapes_of(regions, "the list")
@@ -94,7 +108,7 @@ def measure(
     table.measure(scans)
     if output:
         table.write(Path(output))
-    return table.rows
+    return table
 
 
 def methods(images: Scans) -> str:

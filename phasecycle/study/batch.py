@@ -10,6 +10,7 @@ from pathlib import Path
 
 from gadgets.mrd.atomic import scratch_stem
 from gadgets.mrd.provenance import Provenance
+from gadgets.pipeline.cluster import Cluster
 from gadgets.pipeline.failures import as_input_error
 from gadgets.settings import Settings, parse_settings
 from phasecycle.export.destinations import Destinations
@@ -73,12 +74,11 @@ def _usual_jobs(settings: Settings, jobs: int | None) -> int:
     """One for each core, here or on the cluster. A cluster that is down is told of once, and not for every scan."""
     if not settings.scheduler:
         return jobs or CORES
-    from gadgets.pipeline.cluster import Cluster
 
     with closing(Cluster(settings.scheduler)) as cluster:
         if cluster.lost:
             raise InputError(f"{cluster.lost}; start the cluster, or leave the scheduler setting out.")
-        return jobs or sum(cluster.workers.values()) + 1
+        return jobs or cluster.threads + 1
 
 
 def _tasks(members: Sequence[Member], ledger: Ledger, chosen: dict[str, str]) -> list[_Task]:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from gadgets.mrd.images import Image
+from gadgets.outputs.caveats import QUALITATIVE_CODES
 from recon.errors import InputError
 
 REFERENCES = {
@@ -26,6 +27,7 @@ SPECTRA = {
 # What a finding's code says was done, where that is decided scan by scan.
 DONE = {
     "background_corrected": "eddy-current offsets were removed by a polynomial fit to static tissue",
+    "maxwell_corrected": "the header's Maxwell terms were removed",
     "chemical_shift": "fat's chemical shift during the readout was corrected",
     "field_blur_corrected": "off-resonance blur was corrected",
     "bipolar_phase": "the phase error between odd and even echoes was corrected",
@@ -46,7 +48,7 @@ def methods_paragraph(scans: Iterable[Iterable[Image]]) -> str:
     for images in scans:
         codes, roles, is_doubted, first = set[str](), set[str](), False, None
         for image in images:
-            codes |= {finding.code for finding in image.findings if not finding.text.endswith("not corrected")}
+            codes |= {finding.code for finding in image.findings}
             roles.add(image.role)
             is_doubted, first = is_doubted or bool(image.doubts), first or image
         if not (first and first.provenance):
@@ -116,7 +118,7 @@ def _water_fat(settings: dict[str, str], roles: set[str], codes: set[str]) -> It
     yield f"{unknowns} were estimated jointly from k-space with {spectrum}, starting from {start}."
     t1 = "was" if settings.get("t1_water_ms") or settings.get("t1_fat_ms") else "was not"
     yield f"The fat fraction came from the dominant species, against noise bias [liu2007], and {t1} corrected for T1."
-    if codes & {"two_echo_bias", "spin_echo_dixon"}:
+    if codes.intersection(QUALITATIVE_CODES):
         yield "With these echoes it is qualitative."
 
 
@@ -127,7 +129,5 @@ def _flow(settings: dict[str, str], image: Image, roles: set[str]) -> Iterator[s
     )
     if is_4d and settings.get("divergence_free") == "on":
         yield "Velocities were regularised with divergence-free wavelets [ong2015]."
-    if "Maxwell corrected" in image.text("PhaseCycleModel"):
-        yield "The header's Maxwell terms were removed."
     if settings.get("unwrap_velocity") == "on":
         yield "Any aliased velocities were unwrapped."

@@ -1,6 +1,5 @@
 """A scan's protocol in a few words, and what sets it apart from the rest of its study."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -15,7 +14,6 @@ def protocol_of(header: Header, image: Image) -> dict[str, str]:
     """From one of its images. Numbers have two digits, so that the same protocol reads the same on each patient."""
     settings = image.provenance.settings if image.provenance else {}
     times = [float(text) for text in image.meta.get("PhaseCycleEchoTimes", [])] if image.application != "flow" else []
-    undersampling = re.match(r"([\d.]+)x", image.text("PhaseCycleSampling"))
     stated_t = for_label(lambda: header.field_t)
     numbers: dict[str, Sequence[float | None]] = {
         "field_t": [float(settings.get("field_strength_t") or 0) or stated_t],
@@ -27,7 +25,7 @@ def protocol_of(header: Header, image: Image) -> dict[str, str]:
         "venc_cm_s": [float(text) for text in settings.get("venc_cm_s", "").split(",") if text],
         "frames": [image.number("PhaseCycleFrames")],
         "voxel_mm": [float(text) for text in image.meta.get("PhaseCycleEncodedVoxel", [])],
-        "undersampling": [float(undersampling[1])] if undersampling else [],
+        "undersampling": [image.number("PhaseCycleUndersampling")],
     }
     facts = {name: " x ".join(f"{float(f'{n:.2g}'):g}" for n in values if n) for name, values in numbers.items()}
     facts = {"application": image.application, "acquisition": image.text("PhaseCycleAcquisition")} | facts

@@ -7,7 +7,7 @@ from pathlib import Path
 from gadgets.settings import TABLE
 from phasecycle.study.spreadsheets import read_text
 from recon.errors import InputError
-from recon.spelling import canonical_name, show
+from recon.spelling import canonical_name, exact_text
 
 
 def read_settings(path: Path) -> dict[str, str]:
@@ -22,7 +22,7 @@ def read_settings(path: Path) -> dict[str, str]:
 
 def _json_pairs(text: str, path: Path) -> list[tuple[str, str]]:
     try:
-        return [(name, show(value, 17)) for name, value in json.loads(text, object_pairs_hook=list)]
+        return [(name, exact_text(value)) for name, value in json.loads(text, object_pairs_hook=list)]
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path.name!r} is not valid JSON ({error}); mend it, or write name = value lines.") from None
 

@@ -31,13 +31,13 @@ _lock = threading.Lock()
 _local = threading.local()
 _claimed = 0
 _borrowed = 0
-_seats = threading.Semaphore(CORES)
+_job_slots = threading.Semaphore(CORES)
 
 
 def _forget_other_threads() -> None:
     """A forked child has none of its parent's threads, so it has all of the cores."""
-    global _lock, _claimed, _borrowed, _seats
-    _lock, _claimed, _borrowed, _seats = threading.Lock(), 0, 0, threading.Semaphore(CORES)
+    global _lock, _claimed, _borrowed, _job_slots
+    _lock, _claimed, _borrowed, _job_slots = threading.Lock(), 0, 0, threading.Semaphore(CORES)
     _helpers.set(None)
 
 
@@ -45,9 +45,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_other_threads)
 
 
-def seat() -> threading.Semaphore:
+def job_slots() -> threading.Semaphore:
     """A context that lets as many jobs run at once as there are cores, whichever scans they belong to."""
-    return _seats
+    return _job_slots
 
 
 @contextmanager

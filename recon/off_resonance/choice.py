@@ -64,7 +64,7 @@ class CorrectionChoice:
             return note("field_blur_corrected", "the field's blur is corrected") if is_corrected else None
         if is_corrected or voxels > LEAST_VOXELS / 4:
             note(
-                "chemical_shift",
+                "chemical_shift" if is_corrected else "chemical_shift_uncorrected",
                 f"fat's {effect} of {voxels:.1f} voxels during the readout is "
                 f"{'' if is_corrected else 'not '}corrected",
             )

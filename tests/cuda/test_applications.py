@@ -7,6 +7,7 @@ import pytest
 
 import recon
 from gadgets.mrd.header import Header
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle import doctor
 from phasecycle.simulate.scans import Simulation
@@ -150,7 +151,11 @@ def test_coils_go_in_batches_that_fit_the_scratch(card, monkeypatch):
 def test_readouts_are_corrected_on_the_card(gpu, changes):
     scan = Simulation("water_fat", (1, 32, 32), coils=4, te_ms=(1.2, 2.15, 3.1), **{"dwell_us": 30} | changes)
     on_card, on_cpu = (
-        Images(Pipeline(Header(scan.header()), settings_of(device=device, max_iterations=10)).images(scan.readouts()))
+        Images(
+            Pipeline(Planner(Header(scan.header()), settings_of(device=device, max_iterations=10))).images(
+                scan.readouts()
+            )
+        )
         for device in ("cuda", "cpu")
     )
     assert "readout is corrected" in on_card[0].text("ImageComments")
@@ -178,7 +183,7 @@ def test_readouts_are_corrected_on_the_card(gpu, changes):
 def test_real_protocols_on_the_card(gpu, scan, role, code):
     chosen = {"max_iterations": 10, "uncertainty": "on"}
     on_card, on_cpu = (
-        Images(Pipeline(Header(scan.header()), settings_of(device=device, **chosen)).images(scan.readouts()))
+        Images(Pipeline(Planner(Header(scan.header()), settings_of(device=device, **chosen))).images(scan.readouts()))
         for device in ("cuda", "cpu")
     )
     assert code in [finding.code for finding in on_card[0].findings]

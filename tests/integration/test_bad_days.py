@@ -6,7 +6,6 @@ import signal
 import socket
 import subprocess
 import tracemalloc
-import unicodedata
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +16,9 @@ import pytest
 
 import phasecycle as package
 from gadgets.mrd.header import Header
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle import InputError
-from phasecycle.export.anonymity import anonymous_name
 from phasecycle.export.paths import check_outputs
 from phasecycle.simulate.scans import CASES
 from tests.support.arrays import blobs, dixon_phantom, kspace_of, with_phase
@@ -42,7 +41,7 @@ def spoilt(stream, row):
 def test_a_bad_readout_costs_only_its_slice_though_slices_wait_for_each_other(bad):
     stream, images = spoilt(several_slices(3, LIVER), bad * len(LIVER.data) + 20), Images()
     with pytest.raises(InputError, match=rf"\(line 20{f', slice {bad}' * bool(bad)}\) holds NaN"):
-        for image in Pipeline(Header(stream.xml.encode()), settings_of()).images(stream.readouts()):
+        for image in Pipeline(Planner(Header(stream.xml.encode()), settings_of())).images(stream.readouts()):
             images.append(image)
     assert {int(image.head["slice"]) for image in images} == {0, 1, 2} - {bad}
     assert all("incomplete" in image.doubts[0] for image in images)
@@ -141,26 +140,17 @@ def test_an_array_that_ends_in_zeros_is_doubted(share):
     assert ("empty_end" in codes(package.reconstruct(kspace, max_iterations=1))) == (share < 1)
 
 
-@pytest.mark.parametrize(
-    ("patient", "name"),
-    [
-        ("Fantôme^Sphère", unicodedata.normalize("NFD", "FANTÔME")),
-        ("Müller^Jörg", "meas_Mueller"),
-        ("Mueller^J", "muller1"),
-        ("Li^Na", "LiNa"),
-        ("Søren Groß", "gross"),
-        ("Иванова", "ivanova"),
-        ("王伟", "王伟"),
-        ("Doe", "scan_04.03.1980"),
-        ("Doe", "scan_778-123"),
-        ("", "Doe"),
-    ],
-)
-def test_no_spelling_of_a_name_reaches_a_report(patient, name):
-    born = "<patientID>P778123</patientID><patientBirthdate>1980-03-04</patientBirthdate>"
-    xml = plain().edited("<patientName>.*</patientID>", f"<patientName>{patient}</patientName>{born}").xml
-    assert anonymous_name(f"{name}.h5", Header(xml.encode())).startswith("withheld")
-    assert anonymous_name("liver_2.h5", Header(plain().xml.encode())) == "liver_2.h5"
+def test_a_report_never_shows_a_files_name(tmp_path):
+    phasecycle(
+        "recon",
+        plain().write(tmp_path / "Mustermann.h5"),
+        "-o",
+        tmp_path / "Muster.h5",
+        "--report",
+        tmp_path / "a.html",
+    )
+    phasecycle("report", tmp_path / "Muster.h5", "-o", tmp_path / "b.html")
+    assert not any("Muster" in (tmp_path / name).read_text() for name in ("a.html", "b.html"))
 
 
 @pytest.mark.parametrize("folds", [False, True])
@@ -187,7 +177,7 @@ def test_a_scan_that_is_let_in_fits_the_memory(case, size, limits_mib):
         tracemalloc.start()
         try:
             settings = settings_of(max_iterations=1, memory_limit_gib=mib / 1024)
-            for _ in Pipeline(Header(scan.header()), settings).images(readouts):
+            for _ in Pipeline(Planner(Header(scan.header()), settings)).images(readouts):
                 pass
             peaks.append(tracemalloc.get_traced_memory()[1] / 2**20 / mib)
         except InputError as error:
@@ -201,5 +191,5 @@ def test_a_scan_that_cannot_fit_is_refused_at_its_first_readouts():
     scan = replace(CASES["flow_4d"], shape=(24, 32, 64), frames=2, coils=4)
     readouts = iter(list(scan.readouts()))
     with pytest.raises(InputError, match="memory"):
-        list(Pipeline(Header(scan.header()), settings_of(memory_limit_gib=0.0005)).images(readouts))
+        list(Pipeline(Planner(Header(scan.header()), settings_of(memory_limit_gib=0.0005))).images(readouts))
     assert sum(1 for _ in readouts) > 0.97 * len(list(scan.readouts()))

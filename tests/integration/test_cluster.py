@@ -16,6 +16,7 @@ from distributed import Client, LocalCluster, Status
 import phasecycle
 from gadgets.mrd.header import Header
 from gadgets.pipeline.cluster import Cluster
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from recon import InputError
 from tests.support.arrays import blobs, scattered, with_phase
@@ -65,7 +66,7 @@ def test_slices_and_slabs_equal_the_local_ones(client):
 def test_a_worker_killed_part_way_loses_nothing(client):
     stream, slow = several_slices(8), {"max_iterations": 400, "tolerance": 0}
     images = Pipeline(
-        Header(stream.xml.encode()), settings_of(scheduler=client.scheduler.address, device="cpu", **slow)
+        Planner(Header(stream.xml.encode()), settings_of(scheduler=client.scheduler.address, device="cpu", **slow))
     ).images(stream.readouts())
     first, processes = next(images), client.run(os.getpid)
     busy = wait_until(lambda: [worker for worker, tasks in client.processing().items() if tasks], 10)
@@ -74,7 +75,7 @@ def test_a_worker_killed_part_way_loses_nothing(client):
 
 
 def test_an_absent_or_silent_scheduler_is_named_and_costs_no_scan(monkeypatch):
-    monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("gadgets.pipeline.cluster.ANSWER_SECONDS", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         for port in (free_port(), silent.getsockname()[1]):
             assert "No Dask scheduler" in several_slices(1).reconstruct(scheduler=f"tcp://127.0.0.1:{port}").warnings
@@ -84,7 +85,7 @@ def test_an_absent_or_silent_scheduler_is_named_and_costs_no_scan(monkeypatch):
 @pytest.mark.parametrize("victim", ["worker", "scheduler"])
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_scan_is_finished_locally_when_the_cluster_dies_or_freezes(victim, blow, monkeypatch, capfd):
-    monkeypatch.setattr("gadgets.pipeline.cluster.CONNECT_SECONDS", 3)
+    monkeypatch.setattr("gadgets.pipeline.cluster.ANSWER_SECONDS", 3)
     stream, port, dask = several_slices(3), free_port(), [sys.executable, "-m", "distributed.cli.dask_{}"]
     address, quiet = f"tcp://127.0.0.1:{port}", {"stderr": subprocess.DEVNULL}
     words = {
@@ -109,7 +110,9 @@ def test_a_scan_is_finished_locally_when_the_cluster_dies_or_freezes(victim, blo
         with Client(address, timeout=60) as watcher:
             watcher.wait_for_workers(1, 60)
         images = Images(
-            Pipeline(Header(stream.xml.encode()), settings_of(scheduler=address, device="cpu")).images(readouts())
+            Pipeline(Planner(Header(stream.xml.encode()), settings_of(scheduler=address, device="cpu"))).images(
+                readouts()
+            )
         )
     finally:
         for process in processes.values():
@@ -120,23 +123,18 @@ def test_a_scan_is_finished_locally_when_the_cluster_dies_or_freezes(victim, blo
     assert "Traceback" not in capfd.readouterr().err
 
 
-def job_of(function, *arguments):
-    return SimpleNamespace(run=partial(function, *arguments))
-
-
-@pytest.mark.filterwarnings("error:Sending large graph")
-def test_a_jobs_own_error_is_no_lost_cluster_and_a_large_job_bypasses_the_graph(client):
+def test_a_jobs_own_error_is_no_lost_cluster(client):
     with closing(Cluster(client.scheduler.address)) as cluster:
         with pytest.raises(ZeroDivisionError):
-            cluster.submit(job_of(divmod, 1, 0)).result()
-        assert cluster.submit(job_of(np.sum, np.ones(2_000_000))).result() == 2e6
+            cluster.run(partial(divmod, 1, 0), None)
+        assert cluster.run(partial(np.sum, np.ones(2_000_000)), None) == 2e6
 
 
 @pytest.mark.slow
 def test_a_job_that_kills_its_workers_is_finished_locally(client):
-    with closing(Cluster(client.scheduler.address, lambda job: SimpleNamespace(findings=[]))) as cluster:
-        (finding,) = cluster.submit(job_of(os._exit, 1)).result().findings
-    assert "twice ended its Dask worker" in finding.text
+    with closing(Cluster(client.scheduler.address)) as cluster:
+        (finding,) = cluster.run(partial(os._exit, 1), lambda: SimpleNamespace(findings=[])).findings
+    assert "kept ending its Dask worker" in finding.text
     client.wait_for_workers(2, 60)
 
 

@@ -215,15 +215,3 @@ print(phase[0])
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert float(run.stdout) == pytest.approx(7 - 2 * np.pi, abs=1e-5)
     assert "NUMBA_CACHE_DIR" in run.stderr
-
-
-def test_the_chains_of_an_earlier_release_are_replaced_without_force(tmp_path):
-    current = shipped_chains()["phasecycle_auto.xml"].read_text()
-    earlier = "".join(line for line in current.splitlines(True) if "Unlike the core" not in line)
-    earlier = earlier.replace(
-        "gadgetron_mricore</dll><classname>GadgetIsmrmrdAcquisitionMessage",
-        "gadgetron_core_readers</dll><classname>Acquisition",
-    )
-    (tmp_path / "phasecycle_auto.xml").write_text(earlier)
-    phasecycle("chains", "--install", tmp_path)
-    assert (tmp_path / "phasecycle_auto.xml").read_text() == current

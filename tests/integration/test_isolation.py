@@ -18,6 +18,7 @@ import pytest
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.header import Header
 from gadgets.online.noise_store import keep_noise, kept_noise
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle.export.image_files import read_images
 from phasecycle.simulate.scans import CASES
@@ -34,7 +35,7 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass, field
 import recon
-from gadgets import Application, Role
+from phasecycle import Application, Role
 
 @dataclass(frozen=True, kw_only=True)
 class Own(recon.Options):
@@ -119,10 +120,10 @@ def test_a_volume_cut_in_its_last_partitions_is_incomplete():
     scan = replace(CASES["partial_fourier"], shape=(8, 32, 32), coils=4)
     readouts = list(scan.readouts())
     for count in (94, 95, 100, 108, len(readouts) - 1, len(readouts)):
-        pipeline = Pipeline(Header(scan.header()), settings_of(max_iterations=1))
+        pipeline = Pipeline(Planner(Header(scan.header()), settings_of(max_iterations=1)))
         with suppress(InputError):
             list(pipeline.images(readouts[:count]))
-        assert bool(pipeline.incomplete) == (count < len(readouts)), count
+        assert bool(pipeline.planner.incomplete) == (count < len(readouts)), count
 
 
 @pytest.mark.slow
@@ -188,12 +189,13 @@ def test_the_gadget_and_the_server_share_their_noise_scans(tmp_path):
 
 def test_no_damage_to_a_noise_file_fails_a_scan_and_writers_do_not_clash(tmp_path, random, caplog):
     noise = NoiseScan(np.eye(4, dtype=complex), 100, 5.0, ())
-    keep_noise("n", noise)
+    header = Header(b"<ismrmrdHeader/>")
+    keep_noise("n", noise, header)
     (path,) = (tmp_path / "noise").iterdir()
     whole = path.read_bytes()
     for place in random.integers(len(whole), size=300):
         path.write_bytes(whole[:place] + bytes([random.integers(256)]) + whole[place + 1 :])
         assert (kept := kept_noise("n")) is None or np.array_equal(kept.noise.products, noise.products)
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(lambda number: keep_noise(str(number), noise), range(200)))
+        list(pool.map(lambda number: keep_noise(str(number), noise, header), range(200)))
     assert not caplog.text

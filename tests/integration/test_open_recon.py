@@ -176,10 +176,10 @@ def test_a_bare_number_finds_no_other_patients_noise(monkeypatch):
 
 def messages_of_a_scan():
     folders = [Path(gadgets.__file__).parent / name for name in ("intake", "pipeline", "applications", "online", "mrd")]
-    offline = {"files", "client.py", "startup.py", "listener.py", "server.py", "cluster.py", "gadgetron_writer.py"}
-    offline |= {"files.py", "image_files.py", "foreign.py"}
+    offline = {"request.py", "startup.py", "listener.py", "server.py", "cluster.py", "gadgetron_writer.py"}
+    offline |= {"files.py", "foreign.py"}
     paths = [path for folder in (*folders, Path(recon.__file__).parent) for path in folder.rglob("*.py")]
-    paths += [folders[0].parent / name for name in ("settings.py", "runner/failures.py", "runner/noise_store.py")]
+    paths += [folders[0].parent / "settings.py"]
     for path in (path for path in paths if offline.isdisjoint(path.parts[-3:])):
         for call in ast.walk(ast.parse(path.read_text())):
             if isinstance(call, ast.Call) and re.search("Error$|^warn$", kind := ast.unparse(call.func)) and call.args:

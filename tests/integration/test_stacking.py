@@ -8,7 +8,9 @@ import pytest
 
 from gadgets.mrd.header import Header
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.numbering import Numbering, Slab
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle.simulate.scans import Simulation
 from tests.support.arrays import blobs
@@ -51,7 +53,9 @@ def test_dcm2niix_stacks_by_time_and_position(tool, tmp_path, in_order, heights,
     stream = slabs(heights, depth, frames, repetitions)
     header, settings = Header(stream.xml.encode()), settings_of(device="cpu", mirror=False)
     images = [
-        i for i in Pipeline(header, settings, in_order=in_order).images(stream.readouts()) if i.role == "magnitude"
+        i
+        for i in Pipeline(Planner(header, settings, caller=Caller(in_order=in_order))).images(stream.readouts())
+        if i.role == "magnitude"
     ]
     encoder = DicomEncoder(header)
     for number, image in enumerate(images):

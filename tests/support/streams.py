@@ -11,6 +11,7 @@ from ismrmrd.hdf5 import acquisition_header_dtype
 from gadgets.applications import installed
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Readout
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import TABLE, parse_settings
 from phasecycle.export.destinations import Destinations
@@ -118,7 +119,7 @@ class Stream:
 
     def reconstruct(self, **settings):
         chosen = settings_of(**{"device": "cpu"} | settings)
-        return Images(Pipeline(Header(self.xml.encode()), chosen).images(self.readouts()))
+        return Images(Pipeline(Planner(Header(self.xml.encode()), chosen)).images(self.readouts()))
 
 
 class Images(list):

@@ -1,10 +1,11 @@
 """The readouts that make one slice or volume, and what is known of it once they are k-space."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
+from gadgets.intake.arrival.buffer import Key
 from gadgets.intake.arrival.gating import Frames, cardiac_frames, frames_by_counter
 from gadgets.intake.arrival.selection import scan_readouts
 from gadgets.intake.arrival.signal import Peak, Signal
@@ -13,9 +14,10 @@ from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.intake.protocol.unsupported import readout_column
 from gadgets.mrd.readouts import REVERSE
+from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.samples import Samples
-from recon.findings import doubt
+from recon.findings import Finding, doubt
 from recon.models.echoes import LONGEST_DWELL_US
 
 
@@ -29,15 +31,31 @@ class Origin:
     encodes: list[tuple[int, int]]  # the set and contrast counters of each
     reversed_encodes: list[bool]
     frames: Frames
-    sampling: str
+    sampling: str  # in words
+    undersampling: float
+
+    @property
+    def key(self) -> Key:
+        return Key(int(self.head["idx"]["repetition"]), int(self.head["idx"]["slice"]))
 
 
 @dataclass(frozen=True)
 class Assembled(Origin):
-    kspace: Samples
+    """A slice or volume as k-space, on its way to a job."""
+
+    measurement: Measurement
     averages: float = 1.0
-    centre: CartesianKSpace | None = None  # what lines lend to other repetitions; readouts always calibrate themselves
+    centre: CartesianKSpace | None = None  # what lines lend to other repetitions; spokes always calibrate themselves
     dwell_us: float = 0.0  # between the samples that `kspace` holds; negative if time runs against their index
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def kspace(self) -> Samples:
+        return self.measurement.kspace
+
+    def measured_with(self, **changes: Any) -> "Assembled":
+        """With other fields in its `Measurement`."""
+        return replace(self, measurement=replace(self.measurement, **changes))
 
     def without_samples(self) -> Origin:
         return Origin(*(getattr(self, entry.name) for entry in fields(Origin)))
@@ -92,7 +110,10 @@ class Selected:
         head = self.heads[self.peak.readout].copy()
         backwards = [bool(self.flipped[self.encode == e].mean() > 0.5) for e in range(len(self.encodes))]
         pose = Pose.of(head, space.fov_mm[1])
-        return Assembled(space, pose, head, self.encodes, backwards, self.frames, kspace.describe(), kspace, **more)
+        sampling = kspace.describe(), kspace.acceleration
+        return Assembled(
+            space, pose, head, self.encodes, backwards, self.frames, *sampling, Measurement(kspace), **more
+        )
 
 
 def _reversed(heads: np.ndarray, polarity: str) -> np.ndarray:

@@ -9,6 +9,7 @@ from gadgets.intake.arrival.selected import Selected
 from gadgets.intake.arrival.stored_steps import ROUNDING, Steps, steps_of
 from gadgets.intake.cartesian.placement import place_lines
 from gadgets.intake.noncartesian.units import scale_of
+from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from recon.errors import InputError
 from recon.findings import warn
@@ -125,29 +126,34 @@ def _with_third(scan: Selected, stored: Paths) -> Paths:
 
 
 def _varying_third_is_kz(scan: Selected, stored: Paths) -> bool:
-    third, is_slice = stored.points[..., 2][stored.valid], scan.protocol.encoded.matrix[1] == 1
-    if (
-        scan.protocol.settings.trajectory_third == "kz"
-        or stored.points.shape[2] == 4
-        or third.min() < -0.1 * third.max()
-    ):
-        if is_slice:
-            raise InputError(
-                "The stored trajectories leave the plane, but the matrix has one partition; set encoded_matrix and "
-                "recon_matrix, or trajectory_third=weight."
-            )
-        return True
-    if not (is_slice or np.ptp(scan.heads["idx"]["kspace_encode_step_2"])):
+    settings = scan.protocol.settings
+    is_slice = scan.protocol.encoded.matrix[1] == 1
+    is_kz = stored.points.shape[2] == 4 or not is_weight(stored.points[..., 2][stored.valid], settings)
+    if is_kz and is_slice:
+        raise InputError(
+            "The stored trajectories leave the plane, but the matrix has one partition; set encoded_matrix and "
+            "recon_matrix, or trajectory_third=weight."
+        )
+    if not (is_kz or is_slice or np.ptp(scan.heads["idx"]["kspace_encode_step_2"])):
         raise InputError(
             "The trajectories' third dimension is never negative, so it may be kz or a density weight; "
             "set trajectory_third."
         )
+    return is_kz
+
+
+def is_weight(third: np.ndarray, settings: IntakeSettings) -> bool:
+    """Whether a third coordinate that moves along the readouts is a density weight. A kz would turn negative too."""
+    if settings.trajectory_third != "auto":
+        return settings.trajectory_third == "weight"
+    if third.min() < -0.1 * third.max():
+        return False
     warn(
         "trajectory_third_unused",
         "The trajectories' third dimension is taken for a density weight, and not used",
         "trajectory_third overrides it",
     )
-    return False
+    return True
 
 
 def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:

@@ -15,6 +15,7 @@ LEAST_REACH = 0.85  # of the matrix's edge; a trajectory that ends sooner is in 
 LEAST_FORCED_REACH = 0.4  # no scan is shown on a matrix more than twice as fine as it resolves
 SAME_SCALE = 0.02  # readings of the units that differ by less give the same image
 SURE_MARGIN = 0.015  # designs end within a sample or two of the edge, so a reading that misses it by more is worse
+WHOLE_CELL = 0.02  # what a stored number's rounding may add; a .seq file holds six digits
 MM_PER_LENGTH = {"metre": 1e3, "cm": 10, "mm": 1}
 
 
@@ -77,6 +78,17 @@ def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
     return best.scale
 
 
+def cycles_per(units: str) -> float:
+    return 1 / (2 * np.pi) if units.startswith("radians") else 1.0
+
+
+def matrix_reached(reach: np.ndarray) -> list[int]:
+    """The even matrix of a trajectory that reaches so many cycles per field of view along x, y and perhaps z."""
+    # A few shots need not reach as far along both axes of a square.
+    in_plane = [max(reach[:2])] * 2 if min(reach[:2]) > 0.9 * max(reach[:2]) else reach[:2]
+    return [max(2 * math.ceil(min(side, 1e9) - WHOLE_CELL), 1) for side in (*in_plane, *reach[2:])]
+
+
 def _scales(protocol: DeclaredProtocol) -> list[tuple[str, np.ndarray]]:
     """Those that the settings allow."""
     order, encoded, ones = [0, 2, 1], protocol.encoded, np.ones(3)
@@ -88,7 +100,7 @@ def _scales(protocol: DeclaredProtocol) -> list[tuple[str, np.ndarray]]:
     lengths_mm = {"voxel": [voxel_mm], "fov": views, "one": [2 * voxel_mm]}
     lengths_mm |= {name: [ones * size] for name, size in MM_PER_LENGTH.items()}
     return [
-        (name, voxel_mm / length_mm / (2 * np.pi if name.startswith("radians") else 1))
+        (name, voxel_mm / length_mm * cycles_per(name))
         for name in UNITS
         if protocol.settings.trajectory_units in ("auto", name)
         for length_mm in lengths_mm[name.rpartition("_")[2]]

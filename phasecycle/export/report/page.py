@@ -34,11 +34,8 @@ SCRIPTS = "geometry.js", "measure.js", "flow.js", "regions.js", "results.js", "v
 MOST_VARIANTS = 4  # of a fact that differs between slices
 
 
-def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, size_mb: float = SIZE_MB) -> None:
-    """`read` gives the images series by series. It is called twice, so that only one series is held at a time.
-
-    `source` names their file.
-    """
+def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float = SIZE_MB) -> None:
+    """`read` gives the images series by series. It is called twice, so that only one series is held at a time."""
     said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
     shapes, misfits, masks, grids = [], [], Masks(), dict[int, str]()
     doubts: dict[str, None] = {}
@@ -72,7 +69,7 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], source: str, s
         "margins": {name: margin._asdict() for name, margin in MARGINS.items()},
         "deviations": DEVIATIONS,
         "mostWithoutNoise": MOST_WITHOUT_NOISE,
-        "identity": "; ".join(filter(None, [source and f"File: {source}", *dict.fromkeys(grids.values())])),
+        "identity": "; ".join(dict.fromkeys(grids.values())),
         "facts": facts | ({"Notes": "; ".join(said["PhaseCycleNotes"])} if said["PhaseCycleNotes"] else {}),
         "series": [],
     }

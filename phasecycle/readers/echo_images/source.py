@@ -13,7 +13,7 @@ from gadgets.mrd.compose import header_of, limit, space
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix, check_memory
-from gadgets.mrd.readouts import HEAD, LAST_IN_MEASUREMENT, Readout
+from gadgets.mrd.readouts import LAST_IN_MEASUREMENT, Readout, heads_for
 from phasecycle.readers.echo_images.folders import image_files, is_nifti, sidecar_of
 from phasecycle.readers.echo_images.pairing import paired
 from phasecycle.readers.echo_images.planes import Plane
@@ -69,9 +69,7 @@ class EchoImages(Source):
 
     def __iter__(self) -> Iterator[Readout]:
         rows, columns = self._planes[0].shape
-        heads = np.zeros(rows, HEAD)
-        heads["version"] = heads["active_channels"] = heads["available_channels"] = 1
-        heads["number_of_samples"], heads["center_sample"] = columns, columns // 2
+        heads = heads_for(self._echoes[0, 0][:, None])
         heads["idx"]["kspace_encode_step_1"] = np.arange(rows)
         for z, echo in np.ndindex(*self._echoes.shape[:2]):
             plane, lines = self._planes[z], centred_fft(self._echoes[z, echo], (0, 1)).astype("c8")

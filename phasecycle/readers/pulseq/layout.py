@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gadgets.intake.noncartesian.units import matrix_reached
 from gadgets.intake.protocol.unsupported import STRAIGHT
 from recon.errors import InputError
 
@@ -40,8 +41,7 @@ def layout_of(paths: list[np.ndarray], fov_mm: np.ndarray) -> Layout:
         (x, nx, width, is_reversed), (y, ny, height), (z, nz, depth) = readout, grids[0], grids[1]
         return Layout(tuple(axes), (nx, ny, nz), (width, height, depth), np.column_stack([x, y, z]), is_reversed)
     reach = np.max([abs(path).max(axis=0) for path in turned], axis=0) * fov_mm / 1e3
-    reach[:2] = reach[:2].max() if reach[:2].min() > 0.9 * reach[:2].max() else reach[:2]
-    nx, ny, nz = (max(2 * int(np.ceil(side - ROUNDING)), 1) for side in reach)
+    nx, ny, nz = matrix_reached(reach)
     if min(nx, ny) < 2:
         raise InputError(
             "The sequence encodes only one direction, so its scan makes no image; check that it is the right one."

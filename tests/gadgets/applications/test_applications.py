@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.header import Header
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from phasecycle.simulate.scans import Simulation
@@ -27,7 +28,7 @@ def bipolar(flags):
 
 def test_aliasing_left_in_three_echoes_swaps_no_patch():
     scan = Simulation("water_fat", (1, 224, 224), acceleration=4, te_ms=(1.9, 2.7, 3.5), noise=0.002, seed=1)
-    images = Pipeline(Header(scan.header()), Settings()).images(scan.readouts())
+    images = Pipeline(Planner(Header(scan.header()), Settings())).images(scan.readouts())
     assert scan.score({image.role: image.pixels[None, None] for image in images})["rmse_points"] < 2
 
 

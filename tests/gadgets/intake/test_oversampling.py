@@ -24,8 +24,8 @@ FORMS = {
 
 
 def kspace_of(scan):
-    (planned,) = Planner(Header(scan.xml.encode()), Settings()).plan(scan.readouts())
-    return planned.job.measurements[0].kspace
+    (job,) = Planner(Header(scan.xml.encode()), Settings()).plan(scan.readouts())
+    return job.measurements[0].kspace
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from gadgets.mrd.files import RawFile
 from gadgets.mrd.header import Header
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from tests.support.arrays import blobs, decibels, every, gaussian, relative_error, transform, with_phase
@@ -190,7 +191,7 @@ def test_a_slice_is_sent_while_the_next_is_acquired():
         assert first_image.wait(120)
         yield last
 
-    images = Pipeline(Header(stream.xml.encode()), settings_of(device="cpu")).images(readouts())
+    images = Pipeline(Planner(Header(stream.xml.encode()), settings_of(device="cpu"))).images(readouts())
     assert next(images).head["slice"] == 0
     first_image.set()
     assert [int(image.head["slice"]) for image in images] == [0, 1, 1]
@@ -222,8 +223,8 @@ def test_a_noise_scan_whitens_a_noisy_coil():
 def test_the_noise_level_follows_the_dwell_time():
     def covariance(dwell):
         stream = PLAIN.noise_scan().changed(sample_time_us=dwell) + PLAIN
-        (planned,) = Pipeline(Header(stream.xml.encode()), Settings()).planner.plan(stream.readouts())
-        return planned.job.measurements[0].noise_covariance
+        (job,) = Planner(Header(stream.xml.encode()), Settings()).plan(stream.readouts())
+        return job.measurements[0].noise_covariance
 
     np.testing.assert_allclose(covariance(4 * DWELL_US), 4 * covariance(DWELL_US))
     assert np.trace(covariance(DWELL_US)).real / 4 == pytest.approx(0.002**2, rel=0.1)
@@ -244,5 +245,5 @@ def test_readouts_joined_into_runs_give_the_same_images(tmp_path):
     scan = scan.noise_scan() + scan[:30] + scan[:1].changed(flags=flag("IS_NAVIGATION_DATA")) + scan[30:]
     with RawFile(scan.write(tmp_path / "raw.h5")) as raw:
         assert len(list(raw.runs())) < raw.count / 3
-        joined = Images(Pipeline(raw.header, settings_of(device="cpu")).images(raw.runs()))
+        joined = Images(Pipeline(Planner(raw.header, settings_of(device="cpu"))).images(raw.runs()))
     np.testing.assert_array_equal(joined.volume(), scan.reconstruct().volume())

@@ -7,6 +7,7 @@ import pytest
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle.simulate.demo import volume_of
 from phasecycle.simulate.scans import Simulation
@@ -18,7 +19,7 @@ BREATHING = Simulation(shape=(1, 64, 64), trajectory="radial", shots=240, breath
 
 
 def run(scan, readouts=None, header=None, **settings):
-    pipeline = Pipeline(Header(header or scan.header()), settings_of(device="cpu", **settings))
+    pipeline = Pipeline(Planner(Header(header or scan.header()), settings_of(device="cpu", **settings)))
     return Images(pipeline.images(readouts or scan.readouts()))
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.header import Header
+from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle.readers.sources import open_raw, read_noise, sibling_noise
 from recon import InputError
@@ -59,7 +60,7 @@ def test_the_ismrmrd_generators_small_scans_unfold(tool, tmp_path, size):
     generator = tool("ismrmrd_generate_cartesian_shepp_logan")
     subprocess.run([generator, "-m", str(size), "-a", "2", "-o", tmp_path / "raw.h5"], check=True, capture_output=True)
     with open_raw(tmp_path / "raw.h5") as raw, h5py.File(tmp_path / "raw.h5") as file:
-        images = Images(Pipeline(raw.header, settings_of(device="cpu")).images(raw))
+        images = Images(Pipeline(Planner(raw.header, settings_of(device="cpu"))).images(raw))
         phantom, coils = (file[f"dataset/{name}"][0].view("c8") for name in ("phantom", "csm"))
     truth = abs(phantom) * np.linalg.norm(coils, axis=0)
     assert np.corrcoef(images.volume(repetition=0).ravel(), truth.ravel())[0, 1] > 0.95
@@ -230,7 +231,7 @@ def test_a_stored_trajectory_must_agree_with_the_header(name, usual):
         readout._replace(trajectory=np.array(TRAJECTORIES[name](int(line)), "f4").T)
         for readout, line in zip(PLAIN.readouts(), PLAIN.lines, strict=True)
     ]
-    images = Pipeline(Header(PLAIN.xml.encode()), settings_of(device="cpu")).images(readouts)
+    images = Pipeline(Planner(Header(PLAIN.xml.encode()), settings_of(device="cpu"))).images(readouts)
     if name == "cartesian":
         assert relative_error(Images(images).volume(), usual) < 1e-6
     else:

@@ -117,7 +117,7 @@ def test_a_phantom_gives_each_bias_and_its_line(tmp_path):
     nominal, read = np.array([0, 10, 20, 40]), np.array([0.6, 10.1, 20.3, 38.9])
     path = write_maps(tmp_path / "a.h5", LIVER | {"fat_fraction": np.broadcast_to(read.repeat(6), SHAPE)})
     vials = [disc(f"vial {n}", (12 * i - 18, 0, 0), 3) for i, n in enumerate(nominal)]
-    (tmp_path / "vials.csv").write_text("Vial;Nominal (%)\n" + "".join(f"vial {n};{n},0\n" for n in nominal))
+    (tmp_path / "vials.csv").write_text("Region;Nominal percent\n" + "".join(f"vial {n};{n},0\n" for n in nominal))
     rows = measure(path, regions=vials, nominal=tmp_path / "vials.csv")
     assert [row.value for row in rows if row.quantity == "bias_points"] == pytest.approx(read - nominal, abs=1e-5)
     values, covariance = np.polyfit(nominal, read, 1, cov=True)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadgets.settings import chosen_among
+from gadgets.settings import parse_settings
 from phasecycle.study.ledger import distinct_names
 from phasecycle.study.manifest import members_of
 from phasecycle.study.regions import Shape, read_shapes
@@ -64,7 +64,7 @@ def test_a_slip_in_the_regions_is_named(tmp_path, content, cause):
 )
 def test_settings_are_read_in_each_form(tmp_path, text):
     (tmp_path / "settings").write_text(text, "utf-16")
-    assert chosen_among(read_settings(tmp_path / "settings")) == {"te_ms": "1.2,2.4", "uncertainty": "on"}
+    assert parse_settings(read_settings(tmp_path / "settings")).chosen == {"te_ms": "1.2,2.4", "uncertainty": "on"}
 
 
 SOUND = (

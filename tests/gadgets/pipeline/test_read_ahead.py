@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.readouts import Readout
-from gadgets.online.read_ahead import OVERHEAD_BYTES, read_ahead
+from gadgets.pipeline.read_ahead import read_ahead
 
 
 def numbered(number):
@@ -19,7 +19,7 @@ def test_an_error_follows_all_the_readouts_before_it():
 
     seen = []
     with pytest.raises(OSError, match="cut"):
-        for readout in read_ahead(source(), most_bytes=1):
+        for readout in read_ahead(source(), lambda _: 8, most_bytes=1):
             seen.append(readout.data.item())
     assert seen == list(range(50))
 
@@ -33,7 +33,7 @@ def test_it_reads_ahead_up_to_its_bound_and_then_lets_go():
                 far_ahead.set()
             yield numbered(number)
 
-    ahead = read_ahead(source(), most_bytes=10 * OVERHEAD_BYTES)
+    ahead = read_ahead(source(), lambda _: 8, most_bytes=80)
     next(ahead)
     assert far_ahead.wait(30)
     ahead.close()

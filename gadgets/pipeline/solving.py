@@ -1,0 +1,65 @@
+"""Solve a scan's jobs on threads or on a cluster, while a further thread reads on, so the scanner is not held up."""
+
+import threading
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+from gadgets.pipeline.budget import memory_for
+from gadgets.pipeline.cluster import Cluster
+from gadgets.pipeline.jobs import Job
+from gadgets.pipeline.read_ahead import read_ahead
+from gadgets.settings import Settings
+from recon.backends.blas import serial_blas
+from recon.backends.threads import CORES, job_slots
+from recon.errors import InputError
+from recon.result import Result
+
+SOLVES_SHARE = 0.6  # of the memory limit, for several at once; the rest holds readouts, and jobs that wait
+WAITING_SHARE = 1 / 8  # likewise, for the k-space of jobs that wait
+
+Item = TypeVar("Item")
+
+
+class Solving:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._stopped = threading.Event()
+
+    def until_stopped(self, source: Iterable[Item]) -> Iterator[Item]:
+        """Jobs must be planned from this, or their reader would not let go of the source before the next is whole."""
+        for item in source:
+            yield item
+            self._check_running()
+
+    def results(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Future[Result]], None, None]:
+        """Each job in its order, without its k-space. Once this is closed, no further solve starts."""
+        with serial_blas(), ExitStack() as stack:
+            cluster = (
+                stack.enter_context(closing(Cluster(self.settings.scheduler))) if self.settings.scheduler else None
+            )
+            threads = ThreadPoolExecutor(max(CORES, 2 * cluster.threads if cluster else 0), "phasecycle-job")
+            stack.callback(threads.shutdown, wait=False)  # a failure does not wait for solves that nobody wants
+
+            def start(job: Job) -> tuple[Job, Future[Result], int]:
+                here = partial(self._run_here, job)
+                future = threads.submit(cluster.run, job.run, here) if cluster else threads.submit(here)
+                return replace(job, measurements=[]), future, sum(part.kspace.data.nbytes for part in job.measurements)
+
+            started = read_ahead(map(start, jobs), lambda entry: entry[2], WAITING_SHARE * self.settings.memory_limit)
+            stack.enter_context(closing(started))
+            stack.callback(self._stopped.set)
+            for job, future, _ in started:
+                yield job, future
+
+    def _run_here(self, job: Job) -> Result:
+        with memory_for(job.plan.nbytes, SOLVES_SHARE * self.settings.memory_limit), job_slots():
+            self._check_running()
+            return job.run()
+
+    def _check_running(self) -> None:
+        if self._stopped.is_set():
+            raise InputError("The reconstruction was stopped.")
