@@ -2,11 +2,11 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from itertools import islice, pairwise
+from itertools import count, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
@@ -18,10 +18,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_readout
 from gadgets.mrd.readouts import (
     HEAD,
-    NOT_PLAIN,
     Readout,
-    Run,
-    calibration_only,
     check_uncompressed,
     sizes_of,
     trajectory_of,
@@ -67,10 +64,6 @@ class Source(AbstractContextManager["Source"]):
     @abstractmethod
     def __iter__(self) -> Iterator[Readout]: ...
 
-    def runs(self) -> Generator[Readout | Run, None, None]:
-        """The same readouts, perhaps joined."""
-        yield from self
-
 
 class RawFile(Source):
     count: int
@@ -107,60 +100,27 @@ class RawFile(Source):
             raise InputError(f"{self.path.name!r} {cause}; copy or convert the scan again.") from error
 
     def __iter__(self) -> Iterator[Readout]:
-        for batch in self._batches():
-            yield from map(batch.readout, range(len(batch.heads)))
-
-    def runs(self) -> Generator[Readout | Run, None, None]:
-        """Ordinary readouts are joined: one by one they take longer to read than to reconstruct."""
-        for batch in self._batches():
-            for first, last in pairwise(batch.cuts()):
-                yield batch.readout(first) if last - first == 1 else batch.run(first, last)
-
-    def _batches(self) -> Iterator["_Batch"]:
         start = 0
         size = 16  # until their length is known
         while start < self.count:
             with self._reading():
                 rows = self._rows[start : start + size]
-                batch = _Batch(start, rows["head"].astype(HEAD), rows["data"], rows["traj"])
-            yield batch
+                heads = rows["head"].astype(HEAD).view(f"V{HEAD.itemsize}").tolist()
+                samples = rows["data"]
+                points = rows["traj"]
+            yield from map(_readout, count(start), heads, samples, points)
             start += len(rows)
-            row_bytes = 4 * max(map(len, batch.samples)) or 1
+            row_bytes = 4 * max(map(len, samples)) or 1
             size = min(4096, max(1, BATCH_BYTES // row_bytes))
 
 
-class _Batch(NamedTuple):
-    start: int
-    heads: np.ndarray
-    samples: np.ndarray  # a flat array for each readout
-    points: np.ndarray
-
-    def readout(self, i: int) -> Readout:
-        head, values = self.heads[i : i + 1].tobytes(), self.samples[i]
-        count, channels, _ = sizes_of(head)
-        check_readout(channels, count)
-        check_uncompressed(head)
-        if values.size != 2 * count * channels or values.dtype != np.float32:
-            raise InputError(
-                f"Readout {self.start + i} does not hold the samples its header declares; convert the scan again."
-            )
-        return Readout(head, values.view("c8").reshape(channels, count), trajectory_of(self.points[i], count))
-
-    def run(self, first: int, last: int) -> Run:
-        one = self.readout(first)  # which is checked, and the others are alike
-        samples, points = (np.stack(list(rows[first:last])) for rows in (self.samples, self.points))
-        paths = None if one.trajectory is None else points.reshape(-1, *one.trajectory.shape)
-        return Run(self.heads[first:last], samples.view("c8").reshape(-1, *one.data.shape), paths)
-
-    def cuts(self) -> list[int]:
-        """Where each run begins, and the last ends. Any readout that is out of the ordinary is one of its own."""
-        heads = self.heads
-        plain = (heads["flags"] & np.uint64(NOT_PLAIN) == 0) & ~calibration_only(heads)
-        plain &= heads["encoding_space_ref"] == 0
-        lengths = [np.fromiter(map(len, rows), int) for rows in (self.samples, self.points)]
-        sizes = heads["number_of_samples"], heads["active_channels"], *lengths
-        alike = ~np.diff([*sizes, heads["idx"]["slice"], heads["idx"]["repetition"]]).any(axis=0)
-        return [0, *(np.flatnonzero(~(alike & plain[1:] & plain[:-1])) + 1).tolist(), len(heads)]
+def _readout(number: int, head: bytes, values: np.ndarray, points: np.ndarray) -> Readout:
+    samples, channels, _ = sizes_of(head)
+    check_readout(channels, samples)
+    check_uncompressed(head)
+    if values.size != 2 * samples * channels or values.dtype != np.float32:
+        raise InputError(f"Readout {number} does not hold the samples its header declares; convert the scan again.")
+    return Readout(head, values.view("c8").reshape(channels, samples), trajectory_of(points, samples))
 
 
 def create_scan(file: h5py.File, document: bytes) -> Any:

@@ -20,7 +20,6 @@ NAVIGATOR = sum(1 << n - 1 for n in (23, 28))  # Siemens sends those of breathin
 AUXILIARY = sum(1 << n - 1 for n in (23, 24, 26, 27, 28, 30, 31))
 COMPRESSED = sum(1 << n - 1 for n in (53, 54, 55, 56))
 END = LAST_IN_SLICE | LAST_IN_REPETITION | LAST_IN_MEASUREMENT
-NOT_PLAIN = NOISE | AUXILIARY | SURFACE_COIL | COMPRESSED | END
 
 _ROUTE = struct.Struct("<2xQ164xH66x8H")
 _SIZES = struct.Struct("<34xH2xH136xH")
@@ -30,22 +29,6 @@ class Readout(NamedTuple):
     head: bytes  # one HEAD record
     data: np.ndarray  # (channel, sample) complex64
     trajectory: np.ndarray | None = None  # (sample, dimension) float32
-
-
-class Run(NamedTuple):
-    """Imaging readouts of one slice and shape that follow each other. They go in at once."""
-
-    heads: np.ndarray  # of HEAD
-    samples: np.ndarray  # (readout, channel, sample), which whoever takes the run may keep
-    points: np.ndarray | None = None  # (readout, sample, dimension)
-
-    def readout(self, index: int) -> Readout:
-        return Readout(
-            self.heads[index].tobytes(), self.samples[index], None if self.points is None else self.points[index]
-        )
-
-    def rest(self) -> "Run":
-        return Run(self.heads[1:], self.samples[1:], None if self.points is None else self.points[1:])
 
 
 class Route(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gadgets.mrd.provenance import Provenance
-from gadgets.mrd.readouts import Readout, Run
+from gadgets.mrd.readouts import Readout
 from gadgets.version import VERSION
 from recon.errors import InputError
 
@@ -35,9 +35,8 @@ class Received:
     def __init__(self) -> None:
         self._checksum, self._count = hashlib.sha256(), 0
 
-    def add(self, readout: Readout | Run) -> Readout | Run:
+    def add(self, readout: Readout) -> Readout:
         """Returns it."""
-        assert isinstance(readout, Readout)  # only files give runs
         self._checksum.update(np.ascontiguousarray(readout.data).data)
         self._count += 1
         return readout

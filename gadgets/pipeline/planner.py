@@ -22,7 +22,7 @@ from gadgets.intake.protocol.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import FAILED_SCAN
 from gadgets.mrd.limits import check_memory
-from gadgets.mrd.readouts import Readout, Run
+from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.calibrator import Calibrator
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.jobs import Job
@@ -82,7 +82,7 @@ class Planner:
     def _calibrator(self) -> Calibrator:
         return Calibrator(self.buffer, self.protocol, self._needs_calibration)
 
-    def plan(self, readouts: Iterable[Readout | Run]) -> Iterator[Job]:
+    def plan(self, readouts: Iterable[Readout]) -> Iterator[Job]:
         try:
             yield from self.jobs(self._what_can_be_saved(readouts))
             if self._failure:
@@ -94,18 +94,18 @@ class Planner:
                 raise
             raise error.as_kind(InputError, f"No image can be made, since {self.incomplete}. ") from error
 
-    def _what_can_be_saved(self, readouts: Iterable[Readout | Run]) -> Iterator[Assembled]:
+    def _what_can_be_saved(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
         """As `units`, but slices that wait for each other still go on after a failure."""
         try:
             yield from self.units(readouts)
         except InputError as error:
             self._failure = self._failure or error
 
-    def units(self, readouts: Iterable[Readout | Run]) -> Iterator[Assembled]:
+    def units(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
         """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
         with ThreadPoolExecutor(CORES, "phasecycle-prepare") as preparer:
             for readout in self._until_cut(readouts):
-                unit = self.buffer.add_run(readout) if isinstance(readout, Run) else self.buffer.add(readout)
+                unit = self.buffer.add(readout)
                 self._check_memory()
                 if self.buffer.current:  # a bad header is refused now, not after the scan
                     self._prepare(self.buffer.current.lines, self.protocol, preparer)
@@ -117,7 +117,7 @@ class Planner:
         if self._failure:
             raise self._failure
 
-    def _until_cut(self, readouts: Iterable[Readout | Run]) -> Iterator[Readout | Run]:
+    def _until_cut(self, readouts: Iterable[Readout]) -> Iterator[Readout]:
         try:
             yield from readouts
         except InputError as error:

@@ -14,7 +14,7 @@ import numpy as np
 from gadgets.intake.arrival.selected import Assembled, Origin
 from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.images import FAILED_SCAN, Image
-from gadgets.mrd.readouts import HEAD, Kind, Readout, Run
+from gadgets.mrd.readouts import HEAD, Kind, Readout
 from gadgets.pipeline.checksums import Received
 from gadgets.pipeline.failures import noting
 from gadgets.pipeline.jobs import Job
@@ -42,7 +42,7 @@ class Pipeline:
         self._remarks = Remarks(planner)
         self._labeller: Labeller | None = None
 
-    def images(self, readouts: Iterable[Readout | Run], empty_ok: bool = False) -> Generator[Image, None, None]:
+    def images(self, readouts: Iterable[Readout], empty_ok: bool = False) -> Generator[Image, None, None]:
         """Float32 images, in the order in which their slices were completed. A failure follows what had finished.
 
         With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
@@ -62,7 +62,7 @@ class Pipeline:
         """As `images`, of slices or volumes that the planner has assembled already."""
         return list(self._images(self.planner.jobs(parts)))
 
-    def _with_checksums(self, readouts: Iterable[Readout | Run]) -> Iterator[Job]:
+    def _with_checksums(self, readouts: Iterable[Readout]) -> Iterator[Job]:
         received = Received()
         for job in self.planner.plan(map(received.add, readouts)):
             yield replace(job, received=replace(received.so_far(), chosen=self.planner.settings.chosen))

@@ -17,7 +17,7 @@ from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import Provenance
-from gadgets.mrd.readouts import Readout, Run
+from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.checksums import sha256_of
 from gadgets.pipeline.planner import Planner
@@ -103,10 +103,10 @@ class Input:
             )
             planner = Planner(raw.header, self.settings_for(raw), self.noise_of(raw), caller)
 
-            def readouts() -> Iterator[Readout | Run]:
-                for run in raw.runs():
-                    yield run
-                    progress("reading", planner.buffer.kinds.total(), raw.count)
+            def readouts() -> Iterator[Readout]:
+                for number, readout in enumerate(raw, 1):
+                    yield readout
+                    progress("reading", number, raw.count)
 
             with closing(Pipeline(planner).images(readouts())) as images:
                 yield raw.header, images

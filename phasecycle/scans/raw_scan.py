@@ -61,7 +61,7 @@ class RawScan:
             settings = source.settings_for(raw)
             self.header = raw.header
             self._planner = Planner(raw.header, settings, source.noise_of(raw), needs_calibration=False)
-            self._units = list({unit.key: unit for unit in self._planner.units(raw.runs())}.values())
+            self._units = list({unit.key: unit for unit in self._planner.units(raw)}.values())
         self._planner.buffer.forget_readouts()
         self._provenance = source.provenance()
         if not self._units:

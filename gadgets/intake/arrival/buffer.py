@@ -11,7 +11,7 @@ from gadgets.intake.arrival.store import Lines
 from gadgets.intake.protocol.unsupported import TrajectoryCheck
 from gadgets.mrd import readouts as flags
 from gadgets.mrd.header import Header
-from gadgets.mrd.readouts import Kind, Readout, Route, Run, kind_of, route_of
+from gadgets.mrd.readouts import Kind, Readout, Route, kind_of, route_of
 from recon.errors import InputError
 
 SIMILAR_COUNT = 0.8  # of an earlier unit's readouts; random masks and reference lines differ by less
@@ -96,21 +96,6 @@ class Buffer:
         elif route.flags & flags.END and (unit := self.units.get(Key(route.repetition, route.slice))):
             unit.flagged = True
         return None
-
-    def add_run(self, run: Run) -> Unit | None:
-        """As `add` of each of its readouts."""
-        complete, rest = self.add(run.readout(0)), run.rest()
-        unit, index = self.current, rest.heads["idx"]
-        assert unit is not None
-        if self._check_trajectory and rest.points is not None:
-            for number in range(len(index)):
-                self._check_trajectory(rest.readout(number))
-        self.nbytes += unit.lines.add_run(rest)
-        self.kinds[Kind.IMAGING] += len(index)
-        self.last_flags = int(rest.heads["flags"][-1])
-        unit.counters.update(index[["average", "contrast", "phase", "set"]].tolist())
-        unit.places.update(index[["kspace_encode_step_1", "kspace_encode_step_2"]].tolist())
-        return complete
 
     def take_out_reference(self, unit: Unit) -> None:
         """Move a unit's calibration-only lines to its slice's reference, as for all units from now on."""

@@ -6,10 +6,9 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from gadgets.mrd.readouts import HEAD, Readout, Run
+from gadgets.mrd.readouts import HEAD, Readout
 
 LARGEST_CHUNK = 48 << 20  # large enough to go back to the system when freed
-WORTH_KEEPING = 8 << 20  # bytes of a run. A smaller one might keep a far larger block of the reader's alive
 PIECE = 100_000  # values, which stay in the cache
 
 
@@ -26,10 +25,6 @@ class Chunk:
     @property
     def data(self) -> np.ndarray:
         return self.block[: len(self.numbers)]
-
-    @property
-    def room(self) -> int:
-        return len(self.block) - len(self.numbers)
 
     def summed_sizes(self) -> np.ndarray:
         """(readout, sample), over the channels."""
@@ -61,7 +56,7 @@ class Lines:
     def add(self, readout: Readout) -> int:
         """Returns the bytes that it takes."""
         data, before = readout.data, self.nbytes
-        chunk = self._chunk_with_room(data.shape, 1)
+        chunk = self._chunk_with_room(data.shape)
         chunk.block[len(chunk.numbers)] = data
         chunk.numbers.append(self.count)
         self._heads += readout.head
@@ -70,30 +65,11 @@ class Lines:
         self.nbytes += data.nbytes + HEAD.itemsize
         return self.nbytes - before
 
-    def add_run(self, run: Run) -> int:
-        """As `add`. A large one becomes a chunk as it is."""
-        count, start, before = len(run.heads), 0, self.nbytes
-        while start < count:
-            if run.samples.nbytes >= WORTH_KEEPING:
-                self._chunks.append(chunk := Chunk(part := run.samples))
-                self.filled.append(chunk)
-            else:
-                chunk = self._chunk_with_room(run.samples.shape[1:], count - start)
-                part = run.samples[start : start + chunk.room]
-                chunk.block[len(chunk.numbers) :][: len(part)] = part
-            chunk.numbers += range(self.count + start, self.count + start + len(part))
-            start += len(part)
-        self._heads += run.heads.tobytes()
-        self.path_of += [-1] * count if run.points is None else map(self._keep_path, run.points)
-        self.count += count
-        self.nbytes += run.samples.nbytes + run.heads.nbytes
-        return self.nbytes - before
-
-    def _chunk_with_room(self, shape: tuple[int, ...], wanted: int) -> Chunk:
+    def _chunk_with_room(self, shape: tuple[int, ...]) -> Chunk:
         chunk = self._open.get(shape)
-        if chunk is None or not chunk.room:
+        if chunk is None or len(chunk.numbers) == len(chunk.block):
             self.filled += [chunk] if chunk else []
-            rows = min(max(8 * len(chunk.block) if chunk else 8, wanted), LARGEST_CHUNK // (8 * math.prod(shape)))
+            rows = min(8 * len(chunk.block) if chunk else 8, LARGEST_CHUNK // (8 * math.prod(shape)))
             chunk = self._open[shape] = Chunk(np.empty((max(rows, 1), *shape), "c8"))
             self._chunks.append(chunk)
         return chunk

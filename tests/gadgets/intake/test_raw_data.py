@@ -7,13 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gadgets.mrd.files import RawFile
 from gadgets.mrd.header import Header
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings
 from tests.support.arrays import blobs, decibels, every, gaussian, relative_error, transform, with_phase
-from tests.support.streams import DWELL_US, TRUTH, Images, acquire, flag, limit, plain, settings_of, several_slices
+from tests.support.streams import DWELL_US, TRUTH, acquire, flag, limit, plain, settings_of, several_slices
 
 PLAIN = plain()
 FULL = acquire(with_phase(TRUTH))
@@ -238,12 +237,3 @@ def test_images_record_version_and_settings_and_logs_name_no_patient(caplog):
     assert (phase.text("PhaseCycleUnits"), phase.pixels.dtype) == ("rad", np.float32)
     assert "direction vectors" in caplog.text
     assert "Secret" not in caplog.text
-
-
-def test_readouts_joined_into_runs_give_the_same_images(tmp_path):
-    scan = several_slices(3)
-    scan = scan.noise_scan() + scan[:30] + scan[:1].changed(flags=flag("IS_NAVIGATION_DATA")) + scan[30:]
-    with RawFile(scan.write(tmp_path / "raw.h5")) as raw:
-        assert len(list(raw.runs())) < raw.count / 3
-        joined = Images(Pipeline(Planner(raw.header, settings_of(device="cpu"))).images(raw.runs()))
-    np.testing.assert_array_equal(joined.volume(), scan.reconstruct().volume())
