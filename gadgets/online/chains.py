@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,8 @@ UNKNOWN_CHAIN = Finding(
 )
 # Clients built on python-ismrmrd-server send these whatever the reconstruction is.
 STOCK_KEYS = {"options", "sendoriginal", "freetext", "comparison"}
-NODE_PARTS = {"execute", "connect", "readers", "writers"}  # the children of <external> that hold no settings
+NODE_PARTS = "execute", "connect", "readers", "writers"  # the children of <external> that hold no settings
+HOW = 'write a setting as <property name="..." value="..."/>, inside the <configuration> of <external>'
 
 
 def shipped_chains() -> dict[str, Path]:
@@ -52,16 +52,15 @@ def request_inline(document: bytes) -> Request:
     if not content.startswith("<"):
         return request_by_name(content)
     root = parse_xml(document, "chain")
-    for element in root.iter():
-        element.tag, element.attrib = element.tag.lower(), {name.lower(): text for name, text in element.items()}
     if not any(root.find(tag) is not None for tag in ("stream", "gadget", "readers", "reader", "external")):
-        return Request(dict(_settings_in(root)), from_gadgetron=True)
+        return Request(_settings_in(root), from_gadgetron=True)
     dicom = any("Dicom" in (name.text or "") for name in root.iter("classname"))
-    loose = [pair for parent in (root, *root.iter("stream")) for pair in map(_property, parent.findall("property"))]
+    if root.findall("property") or root.findall(".//stream/property"):
+        raise InputError(f"The chain has a property outside any node; {HOW}.")
     executed = [node for node in root.iter("external") if node.find("execute[@name='gadgets']") is not None]
     nodes = executed or [node for node in root.iter("external") if node.find("execute") is None][:1]
     if not nodes:
-        return Request(dict(loose), dicom, findings=(UNKNOWN_CHAIN,))
+        return Request(dicom=dicom, findings=(UNKNOWN_CHAIN,))
     misplaced = {known_name(_name_of(entry)) for gadget in root.iter("gadget") for entry in gadget.iter("property")}
     findings = tuple(
         Finding(
@@ -72,8 +71,8 @@ def request_inline(document: bytes) -> Request:
         )
         for name in sorted(filter(None, misplaced))
     )
-    own = [pair for node in nodes for pair in _settings_in(node)]
-    return Request(_application(nodes[0]) | dict(loose + own), dicom, findings=findings)
+    own = [pair for node in nodes for pair in _settings_in(node).items()]
+    return Request(_application(nodes[0]) | dict(own), dicom, findings=findings)
 
 
 def _application(node: Element) -> dict[str, str]:
@@ -86,26 +85,15 @@ def _application(node: Element) -> dict[str, str]:
     return {"application": target}
 
 
-def _settings_in(node: Element) -> Iterator[tuple[str, str]]:
-    """Whatever a node holds is taken for a setting, so that what is none gets refused by name."""
-    pending = [node]
-    while pending:
-        element = pending.pop()
-        if element.tag == "property":
-            yield _property(element)
-        elif element.tag in NODE_PARTS:
-            yield from map(_property, element.findall("property"))
-            yield from ((name, text) for name, text in element.items() if known_name(name))
-        elif len(element) or element is node or element.tag in ("configuration", "properties"):
-            yield from ((name, text) for name, text in element.items() if name != "name" and "}" not in name)
-            if text := (element.text or "").strip():
-                raise InputError(
-                    f"The chain holds the loose text {printable(text, 40)!r}; "
-                    'write a setting as <property name="..." value="..."/>.'
-                )
-            pending += reversed(element)
-        elif element.tag != "version":
-            yield element.get("name", element.tag), element.get("value", element.text or "")
+def _settings_in(node: Element) -> dict[str, str]:
+    """Of an <external> node, or of its <configuration>. Whatever else it holds is refused, and so never dropped."""
+    parts = [node, *node.findall("configuration")]
+    entries = [child for part in parts for child in part if child.tag not in (*NODE_PARTS, "configuration")]
+    strays = [entry.tag for entry in entries if entry.tag != "property"]
+    strays += [text.strip() for part in parts for text in (part.text or "", *part.attrib) if text.strip()]
+    if strays := [text for text in strays if text != "name"]:
+        raise InputError(f"The chain holds {printable(strays[0], 40)!r}, which is no property; {HOW}.")
+    return dict(map(_property, entries))
 
 
 def _name_of(entry: Element) -> str:
@@ -113,18 +101,12 @@ def _name_of(entry: Element) -> str:
 
 
 def _property(entry: Element) -> tuple[str, str]:
+    """Gadgetron takes a name and a value as attributes, or as child elements."""
     name = _name_of(entry)
-    if not name and len(entry.attrib) == 1 and "value" not in entry.attrib:
-        return next(iter(entry.attrib.items()))
-    listed = ",".join(value.text or "" for value in entry.findall("value"))
-    text = "".join([entry.text or "", *(child.tail or "" for child in entry)])
-    values = {value.strip() for value in (entry.get("value", ""), listed, text)} - {""}
-    if not name or len(values) > 1 or {*entry.attrib, *(child.tag for child in entry)} - {"name", "value", "type"}:
-        raise InputError(
-            f"The chain's property {printable(name, 40)!r} has no clear name and value; "
-            'write it as <property name="..." value="..."/>.'
-        )
-    return name, values.pop() if values else ""
+    parts = sorted([*entry.attrib, *(child.tag for child in entry)])
+    if not name or parts != ["name", "value"] or (entry.text or "").strip():
+        raise InputError(f"The chain's property {printable(name, 40)!r} has no clear name and value; {HOW}.")
+    return name, entry.get("value", entry.findtext("value", "")).strip()
 
 
 def is_json(text: bytes) -> bool:

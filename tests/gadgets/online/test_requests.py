@@ -34,27 +34,35 @@ def test_any_unicode_encoding(encoding):
     "document",
     [
         chain(SEED),
-        chain(beside=SEED),
-        chain(f"<configuration/><configuration><group>{SEED}</group></configuration>"),
-        chain('<Configuration><Property Name="Seed" VALUE=" 7 "/></Configuration>'),
-        chain('<configuration><property name="seed">7</property></configuration>'),
+        chain('<configuration/><configuration><property name="Seed" value=" 7 "/></configuration>'),
         chain("<configuration><property><name> seed </name><value>7</value></property></configuration>"),
-        chain('<configuration><property seed="7"/></configuration>'),
-        chain("<configuration><seed>7</seed></configuration>"),
-        chain('<configuration seed="7"/>'),
     ],
 )
-def test_a_property_in_any_place_case_or_form(document):
+def test_a_property_in_either_of_gadgetrons_forms(document):
     assert changes_in(parse_settings(request_inline(document.encode()).settings)) == {"application": "flow", "seed": 7}
 
 
 @pytest.mark.parametrize(
     "inside",
-    ['<property name="seed" val="7"/>', '<property name="seed" value="7">8</property>', "seed=7", "<sead>7</sead>"],
+    [
+        '<property name="seed" val="7"/>',
+        '<property name="seed" value="7">8</property>',
+        "seed=7",
+        "<seed>7</seed>",
+        '<property name="seed">7</property>',
+    ],
 )
 def test_an_unclear_property_is_refused(inside):
     with pytest.raises(InputError, match="seed"):
         parse_settings(request_inline(chain(f"<configuration>{inside}</configuration>").encode()).settings)
+
+
+@pytest.mark.parametrize(
+    "document", [chain(beside=SEED), chain('<configuration seed="7"/>'), chain(f"<group>{SEED}</group>")]
+)
+def test_a_setting_in_another_place_is_refused(document):
+    with pytest.raises(InputError, match="write a setting as"):
+        request_inline(document.encode())
 
 
 def test_a_setting_given_to_another_gadget_is_reported():
