@@ -26,7 +26,7 @@ from recon.backends.cuda import backend as cuda
 from recon.backends.limits import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
 from recon.errors import DeviceError, InputError
-from recon.priors.wavelet import LARGEST_FUSED, WaveletPrior
+from recon.priors.wavelet import WaveletPrior
 
 log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
@@ -63,6 +63,8 @@ def warm_up(stopped: threading.Event | None = None) -> None:
         if stopped and stopped.is_set():
             return
         _on_cpu(application)
+    from recon.backends.cpu.shrinkage import LARGEST_FUSED  # Numba is slow to import
+
     WaveletPrior()(0.1, np.zeros((8, 8, LARGEST_FUSED // 63), "f4"))  # only large volumes go pass by pass
 
 

@@ -7,15 +7,15 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from recon.backends import Backend, Named, TooLargeError, backend_of, batches, each_array, get_backend, move, to_host
+from recon.backends import Backend, TooLargeError, backend_of, batches, each_array, get_backend, move, to_host
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
-from recon.encodings.air import Occupied
+from recon.encodings.air import Found, Given, Occupied
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import Samples
@@ -25,7 +25,7 @@ from recon.options import Options
 
 HOST_MEMORY_GIB = 3  # for each solve; several may run at once
 MEMORY_PER_SAMPLES = 1.25  # a host that holds a larger scan has room in proportion, and each slab wastes its margins
-Solve = Callable[[Encoding, Named], Named]
+Solve = Callable[[Encoding, Given], Found]
 # A cluster replaces this to spread the slabs of one volume over its workers.
 slab_map: ContextVar[Callable[[Any, Iterable[Any]], Iterable[Any]]] = ContextVar("slab_map", default=map)
 
@@ -101,29 +101,38 @@ class Problem:
             replica.calibrations.append(replace(coils, mixing=xp.eye(data.shape[1], dtype="c8")))
         return replica
 
-    def solve(self, solve: Solve, given: Named) -> Named:
+    def solve(self, solve: Solve[Given, Found], given: Given) -> Found:
         """Call solve(encoding, given) on each slab, with the slab's part of each array, and join its results.
 
-        All arrays end in (x, z, y). A result with one entry along the cut is a sum over the slab.
+        Both are arrays that end in (x, z, y), or records of such.
+        A result with one entry along the cut is a sum over the slab.
         """
         if self.is_whole:
             whole = self.whole  # set up before the GPU's turn, unless the GPU does that too
             if self.home is self.backend:
                 return whole.solve(solve, given)
-            return dict(self.backend.execute(lambda: _on_host(solve, whole, given, self.backend)))
-        joined: Named = {}
-        axis, results = self.axis - 3, slab_map.get()(_Slab.run, self._slabs(solve, given))
+            return self.backend.execute(lambda: _on_host(solve, whole, given, self.backend))
+        joined: Any = None
+        results = slab_map.get()(_Slab.run, self._slabs(solve, given))
         for (first, last), (pieces, findings) in zip(pairwise(self.cuts), results, strict=True):
-            joined = joined or each_array(lambda piece: _room_for(piece, axis, self.grid[axis]), pieces)
-            for name, piece in pieces.items():
-                if piece.shape[axis] == 1:
-                    joined[name] += piece * (last - first) / (last - first + 2 * self.margin)
-                else:
-                    joined[name].swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
+            joined = each_array(self._room_for, pieces) if joined is None else joined
+            each_array(partial(self._insert, first, last), joined, pieces)
             report(findings)
-        return joined
+        return cast(Found, joined)
 
-    def _slabs(self, solve: Solve, given: Named) -> Iterator["_Slab"]:
+    def _room_for(self, piece: np.ndarray) -> np.ndarray:
+        shape = list(piece.shape)
+        shape[self.axis - 3] = self.grid[self.axis] if shape[self.axis - 3] > 1 else 1
+        return np.zeros(shape, piece.dtype)
+
+    def _insert(self, first: int, last: int, whole: np.ndarray, piece: np.ndarray) -> None:
+        axis = self.axis - 3
+        if piece.shape[axis] == 1:
+            whole += piece * (last - first) / (last - first + 2 * self.margin)
+        else:
+            whole.swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
+
+    def _slabs(self, solve: Solve[Given, Any], given: Given) -> Iterator["_Slab"]:
         for first, last in pairwise(self.cuts):
             positions = [np.arange(n) for n in self.kspaces[0].grid]
             positions[self.axis] = planes = np.arange(first - self.margin, last + self.margin) % self.grid[self.axis]
@@ -136,34 +145,27 @@ class Problem:
 
 @dataclass
 class _Slab:
-    solve: Solve
+    solve: Solve[Any, Any]
     encode: Callable[[Backend], Encoding]
-    given: Named
+    given: Any
     skips_air: bool
     device: str
 
-    def run(self) -> tuple[Named, list[Finding]]:
+    def run(self) -> tuple[Any, list[Finding]]:
         backend = get_backend(self.device)
         with claim_core():
-            results: tuple[Named, list[Finding]] = backend.execute(lambda: self._solve_on(backend))
-            return results
+            return backend.execute(lambda: self._solve_on(backend))
 
-    def _solve_on(self, backend: Backend) -> tuple[Named, list[Finding]]:
+    def _solve_on(self, backend: Backend) -> tuple[Any, list[Finding]]:
         with collect_findings() as findings:
             occupied = Occupied.of(self.encode(backend), self.skips_air)
             return _on_host(self.solve, occupied, self.given, backend), findings
 
 
-def _on_host(solve: Solve, occupied: Occupied, given: Named, backend: Backend) -> Named:
+def _on_host(solve: Solve[Given, Found], occupied: Occupied, given: Given, backend: Backend) -> Found:
     if occupied.encoding.backend is not backend:
         occupied = occupied._replace(encoding=occupied.encoding.to(backend))
     return each_array(to_host, occupied.solve(solve, each_array(lambda volume: move(volume, backend), given)))
-
-
-def _room_for(piece: np.ndarray, axis: int, length: int) -> np.ndarray:
-    shape = list(piece.shape)
-    shape[axis] = length if shape[axis] > 1 else 1
-    return np.zeros(shape, piece.dtype)
 
 
 def usual_working_bytes(samples: float) -> float:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from recon.backends import Array, Backend, Named, each_array, get_backend, move
+from recon.backends import Array, Backend, Maps, each_array, get_backend, move
 from recon.backends.choice import run_on
 from recon.checks import QUIETEST_NOISE, judge_fit
 from recon.coils.calibration import Measurement
 from recon.comparison import faults_of
 from recon.errors import gpu_failure
 from recon.findings import collect_findings
-from recon.methods.base import FIT, Method
+from recon.methods.base import Method
 from recon.problem import Problem
 from recon.result import Result
 
@@ -24,15 +24,14 @@ def run(method: Method, measurements: Sequence[Measurement], home: Backend | Non
     device = method.options.wanted_device
     device = home.name if device == "auto" and home.name != "cpu" else device
 
-    def on(backend: Backend) -> tuple[Array, Named, str]:
+    def on(backend: Backend) -> tuple[Array, Maps, str]:
         if faults := faults_of(backend):
             raise gpu_failure(f"{backend.name} DISAGREES with the CPU ({', '.join(faults)})")
         problem = Problem(measurements, method.options, backend, method._copies(kspaces[0]))
         initial = method.initial_estimate(problem)
-        estimates = problem.solve(method.solve_slab, initial)
+        estimates, fit = problem.solve(method.solve_slab, initial)
         if not method.options.uncertainty:
-            initial = {}  # it holds whole volumes
-        fit = estimates.pop(FIT)
+            initial = None  # it holds whole volumes
         fit = fit.sum(axis=1, keepdims=True) if method.has_one_misfit else fit
         misfit = judge_fit(fit, problem.noise, kspaces[0].suspects)
         maps = method.maps(estimates, problem)

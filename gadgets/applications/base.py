@@ -197,7 +197,7 @@ class Application:
         Returns:
             The model's complex images, shaped as `encoding.adjoint`, and an ([encode,] frame, x, z, y) array by role.
         """
-        images, xp = PartialFourier(options).solve_slab(encoding, {})["images"], encoding.backend.xp
+        images, xp = PartialFourier(options).solve_slab(encoding, None).estimates, encoding.backend.xp
         maps = self.maps(in_user_order(images), options, **arguments)
         return images, {role: xp.moveaxis(volume, -1, -3) for role, volume in maps.items()}
 

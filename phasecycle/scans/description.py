@@ -17,7 +17,7 @@ from recon.findings import Finding, collect_findings
 def describe_scan(
     header: Header, settings: Settings, readouts: Iterable[Readout], noise: NoiseScan | None = None
 ) -> Iterator[tuple[str, str]]:
-    """Named lines. A scan that would be refused raises, after the lines that its header gives."""
+    """Maps lines. A scan that would be refused raises, after the lines that its header gives."""
     field_t = settings.field_strength_t or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
     planner = Planner(header, settings, noise)

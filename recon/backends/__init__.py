@@ -2,14 +2,37 @@
 
 import re
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
 from recon.errors import InputError
 
 Array = Any  # a NumPy or CuPy array
-Named = dict[str, Any]  # by name: arrays that end in (x, z, y), and anything that holds for all of their voxels
+Maps = dict[str, Array]  # by role
+Merge = Callable[[Array], None]  # rebuilds some volumes, in place, from their wavelet bands
+Record = TypeVar("Record")
+
+
+class Level(NamedTuple):
+    """One split of a wavelet transform's low band."""
+
+    axes: list[int]  # counted from the end
+    shifts: list[int]  # of its grid, along x, z and y
+    threshold: float
+
+
+class Pencils(NamedTuple):
+    """How an (x, z, y) volume falls into bundles of whole lines along y."""
+
+    nx: int
+    nz: int
+    ny: int
+    wide_x: int
+    wide_z: int
+    shift_x: int
+    shift_z: int
 
 
 class Backend(Hashable, Protocol):
@@ -35,6 +58,15 @@ class Backend(Hashable, Protocol):
         zeros to its size. Along any other axis it has their length, or 1.
         """
 
+    def shrink_wavelets(self, volumes: Array, wavelet: str, levels: Sequence[Level], firmness: float) -> None:
+        """Shrink the detail bands of (volume, x, z, y) values, in place."""
+
+    def split_volumes(self, volumes: Array, wavelets: tuple[str, ...], shifts: Sequence[int], bands: Array) -> Merge:
+        """Fill the eight (2, 2, 2, volume, x, z, y) `bands` of one level, with a wavelet for each axis."""
+
+    def shrink_patches(self, count: int, images: Array, carrier: Array, pencils: Pencils, threshold: float) -> None:
+        """Shrink the cosine transforms of the patches in `count` pencils of images / carrier, in place."""
+
     def free_bytes(self) -> float:
         """Memory that a solve may use."""
 
@@ -45,7 +77,7 @@ class Backend(Hashable, Protocol):
     def select(self) -> Any:
         """A context in which this device is current, and its failures raise DeviceError."""
 
-    def execute(self, work: Callable[[], Any]) -> Any:
+    def execute(self, work: Callable[[], Record]) -> Record:
         """Run some work in its turn, on the device's own thread."""
 
 
@@ -123,6 +155,16 @@ def voxelwise(function: Callable[..., tuple[Array, ...]], *volumes: Array) -> tu
     return results
 
 
-def each_array(function: Callable[[Array], Array], named: Named) -> Named:
-    """With `function` applied to each value that is an array, and the others as they are."""
-    return {name: function(value) if hasattr(value, "shape") else value for name, value in named.items()}
+def each_array(function: Callable[..., Array], record: Record, *alike: Record) -> Record:
+    """With `function` applied to each array in a named tuple or a dict, at any depth. Other values stay as they are.
+
+    It also gets the arrays that are in the same place in any records that are `alike`.
+    """
+    result: Any = record
+    if isinstance(record, dict):
+        result = {name: each_array(function, *(one[name] for one in (record, *alike))) for name in record}  # type: ignore[index]
+    elif isinstance(record, tuple) and hasattr(record, "_fields"):
+        result = type(record)(*map(partial(each_array, function), record, *alike))  # type: ignore[call-overload]
+    elif hasattr(record, "shape"):
+        result = function(record, *alike)
+    return cast(Record, result)

@@ -3,17 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from recon.backends import Array, Named, each_array, to_host, voxelwise
+from recon.backends import Array, each_array, to_host, voxelwise
 from recon.encodings.base import Encoding
 
 FEWEST_VALUES = 1_000_000  # of the images; smaller solves are quick anyway
 MARGIN = 4  # planes, for the priors and for faint edges
 NOISE_ERROR = 1.3  # in power: how much louder the noise may be than was measured
 RARITY = 18  # noise alone passes for a voxel of tissue about once in e to this power
+
+
+Given = TypeVar("Given")
+Found = TypeVar("Found")
 
 
 class Occupied(NamedTuple):
@@ -34,7 +38,7 @@ class Occupied(NamedTuple):
         volumes = {name: _cut(getattr(encoding, name), planes) for name in ("maps", "adjoint", "set_gains")}
         return cls(replace(encoding, sample_sums=encoding.sample_sums[..., planes, :], **volumes), planes, length)
 
-    def solve(self, solve: Callable[[Encoding, Named], Named], given: Named) -> Named:
+    def solve(self, solve: Callable[[Encoding, Given], Found], given: Given) -> Found:
         """As `Problem.solve`. The results are 0 in the air."""
         if self.encoding.grid[0] == self.length:
             return solve(self.encoding, given)
@@ -45,8 +49,7 @@ class Occupied(NamedTuple):
             whole[..., self.planes, :, :] = result
             return whole
 
-        results = solve(self.encoding, each_array(lambda volume: _cut(volume, self.planes), given))
-        return dict(zip(results, backend.map(padded, list(results.values())), strict=True))
+        return each_array(padded, solve(self.encoding, each_array(lambda volume: _cut(volume, self.planes), given)))
 
 
 def _cut(volume: Array, planes: slice) -> Array:

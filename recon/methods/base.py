@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
-from recon.backends import Array, Named
+from recon.backends import Array, Maps
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
@@ -22,13 +22,19 @@ from recon.problem import Problem
 from recon.protocol import Protocol
 from recon.solver import enforce_data_consistency, solve
 
-FIT = "_fit"  # the name under which a slab's `measure_fit` travels with its estimates
 DIMMING_ACCELERATION = 3.5  # at 4x the priors take up to 30 % of a lesion's contrast; docs/checks.md has the table
 UNLIMITED_GIB = 4096
+Initial = TypeVar("Initial")
+Estimates = TypeVar("Estimates")
+
+
+class Solved(NamedTuple):
+    estimates: Any  # the method's own record
+    fit: Array  # from `measure_fit`
 
 
 @dataclass(frozen=True)
-class Method(ABC):
+class Method(ABC, Generic[Initial, Estimates]):
     """A kind of reconstruction. It minimises 1/2 |y - A x(u)|^2 + sum of g_k(u_k) over real unknowns u.
 
     y is k-space, and A the coil maps, the Fourier transform and the sampling. A method supplies the images x(u) as its
@@ -87,19 +93,19 @@ class Method(ABC):
         if (acceleration := kspaces[0].acceleration) >= DIMMING_ACCELERATION:
             note("lost_contrast", f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
 
-    def initial_estimate(self, problem: Problem) -> Named:
+    def initial_estimate(self, problem: Problem) -> Initial:
         """Whatever must see the whole volume before the solve. By default nothing.
 
         Args:
             problem: The calibrated scan, with its `grid`, `noise` and `scale`.
 
         Returns:
-            Values by name. Each slab gets its own part of the arrays among them, and all of the rest.
+            A named tuple or a dict. Each slab gets its own part of the arrays in it, and all of the rest.
         """
-        return {}
+        return cast(Initial, {})
 
     @abstractmethod
-    def model(self, encoding: Encoding, initial: Named) -> Model:
+    def model(self, encoding: Encoding, initial: Initial) -> Model:
         """The model of one slab's images, with its unknowns at their initial values.
 
         Args:
@@ -108,7 +114,7 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def regularisers(self, model: Model, encoding: Encoding) -> dict[str, Variable]:
+    def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
         """Each unknown with its prior and threshold, by the name under which a user may replace the prior.
 
         Args:
@@ -117,8 +123,8 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def estimates(self, model: Model, images: Array, encoding: Encoding, initial: Named) -> Named:
-        """The arrays that are wanted of a solved slab. Those of all slabs are joined for `maps`.
+    def estimates(self, model: Any, images: Array, encoding: Encoding, initial: Initial) -> Estimates:
+        """A named tuple or a dict of the arrays that are wanted of a solved slab. All slabs' are joined for `maps`.
 
         Args:
             model: With its unknowns solved.
@@ -128,7 +134,7 @@ class Method(ABC):
         """
 
     @abstractmethod
-    def maps(self, estimates: Named, problem: Problem) -> Named:
+    def maps(self, estimates: Estimates, problem: Problem) -> Maps:
         """The result, from the whole volume.
 
         Args:
@@ -139,7 +145,7 @@ class Method(ABC):
             By role, an ([encode,] frame, x, z, y) array in physical units, or None if this scan cannot give it.
         """
 
-    def check(self, maps: Named, estimates: Named, problem: Problem) -> None:  # noqa: B027
+    def check(self, maps: Maps, estimates: Estimates, problem: Problem) -> None:
         """Call `doubt` for each reason why the result may be wrong. The fit to the samples is judged already.
 
         Args:
@@ -148,7 +154,7 @@ class Method(ABC):
             problem: The calibrated scan.
         """
 
-    def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
+    def error_maps(self, maps: Maps, initial: Initial, problem: Problem, noise: float) -> Maps:
         """With `uncertainty` on: further maps, from which a region's interval follows. By default none.
 
         Args:
@@ -175,7 +181,7 @@ class Method(ABC):
         """The estimates and the maps of a frame, in complex volumes."""
         return 2 * encodes
 
-    def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
+    def _threshold_gain(self, encoding: Encoding, initial: Initial) -> float:
         return 1.0
 
     def _data_consistency(self, encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
@@ -184,7 +190,7 @@ class Method(ABC):
             return modelled, measure_fit(encoding, modelled)
         return enforce_data_consistency(encoding, modelled)
 
-    def solve_slab(self, encoding: Encoding, initial: Named) -> Named:
+    def solve_slab(self, encoding: Encoding, initial: Initial) -> Solved:
         """Run `model`, `regularisers`, the solver and `estimates` on one slab.
 
         Args:
@@ -192,7 +198,7 @@ class Method(ABC):
             initial: The slab's part of `initial_estimate`.
 
         Returns:
-            The estimates, with the fit to the samples.
+            The `estimates`, and their `fit` to the samples.
 
         Raises:
             InputError: A user's prior names no unknown, or the iteration diverged.
@@ -210,4 +216,4 @@ class Method(ABC):
         modelled = solve(encoding, model, self.options, head_start=self.head_start).images
         images, fit = self._data_consistency(encoding, modelled)
         del modelled  # as large as all the images
-        return self.estimates(model, images, encoding, initial) | {FIT: fit}
+        return Solved(self.estimates(model, images, encoding, initial), fit)

@@ -3,20 +3,20 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-from recon.backends import Array, Named
+from recon.backends import Array
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.errors import InputError
-from recon.findings import collect_findings, doubts_in, report
-from recon.methods.base import Method
+from recon.findings import Finding, collect_findings, doubts_in, report
+from recon.methods.base import Estimates, Method, Solved
 from recon.methods.initial_images import initial_images
 from recon.models.base import Variable, last_damping
 from recon.models.echoes import Echoes, EchoOptions
 from recon.models.species import FIELD, SpeciesModel
 from recon.off_resonance.choice import CorrectionChoice
-from recon.off_resonance.corrections import Corrected, ReadoutCorrection
+from recon.off_resonance.corrections import Finish, ReadoutCorrection, unchanged
 from recon.off_resonance.evolution import Evolution, unwrapped
 from recon.priors.wavelet import WaveletPrior
 from recon.problem import Problem
@@ -28,7 +28,22 @@ MOST_GAIN = 4  # of the thresholds; in vivo, more clears no more aliasing
 DENSE_SHARE = 0.6  # of the initial iterations. Cartesian scans need all: with so few, a real breast swaps
 
 
-class EchoMethod(Method):
+class InitialMaps(NamedTuple):
+    evolution: Evolution
+    error: float  # that the model leaves in a typical voxel, noise included; 0 if it is not known
+
+
+class EchoStart(NamedTuple):
+    """Where the joint solve starts."""
+
+    images: Array  # complex (echo, set, frame, x, z, y)
+    evolution: Evolution
+    model_error: float  # how far tissue lies from the model, beyond the noise
+    correction: ReadoutCorrection | None  # for the time that a readout takes
+    finish: Finish = unchanged  # a slab's last step of that correction
+
+
+class EchoMethod(Method[EchoStart, Estimates]):
     """Initial echo images give an initial field, from which all unknowns are solved jointly from k-space."""
 
     options: EchoOptions
@@ -45,11 +60,8 @@ class EchoMethod(Method):
         """The protocol in the model's units. An implausible one raises `InputError`."""
 
     @abstractmethod
-    def initial_maps(self, images: Array, problem: Problem) -> tuple[Evolution, float]:
-        """The field, the decay and the phase errors of complex (echo, set, frame, x, z, y) images.
-
-        With them comes the error that the model leaves in a typical voxel, noise included; 0 if it is not known.
-        """
+    def initial_maps(self, images: Array, problem: Problem) -> InitialMaps:
+        """The field, the decay and the phase errors of complex (echo, set, frame, x, z, y) images."""
 
     @property
     def readout_correction(self) -> str:
@@ -62,55 +74,61 @@ class EchoMethod(Method):
         self.options.wants_r2star(count)  # which refuses it of two echoes
         super().check_acquisition(kspaces)
 
-    def _initial_images(self, encoding: Encoding, _: Named) -> Named:
+    def _initial_images(self, encoding: Encoding, _: None) -> Array:
         share = DENSE_SHARE if encoding.has_dense_trajectory else 1
-        return {"images": initial_images(encoding, self.options.seed, round(share * self.initial_iterations))}
+        return initial_images(encoding, self.options.seed, round(share * self.initial_iterations))
 
-    def initial_estimate(self, problem: Problem) -> Named:
-        """The echo `images`, their `field`, `decay` and `offsets`, and any `correction` of the readouts.
-
-        `miss` is how far tissue lies from the model, beyond the noise.
-        """
-        images = problem.solve(self._initial_images, {})["images"]
+    def initial_estimate(self, problem: Problem) -> EchoStart:
+        """The maps of plain echo images tell whether the readouts need correcting, which may then give better maps."""
+        images = problem.solve(self._initial_images, None)
+        with collect_findings() as first_findings:
+            maps = self.initial_maps(images, problem)
         choice = CorrectionChoice(problem, self.echoes, self.protocol, self.readout_correction)
-        correction: ReadoutCorrection | None = None
-        with collect_findings() as findings:
-            maps, error = self.initial_maps(images, problem)
-        if choice.may_matter:
-            evolution = maps._replace(field=unwrapped(maps.field, images, self.echoes))
-            if choice.is_cartesian:
-                correction = lines = choice.cartesian_correction(images, evolution)
-                # Opposite shifts pass for phase errors, and fat that is moved along the field for a cold phantom.
-                if lines and len(images) > 2 and (lines.is_bipolar or doubts_in(findings)):
-                    with collect_findings() as findings:
-                        maps, error = self.initial_maps(lines.aligned(images, evolution, problem.image_axes), problem)
-            elif found := choice.noncartesian_correction(images, evolution):
-                (correction, images), findings = found, []  # the blur may have raised them
-                maps, error = self.initial_maps(images, problem)
+        correction, images, better_images = self._correction(choice, images, maps.evolution, first_findings)
+        if better_images is None:
+            report(first_findings)
+        else:  # what the first maps raised may have come from the very error that is now gone
+            maps = self.initial_maps(better_images, problem)
         if correction:
-            maps.field[...] = unwrapped(maps.field, images, self.echoes)
-        report(findings)
+            maps.evolution.field[...] = unwrapped(maps.evolution.field, images, self.echoes)
         choice.report(is_corrected=bool(correction))
-        miss = math.sqrt(max(error**2 - problem.noise**2 * max(problem.kspaces[0].acceleration, 1), 0))
-        return {"images": images, "correction": correction, "miss": miss, **maps._asdict()}
+        noise_variance = problem.noise**2 * max(problem.kspaces[0].acceleration, 1)
+        return EchoStart(images, maps.evolution, math.sqrt(max(maps.error**2 - noise_variance, 0)), correction)
 
-    def solve_slab(self, encoding: Encoding, initial: Named) -> Named:
+    def _correction(
+        self, choice: CorrectionChoice, images: Array, evolution: Evolution, findings: list[Finding]
+    ) -> tuple[ReadoutCorrection | None, Array, Array | None]:
+        """Any that earns its place, the images to start from, and any from which the maps should be made again."""
+        if not choice.may_matter:
+            return None, images, None
+        evolution = evolution._replace(field=unwrapped(evolution.field, images, self.echoes))
+        if not choice.is_cartesian:
+            found = choice.noncartesian_correction(images, evolution)
+            return (*found, found[1]) if found else (None, images, None)
+        shift = choice.cartesian_correction(images, evolution)
+        # Opposite shifts pass for phase errors, and fat that is moved along the field for a cold phantom.
+        if shift and len(images) > 2 and (shift.is_bipolar or doubts_in(findings)):
+            return shift, images, shift.aligned(images, evolution, choice.problem.image_axes)
+        return shift, images, None
+
+    def solve_slab(self, encoding: Encoding, start: EchoStart) -> Solved:
         """The solver sees the samples that instant readouts would have measured."""
-        given = encoding, initial["images"], Evolution(initial["field"], initial["decay"], initial["offsets"])
-        corrected = initial["correction"].correct(*given) if initial["correction"] else Corrected(*given)
-        return super().solve_slab(corrected.encoding, initial | {"corrected": corrected})
+        if start.correction:
+            encoding, images, evolution, finish = start.correction.correct(encoding, start.images, start.evolution)
+            start = start._replace(images=images, evolution=evolution, finish=finish)
+        return super().solve_slab(encoding, start)
 
     def _kept_images(self, encodes: int) -> float:
         return 1.5 * encodes + 7  # each echo with its phase error; the species, and the field search
 
-    def _threshold_gain(self, encoding: Encoding, initial: Named) -> float:
+    def _threshold_gain(self, encoding: Encoding, start: EchoStart) -> float:
         """What the model misses aliases as noise would, so the priors must remove more."""
-        gain = min(math.hypot(1, initial["miss"] / effective_noise(encoding)), MOST_GAIN)
+        gain = min(math.hypot(1, start.model_error / effective_noise(encoding)), MOST_GAIN)
         return gain if self.options.solver == "fast" else 1.0
 
-    def model(self, encoding: Encoding, initial: Named) -> Any:
-        _, images, maps, _ = initial["corrected"]
-        return SpeciesModel(images, maps.field, maps.decay, self.echoes, maps.offsets)
+    def model(self, encoding: Encoding, start: EchoStart) -> Any:
+        field, decay, offsets = start.evolution
+        return SpeciesModel(start.images, field, decay, self.echoes, offsets)
 
     def wavelet_variable(
         self, values: Array, encoding: Encoding, weight: float, seed: int, cyclic: bool = False, taper: float = 1.0
@@ -122,9 +140,9 @@ class EchoMethod(Method):
     def _data_consistency(self, encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
         return enforce_data_consistency(encoding, modelled, by_misfit=self.options.solver == "fast")
 
-    def refit(self, model: SpeciesModel, images: Array, encoding: Encoding, initial: Named) -> Array:
+    def refit(self, model: SpeciesModel, images: Array, encoding: Encoding, start: EchoStart) -> Array:
         """Fit the model to the data-consistent images, so that the priors bias it little, and return those."""
-        images = initial["corrected"].finish(images, model.unknowns[FIELD:])
+        images = start.finish(images, model.unknowns[FIELD:])
         model.damp(last_damping(effective_noise(encoding)))
         for _ in range(2):
             model.follow(images)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends import Array, Named
+from recon.backends import Array, Maps
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
-from recon.methods.base import FIT, Method
+from recon.methods.base import Method, Solved
 from recon.methods.sharpening import gains_from_patches, sharpen
 from recon.models.base import Model, Variable
 from recon.models.complex_images import ComplexModel
@@ -21,7 +21,7 @@ ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 MAGNITUDE_WEIGHT, PHASE_WEIGHT, COMPLEX_WEIGHT = 0.3, 0.5, 0.25
 
 
-class PartialFourier(Method):
+class PartialFourier(Method[object, Array]):
     """Minimises 1/2 |y - A m exp(i p)|^2 + a |W m|_1 + b |W p|_1 over a magnitude m and a phase p, with wavelets W.
 
     A smooth phase is what fills a missing side of k-space. Spokes and spirals that leave no side out get the prior on
@@ -35,12 +35,12 @@ class PartialFourier(Method):
     def _is_default(self) -> bool:
         return self.options.solver == "fast" and not self.priors
 
-    def solve_slab(self, encoding: Encoding, initial: Named) -> Named:
+    def solve_slab(self, encoding: Encoding, initial: object) -> Solved:
         if encoding.sampled_share == 1 and self._is_default:  # nothing is missing, and samples are never altered
-            return {"images": encoding.adjoint, FIT: measure_fit(encoding, encoding.adjoint)}
+            return Solved(encoding.adjoint, measure_fit(encoding, encoding.adjoint))
         return super().solve_slab(encoding, initial)
 
-    def model(self, encoding: Encoding, initial: Named) -> PhaseModel | ComplexModel:
+    def model(self, encoding: Encoding, initial: object) -> PhaseModel | ComplexModel:
         if self._is_default and not encoding.is_cartesian and not _is_one_sided(encoding.mask):
             return ComplexModel(encoding.adjoint)
         # Encodes are folded into the model's other axes: the kernels see flat arrays either way.
@@ -71,12 +71,12 @@ class PartialFourier(Method):
             return sharpen(encoding, modelled, self.options)
         return super()._data_consistency(encoding, modelled)
 
-    def estimates(self, model: Model, images: Array, encoding: Encoding, initial: Named) -> Named:
-        return {"images": images * encoding.set_gains}
+    def estimates(self, model: Model, images: Array, encoding: Encoding, initial: object) -> Array:
+        return images * encoding.set_gains
 
-    def maps(self, estimates: Named, problem: Problem) -> Named:
+    def maps(self, images: Array, problem: Problem) -> Maps:
         """The phase is in radians, relative to the coil maps' smooth phase."""
-        xp, images = problem.home.xp, estimates["images"]
+        xp = problem.home.xp
         return {"magnitude": xp.sqrt((abs(images) ** 2).sum(axis=1)) * problem.scale, "phase": xp.angle(images[:, 0])}
 
 

@@ -11,7 +11,7 @@ from recon.evidence import earns_its_place
 from recon.findings import doubt, note, warn
 from recon.models.echoes import Echoes
 from recon.off_resonance.cartesian import Separated, separate, series_terms
-from recon.off_resonance.corrections import CartesianCorrection, NonCartesianCorrection
+from recon.off_resonance.corrections import CartesianCorrection, NonCartesianCorrection, Untimed
 from recon.off_resonance.evolution import Evolution, field_range
 from recon.off_resonance.time_segmentation import TimeSegmentation
 from recon.problem import Problem
@@ -120,14 +120,14 @@ class CorrectionChoice:
         timing = NonCartesianCorrection(self.echoes, TimeSegmentation.of(self.span, self.dwell, fields, self.echoes))
         if self.problem.is_whole:
             timing.parts_of(self.problem.whole.encoding)  # before any GPU's turn
-        trial = self.problem.solve(timing.trial, {"images": initial, **start._asdict()})
-        timed, instant = to_host(trial["unexplained"]).reshape(2, len(initial), -1).sum(axis=2)
+        trial = self.problem.solve(timing.trial, Untimed(initial, start))
+        timed, instant = to_host(trial.unexplained).reshape(2, len(initial), -1).sum(axis=2)
         gains = np.log(abs(instant.sum(keepdims=True) / timed.sum()))  # every sample sees the whole image
         if not self._keeps(gains, is_worse=bool((timed > WORSE_ECHO * instant).any())):
             return None
         if timed.sum() > MOST_LEFT * instant.sum() and self.voxels(self.echoes.shift) > BLURRING_VOXELS / 2:
             doubt("fat_blur_remains", "correcting the readout's timing removed little of fat's blur", UNCHECKED)
-        return timing, trial["images"]
+        return timing, trial.images
 
 
 def _gains(before: Separated, after: Separated, lines: np.ndarray, is_bipolar: bool) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, Named
+from recon.backends import Array
 from recon.encodings.base import Encoding
 from recon.models.echoes import Echoes
 from recon.models.species import SpeciesModel
@@ -18,11 +18,28 @@ from recon.smoothness.unwrapping import wrap
 TRIAL_STEPS, FINAL_STEPS = 3, 3  # of conjugate gradients; the second run starts where the first ended
 
 
+Finish = Callable[[Array, Array], Array]  # gives the final images from the solved images, field and decay
+
+
+def unchanged(images: Array, _: Array) -> Array:
+    return images
+
+
+class Untimed(NamedTuple):
+    images: Array
+    evolution: Evolution
+
+
+class Trial(NamedTuple):
+    images: Array  # sharper ones, for a better field
+    unexplained: Array  # what the timed and the instant model leave of each echo's samples
+
+
 class Corrected(NamedTuple):
     encoding: Encoding
     images: Array  # to start from
     start: Evolution
-    finish: Callable[[Array, Array], Array] = lambda images, maps: images  # given the solved images, field and decay
+    finish: Finish = unchanged
 
 
 @dataclass
@@ -82,10 +99,9 @@ class NonCartesianCorrection:
         fitted = self._fit(self.parts_of(encoding), self.segmentation, initial, start, FINAL_STEPS)
         return Corrected(fitted.corrected(encoding), fitted.instant, start)
 
-    def trial(self, encoding: Encoding, given: Named) -> Named:
-        """Sharper images for a better field, and what the timed and the instant model leave of each echo's samples."""
+    def trial(self, encoding: Encoding, given: Untimed) -> Trial:
         assert encoding.kernel is not None
-        initial, start = given["images"], Evolution(given["field"], given["decay"], given["offsets"])
+        initial, start = given
         each = [slice(e, e + 1) for e in range(len(initial))]
         plain = [
             replace(encoding, mask=encoding.mask[e], kernel=encoding.kernel[e], adjoint=encoding.adjoint[e])
@@ -97,7 +113,7 @@ class NonCartesianCorrection:
         images, corrected = timed.instant.copy(), timed.corrected(encoding)
         for _ in range(2):  # what the field that was assumed leaves unexplained
             corrected.descend(images)
-        return {"images": images, "unexplained": encoding.backend.xp.stack(left)[..., None]}
+        return Trial(images, encoding.backend.xp.stack(left)[..., None])
 
 
 ReadoutCorrection = CartesianCorrection | NonCartesianCorrection

@@ -5,17 +5,17 @@ others. The discrete divergence of a band then depends on that band alone, so it
 a divergence-free and a divergent part, which are shrunk apart.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 import pywt
 
 from recon.backends import Array, Backend, backend_of, batches
-from recon.priors.levels import analyse_level, synthesise_level
-from recon.priors.wavelet import SHORTEST_AXIS, grid_shifts, merge, split
+from recon.priors.wavelet import SHORTEST_AXIS, grid_shifts
 
 OWN_AXIS, OTHER_AXES = "bior3.1", "bior2.2"
+WAVELETS = [tuple(OWN_AXIS if axis == component else OTHER_AXES for axis in range(3)) for component in range(3)]
 
 
 class DivergenceFreePrior:
@@ -77,34 +77,12 @@ class DivergenceFreePrior:
         halves = [(n + 1) // 2 for n in grid]
         bands = backend.xp.empty((3, 2, 2, 2, volumes, *halves), "f4")
         shrunk = backend.xp.empty(bands.shape, "f4")
-        merges = [_split(backend, component, a, shifts[0], bands[a]) for a, component in enumerate(components)]
+        merges = [backend.split_volumes(one, WAVELETS[a], shifts[0], bands[a]) for a, one in enumerate(components)]
         backend.run("shrink_divergence", 7 * volumes, bands, shrunk, thresholds[0], float(self.firmness), *halves)
         shrunk[:, 0, 0, 0] = bands[:, 0, 0, 0]
         self._shrink(backend, [shrunk[a, 0, 0, 0] for a in range(3)], thresholds[1:], shifts[1:])
         for a, merge_back in enumerate(merges):
             merge_back(shrunk[a])
-
-
-def _split(backend: Backend, component: Array, a: int, shifts: list[int], bands: Array) -> Callable[[Array], None]:
-    """Fill the eight bands of component `a`. Returns a function that rebuilds it, in place, from such bands."""
-    wavelets = tuple(_wavelet(a, axis) for axis in range(3))
-    if backend.name != "cpu":
-        analyse_level(backend, component, wavelets, shifts, (0.0, 0.0), bands)
-        return lambda shrunk: synthesise_level(backend, shrunk, wavelets, shifts, component)
-    stages = [component]
-    for axis in range(3):
-        stages.append(split(backend, stages[-1], wavelets[axis], axis - 3, shifts[axis], bands if axis == 2 else None))
-
-    def merge_back(shrunk: Array) -> None:
-        stages[3] = shrunk
-        for axis in (2, 1, 0):
-            merge(backend, stages[axis + 1], wavelets[axis], axis - 3, shifts[axis], stages[axis])
-
-    return merge_back
-
-
-def _wavelet(component: int, axis: int) -> str:
-    return OWN_AXIS if component == axis else OTHER_AXES
 
 
 @cache
@@ -120,7 +98,7 @@ def noise_levels(voxel: tuple[float, ...], levels: int) -> np.ndarray:
         slope = np.sum((lows[OWN_AXIS][1] - lows[OWN_AXIS][0]) ** 2) / gain[OWN_AXIS][0] / 16
         for band in range(1, 8):
             high = np.array([band >> axis & 1 for axis in range(3)])
-            gains = [[gain[_wavelet(a, axis)][high[axis]] for axis in range(3)] for a in range(3)]
+            gains = [[gain[WAVELETS[a][axis]][high[axis]] for axis in range(3)] for a in range(3)]
             variance, count = np.prod(gains, axis=1) / np.square(voxel), high.sum()
             spread = variance @ high * (1 - 1 / count)
             table[level, band] = np.sqrt([*variance, spread, variance @ np.where(high, 1, slope) / count**2])

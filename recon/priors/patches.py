@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from recon.backends import Array, backend_of, voxelwise
+from recon.backends import Array, Pencils, backend_of, voxelwise
 from recon.priors.wavelet import SHORTEST_AXIS
 
 WIDTH = 5  # 4 and 6 do a little worse
@@ -33,13 +33,8 @@ class PatchPrior:
         shift_x, shift_z = 2 * self.calls % wide_x, (3 * self.calls + self.calls // WIDTH) % wide_z
         self.calls += 1
         count = math.prod(images.shape[:-3]) * -(-(nx + shift_x) // wide_x) * -(-(nz + shift_z) // wide_z)
-        pencils, run = (nx, nz, ny, wide_x, wide_z, shift_x, shift_z), self.backend.run
-        if self.backend.name == "cpu":
-            return run("shrink_pencils", count, images, self.carrier, pencils, threshold)
-        rows, shrunk = (self.backend.xp.empty((count, wide_x * wide_z, ny), "c8") for _ in range(2))
-        run("transform_pencils", count * ny, rows, images, self.carrier, pencils, 0)
-        run("shrink_rows", rows.size, shrunk, rows, ny, wide_x * wide_z, threshold)
-        run("transform_pencils", count * ny, shrunk, images, self.carrier, pencils, 1)
+        pencils = Pencils(nx, nz, ny, wide_x, wide_z, shift_x, shift_z)
+        self.backend.shrink_patches(count, images, self.carrier, pencils, threshold)
 
 
 def _smooth_phase(images: Array, axes: Sequence[int]) -> Array:

@@ -6,6 +6,7 @@ from recon.backends import Array, backend_of, batches
 from recon.priors import Prior
 
 SAMPLED_VOXELS = 30_000  # a thousand for each frame of a usual cine
+MIXED_VOXELS = 4096  # at a time, so that their frames stay in the cache
 
 
 class TemporalPrior:
@@ -47,10 +48,9 @@ class TemporalPrior:
 
 
 def _mix_frames(matrix: Array, series: Array) -> None:
-    backend, voxels = backend_of(series), series.shape[-1]
-    step = 4096 if backend.name == "cpu" else voxels
+    backend = backend_of(series)
 
-    def mix(start: int) -> None:
-        series[..., start : start + step] = matrix @ series[..., start : start + step]
+    def mix(voxels: slice) -> None:
+        series[..., voxels] = matrix @ series[..., voxels]
 
-    backend.map(mix, range(0, voxels, step))
+    backend.map(mix, batches(backend, series.shape[-1], 1, MIXED_VOXELS))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends.cpu import labels, patches, voxels, wavelets
+from recon.backends.cpu import labels, patches, shrinkage, voxels, wavelets
 from recon.backends.cpu.normal import DataStep
 from recon.backends.threads import idle_cores, parallel_map
 
@@ -32,6 +32,9 @@ class CpuBackend:
     xp: Any = np
     name = "cpu"
     is_held = True
+    shrink_wavelets = shrinkage.shrink_wavelets
+    split_volumes = shrinkage.split_volumes
+    shrink_patches = shrinkage.shrink_patches
 
     def run(self, kernel: str, count: int, *arguments: Any) -> None:
         flat = [_flatten(argument) for argument in arguments]

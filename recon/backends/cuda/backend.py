@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from recon.backends.cuda import shrinkage
 from recon.backends.cuda.signatures import read_signatures, typed_arguments
 from recon.errors import DeviceError, gpu_failure
 
@@ -65,6 +66,10 @@ def open_device(index: int) -> "CudaBackend":
 
 
 class CudaBackend:
+    shrink_wavelets = shrinkage.shrink_wavelets
+    split_volumes = shrinkage.split_volumes
+    shrink_patches = shrinkage.shrink_patches
+
     def __init__(self, cupy: Any, index: int) -> None:
         self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
         self._source = SOURCE.read_text()

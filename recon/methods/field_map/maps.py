@@ -1,24 +1,29 @@
 """From the fitted echoes to maps in physical units."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, Named, backend_of, to_host
+from recon.backends import Array, Maps, backend_of, to_host
 from recon.checks import CLEAR_SIGNAL, RINGING
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
 
-def physical_maps(estimates: Named, echoes: Echoes, noise: float, scale: float, with_r2star: bool) -> Named:
+class FittedEchoes(NamedTuple):
+    images: Array  # complex (echo, set, frame, x, z, y)
+    field: Array  # (set, frame, x, z, y), in the echoes' units
+    decay: Array
+
+
+def physical_maps(estimates: FittedEchoes, echoes: Echoes, noise: float, scale: float, with_r2star: bool) -> Maps:
     """Each echo's magnitude and phase (rad), the field (Hz) and R2* (1/s). `noise` is in the solver's units."""
-    images, count = estimates["images"], len(echoes.times)
+    images, count = estimates.images, len(echoes.times)
     xp, power = backend_of(images).xp, abs(images) ** 2
     signal = xp.sqrt(power.sum(axis=0))
     second = signal[-1] > signal[0]  # where tissue folds over, the brighter one is shown
-    signal, field, decay = (
-        xp.where(second, one[-1], one[0]) for one in (signal, estimates["field"], estimates["decay"])
-    )
+    signal, field, decay = (xp.where(second, one[-1], one[0]) for one in (signal, estimates.field, estimates.decay))
     tissue = signal > CLEAR_SIGNAL * noise + RINGING * math.sqrt(count)
     if echoes.period:
         weights = xp.minimum(signal / math.sqrt(count), 0.5) ** 2 * tissue + 1e-4

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends import Array, Named
+from recon.backends import Array, Maps
 from recon.checks import QUIETEST_NOISE
 from recon.encodings.base import Encoding
 from recon.errors import ImplausibleError, InputError
-from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod
+from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod, EchoStart, InitialMaps
 from recon.methods.field_map.initial import field_and_decay, odd_even_phases
-from recon.methods.field_map.maps import physical_maps
+from recon.methods.field_map.maps import FittedEchoes, physical_maps
 from recon.models.base import Variable
 from recon.models.echoes import Echoes, EchoOptions
 from recon.models.species import DECAY, FIELD, PHASE, WATER
@@ -33,7 +33,7 @@ def plan_water_echoes(te_ms: Sequence[float], options: EchoOptions) -> Echoes:
     return Echoes.without_fat(np.asarray(te_ms, float), decays=True, sign=options.precession or 1)
 
 
-class FieldMap(EchoMethod):
+class FieldMap(EchoMethod[FittedEchoes]):
     """Minimises 1/2 |y - A x|^2 plus wavelet priors on m, p, f and R, where x(t) = m exp(i p + (2 pi i f - R) t)."""
 
     initial_iterations = 30  # leftover aliases would outshine the late echoes of fast decay, and mislead its field
@@ -47,12 +47,12 @@ class FieldMap(EchoMethod):
         times = ", ".join(f"{te:.4g}" for te in self.protocol.te_ms)
         return f"TE {times} ms, precession {self.options.precession or 1:+d}, no fat"
 
-    def initial_maps(self, images: Array, problem: Problem) -> tuple[Evolution, float]:
+    def initial_maps(self, images: Array, problem: Problem) -> InitialMaps:
         xp, offsets = problem.home.xp, odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
         maps = xp.empty((2, *images.shape[1:]), "f4")
         for map_set, frame in np.ndindex(*images.shape[1:3]):
             maps[:, map_set, frame] = field_and_decay(images[:, map_set, frame] * xp.exp(-1j * offsets), self.echoes)
-        return Evolution(maps[0], maps[1], offsets), 0.0
+        return InitialMaps(Evolution(maps[0], maps[1], offsets), 0.0)
 
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
         size, phase, spread = self.options.magnitude_weight, self.options.phase_weight, self.echoes.spread
@@ -64,10 +64,10 @@ class FieldMap(EchoMethod):
             "r2star": variable(unknowns[DECAY], encoding, size / spread, seed=DECAY),
         }
 
-    def estimates(self, model: Any, images: Array, encoding: Encoding, initial: Named) -> Named:
-        images = self.refit(model, images, encoding, initial)
-        return {"images": images * encoding.set_gains, "field": model.unknowns[FIELD], "decay": model.unknowns[DECAY]}
+    def estimates(self, model: Any, images: Array, encoding: Encoding, start: EchoStart) -> FittedEchoes:
+        images = self.refit(model, images, encoding, start)
+        return FittedEchoes(images * encoding.set_gains, model.unknowns[FIELD], model.unknowns[DECAY])
 
-    def maps(self, estimates: Named, problem: Problem) -> Named:
+    def maps(self, estimates: FittedEchoes, problem: Problem) -> Maps:
         with_r2star = self.options.wants_r2star(len(self.echoes.times))
         return physical_maps(estimates, self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale, with_r2star)

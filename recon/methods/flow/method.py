@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, Named, move, to_host
+from recon.backends import Array, Maps, move, to_host
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.methods.base import Method
@@ -29,7 +29,12 @@ RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more wo
 SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its conjugate gradients, and their filters
 
 
-class Flow(Method):
+class FlowEstimates(NamedTuple):
+    magnitude: Array  # (frame, x, z, y)
+    velocities: Array  # (direction, frame, x, z, y), as phases
+
+
+class Flow(Method[Array, FlowEstimates]):
     """Minimises 1/2 |y - A x|^2 plus priors on m, p and v, where set e is x_e = m exp(i (p + P_e v + o_e)).
 
     P is the scheme's matrix of first moments, and o the known offsets: the Maxwell terms and the eddy currents.
@@ -53,39 +58,40 @@ class Flow(Method):
             doubt_starved_frames(kspace)
             doubt_sparse_lattice(kspace)
 
-    def initial_estimate(self, problem: Problem) -> Named:
+    def initial_estimate(self, problem: Problem) -> Array:
+        """The known (encode, x, z, y) offsets."""
         offsets = problem.home.xp.zeros((len(self.protocol.scheme.matrix), *problem.grid), "f4")
         if self.protocol.concomitant_phase is not None:
             offsets += move(self.protocol.concomitant_phase, problem.home)
         if self.options.background_correction:
             offsets += eddy_offsets(problem, offsets, self.protocol.scheme, self.options)
-        return {"offsets": offsets}
+        return offsets
 
-    def model(self, encoding: Encoding, initial: Named) -> PhaseModel:
-        options, scheme, offsets = self.options, self.protocol.scheme, initial["offsets"]
+    def model(self, encoding: Encoding, offsets: Array) -> PhaseModel:
+        options, scheme = self.options, self.protocol.scheme
         # Aliasing along one axis alone takes longer to clear.
         iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 32
         images = initial_images(encoding, options.seed, iterations, options.temporal_prior)
         magnitude, phases = decode(images, offsets, scheme, options.unwrap_velocity, encoding)
         return PhaseModel(magnitude, phases, scheme.matrix, [], offsets=offsets)
 
-    def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
+    def regularisers(self, model: PhaseModel, encoding: Encoding) -> dict[str, Variable]:
         chosen = published if self.options.solver == "reference" else regularisers
         return chosen(model, encoding, self.options, self.protocol)
 
-    def estimates(self, model: Any, images: Array, encoding: Encoding, initial: Named) -> Named:
+    def estimates(self, model: PhaseModel, images: Array, encoding: Encoding, offsets: Array) -> FlowEstimates:
         """The magnitude, and the velocities as phases. Two sets of coil maps are joined by their power."""
         if self.options.solver == "fast":
             self._refit(model, images, encoding)
             if self._learns_time_courses and gains_from_second_pass(encoding):
-                self._second_pass(model, images, encoding, initial["offsets"])
+                self._second_pass(model, images, encoding, offsets)
         magnitude, velocities = model.magnitudes[0], model.phases[1:]
         magnitude *= encoding.set_gains
         if len(magnitude) == 1:
-            return {"magnitude": abs(magnitude[0]), "velocities": velocities[:, 0]}
+            return FlowEstimates(abs(magnitude[0]), velocities[:, 0])
         power = magnitude**2
         joined = (velocities * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
-        return {"magnitude": encoding.backend.xp.sqrt(power.sum(axis=0)), "velocities": joined}
+        return FlowEstimates(encoding.backend.xp.sqrt(power.sum(axis=0)), joined)
 
     def _copies(self, kspace: Samples) -> float:
         has_second_pass = self._learns_time_courses and may_gain_from_second_pass(kspace)
@@ -122,9 +128,10 @@ class Flow(Method):
             images = self._data_consistency(encoding, solve(encoding, model, self.options).images)[0]
             self._refit(model, images, encoding)
 
-    def maps(self, estimates: Named, problem: Problem) -> Named:
+    def maps(self, estimates: FlowEstimates, problem: Problem) -> Maps:
         """Velocities are in cm/s, positive towards rising index. The angiogram is magnitude times speed / VENC."""
-        scheme, magnitude, velocities = self.protocol.scheme, estimates["magnitude"], estimates["velocities"]
+        scheme = self.protocol.scheme
+        magnitude, velocities = estimates
         speed = problem.home.xp.sqrt(sum(component**2 for component in velocities))
         magnitude *= problem.scale  # in place, since 4D flow is large
         velocities /= (self.options.precession or 1) * scheme.gain
@@ -132,15 +139,15 @@ class Flow(Method):
         named = {f"velocity_{name}": encoded.get(direction) for direction, name in enumerate(DIRECTIONS)}
         return {"magnitude": magnitude, "angiogram": magnitude * speed / math.pi, **named}
 
-    def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
-        given = initial["offsets"], self.protocol.scheme, self.options, problem
-        return velocity_errors(maps["magnitude"], noise * problem.scale, *given)
+    def error_maps(self, maps: Maps, offsets: Array, problem: Problem, noise: float) -> Maps:
+        return velocity_errors(
+            maps["magnitude"], noise * problem.scale, offsets, self.protocol.scheme, self.options, problem
+        )
 
-    def check(self, maps: Named, estimates: Named, problem: Problem) -> None:
+    def check(self, maps: Maps, estimates: FlowEstimates, problem: Problem) -> None:
         kspace, scheme = problem.kspaces[0], self.protocol.scheme
         if len(scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS:
-            magnitude, velocities = maps["magnitude"], estimates["velocities"]
-            doubt_divergent_flow(magnitude, velocities, problem.noise * problem.scale, self.protocol)
+            doubt_divergent_flow(maps["magnitude"], estimates.velocities, problem.noise * problem.scale, self.protocol)
         if kspace.grid[1] == 1 and kspace.sampled_share < SPARSE_SHARE:
-            speed = np.linalg.norm(to_host(estimates["velocities"]), axis=0) * self.protocol.scheme.gain
+            speed = np.linalg.norm(to_host(estimates.velocities), axis=0) * self.protocol.scheme.gain
             doubt_faint_vessels(to_host(maps["magnitude"]) / problem.scale, speed, problem.noise, kspace.sampled_share)

@@ -109,18 +109,20 @@ def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarra
     """Update a flow model's unknowns in place. Its encode e has the phase matrix[e] . phases + offsets[e]."""
     xp, noise = encoding.backend.xp, max(encoding.noise, QUIETEST_NOISE)
     moments, no_fading = xp.asarray(matrix.astype("f4")), xp.zeros((), "f4")
-    firmness = encoding.sampled_share * np.r_[len(matrix), (matrix**2).sum(axis=0)]  # of the samples on each unknown
+    precision = encoding.sampled_share * np.r_[len(matrix), (matrix**2).sum(axis=0)]  # of the samples on each unknown
     magnitude, phases = model.magnitudes[0].swapaxes(0, 1), model.phases.swapaxes(1, 2)  # views, with frames first
     for _ in range(ROUNDS):
         level = abs(magnitude).mean(axis=0) + noise / 10
         resting = xp.angle(turned(phases[0], no_fading).sum(axis=0))
         courses = xp.stack([magnitude, level * wrap(phases[0] - resting), *(level * phases[1:])])
         filters = [
-            _Filter.learn(course, noise**2 / (2 * firm), encoding.image_axes, has_free_mean=number <= BACKGROUND)
-            for number, (course, firm) in enumerate(zip(courses, firmness.tolist(), strict=True))
+            _Filter.learn(
+                course, noise**2 / (2 * own_precision), encoding.image_axes, has_free_mean=number <= BACKGROUND
+            )
+            for number, (course, own_precision) in enumerate(zip(courses, precision.tolist(), strict=True))
         ]
         carriers = turned(xp.tensordot(moments, model.phases, 1) + offsets[:, None, None], no_fading)
-        solved = _Linearised(encoding, carriers, moments, firmness).solve(courses, filters)
+        solved = _Linearised(encoding, carriers, moments, precision).solve(courses, filters)
         phases += xp.clip((solved[1:] - courses[1:]) / level, -1, 1)
         magnitude[...] = solved[MAGNITUDE]
 
@@ -128,10 +130,10 @@ def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarra
 class _Linearised:
     """The data term as a quadratic in the courses, about the images m times `carriers`."""
 
-    def __init__(self, encoding: Encoding, carriers: Array, moments: Array, firmness: np.ndarray) -> None:
+    def __init__(self, encoding: Encoding, carriers: Array, moments: Array, precision: np.ndarray) -> None:
         self.encoding, self.carriers, self.conjugates, self.moments = encoding, carriers, carriers.conj(), moments
         self.xp = encoding.backend.xp
-        self.firmness = self.xp.asarray(firmness.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
+        self.precision = self.xp.asarray(precision.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
 
     def _images(self, change: Array) -> Array:
         images, change = self.xp.empty(self.carriers.shape, "c8"), change.swapaxes(1, 2)
@@ -151,10 +153,10 @@ class _Linearised:
     def solve(self, courses: Array, filters: list[_Filter]) -> Array:
         """The likeliest courses, by conjugate gradients with the filters as their preconditioner.
 
-        With a prior's precision Q, its filter is W = (firmness + Q)^-1 firmness. So Q W z = firmness (z - W z), and
+        With a prior's precision Q, its filter is W = (precision + Q)^-1 precision. So Q W z = precision (z - W z), and
         Q, which is infinite in static tissue, is never needed: each direction W z travels with its z.
         """
-        xp, firmness = self.xp, self.firmness
+        xp, precision = self.xp, self.precision
 
         def filtered(values: Array) -> Array:
             return xp.stack([one(course) for one, course in zip(filters, values, strict=True)])
@@ -163,18 +165,18 @@ class _Linearised:
             return (first * second).sum(dtype="f8").astype("f4") + 1e-30
 
         def descent(residual: Array) -> tuple[Array, Array]:
-            unfiltered = residual / firmness
+            unfiltered = residual / precision
             steepest = filtered(unfiltered)
             return xp.stack([steepest, unfiltered]), product(residual, steepest)
 
         def response(both: Array) -> tuple[Array, Array, list[Array]]:
             direction, unfiltered = both
-            change = self._curvature(direction) + firmness * (unfiltered - direction)
+            change = self._curvature(direction) + precision * (unfiltered - direction)
             return change, product(direction, change), [direction]
 
         modelled = xp.ascontiguousarray(self.carriers * courses[MAGNITUDE].swapaxes(0, 1))
         pull = self._pull(self.encoding.adjoint - self.encoding.normal(modelled))
-        target = courses + pull / firmness
+        target = courses + pull / precision
         start = filtered(target)
-        residual = pull - self._curvature(start - courses) - firmness * (target - start)
+        residual = pull - self._curvature(start - courses) - precision * (target - start)
         return conjugate_gradients(residual, [start], descent, response, STEPS)[1][0]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from recon.backends import Array, Named, move
+from recon.backends import Array, Maps, move
 from recon.encodings.samples import Samples
 from recon.methods.flow.background import StaticTissue
 from recon.methods.flow.initial import first_look
@@ -18,7 +18,7 @@ VESSEL_VOXELS = 5  # across a small vessel, whose spectrum tells which part of k
 
 def velocity_errors(
     magnitude: Array, noise: float, offsets: Array, scheme: Scheme, options: FlowOptions, problem: Problem
-) -> Named:
+) -> Maps:
     """Two maps in cm/s, for a direction whose `Scheme.covariance` is 1. `noise` is in the units of the magnitude.
 
     `velocity_noise` is each voxel's own deviation in each frame. `velocity_offset` is one that all voxels and frames of

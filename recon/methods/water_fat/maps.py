@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from recon.backends import Array, Named, backend_of
+from recon.backends import Array, Maps, backend_of
 from recon.checks import CLEAR_SIGNAL, RINGING
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
@@ -34,7 +34,7 @@ def of_clearest_set(values: Array, clarity: Array) -> Array:
     )
 
 
-def physical_maps(species: Species, echoes: Echoes, noise: float, scale: float) -> Named:
+def physical_maps(species: Species, echoes: Echoes, noise: float, scale: float) -> Maps:
     """(frame, x, z, y) maps by role. `noise` is in the solver's units, which are `scale` of the data's.
 
     Water and fat share one scale, and are extrapolated to an echo time of zero. The maps are 0 outside tissue.

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends import Array, Named, backend_of, to_host
+from recon.backends import Array, Maps, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.findings import collect_findings, doubt, note, warn
-from recon.methods.base import FIT
-from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod
+from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod, EchoStart, InitialMaps
 from recon.methods.water_fat import published
 from recon.methods.water_fat.checks import (
     doubt_absolute_peaks,
@@ -38,7 +37,7 @@ from recon.problem import Problem
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 
 
-class WaterFat(EchoMethod):
+class WaterFat(EchoMethod[Species]):
     """Minimises 1/2 |y - A x|^2 plus wavelet priors on W, F, p, q, f and R, where
 
         x(t) = (W + c(t) F exp(i q)) exp(i p + (2 pi i f - R) t)
@@ -97,7 +96,7 @@ class WaterFat(EchoMethod):
                     "its map",
                 )
 
-    def initial_maps(self, images: Array, problem: Problem) -> tuple[Evolution, float]:
+    def initial_maps(self, images: Array, problem: Problem) -> InitialMaps:
         warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
         verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False, misfit=0.0)
         if len(images) > 2:
@@ -105,13 +104,13 @@ class WaterFat(EchoMethod):
         maps, voxel_mm = problem.home.xp.zeros((2, *images.shape[1:]), "f4"), self.protocol.solver_voxel_mm
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
             maps[:, :, frame] = _field_and_decay(images[:, :, frame], verdict, self.echoes, voxel_mm, problem.noise)
-        return Evolution(maps[0], maps[1], verdict.phase_errors), verdict.misfit
+        return InitialMaps(Evolution(maps[0], maps[1], verdict.phase_errors), verdict.misfit)
 
-    def model(self, encoding: Encoding, initial: Named) -> Any:
+    def model(self, encoding: Encoding, start: EchoStart) -> Any:
         if self.options.solver == "fast":
-            return super().model(encoding, initial)
-        images = initial["corrected"].images
-        return published.model(images, initial["field"], initial["decay"], self.echoes, initial["offsets"])
+            return super().model(encoding, start)
+        field, decay, offsets = start.evolution
+        return published.model(start.images, field, decay, self.echoes, offsets)
 
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
         if self.options.solver == "reference":
@@ -128,36 +127,34 @@ class WaterFat(EchoMethod):
             "r2star": variable(unknowns[DECAY], encoding, size * echoes.decays / echoes.spread, seed=4),
         }
 
-    def estimates(self, model: Any, images: Array, encoding: Encoding, initial: Named) -> Named:
+    def estimates(self, model: Any, images: Array, encoding: Encoding, start: EchoStart) -> Species:
         xp, gains = encoding.backend.xp, encoding.set_gains
         if self.options.solver == "reference":
             water, fat = model.magnitudes * xp.exp(1j * model.phases[: published.FIELD])
-            model = SpeciesModel(images, model.phases[published.FIELD], 0, self.echoes, initial["offsets"])
+            model = SpeciesModel(images, model.phases[published.FIELD], 0, self.echoes, start.evolution.offsets)
         else:
-            images = self.refit(model, images, encoding, initial)
+            images = self.refit(model, images, encoding, start)
             water, fat = _water_and_fat(model, images, encoding.noise)
         signal, error = model.fit_of(images, water, fat)
         fat = fat * gains / known_fat_gain(self.options, self.protocol.field_strength_t)
         field, decay = model.unknowns[FIELD], model.unknowns[DECAY]
-        return Species(water * gains, fat, field, decay, signal * gains, error * gains)._asdict()
+        return Species(water * gains, fat, field, decay, signal * gains, error * gains)
 
-    def maps(self, estimates: Named, problem: Problem) -> Named:
-        species = Species(**estimates)
+    def maps(self, species: Species, problem: Problem) -> Maps:
         maps = physical_maps(species, self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
         if self.options.echo_magnitude:
             maps["magnitude"] = ((species.signal**2).sum(axis=0) / len(self.echoes.times)) ** 0.5 * problem.scale
         return maps
 
-    def error_maps(self, maps: Named, initial: Named, problem: Problem, noise: float) -> Named:
+    def error_maps(self, maps: Maps, start: EchoStart, problem: Problem, noise: float) -> Maps:
         if not self.echoes.decays:  # the decay that is left out biases the fraction by more than noise does
-            return super().error_maps(maps, initial, problem, noise)
+            return super().error_maps(maps, start, problem, noise)
         with collect_findings():  # the scan has given its own
-            estimates = problem.with_more_noise(noise, self.options.seed).solve(self.solve_slab, initial)
-        del estimates[FIT]
+            estimates = problem.with_more_noise(noise, self.options.seed).solve(self.solve_slab, start).estimates
         return noise_maps(maps, self.maps(estimates, problem), self.echoes, problem)
 
-    def check(self, maps: Named, estimates: Named, problem: Problem) -> None:
-        species, noise = Species(**estimates), max(problem.noise, QUIETEST_NOISE)
+    def check(self, maps: Maps, species: Species, problem: Problem) -> None:
+        noise = max(problem.noise, QUIETEST_NOISE)
         if self.echoes.decays:
             doubt_fast_decay(species, self.echoes, noise)
         if len(self.echoes.times) > 2:

@@ -6,7 +6,7 @@ docs/uncertainty.md gives how often the intervals that follow hold the truth.
 
 import numpy as np
 
-from recon.backends import Named, move, to_host
+from recon.backends import Maps, move, to_host
 from recon.models.echoes import Echoes
 from recon.problem import Problem
 
@@ -17,7 +17,7 @@ SWAP_POINTS = 50  # a voxel that changes more has swapped, which is no matter of
 MOST_DECAY = 1.2  # R2* times the third echo's time: 30 % of the signal is left. Beyond, noise biases the fit
 
 
-def noise_maps(maps: Named, replica: Named, echoes: Echoes, problem: Problem) -> Named:
+def noise_maps(maps: Maps, replica: Maps, echoes: Echoes, problem: Problem) -> Maps:
     """From the (frame, x, z, y) maps of a scan and its replica. They are 0 where no interval would be honest.
 
     The mean of n voxels has the deviation of their root mean square over the root of n.

@@ -6,27 +6,36 @@ from hypothesis import strategies as st
 
 from recon import DivergenceFreePrior, TemporalPrior, WaveletPrior
 from recon.backends import get_backend
+from recon.backends.cpu import shrinkage
 from recon.methods.flow.divergence import remove_weak_divergence
-from recon.priors.wavelet import merge, split
 from tests.support.arrays import relative_error
 
 CPU = get_backend("cpu")
 shapes = st.tuples(*[st.integers(1, 21)] * 3)
 
 
+def split(signal, name, axis, shift):
+    """The bands, and the signal that they give back."""
+    bands = np.empty(np.shape(pywt.dwt(signal, name, "periodization", axis)), "f4")
+    restored = signal.copy()
+    merge = shrinkage.split(CPU, restored, name, axis, shift, bands)
+    restored[...] = np.nan
+    merge(bands)
+    return bands, restored
+
+
 @given(shapes, st.sampled_from(["haar", "db2", "db3", "db6", "bior2.2", "bior3.1"]), st.integers(-3, -1))
 def test_a_pass_equals_pywavelets(shape, name, axis):
     signal = np.random.default_rng(0).normal(size=(2, *shape)).astype("f4")
     np.testing.assert_allclose(
-        split(CPU, signal, name, axis, 0), pywt.dwt(signal, name, "periodization", axis), atol=1e-5
+        split(signal, name, axis, 0)[0], pywt.dwt(signal, name, "periodization", axis), atol=1e-5
     )
 
 
 @given(shapes, st.sampled_from(["db2", "db4", "bior3.1"]), st.integers(-3, -1), st.integers(0, 1))
 def test_merge_undoes_split(shape, name, axis, shift):
     signal = np.random.default_rng(0).normal(size=shape).astype("f4")
-    restored = np.empty_like(signal)
-    merge(CPU, split(CPU, signal, name, axis, shift), name, axis, shift, restored)
+    _, restored = split(signal, name, axis, shift)
     np.testing.assert_allclose(restored, signal, atol=2e-5)
 
 
@@ -36,10 +45,9 @@ def test_lines_that_end_anywhere_in_a_vector(random, name, axis):
     for length in range(1, 100):
         signal = random.normal(size=(3, 7, length)).astype("f4")
         expected = pywt.dwt(signal, name, "periodization", axis)
-        np.testing.assert_allclose(split(CPU, signal, name, axis, 0), expected, atol=1e-5)
+        np.testing.assert_allclose(split(signal, name, axis, 0)[0], expected, atol=1e-5)
         for shift in (0, 1):
-            restored = np.full_like(signal, np.nan)
-            merge(CPU, split(CPU, signal, name, axis, shift), name, axis, shift, restored)
+            _, restored = split(signal, name, axis, shift)
             np.testing.assert_allclose(restored, signal, atol=2e-5)
 
 

@@ -1,4 +1,4 @@
-"""One level of a wavelet transform along up to three axes, in one launch each way. This is for the GPU."""
+"""The priors' transforms on a GPU. A wavelet level takes one launch each way, along up to three axes."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pywt
 
-from recon.backends import Array, Backend
+from recon.backends import Array, Backend, Level, Merge, Pencils
 
 Wavelets = tuple[str | None, ...]  # along x, z and y; None leaves an axis alone
 
@@ -49,3 +49,29 @@ def analyse_level(
 def synthesise_level(backend: Backend, bands: Array, wavelets: Wavelets, shifts: Sequence[int], out: Array) -> None:
     _, bank, taps = _banks(wavelets, backend)
     backend.run("synthesise_level", out.size, out, bands, bank, *_geometry(out, taps, shifts))
+
+
+def shrink_wavelets(backend: Backend, volumes: Array, wavelet: str, levels: Sequence[Level], firmness: float) -> None:
+    if levels:
+        axes, shifts, threshold = levels[0]
+        wavelets = tuple(wavelet if axis in axes else None for axis in (-3, -2, -1))
+        bands = analyse_level(backend, volumes, wavelets, shifts, (threshold, firmness))
+        shrink_wavelets(backend, bands[0], wavelet, levels[1:], firmness)
+        synthesise_level(backend, bands, wavelets, shifts, volumes)
+
+
+def split_volumes(
+    backend: Backend, volumes: Array, wavelets: tuple[str, ...], shifts: Sequence[int], bands: Array
+) -> Merge:
+    analyse_level(backend, volumes, wavelets, shifts, (0.0, 0.0), bands)
+    return lambda shrunk: synthesise_level(backend, shrunk, wavelets, shifts, volumes)
+
+
+def shrink_patches(
+    backend: Backend, count: int, images: Array, carrier: Array, pencils: Pencils, threshold: float
+) -> None:
+    rows_each = pencils.wide_x * pencils.wide_z
+    rows, shrunk = (backend.xp.empty((count, rows_each, pencils.ny), "c8") for _ in range(2))
+    backend.run("transform_pencils", count * pencils.ny, rows, images, carrier, pencils, 0)
+    backend.run("shrink_rows", rows.size, shrunk, rows, pencils.ny, rows_each, threshold)
+    backend.run("transform_pencils", count * pencils.ny, shrunk, images, carrier, pencils, 1)
