@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from recon.arrays import Given, measure, on_own_device, to_user, voxel_size
+from recon.arrays import CallersKSpace, measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
@@ -345,7 +345,7 @@ def make_encoding(
     return coils.encode(measurement.kspace, positions, coils.level, given.home), coils.level
 
 
-def _run(method: Method, given: Given, /, **priors: Prior | None) -> Result:
+def _run(method: Method, given: CallersKSpace, /, **priors: Prior | None) -> Result:
     """`run`, with maps that are contiguous in the caller's order of axes."""
     own = {name: prior for name, prior in priors.items() if prior is not None}
     return run(method.with_priors(own, len(given.grid)), [given.measurement], given.home).for_arrays(len(given.grid))
@@ -358,7 +358,7 @@ def _one_number(name: str, value: Any) -> float:
 
 
 def _echo_protocol(
-    given: Given, te_ms: Any, voxel_mm: Any, reversed_echoes: Any, readout_polarity: str, dwell_us: Any
+    given: CallersKSpace, te_ms: Any, voxel_mm: Any, reversed_echoes: Any, readout_polarity: str, dwell_us: Any
 ) -> EchoProtocol:
     count, polarity = given.measurement.kspace.shape[0], choice("readout_polarity", readout_polarity, POLARITIES)
     flags = () if reversed_echoes is None else tuple(map(bool, reversed_echoes))

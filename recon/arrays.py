@@ -31,7 +31,7 @@ def on_own_device(function: Function) -> Function:
     return cast(Function, selected)
 
 
-class Given(NamedTuple):
+class CallersKSpace(NamedTuple):
     """A caller's k-space."""
 
     measurement: Measurement
@@ -48,7 +48,7 @@ def measure(
     shape: Sequence[int] | None,
     coil_maps: Array | None = None,
     is_bipolar: bool = False,
-) -> Given:
+) -> CallersKSpace:
     """Check a caller's arrays, as `run_method` describes them, and lay them out for the solver.
 
     `leading` names the axes before the coils. With `is_bipolar`, every second echo is flipped along its readouts.
@@ -79,7 +79,7 @@ def measure(
             kspace, np.broadcast_to(True if mask is None else mask, wanted), lead, to_host(coord), shape
         )
     maps = None if coil_maps is None else solver_maps(coil_maps, samples.coils, grid)
-    return Given(Measurement(samples, None, covariance, maps), grid, home)
+    return CallersKSpace(Measurement(samples, None, covariance, maps), grid, home)
 
 
 def inner_shape(kspace: Array, lead: int, dimensions: Collection[int], layout: str) -> tuple[int, ...]:

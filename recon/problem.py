@@ -15,7 +15,7 @@ from recon.backends import Backend, TooLargeError, backend_of, batches, each_arr
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
 from recon.coils.calibration import Calibration, Measurement, calibrate
-from recon.encodings.air import Found, Given, Occupied
+from recon.encodings.air import Found, Known, Occupied
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import Samples
@@ -25,7 +25,7 @@ from recon.options import Options
 
 HOST_MEMORY_GIB = 3  # for each solve; several may run at once
 MEMORY_PER_SAMPLES = 1.25  # a host that holds a larger scan has room in proportion, and each slab wastes its margins
-Solve = Callable[[Encoding, Given], Found]
+Solve = Callable[[Encoding, Known], Found]
 # A cluster replaces this to spread the slabs of one volume over its workers.
 slab_map: ContextVar[Callable[[Any, Iterable[Any]], Iterable[Any]]] = ContextVar("slab_map", default=map)
 
@@ -101,7 +101,7 @@ class Problem:
             replica.calibrations.append(replace(coils, mixing=xp.eye(data.shape[1], dtype="c8")))
         return replica
 
-    def solve(self, solve: Solve[Given, Found], given: Given) -> Found:
+    def solve(self, solve: Solve[Known, Found], given: Known) -> Found:
         """Call solve(encoding, given) on each slab, with the slab's part of each array, and join its results.
 
         Both are arrays that end in (x, z, y), or records of such.
@@ -132,7 +132,7 @@ class Problem:
         else:
             whole.swapaxes(axis, 0)[first:last] = piece.swapaxes(axis, 0)[self.margin : -self.margin]
 
-    def _slabs(self, solve: Solve[Given, Any], given: Given) -> Iterator["_Slab"]:
+    def _slabs(self, solve: Solve[Known, Any], given: Known) -> Iterator["_Slab"]:
         for first, last in pairwise(self.cuts):
             positions = [np.arange(n) for n in self.kspaces[0].grid]
             positions[self.axis] = planes = np.arange(first - self.margin, last + self.margin) % self.grid[self.axis]
@@ -162,7 +162,7 @@ class _Slab:
             return _on_host(self.solve, occupied, self.given, backend), findings
 
 
-def _on_host(solve: Solve[Given, Found], occupied: Occupied, given: Given, backend: Backend) -> Found:
+def _on_host(solve: Solve[Known, Found], occupied: Occupied, given: Known, backend: Backend) -> Found:
     if occupied.encoding.backend is not backend:
         occupied = occupied._replace(encoding=occupied.encoding.to(backend))
     return each_array(to_host, occupied.solve(solve, each_array(lambda volume: move(volume, backend), given)))

@@ -19,7 +19,7 @@ from recon.errors import InputError, RunError
 
 log = logging.getLogger("phasecycle")
 GREETING_S = 5.0  # a client sends its first messages as soon as it connects
-SEAT_S = LINGER_S + 1  # a client waits this long for a seat, which an abandoned scan is about to give up
+SLOT_WAIT_S = LINGER_S + 1  # a client waits this long for a client slot, which an abandoned scan is about to give up
 MOST_REFUSALS = 32  # clients being told at one time that the server is busy; each costs only a thread
 FULL_COLLECTIONS = 8  # one in so many scans, while others run: it holds them up
 _endings = itertools.count()
@@ -29,7 +29,7 @@ class Server:
     def __init__(self, site: Site, listener: socket.socket, max_clients: int, idle_s: float) -> None:
         self.site, self.idle_s, self._listener = site, idle_s, listener
         self._listener.settimeout(0.2)
-        self._seats, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(MOST_REFUSALS)
+        self._client_slots, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(MOST_REFUSALS)
         self._threads: list[threading.Thread] = []
         self._sessions: set[Session] = set()
         self._stopping, self._hurrying = threading.Event(), threading.Event()
@@ -65,7 +65,7 @@ class Server:
             session.link.abort()
 
     def _admit(self, connection: socket.socket) -> None:
-        if self._seats.acquire(blocking=False):
+        if self._client_slots.acquire(blocking=False):
             target = self._serve
         elif self._refusals.acquire(blocking=False):
             target = self._wait_or_refuse
@@ -82,7 +82,7 @@ class Server:
             session.run()
         finally:
             self._sessions.discard(session)
-            self._seats.release()
+            self._client_slots.release()
         try:
             session.forward()  # now that the scanner has been let go
         except InputError as error:
@@ -92,7 +92,7 @@ class Server:
 
     def _wait_or_refuse(self, connection: socket.socket) -> None:
         try:
-            if not self._seats.acquire(timeout=SEAT_S):
+            if not self._client_slots.acquire(timeout=SLOT_WAIT_S):
                 return self._refuse(connection)
         finally:
             self._refusals.release()

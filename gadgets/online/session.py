@@ -94,7 +94,7 @@ class Session:
                 self.link.send(Id.RESPONSE, (message.body[0], _answer(message.body[1])))
             else:
                 yield message
-            if message.id not in (Id.QUERY, Id.TEXT):  # chatter alone must not hold a seat
+            if message.id not in (Id.QUERY, Id.TEXT):  # chatter alone must not hold a client slot
                 self.link.expect_within(SLOWEST_MESSAGE * self.idle_s)
 
     def _up_to_close(self) -> Iterator[Message]:

@@ -11,7 +11,7 @@ from gadgets.intake.arrival.selected import Origin
 from gadgets.intake.protocol.space import Pose, Space
 from gadgets.mrd.images import IMAGE_HEAD, MAGNITUDE, PHASE, REAL, Image, Meta, copy_of, vector_text
 from gadgets.mrd.readouts import TICK_MS
-from gadgets.pipeline.numbering import Numbering, Slab
+from gadgets.pipeline.numbering import Numbering, Position
 from gadgets.pipeline.plans import Plan
 from gadgets.pipeline.resample import resample
 from gadgets.pipeline.windows import Window, brightness_of
@@ -20,11 +20,11 @@ from recon.backends.threads import CORES, parallel_map
 
 
 class Labeller:
-    def __init__(self, recon: Space, known: Sequence[Origin], slabs: Sequence[Slab]) -> None:
-        """`known` are the first slices or volumes. `slabs` says where all of the scan's lie, if that is known."""
+    def __init__(self, recon: Space, known: Sequence[Origin], positions: Sequence[Position]) -> None:
+        """`known` are the first slices or volumes. `positions` says where all of the scan's lie, if that is known."""
         self.recon = recon
         target = self._target(known[0].space)
-        self._numbering = Numbering(slabs, target.matrix[1], target.fov_mm[1])
+        self._numbering = Numbering(positions, target.matrix[1], target.fov_mm[1])
         self._first_repetition = min(int(origin.head["idx"]["repetition"]) for origin in known)
         self._encodes = max(len(origin.encodes) for origin in known)
         self._frames = max(len(origin.frames.numbers) for origin in known)
@@ -45,7 +45,7 @@ class Labeller:
         """
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
-        roles, slab = plan.application.roles, Slab.of(origin.head, origin.pose)
+        roles, position = plan.application.roles, Position.of(origin.head, origin.pose)
         bright = gain * max(
             (brightness_of(volume) for name, volume in volumes.items() if not roles[name].unit), default=0
         )
@@ -69,7 +69,7 @@ class Labeller:
                 time = max(int(origin.head["idx"]["repetition"]) - self._first_repetition, 0)
                 time = (time * (self._encodes if len(volume) > 1 else 1) + encode) * self._frames + frame
                 for z in range(target.matrix[1]):
-                    head["image_series_index"], number = self._numbering.place(slab, role.series, time, z)
+                    head["image_series_index"], number = self._numbering.place(position, role.series, time, z)
                     yield self._slice(copy_of(head), meta, slices, origin.pose, target, z, number)
 
     def _target(self, source: Space) -> Space:
@@ -79,7 +79,7 @@ class Labeller:
         return Space((nx, 1, ny), (width, source.fov_mm[1], height))
 
     def _gain(self, source: Space) -> float:
-        """The FFT is unitary on each unit's own grid; this keeps one scale where grids differ between slices."""
+        """The FFT is unitary on each slice's own grid; this keeps one scale where grids differ between slices."""
         width, _, height = source.fov_mm
         gain = math.sqrt(math.prod(source.matrix)) / (width * height)
         self._first_gain = self._first_gain or gain

@@ -13,23 +13,23 @@ FARTHEST_MM = 500  # between two slices of a scan
 SAME_PLACE = 0.02  # of a slice's thickness
 
 
-class Slab(NamedTuple):
-    """A slice or a volume."""
+class Position(NamedTuple):
+    """Where a slice or a volume lies."""
 
     counter: int
     normal: tuple[float, ...]
     height: float  # of its middle, along the normal
 
     @classmethod
-    def of(cls, head: np.void, pose: Pose) -> "Slab":
+    def of(cls, head: np.void, pose: Pose) -> "Position":
         return cls(int(head["idx"]["slice"]), tuple(pose.axes[1].round(3).tolist()), pose.height)
 
 
 @dataclass
-class _Stack:
-    """Slabs that share their series."""
+class _SeriesGroup:
+    """Slices or volumes that share their series."""
 
-    slabs: list[Slab]
+    positions: list[Position]
     ranks: dict[int, int] = field(default_factory=dict)  # by slice counter
     size: int = 0
 
@@ -41,49 +41,51 @@ class Numbering:
     normal then has a number of its own, so the order is right and only some numbers are used.
     """
 
-    def __init__(self, known: Sequence[Slab], depth: int, thickness_mm: float) -> None:
+    def __init__(self, known: Sequence[Position], depth: int, thickness_mm: float) -> None:
         """`known` has every slab, or none. Each gives `depth` images at a time, and is `thickness_mm` thick."""
         self.depth, self.thickness_mm, self.complete = depth, thickness_mm, bool(known)
-        self._stacks: list[_Stack] = []
+        self._groups: list[_SeriesGroup] = []
         self._numbers: dict[tuple[int, ...], int] = {}
         self._used: set[tuple[int, int]] = set()
-        for slab in sorted(known, key=lambda slab: (slab.normal, slab.height)):
-            self._stack_of(slab)
+        for position in sorted(known, key=lambda position: (position.normal, position.height)):
+            self._group_of(position)
 
-    def place(self, slab: Slab, role_series: int, time: int, z: int) -> tuple[int, int]:
+    def place(self, position: Position, role_series: int, time: int, z: int) -> tuple[int, int]:
         """The series and the number of a slab's image z. An image that replaces another gets the same."""
-        number = self._stack_of(slab)
-        stack, series = self._stacks[number], role_series + SERIES_PER_STACK * number
-        key = series, slab.counter, time, z
+        number = self._group_of(position)
+        group, series = self._groups[number], role_series + SERIES_PER_STACK * number
+        key = series, position.counter, time, z
         if key not in self._numbers:
-            wanted = (time * stack.size + stack.ranks[slab.counter]) * self.depth + z + 1
+            wanted = (time * group.size + group.ranks[position.counter]) * self.depth + z + 1
             while (series, wanted) in self._used:  # a slab that nothing announced
                 wanted += 1
             self._used.add((series, wanted))
             self._numbers[key] = wanted
         return series, self._numbers[key]
 
-    def _stack_of(self, slab: Slab) -> int:
-        for number, stack in enumerate(self._stacks):
-            if slab.counter in stack.ranks:
+    def _group_of(self, position: Position) -> int:
+        for number, group in enumerate(self._groups):
+            if position.counter in group.ranks:
                 return number
-        number = next((i for i, stack in enumerate(self._stacks) if self._continues(stack, slab)), len(self._stacks))
-        if number == len(self._stacks):
-            self._stacks.append(_Stack([]))
-        stack = self._stacks[number]
-        stack.slabs.append(slab)
+        number = next(
+            (i for i, group in enumerate(self._groups) if self._continues(group, position)), len(self._groups)
+        )
+        if number == len(self._groups):
+            self._groups.append(_SeriesGroup([]))
+        group = self._groups[number]
+        group.positions.append(position)
         if self.complete:
-            stack.ranks[slab.counter], stack.size = len(stack.ranks), len(stack.slabs)
+            group.ranks[position.counter], group.size = len(group.ranks), len(group.positions)
         else:
             step = self.thickness_mm / (2 if self.depth == 1 else 1)
             reach = int(FARTHEST_MM / step) + 1
-            rank = round((slab.height - stack.slabs[0].height) / step)
-            stack.ranks[slab.counter], stack.size = min(max(rank, -reach), reach) + reach, 2 * reach + 1
+            rank = round((position.height - group.positions[0].height) / step)
+            group.ranks[position.counter], group.size = min(max(rank, -reach), reach) + reach, 2 * reach + 1
         return number
 
-    def _continues(self, stack: _Stack, slab: Slab) -> bool:
+    def _continues(self, group: _SeriesGroup, position: Position) -> bool:
         """Slices stack at any spacing. Volumes must abut, or their images would not be evenly spaced."""
         if self.depth == 1:
             return True
-        gaps = np.array([abs(slab.height - other.height) for other in stack.slabs]) / self.thickness_mm
-        return slab.normal == stack.slabs[0].normal and bool(abs(gaps.min() - 1) * self.depth < SAME_PLACE)
+        gaps = np.array([abs(position.height - other.height) for other in group.positions]) / self.thickness_mm
+        return position.normal == group.positions[0].normal and bool(abs(gaps.min() - 1) * self.depth < SAME_PLACE)

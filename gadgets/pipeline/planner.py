@@ -7,7 +7,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
-from gadgets.intake.arrival.buffer import Buffer, Unit
+from gadgets.intake.arrival.buffer import Buffer, SliceReadouts
 from gadgets.intake.arrival.completeness import INCOMPLETE, what_is_missing
 from gadgets.intake.arrival.gating import gated_frames
 from gadgets.intake.arrival.noise import NoiseScan
@@ -65,7 +65,7 @@ class Planner:
         self._stacker, self._needs_calibration = Stacker(header, settings), needs_calibration
 
     def again(self, settings: Settings, caller: Caller) -> "Planner":
-        """One that knows what this one has read, to make `jobs` of its `units` under other settings."""
+        """One that knows what this one has read, to make `jobs` of its `slices` under other settings."""
         planner = copy(self)
         planner.settings = settings
         planner.caller = caller
@@ -87,7 +87,7 @@ class Planner:
             yield from self.jobs(self._what_can_be_saved(readouts))
             if self._failure:
                 raise self._failure
-            if self.buffer.units and self._calibrator.is_waiting:
+            if self.buffer.slices and self._calibrator.is_waiting:
                 raise CalibrationError(NO_CALIBRATION)
         except InputError as error:
             if not self.incomplete or self._stacker.sent:
@@ -95,25 +95,25 @@ class Planner:
             raise error.as_kind(InputError, f"No image can be made, since {self.incomplete}. ") from error
 
     def _what_can_be_saved(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
-        """As `units`, but slices that wait for each other still go on after a failure."""
+        """As `slices`, but slices that wait for each other still go on after a failure."""
         try:
-            yield from self.units(readouts)
+            yield from self.slices(readouts)
         except InputError as error:
             self._failure = self._failure or error
 
-    def units(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
+    def slices(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
         """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
         with ThreadPoolExecutor(CORES, "phasecycle-prepare") as preparer:
             for readout in self._until_cut(readouts):
-                unit = self.buffer.add(readout)
+                arrived = self.buffer.add(readout)
                 self._check_memory()
                 if self.buffer.current:  # a bad header is refused now, not after the scan
                     self._prepare(self.buffer.current.lines, self.protocol, preparer)
-                if unit and not self.settings.wait_for_end and not may_be_survey(unit.lines.heads(), self.header):
-                    yield from self._calibrated(unit, final=False)
-                    self.buffer.retire_before(unit.key)
-            if self.buffer.units:
-                yield from self._last_units()
+                if arrived and not self.settings.wait_for_end and not may_be_survey(arrived.lines.heads(), self.header):
+                    yield from self._calibrated(arrived, final=False)
+                    self.buffer.retire_before(arrived.key)
+            if self.buffer.slices:
+                yield from self._last_slices()
         if self._failure:
             raise self._failure
 
@@ -123,20 +123,22 @@ class Planner:
         except InputError as error:
             self._failure, self._is_cut = self._failure or error, True
 
-    def _last_units(self) -> Iterator[Assembled]:
+    def _last_slices(self) -> Iterator[Assembled]:
         """Of a stream that was cut, only those that are whole: nobody may be waiting for the others."""
         is_gated = bool(gated_frames(self.header, self.settings))
         if not self._is_cut and (missing := what_is_missing(self.buffer, self.header, is_gated)):
             self.incomplete = f"{INCOMPLETE}, as if aborted: {missing}, and no flag marks its end"
-        remaining = [unit for unit in self.buffer.remaining() if not self._is_cut or self.buffer.looks_complete(unit)]
-        for unit in self._without_surveys(remaining):
-            yield from self._calibrated(unit, final=True)
+        remaining = [
+            arrived for arrived in self.buffer.remaining() if not self._is_cut or self.buffer.looks_complete(arrived)
+        ]
+        for arrived in self._without_surveys(remaining):
+            yield from self._calibrated(arrived, final=True)
         yield from self._calibrator.finish()
 
-    def _calibrated(self, unit: Unit, final: bool) -> list[Assembled]:
+    def _calibrated(self, arrived: SliceReadouts, final: bool) -> list[Assembled]:
         """A slice that fails costs no other, unless the fault is likely to be the whole scan's."""
         try:
-            part = self._assemble(unit, final)
+            part = self._assemble(arrived, final)
         except InputError as error:
             if not (self._has_assembled or error.code == "damaged_readout"):
                 raise
@@ -147,10 +149,10 @@ class Planner:
 
     def _check_memory(self) -> None:
         """Finished slices are kept, in case more of them comes, only while there is plenty of room."""
-        if self.buffer.nbytes > KEPT_SHARE * self.memory_limit and self.buffer.has_finished_units:
+        if self.buffer.nbytes > KEPT_SHARE * self.memory_limit and self.buffer.has_finished_slices:
             self.buffer.retire_finished()
-        unit = self.buffer.current
-        images = unit.images * self._least_image_bytes if unit and self.protocol.is_cartesian else 0
+        arrived = self.buffer.current
+        images = arrived.images * self._least_image_bytes if arrived and self.protocol.is_cartesian else 0
         check_memory(self.buffer.nbytes + self._stacker.nbytes + images, self.memory_limit)
 
     @cached_property
@@ -160,8 +162,8 @@ class Planner:
         share = min(recon.fov_mm[0] / encoded.fov_mm[0], 1)
         return IMAGE_BYTES_PER_VOXEL * share * math.prod(encoded.matrix)
 
-    def jobs(self, units: Iterable[Assembled]) -> Iterator[Job]:
-        yield from map(self._job, self._stacker.add(units))
+    def jobs(self, slices: Iterable[Assembled]) -> Iterator[Job]:
+        yield from map(self._job, self._stacker.add(slices))
         yield from map(self._job, self._stacker.finish())
 
     def _prepare(self, lines: Lines, protocol: DeclaredProtocol, preparer: Executor) -> None:
@@ -170,11 +172,15 @@ class Planner:
             if self.buffer.nbytes < PREPARED_SHARE * self.memory_limit:
                 prepare(chunk, lines.heads_of(chunk), protocol, preparer)
 
-    def _without_surveys(self, units: list[Unit]) -> list[Unit]:
+    def _without_surveys(self, slices: list[SliceReadouts]) -> list[SliceReadouts]:
         """A survey may have slice counters of its own. What looks like one is the scan only if there is no other."""
-        imaging = [unit for unit in units if unit.taken or not may_be_survey(unit.lines.heads(), self.header)]
-        if len(imaging) == len(units) or not (imaging or any(unit.taken for unit in self.buffer.units.values())):
-            return units
+        imaging = [
+            arrived for arrived in slices if arrived.taken or not may_be_survey(arrived.lines.heads(), self.header)
+        ]
+        if len(imaging) == len(slices) or not (
+            imaging or any(arrived.taken for arrived in self.buffer.slices.values())
+        ):
+            return slices
         self._findings.append(
             Finding(
                 "assumption",
@@ -184,20 +190,20 @@ class Planner:
         )
         return imaging
 
-    def _assemble(self, unit: Unit, final: bool) -> Assembled:
+    def _assemble(self, arrived: SliceReadouts, final: bool) -> Assembled:
         with collect_findings() as findings, helper_threads():
-            if self.settings.reference_lines == "auto" and holds_separate_reference(unit.lines):
+            if self.settings.reference_lines == "auto" and holds_separate_reference(arrived.lines):
                 warn(
                     "separate_reference",
                     "The calibration lines differ from the imaging lines that they repeat, so they are kept apart",
                 )
-                self.buffer.take_out_reference(unit)
-            unit.taken = unit.lines.count
+                self.buffer.take_out_reference(arrived)
+            arrived.taken = arrived.lines.count
             check_not_echo_planar(
-                unit.lines.heads(), self.buffer.has_phase_corrections, self.header, self.protocol.trajectory
+                arrived.lines.heads(), self.buffer.has_phase_corrections, self.header, self.protocol.trajectory
             )
             assemble = assemble_cartesian if self.protocol.is_cartesian else assemble_noncartesian
-            part, noise = assemble(Selected(unit.lines, self.protocol, release=final)), self.buffer.noise
+            part, noise = assemble(Selected(arrived.lines, self.protocol, release=final)), self.buffer.noise
             if noise is None and self.header.noise_id:
                 warn(
                     "missing_noise_scan",
@@ -207,7 +213,7 @@ class Planner:
                 )
             dwell_us = float(part.head["sample_time_us"])
             covariance = noise.covariance(part.kspace.coils, dwell_us, self.header) if noise else None
-            if unit.key in self._stacker.sent:
+            if arrived.key in self._stacker.sent:
                 warn(
                     "image_replaced",
                     "More readouts came after this slice's end flag; this image replaces the one sent before",
@@ -222,9 +228,9 @@ class Planner:
             return [Finding("doubt", "incomplete_scan", self.incomplete)]
         return [FAILED_SCAN] if self._failure else []
 
-    def findings_of(self, units: Iterable[Assembled]) -> list[Finding]:
+    def findings_of(self, slices: Iterable[Assembled]) -> list[Finding]:
         """What was found in reading these, and of the whole scan."""
-        return list(dict.fromkeys([*self._findings, *(one for part in units for one in part.findings)]))
+        return list(dict.fromkeys([*self._findings, *(one for part in slices for one in part.findings)]))
 
     def _job(self, stack: list[Assembled]) -> Job:
         with collect_findings(self.findings_of(stack)) as findings:

@@ -19,7 +19,7 @@ from gadgets.pipeline.checksums import Received
 from gadgets.pipeline.failures import noting
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Labeller
-from gadgets.pipeline.numbering import Slab
+from gadgets.pipeline.numbering import Position
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.remarks import Remarks
 from gadgets.pipeline.solving import Solving
@@ -101,7 +101,7 @@ class Pipeline:
         """Empties the list, so that each result is freed once it has been used."""
         if waiting and not self._labeller:
             origins = [origin for job, _ in waiting for origin in job.origins]
-            known = [Slab.of(one.head, one.pose) for one in origins] if self.caller.in_order else []
+            known = [Position.of(one.head, one.pose) for one in origins] if self.caller.in_order else []
             self._labeller = Labeller(self.planner.protocol.recon, origins, self._all_positions(origins) or known)
         while waiting and self._labeller:
             job, result = waiting.pop(0)
@@ -115,13 +115,13 @@ class Pipeline:
                 volumes = {role: volume[..., planes, :] for role, volume in result.solved.items()}
                 yield from self._labeller.images(volumes, result.misfits[..., z], origin, job.plan, attributes, windows)
 
-    def _all_positions(self, known: list[Origin]) -> list[Slab]:
+    def _all_positions(self, known: list[Origin]) -> list[Position]:
         """Where the slices or volumes lie, once each that the header declares has sent a readout. Until then none."""
         header = self.planner.header
         heads = [np.frombuffer(head, HEAD)[0] for head in self.planner.buffer.first_heads.copy().values()]
         if len(heads) < header.count("slice") or (self.caller.in_order and not header.limit("slice")):
             return []
         with collect_findings():  # each slice gives its own when it is assembled
-            positions = [Slab.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
-        positions += [Slab.of(one.head, one.pose) for one in known]
+            positions = [Position.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
+        positions += [Position.of(one.head, one.pose) for one in known]
         return list({position.counter: position for position in positions}.values())

@@ -53,10 +53,10 @@ class Destinations:
             archive = archive or Archive(self.dicom / scan_name(), header, self.pacs)
             outputs.insert(0, archive)
         failures: list[Exception] = []
-        with ExitStack() as stack, noting(failures):
+        with ExitStack() as series, noting(failures):
             if self.output:
                 beside = _beside(self.output) if self.keeps_output or self.output.exists() else None
-                outputs.insert(0, stack.enter_context(closing(ImageFile(self.output, header.document, beside))))
+                outputs.insert(0, series.enter_context(closing(ImageFile(self.output, header.document, beside))))
             deliver(images, outputs)
         with noting(failures):
             if archive and (why := archive.forward()) and not failures:

@@ -13,7 +13,7 @@ from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import fullest
 from phasecycle.export.destinations import Destinations
 from phasecycle.export.image_files import holds_readouts, read_header, read_images
-from phasecycle.export.stacks import stacks_of
+from phasecycle.export.series import series_of
 from recon.errors import InputError
 
 Place = str | PathLike[str]
@@ -36,7 +36,7 @@ class Images(Mapping[str, np.ndarray]):
         """`source` is the name of their file. No output may replace the `inputs`."""
         self._header, self._source, self._inputs = header, source, list(inputs)
         self._images = list({image.identity: image for image in images}.values())
-        self._stacks = {stack.name: stack for stack in stacks_of(self._by_series()[1])}
+        self._series = {series.name: series for series in series_of(self._by_series()[1])}
         self.findings = list(dict.fromkeys(finding for image in self._images for finding in image.findings))
         self.warnings = list(dict.fromkeys(text for image in self._images for text in image.warnings))
         self.doubts = list(dict.fromkeys(text for image in self._images for text in image.doubts))
@@ -46,14 +46,14 @@ class Images(Mapping[str, np.ndarray]):
         return self._header, sorted(self._images, key=lambda image: int(image.head["image_series_index"]))
 
     def __getitem__(self, role: str) -> np.ndarray:
-        values = (stack := self._stacks[role]).values(range(stack.shape[3]))
-        return values.reshape(*(n for n in stack.shape if n > 1), *values.shape[-2:])
+        values = (series := self._series[role]).values(range(series.shape[3]))
+        return values.reshape(*(n for n in series.shape if n > 1), *values.shape[-2:])
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._stacks)
+        return iter(self._series)
 
     def __len__(self) -> int:
-        return len(self._stacks)
+        return len(self._series)
 
     def __repr__(self) -> str:
         return f"<Images: {', '.join(self)}; {len(self.doubts)} doubts>"
@@ -61,18 +61,18 @@ class Images(Mapping[str, np.ndarray]):
     @property
     def pixel_mm(self) -> tuple[float, float]:
         """The size of a pixel along y and x."""
-        width, height = next(iter(self._stacks.values())).pixel_mm
+        width, height = next(iter(self._series.values())).pixel_mm
         return height, width
 
     @property
     def frame_ms(self) -> float:
         """The time from one cardiac frame to the next; 0 if it is not known."""
-        return next(iter(self._stacks.values())).frame_ms
+        return next(iter(self._series.values())).frame_ms
 
     @property
     def affine(self) -> np.ndarray:
         """As `affine_of`, for the first role. All roles of one slab share it."""
-        return self.affine_of(next(iter(self._stacks)))
+        return self.affine_of(next(iter(self._series)))
 
     def affine_of(self, role: str) -> np.ndarray:
         """Where a role's voxels lie, exactly as its NIfTI file has it.
@@ -86,13 +86,13 @@ class Images(Mapping[str, np.ndarray]):
         Raises:
             InputError: The slices are not parallel and evenly spaced.
         """
-        first, *others = (stack := self._stacks[role]).even_runs()
+        first, *others = (series := self._series[role]).even_runs()
         if others:
             raise InputError(
                 "The slices are not parallel and evenly spaced, so no one affine places them; "
                 "save them as NIfTI, which holds them in parts."
             )
-        return np.asarray(LPS_TO_RAS @ stack.affine(first))
+        return np.asarray(LPS_TO_RAS @ series.affine(first))
 
     def save(
         self,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from phasecycle.export.stacks import Stack
+from phasecycle.export.series import Series
 
 ROUNDING = 1e-4  # that an integer's slope and intercept leave of 0
 
@@ -13,15 +13,15 @@ class Masks:
     def __init__(self) -> None:
         self._zeros: dict[tuple[int, ...], np.ndarray] = {}
 
-    def add(self, stack: Stack) -> None:
-        if stack.role.is_masked:
-            zeros = ~(abs(stack.values(range(stack.shape[3]))) > ROUNDING)
-            self._zeros[_key(stack)] = zeros & self._zeros.get(_key(stack), True)
+    def add(self, series: Series) -> None:
+        if series.role.is_masked:
+            zeros = ~(abs(series.values(range(series.shape[3]))) > ROUNDING)
+            self._zeros[_key(series)] = zeros & self._zeros.get(_key(series), True)
 
-    def of(self, stack: Stack) -> np.ndarray:
+    def of(self, series: Series) -> np.ndarray:
         """Shaped as its values."""
-        return self._zeros[_key(stack)]
+        return self._zeros[_key(series)]
 
 
-def _key(stack: Stack) -> tuple[int, ...]:
-    return stack.slab, *stack.shape, *stack.first.pixels.shape
+def _key(series: Series) -> tuple[int, ...]:
+    return series.slab, *series.shape, *series.first.pixels.shape

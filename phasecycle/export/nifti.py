@@ -11,55 +11,55 @@ from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
-from phasecycle.export.stacks import Stack, stacks_of
+from phasecycle.export.series import Series, series_of
 from recon.findings import warn
 
 
 def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[Path]:
     written = []
-    for stack in stacks_of(images):
-        runs = stack.even_runs()
+    for series in series_of(images):
+        runs = series.even_runs()
         if len(runs) > 1:
             warn(
                 "nifti_in_parts", "The slices are not evenly spaced and parallel, so NIfTI holds them in several parts"
             )
         for part, run in enumerate(runs, 1):
-            path = folder / f"{stack.name}{f'_part{part}' * (len(runs) > 1)}.nii.gz"
+            path = folder / f"{series.name}{f'_part{part}' * (len(runs) > 1)}.nii.gz"
             with atomic_path(path) as scratch, nibabel.openers.Opener(str(scratch), "wb") as file:
-                _volume(stack, run).to_stream(file.fobj)
+                _volume(series, run).to_stream(file.fobj)
             with atomic_path(folder / path.name.replace(".nii.gz", ".json")) as scratch:
-                scratch.write_text(json.dumps(_sidecar(stack, header), indent=2) + "\n")
+                scratch.write_text(json.dumps(_sidecar(series, header), indent=2) + "\n")
             written.append(path)
     if set(folder.glob("*.nii.gz")) - set(written):
         warn("other_nifti_files", "The NIfTI folder also holds files that are not of this scan", "do not mix them up")
     return written
 
 
-def _volume(stack: Stack, run: list[int]) -> nibabel.Nifti1Image:
-    times = stack.values(run).reshape(-1, len(run), *stack.first.pixels.shape)
-    volume = nibabel.Nifti1Image((times if len(times) > 1 else times[0]).T, LPS_TO_RAS @ stack.affine(run))
+def _volume(series: Series, run: list[int]) -> nibabel.Nifti1Image:
+    times = series.values(run).reshape(-1, len(run), *series.first.pixels.shape)
+    volume = nibabel.Nifti1Image((times if len(times) > 1 else times[0]).T, LPS_TO_RAS @ series.affine(run))
     volume.set_qform(volume.affine, "scanner")
     volume.set_sform(volume.affine, "scanner")
-    volume.header.set_xyzt_units("mm", "sec" if stack.frame_ms else None)
-    volume.header["pixdim"][4] = stack.frame_ms / 1e3 or 1
+    volume.header.set_xyzt_units("mm", "sec" if series.frame_ms else None)
+    volume.header["pixdim"][4] = series.frame_ms / 1e3 or 1
     return volume
 
 
-def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
+def _sidecar(series: Series, header: Header) -> dict[str, Any]:
     """Nothing in it identifies the patient. Times are in seconds."""
-    first, repetition_ms = stack.first, for_label(lambda: header.positive("sequenceParameters/TR"))
-    echo_times = [round(image.number("EchoTime") / 1e3, 9) for image in stack.along(1)]
-    counts = dict(zip(("repetition", "echo or set", "frame"), stack.shape, strict=False))
-    warnings = dict.fromkeys(text for image in stack.images.values() for text in image.warnings)
+    first, repetition_ms = series.first, for_label(lambda: header.positive("sequenceParameters/TR"))
+    echo_times = [round(image.number("EchoTime") / 1e3, 9) for image in series.along(1)]
+    counts = dict(zip(("repetition", "echo or set", "frame"), series.shape, strict=False))
+    warnings = dict.fromkeys(text for image in series.images.values() for text in image.warnings)
     # A map that was fitted to several echoes has no echo time of its own.
-    has_echo = all(echo_times) and (len(echo_times) > 1 or not stack.role.unit or stack.role.is_angle)
+    has_echo = all(echo_times) and (len(echo_times) > 1 or not series.role.unit or series.role.is_angle)
     listed_ms = first.meta.get("PhaseCycleEchoTimes") or for_label(lambda: header.numbers("sequenceParameters/TE"))
     fitted_ms = [float(ms) for ms in listed_ms or ()] if first.role == "field_map" else []
     entries: dict[str, Any] = {
         "Modality": "MR",
-        "SeriesDescription": stack.role.title,
-        "SeriesNumber": stack.series,
-        "Units": stack.role.unit or "arbitrary",
+        "SeriesDescription": series.role.title,
+        "SeriesNumber": series.number,
+        "Units": series.role.unit or "arbitrary",
         "MagneticFieldStrength": for_label(lambda: header.field_t),
         "RepetitionTimeExcitation": repetition_ms and repetition_ms / 1e3,
         "EchoTime": has_echo and (echo_times if len(echo_times) > 1 else echo_times[0]),
@@ -70,7 +70,7 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
         "SliceThickness": round(float(first.head["field_of_view"][2]), 6),
         "Manufacturer": header.text("acquisitionSystemInformation/systemVendor"),
         "FourthAxis": {name: count for name, count in counts.items() if count > 1},
-        "TriggerTimes": stack.shape[2] > 1 and [round(ms / 1e3, 9) for ms in stack.trigger_ms],
+        "TriggerTimes": series.shape[2] > 1 and [round(ms / 1e3, 9) for ms in series.trigger_ms],
         "VelocityEncoding": first.number("FlowVelocity"),
         "PositiveDirectionRAS": [
             sign * float(text)
@@ -79,6 +79,6 @@ def _sidecar(stack: Stack, header: Header) -> dict[str, Any]:
         "ReconstructionSoftware": first.text("PhaseCycleVersion") and f"phasecycle {first.text('PhaseCycleVersion')}",
         "ReconstructionSettings": first.meta.get("PhaseCycleSettings"),
         "Warnings": list(warnings),
-        "Provenance": (record := stack.provenance) and record.as_dict(),
+        "Provenance": (record := series.provenance) and record.as_dict(),
     }
     return {name: value for name, value in entries.items() if value}

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import Provenance
-from phasecycle.export.stacks import Stack, stacks_of
+from phasecycle.export.series import Series, series_of
 from phasecycle.export.windows import colours_of, window_of
 
 
@@ -44,23 +44,25 @@ def draw(path: Path, rows: Sequence[Sequence[Panel]], record: Provenance | None 
 
 
 def draw_overview(path: Path, images: Iterable[Image]) -> None:
-    stacks = list(stacks_of(images))
-    panels = middle_panels(stacks)
+    all_series = list(series_of(images))
+    panels = middle_panels(all_series)
     columns = math.ceil(len(panels) / math.ceil(len(panels) / 4))
-    doubt = next((text for stack in stacks for image in stack.images.values() for text in image.doubts), "")
-    draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)], stacks[0].provenance, doubt)
+    doubt = next((text for series in all_series for image in series.images.values() for text in image.doubts), "")
+    draw(path, [panels[i : i + columns] for i in range(0, len(panels), columns)], all_series[0].provenance, doubt)
 
 
-def middle_panels(stacks: Sequence[Stack]) -> list[Panel]:
+def middle_panels(all_series: Sequence[Series]) -> list[Panel]:
     """The middle slice of each series; for flow, at the frame where the angiogram is brightest."""
-    cines = [stack.values(range(stack.shape[3]), [0])[0, 0] for stack in stacks]
-    named = {stack.name: frames for stack, frames in zip(stacks, cines, strict=True)}
+    cines = [series.values(range(series.shape[3]), [0])[0, 0] for series in all_series]
+    named = {series.name: frames for series, frames in zip(all_series, cines, strict=True)}
     frame = np.nansum(named["angiogram"] ** 2, axis=(1, 2, 3)).argmax() if "angiogram" in named else 0
-    return [_panel(stack, frames[min(frame, len(frames) - 1)]) for stack, frames in zip(stacks, cines, strict=True)]
+    return [
+        _panel(series, frames[min(frame, len(frames) - 1)]) for series, frames in zip(all_series, cines, strict=True)
+    ]
 
 
-def _panel(stack: Stack, volume: np.ndarray) -> Panel:
-    image, role = stack.first, stack.role
+def _panel(series: Series, volume: np.ndarray) -> Panel:
+    image, role = series.first, series.role
     sizes = image.head["field_of_view"][::-1] / [1, *volume.shape[1:]]
     across = int(np.argmin(volume.shape)) if min(volume.shape[1:]) < 8 else 0  # a thin slab is shown face on
     pixels, (height, width) = volume.take(volume.shape[across] // 2, across), np.delete(sizes, across)

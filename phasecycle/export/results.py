@@ -13,7 +13,7 @@ from gadgets.mrd.images import finding_attributes
 from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import HEAD
 from gadgets.pipeline.labels import Labeller
-from gadgets.pipeline.numbering import Slab
+from gadgets.pipeline.numbering import Position
 from gadgets.pipeline.plans import Plan
 from gadgets.pipeline.windows import windows_of
 from gadgets.settings import Settings
@@ -79,7 +79,7 @@ def _labelled(result: Result, voxel_mm: Sequence[float] | None, frame_ms: float)
     record = Provenance(VERSION, settings=plan.resolved_settings(result.device))
     notes = finding_attributes(findings) | {"PhaseCycleDevice": [result.device], "PhaseCycleProvenance": [str(record)]}
     windows = windows_of(volumes, plan.application.roles)
-    images = Labeller(extent, [origin], [Slab.of(head, pose)]).images(volumes, misfit, origin, plan, notes, windows)
+    images = Labeller(extent, [origin], [Position.of(head, pose)]).images(volumes, misfit, origin, plan, notes, windows)
     shown = space((nx, ny, nz), (nx * width, ny * height, nz * depth))
     encoding = {"encodedSpace": shown, "reconSpace": shown, "encodingLimits": {}, "trajectory": "other"}
     field_t = getattr(result.protocol, "field_strength_t", 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
-from phasecycle.export.stacks import DIRECTIONS, stacks_of
+from phasecycle.export.series import DIRECTIONS, series_of
 from recon.errors import InputError
 from recon.findings import warn
 
@@ -22,19 +22,19 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
 
     The active vectors are `velocity_m_s`, which is mm per ms and so gives true pathlines. They are 0 outside `mask`.
     """
-    stacks = {stack.name: stack for stack in stacks_of(images) if stack.name != "velocity_offset"}
-    if not (DIRECTIONS.keys() & stacks and {"magnitude", "angiogram"} <= stacks.keys()):
+    all_series = {series.name: series for series in series_of(images) if series.name != "velocity_offset"}
+    if not (DIRECTIONS.keys() & all_series and {"magnitude", "angiogram"} <= all_series.keys()):
         raise InputError("--vtk needs all the series of a flow scan; leave the option out.")
-    magnitude = stacks["magnitude"]
+    magnitude = all_series["magnitude"]
     slices, *others = magnitude.even_runs()
-    if others or any(stack.slab for stack in stacks.values()):
+    if others or any(series.slab for series in all_series.values()):
         raise InputError("--vtk needs evenly spaced, parallel slices; leave the option out for this scan.")
     record = f"<!-- {magnitude.provenance} -->\n" if magnitude.provenance else ""
     doubts = dict.fromkeys(text for image in magnitude.images.values() for text in image.doubts)
     record += "".join(f"<!-- {escape(text).replace('--', '- -')} -->\n" for text in doubts)
     written = set()
     for step, first in enumerate(magnitude.along(0)):
-        fields = {name: stack.values(slices, [step])[0, 0] for name, stack in stacks.items()}
+        fields = {name: series.values(slices, [step])[0, 0] for name, series in all_series.items()}
         parts = [fields.pop(role)[..., None] * first.head[name] for role, name in DIRECTIONS.items() if role in fields]
         fields["velocity"], stem, entries = np.sum(parts, axis=0), f"flow_{int(first.head['repetition'])}", ""
         mean = fields["magnitude"].mean(axis=0)

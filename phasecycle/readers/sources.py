@@ -43,7 +43,7 @@ class StreamFile(Source):
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileHints:
     """What it takes to read files that do not describe themselves."""
 
     settings: IntakeSettings = field(default_factory=IntakeSettings)
@@ -53,23 +53,23 @@ class Reading:
     given: Collection[str] = ()  # the names of the settings that the user has set
 
 
-def open_raw(source: Path | np.ndarray, group: str | None = None, reading: Reading | None = None) -> Source:
+def open_raw(source: Path | np.ndarray, group: str | None = None, hints: FileHints | None = None) -> Source:
     """What a reader assumes or doubts goes into the header, and so reaches the images by any way."""
     with collect_findings() as findings:
-        raw = _open(source, group, reading := reading or Reading())
-        if reading.sequence:
-            raw = _with_sequence(raw, lambda: _open(source, group, reading), source, reading.sequence)
+        raw = _open(source, group, hints := hints or FileHints())
+        if hints.sequence:
+            raw = _with_sequence(raw, lambda: _open(source, group, hints), source, hints.sequence)
     raw.header = with_findings(raw.header, findings)
     return raw
 
 
-def _open(source: Path | np.ndarray, group: str | None, reading: Reading) -> Source:
+def _open(source: Path | np.ndarray, group: str | None, hints: FileHints) -> Source:
     if isinstance(source, np.ndarray):
-        return open_array(source, _trajectory(reading.trajectory, False), reading.settings, reading.leading)
+        return open_array(source, _trajectory(hints.trajectory, False), hints.settings, hints.leading)
     if is_cfl(source):
-        return open_cfl(source, _trajectory(reading.trajectory, True), reading.settings)
+        return open_cfl(source, _trajectory(hints.trajectory, True), hints.settings)
     if files := image_files(source):
-        return EchoImages(files, group, reading.settings, reading.given)
+        return EchoImages(files, group, hints.settings, hints.given)
     if source.is_dir():
         raise InputError(f"The folder {source.name!r} holds no DICOM or NIfTI; name a raw file, or give it to batch.")
     try:
@@ -78,9 +78,9 @@ def _open(source: Path | np.ndarray, group: str | None, reading: Reading) -> Sou
     except OSError as error:
         raise InputError(f"Cannot read {str(source)!r} ({error.strerror}); check the path.") from None
     if start.startswith(b"\x93NUMPY"):
-        return _open(read_npy(source), None, reading)
+        return _open(read_npy(source), None, hints)
     refuse_foreign(source.name, start)
-    if reading.trajectory is not None:
+    if hints.trajectory is not None:
         raise InputError("Only .cfl and .npy files take a separate trajectory; leave it out.")
     if is_twix(source.name, start):
         return TwixFile(source, group)

@@ -12,8 +12,8 @@ import numpy as np
 
 from gadgets.mrd.files import Source
 from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, Readout, heads_for
-from phasecycle.readers.twix_blocks import NOISE, Block, Measurement, measurements_in
-from phasecycle.readers.twix_header import Protocol
+from phasecycle.readers.twix_blocks import NOISE, TwixMeasurement, TwixReadout, measurements_in
+from phasecycle.readers.twix_header import SiemensHeader
 from recon.errors import InputError
 from recon.findings import warn
 
@@ -76,7 +76,7 @@ class TwixFile(Source):
                 f"The Siemens twix file {self.path.name!r} is truncated or damaged; copy it again."
             ) from error
 
-    def _protocol_of(self, scan: Measurement) -> Protocol:
+    def _protocol_of(self, scan: TwixMeasurement) -> SiemensHeader:
         from twixtools.twixprot import parse_buffer
 
         self._file.seek(scan.start)
@@ -90,9 +90,9 @@ class TwixFile(Source):
             # twixtools would make a list as long as any index says.
             section, at = re.sub(r"\S*\[\d{5,}\]\S*\s*=", "", text[name_end + 5 : end].decode("latin-1")), end
             sections[name.decode("latin-1")] = parse_buffer(section)
-        return Protocol(sections)
+        return SiemensHeader(sections)
 
-    def _earlier_noise(self, scans: list[Measurement], imaging: Block, own_samples: int) -> list[Readout]:
+    def _earlier_noise(self, scans: list[TwixMeasurement], imaging: TwixReadout, own_samples: int) -> list[Readout]:
         """That of the latest adjustment, in the order of the scan's channels, unless the scan has more of its own."""
         for scan in scans[::-1]:
             if blocks := [block for block in scan.blocks(self._file) if block.mdh.EvalInfoMask & NOISE]:
@@ -118,7 +118,7 @@ class TwixFile(Source):
                 if not (self._noise and block.mdh.EvalInfoMask & NOISE):
                     yield self._readout(block, self._protocol, slice(None))
 
-    def _readout(self, block: Block, protocol: Protocol, channels: Any) -> Readout:
+    def _readout(self, block: TwixReadout, protocol: SiemensHeader, channels: Any) -> Readout:
         mdh = block.mdh
         data = np.ascontiguousarray(block.read(self._file)["samples"][channels])
         head = heads_for(data[None])[0]

@@ -13,7 +13,7 @@ LENGTH_BITS = (1 << 25) - 1  # of FlagsAndDMALength
 TABLE_BYTES, ENTRY_WORDS = 10_240, 19
 
 
-class Block(NamedTuple):
+class TwixReadout(NamedTuple):
     """One readout's header, and where its channels lie."""
 
     mdh: Any
@@ -27,12 +27,12 @@ class Block(NamedTuple):
         return np.frombuffer(file.read(count * self.channel.itemsize), self.channel, count)
 
 
-class Measurement(NamedTuple):
+class TwixMeasurement(NamedTuple):
     start: int
     end: int
     is_vb: bool  # the older form: one measurement, and a whole header before each channel
 
-    def blocks(self, file: BinaryIO) -> Iterator[Block]:
+    def blocks(self, file: BinaryIO) -> Iterator[TwixReadout]:
         """Raises `EOFError` or `InputError` where the file makes no sense."""
         from twixtools.mdh_def import Channel_header, Scan_header, VB17_header
 
@@ -50,21 +50,21 @@ class Measurement(NamedTuple):
                 continue
             check_readout(mdh.UsedChannels, mdh.SamplesInScan)
             fields = {"id": ("<u2", of_channel.ChannelId.offset), "samples": (("<c8", (mdh.SamplesInScan,)), skipped)}
-            block = Block(mdh, at + size * (not self.is_vb), np.dtype(fields))  # type: ignore[call-overload]
+            block = TwixReadout(mdh, at + size * (not self.is_vb), np.dtype(fields))  # type: ignore[call-overload]
             if (at := block.start + mdh.UsedChannels * block.channel.itemsize) > self.end:
                 raise EOFError
             yield block
 
 
-def measurements_in(file: BinaryIO) -> list[Measurement]:
+def measurements_in(file: BinaryIO) -> list[TwixMeasurement]:
     size = file.seek(0, 2)
     file.seek(0)
     if (table := file.read(TABLE_BYTES))[:4] != bytes(4):
-        return [Measurement(0, size, True)]
+        return [TwixMeasurement(0, size, True)]
     count = int.from_bytes(table[4:8], "little")
     entries = np.frombuffer(table, "<u8", ENTRY_WORDS * count, 8).reshape(count, -1)[:, 1:3].tolist()
     # A length may be left at 0.
-    found = [Measurement(start, start + length if length else size, False) for start, length in entries]
+    found = [TwixMeasurement(start, start + length if length else size, False) for start, length in entries]
     if any(not TABLE_BYTES <= one.start < one.end <= size for one in found):
         raise EOFError
     return found

@@ -26,7 +26,7 @@ NOISE_READOUT_US = 7680  # in any other protocol before XA: 130 Hz per pixel
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, relative to the sampling rate
 
 
-class Protocol:
+class SiemensHeader:
     """The sections of a measurement's header, as twixtools parses them."""
 
     def __init__(self, sections: dict[str, Any]) -> None:

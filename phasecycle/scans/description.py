@@ -26,19 +26,19 @@ def describe_scan(
     yield "encoded", str(declared.encoded)
     yield "trajectory", declared.trajectory[:30]
     yield "images", str(declared.recon)
-    units = 0
+    volumes = 0
     findings: dict[Finding, None] = {}
     for job in planner.plan(readouts):
-        if not units:
+        if not volumes:
             yield from _describe_job(job)
-        units += len(job.origins)
+        volumes += len(job.origins)
         with collect_findings(job.findings):
             job.plan.method.check_acquisition([part.kspace for part in job.measurements])
         findings |= dict.fromkeys(job.findings)
     yield "readouts", ", ".join(f"{count} {kind.value}" for kind, count in planner.buffer.kinds.items()) or "none"
-    if not units:
+    if not volumes:
         raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
-    yield "volumes", f"{units} (slices or slabs, times repetitions)"
+    yield "volumes", f"{volumes} (slices or slabs, times repetitions)"
     yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
     if planner.incomplete:
         yield "doubt", planner.incomplete

@@ -25,7 +25,7 @@ from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings, parse_settings
 from gadgets.version import VERSION
 from phasecycle.export.destinations import Destinations
-from phasecycle.readers.sources import Reading, files_of, open_raw, read_noise, sequence_beside, sibling_noise
+from phasecycle.readers.sources import FileHints, files_of, open_raw, read_noise, sequence_beside, sibling_noise
 from recon.errors import InputError
 from recon.priors import Prior
 
@@ -77,8 +77,8 @@ class Input:
     def open(self) -> Source:
         settings = self.settings
         axes = [installed()[name].array_axes(settings.seen_by(name), name == settings.application) for name in BUILT_IN]
-        reading = Reading(settings, max(axes, key=len), self.trajectory, self._sequence, settings.given)
-        return open_raw(self.source, self.group, reading)
+        hints = FileHints(settings, max(axes, key=len), self.trajectory, self._sequence, settings.given)
+        return open_raw(self.source, self.group, hints)
 
     def noise_of(self, raw: Source) -> NoiseScan | None:
         if self.noise:

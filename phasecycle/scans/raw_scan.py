@@ -61,22 +61,22 @@ class RawScan:
             settings = source.settings_for(raw)
             self.header = raw.header
             self._planner = Planner(raw.header, settings, source.noise_of(raw), needs_calibration=False)
-            self._units = list({unit.key: unit for unit in self._planner.units(raw)}.values())
+            self._parts = list({part.key: part for part in self._planner.slices(raw)}.values())
         self._planner.buffer.forget_readouts()
         self._provenance = source.provenance()
-        if not self._units:
+        if not self._parts:
             raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
-        first = self._units[0]
-        self.findings = self._planner.aborted + self._planner.findings_of(self._units)
-        self.noise_covariance = None if (noise := self._units[0].measurement.noise_covariance) is None else noise.copy()
+        first = self._parts[0]
+        self.findings = self._planner.aborted + self._planner.findings_of(self._parts)
+        self.noise_covariance = None if (noise := self._parts[0].measurement.noise_covariance) is None else noise.copy()
         self.reversed_echoes, self.dwell_us = tuple(first.reversed_encodes), first.dwell_us
         self._read_geometry()
         self._read_kspace(settings)
         self._read_physics(settings)
 
     def _read_geometry(self) -> None:
-        first = self._units[0]
-        kinds = {(unit.space, unit.kspace.shape, unit.kspace.coils, *unit.encodes) for unit in self._units}
+        first = self._parts[0]
+        kinds = {(part.space, part.kspace.shape, part.kspace.coils, *part.encodes) for part in self._parts}
         if len(kinds) > 1:
             raise InputError(
                 "The slices or repetitions differ in their matrix, echoes or frames, so they make no one array; "
@@ -84,25 +84,25 @@ class RawScan:
             )
         (nx, nz, ny), (width, depth, height) = first.space.matrix, first.space.voxel_mm
         self.shape, self.voxel_mm = (nz, ny, nx)[nz == 1 :], (depth, height, width)[nz == 1 :]
-        poses = {unit.key.slice: unit.pose for unit in self._units}
+        poses = {part.key.slice: part.pose for part in self._parts}
         self._slices = sorted(poses, key=lambda number: poses[number].height)
-        self._repetitions = sorted({unit.key.repetition for unit in self._units})
+        self._repetitions = sorted({part.key.repetition for part in self._parts})
         self.affines = np.array([LPS_TO_RAS @ poses[number].affine(first.space) for number in self._slices])
 
     def _read_kspace(self, settings: Settings) -> None:
-        encodes, frames = (first := self._units[0].kspace).shape[:2]
+        encodes, frames = (first := self._parts[0].kspace).shape[:2]
         self._outer = len(self._repetitions), len(self._slices), frames, encodes
         is_cartesian = self._planner.protocol.is_cartesian
         size = np.prod([*self._outer, first.coils, *self.shape], dtype=float) if is_cartesian else first.data.size
         check_memory(2 * 8 * size, settings.memory_limit)  # each slice's array, and all of them as one
-        arrays = [unit.kspace.as_arrays() for unit in self._units]
+        arrays = [part.kspace.as_arrays() for part in self._parts]
         inner = np.max([kspace.shape[3:] for kspace, _ in arrays], axis=0).tolist()
         kspaces = np.zeros((*self._outer, first.coils, *inner), "c8")
         coords = None if is_cartesian else np.zeros((*self._outer, *inner, len(self.shape)), "f4")
-        for unit, (kspace, coord) in zip(self._units, arrays, strict=True):
-            _fill(kspaces[self._place(unit)], kspace)
+        for part, (kspace, coord) in zip(self._parts, arrays, strict=True):
+            _fill(kspaces[self._place(part)], kspace)
             if coords is not None and coord is not None:
-                _fill(coords[self._place(unit)], coord)
+                _fill(coords[self._place(part)], coord)
         kept = {name: count for name, count in zip(OUTER_AXES, self._outer, strict=True) if count > 1}
         self.axes = *kept, "coil", *(("z", "y", "x")[-len(self.shape) :] if is_cartesian else ("shot", "sample"))
         self.kspace = kspaces.reshape(*kept.values(), *kspaces.shape[4:])
@@ -110,7 +110,7 @@ class RawScan:
         self._shapes = np.shape(self.kspace), np.shape(self.coord)  # type: ignore[arg-type]
 
     def _read_physics(self, settings: Settings) -> None:
-        first = self._units[0]
+        first = self._parts[0]
         scan = Scan(self.header, settings.seen_by(PLAIN_IMAGES), None, [first], first.space.voxel_mm)
         self._physics: dict[str, Any] = dict.fromkeys(PHYSICS)
         for name, source in zip(PHYSICS, ("te_ms", "field_t", "venc_cm_s", "precession"), strict=True):
@@ -132,8 +132,8 @@ class RawScan:
         sizes = ", ".join(f"{name} {count}" for name, count in zip(self.axes, self._shapes[0], strict=True))
         return f"<RawScan: {sizes}>"
 
-    def _place(self, unit: Assembled) -> tuple[int, int]:
-        return self._repetitions.index(unit.key.repetition), self._slices.index(unit.key.slice)
+    def _place(self, part: Assembled) -> tuple[int, int]:
+        return self._repetitions.index(part.key.repetition), self._slices.index(part.key.slice)
 
     def images(self, chosen: Mapping[str, str], coil_maps: Any, priors: Mapping[str, Prior]) -> list[Image]:
         """For `reconstruct`: its images, with any `coil_maps` and `priors`. The `chosen` settings override its own."""
@@ -154,13 +154,13 @@ class RawScan:
             if getattr(settings, name) != getattr(before, name):
                 raise InputError(f"{name} acts on the readouts, which are k-space already; give it to read.")
         maps = self._maps_of_slices(coil_maps)
-        units = [self._edited(unit) for unit in self._units]
-        is_edited = bool(priors) or coil_maps is not None or any(map(operator.is_not, units, self._units))
+        parts = [self._edited(part) for part in self._parts]
+        is_edited = bool(priors) or coil_maps is not None or any(map(operator.is_not, parts, self._parts))
         given = parse_settings(self.source.chosen, edited, chosen)  # without what the form of the file implies
         record = replace(self._provenance, chosen=given.chosen, is_edited=is_edited)
         caller = Caller(in_order=True, record=lambda: record, priors=priors)
-        units = [unit.measured_with(coil_maps=maps[self._place(unit)[1]]) for unit in units]
-        return Pipeline(self._planner.again(settings, caller)).images_of_kspace(units)
+        parts = [part.measured_with(coil_maps=maps[self._place(part)[1]]) for part in parts]
+        return Pipeline(self._planner.again(settings, caller)).images_of_kspace(parts)
 
     def _maps_of_slices(self, coil_maps: Any) -> list[np.ndarray | None]:
         count = len(self._slices)
@@ -168,24 +168,24 @@ class RawScan:
             return [None] * count
         if count > 1 and (len(coil_maps) != count or np.ndim(coil_maps) < len(self.shape) + 2):
             raise InputError(f"The scan has {count} slices; give coil_maps a first axis with the maps of each.")
-        coils = self._units[0].kspace.coils
+        coils = self._parts[0].kspace.coils
         return [solver_maps(maps, coils, self.shape) for maps in (coil_maps if count > 1 else [coil_maps])]
 
-    def _edited(self, unit: Assembled) -> Assembled:
-        """A unit that was not touched stays as it was read, and so gives the file's very pixels."""
-        if not np.array_equal(self.noise_covariance, self._units[0].measurement.noise_covariance):  # type: ignore[arg-type]
-            unit = unit.measured_with(noise_covariance=self.noise_covariance)
+    def _edited(self, part: Assembled) -> Assembled:
+        """A slice that was not touched stays as it was read, and so gives the file's very pixels."""
+        if not np.array_equal(self.noise_covariance, self._parts[0].measurement.noise_covariance):  # type: ignore[arg-type]
+            part = part.measured_with(noise_covariance=self.noise_covariance)
         outer = self.axes.index("coil")
         kspace, coord = (
-            None if array is None else np.reshape(array, (*self._outer, *np.shape(array)[outer:]))[self._place(unit)]
+            None if array is None else np.reshape(array, (*self._outer, *np.shape(array)[outer:]))[self._place(part)]
             for array in (self.kspace, self.coord)
         )
-        if all(map(_is_padded, (kspace, coord), unit.kspace.as_arrays())):
-            return unit
+        if all(map(_is_padded, (kspace, coord), part.kspace.as_arrays())):
+            return part
         shape = None if coord is None else self.shape
         samples = measure(kspace, np.any(kspace != 0, axis=2), None, OUTER_AXES[2:], coord, shape).measurement.kspace
         return replace(
-            unit.measured_with(kspace=samples), sampling=samples.describe(), undersampling=samples.acceleration
+            part.measured_with(kspace=samples), sampling=samples.describe(), undersampling=samples.acceleration
         )
 
 

@@ -14,7 +14,7 @@ from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings, parse_settings
 from phasecycle.export.pictures import Panel, draw
 from phasecycle.export.report.page import write_report
-from phasecycle.export.stacks import stacks_of
+from phasecycle.export.series import series_of
 from phasecycle.simulate.phantoms import pulse
 from phasecycle.simulate.scans import CASES, Simulation
 from phasecycle.simulate.subject import tissue_of
@@ -29,8 +29,8 @@ SCANS = {
 
 def volume_of(images: Iterable[Image], role: str) -> np.ndarray:
     """The (frame, z, y, x) values of one role."""
-    (stack,) = stacks_of(image for image in images if image.role == role)
-    return np.asarray(stack.values(range(stack.shape[3]))[0, 0])
+    (series,) = series_of(image for image in images if image.role == role)
+    return np.asarray(series.values(range(series.shape[3]))[0, 0])
 
 
 def zero_filled(scan: Simulation, readouts: list[Readout]) -> np.ndarray:

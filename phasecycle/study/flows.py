@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.outputs.caveats import DEVIATIONS, MARGINS, covariance_of, voxels_per_sample
-from phasecycle.export.stacks import DIRECTIONS
+from phasecycle.export.series import DIRECTIONS
+from phasecycle.study.image_set import ImageSet
 from phasecycle.study.rows import NOT_MEASURED, Row, noted, without_interval
 from phasecycle.study.sections import Section
-from phasecycle.study.slab import Slab
 from recon.errors import InputError
 
 UNITS = {
@@ -30,16 +30,16 @@ WHOLE_BEAT = 0.1  # how far the frames' span may miss the heartbeat
 class _Cine:
     """One repetition of a flow scan, seen through a region. Several sections cross one vessel, and are averaged."""
 
-    def __init__(self, slab: Slab, sections: Sequence[Section], repetition: int) -> None:
-        self.slab, self.sections, self.repetition = slab, sections, repetition
-        self.roles = [role for role in DIRECTIONS if role in slab.stacks]
-        self.stack = slab.stacks[self.roles[0]]
-        self.heads = [image.head for image in self.stack.along(3)]
-        if any(len(section.present) not in (1, self.stack.shape[2]) for section in sections):
+    def __init__(self, image_set: ImageSet, sections: Sequence[Section], repetition: int) -> None:
+        self.image_set, self.sections, self.repetition = image_set, sections, repetition
+        self.roles = [role for role in DIRECTIONS if role in image_set.series]
+        self.series = image_set.series[self.roles[0]]
+        self.heads = [image.head for image in self.series.along(3)]
+        if any(len(section.present) not in (1, self.series.shape[2]) for section in sections):
             raise InputError("the labels have other frames than the scan", remedy="give one, or one for each frame")
 
     def at_taps(self, role: str, section: Section) -> np.ndarray:
-        return self.slab.values(role)[self.repetition, 0][:, section.taps].astype(float)
+        return self.image_set.values(role)[self.repetition, 0][:, section.taps].astype(float)
 
     def at_points(self, role: str, section: Section) -> np.ndarray:
         """(frame, point), and 0 where a contour has moved away."""
@@ -62,21 +62,21 @@ class _Cine:
 
     @property
     def has_errors(self) -> bool:
-        return {"velocity_noise", "velocity_offset"} <= self.slab.stacks.keys()
+        return {"velocity_noise", "velocity_offset"} <= self.image_set.series.keys()
 
     def noise_gain(self, direction: np.ndarray) -> float:
-        covariance = covariance_of(self.slab.stacks["velocity_noise"].along(3)[self.sections[0].slice])
+        covariance = covariance_of(self.image_set.series["velocity_noise"].along(3)[self.sections[0].slice])
         return math.sqrt(max(direction @ covariance @ direction, 0))
 
     def mean_flow_deviation(self) -> float:
         """In ml/s, from the noise and the offset. NaN if the offset is not known."""
-        noise, offsets = (self.slab.values(f"velocity_{name}")[self.repetition, 0] for name in ("noise", "offset"))
+        noise, offsets = (self.image_set.values(f"velocity_{name}")[self.repetition, 0] for name in ("noise", "offset"))
         voxels = np.unique(np.concatenate([section.taps.ravel() for section in self.sections]))
         areas = np.zeros((len(noise), len(voxels)))  # in cm2: how much of the flow rests on each voxel
         for one in self.sections:
             shares = one.present[..., None] * one.weights * one.area_mm2 / 100 / len(self.sections)
             np.add.at(areas.T, np.searchsorted(voxels, one.taps), np.moveaxis(shares, 0, -1))
-        random = math.sqrt(((areas * noise[:, voxels]) ** 2).sum() * voxels_per_sample(self.stack.first))
+        random = math.sqrt(((areas * noise[:, voxels]) ** 2).sum() * voxels_per_sample(self.series.first))
         shared = (areas * offsets[0, voxels]).sum() if offsets[0, voxels].all() else math.nan
         return self.noise_gain(self.sections[0].normal) * math.hypot(random, shared) / len(noise)
 
@@ -86,7 +86,7 @@ class _Cine:
         for section in self.sections:
             velocities = self.velocities(section)
             speeds = np.linalg.norm(velocities, axis=-1)
-            if "magnitude" in self.slab.stacks:
+            if "magnitude" in self.image_set.series:
                 magnitude = self.at_points("magnitude", section)
                 speeds *= magnitude >= DIMMEST_BLOOD * magnitude.max(axis=1, keepdims=True)
             frame, point = np.unravel_index(speeds.argmax(), speeds.shape)
@@ -98,14 +98,16 @@ class _Cine:
         return max(peaks)
 
 
-def flow_rows(slab: Slab, sections: Sequence[Section], frame_ms: float | None) -> Iterator[Row]:
+def flow_rows(image_set: ImageSet, sections: Sequence[Section], frame_ms: float | None) -> Iterator[Row]:
     """The rows of each repetition. `frame_ms` overrides the scan's own timing."""
     voxels = len(np.unique(np.concatenate([section.voxels for section in sections])))
-    first = next(role for role in DIRECTIONS if role in slab.stacks)
-    for repetition in range(slab.stacks[first].shape[0]):
-        cine = _Cine(slab, sections, repetition)
+    first = next(role for role in DIRECTIONS if role in image_set.series)
+    for repetition in range(image_set.series[first].shape[0]):
+        cine = _Cine(image_set, sections, repetition)
         for row in _rows_of(cine, frame_ms):
-            row = replace(row, unit=UNITS[row.quantity], voxels=voxels, image=slab.name_image(first, (repetition,)))
+            row = replace(
+                row, unit=UNITS[row.quantity], voxels=voxels, image=image_set.name_image(first, (repetition,))
+            )
             if row.value is not None and not math.isfinite(row.value):
                 row = _missing(row, "some of the images are missing")
             is_cut = any(section.is_cut for section in sections)
@@ -113,8 +115,8 @@ def flow_rows(slab: Slab, sections: Sequence[Section], frame_ms: float | None) -
 
 
 def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:
-    span_ms = (frame_ms or cine.stack.frame_ms) * cine.stack.shape[2]
-    beat_ms = span_ms if frame_ms else cine.stack.first.number("PhaseCycleHeartbeat") or span_ms
+    span_ms = (frame_ms or cine.series.frame_ms) * cine.series.shape[2]
+    beat_ms = span_ms if frame_ms else cine.series.first.number("PhaseCycleHeartbeat") or span_ms
     for row in _volume_rows(cine, span_ms, beat_ms):
         if beat_ms and span_ms and abs(span_ms / beat_ms - 1) > WHOLE_BEAT:
             row = without_interval(row, f"the frames span {span_ms / beat_ms:.0%} of a heartbeat")

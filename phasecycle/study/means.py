@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from gadgets.outputs.caveats import DEVIATIONS, MARGINS, MOST_WITHOUT_NOISE, voxels_per_sample
+from phasecycle.study.image_set import ImageSet
 from phasecycle.study.rows import NOT_MEASURED, Row, noted, without_interval
 from phasecycle.study.sections import Section
-from phasecycle.study.slab import Slab
 from recon.errors import InputError
 
 UNIT_WORDS = {"%": "percent", "1/s": "per_s"}
@@ -20,15 +20,15 @@ def quantity_of(role: str, unit: str) -> str:
     return "_".join([role, *re.findall(r"[a-z\d]+", UNIT_WORDS.get(unit, unit).lower())])
 
 
-def mean_rows(slab: Slab, role: str, sections: Sequence[Section]) -> Iterator[Row]:
+def mean_rows(image_set: ImageSet, role: str, sections: Sequence[Section]) -> Iterator[Row]:
     """A row for each image of the role. A voxel counts once, however many sections hold it."""
     if any(len(section.present) > 1 for section in sections):
         raise InputError("the labels change with the frame", remedy="for maps, give one volume of labels")
-    voxels, stack = np.unique(np.concatenate([section.voxels for section in sections])), slab.stacks[role]
-    for place in np.ndindex(*stack.shape[:3]):
-        values = slab.values(role)[place][voxels].astype(float)
-        known, unit = np.isfinite(values), stack.role.unit
-        row = Row(quantity=quantity_of(role, unit), unit=unit, image=slab.name_image(role, place))
+    voxels, series = np.unique(np.concatenate([section.voxels for section in sections])), image_set.series[role]
+    for place in np.ndindex(*series.shape[:3]):
+        values = image_set.values(role)[place][voxels].astype(float)
+        known, unit = np.isfinite(values), series.role.unit
+        row = Row(quantity=quantity_of(role, unit), unit=unit, image=image_set.name_image(role, place))
         row = replace(row, voxels=len(voxels), masked_voxels=int((~known).sum()))
         if not known.any():
             yield replace(row, status=NOT_MEASURED, note="all of the region's voxels are masked")
@@ -37,9 +37,9 @@ def mean_rows(slab: Slab, role: str, sections: Sequence[Section]) -> Iterator[Ro
         row = replace(row, value=mean, sd=sd, median=float(np.median(values[known])))
         if not known.all():
             row = noted(row, "masked voxels are left out")
-        if role in MARGINS and f"{role}_noise" in slab.stacks:
-            noise = slab.values(f"{role}_noise")[place][voxels].astype(float)
-            row = _with_interval(row, role, np.where(known, noise, 0), voxels_per_sample(stack.first))
+        if role in MARGINS and f"{role}_noise" in image_set.series:
+            noise = image_set.values(f"{role}_noise")[place][voxels].astype(float)
+            row = _with_interval(row, role, np.where(known, noise, 0), voxels_per_sample(series.first))
         yield row
 
 

@@ -8,15 +8,15 @@ from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import Provenance, fullest
 from gadgets.outputs.caveats import caveats_of
-from phasecycle.export.stacks import stacks_of
+from phasecycle.export.series import series_of
 from phasecycle.study.flows import flow_rows
+from phasecycle.study.image_set import ImageSet
 from phasecycle.study.iron import iron_row
 from phasecycle.study.means import mean_rows
 from phasecycle.study.phantom import phantom_rows
 from phasecycle.study.regions import POOLED, LabelImage, Shape
 from phasecycle.study.rows import DOUBTED, NOT_MEASURED, OK, Row, noted, without_interval
 from phasecycle.study.sections import Section, sections_of_labels, sections_of_shapes
-from phasecycle.study.slab import Slab
 from recon.errors import InputError
 
 Placed = dict[str, list[Section] | InputError]  # by region
@@ -34,81 +34,83 @@ class Wanted:
 class MeasuredScan:
     def __init__(self, header: Header, images: Iterable[Image], source: str) -> None:
         """`images` come series by series."""
-        stacks = list(stacks_of(images))
-        if not stacks:
+        all_series = list(series_of(images))
+        if not all_series:
             raise InputError(f"{source!r} holds no images; give the file that recon or batch wrote.")
-        self.slabs = [Slab(list(own)) for _, own in groupby(stacks, lambda stack: stack.slab)]
-        self.caveats = caveats_of(image for stack in stacks for image in stack.images.values())
-        self.provenance: Provenance | None = fullest(stack.provenance for stack in stacks)
-        self.version = stacks[0].first.text("PhaseCycleVersion")
-        chosen = dict(pair.partition("=")[::2] for pair in stacks[0].first.meta.get("PhaseCycleSettings", []))
+        self.image_sets = [ImageSet(list(own)) for _, own in groupby(all_series, lambda series: series.slab)]
+        self.caveats = caveats_of(image for series in all_series for image in series.images.values())
+        self.provenance: Provenance | None = fullest(series.provenance for series in all_series)
+        self.version = all_series[0].first.text("PhaseCycleVersion")
+        chosen = dict(pair.partition("=")[::2] for pair in all_series[0].first.meta.get("PhaseCycleSettings", []))
         self._field_t = _number(chosen.get("field_strength_t", "")) or for_label(lambda: header.field_t)
 
     def rows(self, shapes: Sequence[Shape], labels: LabelImage | None, wanted: Wanted) -> list[Row]:
-        placed = [self._place(slab, shapes, labels) for slab in self.slabs]
+        placed = [self._place(image_set, shapes, labels) for image_set in self.image_sets]
         rows, pooled = [], {}
         for name in placed[0]:
-            found = [(slab, one[name]) for slab, one in zip(self.slabs, placed, strict=True)]
-            slab, sections = max(found, key=lambda pair: _size(pair[1]))
-            own = self._region_rows(name, slab, sections, wanted)
+            found = [(image_set, one[name]) for image_set, one in zip(self.image_sets, placed, strict=True)]
+            image_set, sections = max(found, key=lambda pair: _size(pair[1]))
+            own = self._region_rows(name, image_set, sections, wanted)
             rows += [noted(row, *self._notes(name, shapes, sum(_size(one) > 0 for _, one in found))) for row in own]
             if not isinstance(sections, InputError):
-                pooled[name] = slab, sections
-        if len(placed[0]) > 1 and pooled and not (wanted.nominal or self.slabs[0].has_flow):
+                pooled[name] = image_set, sections
+        if len(placed[0]) > 1 and pooled and not (wanted.nominal or self.image_sets[0].has_flow):
             rows += self._pooled_rows(pooled, list(placed[0]), wanted)
         rows += phantom_rows(rows, wanted.nominal)
         return [self._judged(row) for row in rows]
 
-    def _place(self, slab: Slab, shapes: Sequence[Shape], labels: LabelImage | None) -> Placed:
+    def _place(self, image_set: ImageSet, shapes: Sequence[Shape], labels: LabelImage | None) -> Placed:
         missed = InputError("the label covers no voxel's centre", remedy="draw it on a file from `export --nifti`")
         placed: Placed = {
             name: sections or missed
-            for name, sections in (sections_of_labels(labels, slab.grid) if labels else {}).items()
+            for name, sections in (sections_of_labels(labels, image_set.grid) if labels else {}).items()
         }
         for name in dict.fromkeys(shape.name for shape in shapes):
             if name in placed:
                 raise InputError(f"The region {name!r} is a label too; give it another name.")
             try:
-                placed[name] = sections_of_shapes([shape for shape in shapes if shape.name == name], slab.grid)
+                placed[name] = sections_of_shapes([shape for shape in shapes if shape.name == name], image_set.grid)
             except InputError as error:
                 placed[name] = error
         return placed
 
-    def _region_rows(self, name: str, slab: Slab, sections: list[Section] | InputError, wanted: Wanted) -> list[Row]:
+    def _region_rows(
+        self, name: str, image_set: ImageSet, sections: list[Section] | InputError, wanted: Wanted
+    ) -> list[Row]:
         try:
             if isinstance(sections, InputError):
                 raise sections
-            return [replace(row, region=name) for row in self._figures(slab, sections, wanted)]
+            return [replace(row, region=name) for row in self._figures(image_set, sections, wanted)]
         except InputError as error:
             return [Row(region=name, status=NOT_MEASURED, note=str(error).removesuffix("."))]
 
-    def _figures(self, slab: Slab, sections: list[Section], wanted: Wanted) -> Iterator[Row]:
-        if slab.has_flow:
-            for row in flow_rows(slab, sections, wanted.frame_ms):
+    def _figures(self, image_set: ImageSet, sections: list[Section], wanted: Wanted) -> Iterator[Row]:
+        if image_set.has_flow:
+            for row in flow_rows(image_set, sections, wanted.frame_ms):
                 yield without_interval(row, *self.caveats.get("velocity", ()))
             return
-        for role in slab.maps:
-            for row in mean_rows(slab, role, sections):
+        for role in image_set.maps:
+            for row in mean_rows(image_set, role, sections):
                 yield without_interval(row, *self.caveats.get(role, ()))
                 if role == "r2star" and wanted.iron:
                     yield iron_row(row, wanted.iron, self._field_t)
-        if wanted.iron and "fat_fraction" in slab.stacks and "r2star" not in slab.stacks:
+        if wanted.iron and "fat_fraction" in image_set.series and "r2star" not in image_set.series:
             yield Row(quantity="liver_iron_mg_g", status=NOT_MEASURED, note="the images have no R2*")
 
     def _pooled_rows(
-        self, regions: dict[str, tuple[Slab, list[Section]]], names: list[str], wanted: Wanted
+        self, regions: dict[str, tuple[ImageSet, list[Section]]], names: list[str], wanted: Wanted
     ) -> list[Row]:
-        slab = next(iter(regions.values()))[0]
-        joined = {name: sections for name, (own, sections) in regions.items() if own is slab}
-        rows = self._region_rows(POOLED, slab, [one for sections in joined.values() for one in sections], wanted)
+        image_set = next(iter(regions.values()))[0]
+        joined = {name: sections for name, (own, sections) in regions.items() if own is image_set}
+        rows = self._region_rows(POOLED, image_set, [one for sections in joined.values() for one in sections], wanted)
         absent = ", ".join(name for name in names if name not in joined)
         return [noted(row, absent and f"without {absent}") for row in rows]
 
-    def _notes(self, name: str, shapes: Sequence[Shape], slabs: int) -> Iterator[str]:
+    def _notes(self, name: str, shapes: Sequence[Shape], image_sets: int) -> Iterator[str]:
         own = self.provenance.input_sha256 if self.provenance else ""
         if own and any(shape.name == name and shape.input_sha256 not in ("", own) for shape in shapes):
             yield "the region was drawn on another scan"
-        if slabs > 1:
+        if image_sets > 1:
             yield "the region meets several slabs, and is measured in that which holds most of it"
 
     def _judged(self, row: Row) -> Row:

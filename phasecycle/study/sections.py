@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from phasecycle.export.stacks import Stack
+from phasecycle.export.series import Series
 from phasecycle.study.regions import LabelImage, Shape
 from recon.errors import InputError
 
@@ -33,10 +33,10 @@ class Section:
 class Grid:
     """The voxels of a series."""
 
-    def __init__(self, stack: Stack) -> None:
-        self.shape = (stack.shape[3], *stack.first.pixels.shape)
-        self.slices = [stack.affine([z]) for z in range(stack.shape[3])]  # each from (x, y, thickness) to LPS
-        self.volume = stack.volume_affine
+    def __init__(self, series: Series) -> None:
+        self.shape = (series.shape[3], *series.first.pixels.shape)
+        self.slices = [series.affine([z]) for z in range(series.shape[3])]  # each from (x, y, thickness) to LPS
+        self.volume = series.volume_affine
 
     def normal(self, z: int) -> np.ndarray:
         return np.asarray(self.slices[z][:3, 2] / np.linalg.norm(self.slices[z][:3, 2]))

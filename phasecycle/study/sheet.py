@@ -15,7 +15,7 @@ from gadgets.mrd.atomic import atomic_path
 from gadgets.version import VERSION
 from phasecycle.export.image_files import read_images
 from phasecycle.export.pictures import Panel, middle_panels
-from phasecycle.export.stacks import stacks_of
+from phasecycle.export.series import series_of
 from phasecycle.export.windows import colours_of
 from phasecycle.study.ledger import FINISHED, WAITING, ScanStatus
 from phasecycle.study.protocols import unusual
@@ -76,9 +76,11 @@ def _card(scan: ScanStatus, odd: list[str], images: Path) -> Iterator[str]:
 
 
 def _panels(images: Path) -> list[Panel]:
-    stacks = [stack for stack in stacks_of(read_images(images)) if not stack.slab]
-    known = sorted((stack for stack in stacks if stack.name in SHOWN), key=lambda stack: SHOWN.index(stack.name))
-    return middle_panels((known or stacks)[:MOST_PICTURES])
+    all_series = [series for series in series_of(read_images(images)) if not series.slab]
+    known = sorted(
+        (series for series in all_series if series.name in SHOWN), key=lambda series: SHOWN.index(series.name)
+    )
+    return middle_panels((known or all_series)[:MOST_PICTURES])
 
 
 def _figure(panel: Panel) -> str:

@@ -210,8 +210,8 @@ def _virtual_coil(vectors: Array, power: Array) -> Array:
     coil = xp.linalg.eigh((vectors.T * presence) @ vectors.conj())[1][:, -1]
     for _ in range(12):
         response = vectors.conj() @ coil
-        pull = (presence * response / (abs(response) ** 2 + 0.01)) @ vectors
-        coil = coil + pull / (xp.linalg.norm(pull) + 1e-30)
+        gradient = (presence * response / (abs(response) ** 2 + 0.01)) @ vectors
+        coil = coil + gradient / (xp.linalg.norm(gradient) + 1e-30)
         coil = coil / xp.linalg.norm(coil)
     lead = xp.take(coil, xp.argmax(abs(coil)))  # fixes the one free phase, whatever the eigensolver chose
     return coil * lead.conj() / abs(lead)

@@ -16,7 +16,7 @@ NOISE_ERROR = 1.3  # in power: how much louder the noise may be than was measure
 RARITY = 18  # noise alone passes for a voxel of tissue about once in e to this power
 
 
-Given = TypeVar("Given")
+Known = TypeVar("Known")
 Found = TypeVar("Found")
 
 
@@ -38,7 +38,7 @@ class Occupied(NamedTuple):
         volumes = {name: _cut(getattr(encoding, name), planes) for name in ("maps", "adjoint", "set_gains")}
         return cls(replace(encoding, sample_sums=encoding.sample_sums[..., planes, :], **volumes), planes, length)
 
-    def solve(self, solve: Callable[[Encoding, Given], Found], given: Given) -> Found:
+    def solve(self, solve: Callable[[Encoding, Known], Found], given: Known) -> Found:
         """As `Problem.solve`. The results are 0 in the air."""
         if self.encoding.grid[0] == self.length:
             return solve(self.encoding, given)

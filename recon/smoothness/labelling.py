@@ -20,9 +20,9 @@ class Smoothness(NamedTuple):
     stiffness: Sequence[float]  # along each axis
     period: float = 0.0  # if positive, differences are taken modulo this
     knee: float = 1e30  # they count squared up to here, and linearly beyond
-    angles: Array = None  # an axis's pull times the squared wrapped difference of (angle - lever * value) counts too
+    angles: Array = None  # the squared wrapped difference of (angle - origin_time * value) counts too
     origin_time: float = 0.0
-    pulls: Sequence[float] = ()
+    phase_weights: Sequence[float] = ()  # of that, along each axis
 
 
 def choose_smoothly(values: Array, costs: Array, weights: Array, smooth: Smoothness, sweeps: int) -> Array:
@@ -37,8 +37,11 @@ def choose_smoothly(values: Array, costs: Array, weights: Array, smooth: Smoothn
     edges = {axis: xp.ascontiguousarray(weights * float(smooth.stiffness[axis]), "f4") for axis in axes}
     for axis in axes * sweeps:
         nodes = beliefs, messages[axis], values, angles, edges[axis]
-        sizes, pull = (choices, grid[axis], math.prod(grid[axis + 1 :])), smooth.pulls[axis] if smooth.pulls else 0
-        terms = min(1, SHARED_BELIEF / len(axes)), smooth.period, smooth.knee, smooth.origin_time, pull
+        sizes, phase_weight = (
+            (choices, grid[axis], math.prod(grid[axis + 1 :])),
+            smooth.phase_weights[axis] if smooth.phase_weights else 0,
+        )
+        terms = min(1, SHARED_BELIEF / len(axes)), smooth.period, smooth.knee, smooth.origin_time, phase_weight
         backend.run("pass_messages", weights.size // grid[axis], nodes, sizes, tuple(map(float, terms)))
     return xp.argmin(beliefs, axis=-1)
 

@@ -9,7 +9,7 @@ import pytest
 from gadgets.mrd.header import Header
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
 from gadgets.pipeline.caller import Caller
-from gadgets.pipeline.numbering import Numbering, Slab
+from gadgets.pipeline.numbering import Numbering, Position
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle.simulate.scans import Simulation
@@ -73,7 +73,7 @@ def test_dcm2niix_stacks_by_time_and_position(tool, tmp_path, in_order, heights,
 def test_slices_that_leave_before_the_others_arrive_are_numbered_by_position():
     numbering, heights = Numbering([], 1, 5.0), [0, 12, -12, 6, -6]
     places = [(time, n) for n in range(5) for time in range(3)]
-    numbers = {(t, heights[n]): numbering.place(Slab(n, (0, 0, 1), heights[n]), 1, t, 0)[1] for t, n in places}
+    numbers = {(t, heights[n]): numbering.place(Position(n, (0, 0, 1), heights[n]), 1, t, 0)[1] for t, n in places}
     assert sorted(numbers, key=numbers.get) == sorted(numbers)
 
 

@@ -14,7 +14,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import Kind, Readout, Route, kind_of, route_of
 from recon.errors import InputError
 
-SIMILAR_COUNT = 0.8  # of an earlier unit's readouts; random masks and reference lines differ by less
+SIMILAR_COUNT = 0.8  # of an earlier slice's readouts; random masks and reference lines differ by less
 
 
 class Key(NamedTuple):
@@ -22,7 +22,7 @@ class Key(NamedTuple):
     slice: int
 
 
-class Unit:
+class SliceReadouts:
     """One slice or volume of one repetition, with all its echoes, sets, frames and averages."""
 
     def __init__(self, key: Key) -> None:
@@ -43,7 +43,7 @@ class Unit:
 
 
 class Buffer:
-    """End flags are only hints. A unit is handed on early when the header or an earlier unit bears the hint out,
+    """End flags are only hints. A slice is handed on early when the header or an earlier slice bears the hint out,
     and again if more of it arrives after all. Whatever is left is handed on when the stream ends.
     """
 
@@ -54,16 +54,16 @@ class Buffer:
         self.earlier_noise, self._coil_labels = noise, header.coil_labels
         self._check_trajectory = TrajectoryCheck() if is_cartesian else None
         self.own_noise: NoiseScan | None = None
-        self.units: dict[Key, Unit] = {}
-        self.references: dict[int, Unit] = {}
+        self.slices: dict[Key, SliceReadouts] = {}
+        self.references: dict[int, SliceReadouts] = {}
         self.first_heads: dict[int, bytes] = {}  # by slice counter
         self.kinds: Counter[Kind] = Counter()
         self.nbytes = 0
         self._retired: set[Key] = set()
-        self.has_finished_units = False  # that still hold their readouts
-        self.current: Unit | None = None  # of the latest imaging readout
+        self.has_finished_slices = False  # that still hold their readouts
+        self.current: SliceReadouts | None = None  # of the latest imaging readout
         self.last_flags = 0  # of that readout, and of any others since
-        self.usual_count = 0  # readouts in the latest complete unit
+        self.usual_count = 0  # readouts in the latest complete slice
         self._expected = [header.count(name) for name in ("average", "contrast", "phase", "set")]
         self._extents = [header.limit(f"kspace_encoding_step_{axis}") for axis in (1, 2)]
         self._whole = math.prod([*self._expected, *(header.count(f"kspace_encoding_step_{axis}") for axis in (1, 2))])
@@ -75,10 +75,10 @@ class Buffer:
     @property
     def keys(self) -> set[Key]:
         """Of all units so far."""
-        return {*self.units, *self._retired}
+        return {*self.slices, *self._retired}
 
-    def add(self, readout: Readout) -> Unit | None:
-        """Keep a readout. Returns a unit that has thereby proved complete."""
+    def add(self, readout: Readout) -> SliceReadouts | None:
+        """Keep a readout. Returns a slice that has thereby proved complete."""
         route = route_of(readout.head)
         kind = kind_of(route)
         self.kinds[kind] += 1
@@ -93,32 +93,32 @@ class Buffer:
             self._add_reference(route, readout)
         elif kind is not Kind.AUXILIARY:
             return self._add_imaging(route, readout)
-        elif route.flags & flags.END and (unit := self.units.get(Key(route.repetition, route.slice))):
-            unit.flagged = True
+        elif route.flags & flags.END and (arrived := self.slices.get(Key(route.repetition, route.slice))):
+            arrived.flagged = True
         return None
 
-    def take_out_reference(self, unit: Unit) -> None:
-        """Move a unit's calibration-only lines to its slice's reference, as for all units from now on."""
+    def take_out_reference(self, arrived: SliceReadouts) -> None:
+        """Move a slice's calibration-only lines to its slice's reference, as for all slices from now on."""
         self.separate_reference = True
-        mixed, unit.lines = unit.lines, Lines()
+        mixed, arrived.lines = arrived.lines, Lines()
         after_navigator = set(mixed.after_navigator)
         for number, readout in enumerate(mixed):
             if number in after_navigator:
-                unit.lines.after_navigator.append(unit.lines.count)
+                arrived.lines.after_navigator.append(arrived.lines.count)
             if kind_of(route := route_of(readout.head)) is Kind.REFERENCE:
                 self._add_reference(route, readout)
             else:
-                unit.lines.add(readout)
-        self.nbytes -= mixed.nbytes - unit.lines.nbytes
+                arrived.lines.add(readout)
+        self.nbytes -= mixed.nbytes - arrived.lines.nbytes
 
     def _add_reference(self, route: Route, readout: Readout) -> None:
-        unit = self.references.get(route.slice)
-        if unit is None or unit.key.repetition != route.repetition:
-            self.nbytes -= unit.lines.nbytes if unit else 0
-            unit = self.references[route.slice] = Unit(Key(route.repetition, route.slice))
-        self.nbytes += unit.lines.add(readout)
+        arrived = self.references.get(route.slice)
+        if arrived is None or arrived.key.repetition != route.repetition:
+            self.nbytes -= arrived.lines.nbytes if arrived else 0
+            arrived = self.references[route.slice] = SliceReadouts(Key(route.repetition, route.slice))
+        self.nbytes += arrived.lines.add(readout)
 
-    def _add_imaging(self, route: Route, readout: Readout) -> Unit | None:
+    def _add_imaging(self, route: Route, readout: Readout) -> SliceReadouts | None:
         if route.encoding:
             raise InputError("Imaging readouts use a second encoding space; split the scan into one file per encoding.")
         key, previous = Key(route.repetition, route.slice), self.current
@@ -129,52 +129,52 @@ class Buffer:
                     "set wait_for_end=on for this scan."
                 )
             self.first_heads.setdefault(route.slice, readout.head)
-            self.current = self.units.get(key) or self.units.setdefault(key, Unit(key))
-        unit = self.current
-        assert unit is not None
-        if unit.navigators != self._navigators:
-            unit.lines.after_navigator.append(unit.lines.count)
-            unit.navigators = self._navigators
-        self.nbytes += unit.lines.add(readout)
-        unit.flagged = bool(route.flags & flags.END)
-        unit.counters.add((route.average, route.contrast, route.phase, route.set))
-        unit.places.add((route.line, route.partition))
-        return previous if previous and previous is not unit and self.looks_complete(previous) else None
+            self.current = self.slices.get(key) or self.slices.setdefault(key, SliceReadouts(key))
+        arrived = self.current
+        assert arrived is not None
+        if arrived.navigators != self._navigators:
+            arrived.lines.after_navigator.append(arrived.lines.count)
+            arrived.navigators = self._navigators
+        self.nbytes += arrived.lines.add(readout)
+        arrived.flagged = bool(route.flags & flags.END)
+        arrived.counters.add((route.average, route.contrast, route.phase, route.set))
+        arrived.places.add((route.line, route.partition))
+        return previous if previous and previous is not arrived and self.looks_complete(previous) else None
 
-    def looks_complete(self, unit: Unit) -> bool:
-        if unit.taken or not (unit.flagged or unit.lines.count == self._whole > 1):
+    def looks_complete(self, arrived: SliceReadouts) -> bool:
+        if arrived.taken or not (arrived.flagged or arrived.lines.count == self._whole > 1):
             return False
-        if unit.lines.count != self.usual_count:
-            if np.less([len(set(seen)) for seen in zip(*unit.counters, strict=True)], self._expected).any():
+        if arrived.lines.count != self.usual_count:
+            if np.less([len(set(seen)) for seen in zip(*arrived.counters, strict=True)], self._expected).any():
                 return False
-            for seen, limit in zip(zip(*unit.places, strict=True), self._extents, strict=True):
+            for seen, limit in zip(zip(*arrived.places, strict=True), self._extents, strict=True):
                 used = np.unique(seen)
                 slack = int(np.diff(used).max(initial=1))
                 if limit and used[-1] + slack < limit.maximum:
                     return False
-            if unit.lines.count < self.usual_count * SIMILAR_COUNT:
+            if arrived.lines.count < self.usual_count * SIMILAR_COUNT:
                 return False
-        self.usual_count = unit.lines.count
+        self.usual_count = arrived.lines.count
         return True
 
     def forget_readouts(self) -> None:
         """Free them all, once they are k-space. What is known of the scan stays."""
-        self.units, self.references, self.current = {}, {}, None
+        self.slices, self.references, self.current = {}, {}, None
 
     def retire_before(self, key: Key) -> None:
         """Free what was handed on two repetitions ago."""
-        self.has_finished_units = True
-        self._retire([old for old in self.units if old.slice == key.slice and old.repetition < key.repetition - 1])
+        self.has_finished_slices = True
+        self._retire([old for old in self.slices if old.slice == key.slice and old.repetition < key.repetition - 1])
 
     def retire_finished(self) -> None:
-        self.has_finished_units = False
-        self._retire(list(self.units))
+        self.has_finished_slices = False
+        self._retire(list(self.slices))
 
     def _retire(self, keys: list[Key]) -> None:
         for key in keys:
-            if self.units[key].taken == self.units[key].lines.count:
-                self.nbytes -= self.units.pop(key).lines.nbytes
+            if self.slices[key].taken == self.slices[key].lines.count:
+                self.nbytes -= self.slices.pop(key).lines.nbytes
                 self._retired.add(key)
 
-    def remaining(self) -> list[Unit]:
-        return [unit for _, unit in sorted(self.units.items()) if unit.taken != unit.lines.count]
+    def remaining(self) -> list[SliceReadouts]:
+        return [arrived for _, arrived in sorted(self.slices.items()) if arrived.taken != arrived.lines.count]

@@ -10,7 +10,7 @@ from gadgets.intake.arrival.gating import share_in_time
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
 from gadgets.intake.arrival.store import Chunk
-from gadgets.intake.cartesian.oversampling import Layout, OversamplingRemoval, distinct_layouts, pieces
+from gadgets.intake.cartesian.oversampling import OversamplingRemoval, SampleRange, distinct_ranges, pieces
 from gadgets.intake.cartesian.placement import SamplePlaces, check_placeholder, place_lines, place_samples
 from gadgets.intake.cartesian.shifts import doubt_alternating_signs, shift_lines, wanted_shifts
 from gadgets.intake.cartesian.stored import stored_steps
@@ -88,7 +88,7 @@ def _fill(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cropped (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
     placed = np.stack([samples.first, samples.last, samples.shift, scan.flipped], axis=1)[keep]
-    layouts, kinds = distinct_layouts(placed)
+    ranges, kinds = distinct_ranges(placed)
     row_of, kind_of = np.full((2, scan.lines.count), -1)
     row_of[scan.numbers[keep]], kind_of[scan.numbers[keep]] = row, kinds
     totals, spans = np.bincount(row).astype("f4"), placed[:, :2] + placed[:, 2:3]
@@ -100,13 +100,13 @@ def _fill(
     valid = compact(removal.valid(counts > 0))
     data = np.zeros((len(totals), int(scan.heads["active_channels"][0]), removal.length), "c8")
 
-    def add(chunk: Chunk, layout: Layout, rows_of_chunk: np.ndarray, members: np.ndarray) -> None:
+    def add(chunk: Chunk, sample_range: SampleRange, rows_of_chunk: np.ndarray, members: np.ndarray) -> None:
         rows = rows_of_chunk[members]
         is_averaged = totals[rows].max() > 1
         if is_mixed[rows].any():  # each sample is the mean of those readouts that have it
-            lines = removal.lines(chunk.block[members], layout, 1 / np.maximum(counts[rows], 1).astype("f4"))
+            lines = removal.lines(chunk.block[members], sample_range, 1 / np.maximum(counts[rows], 1).astype("f4"))
         else:
-            lines = removal.lines_of(chunk, members, layout)
+            lines = removal.lines_of(chunk, members, sample_range)
             lines = lines / totals[rows, None, None] if is_averaged else lines
         if not (kept := valid[rows] if len(valid) > 1 else valid).all():
             lines = lines * kept[:, None]
@@ -117,7 +117,7 @@ def _fill(
         while len(left := np.flatnonzero(kind >= 0)):
             alike = left[kind[left] == kind[left[0]]]
             apart = np.sort(alike[np.unique(rows[alike], return_index=True)[1]])  # no two threads add to one row
-            parallel_map(partial(add, chunk, layouts[kind[left[0]]], rows), pieces(apart, chunk))
+            parallel_map(partial(add, chunk, ranges[kind[left[0]]], rows), pieces(apart, chunk))
             kind[apart] = -1
         chunk.cropped.clear()
     return data, valid

@@ -16,7 +16,7 @@ from recon.errors import InputError
 WORTH_PREPARING = 4 << 20  # bytes in a chunk; a slice's are done in no time
 
 
-class Layout(NamedTuple):
+class SampleRange(NamedTuple):
     """After any flip, samples first..last are good, and sample i goes to i + shift."""
 
     first: int
@@ -45,9 +45,9 @@ class OversamplingRemoval(NamedTuple):
     def valid(self, measured: np.ndarray) -> np.ndarray:
         return valid_after_cropping(measured, self.length) if self.length < self.full else measured
 
-    def lines(self, readouts: np.ndarray, layout: Layout, weights: np.ndarray | None = None) -> np.ndarray:
+    def lines(self, readouts: np.ndarray, sample_range: SampleRange, weights: np.ndarray | None = None) -> np.ndarray:
         """(readout, coil, x). `weights` are (readout, sample) once they are placed."""
-        first, last, shift, is_flipped = layout
+        first, last, shift, is_flipped = sample_range
         lines = (readouts[:, :, ::-1] if is_flipped else readouts)[:, :, first:last]
         if last - first < self.full:
             lines = np.pad(lines, [(0, 0), (0, 0), (first + shift, self.full - last - shift)])
@@ -62,20 +62,20 @@ class OversamplingRemoval(NamedTuple):
             return np.asarray(crop_image(lines, places + self.full // 2 + 1) * turn)
         return np.asarray(crop_image(lines, places + self.full // 2))
 
-    def lines_of(self, chunk: Chunk, members: np.ndarray, layout: Layout) -> np.ndarray:
-        if prepared := chunk.cropped.get((self, layout)):
+    def lines_of(self, chunk: Chunk, members: np.ndarray, sample_range: SampleRange) -> np.ndarray:
+        if prepared := chunk.cropped.get((self, sample_range)):
             known, lines = prepared
             places = np.searchsorted(known, members).clip(max=len(known) - 1)
             if (known[places] == members).all():
                 is_run = places[-1] - places[0] == len(places) - 1
                 return np.asarray(lines[places[0] : places[-1] + 1] if is_run else lines[places])
-        return self.lines(chunk.block[members], layout)
+        return self.lines(chunk.block[members], sample_range)
 
 
-def distinct_layouts(rows: np.ndarray) -> tuple[list[Layout], np.ndarray]:
+def distinct_ranges(rows: np.ndarray) -> tuple[list[SampleRange], np.ndarray]:
     """Those among (readout, 4) rows, and which each readout has."""
     _, first, kinds = np.unique(rows @ (1 << np.array([0, 17, 34, 52])), return_index=True, return_inverse=True)
-    return [Layout(*row) for row in rows[first].tolist()], kinds
+    return [SampleRange(*row) for row in rows[first].tolist()], kinds
 
 
 def pieces(members: np.ndarray, chunk: Chunk) -> list[np.ndarray]:
@@ -90,27 +90,27 @@ def prepare(chunk: Chunk, heads: np.ndarray, protocol: DeclaredProtocol, prepare
         removal = OversamplingRemoval.of(protocol.encoded.matrix[0], protocol.encoded.fov_mm[0], protocol)
         if not protocol.is_cartesian or not 0 < removal.length < removal.full:
             return
-        layouts, kinds = _declared_layouts(heads, protocol.encoded)
-        for kind, layout in enumerate(layouts):
-            if layout.first < layout.last:
+        ranges, kinds = _declared_ranges(heads, protocol.encoded)
+        for kind, sample_range in enumerate(ranges):
+            if sample_range.first < sample_range.last:
                 members = np.flatnonzero(kinds == kind)
-                chunk.cropped[removal, layout] = members, _crop(chunk, members, removal, layout)
+                chunk.cropped[removal, sample_range] = members, _crop(chunk, members, removal, sample_range)
 
     if chunk.block.nbytes >= WORTH_PREPARING:
         chunk.preparing = preparer.submit(work)
 
 
-def _crop(chunk: Chunk, members: np.ndarray, removal: OversamplingRemoval, layout: Layout) -> np.ndarray:
+def _crop(chunk: Chunk, members: np.ndarray, removal: OversamplingRemoval, sample_range: SampleRange) -> np.ndarray:
     lines = np.empty((len(members), chunk.block.shape[1], removal.length), "c8")
     with np.errstate(invalid="ignore"):  # NaN samples are refused by name, later
         for some in pieces(np.arange(len(members)), chunk):
-            lines[some] = removal.lines(chunk.block[members[some]], layout)
+            lines[some] = removal.lines(chunk.block[members[some]], sample_range)
     return lines
 
 
-def _declared_layouts(heads: np.ndarray, encoded: Space) -> tuple[list[Layout], np.ndarray]:
+def _declared_ranges(heads: np.ndarray, encoded: Space) -> tuple[list[SampleRange], np.ndarray]:
     count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
     flipped = heads["flags"] & np.uint64(REVERSE) != 0
     centre = np.where(flipped, count - centre, centre)
     places = SamplePlaces.around(centre, heads, flipped, encoded.matrix[0], encoded.fov_mm[0])
-    return distinct_layouts(np.stack([places.first, places.last, places.shift, flipped], axis=1))
+    return distinct_ranges(np.stack([places.first, places.last, places.shift, flipped], axis=1))

@@ -1,4 +1,4 @@
-"""Calibration data from outside a unit: a separate reference scan, or neighbouring repetitions."""
+"""Calibration data from outside a slice: a separate reference scan, or neighbouring repetitions."""
 
 from collections.abc import Sequence
 

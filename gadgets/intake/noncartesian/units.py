@@ -19,7 +19,7 @@ WHOLE_CELL = 0.02  # what a stored number's rounding may add; a .seq file holds 
 MM_PER_LENGTH = {"metre": 1e3, "cm": 10, "mm": 1}
 
 
-class _Reading(NamedTuple):
+class _UnitsTrial(NamedTuple):
     name: str
     scale: np.ndarray  # of each column, to cycles per voxel
     sides: np.ndarray  # how far it then reaches along each axis, where the edge is 1
@@ -31,11 +31,11 @@ class _Reading(NamedTuple):
         return bool(self.radius >= LEAST_REACH and self.sides[:2].min() > 0.6)
 
     @property
-    def miss(self) -> float:
+    def distance(self) -> float:
         """From a disc or a square that just fills the matrix."""
         return min(abs(math.log(reach + 1e-30)) for reach in (self.radius, self.sides.max()))
 
-    def gap(self, other: "_Reading") -> float:
+    def gap(self, other: "_UnitsTrial") -> float:
         return float(abs(self.scale / other.scale - 1)[: len(self.sides)].max())
 
 
@@ -47,7 +47,7 @@ def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
     for name, scale in _scales(protocol):
         if (sides := 2 * reach * scale[: len(reach)]).max() <= OVERRUN:
             radius = 2 * math.sqrt((squares @ scale[: len(reach)] ** 2).max())
-            readings.append(_Reading(name, scale.astype("f4"), sides, radius))
+            readings.append(_UnitsTrial(name, scale.astype("f4"), sides, radius))
     usable = [one for one in readings if one.fits or (forced and one.radius >= LEAST_FORCED_REACH and reach[:2].all())]
     if not usable:
         fault = "fit the matrix in none of the usual units" if readings else "leave the matrix"
@@ -59,10 +59,10 @@ def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
             "set trajectory_units or trajectory_edge, or encoded_matrix and encoded_fov_mm."
         )
     # Of readings that give the same image, the first listed is the commonest.
-    closest = min(usable, key=lambda one: (not one.fits, one.miss))
+    closest = min(usable, key=lambda one: (not one.fits, one.distance))
     best = next(one for one in usable if one.gap(closest) <= SAME_SCALE / 4)
     rivals = [one for one in usable if one.gap(best) > SAME_SCALE and one.name != best.name]
-    if close := [one.name for one in rivals if one.miss < 2 * best.miss + SURE_MARGIN]:
+    if close := [one.name for one in rivals if one.distance < 2 * best.distance + SURE_MARGIN]:
         raise InputError(f"The stored trajectories may be in {best.name} or in {close[0]}; set trajectory_units.")
     if not forced:
         warn(

@@ -23,7 +23,7 @@ from gadgets.outputs.caveats import (
 )
 from phasecycle.export.masks import Masks
 from phasecycle.export.report.thinning import Thinning, kept
-from phasecycle.export.stacks import Stack, stacks_of
+from phasecycle.export.series import Series, series_of
 from phasecycle.export.windows import colours_of, window_of
 from recon.errors import InputError
 from recon.findings import collect_findings
@@ -42,13 +42,13 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
     caveats: dict[str, list[str]] = {}
     record = None
     with collect_findings() as left_out:
-        for stack in stacks_of(read()):
-            shapes.append((*stack.shape, *stack.first.pixels.shape))
-            masks.add(stack)
-            caveats |= caveats_of(stack.images.values())
-            record = fullest([record, stack.provenance])
-            grids.setdefault(stack.slab, _grid(stack))
-            for image in stack.images.values():
+        for series in series_of(read()):
+            shapes.append((*series.shape, *series.first.pixels.shape))
+            masks.add(series)
+            caveats |= caveats_of(series.images.values())
+            record = fullest([record, series.provenance])
+            grids.setdefault(series.slab, _grid(series))
+            for image in series.images.values():
                 misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
                 doubts |= dict.fromkeys(image.doubts)
                 for name, texts in said.items():
@@ -76,8 +76,8 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
     before, after = _part("page.html").replace("/* style */", _part("page.css")).split("<!-- data -->")
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as page, collect_findings():
         page.write(before + (f"<!-- {record} -->\n" if record else ""))
-        for number, stack in enumerate(stacks_of(read())):
-            description, values = _series(stack, thinning, masks)
+        for number, series in enumerate(series_of(read())):
+            description, values = _described(series, thinning, masks)
             scan["series"].append(description)
             page.write(f'<script type="text/plain" id="values-{number}">{_base64(values)}</script>\n')
         text = json.dumps(scan).replace("<", "\\u003c")  # so that no text can end the element
@@ -105,49 +105,49 @@ def _misfit(misfits: list[float]) -> str:
     return f"{np.median(misfits):.2f} times the noise, and {max(misfits):.2f} at worst. A perfect model leaves about 1."
 
 
-def _grid(stack: Stack) -> str:
-    (rows, columns), (width, height) = stack.first.pixels.shape, stack.pixel_mm
-    thickness, frames = float(stack.first.head["field_of_view"][2]), stack.shape[2]
-    voxels = f"{columns} x {rows} x {stack.shape[3]} voxels of {width:.3g} x {height:.3g} x {thickness:.3g} mm"
+def _grid(series: Series) -> str:
+    (rows, columns), (width, height) = series.first.pixels.shape, series.pixel_mm
+    thickness, frames = float(series.first.head["field_of_view"][2]), series.shape[2]
+    voxels = f"{columns} x {rows} x {series.shape[3]} voxels of {width:.3g} x {height:.3g} x {thickness:.3g} mm"
     return voxels + f", {frames} frames" * (frames > 1)
 
 
-def _series(stack: Stack, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
-    slices, repetitions = kept(stack.shape[3], thinning.slices), kept(stack.shape[0], thinning.repetitions)
-    rows, columns = (kept(count, thinning.pixels) for count in stack.first.pixels.shape)
-    values = stack.values(slices, repetitions)
-    if stack.role.is_masked:
-        values[masks.of(stack)[repetitions][:, :, :, slices]] = np.nan
+def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
+    slices, repetitions = kept(series.shape[3], thinning.slices), kept(series.shape[0], thinning.repetitions)
+    rows, columns = (kept(count, thinning.pixels) for count in series.first.pixels.shape)
+    values = series.values(slices, repetitions)
+    if series.role.is_masked:
+        values[masks.of(series)[repetitions][:, :, :, slices]] = np.nan
     values = values[..., rows.start :: rows.step, columns.start :: columns.step]
-    role, planes = stack.role, stack.along(3)
+    role, planes = series.role, series.along(3)
     description: dict[str, Any] = {
-        "name": stack.name,
-        "role": stack.first.role,
-        "title": role.title + (f" (slab {stack.slab + 1})" if stack.slab else ""),
+        "name": series.name,
+        "role": series.first.role,
+        "title": role.title + (f" (slab {series.slab + 1})" if series.slab else ""),
         "unit": role.unit,
-        "slab": stack.slab,
-        "window": window_of(stack.first, role, values),
+        "slab": series.slab,
+        "window": window_of(series.first, role, values),
         "colours": _base64(colormaps[colours_of(role.unit)](np.linspace(0, 1, 256), bytes=True)),
         "rows": len(rows),
         "columns": len(columns),
         "firstPixel": [columns.start, rows.start],
-        "pixelMm": [size * thinning.pixels for size in stack.pixel_mm],
+        "pixelMm": [size * thinning.pixels for size in series.pixel_mm],
         "steps": {
-            "repetition": [str(int(stack.along(0)[r].head["repetition"])) for r in repetitions],
-            "encode": [_encode_name(image) for image in stack.along(1)],
-            "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(stack.trigger_ms)],
+            "repetition": [str(int(series.along(0)[r].head["repetition"])) for r in repetitions],
+            "encode": [_encode_name(image) for image in series.along(1)],
+            "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(series.trigger_ms)],
             "slice": [f"{z} at {planes[z].height:.1f} mm" for z in slices],
         },
-        "frameMs": stack.frame_ms,
-        "firstMs": stack.trigger_ms[0],
+        "frameMs": series.frame_ms,
+        "firstMs": series.trigger_ms[0],
         "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
-        "beatMs": stack.first.number("PhaseCycleHeartbeat"),
-        "voxelsPerSample": voxels_per_sample(stack.first),
-        "slices": [_thinned(stack.affine([z]), columns, rows, range(1)) for z in slices],
-        "volume": None if (volume := stack.volume_affine) is None else _thinned(volume, columns, rows, slices),
+        "beatMs": series.first.number("PhaseCycleHeartbeat"),
+        "voxelsPerSample": voxels_per_sample(series.first),
+        "slices": [_thinned(series.affine([z]), columns, rows, range(1)) for z in slices],
+        "volume": None if (volume := series.volume_affine) is None else _thinned(volume, columns, rows, slices),
         "axes": [[planes[z].head[name].tolist() for name in ("read_dir", "phase_dir", "slice_dir")] for z in slices],
     }
-    if stack.first.role == "velocity_noise":
+    if series.first.role == "velocity_noise":
         description["covariances"] = [np.nan_to_num(covariance_of(planes[z])).tolist() for z in slices]
     return description, values
 

@@ -10,7 +10,7 @@ from gadgets.mrd.compose import limit, space, with_sections
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import HEAD, Readout, is_noise
-from phasecycle.readers.pulseq.layout import Layout, layout_of
+from phasecycle.readers.pulseq.grid import SequenceGrid, grid_of
 from phasecycle.readers.pulseq.sequence import Played, read_sequence
 from recon.errors import InputError
 from recon.findings import note
@@ -36,29 +36,29 @@ class WithSequence(Source):
         self._imaging = np.flatnonzero(~(stands_still | is_navigator | self._is_noise))
         if not len(self._imaging):
             raise InputError(f"{path.name!r} has no readout under a gradient, so it makes no image; check the file.")
-        self._layout = layout = layout_of([played.paths[i] for i in self._imaging], shown_mm)
+        self._grid = grid = grid_of([played.paths[i] for i in self._imaging], shown_mm)
         self._counters = np.zeros(len(self._imaging), HEAD["idx"])
         self._counters["contrast"], te_ms = _echoes(played, self._imaging, shown_mm)
         self._counters["slice"] = _slices(played, self._imaging)
         for name, label in LABELLED.items():
             self._counters[name] = np.broadcast_to(played.labels.get(label, 0), len(played.paths))[self._imaging]
-        for name, cells, length in zip(STEPS, layout.cells.T[1:], layout.matrix[1:], strict=True):
+        for name, cells, length in zip(STEPS, grid.cells.T[1:], grid.matrix[1:], strict=True):
             self._counters[name] = cells + length // 2
-        if layout.columns:
-            self._counters[STEPS[0]] = _numbered([played.paths[i][[0, -1]][:, layout.axes[:2]] for i in self._imaging])
+        if grid.columns:
+            self._counters[STEPS[0]] = _numbered([played.paths[i][[0, -1]][:, grid.axes[:2]] for i in self._imaging])
             self.settings = {"trajectory_units": "cycles_per_voxel"}
-        self.header = self._header(shown_mm[list(layout.axes)], te_ms)
+        self.header = self._header(shown_mm[list(grid.axes)], te_ms)
         note("pulseq_sequence", "the readouts are placed as their Pulseq sequence says")
 
     def _header(self, shown_mm: np.ndarray, te_ms: list[float]) -> Header:
-        layout, played, counters = self._layout, self._played, self._counters
-        shown_mm = np.minimum(shown_mm, layout.fov_mm)
+        grid, played, counters = self._grid, self._played, self._counters
+        shown_mm = np.minimum(shown_mm, grid.fov_mm)
         shown = tuple(
-            max(round(n * mm / fov), 1) for n, mm, fov in zip(layout.matrix, shown_mm, layout.fov_mm, strict=True)
+            max(round(n * mm / fov), 1) for n, mm, fov in zip(grid.matrix, shown_mm, grid.fov_mm, strict=True)
         )
         limits = {
             f"kspace_encoding_step_{axis}": {
-                **limit(int(counters[name].max()) + 1, layout.matrix[axis] // 2 * (axis == 2 or not layout.columns)),
+                **limit(int(counters[name].max()) + 1, grid.matrix[axis] // 2 * (axis == 2 or not grid.columns)),
                 "minimum": int(counters[name].min()),
             }
             for axis, name in enumerate(STEPS, 1)
@@ -68,10 +68,10 @@ class WithSequence(Source):
         return with_sections(
             self._raw.header,
             encoding={
-                "encodedSpace": space(layout.matrix, tuple(map(float, layout.fov_mm))),
+                "encodedSpace": space(grid.matrix, tuple(map(float, grid.fov_mm))),
                 "reconSpace": space(shown, tuple(shown_mm.tolist())),
                 "encodingLimits": limits,
-                "trajectory": "other" if layout.columns else "cartesian",
+                "trajectory": "other" if grid.columns else "cartesian",
             },
             sequenceParameters={
                 "TR": played.tr_ms,
@@ -101,25 +101,25 @@ class WithSequence(Source):
                 number, pieces = number + 1, []
 
     def _placed(self, head: np.void, data: np.ndarray, row: int) -> Readout:
-        layout, number, count = self._layout, self._imaging[row], data.shape[1]
+        grid, number, count = self._grid, self._imaging[row], data.shape[1]
         axes, path = np.array([head[name] for name in DIRECTIONS]), self._played.paths[number]
         head["position"] += self._played.offset_mm[number] @ axes
-        for name, axis in zip(DIRECTIONS, layout.axes, strict=True):
+        for name, axis in zip(DIRECTIONS, grid.axes, strict=True):
             head[name] = axes[axis]
-        head["idx"], head["trajectory_dimensions"] = self._counters[row], layout.columns
+        head["idx"], head["trajectory_dimensions"] = self._counters[row], grid.columns
         head["flags"] |= np.uint64(flags.LAST_IN_MEASUREMENT * (row == len(self._imaging) - 1))
-        head["center_sample"] = _centre(head, layout, row, count) if not layout.columns else _nearest(path, layout)
-        return Readout(head.tobytes(), data, layout.trajectory(path))
+        head["center_sample"] = _centre(head, grid, row, count) if not grid.columns else _nearest(path, grid)
+        return Readout(head.tobytes(), data, grid.trajectory(path))
 
 
-def _nearest(path: np.ndarray, layout: Layout) -> int:
-    return int(np.linalg.norm(path[:, layout.axes[: layout.columns]], axis=1).argmin())
+def _nearest(path: np.ndarray, grid: SequenceGrid) -> int:
+    return int(np.linalg.norm(path[:, grid.axes[: grid.columns]], axis=1).argmin())
 
 
-def _centre(head: np.void, layout: Layout, row: int, count: int) -> int:
+def _centre(head: np.void, grid: SequenceGrid, row: int, count: int) -> int:
     """Of a line, which is flagged if it runs backwards. Its centre then counts before the flip."""
-    centre = int(np.clip(-layout.cells[row, 0], 0, count - 1))
-    if layout.is_reversed is None or not layout.is_reversed[row]:
+    centre = int(np.clip(-grid.cells[row, 0], 0, count - 1))
+    if grid.is_reversed is None or not grid.is_reversed[row]:
         return centre
     head["flags"] |= np.uint64(flags.REVERSE)
     return centre if centre == count // 2 else count - centre

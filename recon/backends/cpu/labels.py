@@ -15,7 +15,7 @@ def pass_messages(
     An edge costs the smaller of its nodes' weights times the terms that `choose_smoothly` describes.
     """
     beliefs, messages, values, angles, weights = nodes
-    (choices, length, inner), (share, period, knee, origin_time, pull) = sizes, terms
+    (choices, length, inner), (share, period, knee, origin_time, phase_weight) = sizes, terms
     sent, fresh = np.empty(choices, np.float32), np.empty(choices, np.float32)
     for line in range(first, last):
         origin = line // inner * length * inner + line % inner
@@ -38,9 +38,9 @@ def pass_messages(
                             gap -= period * np.floor(gap / period + f32(0.5))
                         near = min(abs(gap), knee)
                         cost = near * (f32(2) * abs(gap) - near)
-                        if pull > 0:
+                        if phase_weight > 0:
                             turn = wrap(angles[node * choices + a] - angles[target * choices + b] - origin_time * gap)
-                            cost += pull * turn * turn
+                            cost += phase_weight * turn * turn
                         best = min(best, sent[a] + weight * cost)
                     fresh[b], lowest = best, min(lowest, best)
                 for b in range(choices):

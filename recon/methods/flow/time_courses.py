@@ -141,14 +141,14 @@ class _Linearised:
         images *= self.carriers
         return images
 
-    def _pull(self, images: Array) -> Array:
+    def _adjoint(self, images: Array) -> Array:
         """The adjoint of `_images`."""
         aligned = images * self.conjugates
         on_phases = self.xp.tensordot(self.moments.T, aligned.imag, 1)
         return self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2)
 
     def _curvature(self, change: Array) -> Array:
-        return self._pull(self.encoding.normal(self._images(change)))
+        return self._adjoint(self.encoding.normal(self._images(change)))
 
     def solve(self, courses: Array, filters: list[_Filter]) -> Array:
         """The likeliest courses, by conjugate gradients with the filters as their preconditioner.
@@ -175,8 +175,8 @@ class _Linearised:
             return change, product(direction, change), [direction]
 
         modelled = xp.ascontiguousarray(self.carriers * courses[MAGNITUDE].swapaxes(0, 1))
-        pull = self._pull(self.encoding.adjoint - self.encoding.normal(modelled))
-        target = courses + pull / precision
+        gradient = self._adjoint(self.encoding.adjoint - self.encoding.normal(modelled))
+        target = courses + gradient / precision
         start = filtered(target)
-        residual = pull - self._curvature(start - courses) - precision * (target - start)
+        residual = gradient - self._curvature(start - courses) - precision * (target - start)
         return conjugate_gradients(residual, [start], descent, response, STEPS)[1][0]

@@ -24,7 +24,7 @@ SCALES = 3  # up to 12 mm, over which the field of an organ is still nearly even
 SWEEPS = 8  # each carries a choice round one more corner
 GUIDE_COST = 0.005  # for leaving the coarser scale's choice
 # Two echoes leave no residual to resist the pull towards the centre frequency, which cell by cell would tear the map.
-TWO_ECHO_PULL = 0.05
+TWO_ECHO_CENTRING = 0.05
 
 
 class FieldEstimate(NamedTuple):
@@ -52,12 +52,12 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
     trust = offered[0].phase_trust(echoes, np.flatnonzero(is_smooth).tolist())
 
     def decide(phase_cost: float) -> tuple[Array, Array]:
-        guide, pulls = None, [phase_cost * smooth for smooth in is_smooth]
+        guide, phase_weights = None, [phase_cost * smooth for smooth in is_smooth]
         for level, scale in reversed(list(enumerate(scales))):
-            chosen = _choose(offered[level], scale, guide, echoes, pulls)
+            chosen = _choose(offered[level], scale, guide, echoes, phase_weights)
             if level:
                 guide = spread(pick(offered[level].fields, chosen), scale.factors, scales[level - 1].grid)
-        return review_regions(offered[0], chosen, scales[0], echoes, pulls)
+        return review_regions(offered[0], chosen, scales[0], echoes, phase_weights)
 
     chosen, unsure = decide(cells.PHASE_JUMP_COST * trust)
     maps = pick(offered[0].fields, chosen), pick(offered[0].decays, chosen), unsure
@@ -65,9 +65,11 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
     return FieldEstimate(field if ramp is None else field + ramp, decay, unsure)
 
 
-def _choose(candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, pulls: list[float]) -> Array:
+def _choose(
+    candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, phase_weights: list[float]
+) -> Array:
     xp, fields, weights = backend_of(candidates.fields).xp, candidates.fields, candidates.weights
-    costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_PULL) * echoes.off_centre_costs(fields)
+    costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_CENTRING) * echoes.off_centre_costs(fields)
     if guide is not None:
         gap = wrap(fields - guide[..., None], echoes.period) if echoes.period else fields - guide[..., None]
         costs += GUIDE_COST * xp.minimum((gap / echoes.swap) ** 2, 1)
@@ -75,5 +77,7 @@ def _choose(candidates: Candidates, scale: Pooled, guide: Array | None, echoes: 
     stiffness = cells.JUMP_COST / echoes.swap**2 * (cells.CELL_MM / size) ** 2 * size.min() / size
     # With this, the border of a swapped region costs the same at every scale.
     knee = cells.KNEE * echoes.swap * float(size.min()) / cells.CELL_MM
-    smoothness = Smoothness(stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.origin_time, pulls)
+    smoothness = Smoothness(
+        stiffness.tolist(), echoes.period, knee, candidates.angles, echoes.origin_time, phase_weights
+    )
     return choose_smoothly(fields, costs * weights[..., None], weights, smoothness, SWEEPS)

@@ -38,13 +38,13 @@ class _Links(NamedTuple):
 
 
 def review_regions(
-    candidates: Candidates, chosen: Array, scale: Pooled, echoes: Echoes, pulls: list[float]
+    candidates: Candidates, chosen: Array, scale: Pooled, echoes: Echoes, phase_weights: list[float]
 ) -> tuple[Array, Array]:
     """The candidate of each cell after the review, and whether it may be swapped."""
     xp, tissue = backend_of(chosen).xp, to_host(candidates.tissue)
     result, unsure = to_host(chosen).copy(), np.zeros(tissue.shape, bool)
     if tissue.any():
-        review = _Review(candidates, tissue, scale, echoes, pulls)
+        review = _Review(candidates, tissue, scale, echoes, phase_weights)
         first = result[tissue]
         second = review.second_opinion(first)
         patch = review.patches(second != first)
@@ -63,18 +63,18 @@ class _Review:
     """Arrays are over the tissue cells. A choice is the index of a candidate for each."""
 
     def __init__(
-        self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, pulls: list[float]
+        self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, phase_weights: list[float]
     ) -> None:
         self.echoes, self.cells = echoes, np.arange(tissue.sum())
         self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
         self.misfits = misfits * self.weights[:, None]
         self.off_centre = echoes.off_centre_costs(self.fields) * self.weights[:, None]
         along = backend_of(candidates.tissue).map(
-            lambda axis: self._links_along(axis, tissue, scale, pulls[axis]), range(3)
+            lambda axis: self._links_along(axis, tissue, scale, phase_weights[axis]), range(3)
         )
         self.links = _Links(*(np.concatenate(column) for column in zip(*along, strict=True)))
 
-    def _links_along(self, axis: int, tissue: np.ndarray, scale: Pooled, pull: float) -> _Links:
+    def _links_along(self, axis: int, tissue: np.ndarray, scale: Pooled, phase_weight: float) -> _Links:
         lines = np.moveaxis(tissue, axis, -1)
         line, place = np.nonzero(lines.reshape(-1, tissue.shape[axis]))
         cell = np.moveaxis(np.cumsum(tissue).reshape(tissue.shape) - 1, axis, -1)[lines]
@@ -85,7 +85,7 @@ class _Review:
         stiffness *= 1 + (ALIKE_STIFFNESS - 1) / (1 + (difference / ALIKE) ** 2)
         stiffness *= scale.cell_mm.min() / scale.cell_mm[axis]
         length = (steps * scale.cell_mm[axis] / cells.CELL_MM).astype("f4")
-        phase_stiffness = stiffness * (pull / self.echoes.swap**2) / length**2
+        phase_stiffness = stiffness * (phase_weight / self.echoes.swap**2) / length**2
         return _Links(tail, head, steps == 1, difference, length, stiffness, phase_stiffness)
 
     def _gaps(self, at_tail: np.ndarray, at_head: np.ndarray, links: _Links) -> np.ndarray:

@@ -20,7 +20,7 @@ Place = tuple[int, int, int, int]
 
 
 @dataclass(frozen=True)
-class Stack:
+class Series:
     """One series. Its axes are (repetition, echo or set, frame, slice), and slices rise along their normal."""
 
     images: dict[Place, Image]  # an aborted scan has gaps
@@ -31,25 +31,25 @@ class Stack:
         return self.images[min(self.images)]
 
     @property
-    def series(self) -> int:
+    def number(self) -> int:
         return int(self.first.head["image_series_index"])
 
     @property
     def slab(self) -> int:
         """Equal for series that show the same slices."""
-        return self.series // SERIES_PER_STACK
+        return self.number // SERIES_PER_STACK
 
     @property
     def name(self) -> str:
         """Safe in a file name, even if another program made the images."""
         if not re.fullmatch(r"\w{1,40}", self.first.role, re.ASCII):
-            return f"series_{self.series}"
+            return f"series_{self.number}"
         return self.first.role + (f"_slab{self.slab + 1}" if self.slab else "")
 
     @property
     def role(self) -> Role:
         unit = self.first.text("PhaseCycleUnits").removesuffix("a.u.")
-        return role_of(self.first.application, self.first.role) or Role(self.series, self.name, unit)
+        return role_of(self.first.application, self.first.role) or Role(self.number, self.name, unit)
 
     @property
     def provenance(self) -> Provenance | None:
@@ -117,20 +117,20 @@ class Stack:
         return values
 
 
-def stacks_of(images: Iterable[Image]) -> Iterator[Stack]:
+def series_of(images: Iterable[Image]) -> Iterator[Series]:
     """From images that come series by series, as a file gives them."""
     for number, members in groupby(images, lambda image: int(image.head["image_series_index"])):
-        series = list(members)
-        if series[0].pixels.ndim != 2 or series[0].pixels.dtype.names:
+        own = list(members)
+        if own[0].pixels.ndim != 2 or own[0].pixels.dtype.names:
             warn("series_left_out", f"Series {number} holds no plain 2D images, and is left out")
             continue
-        counters = np.array([_counters(image) for image in series])
+        counters = np.array([_counters(image) for image in own])
         steps = [np.unique(column, return_inverse=True)[1] for column in counters.T]
-        heights = {int(slice_step): _order(image) for slice_step, image in zip(steps[3], series, strict=True)}
+        heights = {int(slice_step): _order(image) for slice_step, image in zip(steps[3], own, strict=True)}
         ranks = {step: rank for rank, step in enumerate(sorted(heights, key=heights.__getitem__))}
         places = [(r, e, t, ranks[z]) for r, e, t, z in np.transpose(steps).tolist()]
         repetitions, encodes, frames, slices = (np.max(places, axis=0) + 1).tolist()
-        yield Stack(dict(zip(places, series, strict=True)), (repetitions, encodes, frames, slices))
+        yield Series(dict(zip(places, own, strict=True)), (repetitions, encodes, frames, slices))
 
 
 def _counters(image: Image) -> list[int]:

@@ -13,7 +13,7 @@ HALF_CELL = 0.5 + ROUNDING  # lines often lie half a cell to each side of the ce
 
 
 @dataclass(frozen=True)
-class Layout:
+class SequenceGrid:
     """Triples are read, phase and slice."""
 
     axes: tuple[int, ...]  # the gradient axis of each
@@ -29,17 +29,17 @@ class Layout:
         return np.ascontiguousarray((path[:, self.axes] * scale)[:, : self.columns], "f4") if self.columns else None
 
 
-def layout_of(paths: list[np.ndarray], fov_mm: np.ndarray) -> Layout:
+def grid_of(paths: list[np.ndarray], fov_mm: np.ndarray) -> SequenceGrid:
     """`paths` are (sample, 3) in 1/m, and `fov_mm` is the field of view that the sequence declares."""
     moves = np.max([np.ptp(path, axis=0) for path in paths], axis=0) * fov_mm / 1e3
     spans = np.ptp([path[0] for path in paths], axis=0) * fov_mm / 1e3
     # The phase axis of a slice is whichever is encoded, and of a volume the first.
     axes = sorted(range(3), key=lambda axis: (moves[axis] < STRAIGHT, max(moves[axis], spans[axis]) < STRAIGHT))
     turned, fov_mm, moving = [path[:, axes] for path in paths], fov_mm[axes], int((moves >= STRAIGHT).sum())
-    grids = [_grid(np.array([path[0, axis] for path in turned]), fov_mm[axis]) for axis in (1, 2)]
+    grids = [_cells_of(np.array([path[0, axis] for path in turned]), fov_mm[axis]) for axis in (1, 2)]
     if moving == 1 and grids[0] and grids[1] and (readout := _even_readout(turned)):
         (x, nx, width, is_reversed), (y, ny, height), (z, nz, depth) = readout, grids[0], grids[1]
-        return Layout(tuple(axes), (nx, ny, nz), (width, height, depth), np.column_stack([x, y, z]), is_reversed)
+        return SequenceGrid(tuple(axes), (nx, ny, nz), (width, height, depth), np.column_stack([x, y, z]), is_reversed)
     reach = np.max([abs(path).max(axis=0) for path in turned], axis=0) * fov_mm / 1e3
     nx, ny, nz = matrix_reached(reach)
     if min(nx, ny) < 2:
@@ -49,10 +49,10 @@ def layout_of(paths: list[np.ndarray], fov_mm: np.ndarray) -> Layout:
     places = np.zeros((len(paths), 3), int)
     if moving < 3 and grids[1]:  # a slice, or a stack
         places[:, 2], nz, fov_mm[2] = grids[1]
-    return Layout(tuple(axes), (nx, ny, nz), tuple(fov_mm), places, None, 2 if moving < 3 and grids[1] else 3)
+    return SequenceGrid(tuple(axes), (nx, ny, nz), tuple(fov_mm), places, None, 2 if moving < 3 and grids[1] else 3)
 
 
-def _grid(values: np.ndarray, fov_mm: float) -> tuple[np.ndarray, int, float] | None:
+def _cells_of(values: np.ndarray, fov_mm: float) -> tuple[np.ndarray, int, float] | None:
     """The cells of these values, the matrix, and the field of view: the declared one, if they keep to its grid."""
     gaps = np.diff(np.sort(values))
     if not len(gaps := gaps[gaps > 1e3 * ROUNDING * 5 / fov_mm]):
@@ -66,7 +66,7 @@ def _grid(values: np.ndarray, fov_mm: float) -> tuple[np.ndarray, int, float] | 
 
 
 def _even_readout(paths: list[np.ndarray]) -> tuple[np.ndarray, int, float, np.ndarray] | None:
-    """As `_grid`, and which lines run backwards. None unless all are sampled evenly, at one step."""
+    """As `_cells_of`, and which lines run backwards. None unless all are sampled evenly, at one step."""
     steps = np.array([(path[-1, 0] - path[0, 0]) / max(len(path) - 1, 1) for path in paths])
     step = float(np.median(abs(steps)))
     for path, own in zip(paths, steps, strict=True):
