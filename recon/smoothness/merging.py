@@ -31,7 +31,7 @@ def components(count: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
     return np.asarray(csgraph.connected_components(links, directed=False)[1], int)
 
 
-def merge_regions(graph: Graph, region: np.ndarray, discount: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def merge_regions(graph: Graph, region: np.ndarray, size_weight: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Each node's state, 0 or 1. Nodes that start in one `region` share it.
 
     A region's own costs count `discount(size)` times.
@@ -40,7 +40,7 @@ def merge_regions(graph: Graph, region: np.ndarray, discount: Callable[[np.ndarr
     graph = _contract(graph, region, np.tile(BOTH, (len(region), 1)))
     merges = []
     while len(graph.tail):
-        target, answers = _choose_merges(graph, discount, random)
+        target, answers = _choose_merges(graph, size_weight, random)
         merges.append((target, answers))
         graph = _contract(graph, target, answers)
     state = (graph.own + graph.tie_breaks).argmin(axis=1)
@@ -50,11 +50,11 @@ def merge_regions(graph: Graph, region: np.ndarray, discount: Callable[[np.ndarr
 
 
 def _choose_merges(
-    graph: Graph, discount: Callable[[np.ndarray], np.ndarray], random: np.random.Generator
+    graph: Graph, size_weight: Callable[[np.ndarray], np.ndarray], random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each region's new number, and the state it takes in answer to each state of that new region."""
     count, only_islands = len(graph.sizes), graph.bridges.all()
-    costs = (graph.own + only_islands * graph.tie_breaks) * discount(graph.sizes)[:, None]
+    costs = (graph.own + only_islands * graph.tie_breaks) * size_weight(graph.sizes)[:, None]
     usable = ~graph.bridges | only_islands
     tail, head, links = graph.tail[usable], graph.head[usable], graph.links[usable]
     follower, leader, links = np.r_[tail, head], np.r_[head, tail], np.concatenate([links, links.swapaxes(1, 2)])

@@ -1,7 +1,6 @@
 """From Cartesian readouts to sparse k-space with its geometry."""
 
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +8,8 @@ import numpy as np
 from gadgets.intake.arrival.gating import share_in_time
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import check_one_measurement, drop_duplicates
-from gadgets.intake.arrival.store import Chunk
-from gadgets.intake.cartesian.oversampling import OversamplingRemoval, SampleRange, distinct_ranges, pieces
+from gadgets.intake.cartesian.averaging import LEFT_OUT, MeanLines
+from gadgets.intake.cartesian.oversampling import OversamplingRemoval
 from gadgets.intake.cartesian.placement import SamplePlaces, check_placeholder, place_lines, place_samples
 from gadgets.intake.cartesian.shifts import doubt_alternating_signs, shift_lines, wanted_shifts
 from gadgets.intake.cartesian.stored import stored_steps
@@ -30,105 +29,80 @@ IMAGE_BYTES_PER_VOXEL = 12.0  # a complex image and a map, which outlive the sla
 
 def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) -> Assembled:
     """`place_samples` explains `short_lacks_oversampling`."""
-    protocol, heads = scan.protocol, scan.heads
-    encoded = protocol.encoded
-    if encoding := int(heads["encoding_space_ref"][scan.peak.readout]):
-        encoded = read_space(protocol.header, "encoded", (None, None), encoded, encoding)
-    elif has_placeholder_limits(protocol.header):
-        check_placeholder(heads, encoded, scan.peak, protocol.settings.center_line)
+    protocol = scan.protocol
+    encoded = _encoded_space(scan)
     stored = stored_steps(scan, encoded)
-    (y, ny), (z, nz) = (place_lines(scan, axis, encoded.matrix[3 - axis], stored.get(axis)) for axis in (1, 2))
+    y, ny = place_lines(scan, 1, encoded.matrix[2], stored.get(1))
+    z, nz = place_lines(scan, 2, encoded.matrix[1], stored.get(2))
     samples = place_samples(scan, encoded, short_lacks_oversampling)
     check_matrix("encoded", grid := (samples.length, nz, ny))
-    depth = (encoded if nz > 1 else protocol.recon).fov_mm[1]
+    depth_mm = (encoded if nz > 1 else protocol.recon).fov_mm[1]
     if scan.must_differ:
-        check_one_measurement(heads, depth)
+        check_one_measurement(scan.heads, depth_mm)
 
-    frames, gated = scan.frames, scan.frames.exact is not None
-    shape = len(scan.encodes), len(frames.numbers), nz, ny
+    shape = len(scan.encodes), len(scan.frames.numbers), nz, ny
     needed = scan.lines.nbytes + IMAGE_BYTES_PER_VOXEL * np.prod(shape, dtype=float) * samples.length
     check_memory(needed + image_bytes(grid, protocol.recon.matrix), protocol.settings.memory_limit)
-    place = np.ravel_multi_index((scan.encode, frames.of_readout, z, y), shape)
-    keep = drop_duplicates(heads, place, check=scan.must_differ and not gated)
-    index, row = _rows_by_arrival(np.arange(len(place)) if gated else place, keep)
-    shifts = wanted_shifts(scan, (samples.fov_mm, depth, encoded.fov_mm[2]))
+    shifts = wanted_shifts(scan, (samples.fov_mm, depth_mm, encoded.fov_mm[2]))
     removal = OversamplingRemoval.of(samples.length, samples.fov_mm, protocol)._replace(shift=float(shifts[0]))
     removal.check(samples.fov_mm, protocol)
-    data, valid = _fill(scan, keep, row, samples, removal)
-    averages = float(np.median(np.bincount(row)))
-    if gated:
-        line_of_readout = np.ravel_multi_index((scan.encode, z, y), (shape[0], nz, ny))
-        line, frame, weights = share_in_time(line_of_readout[keep], frames.of(keep))
-        index = (line // (nz * ny) * shape[1] + frame) * nz * ny + line % (nz * ny)
-        data, valid, averages = _combine(weights, data, valid)
-
-    kspace = CartesianKSpace(
-        data, np.stack(np.unravel_index(index, shape), axis=1), valid, (*shape[:2], removal.length, nz, ny)
-    )
+    kspace, averages = _kspace(scan, z, y, shape, samples, removal)
     shift_lines(kspace, shifts)
     kspace = _mirror(kspace) if protocol.mirrored else kspace
+
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
     centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
     if not (scan.is_reference or protocol.settings.alternating_signs):
         doubt_alternating_signs(centre, removal.length < removal.full)
     dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if protocol.mirrored else 1)
-    space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth, encoded.fov_mm[2]))
+    space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth_mm, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)
 
 
-def _rows_by_arrival(place: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct places, and each kept readout's row. Arrival order lets k-space grow as the buffer shrinks."""
-    index, first, row = np.unique(place[keep], return_index=True, return_inverse=True)
+def _encoded_space(scan: Selected) -> Space:
+    """A reference scan may have one of its own."""
+    protocol = scan.protocol
+    if encoding := int(scan.heads["encoding_space_ref"][scan.peak.readout]):
+        return read_space(protocol.header, "encoded", (None, None), protocol.encoded, encoding)
+    if has_placeholder_limits(protocol.header):
+        check_placeholder(scan.heads, protocol.encoded, scan.peak, protocol.settings.center_line)
+    return protocol.encoded
+
+
+def _kspace(
+    scan: Selected,
+    z: np.ndarray,
+    y: np.ndarray,
+    shape: tuple[int, int, int, int],
+    samples: SamplePlaces,
+    removal: OversamplingRemoval,
+) -> tuple[CartesianKSpace, float]:
+    """From readouts at these places in (encode, frame, z, y). With it comes how many averages a line is worth."""
+    encodes, frames, nz, ny = shape
+    is_gated = scan.frames.exact is not None
+    place = np.ravel_multi_index((scan.encode, scan.frames.of_readout, z, y), shape)
+    is_used = drop_duplicates(scan.heads, place, check=scan.must_differ and not is_gated)
+    # Gated readouts stay apart until they are interpolated in time.
+    places, line_of = _lines_by_arrival(np.arange(len(place)) if is_gated else place, is_used)
+    mean = MeanLines(scan, line_of, samples, removal)
+    if not is_gated:
+        lines = np.column_stack(np.unravel_index(places, shape))
+        averages = float(np.median(np.bincount(line_of[is_used])))
+        return CartesianKSpace(mean.data, lines, mean.valid, (encodes, frames, removal.length, nz, ny)), averages
+    timeless = np.ravel_multi_index((scan.encode, z, y), (encodes, nz, ny))
+    timeless, frame, weights = share_in_time(timeless[is_used], scan.frames.of(is_used))
+    lines = np.insert(np.column_stack(np.unravel_index(timeless, (encodes, nz, ny))), 1, frame, axis=1)
+    data, valid, averages = _combine(weights, mean.data, mean.valid)
+    return CartesianKSpace(data, lines, valid, (encodes, frames, removal.length, nz, ny)), averages
+
+
+def _lines_by_arrival(place: np.ndarray, is_used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct places, and each readout's line among them. In this order, k-space grows as the buffer shrinks."""
+    places, first, number = np.unique(place[is_used], return_index=True, return_inverse=True)
     order = np.argsort(first)
-    return index[order], np.argsort(order)[row]
-
-
-def _fill(
-    scan: Selected, keep: np.ndarray, row: np.ndarray, samples: SamplePlaces, removal: OversamplingRemoval
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cropped (line, coil, x) mean of the kept readouts in each `row`, and which of its samples were measured."""
-    placed = np.stack([samples.first, samples.last, samples.shift, scan.flipped], axis=1)[keep]
-    ranges, kinds = distinct_ranges(placed)
-    row_of, kind_of = np.full((2, scan.lines.count), -1)
-    row_of[scan.numbers[keep]], kind_of[scan.numbers[keep]] = row, kinds
-    totals, spans = np.bincount(row).astype("f4"), placed[:, :2] + placed[:, 2:3]
-    if (spans == spans[0]).all():
-        counts, is_mixed = _sample_counts(np.zeros(1, int), spans[:1], samples.length), np.zeros(len(totals), bool)
-    else:
-        counts = _sample_counts(row, spans, samples.length)
-        is_mixed = np.count_nonzero((counts > 0) & (counts < totals[:, None]), axis=1) > 0
-    valid = compact(removal.valid(counts > 0))
-    data = np.zeros((len(totals), int(scan.heads["active_channels"][0]), removal.length), "c8")
-
-    def add(chunk: Chunk, sample_range: SampleRange, rows_of_chunk: np.ndarray, members: np.ndarray) -> None:
-        rows = rows_of_chunk[members]
-        is_averaged = totals[rows].max() > 1
-        if is_mixed[rows].any():  # each sample is the mean of those readouts that have it
-            lines = removal.lines(chunk.block[members], sample_range, 1 / np.maximum(counts[rows], 1).astype("f4"))
-        else:
-            lines = removal.lines_of(chunk, members, sample_range)
-            lines = lines / totals[rows, None, None] if is_averaged else lines
-        if not (kept := valid[rows] if len(valid) > 1 else valid).all():
-            lines = lines * kept[:, None]
-        data[rows] = data[rows] + lines if is_averaged else lines
-
-    for chunk in scan.lines.chunks(scan.release):
-        rows, kind = row_of[chunk.numbers], kind_of[chunk.numbers]
-        while len(left := np.flatnonzero(kind >= 0)):
-            alike = left[kind[left] == kind[left[0]]]
-            apart = np.sort(alike[np.unique(rows[alike], return_index=True)[1]])  # no two threads add to one row
-            parallel_map(partial(add, chunk, ranges[kind[left[0]]], rows), pieces(apart, chunk))
-            kind[apart] = -1
-        chunk.cropped.clear()
-    return data, valid
-
-
-def _sample_counts(row: np.ndarray, spans: np.ndarray, length: int) -> np.ndarray:
-    """(row, sample): how many readouts have it, if each has the samples from one end of its span to the other."""
-    steps = np.zeros((row.max() + 1, length + 1), np.int32)
-    np.add.at(steps, (row, spans[:, 0]), 1)
-    np.add.at(steps, (row, spans[:, 1]), -1)
-    return np.cumsum(steps, axis=1, out=steps)[:, :-1]
+    line_of = np.full(len(place), LEFT_OUT)
+    line_of[is_used] = np.argsort(order)[number]
+    return places[order], line_of
 
 
 def _combine(weights: "csr_matrix", data: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -16,6 +16,8 @@ WHOLE = 0.95  # of an axis; the mildest partial Fourier keeps 7/8
 MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
 MOST_LINES = 1.5  # for each sample of a readout; no image is resolved so much finer along the phase axis
 
+AXIS_WORDS = {1: ("line", "center_line"), 2: ("partition", "center_partition")}  # a step's name, and its setting
+
 
 def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_centre: int | None) -> None:
     """Refuse a placeholder header that the readouts contradict, and doubt lines that merely count the readouts."""
@@ -50,61 +52,73 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
 def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = None) -> tuple[np.ndarray, int]:
     """The rows along encode axis 1 or 2, and the axis's length, which grows if the lines overrun it a little.
 
-    The counter at the centre of k-space is the first of these that there is:
-    1. the user's setting;
-    2. the zero of the stored trajectories;
-    3. the centre that some vendors put into each readout's counters;
-    4. the signal's peak, or the midpoint if that is near it, if the header gives no usable centre;
-    5. the signal's peak, if this vendor's header holds a mere midpoint and the peak is elsewhere;
-    6. the header's centre.
+    The counter at the centre of k-space is the user's setting, or else the zero of the stored trajectories, or else
+    `_likely_centre`.
     """
-    name, setting = ("line", "center_line") if axis == 1 else ("partition", "center_partition")
-    heads, peak, header, vendor = scan.heads, scan.peak, scan.protocol.header, scan.protocol.vendor
-    encoding = int(heads["encoding_space_ref"][peak.readout])
-    chosen = None if encoding else getattr(scan.protocol.settings, setting)
-    counters = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
-    limit = header.limit(f"kspace_encoding_step_{axis}", encoding)
-    declared, stored_centre = limit.centre if limit else None, None
-    if stored:
-        offsets = counters - stored.cells
-        if np.ptp(offsets):
-            warn("counters_overruled", f"The stored trajectories disagree with the {name} counters, and are followed")
-            counters, declared = stored.cells, None
-        stored_centre = int(counters[0] - stored.cells[0]) if stored.is_centred else None
-        chosen = None if np.ptp(offsets) and stored.is_centred else chosen
-    strongest = int(counters[peak.readout])
+    name, setting = AXIS_WORDS[axis]
+    encoding = int(scan.heads["encoding_space_ref"][scan.peak.readout])
+    centre = None if encoding else getattr(scan.protocol.settings, setting)
+    counters = scan.heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
+    limit = scan.protocol.header.limit(f"kspace_encoding_step_{axis}", encoding)
+    if stored and np.ptp(counters - stored.cells):
+        warn("counters_overruled", f"The stored trajectories disagree with the {name} counters, and are followed")
+        counters = stored.cells
+        limit = None
+        centre = 0 if stored.is_centred else centre
+    if stored and stored.is_centred and centre is None:
+        centre = int(counters[0] - stored.cells[0])
     low, high = int(counters.min()), int(counters.max())
-    if axis == 1 and has_placeholder_limits(header) and abs(strongest - (declared or 0)) > 2:
-        declared = None
+    if low == high and axis == 1 and length > 1:
+        raise InputError(
+            f"Every readout has line counter {low}, but the matrix has {length} lines",
+            remedy="label the lines in the sequence (LIN in Pulseq) and convert the scan again",
+            code="unlabelled_lines",
+        )
     if low == high:
-        if axis == 1 and length > 1:
-            raise InputError(
-                f"Every readout has line counter {low}, but the matrix has {length} lines",
-                remedy="label the lines in the sequence (LIN in Pulseq) and convert the scan again",
-                code="unlabelled_lines",
-            )
-        return np.zeros(len(heads), int), 1
-    only_midpoint = vendor.midpoint_centres and high - low < WHOLE * length
-    own = int(np.median(heads["idx"]["user"][:, 4 + axis])) if vendor.centre_in_counters else 0
-    if chosen is not None:
-        centre = chosen
-    elif stored_centre is not None:
-        centre = own = stored_centre
-    elif own > 0 and low <= own <= high:
-        centre = own
-        if declared is not None and declared != own and not scan.is_reference:  # which has counters of its own
+        return np.zeros(len(counters), int), 1
+    if centre is None:
+        centre = _likely_centre(scan, axis, counters, limit.centre if limit else None, length)
+    needed = max(length, 2 * (centre - low), 2 * (high - centre) + 1)
+    if needed > MOST_OVERRUN * length + 2 or (length == 1 and needed > 1):
+        raise InputError(
+            f"The {name} counters run from {low} to {high} around {centre}, which contradicts the matrix of {length}; "
+            f"set encoded_matrix and {setting}, and recon_matrix to suit."
+        )
+    if needed > length:
+        warn("grid_enlarged", f"The {name} counters overrun the matrix of {length}, so the grid grew to {needed}")
+    return counters - centre + needed // 2, needed
+
+
+def _likely_centre(scan: Selected, axis: int, counters: np.ndarray, declared: int | None, length: int) -> int:
+    """The first of these that there is:
+
+    1. the centre that some vendors put into each readout's counters;
+    2. the signal's peak, or the midpoint if that is near it, if the header gives no usable centre;
+    3. the signal's peak, if this vendor's header holds a mere midpoint and the peak is elsewhere;
+    4. the header's centre.
+    """
+    name, setting = AXIS_WORDS[axis]
+    low, high = int(counters.min()), int(counters.max())
+    strongest = int(counters[scan.peak.readout])
+    if axis == 1 and has_placeholder_limits(scan.protocol.header) and abs(strongest - (declared or 0)) > 2:
+        declared = None
+    own = int(np.median(scan.heads["idx"]["user"][:, 4 + axis])) if scan.protocol.vendor.centre_in_counters else 0
+    if own > 0 and low <= own <= high:
+        if declared not in (None, own) and not scan.is_reference:  # which has counters of its own
             warn(
                 "centre_from_readouts",
                 f"The header puts the centre {name} at {declared} but the readouts at {own}, which is used",
             )
-    elif declared is None or not low <= declared <= high or (declared == 0 and strongest > max(2, length // 8)):
+        return own
+    is_mere_midpoint = scan.protocol.vendor.midpoint_centres and high - low < WHOLE * length
+    if declared is None or not low <= declared <= high or (declared == 0 and strongest > max(2, length // 8)):
         centre = length // 2 if abs(strongest - length // 2) <= 2 and high < length else strongest
         warn(
             "assumed_centre",
             f"The header gives no usable centre {name}, so {centre} is assumed",
             f"{setting} overrides it",
         )
-    elif only_midpoint and abs(strongest - declared) > 2:
+    elif is_mere_midpoint and abs(strongest - declared) > 2:
         centre = strongest
         warn(
             "centre_from_signal",
@@ -118,20 +132,12 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
                 f"The signal peaks at {name} {strongest}, far from the centre at {centre}",
                 f"check the header, or set {setting}",
             )
-    if peak.spike and chosen is None and (centre != declared or only_midpoint) and centre != own:
+    if scan.peak.spike and (centre != declared or is_mere_midpoint):
         raise InputError(
-            f"The centre of k-space must come from the signal, but {peak.spike}; "
+            f"The centre of k-space must come from the signal, but {scan.peak.spike}; "
             f"scan again, or set {setting}={centre} to accept its stripes."
         )
-    needed = max(length, 2 * (centre - low), 2 * (high - centre) + 1)
-    if needed > MOST_OVERRUN * length + 2 or (length == 1 and needed > 1):
-        raise InputError(
-            f"The {name} counters run from {low} to {high} around {centre}, which contradicts the matrix of {length}; "
-            f"set encoded_matrix and {setting}, and recon_matrix to suit."
-        )
-    if needed > length:
-        warn("grid_enlarged", f"The {name} counters overrun the matrix of {length}, so the grid grew to {needed}")
-    return counters - centre + needed // 2, needed
+    return centre
 
 
 @dataclass(frozen=True)

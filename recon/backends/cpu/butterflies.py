@@ -1,4 +1,8 @@
-"""Writes the FFT's stages of small radix as straight LLVM code, so that a butterfly stays in registers."""
+"""Writes the FFT's stages of small radix as straight LLVM code, so that a butterfly stays in registers.
+
+Each value is a vector of eight coils, as (real, imaginary) pairs. The Python here runs once, while Numba compiles:
+it emits instructions, and computes nothing. docs/data-step.md draws a stage.
+"""
 
 import cmath
 import math
@@ -16,6 +20,8 @@ Value = Any  # of LLVM
 
 
 class _Arithmetic:
+    """Complex arithmetic on all coils at once."""
+
     def __init__(self, builder: Any) -> None:
         self.builder = builder
         self.add, self.subtract, self.multiply = (
@@ -23,9 +29,11 @@ class _Arithmetic:
         )
 
     def swap(self, value: Value) -> Value:
+        """Exchange the real and the imaginary parts."""
         return shuffle(self.builder, value, [i ^ 1 for i in range(FLOATS)])
 
     def scale(self, value: Value, real: float, imaginary: float) -> Value:
+        """Multiply the real parts by one number, and the imaginary parts by another."""
         return self.multiply(value, ir.Constant(VECTOR, [real, imaginary] * LANES))
 
     def turn(self, value: Value, index: int, length: int) -> Value:
@@ -37,6 +45,7 @@ class _Arithmetic:
         return across if 4 * index == length else self.add(self.scale(value, root.real, root.real), across)
 
     def dft(self, values: list[Value]) -> list[Value]:
+        """Of length n = p m, by p transforms of length m and m of length p (Cooley and Tukey)."""
         n = len(values)
         if n == 2:
             return [self.add(*values), self.subtract(*values)]
@@ -67,16 +76,22 @@ class _Arithmetic:
 
 
 def _emit_stage(builder: Any, radix: int, rows: Value, pairs: Value, *sizes: Value) -> None:
+    """Two loops of butterflies. Each reads `radix` rows, transforms them, turns them by its group's roots, and stores.
+
+    Rows are read from `source` on, `hop` apart, and stored from `target` on, `step` apart.
+    """
     source, hop, target, step, groups, done = sizes
     maths, number = _Arithmetic(builder), done.type
 
     def run_of(first: Value, gap: Value) -> list[Value]:
+        """The addresses of a butterfly's rows."""
         addresses = [builder.gep(rows, [first])]
         while len(addresses) < radix:
             addresses.append(builder.gep(addresses[-1], [gap]))
         return addresses
 
     def repeated(address: Value) -> Value:
+        """A pair of floats, for every coil."""
         empty = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
         one = builder.insert_element(empty, builder.load(address, align=4), number(0))
         return builder.bitcast(shuffle(builder, one, [0] * LANES), VECTOR)

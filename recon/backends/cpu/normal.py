@@ -1,4 +1,7 @@
-"""The gradient step on the data term, fused: coil maps, padding, FFTs and kernel, a line of eight coils at a time."""
+"""The gradient step on the data term, fused: coil maps, padding, FFTs and kernel, a line of eight coils at a time.
+
+docs/data-step.md draws it.
+"""
 
 import math
 from itertools import pairwise
@@ -6,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends.cpu.fft import PLAN_SIZE, plan, transform
+from recon.backends.cpu.fft import plan, transform
 from recon.backends.cpu.lanes import LANES, conjugate, load, read, splat, store, swap, times, totals, write
 from recon.backends.cpu.math import Flat, at, bare_inline, bare_kernel, f32
 from recon.backends.threads import CORES, idle_cores, parallel_map
@@ -16,16 +19,34 @@ PIECE_VOXELS = 30_000  # under a millisecond, so that no thread waits long for t
 ROW = f"V{8 * LANES}"  # NumPy scatters whole rows much faster as single items
 
 
-class _Layout(NamedTuple):
+# Where a block or a line starts: in an image, among the rows of a block's coil images, and in a kernel.
+START = np.dtype([("voxel", "i8"), ("row", "i8"), ("kernel", "i8")])
+PASS = np.dtype(
+    [
+        ("length", "i8"),  # of its axis in the image
+        ("padded", "i8"),  # and of its FFT
+        ("stride", "i8"),  # how a step along that axis moves through an image,
+        ("pitch", "i8"),  # through the rows of a block,
+        ("kernel_stride", "i8"),  # and through a kernel
+        ("first_line", "i8"),  # among `_Tables.lines`
+        ("lines", "i8"),
+        ("first_root", "i8"),  # among `_Tables.roots`
+        ("last_root", "i8"),
+    ]
+)
+
+
+class _Tables(NamedTuple):
     """What `_normal_step` needs that never changes."""
 
-    maps: np.ndarray
-    kernels: np.ndarray
-    blocks: np.ndarray  # where each starts, in an image and in a kernel
-    passes: np.ndarray
-    lines: np.ndarray
+    maps: np.ndarray  # rows of coils, by set, group of coils and voxel
+    kernels: np.ndarray  # (image, value)
+    blocks: np.ndarray  # of START
+    passes: np.ndarray  # of PASS, the outermost first
+    lines: np.ndarray  # of START, within a block
+    radices: np.ndarray  # (pass, number), as `fft.plan` gives them
     roots: np.ndarray
-    sizes: np.ndarray
+    sizes: np.ndarray  # sets, groups of coils, frames, voxels, the longest FFT, and the rows of one group's block
 
 
 class _Share(NamedTuple):
@@ -40,7 +61,7 @@ class _Share(NamedTuple):
     holds_samples: bool = False  # the block holds k-space, conjugated, so only the way back is left
 
 
-class _Block(NamedTuple):
+class _BlockGeometry(NamedTuple):
     """How a step along each axis moves through an image, a kernel, and the rows of the block's coil images."""
 
     grid: list[int]
@@ -51,7 +72,7 @@ class _Block(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, grid: list[int], kernel_shape: tuple[int, ...], order: list[int]) -> "_Block":
+    def of(cls, grid: list[int], kernel_shape: tuple[int, ...], order: list[int]) -> "_BlockGeometry":
         padded, pitches, rows = [max(pair) for pair in zip(grid, kernel_shape, strict=True)], [0, 0, 0], 1
         for axis in sorted(order, reverse=True):  # odd pitches keep a line's rows in different cache sets
             pitches[axis], rows = rows, rows * (grid if axis == order[-1] else padded)[axis] | 1
@@ -59,6 +80,16 @@ class _Block(NamedTuple):
         for axis in reversed(_kernel_axes(order)):
             kernel_strides[axis], size = size * (kernel_shape[axis] > 1), size * kernel_shape[axis]
         return cls(grid, padded, [grid[1] * grid[2], grid[2], 1], kernel_strides, pitches, rows)
+
+    def starts(self, extents: list[int], axes: list[int]) -> np.ndarray:
+        """The START of every combination of places along these axes."""
+        places = np.indices([extents[axis] if axis in axes else 1 for axis in range(3)]).reshape(3, -1).T
+        return (
+            (places @ np.transpose([self.strides, self.pitches, self.kernel_strides]))
+            .astype("i8", "C")
+            .view(START)
+            .ravel()
+        )
 
 
 def _kernel_axes(order: list[int]) -> list[int]:
@@ -79,25 +110,25 @@ class DataStep:
         groups = -(-coils // LANES)
         axes = axes or (int(np.argmax(grid)),)  # a full mask needs no FFT, but the kernel works along lines
         order, outer = _pass_order(kernel, axes), [axis for axis in range(3) if axis not in axes]
-        block = _Block.of(grid, kernel.shape[2:], order)
+        block = _BlockGeometry.of(grid, kernel.shape[2:], order)
         longest, gain = max(block.padded[axis] for axis in axes), f32(1 / math.prod(block.padded[a] for a in axes))
         kernels = np.multiply(kernel.transpose(0, 1, *(axis + 2 for axis in _kernel_axes(order))), gain, order="C")
-        self.layout = _Layout(
+        self.tables = _Tables(
             _coils_in_lanes(maps),
             kernels.astype("f4", copy=False).reshape(-1, kernel[0, 0].size),
-            np.stack([_offsets(grid, outer, steps) for steps in (block.strides, block.kernel_strides)], axis=1),
+            block.starts(grid, outer),
             *_pass_tables(block, order),
             np.array([sets, groups, kernel.shape[1], math.prod(grid), longest, block.rows]),
         )
         # Three lines for the FFT, one in hand and a sum for each set, with room for the last vector to overrun.
         self.scratch_rows = (4 + sets) * longest + 1 + LANES
         self.block_rows, self._block = groups * block.rows, block
-        self.items, self.passes = len(self.layout.blocks) * len(self.layout.kernels), 2 * len(order) - 1
+        self.items, self.passes = len(self.tables.blocks) * len(self.tables.kernels), 2 * len(order) - 1
         self._spare: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, images: np.ndarray, adjoint: np.ndarray) -> None:
         threads = idle_cores() + 1 if images.size >= THREADED_VOXELS else 1
-        arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.layout
+        arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.tables
         shared = 0 if self.passes == 1 else self.items % threads  # too few to go round: their lines are shared
         whole, scratch, block = self.items - shared, self.scratch_rows, self.block_rows
 
@@ -123,7 +154,7 @@ class DataStep:
 
     def combine(self, lines: np.ndarray, z: np.ndarray, y: np.ndarray) -> np.ndarray:
         """A^H of (x, line, coil) samples at these unshifted places, by the second half of a step over z and y."""
-        (nx, nz, ny), (sets, groups) = self._block.grid, self.layout.sizes[:2]
+        (nx, nz, ny), (sets, groups) = self._block.grid, self.tables.sizes[:2]
         images, scale = np.zeros((sets, nx, nz, ny), "c8"), f32(-1 / math.sqrt(nz * ny))
         flat, rows = images.ravel().view("f4"), z * self._block.pitches[1] + y * self._block.pitches[2]
         rows = (rows[:, None] + self._block.rows * np.arange(groups)).ravel()
@@ -135,7 +166,7 @@ class DataStep:
                 lanes[:, : lines.shape[2]], block[...] = lines[x].conj() * scale, 0
                 block.view(ROW).ravel()[rows] = lanes.view(ROW).ravel()
                 share = _Share(x, x + 1, 1, self.passes, 0, 1, True)
-                _normal_step(share, work, self.scratch_rows, flat, flat, self.layout)
+                _normal_step(share, work, self.scratch_rows, flat, flat, self.tables)
             self._spare[1].append(work)
 
         parallel_map(run_planes, np.array_split(np.arange(nx), min(nx, 4 * CORES)))
@@ -171,27 +202,21 @@ def _pass_order(kernel: np.ndarray, axes: tuple[int, ...]) -> list[int]:
     return [*(axis for axis in reversed(axes) if axis != innermost), innermost]
 
 
-def _pass_tables(block: _Block, order: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A row for each pass, and the line starts and FFT roots that the rows point into."""
-    passes: list[list[int]] = []
+def _pass_tables(block: _BlockGeometry, order: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `passes`, `lines`, `radices` and `roots` of `_Tables`."""
+    passes = []
     lines: list[np.ndarray] = []
-    roots: list[np.ndarray] = []
+    radices, roots = zip(*(plan(block.padded[axis]) for axis in order), strict=True)
+    root_ends = np.cumsum([0, *map(len, roots)])
     extents = list(block.grid)
-    for axis in order:
-        others, (radices, turns) = sorted(set(order) - {axis}), plan(block.padded[axis])
-        steps = block.strides, block.pitches, block.kernel_strides
-        starts = np.stack([_offsets(extents, others, step) for step in steps], axis=1)
-        extents[axis] = block.padded[axis]
-        geometry = block.grid[axis], block.padded[axis], *(step[axis] for step in steps)
-        passes.append([*geometry, sum(map(len, lines)), len(starts), sum(map(len, roots)), len(turns), *radices])
+    for number, axis in enumerate(order):
+        starts = block.starts(extents, [other for other in order if other != axis])
+        extents[axis] = block.padded[axis]  # later passes also run over this one's padding
+        steps = block.strides[axis], block.pitches[axis], block.kernel_strides[axis]
+        own_lines = sum(map(len, lines)), len(starts)
+        passes.append((block.grid[axis], block.padded[axis], *steps, *own_lines, *root_ends[number : number + 2]))
         lines.append(starts)
-        roots.append(turns)
-    return np.array(passes), np.concatenate(lines), np.concatenate(roots)
-
-
-def _offsets(grid: list[int], axes: list[int], steps: list[int]) -> np.ndarray:
-    """Of every combination of places along these axes."""
-    return sum(np.ix_(*(np.arange(grid[axis]) * steps[axis] for axis in axes)), np.zeros(1, np.int64)).ravel()
+    return np.array(passes, PASS), np.concatenate(lines), np.array(radices), np.concatenate(roots)
 
 
 def _aligned_rows(count: int) -> np.ndarray:
@@ -216,63 +241,93 @@ def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: i
             images[k + at(1)] += adjoint[k + at(1)] - work[0, lane].imag
 
 
+@bare_inline
+def _copy_rows(work: np.ndarray, source: int, hop: int, target: int, step: int, count: int) -> None:
+    for i in range(count):
+        store(work, target + i * step, load(work, source + i * hop))
+
+
+@bare_inline
+def _zero_rows(work: np.ndarray, target: int, step: int, count: int) -> None:
+    for i in range(count):
+        store(work, target + i * step, splat(0.0))
+
+
+@bare_inline
+def _is_sampled(kernel: Flat, start: int, stride: int, count: int) -> bool:
+    for i in range(count):  # noqa: SIM110 (Numba has no generators here)
+        if kernel[at(start + i * stride)] != 0:
+            return True
+    return False
+
+
 @bare_kernel
-def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, adjoint: Flat, layout: _Layout) -> None:
-    """The way back transforms the conjugate forwards, so one direction of FFT serves both."""
-    first, last, first_step, last_step, part, parts, holds_samples = share
-    maps, kernels, blocks, passes, lines, all_roots, sizes = layout
-    sets, groups, frames, voxels, longest, group_rows = sizes
-    line_at, sums_at, innermost = 3 * longest + 1, 4 * longest + 1, len(passes) - 1
+def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, adjoint: Flat, tables: _Tables) -> None:
+    """The way back transforms the conjugate forwards, so one direction of FFT serves both.
+
+    Names that end in `_at` are rows of `work`, or else places in the flat array that they name.
+    """
+    sets, groups, frames, voxels, longest, group_rows = tables.sizes
+    line_at = 3 * longest + 1  # the line in hand; the FFT has the rows before it
+    sums_at = 4 * longest + 1  # for each set, the line's sum over the groups of coils
+    innermost = len(tables.passes) - 1
     one = np.int64(1)  # a literal would have `transform` compiled once more
-    for item in range(first, last):
-        block, image = item // len(kernels), item % len(kernels)
-        kernel, image_at = kernels[image], (image // frames * sets * frames + image % frames) * voxels
-        for step in range(first_step, last_step):
-            entry = passes[innermost - abs(innermost - step)]
-            length, padded, stride, pitch, kernel_stride, lines_at, count, roots_at, roots_size = entry[:9]
-            radices, roots = entry[-PLAN_SIZE:], all_roots[roots_at : roots_at + roots_size]
-            enters, leaves = step == 0, step == 2 * innermost
-            pads, crops = padded > length and step <= innermost, padded > length and step >= innermost
-            for line in range(lines_at + count * part // parts, lines_at + count * (part + 1) // parts):
-                voxel, kernel_at = blocks[block, 0] + lines[line, 0], blocks[block, 1] + lines[line, 2]
-                sampled = step != innermost or leaves
-                for i in range(padded):
-                    if sampled:
-                        break
-                    sampled = kernel[at(kernel_at + i * kernel_stride)] != 0
+    for item in range(share.first, share.last):
+        block = tables.blocks[item // len(tables.kernels)]
+        image = item % len(tables.kernels)
+        kernel = tables.kernels[image]
+        image_at = (image // frames * sets * frames + image % frames) * voxels
+        for step in range(share.first_step, share.last_step):
+            number = innermost - abs(innermost - step)  # inwards, and out again
+            axis = tables.passes[number]
+            length, padded, stride, pitch = axis["length"], axis["padded"], axis["stride"], axis["pitch"]
+            roots = tables.roots[axis["first_root"] : axis["last_root"]]
+            enters = step == 0
+            leaves = step == 2 * innermost
+            pads = padded > length and step <= innermost
+            crops = padded > length and step >= innermost
+            for line in range(
+                axis["lines"] * share.part // share.parts, axis["lines"] * (share.part + 1) // share.parts
+            ):
+                start = tables.lines[axis["first_line"] + line]
+                voxel = block["voxel"] + start["voxel"]
+                kernel_at = block["kernel"] + start["kernel"]
+                is_needed = step != innermost or leaves or _is_sampled(kernel, kernel_at, axis["kernel_stride"], padded)
                 for group in range(groups):
-                    home = block_at + group * group_rows + lines[line, 1]
-                    if not sampled:
-                        for i in range(length):
-                            store(work, home + i * pitch, splat(0.0))
+                    stored_at = block_at + group * group_rows + start["row"]
+                    if not is_needed:
+                        _zero_rows(work, stored_at, pitch, length)
                         continue
+
+                    # Take the line in hand: the image times the coil maps, or what the last pass stored.
                     for s in range(sets if enters else 0):
                         for i in range(length):
                             j = at(2 * (image_at + s * frames * voxels + voxel + i * stride))
-                            coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
+                            coils = load(tables.maps, (s * groups + group) * voxels + voxel + i * stride)
                             value = coils * splat(images[j]) - swap(coils) * conjugate(splat(images[j + at(1)]))
                             store(work, line_at + i, value + load(work, line_at + i) if s else value)
-                    for i in range(length if pads and not enters else 0):
-                        store(work, line_at + i, load(work, home + i * pitch))
-                    for i in range(length, padded if pads else 0):
-                        store(work, line_at + i, splat(0.0))
-                    source, hop = (line_at, one) if enters or pads else (home, pitch)
-                    if step == innermost and not holds_samples:
-                        transform(work, source, hop, line_at, one, radices, roots)
+                    _copy_rows(work, stored_at, pitch, line_at, one, length if pads and not enters else 0)
+                    _zero_rows(work, line_at + length, one, padded - length if pads else 0)
+                    source, hop = (line_at, one) if enters or pads else (stored_at, pitch)
+
+                    # Transform it. The innermost pass also weights k-space, and turns back.
+                    if step == innermost and not share.holds_samples:
+                        transform(work, source, hop, line_at, one, tables.radices[number], roots)
                         source, hop = line_at, one
                         for i in range(padded):
-                            weight = splat(kernel[at(kernel_at + i * kernel_stride)])
+                            weight = splat(kernel[at(kernel_at + i * axis["kernel_stride"])])
                             store(work, line_at + i, conjugate(load(work, line_at + i)) * weight)
-                    target, by = (line_at, one) if leaves or crops else (home, pitch)
-                    transform(work, source, hop, target, by, radices, roots)
-                    for i in range(length if crops and not leaves else 0):
-                        store(work, home + i * pitch, load(work, line_at + i))
+                    target, by = (line_at, one) if leaves or crops else (stored_at, pitch)
+                    transform(work, source, hop, target, by, tables.radices[number], roots)
+
+                    # Put it away: into the block for the next pass, or times the coil maps into the sums.
+                    _copy_rows(work, line_at, one, stored_at, pitch, length if crops and not leaves else 0)
                     for s in range(sets if leaves else 0):
                         for i in range(length):
-                            coils = load(maps, (s * groups + group) * voxels + voxel + i * stride)
+                            coils = load(tables.maps, (s * groups + group) * voxels + voxel + i * stride)
                             value = times(load(work, line_at + i), coils)
                             row = sums_at + s * longest + i
                             store(work, row, value + load(work, row) if group else value)
                 for s in range(sets if leaves else 0):
-                    start = image_at + s * frames * voxels + voxel
-                    _finish_line(images, adjoint, start, stride, length, work, sums_at + s * longest)
+                    first = image_at + s * frames * voxels + voxel
+                    _finish_line(images, adjoint, first, stride, length, work, sums_at + s * longest)

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 import pywt
 
-from recon.backends import Backend, Level, Merge, Pencils, batches
 from recon.backends.cpu.wavelets import shrink_volumes
+from recon.backends.interface import Backend, Level, Merge, Pencils, batches
 
 LARGEST_FUSED = 300_000  # voxels; a larger volume is worth sharing between threads, pass by pass
 

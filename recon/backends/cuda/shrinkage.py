@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pywt
 
-from recon.backends import Array, Backend, Level, Merge, Pencils
+from recon.backends.interface import Array, Backend, Level, Merge, Pencils
 
 Wavelets = tuple[str | None, ...]  # along x, z and y; None leaves an axis alone
 

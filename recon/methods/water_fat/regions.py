@@ -1,7 +1,15 @@
 """Review a field map region by region, and find the regions that may be swapped. This runs on the host.
 
-Merging regions gives a second opinion on every cell. Where it differs from the first, each connected patch of
-difference goes to whichever opinion costs less.
+Each tissue cell i has a few candidate fields. As in Berglund and Skorpil (Magn Reson Med 2017;78:941), a choice costs
+
+    E = sum over regions R of d(R) sum over i in R of w_i (misfit_i + off_centre_i)
+        + sum over links ij of s_ij huber(|f_i - f_j| / (swap length_ij)) + p_ij wrap(phase_i - phase_j)^2
+
+w is a cell's weight, f its field, and its phase is that at an echo time of zero. huber is the square up to KNEE, and
+linear beyond. s and p are a link's stiffnesses, and d is `_shared_error_weight`.
+
+The search has lowered E cell by cell, which can leave a whole organ swapped. Merging regions lowers it a region at a
+time. Where the two choices differ, each connected patch of difference takes the one that costs less.
 """
 
 from typing import NamedTuple
@@ -21,20 +29,20 @@ ALIKE = 0.02  # the share of their signal by which neighbours in one tissue diff
 ALIKE_STIFFNESS = 10
 SHARED_ERROR_CELLS = 30  # errors of the model are common to a tissue, so beyond so many cells they hardly average out
 SMALLEST_DOUBTED = 0.01  # of the tissue
-TORN_SHARE = 0.005  # of the links; partial volume at the edges of fat tears fewer
-EVEN_ODDS = 0.0004  # a mean cost within which the error of the fat spectrum could decide
+HIDDEN_JUMP_SHARE = 0.005  # of the links; partial volume at the edges of fat makes fewer jump
+UNDECIDED_COST = 0.0004  # a mean cost within which the error of the fat spectrum could decide
 
 
 class _Links(NamedTuple):
     """Each tissue cell and the next one along an axis, however much air lies between."""
 
-    tail: np.ndarray
-    head: np.ndarray
-    touching: np.ndarray
+    tail: np.ndarray  # the number of the first cell
+    head: np.ndarray  # and of the second
+    touching: np.ndarray  # no air lies between them
     difference: np.ndarray  # between the signals of touching cells
     length: np.ndarray  # in units of CELL_MM
-    stiffness: np.ndarray
-    phase_stiffness: np.ndarray
+    stiffness: np.ndarray  # s
+    phase_stiffness: np.ndarray  # p
 
 
 def review_regions(
@@ -42,20 +50,20 @@ def review_regions(
 ) -> tuple[Array, Array]:
     """The candidate of each cell after the review, and whether it may be swapped."""
     xp, tissue = backend_of(chosen).xp, to_host(candidates.tissue)
-    result, unsure = to_host(chosen).copy(), np.zeros(tissue.shape, bool)
+    result, may_be_swapped = to_host(chosen).copy(), np.zeros(tissue.shape, bool)
     if tissue.any():
         review = _Review(candidates, tissue, scale, echoes, phase_weights)
-        first = result[tissue]
-        second = review.second_opinion(first)
-        patch = review.patches(second != first)
-        better = review.extra_costs(first, second, patch) < 0
-        result[tissue] = np.where(better[patch], second, first)
-        unsure[tissue] = review.unsure(result[tissue])
-    return xp.asarray(result), xp.asarray(unsure)
+        searched = result[tissue]
+        merged = review.choice_by_merging(searched)
+        patch = review.patches(merged != searched)
+        merging_is_better = review.extra_costs(searched, merged, patch) < 0
+        result[tissue] = np.where(merging_is_better[patch], merged, searched)
+        may_be_swapped[tissue] = review.may_be_swapped(result[tissue])
+    return xp.asarray(result), xp.asarray(may_be_swapped)
 
 
-def _discount(cell_count: np.ndarray) -> np.ndarray:
-    """Keeps a slight misfit that a whole muscle shares from outweighing a tear along its border."""
+def _shared_error_weight(cell_count: np.ndarray) -> np.ndarray:
+    """Keeps a slight misfit that a whole muscle shares from outweighing a jump of the field along its border."""
     return np.asarray(np.maximum(cell_count / SHARED_ERROR_CELLS, 1) ** -0.5)
 
 
@@ -89,11 +97,12 @@ class _Review:
         return _Links(tail, head, steps == 1, difference, length, stiffness, phase_stiffness)
 
     def _gaps(self, at_tail: np.ndarray, at_head: np.ndarray, links: _Links) -> np.ndarray:
+        """f_i - f_j, with one choice at the links' tails and another at their heads."""
         gaps = self.fields[self.cells, at_tail][links.tail] - self.fields[self.cells, at_head][links.head]
         return np.asarray(wrap(gaps, self.echoes.period) if self.echoes.period else gaps)
 
     def _link_costs(self, at_tail: np.ndarray, at_head: np.ndarray, links: _Links) -> np.ndarray:
-        """As in `choose_smoothly`, with one choice at the links' tails and another at their heads."""
+        """The links' terms of E, for such choices."""
         gaps = self._gaps(at_tail, at_head, links)
         turns = self.angles[self.cells, at_tail][links.tail] - self.angles[self.cells, at_head][links.head]
         slope = abs(gaps) / (self.echoes.swap * links.length)
@@ -111,12 +120,15 @@ class _Review:
         return np.asarray(self.links.touching & (abs(self._gaps(choice, choice, self.links)) < self.echoes.swap / 4))
 
     def _parts(self, joined: np.ndarray) -> np.ndarray:
+        """Each cell's region, if the `joined` links hold regions together."""
         return components(len(self.cells), self.links.tail[joined], self.links.head[joined])
 
     def patches(self, marked: np.ndarray) -> np.ndarray:
+        """Marked cells that touch share a number. Any other has one of its own."""
         return self._parts(self.links.touching & marked[self.links.tail] & marked[self.links.head])
 
-    def second_opinion(self, choice: np.ndarray) -> np.ndarray:
+    def choice_by_merging(self, choice: np.ndarray) -> np.ndarray:
+        """Each cell keeps its choice or takes its runner-up, together with the rest of its tissue."""
         links, pair = self.links, np.stack([choice, self._runner_up(choice)])
         tables = np.array([[self._link_costs(at_tail, at_head, links) for at_head in pair] for at_tail in pair])
         graph = Graph(
@@ -129,31 +141,39 @@ class _Review:
             bridges=~links.touching,
         )
         one_tissue = self._parts((links.difference < ALIKE) & self._smooth(pair[0]) & self._smooth(pair[1]))
-        return np.asarray(pair[merge_regions(graph, one_tissue, _discount), self.cells])
+        return np.asarray(pair[merge_regions(graph, one_tissue, _shared_error_weight), self.cells])
 
     def extra_costs(self, choice: np.ndarray, other: np.ndarray, region: np.ndarray) -> np.ndarray:
-        """For each region, what it would cost if it alone took the other choice."""
+        """For each region, by how much E would rise if it alone took the other choice."""
         changed, count = choice != other, region.max() + 1
         links = _Links(*(column[changed[self.links.tail] | changed[self.links.head]] for column in self.links))
-        tail, head, now = region[links.tail], region[links.head], self._link_costs(choice, choice, links)
-        own = self.misfits + self.off_centre
-        inside = np.bincount(region, own[self.cells, other] - own[self.cells, choice], count)
-        inside += np.bincount(tail, (self._link_costs(other, other, links) - now) * (tail == head), count)
-        border = np.bincount(tail, (self._link_costs(other, choice, links) - now) * (tail != head), count)
-        border += np.bincount(head, (self._link_costs(choice, other, links) - now) * (tail != head), count)
-        return np.asarray(inside * _discount(np.bincount(region)) + border)
+        tail, head, present_costs = region[links.tail], region[links.head], self._link_costs(choice, choice, links)
+        cell_costs = self.misfits + self.off_centre
+        inside = np.bincount(region, cell_costs[self.cells, other] - cell_costs[self.cells, choice], count)
+        inside += np.bincount(tail, (self._link_costs(other, other, links) - present_costs) * (tail == head), count)
+        border = np.bincount(tail, (self._link_costs(other, choice, links) - present_costs) * (tail != head), count)
+        border += np.bincount(head, (self._link_costs(choice, other, links) - present_costs) * (tail != head), count)
+        return np.asarray(inside * _shared_error_weight(np.bincount(region)) + border)
 
-    def unsure(self, choice: np.ndarray) -> np.ndarray:
-        """The cells of sizeable regions that would do about as well swapped, and those along a tear."""
+    def may_be_swapped(self, choice: np.ndarray) -> np.ndarray:
+        """The cells of sizeable regions that would do about as well swapped, and those along a hidden jump.
+
+        That is a jump of the field between neighbours whose signals are alike, which only a swap explains.
+        """
         links, smooth = self.links, self._smooth(choice)
         region = self._parts(smooth)
         sizes, weights = np.bincount(region), np.bincount(region, self.weights)
         extra = self.extra_costs(choice, self._runner_up(choice), region)
-        close = (extra < EVEN_ODDS * weights * _discount(sizes)) & (weights > SMALLEST_DOUBTED * weights.sum())
-        torn = links.touching & ~smooth & (links.difference < ALIKE)
-        marked = close[region]
-        if self.weights[links.tail[torn]].sum() > TORN_SHARE * self.weights[links.tail[links.touching]].sum():
-            marked[links.tail[torn]] = True
+        is_undecided = (extra < UNDECIDED_COST * weights * _shared_error_weight(sizes)) & (
+            weights > SMALLEST_DOUBTED * weights.sum()
+        )
+        is_hidden_jump = links.touching & ~smooth & (links.difference < ALIKE)
+        marked = is_undecided[region]
+        if (
+            self.weights[links.tail[is_hidden_jump]].sum()
+            > HIDDEN_JUMP_SHARE * self.weights[links.tail[links.touching]].sum()
+        ):
+            marked[links.tail[is_hidden_jump]] = True
         return np.asarray(marked)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gadgets.intake.protocol.velocity_encoding import stated_moments, stated_vencs
-from phasecycle.readers.twix_header import Protocol
+from phasecycle.readers.twix_header import SiemensHeader
 from phasecycle.simulate.scans import Simulation
 from recon.errors import InputError
 from tests.gadgets.applications.test_applications import MAGNITUDE, PROFILE, flow_scan
@@ -40,7 +40,7 @@ def test_each_encode_has_its_own_direction_and_venc(encodes):
 
 def test_a_siemens_protocol_lists_its_encodes_in_hex_and_beyond_their_number():
     elements = [{"nVelocity": 80, "nDir": "0x4"}, {"nVelocity": 160, "nDir": "0x4"}, {"nVelocity": 50, "nDir": 1}]
-    header = Protocol({"MeasYaps": {"sAngio": {"sFlowArray": {"lSize": 2, "asElm": elements}}}}).header(4)
+    header = SiemensHeader({"MeasYaps": {"sAngio": {"sFlowArray": {"lSize": 2, "asElm": elements}}}}).header(4)
     assert stated_vencs(header) == (160,) and stated_moments(header, 3) == ((0, 0, 0), (0, 0, 2), (0, 0, 1))
     assert stated_moments(header, 4) is None
 

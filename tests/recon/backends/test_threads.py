@@ -90,7 +90,7 @@ def test_the_fft_rounds_alike_however_many_cores_are_idle(shape, axes, monkeypat
 AFTER_A_FORK = """
 import multiprocessing, threading, time
 import numpy as np, phasecycle
-from recon.backends.threads import claim_core, idle_cores, seat
+from recon.backends.threads import claim_core, idle_cores, job_slots
 from tests.support.examples import EXAMPLES
 
 reconstruct, kspace, _ = EXAMPLES["partial Fourier"]()
@@ -99,7 +99,7 @@ def magnitudes(_=None):
     return reconstruct(kspace).magnitude, phasecycle.reconstruct(kspace)["magnitude"], idle_cores()
 
 def work_for_ever():
-    with seat(), claim_core():
+    with job_slots(), claim_core():
         time.sleep(600)
 
 wanted = magnitudes()
