@@ -49,7 +49,8 @@ def small_reconstruction(application: str, device: str) -> np.ndarray:
         {"application": scan.application, "device": device, "max_iterations": "20", "tolerance": "0"}
     )
     (job,) = Planner(Header(scan.header()), settings).plan(scan.readouts())
-    volumes, roles = job.run().solved, job.plan.application.roles
+    volumes = job.run().solved
+    roles = job.plan.application.roles
     return np.concatenate([volume.ravel() for name, volume in volumes.items() if not roles[name].unit])
 
 

@@ -228,7 +228,8 @@ def flow(
         InputError: The VENC is implausible, the scheme does not fit the encodes, or as for `partial_fourier`.
     """
     given = measure(kspace, mask, noise_covariance, Flow.kspace_axes, coord, shape, coil_maps)
-    chosen, venc = options_from(FlowOptions, options), numbers("venc_cm_s", venc_cm_s)
+    chosen = options_from(FlowOptions, options)
+    venc = numbers("venc_cm_s", venc_cm_s)
     scheme = Scheme.plan(given.measurement.kspace.shape[0], venc, chosen)
     method = Flow(chosen, FlowProtocol(voxel_mm=voxel_size(voxel_mm, given.grid), venc_cm_s=venc, scheme=scheme))
     return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, velocity=velocity_prior)
@@ -341,7 +342,8 @@ def make_encoding(
     """
     given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape, coil_maps)
     measurement = given.measurement.corrected(chosen := options_from(Options, options))
-    coils, positions = calibrate(measurement, chosen), [np.arange(n) for n in measurement.kspace.grid]
+    coils = calibrate(measurement, chosen)
+    positions = [np.arange(n) for n in measurement.kspace.grid]
     return coils.encode(measurement.kspace, positions, coils.level, given.home), coils.level
 
 
@@ -360,7 +362,8 @@ def _one_number(name: str, value: Any) -> float:
 def _echo_protocol(
     given: CallersKSpace, te_ms: Any, voxel_mm: Any, reversed_echoes: Any, readout_polarity: str, dwell_us: Any
 ) -> EchoProtocol:
-    count, polarity = given.measurement.kspace.shape[0], choice("readout_polarity", readout_polarity, POLARITIES)
+    count = given.measurement.kspace.shape[0]
+    polarity = choice("readout_polarity", readout_polarity, POLARITIES)
     flags = () if reversed_echoes is None else tuple(map(bool, reversed_echoes))
     if any(flags) and len(flags) != count:
         raise InputError(f"There are {count} echoes but {len(flags)} reversed_echoes; give one for each echo.")

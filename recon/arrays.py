@@ -17,7 +17,9 @@ from recon.spelling import numbers
 Function = TypeVar("Function", bound=Callable[..., Any])
 FEWEST_LINES = 32  # of an image; with as many coils, no few neighbours in their order hold most of the signal
 CENTRAL_SHARE = 0.7  # of the energy, in an eighth of an axis of k-space
-SMALLEST_SIDE, LARGEST_SIDE = 8, 4096  # outside these, coord is in other units
+# Outside these, coord is in other units.
+SMALLEST_SIDE = 8
+LARGEST_SIDE = 4096
 
 
 def on_own_device(function: Function) -> Function:
@@ -53,7 +55,8 @@ def measure(
 
     `leading` names the axes before the coils. With `is_bipolar`, every second echo is flipped along its readouts.
     """
-    home, lead = backend_of(kspace), len(leading)
+    home = backend_of(kspace)
+    lead = len(leading)
     if coord is None and shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
     kspace = home.xp.asarray(kspace) if coord is None else to_host(kspace)
@@ -65,11 +68,14 @@ def measure(
     except ValueError:
         raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
     if is_bipolar:
-        kspace, mask = _odd_echoes_flipped(kspace), None if mask is None else _odd_echoes_flipped(mask)
+        kspace = _odd_echoes_flipped(kspace)
+        mask = None if mask is None else _odd_echoes_flipped(mask)
     samples: Samples
     if coord is None:
         check_axes(kspace[(0,) * lead], layout)
-        outer, volume, grid = (1, 1, *kspace.shape[:lead])[-2:], (1, *inner)[-3:], inner
+        outer = (1, 1, *kspace.shape[:lead])[-2:]
+        volume = (1, *inner)[-3:]
+        grid = inner
         dense = kspace.reshape(*outer, kspace.shape[lead], *volume).swapaxes(0, 1)
         samples = CartesianKSpace.from_dense(
             dense, None if mask is None else mask.reshape(*outer, *volume).swapaxes(0, 1)
@@ -103,7 +109,8 @@ def broadcast_coordinates(coord: np.ndarray, samples: tuple[int, ...]) -> np.nda
 
 def solver_maps(coil_maps: Array, coils: int, grid: tuple[int, ...]) -> np.ndarray:
     """A caller's ([set,] coil, [z,] y, x) maps, checked, as (set, coil, x, z, y) on the host."""
-    maps, one_set = to_host(coil_maps), (coils, *grid)
+    maps = to_host(coil_maps)
+    one_set = (coils, *grid)
     if maps.shape not in (one_set, (1, *one_set), (2, *one_set)) or maps.dtype.kind not in "cfiu":
         raise InputError(
             f"coil_maps is {maps.dtype} of shape {maps.shape}; pass complex maps of shape {one_set}, "
@@ -134,7 +141,8 @@ def check_axes(kspace: Array, order: str) -> None:
 
     def has_centre(axis: int) -> bool:
         profile = profiles[axis]
-        top, side = int(profile.argmax()), len(profile) // 16
+        top = int(profile.argmax())
+        side = len(profile) // 16
         is_peaked = profile[max(top - side, 0) : top + side + 1].sum() > CENTRAL_SHARE * profile.sum()
         return bool(len(profile) >= 8 and is_peaked and abs(top / len(profile) - 0.5) < 0.25)
 
@@ -166,7 +174,8 @@ def _noncartesian(
         raise InputError(
             f"The image would be {grid}; give coord from -N / 2 to N / 2, and a shape with a size for each of its axes."
         )
-    outer, order = (1, 1, *kspace.shape[:lead])[-2:], [axes - 1, *range(axes - 1)]
+    outer = (1, 1, *kspace.shape[:lead])[-2:]
+    order = [axes - 1, *range(axes - 1)]
     samples = kspace.shape[-1]
     data = kspace.reshape(*outer, kspace.shape[lead], -1, samples).swapaxes(0, 1)
     points = points[..., order].reshape(*outer, -1, samples, axes).swapaxes(0, 1)

@@ -24,7 +24,8 @@ def measure_fit(encoding: Encoding, images: Array, stepped: Array | None = None)
     anything, and each plane gets an equal part of it.
     `stepped` is the images after a data step, if the caller has that.
     """
-    xp, (measured, count) = encoding.backend.xp, encoding.sample_sums
+    xp = encoding.backend.xp
+    measured, count = encoding.sample_sums
     if stepped is None:
         stepped = images.copy()
         encoding.descend(stepped)
@@ -44,7 +45,8 @@ def measure_fit(encoding: Encoding, images: Array, stepped: Array | None = None)
 
 def judge_fit(fit: Array, noise: float, suspects: str) -> Array:
     """The RMS misfit in units of the noise, as (encode, frame, 1, slice or 1, 1). A poor one is doubted."""
-    sums, noise = to_host(fit), max(noise, QUIETEST_NOISE)
+    sums = to_host(fit)
+    noise = max(noise, QUIETEST_NOISE)
     unexplained, measured, count = np.maximum(sums.sum(axis=3, keepdims=True), 0)
     misfit = np.sqrt(unexplained / np.maximum(count, 1)) / noise
     excess = unexplained - count * noise**2

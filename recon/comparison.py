@@ -29,7 +29,8 @@ class _Inputs:
     """The same random arrays for any back end. They are made on the host: CuPy compiles each of its own operations."""
 
     def __init__(self, backend: Backend) -> None:
-        self.backend, self.random = backend, np.random.default_rng(0)
+        self.backend = backend
+        self.random = np.random.default_rng(0)
         self.placed = backend.xp.asarray
 
     def real(self, *leading: int) -> np.ndarray:
@@ -45,20 +46,23 @@ class _Inputs:
 
 
 def _data_step(make: _Inputs) -> Array:
-    images, mask = make.placed(make.complex(2, 2, 1)), make.random.random((2, 1, *GRID)) < 0.5
+    images = make.placed(make.complex(2, 2, 1))
+    mask = make.random.random((2, 1, *GRID)) < 0.5
     Encoding(make.complex(2, 3), mask, make.complex(2, 2, 1), 0.0).to(make.backend).descend(images)
     return images
 
 
 def _padded_data_step(make: _Inputs) -> Array:
-    images, kernel = make.placed(make.complex(1, 1, 1)), make.random.random((1, 1, 2 * GRID[0], 1, 2 * GRID[2]), "f4")
+    images = make.placed(make.complex(1, 1, 1))
+    kernel = make.random.random((1, 1, 2 * GRID[0], 1, 2 * GRID[2]), "f4")
     encoding = Encoding(make.complex(1, 3), np.ones((1, 1, *GRID)), make.complex(1, 1, 1), 0.0, kernel=kernel)
     encoding.to(make.backend).descend(images)
     return images
 
 
 def _momentum(make: _Inputs) -> Array:
-    previous, current = make.placed(make.complex()), make.placed(make.complex())
+    previous = make.placed(make.complex())
+    current = make.placed(make.complex())
     make.backend.run("extrapolate", previous.size, previous, current, 0.5)
     return previous
 
@@ -78,7 +82,8 @@ def _phase_model(make: _Inputs) -> Array:
 
 
 def _species_model(make: _Inputs) -> Array:
-    images, echoes = make.complex(4, 1, 1), plan_echoes(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
+    images = make.complex(4, 1, 1)
+    echoes = plan_echoes(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
     model = SpeciesModel(images, make.real(1, 1), 0.1 * make.real(1, 1), echoes, make.real(4))
     make.moved(model, "offsets", "table", "unknowns", "damping").follow(images := make.placed(images))
     model.render(images)
@@ -128,7 +133,8 @@ def load_kernels() -> None:
 def differences(backend: Backend) -> Iterator[tuple[str, float]]:
     """Each probe's relative difference from the CPU; NaN if the GPU gave none."""
     for probe in PROBES:
-        got, wanted = to_host(probe(_Inputs(backend))), probe(_Inputs(get_backend("cpu")))
+        got = to_host(probe(_Inputs(backend)))
+        wanted = probe(_Inputs(get_backend("cpu")))
         yield probe.__name__.replace("_", " ").strip(), float(np.linalg.norm(got - wanted) / np.linalg.norm(wanted))
 
 

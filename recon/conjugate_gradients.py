@@ -24,7 +24,8 @@ def conjugate_gradients(
     each of `tracked`. Products and curvatures may be arrays, for independent problems side by side.
     It stops after `steps`, or once the gradient's norm has fallen by the factor `tolerance`.
     """
-    direction, sizes = 0, [1]
+    direction = 0
+    sizes = [1]
     for _ in range(steps):
         steepest, size = descent(residual)
         sizes.append(size)

@@ -17,7 +17,9 @@ class InputError(ValueError):
 
     def __init__(self, *cause: object, remedy: str = "", code: str = "") -> None:
         super().__init__(*([f"{cause[0]}; {remedy}."] if remedy else cause))
-        self.cause, self.remedy, self.code = str(cause[0] if remedy else self).removesuffix("."), remedy, code
+        self.cause = str(cause[0] if remedy else self).removesuffix(".")
+        self.remedy = remedy
+        self.code = code
 
     def as_kind(self, kind: type["InputError"], lead: str = "") -> "InputError":
         """The same cause and remedy as an error of another `kind`, after the words `lead`."""

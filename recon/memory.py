@@ -39,7 +39,8 @@ class Needs(NamedTuple):
     @classmethod
     def of(cls, kspaces: Sequence[Samples], options: Options, copies: float, kept_images: float) -> "Needs":
         """`kept_images` are complex volumes for each frame."""
-        first, samples = kspaces[0], sum(kspace.data.nbytes for kspace in kspaces)
+        first = kspaces[0]
+        samples = sum(kspace.data.nbytes for kspace in kspaces)
         centre = 8 * first.shape[0] * first.coils * math.prod(min(n, 2 * WIDEST) for n in first.grid)
         kept = 8 * math.prod(first.shape[1:]) * len(kspaces) * kept_images
         length = math.inf if first.slab_axis is None else first.grid[first.slab_axis]

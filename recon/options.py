@@ -26,7 +26,8 @@ def option(
 
 def _declared(options: type) -> dict[str, Field[Any]]:
     """A class's fields by name, with their types resolved and their defaults made."""
-    entries, types = {entry.name: copy(entry) for entry in fields(options)}, get_type_hints(options)
+    entries = {entry.name: copy(entry) for entry in fields(options)}
+    types = get_type_hints(options)
     for name, entry in entries.items():
         entry.type = types[name]
         entry.default = entry.default if entry.default_factory is MISSING else entry.default_factory()
@@ -42,7 +43,9 @@ class Checked:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value, choices, span = getattr(self, entry.name), entry.metadata.get("choices"), entry.metadata.get("span")
+            value = getattr(self, entry.name)
+            choices = entry.metadata.get("choices")
+            span = entry.metadata.get("span")
             if "unset" in entry.metadata and value is not entry.default and value is not None:
                 value = parse_values({entry.name: entry}, {entry.name: show(value, 17)}).get(entry.name, entry.default)
                 object.__setattr__(self, entry.name, value)

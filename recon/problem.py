@@ -39,12 +39,15 @@ class Problem:
 
     def __init__(self, measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> None:
         """`copies` is how many complex arrays the size of all images the solve holds at once."""
-        self.backend, first = backend, measurements[0].kspace
+        self.backend = backend
+        first = measurements[0].kspace
         nx, nz, ny = first.grid
         self.grid = nx, nz * len(measurements), ny
-        self.axis, self.skips_air = first.slab_axis or 0, options.skip_air
+        self.axis = first.slab_axis or 0
+        self.skips_air = options.skip_air
         self.margin = margin_of([part.kspace for part in measurements])
-        length, count = self.grid[self.axis], 1
+        length = self.grid[self.axis]
+        count = 1
         if first.slab_axis is not None and length > THINNEST_SLAB + 2 * self.margin:
             planes = int(length * _share_that_fits(measurements, options, backend, copies))
             count = 1 if planes >= length else math.ceil(length / max(planes - 2 * self.margin, THINNEST_SLAB))
@@ -85,12 +88,15 @@ class Problem:
 
     def with_more_noise(self, noise: float, seed: int) -> "Problem":
         """The same coil maps and thresholds, for samples that have this much added to their `noise`."""
-        xp, replica = self.home.xp, copy(self)
+        xp = self.home.xp
+        replica = copy(self)
         vars(self).pop("whole", None)  # it makes room for the replica's
         vars(replica).pop("whole", None)
-        replica.kspaces, replica.calibrations = [], []
+        replica.kspaces = []
+        replica.calibrations = []
         for number, (kspace, coils) in enumerate(zip(self.kspaces, self.calibrations, strict=True)):
-            backend, rng = backend_of(kspace.data), np.random.default_rng([seed, number])
+            backend = backend_of(kspace.data)
+            rng = np.random.default_rng([seed, number])
             data = mix_coils(move(coils.mixing, backend), kspace.data)  # whose noise is white
             deviation = noise / max(self.noise, 1e-20) * coils.noise / kspace.noise_gain / math.sqrt(2)
             for part in batches(backend, len(data), data[0].size):

@@ -17,16 +17,23 @@ from recon.models.base import Variable
 from recon.models.phase import PhaseModel
 from recon.options import Options
 
-ROUNDS, INNER_STEPS, WRAP_PATTERNS = 100, 10, 16  # as published
+# As published.
+ROUNDS = 100
+INNER_STEPS = 10
+WRAP_PATTERNS = 16
 HALVE_AFTER = (10, 30, 70)  # rounds, so that the random shifts settle
-MAGNITUDE_WEIGHT, PHASE_WEIGHT = 0.003, 0.005  # for images with a peak of 1
+# For images with a peak of 1.
+MAGNITUDE_WEIGHT = 0.003
+PHASE_WEIGHT = 0.005
 
 
 class PlainWaveletPrior:
     """Soft thresholding of three levels of detail, on a randomly shifted grid."""
 
     def __init__(self, wavelet: str, axes: Sequence[int], seed: Sequence[int]) -> None:
-        self.wavelet, self.axes, self.random = wavelet, axes, np.random.default_rng(seed)
+        self.wavelet = wavelet
+        self.axes = axes
+        self.random = np.random.default_rng(seed)
 
     def __call__(self, threshold: float, values: np.ndarray) -> np.ndarray:
         axes = [axis for axis in self.axes if values.shape[axis] >= 8]
@@ -47,7 +54,8 @@ def published_regularisers(
     encoding: Encoding, options: Options, magnitudes: np.ndarray, phases: np.ndarray, phase_wavelet: str = "db6"
 ) -> dict[str, Variable]:
     """The paper's priors: db4 on the magnitudes, and wavelets on the cycled phases. A threshold is a prior's weight."""
-    peak, axes = float(abs(encoding.adjoint).max()), encoding.image_axes
+    peak = float(abs(encoding.adjoint).max())
+    axes = encoding.image_axes
     magnitude_prior = PlainWaveletPrior("db4", axes, (options.seed, 0))
     phase_prior = PlainWaveletPrior(phase_wavelet, axes, (options.seed, 1))
     return {
@@ -62,7 +70,8 @@ def residual(encoding: DataTerm, images: np.ndarray) -> np.ndarray:
         stepped = images.astype("c8").reshape(encoding.adjoint.shape)
         encoding.descend(stepped)
         return stepped.reshape(images.shape) - images
-    axes, workers = encoding.image_axes, idle_cores() + 1
+    axes = encoding.image_axes
+    workers = idle_cores() + 1
     coil_images = np.einsum("sc...,est...->etc...", encoding.maps, images.reshape(encoding.adjoint.shape))
     kspace = fft.fftshift(fft.fftn(fft.ifftshift(coil_images, axes), axes=axes, workers=workers), axes)
     kspace *= encoding.mask[:, :, None]
@@ -77,14 +86,16 @@ def solve_reference(
 ) -> tuple[np.ndarray, int]:
     """Alternate proximal gradient steps on the magnitudes and on the phases. Returns the images, and the rounds."""
     model.check_images(encoding.adjoint)
-    random, rounds = np.random.default_rng(options.seed), rounds or options.max_iterations or ROUNDS
+    random = np.random.default_rng(options.seed)
+    rounds = rounds or options.max_iterations or ROUNDS
     magnitudes = [one for one in model.variables if np.may_share_memory(one.values, model.magnitudes)]
     phases = [one for one in model.variables if not np.may_share_memory(one.values, model.magnitudes)]
     starts = [variable.values.copy() for variable in phases]
     pace = 1.0
     for finished in range(rounds):
         pace /= 2 if finished in HALVE_AFTER else 1
-        carriers, step = model.carriers(), pace / model.magnitude_bound
+        carriers = model.carriers()
+        step = pace / model.magnitude_bound
         for _ in range(INNER_STEPS):
             images = (carriers * model.amounts()).sum(axis=1)
             model.magnitudes += step * model.magnitude_descent(carriers, residual(encoding, images))

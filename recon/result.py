@@ -44,7 +44,9 @@ class Result:
     def _leading(self, array: Array) -> tuple[int, ...]:
         """An axis of one entry goes, but a cine keeps its frames."""
         encodes, frames = array.shape[:2]
-        return (encodes,) * (encodes > 1) + (frames,) * (frames > 1 or "frame" in self.method.kspace_axes)
+        return ((encodes,) if encodes > 1 else ()) + (
+            (frames,) if frames > 1 or "frame" in self.method.kspace_axes else ()
+        )
 
     def _shown(self, volume: Array) -> Array:
         turned = backend_of(volume).xp.moveaxis(volume, 2, -1)

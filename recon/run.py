@@ -20,7 +20,8 @@ def run(method: Method, measurements: Sequence[Measurement], home: Backend | Non
     `measurements` are one volume, or the 2D slices of a stack. `home` is where the caller's arrays live, and the
     result's will: by default on the host. Findings are reported at the end, or on a failure, and are in the result.
     """
-    home, kspaces = home or get_backend("cpu"), [measurement.kspace for measurement in measurements]
+    home = home or get_backend("cpu")
+    kspaces = [measurement.kspace for measurement in measurements]
     device = method.options.wanted_device
     device = home.name if device == "auto" and home.name != "cpu" else device
 

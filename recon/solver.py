@@ -66,7 +66,8 @@ class Solution:
 
 def in_user_order(images: Array) -> Array:
     """The solver's images as (encode, frame, z, y, x). Where tissue folds over, the first set gives the phase."""
-    xp, first = backend_of(images).xp, images[:, 0]
+    xp = backend_of(images).xp
+    first = images[:, 0]
     joined = first if images.shape[1] == 1 else xp.sqrt((abs(images) ** 2).sum(axis=1)) * xp.exp(1j * xp.angle(first))
     return xp.moveaxis(joined, -3, -1)
 
@@ -120,7 +121,8 @@ def solve(
 def _iterate(
     encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float
 ) -> tuple[Array, int]:
-    backend, xp = encoding.backend, encoding.backend.xp
+    backend = encoding.backend
+    xp = encoding.backend.xp
     current = xp.empty(encoding.adjoint.shape, "c8")
     model.render(current)
     previous = xp.zeros(current.shape, "c8")  # the first step has no momentum
@@ -160,16 +162,19 @@ class _Convergence:
     def __init__(self, encoding: DataTerm, tolerance: float, window: int) -> None:
         self.window = window
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
-        self.backend, self.xp = encoding.backend, encoding.backend.xp
+        self.backend = encoding.backend
+        self.xp = encoding.backend.xp
         self.total, self.last_total = (self.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
         self.stride = self.total.size // WATCHED_VALUES | 1
-        self.seen, self.summed = 0, 0
+        self.seen = 0
+        self.summed = 0
         self.change: Array = None
 
     def has_settled(self, images: Array) -> bool:
         if self.summed == self.window:
             self.total, self.last_total, self.summed = self.last_total, self.total, 0
-        total, new = self.total.reshape(-1), images.reshape(-1)
+        total = self.total.reshape(-1)
+        new = images.reshape(-1)
 
         def add(span: slice) -> None:
             if self.summed:
@@ -178,11 +183,13 @@ class _Convergence:
                 total[span] = new[span]
 
         self.backend.map(add, batches(self.backend, new.size, 1, 250_000))
-        self.seen, self.summed = self.seen + 1, self.summed + 1
+        self.seen = self.seen + 1
+        self.summed = self.summed + 1
         if self.summed < self.window or self.seen < 2 * self.window:
             return False
         mean, last_mean = (total.reshape(-1)[:: self.stride] / self.window for total in (self.total, self.last_total))
-        earlier, self.change = self.change, mean - last_mean
+        earlier = self.change
+        self.change = mean - last_mean
         if earlier is None:
             return False
         tissue = abs(mean).clip(0, 0.3)  # so that the amount of air does not matter
@@ -195,7 +202,8 @@ class _Convergence:
         return self.limit > 0 and drift < self.limit**2
 
     def recent_mean(self) -> Array:
-        total, last = self.total.reshape(-1), self.last_total.reshape(-1)
+        total = self.total.reshape(-1)
+        last = self.last_total.reshape(-1)
 
         def average(span: slice) -> None:
             total[span] += last[span]
@@ -223,7 +231,8 @@ def enforce_data_consistency(
     `by_misfit` suits a model that tissue may miss: the miss would otherwise stay in the unmeasured samples, as noise.
     `modelled` is overwritten.
     """
-    images, previous = modelled.copy(), modelled
+    images = modelled.copy()
+    previous = modelled
     encoding.descend(images)
     fit = measure_fit(encoding, modelled, images)
     worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), fewest_steps), MOST_CONSISTENCY_STEPS)

@@ -62,7 +62,8 @@ class Scan:
     @property
     def te_ms(self) -> list[float]:
         """One for each echo that arrived. Raises `InputError` if they are not known."""
-        te_ms, counters = self.listed_te_ms, sorted({contrast for _, contrast in self.parts[0].encodes})
+        te_ms = self.listed_te_ms
+        counters = sorted({contrast for _, contrast in self.parts[0].encodes})
         if not self.settings.te_ms and len(te_ms) > max(max(counters), len(counters)):
             te_ms = [te_ms[contrast] for contrast in counters]
         if len(te_ms) != len(counters):
@@ -108,7 +109,8 @@ class Scan:
                 f"The scan has {self.sets} sets and {self.echoes} echoes, which no joint model covers",
                 remedy="application=partial_fourier gives an image of each",
             )
-        seen, declared = self.sets if counter == "set" else self.echoes, self.header.count(counter)
+        seen = self.sets if counter == "set" else self.echoes
+        declared = self.header.count(counter)
         if seen < 2:
             raise ModelMismatchError(
                 f"{self.settings.application} needs several values of the {counter} counter and the scan has one",
@@ -197,7 +199,8 @@ class Application:
         Returns:
             The model's complex images, shaped as `encoding.adjoint`, and an ([encode,] frame, x, z, y) array by role.
         """
-        images, xp = PartialFourier(options).solve_slab(encoding, None).estimates, encoding.backend.xp
+        images = PartialFourier(options).solve_slab(encoding, None).estimates
+        xp = encoding.backend.xp
         maps = self.maps(in_user_order(images), options, **arguments)
         return images, {role: xp.moveaxis(volume, -1, -3) for role, volume in maps.items()}
 

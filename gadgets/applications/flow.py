@@ -80,7 +80,8 @@ class FlowApplication(Application):
         return Flow.kspace_axes if is_named or settings.venc_cm_s else ()
 
     def image_attributes(self, method: Flow, pose: Pose) -> dict[str, Meta]:
-        venc, axes = method.protocol.venc_cm_s, pose.axes[list(ARRAY_AXIS)]
+        venc = method.protocol.venc_cm_s
+        axes = pose.axes[list(ARRAY_AXIS)]
         covariance = axes.T @ method.protocol.scheme.covariance @ axes
         return {"velocity_noise": {"PhaseCycleCovariance": vector_text(covariance.ravel())}} | {
             f"velocity_{name}": _velocity_attributes(venc[i % len(venc)], pose.axes[ARRAY_AXIS[i]])
@@ -96,7 +97,8 @@ def _counts_encodes_as_echoes(scan: Scan) -> bool:
 
 def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, FlowSettings]:
     """The encoding, and the options with what the header decided of it."""
-    settings, sets = scan.options, len(scan.parts[0].encodes)
+    settings = scan.options
+    sets = len(scan.parts[0].encodes)
     if settings.flow_encoding or settings.flow_matrix:
         return Scheme.plan(sets, venc, settings), settings
     if moments := for_label(lambda: stated_moments(scan.header, sets)):

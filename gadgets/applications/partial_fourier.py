@@ -22,7 +22,8 @@ class PartialFourierApplication(Application):
         return True
 
     def method_for(self, scan: Scan) -> PartialFourier:
-        part, field_t = scan.parts[0], for_label(lambda: scan.field_t) or 0.0
+        part = scan.parts[0]
+        field_t = for_label(lambda: scan.field_t) or 0.0
         turns = FAT_HZ_PER_TESLA * field_t * abs(part.dwell_us) * 1e-6 * max(map(abs, part.kspace.sample_span()))
         if turns > BLURRING_TURNS and len(part.kspace.path_axes) > 1:
             warn(

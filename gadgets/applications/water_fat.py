@@ -53,7 +53,8 @@ class WaterFatApplication(Application):
                 "The header gives no field strength or resonance frequency", remedy="set field_strength_t"
             )
         protocol = scan.echo_protocol(lambda times: plan_echoes(times, field_t, scan.options))
-        options, header = replace(scan.options, precession=scan.precession), scan.header
+        options = replace(scan.options, precession=scan.precession)
+        header = scan.header
         sequence: dict[str, Any] = {
             "tr_ms": options.tr_ms or for_label(lambda: header.positive("sequenceParameters/TR")),
             "flip_angle_deg": options.flip_angle_deg

@@ -143,4 +143,7 @@ class Header:
     def noise_ids(self) -> list[str]:
         """The ids that it may have. A scanner gives its number alone; the rest is as in this scan's own id."""
         stem, _, _ = self.measurement_id.rpartition("_")
-        return [*filter(None, [self.noise_id]), *[f"{stem}_{self.noise_id}"] * bool(stem and self.noise_id.isdigit())]
+        return [
+            *filter(None, [self.noise_id]),
+            *([f"{stem}_{self.noise_id}"] if stem and self.noise_id.isdigit() else []),
+        ]

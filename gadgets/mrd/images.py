@@ -20,7 +20,9 @@ PIXEL_TYPES = {
     i + 1: np.dtype(code) for i, code in enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"))
 }
 PIXEL_CODES = {kind: code for code, kind in PIXEL_TYPES.items()}
-MAGNITUDE, PHASE, REAL = 1, 2, 3
+MAGNITUDE = 1
+PHASE = 2
+REAL = 3
 Meta = dict[str, list[str]]
 FAILED_SCAN = Finding(
     "doubt", "incomplete_scan", "the scan is incomplete, as it failed before all its images were made"
@@ -81,7 +83,8 @@ class Image:
         """For one of a scan that failed after it was labelled."""
         if self.text("PhaseCycleIncomplete"):
             return self
-        recorded, earlier = finding_attributes([FAILED_SCAN, *self.findings]), self.doubts
+        recorded = finding_attributes([FAILED_SCAN, *self.findings])
+        earlier = self.doubts
         doubt = recorded["PhaseCycleWarnings"][0]
         recorded["PhaseCycleWarnings"] = [doubt, *(text for text in self.warnings if text not in earlier)]
         for name in {"ImageComments"} | {"GADGETRON_ImageComment"} & self.meta.keys():

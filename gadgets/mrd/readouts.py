@@ -14,7 +14,8 @@ TICK_MS = 2.5  # Siemens' time stamp, which the converters pass on
 
 FIRST_IN_SLICE, LAST_IN_SLICE, LAST_IN_REPETITION, LAST_IN_MEASUREMENT = (1 << n - 1 for n in (7, 8, 14, 25))
 NOISE, CALIBRATION, CALIBRATION_AND_IMAGING, REVERSE = (1 << n - 1 for n in (19, 20, 21, 22))
-PHASE_CORRECTION, SURFACE_COIL = 1 << 23, 1 << 28
+PHASE_CORRECTION = 1 << 23
+SURFACE_COIL = 1 << 28
 NAVIGATOR = sum(1 << n - 1 for n in (23, 28))  # Siemens sends those of breathing as real-time feedback
 # Navigator, phase correction, both feedbacks, dummy, and both phase stabilisations.
 AUXILIARY = sum(1 << n - 1 for n in (23, 24, 26, 27, 28, 30, 31))

@@ -45,7 +45,9 @@ class Reader:
     """Messages from a buffered binary stream, up to and including CLOSE."""
 
     def __init__(self, stream: Any) -> None:
-        self.stream, self.closed, self.broken = stream, False, False
+        self.stream = stream
+        self.closed = False
+        self.broken = False
 
     def __iter__(self) -> Iterator[Message]:
         while not self.closed:
@@ -63,7 +65,8 @@ class Reader:
             raise WireError(f"The connection failed ({error.strerror}); send the scan again.") from None
         except InputError as error:
             raise error.as_kind(WireError) from None
-        self.closed, self.broken = message.id is Id.CLOSE, False
+        self.closed = message.id is Id.CLOSE
+        self.broken = False
         return message
 
     def _bytes(self, count: int, most: int = TEXT_BYTES) -> bytes:
@@ -121,7 +124,8 @@ class Reader:
 
 
 def pack(message: Message) -> bytes:
-    number, body = struct.pack("<H", message.id), message.body
+    number = struct.pack("<H", message.id)
+    body = message.body
     match message.id:
         case Id.READOUT:
             points = np.zeros((0, 0)) if body.trajectory is None else body.trajectory

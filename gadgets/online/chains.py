@@ -124,7 +124,8 @@ def with_parameters(request: Request, text: bytes) -> Request:
     names = [given.pop(key) for wanted in ("customconfig", "config") for key in list(given) if key.lower() == wanted]
     if name := next(filter(None, names), ""):
         named = request_by_name(name)
-        dicom, findings = request.dicom or named.dicom, request.findings + named.findings
+        dicom = request.dicom or named.dicom
+        findings = request.findings + named.findings
         if named.settings:
             findings = tuple(finding for finding in findings if finding != UNKNOWN_CHAIN)
         request = replace(request, settings=request.settings | named.settings, dicom=dicom, findings=findings)

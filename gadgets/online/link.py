@@ -27,7 +27,8 @@ class _TimedInput(io.RawIOBase):
     """A socket's timeout restarts with every byte, so only a deadline ends a trickle."""
 
     def __init__(self, connection: socket.socket) -> None:
-        self.connection, self.deadline = connection, math.inf
+        self.connection = connection
+        self.deadline = math.inf
 
     def readable(self) -> bool:
         return True

@@ -14,7 +14,8 @@ CONFIG_NAME = "openrecon"
 DEPENDENCY_CONFIG_NAME = "default_measurement_dependencies"  # FIRE's, for noise scans and coil surveys
 BITS = 12  # larger values wrap
 LONGEST_COMMENT = 1000  # characters; the scanner's own limit is not known
-TEXT_FIELD, TEXT_FIELD_LABEL = "otherSettings", "Other settings"
+TEXT_FIELD = "otherSettings"
+TEXT_FIELD_LABEL = "Other settings"
 # By setting. Saved protocols hold these ids, so none may ever be renamed or removed. There is room for thirteen.
 PARAMETER_CARD = {
     "application": "Application",
@@ -73,14 +74,17 @@ def without_slips(request: Request, site: Site) -> Request:
             return error
         return None
 
-    kept, doubts = dict(request.settings), []
+    kept = dict(request.settings)
+    doubts = []
     while error := fault_of(kept):
         # Two may be valid only together, so the one goes without which this fault does.
         others = ({key: text for key, text in kept.items() if key != name} for name in reversed(kept))
         rest = next((rest for rest in others if str(fault_of(rest)) != str(error)), {})
         if not kept:
             raise error
-        lost, kept, why = {known_name(name) for name in kept.keys() - rest.keys()}, rest, _at_the_console(error)
+        lost = {known_name(name) for name in kept.keys() - rest.keys()}
+        kept = rest
+        why = _at_the_console(error)
         if "venc_cm_s" in lost:  # no velocity can be trusted, but the magnitudes can
             doubts.append(Finding("doubt", "malformed_venc", f"there are no velocities, since {why}".rstrip(".")))
         elif lost == {"series"}:

@@ -27,7 +27,8 @@ class Peer:
         feeds_writer: bool,
         on_warning: Callable[[str], None],
     ) -> None:
-        self.link, self.feeds_writer = link, feeds_writer
+        self.link = link
+        self.feeds_writer = feeds_writer
         self.scale = None if settings.pixel_type == "float32" else IntegerScale(header.bits_stored)
         self.make_file = dicom_maker(header) if as_dicom else None
         self.on_warning = on_warning

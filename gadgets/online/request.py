@@ -34,7 +34,8 @@ class Site:
 
     @classmethod
     def of_gadget(cls, application: str) -> "Site":
-        folder, address = os.environ.get("PHASECYCLE_DICOM_DIR"), os.environ.get("PHASECYCLE_PACS")
+        folder = os.environ.get("PHASECYCLE_DICOM_DIR")
+        address = os.environ.get("PHASECYCLE_PACS")
         if address and not folder:
             raise InputError("PHASECYCLE_PACS is set alone; set PHASECYCLE_DICOM_DIR too, where unsent images stay.")
         own_title = os.environ.get("PHASECYCLE_AE_TITLE") or Pacs.own_title

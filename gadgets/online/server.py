@@ -27,12 +27,16 @@ _endings = itertools.count()
 
 class Server:
     def __init__(self, site: Site, listener: socket.socket, max_clients: int, idle_s: float) -> None:
-        self.site, self.idle_s, self._listener = site, idle_s, listener
+        self.site = site
+        self.idle_s = idle_s
+        self._listener = listener
         self._listener.settimeout(0.2)
-        self._client_slots, self._refusals = threading.Semaphore(max_clients), threading.Semaphore(MOST_REFUSALS)
+        self._client_slots = threading.Semaphore(max_clients)
+        self._refusals = threading.Semaphore(MOST_REFUSALS)
         self._threads: list[threading.Thread] = []
         self._sessions: set[Session] = set()
-        self._stopping, self._hurrying = threading.Event(), threading.Event()
+        self._stopping = threading.Event()
+        self._hurrying = threading.Event()
 
     def stop(self) -> None:
         """Take no more clients; `run` returns once the running scans are done. A second call cuts them off."""

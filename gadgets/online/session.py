@@ -50,7 +50,10 @@ _running: set[Planner] = set()
 
 class Session:
     def __init__(self, link: Link, site: Site, idle_s: float = math.inf) -> None:
-        self.link, self.site, self.idle_s, self.name = link, site, idle_s, scan_name()
+        self.link = link
+        self.site = site
+        self.idle_s = idle_s
+        self.name = scan_name()
         self.request = Request()
         self.spool = Spool(site.spool, self.name)
         self.archive: Archive | None = None
@@ -112,7 +115,9 @@ class Session:
             yield Message(Id.CLOSE)
 
     def _serve(self, messages: Iterator[Message]) -> None:
-        document, first, texts = None, Message(Id.CLOSE), []
+        document = None
+        first = Message(Id.CLOSE)
+        texts = []
         for message in messages:
             if message.id is Id.FILENAME:
                 self.request = request_by_name(decode_text(message.body))

@@ -45,14 +45,17 @@ class Written(NamedTuple):
 
 class Archive:
     def __init__(self, folder: Path, header: Header, pacs: Pacs | None) -> None:
-        self.folder, self.make_file, self.pacs = folder, dicom_maker(header), pacs
+        self.folder = folder
+        self.make_file = dicom_maker(header)
+        self.pacs = pacs
         self.files: dict[Path, Written | None] = {}  # None for another program's
         self.finished = self.aborted = False
         self.is_nameless = not any(header.text(f"subjectInformation/patient{part}") for part in ("Name", "ID"))
 
     def take(self, image: Image) -> None:
         self.aborted |= bool(image.text("PhaseCycleIncomplete"))
-        series, is_incomplete = int(image.head["image_series_index"]), bool(image.text("PhaseCycleIncomplete"))
+        series = int(image.head["image_series_index"])
+        is_incomplete = bool(image.text("PhaseCycleIncomplete"))
         self.save(file_name(image), self.make_file(image), Written(series, bool(image.doubts), is_incomplete))
 
     def save(self, name: str, file: bytes, written: Written | None = None) -> None:

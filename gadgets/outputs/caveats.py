@@ -60,7 +60,8 @@ def covariance_of(velocity_noise: Image) -> np.ndarray:
 
 def voxels_per_sample(image: Image) -> float:
     """How many of an image's voxels share their noise, because they were interpolated from one that was encoded."""
-    (width, height, thickness), (rows, columns) = image.head["field_of_view"].tolist(), image.pixels.shape
+    width, height, thickness = image.head["field_of_view"].tolist()
+    rows, columns = image.pixels.shape
     try:
         x, y, z = map(float, image.meta["PhaseCycleEncodedVoxel"])
         return x * y * z / (width / columns * height / rows * thickness)

@@ -48,7 +48,8 @@ class IntegerScale:
         if role.is_masked and self.reserves_zero:
             stored += np.sign(np.nan_to_num(image.pixels)) * (stored == round(-intercept / slope))
         low, high = image.window or (low, high)
-        centre, width = (low + high) / 2, high - low
+        centre = (low + high) / 2
+        width = high - low
         scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
         outside = np.count_nonzero((stored > self.largest + 1) | (stored < -1))  # pi rounds to one past the end
         if outside > self.STRAY_RATES * np.count_nonzero(image.pixels) * (role.unit == "1/s"):

@@ -5,7 +5,8 @@ from dataclasses import replace
 from gadgets.mrd.images import Image
 from gadgets.outputs.caveats import QUALITATIVE_CODES
 
-CHECK, QUALITATIVE = "CHECK ", "qualitative"
+CHECK = "CHECK "
+QUALITATIVE = "qualitative"
 TITLES = "SeriesDescriptionAdditional", "SequenceDescriptionAdditional", "GADGETRON_SeqDescription"
 
 

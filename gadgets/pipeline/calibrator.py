@@ -17,7 +17,9 @@ POOLED_REPETITIONS = 8  # enough to fill the centre at up to eightfold interleav
 class Calibrator:
     def __init__(self, buffer: Buffer, protocol: DeclaredProtocol, insists: bool) -> None:
         """Unless it `insists`, those without calibration data go on at the end, for a user who has coil maps."""
-        self.buffer, self.protocol, self.insists = buffer, protocol, insists
+        self.buffer = buffer
+        self.protocol = protocol
+        self.insists = insists
         self._waiting: dict[int, dict[Key, Assembled]] = defaultdict(dict)  # by slice
         self._centres: dict[int, deque[CartesianKSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
 

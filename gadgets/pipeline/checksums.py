@@ -33,7 +33,8 @@ class Received:
     """A stream has no file, and its first images leave before its end. So the samples that have come are summed."""
 
     def __init__(self) -> None:
-        self._checksum, self._count = hashlib.sha256(), 0
+        self._checksum = hashlib.sha256()
+        self._count = 0
 
     def add(self, readout: Readout) -> Readout:
         """Returns it."""

@@ -16,7 +16,8 @@ class Output(Protocol):
 
 def deliver(images: Iterable[Image], outputs: Iterable[Output]) -> None:
     """Whatever fails, finished images reach every output that still works. The failures are raised at the end."""
-    working, whole = list(outputs), True
+    working = list(outputs)
+    whole = True
     failures: list[Exception] = []
 
     def call_each(method: str, argument: object) -> None:

@@ -45,12 +45,14 @@ class Labeller:
         """
         target = self._target(origin.space)
         gain = np.float32(self._gain(origin.space))
-        roles, position = plan.application.roles, Position.of(origin.head, origin.pose)
+        roles = plan.application.roles
+        position = Position.of(origin.head, origin.pose)
         bright = gain * max(
             (brightness_of(volume) for name, volume in volumes.items() if not roles[name].unit), default=0
         )
         for name in plan.chosen(volumes):
-            volume, role = volumes[name], roles[name]
+            volume = volumes[name]
+            role = roles[name]
             kind = "angle" if role.is_angle else "masked" if role.is_masked else "linear" if role.unit else "sinc"
             resampled = partial(_slices, volume, origin.space, target, kind, 1 if role.unit else gain)
             for (encode, frame), slices in _side_by_side(resampled, list(np.ndindex(*volume.shape[:2]))):
@@ -75,7 +77,8 @@ class Labeller:
     def _target(self, source: Space) -> Space:
         if source.matrix[1] > 1:
             return self.recon
-        (nx, _, ny), (width, _, height) = self.recon.matrix, self.recon.fov_mm
+        nx, _, ny = self.recon.matrix
+        width, _, height = self.recon.fov_mm
         return Space((nx, 1, ny), (width, source.fov_mm[1], height))
 
     def _gain(self, source: Space) -> float:
@@ -86,13 +89,18 @@ class Labeller:
         return gain / self._first_gain
 
     def _head(self, origin: Origin, target: Space, encode: int, frame: int) -> np.ndarray:
-        head, (nx, nz, ny), (width, depth, height) = np.zeros((), IMAGE_HEAD), target.matrix, target.fov_mm
+        head = np.zeros((), IMAGE_HEAD)
+        nx, nz, ny = target.matrix
+        width, depth, height = target.fov_mm
         for name in ("measurement_uid", "patient_table_position", "acquisition_time_stamp", "user_int", "user_float"):
             head[name] = origin.head[name]
-        head["version"], head["channels"] = 1, 1
-        head["matrix_size"], head["field_of_view"] = (nx, ny, 1), (width, height, depth / nz)
+        head["version"] = 1
+        head["channels"] = 1
+        head["matrix_size"] = (nx, ny, 1)
+        head["field_of_view"] = (width, height, depth / nz)
         head["read_dir"], head["slice_dir"], head["phase_dir"] = origin.pose.axes
-        head["slice"], head["repetition"] = origin.head["idx"]["slice"], origin.head["idx"]["repetition"]
+        head["slice"] = origin.head["idx"]["slice"]
+        head["repetition"] = origin.head["idx"]["repetition"]
         head["set"], head["contrast"] = origin.encodes[encode]
         head["phase"] = origin.frames.numbers[frame]
         # Gadgetron's DICOM writer repeats the previous trigger time for a stamp of 0.
@@ -111,7 +119,8 @@ class Labeller:
         return Image(head, volume[z], meta | {"GADGETRON_ImageNumber": [str(number)]})
 
     def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
-        role, (read, normal, phase) = plan.application.roles[name], origin.pose.axes
+        role = plan.application.roles[name]
+        read, normal, phase = origin.pose.axes
         title = f"phasecycle {role.title}"
         attributes = plan.application.image_attributes(plan.method, origin.pose).get(name, {})
         comments = [text for text in (*attributes.get("ImageComments", []), plan.method.summary) if text]

@@ -43,7 +43,9 @@ class Numbering:
 
     def __init__(self, known: Sequence[Position], depth: int, thickness_mm: float) -> None:
         """`known` has every slab, or none. Each gives `depth` images at a time, and is `thickness_mm` thick."""
-        self.depth, self.thickness_mm, self.complete = depth, thickness_mm, bool(known)
+        self.depth = depth
+        self.thickness_mm = thickness_mm
+        self.complete = bool(known)
         self._groups: list[_SeriesGroup] = []
         self._numbers: dict[tuple[int, ...], int] = {}
         self._used: set[tuple[int, int]] = set()
@@ -53,7 +55,8 @@ class Numbering:
     def place(self, position: Position, role_series: int, time: int, z: int) -> tuple[int, int]:
         """The series and the number of a slab's image z. An image that replaces another gets the same."""
         number = self._group_of(position)
-        group, series = self._groups[number], role_series + SERIES_PER_STACK * number
+        group = self._groups[number]
+        series = role_series + SERIES_PER_STACK * number
         key = series, position.counter, time, z
         if key not in self._numbers:
             wanted = (time * group.size + group.ranks[position.counter]) * self.depth + z + 1
@@ -75,12 +78,14 @@ class Numbering:
         group = self._groups[number]
         group.positions.append(position)
         if self.complete:
-            group.ranks[position.counter], group.size = len(group.ranks), len(group.positions)
+            group.ranks[position.counter] = len(group.ranks)
+            group.size = len(group.positions)
         else:
             step = self.thickness_mm / (2 if self.depth == 1 else 1)
             reach = int(FARTHEST_MM / step) + 1
             rank = round((position.height - group.positions[0].height) / step)
-            group.ranks[position.counter], group.size = min(max(rank, -reach), reach) + reach, 2 * reach + 1
+            group.ranks[position.counter] = min(max(rank, -reach), reach) + reach
+            group.size = 2 * reach + 1
         return number
 
     def _continues(self, group: _SeriesGroup, position: Position) -> bool:

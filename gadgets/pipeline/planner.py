@@ -62,7 +62,8 @@ class Planner:
         self._findings: list[Finding] = []  # of the whole scan
         self._failure: InputError | None = None  # the first, which is raised once all else is done
         self._is_cut = self._has_assembled = False
-        self._stacker, self._needs_calibration = Stacker(header, settings), needs_calibration
+        self._stacker = Stacker(header, settings)
+        self._needs_calibration = needs_calibration
 
     def again(self, settings: Settings, caller: Caller) -> "Planner":
         """One that knows what this one has read, to make `jobs` of its `slices` under other settings."""
@@ -121,7 +122,8 @@ class Planner:
         try:
             yield from readouts
         except InputError as error:
-            self._failure, self._is_cut = self._failure or error, True
+            self._failure = self._failure or error
+            self._is_cut = True
 
     def _last_slices(self) -> Iterator[Assembled]:
         """Of a stream that was cut, only those that are whole: nobody may be waiting for the others."""
@@ -158,8 +160,8 @@ class Planner:
     @cached_property
     def _least_image_bytes(self) -> float:
         """So that a scan which cannot fit is refused at its first readouts."""
-        encoded, recon = self.protocol.encoded, self.protocol.recon
-        share = min(recon.fov_mm[0] / encoded.fov_mm[0], 1)
+        encoded = self.protocol.encoded
+        share = min(self.protocol.recon.fov_mm[0] / encoded.fov_mm[0], 1)
         return IMAGE_BYTES_PER_VOXEL * share * math.prod(encoded.matrix)
 
     def jobs(self, slices: Iterable[Assembled]) -> Iterator[Job]:
@@ -203,7 +205,8 @@ class Planner:
                 arrived.lines.heads(), self.buffer.has_phase_corrections, self.header, self.protocol.trajectory
             )
             assemble = assemble_cartesian if self.protocol.is_cartesian else assemble_noncartesian
-            part, noise = assemble(Selected(arrived.lines, self.protocol, release=final)), self.buffer.noise
+            part = assemble(Selected(arrived.lines, self.protocol, release=final))
+            noise = self.buffer.noise
             if noise is None and self.header.noise_id:
                 warn(
                     "missing_noise_scan",

@@ -67,7 +67,8 @@ def candidates(header: Header, settings: Settings, parts: Sequence[Assembled]) -
 
 
 def make_plan(header: Header, settings: Settings, parts: Sequence[Assembled]) -> Plan:
-    scans, mismatches = candidates(header, settings, parts), []
+    scans = candidates(header, settings, parts)
+    mismatches = []
     for name, scan in scans.items():
         try:
             method = _method_of(name, scan)

@@ -34,7 +34,8 @@ def resample(volume: np.ndarray, source: Space, target: Space, kind: str) -> np.
 
 def _dirichlet(offsets: np.ndarray, n: int, ratio: float) -> np.ndarray:
     """The periodic sinc of the frequencies that both grids hold; an even band's edge counts half on each side."""
-    band, angle = min(n, max(1, round(n / ratio))), np.pi * offsets / n
+    band = min(n, max(1, round(n / ratio)))
+    angle = np.pi * offsets / n
     on_sample = abs(np.sin(angle)) < 1e-9
     kernel = np.sin(band * angle) / np.where(on_sample, 1, np.sin(angle)) * (np.cos(angle) if band % 2 == 0 else 1)
     return np.asarray(np.where(on_sample, band, kernel) / n)

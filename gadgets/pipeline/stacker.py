@@ -27,7 +27,8 @@ def takes_gpu(options: Options) -> bool:
 
 class Stacker:
     def __init__(self, header: Header, settings: Settings) -> None:
-        self.header, self.settings = header, settings
+        self.header = header
+        self.settings = settings
         self.sent: set[Key] = set()
         self.nbytes = 0  # of the k-space that waits
         self._stacks: dict[Hashable, dict[int, Assembled]] = defaultdict(dict)
@@ -62,7 +63,8 @@ class Stacker:
         name = PLAIN_IMAGES
         with collect_findings(), suppress(InputError):  # the plan gives them
             name = next(iter(candidates(self.header, self.settings, [part])))
-        options, slices = self.settings.options_of(name), self.header.count("slice")
+        options = self.settings.options_of(name)
+        slices = self.header.count("slice")
         if part.space.matrix[1] > 1 or options.solver == "reference":
             return 1
         if installed()[name].slices_together:

@@ -15,7 +15,8 @@ class _Task:
     """Opaque to Dask, which would otherwise walk through the job's dataclasses."""
 
     def __init__(self, work: Callable[[], Any]) -> None:
-        self.work, self.version = work, VERSION
+        self.work = work
+        self.version = VERSION
 
 
 def submit_task(client: Any, work: Callable[[], Any]) -> Any:

@@ -44,7 +44,8 @@ def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dico
 
     log = logging.getLogger("phasecycle")
     max_clients, idle, warm = map(more.pop, ("max_clients", "idle", "warm"))
-    settings, site = parse_settings(chosen), Site(chosen, spool, dicom, common.pacs_of(dicom, **more))
+    settings = parse_settings(chosen)
+    site = Site(chosen, spool, dicom, common.pacs_of(dicom, **more))
     check_outputs([], [], [spool, dicom])
     server = Server(site, listener, max_clients, idle)
     with warming(settings.options_of(settings.applications[-1]).wanted_device, warm):
@@ -89,7 +90,8 @@ def send(source: Path, host: str, port: int, chain: str, chosen: dict[str, str],
     from phasecycle.scans import client
     from phasecycle.scans.inputs import Input
 
-    timeout, given = more.pop("timeout"), {name: more.pop(name) for name in ("group", "trajectory", "sequence")}
+    timeout = more.pop("timeout")
+    given = {name: more.pop(name) for name in ("group", "trajectory", "sequence")}
     scan = Input(source, client.for_reading(chosen), **given)
     places = common.destinations(*scan.paths, **more, keeps_output=False)
     with scan.open() as raw:
@@ -105,7 +107,8 @@ def send(source: Path, host: str, port: int, chain: str, chosen: dict[str, str],
 @common.pacs_options
 def store(folder: Path, **pacs_options: Any) -> None:
     """Send the DICOM files under DIR to a PACS."""
-    pacs, files = common.pacs_of(folder, **pacs_options), sorted(folder.rglob("[!.]*.dcm"))
+    pacs = common.pacs_of(folder, **pacs_options)
+    files = sorted(folder.rglob("[!.]*.dcm"))
     if pacs is None or not files:
         raise click.UsageError("Give --pacs, and a folder with .dcm files.")
     pacs.store(files)

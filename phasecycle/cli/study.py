@@ -43,7 +43,8 @@ def batch(
     from phasecycle.study.manifest import members_of
     from phasecycle.study.rows import FAILED
 
-    chosen, members = common.settings_from(settings, chosen), members_of(files, manifest, output)
+    chosen = common.settings_from(settings, chosen)
+    members = members_of(files, manifest, output)
     logging.getLogger("phasecycle").setLevel(logging.ERROR)  # its lines would not say which scan they are of
     with _progress(len(members)) as progress:
         scans = run_batch(members, output, chosen, jobs, progress)
@@ -66,7 +67,11 @@ def _progress(count: int) -> Iterator["Progress"]:
 
         def show(scan: "ScanStatus", was_finished: bool) -> None:
             bar.advance(task)
-            said = scan.status + " (finished before)" * was_finished + f": {scan.message}" * bool(scan.message)
+            said = (
+                scan.status
+                + (" (finished before)" if was_finished else "")
+                + (f": {scan.message}" if scan.message else "")
+            )
             print(f"[{bar.tasks[0].completed:.0f}/{count}] {scan.scan}: {said}", file=sys.stderr, flush=True)
 
         yield show

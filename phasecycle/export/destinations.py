@@ -74,7 +74,9 @@ class _View:
     """A form that needs all the images at once. The libraries behind them are slow to import."""
 
     def __init__(self, kind: str, places: Destinations, header: Header) -> None:
-        self.kind, self.path, self.header = kind, getattr(places, kind), header
+        self.kind = kind
+        self.path = getattr(places, kind)
+        self.header = header
         self.images: dict[tuple[int, ...], Image] = {}
 
     def take(self, image: Image) -> None:

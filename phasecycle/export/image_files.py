@@ -48,8 +48,11 @@ class ImageFile:
     """Each series in the order of arrival. It gets its name at the end; that of a failed scan is `failed_path`."""
 
     def __init__(self, path: Path, document: bytes, failed_path: Path | None = None) -> None:
-        self.path, self.document, self.failed_path = path, document, failed_path or path
-        self._scratch, self._cleanup = scratch_beside(path), ExitStack()
+        self.path = path
+        self.document = document
+        self.failed_path = failed_path or path
+        self._scratch = scratch_beside(path)
+        self._cleanup = ExitStack()
         self._tables: dict[int, _SeriesTable] = {}
 
     @cached_property

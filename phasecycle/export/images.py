@@ -34,7 +34,9 @@ class Images(Mapping[str, np.ndarray]):
 
     def __init__(self, header: Header, images: Iterable[Image], source: str = "", inputs: Iterable[Path] = ()) -> None:
         """`source` is the name of their file. No output may replace the `inputs`."""
-        self._header, self._source, self._inputs = header, source, list(inputs)
+        self._header = header
+        self._source = source
+        self._inputs = list(inputs)
         self._images = list({image.identity: image for image in images}.values())
         self._series = {series.name: series for series in series_of(self._by_series()[1])}
         self.findings = list(dict.fromkeys(finding for image in self._images for finding in image.findings))

@@ -24,7 +24,7 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
                 "nifti_in_parts", "The slices are not evenly spaced and parallel, so NIfTI holds them in several parts"
             )
         for part, run in enumerate(runs, 1):
-            path = folder / f"{series.name}{f'_part{part}' * (len(runs) > 1)}.nii.gz"
+            path = folder / (f"{series.name}_part{part}.nii.gz" if len(runs) > 1 else f"{series.name}.nii.gz")
             with atomic_path(path) as scratch, nibabel.openers.Opener(str(scratch), "wb") as file:
                 _volume(series, run).to_stream(file.fobj)
             with atomic_path(folder / path.name.replace(".nii.gz", ".json")) as scratch:
@@ -47,7 +47,8 @@ def _volume(series: Series, run: list[int]) -> nibabel.Nifti1Image:
 
 def _sidecar(series: Series, header: Header) -> dict[str, Any]:
     """Nothing in it identifies the patient. Times are in seconds."""
-    first, repetition_ms = series.first, for_label(lambda: header.positive("sequenceParameters/TR"))
+    first = series.first
+    repetition_ms = for_label(lambda: header.positive("sequenceParameters/TR"))
     echo_times = [round(image.number("EchoTime") / 1e3, 9) for image in series.along(1)]
     counts = dict(zip(("repetition", "echo or set", "frame"), series.shape, strict=False))
     warnings = dict.fromkeys(text for image in series.images.values() for text in image.warnings)

@@ -62,8 +62,10 @@ def middle_panels(all_series: Sequence[Series]) -> list[Panel]:
 
 
 def _panel(series: Series, volume: np.ndarray) -> Panel:
-    image, role = series.first, series.role
+    image = series.first
+    role = series.role
     sizes = image.head["field_of_view"][::-1] / [1, *volume.shape[1:]]
     across = int(np.argmin(volume.shape)) if min(volume.shape[1:]) < 8 else 0  # a thin slab is shown face on
-    pixels, (height, width) = volume.take(volume.shape[across] // 2, across), np.delete(sizes, across)
+    pixels = volume.take(volume.shape[across] // 2, across)
+    height, width = np.delete(sizes, across)
     return Panel(role.title, pixels, window_of(image, role, volume), role.unit, float(height / width))

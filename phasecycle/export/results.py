@@ -65,16 +65,19 @@ def _labelled(result: Result, voxel_mm: Sequence[float] | None, frame_ms: float)
     name = next((name for name, one in installed().items() if one.method_type is type(result.method)), None)
     if name is None:
         raise InputError("Only phasecycle's own methods have series to save as; write result.maps with numpy.savez.")
-    volumes, misfit = each_array(to_host, result.solved), to_host(result.misfits)[..., 0]
+    volumes = each_array(to_host, result.solved)
+    misfit = to_host(result.misfits)[..., 0]
     nx, nz, ny = next(iter(volumes.values())).shape[2:]
     sizes = voxel_size(voxel_mm, (nz, ny, nx)[result.is_slice :]) or result.protocol.voxel_mm
     width, depth, height = Protocol(voxel_mm=sizes).solver_voxel_mm
-    extent, head = Space((nx, nz, ny), (nx * width, nz * depth, ny * height)), np.zeros(1, HEAD)[0]
-    numbers, pose = list(range(misfit.shape[1])), Pose(np.zeros(3), np.eye(3)[[0, 2, 1]])
+    extent = Space((nx, nz, ny), (nx * width, nz * depth, ny * height))
+    head = np.zeros(1, HEAD)[0]
+    numbers = list(range(misfit.shape[1]))
+    pose = Pose(np.zeros(3), np.eye(3)[[0, 2, 1]])
     frames = Frames(np.array(numbers), numbers, [frame_ms * number for number in numbers])
     te_ms = list(result.protocol.te_ms)
     origin = Origin(extent, pose, head, [(0, echo) for echo in range(len(te_ms) or 1)], [], frames, "from arrays", 0.0)
-    findings = [*result.findings, FROM_ARRAYS] + [ASSUMED_VOXELS] * (sizes is None)
+    findings = [*result.findings, FROM_ARRAYS] + ([ASSUMED_VOXELS] if sizes is None else [])
     plan = Plan(name, Settings(), result.method, te_ms)
     record = Provenance(VERSION, settings=plan.resolved_settings(result.device))
     notes = finding_attributes(findings) | {"PhaseCycleDevice": [result.device], "PhaseCycleProvenance": [str(record)]}

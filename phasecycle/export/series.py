@@ -14,7 +14,9 @@ from gadgets.mrd.roles import SERIES_PER_STACK, Role
 from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
-FEWEST_SLICES, WIDEST_GAP = 4, 1.25  # of a volume: what a cubic needs, and the slices' spacing over their thickness
+# Of a volume: what a cubic needs, and the slices' spacing over their thickness.
+FEWEST_SLICES = 4
+WIDEST_GAP = 1.25
 DIRECTIONS = {"velocity_read": "read_dir", "velocity_phase": "phase_dir", "velocity_slice": "slice_dir"}
 Place = tuple[int, int, int, int]
 
@@ -58,7 +60,8 @@ class Series:
     @property
     def pixel_mm(self) -> tuple[float, float]:
         """Along the columns and the rows."""
-        (width, height, _), (rows, columns) = self.first.head["field_of_view"].tolist(), self.first.pixels.shape
+        width, height, _ = self.first.head["field_of_view"].tolist()
+        rows, columns = self.first.pixels.shape
         return width / columns or 1.0, height / rows or 1.0
 
     def along(self, axis: int) -> list[Image]:
@@ -77,9 +80,11 @@ class Series:
     def even_runs(self) -> list[list[int]]:
         """Runs of slices that one affine describes."""
         slices = self.along(3)
-        runs, places = [[0]], np.array([image.head["position"] for image in slices], float)
+        runs = [[0]]
+        places = np.array([image.head["position"] for image in slices], float)
         for z in range(1, len(slices)):
-            run, step = runs[-1], places[z] - places[z - 1]
+            run = runs[-1]
+            step = places[z] - places[z - 1]
             axes = _axes(slices[run[0]])
             usual = places[run[1]] - places[run[0]] if len(run) > 1 else (step @ axes[2]) * axes[2]
             parallel = abs(_axes(slices[z]) - axes).max() < 1e-3
@@ -91,7 +96,9 @@ class Series:
 
     def affine(self, run: list[int]) -> np.ndarray:
         """From column, row and slice of an even run to patient coordinates (LPS, mm)."""
-        first, last, (rows, columns) = self.along(3)[run[0]], self.along(3)[run[-1]], self.first.pixels.shape
+        first = self.along(3)[run[0]]
+        last = self.along(3)[run[-1]]
+        rows, columns = self.first.pixels.shape
         gap = (last.height - first.height) / (len(run) - 1) if len(run) > 1 else float(first.head["field_of_view"][2])
         affine = np.eye(4)
         affine[:3, :3] = (_axes(first) if _axes(first).any() else np.eye(3)).T * [*self.pixel_mm, gap or 1]
@@ -102,7 +109,8 @@ class Series:
     def volume_affine(self) -> np.ndarray | None:
         """That of all slices, if they are even, many and close enough to interpolate between."""
         run, *others = self.even_runs()
-        affine, thickness = self.affine(run), float(self.first.head["field_of_view"][2])
+        affine = self.affine(run)
+        thickness = float(self.first.head["field_of_view"][2])
         is_dense = len(run) >= FEWEST_SLICES and np.linalg.norm(affine[:3, 2]) <= WIDEST_GAP * thickness
         return affine if is_dense and not others else None
 

@@ -36,7 +36,9 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
     for step, first in enumerate(magnitude.along(0)):
         fields = {name: series.values(slices, [step])[0, 0] for name, series in all_series.items()}
         parts = [fields.pop(role)[..., None] * first.head[name] for role, name in DIRECTIONS.items() if role in fields]
-        fields["velocity"], stem, entries = np.sum(parts, axis=0), f"flow_{int(first.head['repetition'])}", ""
+        fields["velocity"] = np.sum(parts, axis=0)
+        stem = f"flow_{int(first.head['repetition'])}"
+        entries = ""
         mean = fields["magnitude"].mean(axis=0)
         fields["mask"] = np.broadcast_to(mean > TISSUE * np.quantile(mean, 0.99), fields["magnitude"].shape)
         fields["velocity_m_s"] = fields["velocity"] / 100 * fields["mask"][..., None]

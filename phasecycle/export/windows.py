@@ -18,7 +18,8 @@ def colours_of(unit: str) -> str:
 
 def window_of(image: Image, role: Role, values: np.ndarray) -> Window:
     """The lowest and the highest of some values to show. Masked ones are 0 or NaN."""
-    known, (low, high) = sample_of(values, role), role.window
+    known = sample_of(values, role)
+    low, high = role.window
     if not role.unit:
         bright = (image.window or [0, image.number("PhaseCycleBrightness")])[1] or float(abs(known).max(initial=0))
         return low * bright, high * (bright or 1.0)

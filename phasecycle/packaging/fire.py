@@ -16,7 +16,9 @@ from phasecycle.packaging.specification import PORT
 from recon.errors import InputError, RunError
 
 NAME = f"fire_phasecycle_V{VERSION}"
-SCRIPT, NOTICES, LOG = "start-phasecycle.sh", "NOTICES.txt", "/tmp/share/log/phasecycle.log"
+SCRIPT = "start-phasecycle.sh"
+NOTICES = "NOTICES.txt"
+LOG = "/tmp/share/log/phasecycle.log"
 SPARE_MB = 256  # for the journal, noise scans and the log
 UNCHECKED = "No scanner has read this file. Compare it with the one that came with your version of FIRE."
 WORKFLOW = f"""<?xml version="1.0" encoding="utf-8"?>

@@ -9,7 +9,9 @@ from pathlib import Path, PurePosixPath
 
 from recon.errors import InputError
 
-REMOVED, EMPTIED = ".wh.", ".wh..wh..opq"  # how a layer marks a lower one's file, and all that a folder held
+# How a layer marks a lower one's file, and all that a folder held.
+REMOVED = ".wh."
+EMPTIED = ".wh..wh..opq"
 Files = dict[PurePosixPath, tuple[tarfile.TarFile, tarfile.TarInfo]]
 
 

@@ -18,7 +18,9 @@ from phasecycle.packaging.specification import RESEARCH_ONLY, SUMMARY
 from recon.findings import DOUBT_HEADING
 from recon.spelling import describe
 
-A4_INCHES, COLUMNS, ROWS = (8.27, 11.69), 96, 66
+A4_INCHES = (8.27, 11.69)
+COLUMNS = 96
+ROWS = 66
 USE = [
     "Choose phasecycle on the protocol's Open Recon card, and scan. The application follows from the data: several "
     "velocity encodes give flow, gradient echoes give water and fat or a field map, and any other scan a magnitude "
@@ -40,7 +42,7 @@ def _series() -> list[str]:
         "Intensities share one scale. The others carry rescale keys, so a region reads in their unit. A name that "
         f'begins with "{CHECK.strip()}" marks a series with a doubt.',
         *(
-            f"{role.title}: {f'in {role.unit}' if role.unit else 'an intensity'}{masked * role.is_masked}"
+            f"{role.title}: {f'in {role.unit}' if role.unit else 'an intensity'}{masked if role.is_masked else ''}"
             for _, role in sorted(roles.items())
         ),
     ]

@@ -45,7 +45,8 @@ def _content(path: PurePosixPath, files: Files) -> bytes:
 
 
 def _package(metadata: PurePosixPath, files: Files) -> str:
-    told, folder = BytesHeaderParser().parsebytes(_content(metadata, files)), metadata.parent
+    told = BytesHeaderParser().parsebytes(_content(metadata, files))
+    folder = metadata.parent
     classified = [str(one).rpartition(" :: ")[2] for one in told.get_all("Classifier", []) if "License ::" in str(one)]
     licence = told["License-Expression"] or ", ".join(classified) or str(told["License"] or "not stated")
     return f"{folder.stem}: {' '.join(str(licence).split())[:100]}; see /{folder}"

@@ -12,7 +12,8 @@ from typing import IO, Any
 
 from recon.errors import InputError
 
-GZIP, ZSTD = b"\x1f\x8b", b"\x28\xb5\x2f\xfd"
+GZIP = b"\x1f\x8b"
+ZSTD = b"\x28\xb5\x2f\xfd"
 SAVE_AGAIN = "save the server image with `docker save -o image.tar phasecycle-server`"
 DAMAGE = tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError
 
@@ -80,7 +81,8 @@ def _only(images: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _copy_layer(stored: IO[bytes], target: Path) -> str:
     """Returns the digest of its plain form."""
-    start, digest = stored.read(4), hashlib.sha256()
+    start = stored.read(4)
+    digest = hashlib.sha256()
     stored.seek(0)
     if start == ZSTD:
         raise InputError("The image's layers are compressed with zstd; save it with gzip, or uncompressed.")
@@ -94,7 +96,8 @@ def _copy_layer(stored: IO[bytes], target: Path) -> str:
 
 def write_docker_archive(file: IO[bytes], image: SavedImage, name: str, tag: str) -> None:
     """As Docker 24 saves it, with a folder for each layer. Later versions write OCI's form, which XA60 refuses."""
-    config, folders = json.dumps(image.config).encode(), [""]
+    config = json.dumps(image.config).encode()
+    folders = [""]
     config_name = f"{hashlib.sha256(config).hexdigest()}.json"
     with tarfile.open(fileobj=file, mode="w|") as archive:
 
@@ -109,7 +112,8 @@ def write_docker_archive(file: IO[bytes], image: SavedImage, name: str, tag: str
         for layer, digest in zip(image.layers, image.config["rootfs"]["diff_ids"], strict=True):
             folders.append(folder := hashlib.sha256(f"{folders[-1]} {digest}".encode()).hexdigest())
             entry = tarfile.TarInfo(folder)
-            entry.type, entry.mode = tarfile.DIRTYPE, 0o755
+            entry.type = tarfile.DIRTYPE
+            entry.mode = 0o755
             archive.addfile(entry)
             add_text(f"{folder}/VERSION", b"1.0")
             parent = {"parent": folders[-2]} if folders[-2] else {}

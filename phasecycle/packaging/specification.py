@@ -69,7 +69,8 @@ def specification(memory_mb: int, can_use_gpu: bool) -> dict[str, Any]:
 
 def _parameter(name: str, label: str) -> dict[str, Any]:
     """Ids cannot hold underscores."""
-    entry, (first, *others) = TABLE[name], name.split("_")
+    entry = TABLE[name]
+    first, *others = name.split("_")
     information = TOOLTIPS.get(name) or entry.metadata["help"].replace("`", "")
     identifier = first + "".join(word.capitalize() for word in others)
     return {"id": identifier, "label": {"en": label}, "information": {"en": information}} | _field(name, entry)

@@ -27,7 +27,9 @@ class ArraySource(Source):
         `points` then has kx, ky and kz in place of the coils, and broadcasts to the rest.
         `order` tells the user where the file should have each axis.
         """
-        self._file, self._kspace, self._points = ExitStack(), kspace, points
+        self._file = ExitStack()
+        self._kspace = kspace
+        self._points = points
         *outer, nz, ny, coils, nx = kspace.shape
         if coils > CHANNELS or nx > READOUT_SAMPLES:
             raise InputError(
@@ -56,22 +58,26 @@ class ArraySource(Source):
 
     def __iter__(self) -> Iterator[Readout]:
         """Lines of zeros were not measured."""
-        waiting, count = None, 0
+        waiting = None
+        count = 0
         for *image, z in np.ndindex(self._kspace.shape[:-3]):
             lines = np.ascontiguousarray(self._kspace[(*image, z)], "c8")
             measured = (lines != 0).any(axis=1)
-            heads, points = heads_for(lines), self._points
+            heads = heads_for(lines)
+            points = self._points
             if points is None:
                 _check_whole_readouts(measured)
             else:
                 points = np.broadcast_to(points, (*self._kspace.shape[:-2], *points.shape[-2:]))[(*image, z)]
                 heads["trajectory_dimensions"] = points.shape[1]
-            heads["idx"]["kspace_encode_step_1"], heads["idx"]["kspace_encode_step_2"] = np.arange(len(lines)), z
+            heads["idx"]["kspace_encode_step_1"] = np.arange(len(lines))
+            heads["idx"]["kspace_encode_step_2"] = z
             for name, counter in zip(OUTER_COUNTERS, image, strict=True):
                 heads["idx"][name] = counter
             for y in np.flatnonzero(measured.any(axis=1)):
                 yield from filter(None, [waiting])
-                heads["scan_counter"][y], count = count, count + 1
+                heads["scan_counter"][y] = count
+                count = count + 1
                 waiting = Readout(
                     heads[y].tobytes(), lines[y], None if points is None else points[y].T.astype("f4", "C")
                 )

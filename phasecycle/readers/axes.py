@@ -22,7 +22,8 @@ def check_lines(kspace: np.ndarray, order: str, is_vouched_for: bool) -> None:
     is_transformed = len(x) >= SHORTEST_READOUT and _is_broad(x)
     broad = next((profile for profile in (y, z) if _is_broad(profile)), None)
     if is_transformed and _is_broad(y):
-        cause, remedy = "the array has no centre along any axis, so it holds images", "give their Fourier transform"
+        cause = "the array has no centre along any axis, so it holds images"
+        remedy = "give their Fourier transform"
     elif is_transformed:
         cause = f"k-space has no centre along its readout of {len(x)}, as if that axis had been transformed already"
         remedy = "transform it back"
@@ -78,7 +79,8 @@ def _check_centres(z: np.ndarray, y: np.ndarray, order: str) -> None:
 
 def doubt_encoded_slices(slices: np.ndarray, remedy: str) -> None:
     """Of (slice, z, ...) k-space. An object's profile is broader than its transform, unless it is very thin."""
-    energy, middle = _tops(slices) ** 2, len(slices) // 2
+    energy = _tops(slices) ** 2
+    middle = len(slices) // 2
     if not middle or abs(energy.argmax() - middle) > 1 or _is_broad(energy):
         return
     top = np.unravel_index(np.nan_to_num(abs(slices[energy.argmax()]), posinf=0).argmax(), slices.shape[1:])

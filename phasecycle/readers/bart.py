@@ -17,7 +17,16 @@ from recon.errors import InputError
 from recon.findings import doubt
 
 DIMENSIONS = 16
-READ, PHASE, PARTITION, COIL, ECHO, ENCODE, FRAME, OTHER_ENCODE, SLICE, AVERAGE = 0, 1, 2, 3, 5, 6, 10, 11, 13, 14
+READ = 0
+PHASE = 1
+PARTITION = 2
+COIL = 3
+ECHO = 5
+ENCODE = 6
+FRAME = 10
+OTHER_ENCODE = 11
+SLICE = 13
+AVERAGE = 14
 UNUSED = 15
 ORDER = (
     "read, phase, partition and coil in dimensions 0 to 3, echoes in 5, velocity encodes in 6 or 11, "
@@ -59,7 +68,8 @@ def read_cfl(path: Path) -> np.ndarray:
         shape = [int(word) if re.fullmatch(r"[0-9]{1,9}", word) else 0 for word in words[:64]]
         if not shape or 0 in shape or math.prod(shape[DIMENSIONS:]) > 1:
             raise InputError(f"{header.name!r} is no BART header; write `# Dimensions`, and below it up to 16 sizes.")
-        needed, size = 8 * math.prod(shape), values.stat().st_size
+        needed = 8 * math.prod(shape)
+        size = values.stat().st_size
         if size == 2 * needed:
             raise InputError(f"{values.name!r} is twice as long as declared, as complex128 is; write it as complex64.")
         if size < needed:
@@ -121,9 +131,13 @@ def _source(kspace: np.ndarray, points: np.ndarray | None, settings: IntakeSetti
 
 def _arranged(array: np.ndarray, sizes: tuple[int, ...], slices: int, *inner: int) -> np.ndarray:
     """In the order of an `ArraySource`, for k-space of these `sizes`."""
-    repetitions, frames, encodes = UNUSED, FRAME, ENCODE if sizes[ENCODE] > 1 else OTHER_ENCODE
+    repetitions = UNUSED
+    frames = FRAME
+    encodes = ENCODE if sizes[ENCODE] > 1 else OTHER_ENCODE
     if sizes[ENCODE] > 1 and sizes[OTHER_ENCODE] > 1:  # as `bart twixread` writes a flow scan
-        repetitions, frames, encodes = FRAME, ENCODE, OTHER_ENCODE
+        repetitions = FRAME
+        frames = ENCODE
+        encodes = OTHER_ENCODE
     wanted = [repetitions, AVERAGE, slices, frames, encodes, ECHO, *inner]
     others = [axis for axis in range(DIMENSIONS) if axis not in wanted]
     if unknown := [axis for axis in (*others, UNUSED) if array.shape[axis] > 1]:

@@ -50,13 +50,17 @@ class TwixFile(Source):
                 f"{path.name!r} is a Siemens twix file; install phasecycle with its siemens extra, "
                 "or convert the file with siemens_to_ismrmrd."
             )
-        self.path, self._file = path, path.open("rb")
+        self.path = path
+        self._file = path.open("rb")
         with self._reading():
             scans = measurements_in(self._file)
             if not re.fullmatch(r"\d{1,2}", number := group or str(len(scans))) or not 0 < int(number) <= len(scans):
                 raise InputError(f"{path.name!r} holds {len(scans)} measurements; give --group a number from 1 on.")
             *earlier, self._own = scans[: int(number)]
-            self._protocol, self.count, own_noise, imaging = self._protocol_of(self._own), 0, 0, None
+            self._protocol = self._protocol_of(self._own)
+            self.count = 0
+            own_noise = 0
+            imaging = None
             for block in self._own.blocks(self._file):
                 self.count += 1
                 own_noise += block.mdh.SamplesInScan * bool(block.mdh.EvalInfoMask & NOISE)
@@ -83,12 +87,16 @@ class TwixFile(Source):
         length, count = struct.unpack("<II", self._file.read(8))
         if length > min(scan.end - scan.start, LONGEST_PROTOCOL):
             raise EOFError
-        text, at, sections = self._file.read(max(length - 8, 0)), 0, {}
+        text = self._file.read(max(length - 8, 0))
+        at = 0
+        sections = {}
         for _ in range(count):
             name_end = text.index(b"\0", at)
-            name, end = text[at:name_end], name_end + 5 + struct.unpack_from("<I", text, name_end + 1)[0]
+            name = text[at:name_end]
+            end = name_end + 5 + struct.unpack_from("<I", text, name_end + 1)[0]
             # twixtools would make a list as long as any index says.
-            section, at = re.sub(r"\S*\[\d{5,}\]\S*\s*=", "", text[name_end + 5 : end].decode("latin-1")), end
+            section = re.sub(r"\S*\[\d{5,}\]\S*\s*=", "", text[name_end + 5 : end].decode("latin-1"))
+            at = end
             sections[name.decode("latin-1")] = parse_buffer(section)
         return SiemensHeader(sections)
 
@@ -125,10 +133,13 @@ class TwixFile(Source):
         mask = mdh.EvalInfoMask
         flags = sum({1 << number - 1 for bit, numbers in FLAGS.items() if mask >> bit & 1 for number in numbers})
         head["flags"] = flags & ~CALIBRATION if flags & CALIBRATION_AND_IMAGING else flags
-        head["measurement_uid"], head["scan_counter"] = mdh.MeasUID & 0xFFFFFFFF, mdh.ScanCounter
-        head["acquisition_time_stamp"], head["physiology_time_stamp"][0] = mdh.TimeStamp, mdh.PMUTimeStamp
+        head["measurement_uid"] = mdh.MeasUID & 0xFFFFFFFF
+        head["scan_counter"] = mdh.ScanCounter
+        head["acquisition_time_stamp"] = mdh.TimeStamp
+        head["physiology_time_stamp"][0] = mdh.PMUTimeStamp
         head["center_sample"] = mdh.CenterCol
-        head["discard_pre"], head["discard_post"] = mdh.CutOff.Pre, mdh.CutOff.Post
+        head["discard_pre"] = mdh.CutOff.Pre
+        head["discard_post"] = mdh.CutOff.Post
         head["sample_time_us"] = protocol.noise_dwell_us(data.shape[1]) if mask & NOISE else protocol.dwell_us
         head["user_int"], head["user_float"] = np.append(mdh.IceProgramPara, [0] * 12)[:16].reshape(2, 8)
         place = mdh.SliceData.SlicePos

@@ -8,9 +8,13 @@ import numpy as np
 
 from gadgets.mrd.limits import check_readout
 
-END, SYNC_DATA, NOISE = 1 << 0, 1 << 5, 1 << 25  # bits of EvalInfoMask
+# Bits of EvalInfoMask.
+END = 1 << 0
+SYNC_DATA = 1 << 5
+NOISE = 1 << 25
 LENGTH_BITS = (1 << 25) - 1  # of FlagsAndDMALength
-TABLE_BYTES, ENTRY_WORDS = 10_240, 19
+TABLE_BYTES = 10_240
+ENTRY_WORDS = 19
 
 
 class TwixReadout(NamedTuple):
@@ -37,7 +41,8 @@ class TwixMeasurement(NamedTuple):
         from twixtools.mdh_def import Channel_header, Scan_header, VB17_header
 
         of_readout, of_channel = (VB17_header, VB17_header) if self.is_vb else (Scan_header, Channel_header)
-        size, skipped = ctypes.sizeof(of_readout), ctypes.sizeof(of_channel)
+        size = ctypes.sizeof(of_readout)
+        skipped = ctypes.sizeof(of_channel)
         file.seek(self.start)
         at = self.start + int.from_bytes(file.read(4), "little")
         while at + size <= self.end:

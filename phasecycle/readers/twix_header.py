@@ -92,7 +92,9 @@ class SiemensHeader:
         return f"{self.count('DeviceSerialNumber', 0)}_{patient}_{study}_{self.count('MeasUID', 0)}"
 
     def header(self, channels: int) -> Header:
-        find, number, count = self.find, self.number, self.count
+        find = self.find
+        number = self.number
+        count = self.count
         is_gated = count("sPhysioImaging.lMethod1") == RETRO_GATED
         maxwell = {
             f"MaxwellCoefficient_{i}": term for i, term in enumerate(self.numbers("aflMaxwellCoefficients")[:16])
@@ -139,23 +141,23 @@ class SiemensHeader:
         return encodes
 
     def _encoding(self) -> dict[str, Any]:
-        number, count = self.number, self.count
-        trajectory, partitions = (
-            TRAJECTORIES.get(count("sKSpace.ucTrajectory"), "other"),
-            count("iNoOfFourierPartitions"),
-        )
-        is_volume, columns = partitions > 1, count("NImageCols", count("sKSpace.lBaseResolution"))
+        number = self.number
+        count = self.count
+        trajectory = TRAJECTORIES.get(count("sKSpace.ucTrajectory"), "other")
+        partitions = count("iNoOfFourierPartitions")
+        is_volume = partitions > 1
+        columns = count("NImageCols", count("sKSpace.lBaseResolution"))
         width, height, depth = (
             number(f"sSliceArray.asSlice.0.d{name}") for name in ("ReadoutFOV", "PhaseFOV", "Thickness")
         )
-        samples, oversampling = count("iNoOfFourierColumns"), number("flReadoutOSFactor", 2)
+        samples = count("iNoOfFourierColumns")
+        oversampling = number("flReadoutOSFactor", 2)
         if trajectory != "cartesian":
-            samples, oversampling = columns, 1
+            samples = columns
+            oversampling = 1
         wider = 1 + max(number("flPhaseOS", number("phaseOversampling")), 0)  # VB has only the second
-        deeper, interpolation = (
-            1 + number("sKSpace.dSliceOversamplingForDialog"),
-            1 + bool(number("sKSpace.uc2DInterpolation")),
-        )
+        deeper = 1 + number("sKSpace.dSliceOversamplingForDialog")
+        interpolation = 1 + bool(number("sKSpace.uc2DInterpolation"))
         encoded = samples, count("iPEFTLength") // interpolation, count("i3DFTLength") if is_volume else 1
         shown = (
             columns,

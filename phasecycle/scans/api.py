@@ -86,14 +86,16 @@ def reconstruct(
                 "This scan has been read already; give trajectory, noise, group and sequence to read, and like "
                 "with the file."
             )
-        scan, chosen = source, {name: exact_text(value) for name, value in settings.items()}
+        scan = source
+        chosen = {name: exact_text(value) for name, value in settings.items()}
     else:
         given = _input(source, trajectory, noise, group, sequence, settings)
         given = as_recorded(given, read_provenance(Path(like))) if like else given
         if coil_maps is None:
             with given.images(priors=priors) as (header, images):
                 return Images(header, images, _name_of(given), given.paths)
-        scan, chosen = RawScan(given), {}
+        scan = RawScan(given)
+        chosen = {}
     return Images(scan.header, scan.images(chosen, coil_maps, priors), _name_of(scan.source), scan.source.paths)
 
 

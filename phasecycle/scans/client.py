@@ -45,8 +45,11 @@ def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Messa
     """The messages before the readouts. Settings go inside the chain, where a real Gadgetron passes them on."""
     shipped = shipped_chains()
     known = shipped.get(chain) or shipped.get(f"{chain}.xml") or shipped.get(f"phasecycle_{chain}.xml")
-    header, own = Message(Id.HEADER, document), Path(chain).is_file()
-    parameters = [Message(Id.TEXT, json.dumps({"version": "1.1.0", "parameters": settings}).encode())] * bool(settings)
+    header = Message(Id.HEADER, document)
+    own = Path(chain).is_file()
+    parameters = (
+        [Message(Id.TEXT, json.dumps({"version": "1.1.0", "parameters": settings}).encode())] if settings else []
+    )
     if not own and not (known and settings):
         return [Message(Id.FILENAME, (known.name if known else chain).encode()), header, *parameters]
     root = parse_xml((known if known and not own else Path(chain)).read_bytes(), "chain")
@@ -61,7 +64,8 @@ def opening(chain: str, settings: dict[str, str], document: bytes) -> list[Messa
 
 def paced(readouts: Iterable[Readout], fallback_ms: float) -> Iterator[Readout]:
     """At the pace of the time stamps, or one per `fallback_ms` where there are none."""
-    due, last = time.monotonic(), 0
+    due = time.monotonic()
+    last = 0
     for readout in readouts:
         stamp = int(np.frombuffer(readout.head, HEAD)["acquisition_time_stamp"][0])
         due += (min(max(stamp - last, 0) * TICK_MS, 10_000) if last else fallback_ms) / 1e3
@@ -82,7 +86,8 @@ def exchange(
             f"Cannot reach {address[0]}:{address[1]} ({reason}); start the server, or check --host and --port."
         ) from None
     own_failures: list[Exception] = []
-    sent_imaging, answered = False, False
+    sent_imaging = False
+    answered = False
 
     def send_all() -> None:
         nonlocal sent_imaging
@@ -100,7 +105,8 @@ def exchange(
             link.abort()  # without CLOSE, so that the server does not take half a scan for a whole one
         watchdog.run()
 
-    sender, errors = threading.Thread(target=send_all, daemon=True), []
+    sender = threading.Thread(target=send_all, daemon=True)
+    errors = []
     watchdog = threading.Timer(timeout_s, link.abort)
     link.socket.settimeout(None)
     sender.start()

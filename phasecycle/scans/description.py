@@ -46,7 +46,8 @@ def describe_scan(
 
 
 def _describe_job(job: Job) -> Iterator[tuple[str, str]]:
-    plan, measurement = job.plan, job.measurements[0]
+    plan = job.plan
+    measurement = job.measurements[0]
     kspace = measurement.kspace
     yield "application", "; ".join(filter(None, [plan.name, plan.method.summary]))
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"

@@ -69,7 +69,8 @@ class RawScan:
         first = self._parts[0]
         self.findings = self._planner.aborted + self._planner.findings_of(self._parts)
         self.noise_covariance = None if (noise := self._parts[0].measurement.noise_covariance) is None else noise.copy()
-        self.reversed_echoes, self.dwell_us = tuple(first.reversed_encodes), first.dwell_us
+        self.reversed_echoes = tuple(first.reversed_encodes)
+        self.dwell_us = first.dwell_us
         self._read_geometry()
         self._read_kspace(settings)
         self._read_physics(settings)
@@ -82,8 +83,10 @@ class RawScan:
                 "The slices or repetitions differ in their matrix, echoes or frames, so they make no one array; "
                 "pass the file itself to reconstruct, without coil_maps."
             )
-        (nx, nz, ny), (width, depth, height) = first.space.matrix, first.space.voxel_mm
-        self.shape, self.voxel_mm = (nz, ny, nx)[nz == 1 :], (depth, height, width)[nz == 1 :]
+        nx, nz, ny = first.space.matrix
+        width, depth, height = first.space.voxel_mm
+        self.shape = (nz, ny, nx)[nz == 1 :]
+        self.voxel_mm = (depth, height, width)[nz == 1 :]
         poses = {part.key.slice: part.pose for part in self._parts}
         self._slices = sorted(poses, key=lambda number: poses[number].height)
         self._repetitions = sorted({part.key.repetition for part in self._parts})

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 INSTANT_US = 0.01  # a dwell time in which nothing happens
-BREATH_S, SPOKE_S = 4.0, 0.1  # as in one plane of a stack of stars
+# As in one plane of a stack of stars.
+BREATH_S = 4.0
+SPOKE_S = 0.1
 BREATHING_STATES = 5
 
 

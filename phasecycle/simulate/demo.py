@@ -49,14 +49,16 @@ def run_demo(picture: Path, report: Path, say: Callable[[str], None]) -> None:
         scan = replace(simple, surface_coils=True, arms=True)
         assert scan.subject.shown
         role, unit, window, help_given = scan.subject.shown
-        readouts, truth = list(scan.readouts()), scan.truth()
+        readouts = list(scan.readouts())
+        truth = scan.truth()
         results = {("gridded" if scan.shots else "zero-filled") + help_given: zero_filled(scan, readouts)}
         for title, cycling in (("without cycling", "off"), ("with cycling", "on")):
             images = list(
                 Pipeline(Planner(Header(scan.header()), parse_settings({"phase_cycling": cycling}))).images(readouts)
             )
             results[title] = volume_of(images, role)
-        systole, shown = (int(pulse(scan.frames).argmax()), 0), tissue_of(truth)[0] if unit else 1
+        systole = (int(pulse(scan.frames).argmax()), 0)
+        shown = tissue_of(truth)[0] if unit else 1
 
         rows.append([Panel(f"{name}: truth", truth[role][systole] * shown, window, unit)])
         for title, result in results.items():

@@ -44,11 +44,13 @@ class FattyBody(Subject):
 
     def _fat_signal(self, time_ms: float) -> complex:
         ppm, amplitudes = SPECTRA["ismrm2012"]
-        time, offsets = time_ms / 1e3, np.array(ppm) - water_shift_ppm(self.scan.temperature_c)
+        time = time_ms / 1e3
+        offsets = np.array(ppm) - water_shift_ppm(self.scan.temperature_c)
         return complex(np.exp(2j * np.pi * time * offsets * MHZ_PER_TESLA * self.scan.field_t) @ amplitudes)
 
     def image(self, frame: int, encode: int, time_ms: float) -> np.ndarray:
-        (water, fat, rate), time = self.body, time_ms / 1e3
+        water, fat, rate = self.body
+        time = time_ms / 1e3
         exponent = (
             0.4j * phantoms.wrapping_phase(self.scan.shape) + 2j * np.pi * self._field_hz * time - rate * abs(time)
         )

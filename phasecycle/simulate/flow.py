@@ -16,7 +16,8 @@ class BodyWithVessel(Subject):
     @property
     def _moments(self) -> np.ndarray:
         """The schemes that are assumed by default, or one that the header states, so the file needs no settings."""
-        rows, low = np.array(SCHEMES["simple" if self.scan.shape[0] > 1 else "slice"]), self.scan.low_venc_cm_s
+        rows = np.array(SCHEMES["simple" if self.scan.shape[0] > 1 else "slice"])
+        low = self.scan.low_venc_cm_s
         return np.concatenate([rows, rows[1:] * self.scan.venc_cm_s / low]) if low else rows
 
     @property
@@ -27,7 +28,8 @@ class BodyWithVessel(Subject):
     def parameters(self) -> dict[str, int]:
         if not self.scan.low_venc_cm_s:
             return {"VENC_0": self.scan.venc_cm_s}
-        codes, parameters = {direction: round(code) for code, direction in DIRECTION_OF_CODE.items()}, {}
+        codes = {direction: round(code) for code, direction in DIRECTION_OF_CODE.items()}
+        parameters = {}
         for i, row in enumerate(self._moments[1:]):
             parameters[f"VENC_{i}"] = round(self.scan.venc_cm_s / row.max())
             parameters[f"Flow_Dir_{i}" if i else "Flow_Dir"] = codes[int(row.argmax())]

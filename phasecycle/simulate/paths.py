@@ -22,7 +22,8 @@ def nyquist_shots(kind: str, shape: Shape) -> float:
 
 def shots(kind: str, shape: Shape, count: int, turn: int, oversampling: int) -> np.ndarray:
     """Those of the image that comes `turn` in the scan."""
-    size, numbers = max(shape[1:]), turn * count + np.arange(count)
+    size = max(shape[1:])
+    numbers = turn * count + np.arange(count)
     if kind == "spiral":
         angles = 2 * np.pi * np.arange(count) / count + 2 * turn * math.radians(GOLDEN_DEGREES)
         arms = np.exp(1j * angles)[:, None] * _arm(count, size, max(nyquist_shots(kind, shape) / count, 1))
@@ -31,7 +32,8 @@ def shots(kind: str, shape: Shape, count: int, turn: int, oversampling: int) -> 
         turns = numbers * math.radians(GOLDEN_DEGREES)
         directions = np.stack([np.cos(turns), np.sin(turns)], axis=1)
     else:
-        height, angles = numbers * GOLDEN_MEANS_3D[0] % 1, 2 * np.pi * numbers * GOLDEN_MEANS_3D[1]
+        height = numbers * GOLDEN_MEANS_3D[0] % 1
+        angles = 2 * np.pi * numbers * GOLDEN_MEANS_3D[1]
         across = np.sqrt(1 - height**2)
         directions = np.stack([across * np.cos(angles), across * np.sin(angles), height], axis=1)
     samples = size * oversampling

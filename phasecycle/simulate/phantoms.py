@@ -93,7 +93,8 @@ def vessel(shape: Shape, voxel_mm: tuple[float, ...]) -> Vessel:
     half = [n * size / 2 for n, size in zip(shape, voxel_mm, strict=True)]
     z, y, x = (axis * length for axis, length in zip(coordinates(shape), half, strict=True))
     reach = min(half[2], half[0]) if shape[0] >= 8 else half[2]
-    ring, radius = 0.42 * reach, 0.19 * min(reach, 2 * half[1])
+    ring = 0.42 * reach
+    radius = 0.19 * min(reach, 2 * half[1])
     distance = np.hypot(x, z) + 1e-3
     outward = distance - ring
     profile = np.clip(1 - (outward**2 + y**2) / radius**2, 0, None)

@@ -116,16 +116,20 @@ class Simulation(Setup):
         return (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
 
     def readouts(self) -> Iterator[Readout]:
-        noise, maps, counter = self._noise_source(), self.coil_maps(), NOISE_READOUTS
+        noise = self._noise_source()
+        maps = self.coil_maps()
+        counter = NOISE_READOUTS
         yield from self._noise_scan(noise)
         counts = self.slices, self.frames, self.subject.sets, len(self.te_ms)
         for image in np.ndindex(counts):
             z, y, data, points = (self._lines if self.trajectory == "cartesian" else self._shots)(maps, *image[1:])
             data += noise(len(z), data.shape[2])
             heads = self._heads(data, counter, image[0])
-            index, is_last = heads["idx"], np.add(image, 1) == counts
+            index = heads["idx"]
+            is_last = np.add(image, 1) == counts
             index["slice"], index["phase"], index["set"], index["contrast"] = image
-            index["kspace_encode_step_2"], index["kspace_encode_step_1"] = z, y
+            index["kspace_encode_step_2"] = z
+            index["kspace_encode_step_1"] = y
             heads["physiology_time_stamp"][:, 0] = round(image[1] * CYCLE_MS / self.frames / TICK_MS)
             heads["flags"][-1] = flags.LAST_IN_SLICE * is_last[1:].all() | flags.LAST_IN_MEASUREMENT * is_last.all()
             heads["flags"][0] |= np.uint64(flags.FIRST_IN_SLICE * (not any(image[1:])))
@@ -137,13 +141,16 @@ class Simulation(Setup):
             if points is None:
                 yield from (Readout(head.tobytes(), line) for head, line in zip(heads, data, strict=True))
                 continue
-            heads["trajectory_dimensions"], heads["center_sample"] = points.shape[2], (points[0] ** 2).sum(1).argmin()
+            heads["trajectory_dimensions"] = points.shape[2]
+            heads["center_sample"] = (points[0] ** 2).sum(1).argmin()
             yield from (Readout(head.tobytes(), line, points[n]) for head, line, n in zip(heads, data, y, strict=True))
 
     def _lines(self, maps: np.ndarray, frame: int, encode: int, echo: int) -> _Sampled:
-        (nz, ny, nx), samples = self.shape, self.shape[2] * self.oversampling
+        nz, ny, nx = self.shape
+        samples = self.shape[2] * self.oversampling
         z, y = np.nonzero(self.mask(frame, encode, echo))
-        data, padded = np.zeros((len(z), self.coils, samples), "c8"), np.zeros((nz, ny, samples), "c8")
+        data = np.zeros((len(z), self.coils, samples), "c8")
+        padded = np.zeros((nz, ny, samples), "c8")
         way = -1 if self._runs_backwards(echo) else 1
         for volume, shares in self._over_readout(way * (np.arange(samples) - samples // 2), frame, encode, echo):
             for coil in range(self.coils):
@@ -159,7 +166,8 @@ class Simulation(Setup):
         turn = frame * len(self.te_ms) + echo
         points = paths.shots(self.trajectory, self.shape, self._shot_count, turn, self.oversampling)
         late = 0 if self.trajectory == "spiral" else self.gradient_delay * np.array([1, 0.5, 0.5])[: points.shape[2]]
-        played, lifts = points + late * (points[:, 1:2] - points[:, :1]), self.breathing_mm * clock.breath(len(points))
+        played = points + late * (points[:, 1:2] - points[:, :1])
+        lifts = self.breathing_mm * clock.breath(len(points))
         data = np.zeros((self.shape[0] if points.shape[2] == 2 else 1, len(points), self.coils, points.shape[1]), "c8")
         ticks = np.arange(points.shape[1]) - (points[0] ** 2).sum(axis=1).argmin()
         for volume, shares in self._over_readout(ticks, frame, encode, echo):

@@ -10,7 +10,9 @@ from gadgets.mrd import readouts as flags
 from gadgets.mrd.readouts import TICK_MS, Readout
 from phasecycle.simulate.scans import CYCLE_MS, Simulation
 
-EARLY_MS, PAUSE_MS = 500.0, 1100.0  # a premature beat, and the pause after it
+# A premature beat, and the pause after it.
+EARLY_MS = 500.0
+PAUSE_MS = 1100.0
 BREATH_MM = 10.0
 
 
@@ -48,14 +50,17 @@ class SegmentedCine(Simulation):
                 yield _Beat(segment)
 
     def readouts(self) -> Iterator[Readout]:
-        noise, maps, sets = self._noise_source(), self.coil_maps(), self.subject.sets
+        noise = self._noise_source()
+        maps = self.coil_maps()
+        sets = self.subject.sets
         yield from self._noise_scan(noise)
         z, y = np.nonzero(self.mask())
         cine = np.array(
             [[self._lines(maps, frame, one, 0).data for one in range(sets)] for frame in range(self.frames)]
         )
         per_beat = max(1, round(CYCLE_MS / self.frames / (self.tr_ms * sets)))
-        segments, clock_ms = np.array_split(np.arange(len(z)), -(-len(z) // per_beat)), 10_000.0
+        segments = np.array_split(np.arange(len(z)), -(-len(z) // per_beat))
+        clock_ms = 10_000.0
         beats = list(self._beats(len(segments)))
         for number, beat in enumerate(beats, 1):
             if self.rejected_breaths:
@@ -72,7 +77,9 @@ class SegmentedCine(Simulation):
             data += noise(len(data), data.shape[2])
             heads = self._heads(data, round(clock_ms / self.tr_ms), 0)
             index = heads["idx"]
-            index["kspace_encode_step_2"], index["kspace_encode_step_1"], index["set"] = z[line], y[line], encode
+            index["kspace_encode_step_2"] = z[line]
+            index["kspace_encode_step_1"] = y[line]
+            index["set"] = encode
             heads["physiology_time_stamp"][:, 0] = np.rint(since_ms / TICK_MS)
             heads["acquisition_time_stamp"] = np.rint((clock_ms + since_ms) / TICK_MS)
             heads["flags"][-1] = flags.END * (number == len(beats))

@@ -56,7 +56,8 @@ class Subject:
 
     @cached_property
     def body(self) -> phantoms.Body:
-        scan, random = self.scan, np.random.default_rng(self.scan.seed)
+        scan = self.scan
+        random = np.random.default_rng(self.scan.seed)
         return phantoms.body(scan.shape, random, scan.arms, scan.liver_r2star, scan.liver_fat_percent)
 
     @property
@@ -82,7 +83,8 @@ class Subject:
     def score(self, images: Volumes, truth: Volumes) -> dict[str, float]:
         """One figure."""
         inside = tissue_of(truth)
-        got, wanted = images["magnitude"][0][inside], truth["magnitude"][0][inside]
+        got = images["magnitude"][0][inside]
+        wanted = truth["magnitude"][0][inside]
         got = got * (got @ wanted) / (got @ got)  # whitening reweights the coils, which changes the scale
         return {"psnr_db": float(20 * np.log10(wanted.max() / np.sqrt(np.mean((got - wanted) ** 2))))}
 

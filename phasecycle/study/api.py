@@ -101,7 +101,8 @@ def measured_table(
     vials = {str(name): float(value) for name, value in nominal.items()} if isinstance(nominal, Mapping) else {}
     shapes = Path(regions) if isinstance(regions, str | PathLike) else regions and shapes_of(regions, "the list")
     wanted = Wanted(iron, read_nominal(nominal_file) if nominal_file else vials, frame_ms)
-    table, scans = Table(Path(masks) if masks else None, shapes or (), wanted, formulas or {}), _listed(images)
+    table = Table(Path(masks) if masks else None, shapes or (), wanted, formulas or {})
+    scans = _listed(images)
     if output:
         check_outputs([nominal_file, *table.inputs(scans)], [Path(output)])
         check_outputs([], [record_beside(Path(output))])

@@ -25,7 +25,8 @@ from recon.backends.threads import CORES
 from recon.errors import InputError
 from recon.findings import collect_findings
 
-SHEET, FAILED_FOLDER = "sheet.html", "failed"
+SHEET = "sheet.html"
+FAILED_FOLDER = "failed"
 SIDE_BY_SIDE = 1 / 32  # of the memory limit: raw files that run together. A scan takes several times its file
 SAVE_SECONDS = 2  # between writes of the status, which grows with the study
 Progress = Callable[[ScanStatus, bool], None]  # a scan has ended, and whether an earlier run had finished it
@@ -82,7 +83,8 @@ def _usual_jobs(settings: Settings, jobs: int | None) -> int:
 
 
 def _tasks(members: Sequence[Member], ledger: Ledger, chosen: dict[str, str]) -> list[_Task]:
-    names, tasks = _names(members, ledger), []
+    names = _names(members, ledger)
+    tasks = []
     inputs = {path.resolve() for one in members for path in (one.file, one.noise, one.trajectory) if path}
     for one, name in zip(members, names, strict=True):
         output = ledger.folder / f"{name}.h5"
@@ -130,7 +132,8 @@ def _names(members: Sequence[Member], ledger: Ledger) -> list[str]:
 def _outcomes(tasks: Sequence[_Task], jobs: int, most_bytes: float) -> Generator[tuple[ScanStatus, bool], None, None]:
     """Small scans run side by side. A large one fills the cores and the memory by itself."""
     running: dict[Future[tuple[ScanStatus, bool]], _Task] = {}
-    waiting, threads = list(tasks)[::-1], ThreadPoolExecutor(jobs, "phasecycle-scan")
+    waiting = list(tasks)[::-1]
+    threads = ThreadPoolExecutor(jobs, "phasecycle-scan")
     try:
         while waiting or running:
             has_room = waiting and sum(task.size for task in [waiting[-1], *running.values()]) < most_bytes
@@ -148,13 +151,13 @@ def _outcomes(tasks: Sequence[_Task], jobs: int, most_bytes: float) -> Generator
 
 
 def _run(task: _Task) -> tuple[ScanStatus, bool]:
-    entry, output = task.entry, task.output
+    entry = task.entry
     try:
         record = task.scan.provenance()
         entry = replace(entry, input_sha256=record.input_sha256, version=record.version)
-        if not (was_finished := _is_finished(output, record)):
+        if not (was_finished := _is_finished(task.output, record)):
             _reconstruct(task, record)
-        return _with_findings(entry, output), was_finished
+        return _with_findings(entry, task.output), was_finished
     except Exception as error:  # one scan's failure is no other's
         return replace(entry, status=FAILED, message=str(as_input_error(error))), False
 
@@ -169,7 +172,8 @@ def _is_finished(output: Path, wanted: Provenance) -> bool:
 
 def _reconstruct(task: _Task, record: Provenance) -> None:
     """What a failed scan leaves, and any earlier images that it outdates, go where no table will take them."""
-    output, aside = task.output, task.output.parent / FAILED_FOLDER
+    output = task.output
+    aside = task.output.parent / FAILED_FOLDER
     _remove_scratch(output)
     try:
         with collect_findings(), task.scan.images(record=record) as (header, images):

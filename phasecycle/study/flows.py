@@ -31,7 +31,9 @@ class _Cine:
     """One repetition of a flow scan, seen through a region. Several sections cross one vessel, and are averaged."""
 
     def __init__(self, image_set: ImageSet, sections: Sequence[Section], repetition: int) -> None:
-        self.image_set, self.sections, self.repetition = image_set, sections, repetition
+        self.image_set = image_set
+        self.sections = sections
+        self.repetition = repetition
         self.roles = [role for role in DIRECTIONS if role in image_set.series]
         self.series = image_set.series[self.roles[0]]
         self.heads = [image.head for image in self.series.along(3)]
@@ -90,7 +92,8 @@ class _Cine:
                 magnitude = self.at_points("magnitude", section)
                 speeds *= magnitude >= DIMMEST_BLOOD * magnitude.max(axis=1, keepdims=True)
             frame, point = np.unravel_index(speeds.argmax(), speeds.shape)
-            speed, deviation = float(speeds[frame, point]), math.nan
+            speed = float(speeds[frame, point])
+            deviation = math.nan
             if self.has_errors and speed > 0:
                 noise = self.at_taps("velocity_noise", section)[frame, point] * section.weights[point]
                 deviation = float(np.linalg.norm(noise)) * self.noise_gain(velocities[frame, point] / speed)
@@ -111,7 +114,7 @@ def flow_rows(image_set: ImageSet, sections: Sequence[Section], frame_ms: float 
             if row.value is not None and not math.isfinite(row.value):
                 row = _missing(row, "some of the images are missing")
             is_cut = any(section.is_cut for section in sections)
-            yield without_interval(row, "the region reaches beyond the images" * is_cut)
+            yield without_interval(row, ("the region reaches beyond the images" if is_cut else ""))
 
 
 def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:
@@ -120,11 +123,11 @@ def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:
     for row in _volume_rows(cine, span_ms, beat_ms):
         if beat_ms and span_ms and abs(span_ms / beat_ms - 1) > WHOLE_BEAT:
             row = without_interval(row, f"the frames span {span_ms / beat_ms:.0%} of a heartbeat")
-        row = noted(row, f"the mean of {len(cine.sections)} planes" * (len(cine.sections) > 1))
+        row = noted(row, (f"the mean of {len(cine.sections)} planes" if len(cine.sections) > 1 else ""))
         yield row if cine.sees_through_plane else _missing(row, "the scan does not encode velocity through this plane")
     speed, deviation = cine.peak()
     row = _bounded("peak_speed_cm_s", speed, DEVIATIONS * math.hypot(deviation, MARGINS["peak_speed"].share * speed))
-    yield noted(row, "only of the encoded directions, so an oblique jet is faster" * (len(cine.roles) < 3))
+    yield noted(row, ("only of the encoded directions, so an oblique jet is faster" if len(cine.roles) < 3 else ""))
     if beat_ms:
         yield Row(quantity="heart_rate_per_min", value=60_000 / beat_ms)
 
@@ -132,11 +135,14 @@ def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:
 def _volume_rows(cine: _Cine, span_ms: float, beat_ms: float) -> Iterator[Row]:
     """Forward is the way that most of the blood goes, so that the regurgitant fraction is backward over forward."""
     flow = cine.flow_ml_s()
-    net, (backward, forward) = float(flow.mean()), sorted(float(np.maximum(s * flow, 0).mean()) for s in (1, -1))
+    net = float(flow.mean())
+    backward, forward = sorted(float(np.maximum(s * flow, 0).mean()) for s in (1, -1))
     deviation = cine.mean_flow_deviation() if cine.has_errors else math.nan
     half = DEVIATIONS * math.hypot(deviation, MARGINS["volume"].share * forward)
-    unknown = "no interval: too little static tissue shows the background" * (cine.has_errors and math.isnan(half))
-    way = "forward is against the normal" * (net < 0)
+    unknown = (
+        "no interval: too little static tissue shows the background" if cine.has_errors and math.isnan(half) else ""
+    )
+    way = "forward is against the normal" if net < 0 else ""
     for name, value, note in (("net", net, ""), ("forward", forward, way), ("backward", backward, way)):
         row = _bounded(f"{name}_volume_ml", value * span_ms / 1e3, half * span_ms / 1e3, is_signed=name == "net")
         yield (
@@ -151,7 +157,8 @@ def _volume_rows(cine: _Cine, span_ms: float, beat_ms: float) -> Iterator[Row]:
 
 
 def _bounded(quantity: str, value: float, half: float, is_signed: bool = False) -> Row:
-    row, low = Row(quantity=quantity, value=value), value - half if is_signed else max(value - half, 0)
+    row = Row(quantity=quantity, value=value)
+    low = value - half if is_signed else max(value - half, 0)
     return replace(row, low=low, high=value + half) if math.isfinite(half) else row
 
 

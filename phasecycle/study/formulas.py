@@ -29,7 +29,8 @@ class Formula:
             raise InputError(
                 f"The formula {name[:40]!r} names {unknown[0][:40]!r}, which is no region; there are {listed}."
             )
-        form, terms = "".join(sign or "r" for _, sign, _ in found), iter(region for region, _, _ in found if region)
+        form = "".join(sign or "r" for _, sign, _ in found)
+        terms = iter(region for region, _, _ in found if region)
         total = r"-?r(?:[+-]r)*"
         side = rf"(?:-?r|\({total}\))"
         if not name or name in regions or not re.fullmatch(rf"{total}|{side}(?:/{side})?", form):
@@ -60,7 +61,8 @@ def formula_rows(formula: Formula, rows: Sequence[Row]) -> Iterator[Row]:
 
 def _combined(formula: Formula, quantity: str, rows: list[Row]) -> Row:
     """The regions' errors are taken to be independent."""
-    first, terms = rows[0], {row.region: row for row in rows}
+    first = rows[0]
+    terms = {row.region: row for row in rows}
     shared = {name: text for name, text in first.labels.items() if all(r.labels.get(name) == text for r in rows)}
     row = Row(
         scan=" + ".join(dict.fromkeys(row.scan for row in rows)), labels=shared, region=formula.name, image=first.image
@@ -81,7 +83,9 @@ def _combined(formula: Formula, quantity: str, rows: list[Row]) -> Row:
         return replace(row, status=NOT_MEASURED, note="it divides by zero")
     value = above / below if formula.below else above
     row = replace(row, value=value, status=DOUBTED if any(row.status == DOUBTED for row in rows) else OK)
-    row = noted(row, "the flows point opposite ways; put a minus before one" * (bool(formula.below) and value < 0))
+    row = noted(
+        row, ("the flows point opposite ways; put a minus before one" if bool(formula.below) and value < 0 else "")
+    )
     slopes = dict.fromkeys(terms, 0.0)
     for sign, name in formula.above:
         slopes[name] += sign / (below or 1)

@@ -15,7 +15,8 @@ ERROR_MAPS = "_noise", "_offset"  # how their roles end
 class ImageSet:
     def __init__(self, all_series: Sequence[Series]) -> None:
         """Series that have other slices than the first, as an aborted scan's may, are left out."""
-        self.grid, self._masks = Grid(all_series[0]), Masks()
+        self.grid = Grid(all_series[0])
+        self._masks = Masks()
         alike = [series for series in all_series if (series.shape[3], *series.first.pixels.shape) == self.grid.shape]
         self.series = {series.first.role or series.name: series for series in alike}
         self._values: dict[str, np.ndarray] = {}
@@ -45,5 +46,6 @@ class ImageSet:
 
     def name_image(self, role: str, place: tuple[int, ...]) -> str:
         """Its repetition, echo or set, and frame, as far as `place` goes and there are several."""
-        series, names = self.series[role], ("repetition", "echo or set", "frame")
+        series = self.series[role]
+        names = ("repetition", "echo or set", "frame")
         return ", ".join(f"{name} {step}" for name, step, n in zip(names, place, series.shape, strict=False) if n > 1)

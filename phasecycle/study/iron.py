@@ -29,10 +29,8 @@ def iron_row(r2star: Row, calibration: str, field_t: float | None) -> Row:
     lines = CALIBRATIONS[calibration]
     line = next((line for line in lines if abs((field_t or 0) / line.field_t - 1) < SAME_FIELD), None)
     if line is None:
-        fields, own = (
-            ", ".join(f"{line.field_t:g}" for line in lines),
-            f"{field_t:.3g} T" if field_t else "an unknown field",
-        )
+        fields = ", ".join(f"{line.field_t:g}" for line in lines)
+        own = f"{field_t:.3g} T" if field_t else "an unknown field"
         why = f"{calibration} holds at {fields} T, and not at {own}"
         return replace(row, value=None, low=None, high=None, status=NOT_MEASURED, note=why)
     value, low, high = (
@@ -41,4 +39,4 @@ def iron_row(r2star: Row, calibration: str, field_t: float | None) -> Row:
     row = noted(
         replace(row, value=value, low=low, high=high), f"{calibration} at {line.field_t:g} T; holds only in the liver"
     )
-    return without_interval(row, f"R2* is unreliable above {line.most:g} mg/g" * ((value or 0) > line.most))
+    return without_interval(row, (f"R2* is unreliable above {line.most:g} mg/g" if (value or 0) > line.most else ""))

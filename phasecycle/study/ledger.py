@@ -13,8 +13,11 @@ from phasecycle.study.rows import DOUBTED, OK
 from phasecycle.study.spreadsheets import write_table
 from recon.errors import InputError
 
-WAITING, FINISHED = "waiting", (OK, DOUBTED)
-LEDGER, STATUS = "batch.json", "status.csv"  # a spreadsheet may change the second, so only the first is read
+WAITING = "waiting"
+FINISHED = (OK, DOUBTED)
+# A spreadsheet may change the second, so only the first is read.
+LEDGER = "batch.json"
+STATUS = "status.csv"
 LONGEST_NAME = 120  # bytes, which leaves a scratch file's name under the limit of 255
 
 
@@ -51,7 +54,8 @@ class Ledger:
     """It keeps the scans of earlier runs, so that their names stay theirs."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.entries = folder, dict[str, ScanStatus]()
+        self.folder = folder
+        self.entries = dict[str, ScanStatus]()
         try:
             for entry in json.loads((folder / LEDGER).read_bytes())["scans"]:
                 if (status := ScanStatus(**entry)).scan != safe_name(status.scan):
@@ -85,10 +89,12 @@ def safe_name(text: str) -> str:
 
 def distinct_names(files: Sequence[tuple[Path, str]], taken: set[str]) -> list[str]:
     """For raw files and their groups: the stem, behind as many of its folders as tell equal ones apart."""
-    taken, parts = {name.casefold() for name in taken}, [file.absolute().parent.parts[1:] for file, _ in files]
+    taken = {name.casefold() for name in taken}
+    parts = [file.absolute().parent.parts[1:] for file, _ in files]
 
     def name(index: int, depth: int) -> str:
-        (file, group), folders = files[index], parts[index][::-1][:depth][::-1]
+        file, group = files[index]
+        folders = parts[index][::-1][:depth][::-1]
         return safe_name("_".join([*folders, file.name if file.is_dir() else file.stem, *filter(None, [group])]))
 
     depths = [0] * len(files)

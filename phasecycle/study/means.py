@@ -24,16 +24,19 @@ def mean_rows(image_set: ImageSet, role: str, sections: Sequence[Section]) -> It
     """A row for each image of the role. A voxel counts once, however many sections hold it."""
     if any(len(section.present) > 1 for section in sections):
         raise InputError("the labels change with the frame", remedy="for maps, give one volume of labels")
-    voxels, series = np.unique(np.concatenate([section.voxels for section in sections])), image_set.series[role]
+    voxels = np.unique(np.concatenate([section.voxels for section in sections]))
+    series = image_set.series[role]
     for place in np.ndindex(*series.shape[:3]):
         values = image_set.values(role)[place][voxels].astype(float)
-        known, unit = np.isfinite(values), series.role.unit
+        known = np.isfinite(values)
+        unit = series.role.unit
         row = Row(quantity=quantity_of(role, unit), unit=unit, image=image_set.name_image(role, place))
         row = replace(row, voxels=len(voxels), masked_voxels=int((~known).sum()))
         if not known.any():
             yield replace(row, status=NOT_MEASURED, note="all of the region's voxels are masked")
             continue
-        mean, sd = float(values[known].mean()), float(values[known].std(ddof=1)) if known.sum() > 1 else None
+        mean = float(values[known].mean())
+        sd = float(values[known].std(ddof=1)) if known.sum() > 1 else None
         row = replace(row, value=mean, sd=sd, median=float(np.median(values[known])))
         if not known.all():
             row = noted(row, "masked voxels are left out")
@@ -47,7 +50,8 @@ def _with_interval(row: Row, role: str, noise: np.ndarray, voxels_per_sample: fl
     assert row.value is not None
     if not np.mean(noise > 0) >= 1 - MOST_WITHOUT_NOISE:
         return without_interval(row, "no interval: the signal is too faint, or decays too fast")
-    variance, margin = float(np.mean(noise[noise > 0] ** 2)), MARGINS[role]
+    variance = float(np.mean(noise[noise > 0] ** 2))
+    margin = MARGINS[role]
     samples = max(np.count_nonzero(noise > 0) / voxels_per_sample, 1)
     parts = math.sqrt(variance / samples), margin.floor, margin.share * row.value, margin.bias * variance
     half = DEVIATIONS * math.hypot(*parts)

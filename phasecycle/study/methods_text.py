@@ -46,11 +46,15 @@ def methods_paragraph(scans: Iterable[Iterable[Image]]) -> str:
     """Scans that were made alike share a paragraph. The numbered references follow."""
     groups: dict[str, list[tuple[set[str], bool]]] = {}
     for images in scans:
-        codes, roles, is_doubted, first = set[str](), set[str](), False, None
+        codes = set[str]()
+        roles = set[str]()
+        is_doubted = False
+        first = None
         for image in images:
             codes |= {finding.code for finding in image.findings}
             roles.add(image.role)
-            is_doubted, first = is_doubted or bool(image.doubts), first or image
+            is_doubted = is_doubted or bool(image.doubts)
+            first = first or image
         if not (first and first.provenance):
             raise InputError("Some images hold no record of how they were made; make them again with this version.")
         groups.setdefault(" ".join(_sentences(first, roles, codes)), []).append((codes, is_doubted))
@@ -77,8 +81,10 @@ def _paragraph(body: str, members: list[tuple[set[str], bool]]) -> str:
 
 def _sentences(image: Image, roles: set[str], codes: set[str]) -> Iterator[str]:
     assert image.provenance
-    record, application = image.provenance, image.application
-    settings, software = record.settings, f"phasecycle {record.version} (research software, not a medical device)"
+    record = image.provenance
+    application = image.application
+    settings = record.settings
+    software = f"phasecycle {record.version} (research software, not a medical device)"
     if application in ("partial_fourier", "water_fat", "field_map", "flow"):
         cycling = "with" if settings.get("phase_cycling") == "on" else "without"
         yield f"reconstructed with {software} by phase-regularised reconstruction {cycling} phase cycling [ong2018]."

@@ -55,6 +55,7 @@ def _line(nominal: list[float], measured: list[float]) -> Iterator[Row]:
     if len(nominal) < FEWEST_VIALS or not np.ptp(nominal):
         yield from (replace(row, status=NOT_MEASURED, note="a line needs three vials that differ") for row in rows)
         return
-    fit, t = stats.linregress(nominal, measured), float(stats.t.ppf(0.975, len(nominal) - 2))
+    fit = stats.linregress(nominal, measured)
+    t = float(stats.t.ppf(0.975, len(nominal) - 2))
     for row, value, error in zip(rows, (fit.slope, fit.intercept), (fit.stderr, fit.intercept_stderr), strict=True):
         yield replace(row, value=float(value), low=float(value - t * error), high=float(value + t * error))

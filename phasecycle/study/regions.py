@@ -71,7 +71,8 @@ def _shape(given: Mapping[str, Any], where: str) -> Shape:
             raise InputError(f"The outline of {where} is too short; list three or more points.")
         return Shape(name, outline_mm=tuple(_vector(point, f"A point of {where}") for point in points), **origin)
     centre = entry.get("center_mm", [entry.get(f"{axis}_mm", "") for axis in "xyz"])
-    centre, radius = _vector(centre, f"center_mm of {where}"), entry.get("radius_mm", "")
+    centre = _vector(centre, f"center_mm of {where}")
+    radius = entry.get("radius_mm", "")
     if not 0 < (radius := parse_number(radius, f"radius_mm of {where}")) < FARTHEST_MM:
         raise InputError(f"radius_mm of {where} is {radius:g}; give a positive one, in mm.")
     normal: Any = entry.get("normal", [entry[f"normal_{axis}"] for axis in "xyz" if f"normal_{axis}" in entry])
@@ -106,7 +107,8 @@ def read_labels(path: Path) -> LabelImage:
 
     try:
         image: Any = nibabel.load(path)
-        values, (affine, is_placed) = np.asarray(image.dataobj), placement_of(image)
+        values = np.asarray(image.dataobj)
+        affine, is_placed = placement_of(image)
     except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, OverflowError) as error:
         raise _unreadable(path) from error
     except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError) as error:

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-OK, DOUBTED, FAILED, NOT_MEASURED = "ok", "doubted", "failed", "not measured"
+OK = "ok"
+DOUBTED = "doubted"
+FAILED = "failed"
+NOT_MEASURED = "not measured"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -46,7 +46,8 @@ class MeasuredScan:
 
     def rows(self, shapes: Sequence[Shape], labels: LabelImage | None, wanted: Wanted) -> list[Row]:
         placed = [self._place(image_set, shapes, labels) for image_set in self.image_sets]
-        rows, pooled = [], {}
+        rows = []
+        pooled = {}
         for name in placed[0]:
             found = [(image_set, one[name]) for image_set, one in zip(self.image_sets, placed, strict=True)]
             image_set, sections = max(found, key=lambda pair: _size(pair[1]))

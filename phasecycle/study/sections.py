@@ -45,7 +45,8 @@ class Grid:
         """The pixels that a ([frame,] y, x) mask marks."""
         inside = inside.reshape(-1, math.prod(self.shape[1:]))
         pixels = np.flatnonzero(inside.any(axis=0))
-        voxels, area = z * inside.shape[1] + pixels, float(np.linalg.norm(np.cross(*self.slices[z][:3, :2].T)))
+        voxels = z * inside.shape[1] + pixels
+        area = float(np.linalg.norm(np.cross(*self.slices[z][:3, :2].T)))
         ones = np.ones((len(voxels), 1))
         return Section(voxels[:, None], ones, area, sign * self.normal(z), z, voxels, present=inside[:, pixels])
 
@@ -106,7 +107,8 @@ def _inside_disc(shape: Shape, grid: Grid, z: int) -> np.ndarray:
 def _inside_outline(shape: Shape, grid: Grid, z: int) -> np.ndarray:
     """The pixels from whose centres a ray crosses the outline an odd number of times."""
     corners = _on_grid(np.array(shape.outline_mm), grid.slices[z])[:, :2]
-    y, x = np.arange(grid.shape[1]) + NUDGE, np.arange(grid.shape[2]) + NUDGE / math.pi
+    y = np.arange(grid.shape[1]) + NUDGE
+    x = np.arange(grid.shape[2]) + NUDGE / math.pi
     inside = np.zeros(grid.shape[1:], bool)
     for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, -1, axis=0), strict=True):
         rows = np.flatnonzero((y0 > y) != (y1 > y))
@@ -117,7 +119,8 @@ def _inside_outline(shape: Shape, grid: Grid, z: int) -> np.ndarray:
 def _oblique(shape: Shape, grid: Grid) -> Section:
     """Points half a voxel apart. Linear interpolation would lose 3 % of a peak, so it is cubic."""
     assert grid.volume is not None
-    normal, sizes = np.array(shape.normal), np.array(grid.shape[::-1])
+    normal = np.array(shape.normal)
+    sizes = np.array(grid.shape[::-1])
     across = np.cross(normal, np.eye(3)[np.round(abs(normal), 6).argmin()])
     across /= np.linalg.norm(across)
     step = max(np.linalg.norm(grid.volume[:3, :3], axis=0).min() / 2, shape.radius_mm / MOST_STEPS)
@@ -126,7 +129,8 @@ def _oblique(shape: Shape, grid: Grid) -> Section:
     places = shape.center_mm + i[inside, None] * across + j[inside, None] * np.cross(normal, across)
     points = _on_grid(places, grid.volume) + NUDGE
     within = ((points >= -0.5) & (points < sizes - 0.5)).all(axis=1)
-    points, strides = points[within], np.cumprod([1, *sizes[:2]])
+    points = points[within]
+    strides = np.cumprod([1, *sizes[:2]])
     near = np.floor(points)[..., None] + np.arange(-1, 3)  # (point, axis, 4)
     x, y, z = (np.clip(near, 0, sizes[:, None] - 1).astype(int) * strides[:, None]).swapaxes(0, 1)
     taps = x[:, :, None, None] + y[:, None, :, None] + z[:, None, None, :]

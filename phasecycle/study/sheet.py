@@ -24,7 +24,8 @@ from recon.errors import InputError
 
 # In the order of preference. A swap shows best in the fat fraction, beside the water and the field.
 SHOWN = "fat_fraction", "water", "r2star", "field_map", "magnitude", "velocity_slice", "angiogram"
-MOST_PICTURES, MOST_PIXELS = 4, 160
+MOST_PICTURES = 4
+MOST_PIXELS = 160
 HEAD = """<!DOCTYPE html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
@@ -46,7 +47,8 @@ img { display: block; width: 100%; }
 
 def write_sheet(path: Path, scans: Sequence[ScanStatus]) -> None:
     """Their image files lie beside it, and are read one at a time."""
-    odd, counts = unusual(scans), Counter(scan.status for scan in scans)
+    odd = unusual(scans)
+    counts = Counter(scan.status for scan in scans)
     order = {FAILED: 0, DOUBTED: 1, WAITING: 2, OK: 3}
     tally = ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace") as page:
@@ -61,7 +63,7 @@ def _card(scan: ScanStatus, odd: list[str], images: Path) -> Iterator[str]:
     labels = ", ".join([scan.status, *(f"{name} {text}" for name, text in scan.labels.items() if text)])
     yield f'<article class="{"unusual" if odd and scan.status == OK else escape(scan.status)}">'
     yield f"<h2>{escape(scan.scan)} <span>{escape(labels)}</span></h2>"
-    for text in filter(None, [scan.message, f"Unusual: {'; '.join(odd)}." * bool(odd)]):
+    for text in filter(None, [scan.message, (f"Unusual: {'; '.join(odd)}." if odd else "")]):
         yield f"<p>{escape(text)}</p>"
     if scan.status in FINISHED:
         try:
@@ -84,12 +86,14 @@ def _panels(images: Path) -> list[Panel]:
 
 
 def _figure(panel: Panel) -> str:
-    (low, high), step = panel.window, -(-max(panel.pixels.shape) // MOST_PIXELS)
-    pixels, picture = np.nan_to_num(panel.pixels[::step, ::step]), io.BytesIO()
+    low, high = panel.window
+    step = -(-max(panel.pixels.shape) // MOST_PIXELS)
+    pixels = np.nan_to_num(panel.pixels[::step, ::step])
+    picture = io.BytesIO()
     colours = colormaps[colours_of(panel.unit)]((pixels - low) / (high - low), bytes=True)
     colours[abs(pixels) <= 1e-4 * bool(panel.unit), :3] = 0  # masked
     imsave(picture, colours[..., :3].copy(), format="png")
-    caption = escape(panel.title + f", {low:g} to {high:g} {panel.unit}" * bool(panel.unit))
+    caption = escape(panel.title + (f", {low:g} to {high:g} {panel.unit}" if panel.unit else ""))
     ratio = pixels.shape[1] / (pixels.shape[0] * panel.aspect)
     return (
         f'<figure><img alt="" style="aspect-ratio: {ratio:.3f}" src="data:image/png;base64,'

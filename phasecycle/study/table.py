@@ -25,7 +25,8 @@ from phasecycle.study.spreadsheets import write_table
 from recon.errors import InputError
 from recon.findings import warn
 
-LABEL_ENDS, SHAPE_ENDS = (".nii.gz", ".nii"), (".json", ".csv")
+LABEL_ENDS = (".nii.gz", ".nii")
+SHAPE_ENDS = (".json", ".csv")
 
 
 @dataclass(frozen=True)
@@ -121,16 +122,18 @@ class Table:
             return [Row(status=FAILED, note=scan.failure)]
         status = FAILED
         try:
-            measured, status = MeasuredScan(*scan.read(), scan.name), NOT_MEASURED
+            measured = MeasuredScan(*scan.read(), scan.name)
+            status = NOT_MEASURED
             self._records[scan.name] = {"images": measured.provenance and measured.provenance.as_dict()}
-            mask, shapes = self.masks and _file_for(scan.name, self.masks, LABEL_ENDS), self._shapes_for(scan.name)
+            mask = self.masks and _file_for(scan.name, self.masks, LABEL_ENDS)
+            shapes = self._shapes_for(scan.name)
             if mask:
                 self._records[scan.name]["mask_sha256"] = sha256_of(mask)
             if not (rows := measured.rows(shapes, read_labels(mask) if mask else None, self.wanted)):
                 raise InputError(f"There are no regions for this scan; give {scan.name}.nii.gz or .json some.")
         except Exception as error:  # one scan costs no other its rows
             rows = [Row(status=status, note=str(as_input_error(error)))]
-        self.unmeasured += [scan.name] * all(row.value is None for row in rows)
+        self.unmeasured += [scan.name] if all(row.value is None for row in rows) else []
         return rows
 
     def _shapes_for(self, name: str) -> list[Shape]:

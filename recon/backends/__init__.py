@@ -1,9 +1,9 @@
 """Where arrays live. The CPU and CUDA back ends offer the same few operations."""
 
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -66,7 +66,8 @@ def voxelwise(function: Callable[..., tuple[Array, ...]], *volumes: Array) -> tu
 
     Its arguments and results end in (x, z, y).
     """
-    backend, (nx, nz, ny) = backend_of(volumes[0]), volumes[0].shape[-3:]
+    backend = backend_of(volumes[0])
+    nx, nz, ny = volumes[0].shape[-3:]
     first, *others = batches(backend, nx, max(nz * ny, volumes[0].size // nx // 8), 30_000)
 
     def on(planes: slice) -> tuple[Array, ...]:

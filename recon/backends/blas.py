@@ -20,7 +20,8 @@ _holder: "_Holder"
 
 def _forget_other_threads() -> None:
     global _lock, _users
-    _lock, _users = threading.Lock(), 0
+    _lock = threading.Lock()
+    _users = 0
 
 
 if hasattr(os, "register_at_fork"):
@@ -37,7 +38,8 @@ class _Holder(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(name="phasecycle-blas", daemon=True)
-        self.holding, self.done = threading.Event(), threading.Event()
+        self.holding = threading.Event()
+        self.done = threading.Event()
 
     def run(self) -> None:
         try:

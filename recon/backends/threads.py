@@ -37,7 +37,10 @@ _job_slots = threading.Semaphore(CORES)
 def _forget_other_threads() -> None:
     """A forked child has none of its parent's threads, so it has all of the cores."""
     global _lock, _claimed, _borrowed, _job_slots
-    _lock, _claimed, _borrowed, _job_slots = threading.Lock(), 0, 0, threading.Semaphore(CORES)
+    _lock = threading.Lock()
+    _claimed = 0
+    _borrowed = 0
+    _job_slots = threading.Semaphore(CORES)
     _helpers.set(None)
 
 
@@ -95,7 +98,8 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         with helper_threads():
             return parallel_map(function, items)
     results: list[Any] = [None] * len(items)
-    queue, working = iter(range(len(items))), 1
+    queue = iter(range(len(items)))
+    working = 1
     helpers: list[Future[None]] = []
 
     def enlist(wanted: int) -> None:
@@ -103,7 +107,8 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
         nonlocal working
         with _lock:
             count = min(idle_cores(), wanted)
-            _borrowed, working = _borrowed + count, working + count
+            _borrowed = _borrowed + count
+            working = working + count
         helpers.extend(pool.submit(copy_context().run, work) for _ in range(count))
 
     def leave() -> None:

@@ -9,7 +9,8 @@ LOST_SIGNAL = 1e-3  # of the energy: 0.05 % of the SNR
 
 def compression_matrix(calibration: Array, noise: float, wanted: int | None) -> Array:
     """(virtual coil, coil), strongest first, from whitened (encode, coil, x, z, y) k-space."""
-    xp, coils = backend_of(calibration).xp, calibration.shape[1]
+    xp = backend_of(calibration).xp
+    coils = calibration.shape[1]
     if coils <= (wanted or FEWEST):
         return xp.eye(coils, dtype="c8")
     samples = xp.moveaxis(calibration, 1, 0).reshape(coils, -1)

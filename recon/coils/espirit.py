@@ -23,8 +23,12 @@ GHOST_DIRECTIONS = 30  # about how many singular vectors share the ghosts of a f
 FOLDED_SHARE = 4e-4  # of the power. Simulated folds put 8e-4 or more in the second set, other scans 2e-4 at most
 DIMMEST_FOLD = 0.15  # of the brightest tissue; ghosts of motion or of RF spoiling are dimmer
 # Eigenvalues are 1 where a set explains the coils exactly, and fall off over the blur of the kernel.
-IN_OBJECT, IN_FOLD, NEAR_FOLD = (0.8, 0.98), (0.85, 0.98), (0.5, 0.8)
-WEAKEST, STRONGEST = 0.01, 0.1  # bounds on the singular values that count as noise, around the usual 0.02 of the first
+IN_OBJECT = (0.8, 0.98)
+IN_FOLD = (0.85, 0.98)
+NEAR_FOLD = (0.5, 0.8)
+# Bounds on the singular values that count as noise, around the usual 0.02 of the first.
+WEAKEST = 0.01
+STRONGEST = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class CoilMaps:
     def sample(self, positions: list[np.ndarray], backend: Backend) -> Array:
         """(set, coil, x, z, y) at these voxel positions along each axis."""
         xp = backend.xp
-        maps, gain = move(self.coarse, backend), move(self.gain, backend)
+        maps = move(self.coarse, backend)
+        gain = move(self.gain, backend)
         weights = [
             xp.asarray(_cubic_weights(at * (nodes - 1) / max(length - 1, 1), nodes).astype("f4"))
             for at, nodes, length in zip(positions, gain.shape[1:], self.grid, strict=True)
@@ -44,9 +49,11 @@ class CoilMaps:
         result = xp.empty((*maps.shape[:2], *map(len, positions)), "c8")
 
         def fill(planes: slice) -> None:
-            part, share = maps, gain
+            part = maps
+            share = gain
             for axis, matrix in ((0, weights[0][planes]), (2, weights[2]), (1, weights[1])):
-                part, share = _along(part, matrix.astype("c8"), axis + 2), _along(share, matrix, axis + 1)
+                part = _along(part, matrix.astype("c8"), axis + 2)
+                share = _along(share, matrix, axis + 1)
             power = (part.real**2 + part.imag**2).sum(axis=1)
             part *= (xp.clip(share, 0, 1) / xp.sqrt(power + 1e-12))[:, None]
             if len(part) == 2:  # interpolation bends the sets towards each other, which would lengthen the step
@@ -59,7 +66,8 @@ class CoilMaps:
 
 def _along(array: Array, matrix: Array, axis: int) -> Array:
     """Apply a matrix along one axis."""
-    shape, inner = array.shape, math.prod(array.shape[axis + 1 :])
+    shape = array.shape
+    inner = math.prod(array.shape[axis + 1 :])
     lines = array.reshape(-1, shape[axis], inner)
     result = lines[..., 0] @ matrix.T if inner == 1 else matrix @ lines
     return result.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
@@ -80,7 +88,8 @@ def _cubic_weights(positions: np.ndarray, nodes: int) -> np.ndarray:
 def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: float, options: Options) -> CoilMaps:
     """From calibration data with white noise of the given level."""
     calibration = region.centre
-    backend, coils = backend_of(calibration), calibration.shape[1]
+    backend = backend_of(calibration)
+    coils = calibration.shape[1]
     xp = backend.xp
     if coils == 1:
         return CoilMaps(xp.ones((1, 1, 1, 1, 1), "c8"), xp.ones((1, 1, 1, 1), "f4"), grid)
@@ -122,7 +131,8 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
         return region.may_fold and shows_a_fold(images) and shows_a_fold(_blurred_images(region.wider, places))
 
     if (options.map_sets or 1 + folds()) == 1:
-        maps, gains = [vectors[0]], [gain]
+        maps = [vectors[0]]
+        gains = [gain]
     else:
         if options.map_sets or _crosses_the_edge(_blurred_images(region.wider, places), nodes):
             reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
@@ -138,7 +148,8 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
 
 def _crosses_the_edge(images: Array, nodes: list[int]) -> bool:
     """Of (encode, place, coil) images. What folds over is as bright as tissue at both ends of a phase-encode axis."""
-    xp, power = backend_of(images).xp, (abs(images) ** 2).sum(axis=(0, 2)).reshape(nodes)
+    xp = backend_of(images).xp
+    power = (abs(images) ** 2).sum(axis=(0, 2)).reshape(nodes)
     ends = [xp.minimum(planes[0], planes[-1]).max() for axis in (1, 2) if len(planes := power.swapaxes(0, axis)) > 1]
     return any(float(end) > DIMMEST_FOLD**2 * float(power.max()) for end in ends)
 
@@ -154,7 +165,9 @@ def _kernel_shape(box: tuple[int, ...], coils: int, wanted: int | None) -> tuple
 def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float, region: CalibrationData) -> Array:
     """The projector onto the k-space patches that the coils can produce, (coil, *kernel, coil, *kernel)."""
     backend = backend_of(calibration)
-    xp, coils, box = backend.xp, calibration.shape[1], calibration.shape[2:]
+    xp = backend.xp
+    coils = calibration.shape[1]
+    box = calibration.shape[2:]
     cells = np.arange(coils * math.prod(box)).reshape(coils, *box)
     patch = cells[:, : kernel[0], : kernel[1], : kernel[2]].ravel()
     corners = cells[0, : box[0] - kernel[0] + 1, : box[1] - kernel[1] + 1, : box[2] - kernel[2] + 1].ravel()
@@ -180,7 +193,8 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
 
 def _image_operator(projector: Array, kernel: tuple[int, ...], places: list[np.ndarray]) -> Array:
     """The projector as a (coil, coil) matrix at each place."""
-    xp, coils = backend_of(projector).xp, projector.shape[0]
+    xp = backend_of(projector).xp
+    coils = projector.shape[0]
     operator = projector.transpose(1, 5, 2, 6, 3, 7, 0, 4).reshape(*(k * k for k in kernel), coils, coils)
     for axis in (2, 1, 0):
         lags = np.subtract.outer(np.arange(kernel[axis]), np.arange(kernel[axis])).ravel()
@@ -191,7 +205,8 @@ def _image_operator(projector: Array, kernel: tuple[int, ...], places: list[np.n
 
 def _blurred_images(calibration: Array, places: list[np.ndarray]) -> Array:
     """(encode, place, coil) images of the calibration data, free of ringing."""
-    xp, images = backend_of(calibration).xp, calibration
+    xp = backend_of(calibration).xp
+    images = calibration
     for axis, place in enumerate(places):
         n = images.shape[axis + 2]
         waves = np.exp(2j * np.pi * np.outer(place, np.arange(n))) * np.hanning(n + 2)[1:-1]
@@ -221,8 +236,10 @@ def _smooth_pair(vectors: Array, overlap: Array, power: Array) -> list[Array]:
     """A smooth basis for two eigenvectors, which mix arbitrarily where both eigenvalues are near 1."""
     xp = backend_of(vectors).xp
     coil = _virtual_coil(vectors[0], power * (1 - 0.99 * overlap))
-    a, b = vectors[0].conj() @ coil, overlap * (vectors[1].conj() @ coil)
+    a = vectors[0].conj() @ coil
+    b = overlap * (vectors[1].conj() @ coil)
     norm = xp.sqrt(abs(a) ** 2 + abs(b) ** 2) + 1e-20
-    a, b = (a / norm)[:, None], (b / norm)[:, None]
+    a = (a / norm)[:, None]
+    b = (b / norm)[:, None]
     second = a.conj() * vectors[1] - b.conj() * vectors[0]
     return [a * vectors[0] + b * vectors[1], second]

@@ -27,7 +27,8 @@ def smooth_phase(vectors: Array, trust: Array, grid: Sequence[int]) -> Array:
     xp = backend_of(vectors).xp
     if len(vectors) == 1:
         return vectors
-    shape, trust = [n for n in grid if n > 1], to_host(trust).astype("f8")
+    shape = [n for n in grid if n > 1]
+    trust = to_host(trust).astype("f8")
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     linked = np.indices(shape).reshape(len(shape), -1) < np.array(shape)[:, None] - 1
     overlaps = to_host(xp.stack([(vectors.conj() * xp.roll(vectors, -stride, 0)).sum(axis=1) for stride in strides]))
@@ -48,7 +49,8 @@ def _even_twists(strides: list[int], steps: np.ndarray, weights: np.ndarray) -> 
 
     def sides(links: np.ndarray, a: int, b: int) -> list[np.ndarray]:
         """Of the loop that starts at each node: two that it runs along, and two that it runs against."""
-        starts, count = ((a, 0), (b, strides[a]), (a, strides[b]), (b, 0)), links.shape[1] - strides[a]
+        starts = ((a, 0), (b, strides[a]), (a, strides[b]), (b, 0))
+        count = links.shape[1] - strides[a]
         return [links[axis, first : first + count] for axis, first in starts]
 
     def round_loops(links: np.ndarray) -> list[np.ndarray]:

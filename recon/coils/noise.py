@@ -13,7 +13,8 @@ OUTER_LINES = 256  # their thousands of samples give the noise to a percent or t
 DISAGREEMENT = 2.0  # a factor in amplitude; filters, averaging and bandwidth rules explain less
 SAMPLES_PER_COIL = 12  # with fewer, chance alone spreads the variances nearly as far
 FLAT = 1.5  # an edge's signal loses more power than this between the two rings of `_edge_samples`
-BLOCK, FEWEST_BLOCKS_ACROSS = 8, 6
+BLOCK = 8
+FEWEST_BLOCKS_ACROSS = 6
 QUIET_SHARE = 0.1  # of the blocks; as a rule more than that is air, or even tissue
 SMOOTH_VOXELS = 2  # what is smoother is tissue, and holds under a tenth of the noise even after twofold zero filling
 MASKED = 0.1  # of the power at the edge of k-space. Quieter air was blanked upstream
@@ -41,7 +42,8 @@ def noise_model(kspace: Samples, covariance: np.ndarray | None) -> tuple[np.ndar
         raise InputError(f"The noise covariance is {covariance.shape} for {kspace.coils} coils; pass a matching one.")
     whitening, level = whitening_matrix(covariance)
     edge, inner = _edge_samples(kspace)
-    variances, rank = _variances(edge @ whitening.T), np.linalg.matrix_rank(whitening, 1e-6)
+    variances = _variances(edge @ whitening.T)
+    rank = np.linalg.matrix_rank(whitening, 1e-6)
     if len(edge) < SAMPLES_PER_COIL * kspace.coils or len(variances) < rank:
         return whitening, level
     # Signal only adds, so too little noise is always evidence. Too much is, unless it fades outwards like signal.

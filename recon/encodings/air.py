@@ -60,7 +60,8 @@ def _occupied_planes(encoding: Encoding) -> slice:
     """Aliases stay in their plane. It is occupied if one voxel stands out from the noise, or all of them together."""
     images = encoding.adjoint.shape[0] * encoding.adjoint.shape[2]
     (power,) = voxelwise(lambda part: ((abs(part) ** 2).mean(axis=(0, 2)).max(axis=0),), encoding.adjoint)
-    power, noise = to_host(power).reshape(len(power), -1), NOISE_ERROR * encoding.noise**2 * encoding.sampled_share
+    power = to_host(power).reshape(len(power), -1)
+    noise = NOISE_ERROR * encoding.noise**2 * encoding.sampled_share
     chance = 1 + math.sqrt(2 * RARITY / images) + RARITY / images  # Bernstein's bound for the mean of so many powers
     occupied = np.flatnonzero((power.max(axis=1) > chance * noise) | (power.mean(axis=1) > noise))
     first, last = (int(occupied[0]), int(occupied[-1]) + 1) if len(occupied) else (MARGIN, MARGIN)

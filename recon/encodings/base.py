@@ -94,7 +94,8 @@ class Encoding:
     def with_samples(self, adjoint: Array, added_energy: Array) -> "Encoding":
         """The same sampling of other values."""
         changed = copy(self)  # it shares the data step
-        changed.adjoint, changed.sample_sums = adjoint, self.sample_sums.copy()
+        changed.adjoint = adjoint
+        changed.sample_sums = self.sample_sums.copy()
         changed.sample_sums[0] += added_energy
         return changed
 
@@ -129,7 +130,8 @@ def stack_slices(slices: Sequence[Encoding]) -> Encoding:
     """Join 2D slices along z so that they are solved together."""
     if len(slices) == 1:
         return slices[0]
-    xp, (nx, _, ny) = slices[0].backend.xp, slices[0].grid
+    xp = slices[0].backend.xp
+    nx, _, ny = slices[0].grid
     sets, coils = (max(part.maps.shape[axis] for part in slices) for axis in (0, 1))
     encodes, frames = slices[0].mask.shape[:2]
     maps = xp.zeros((sets, coils, nx, len(slices), ny), "c8")
@@ -138,7 +140,8 @@ def stack_slices(slices: Sequence[Encoding]) -> Encoding:
         maps[: len(part.maps), : part.maps.shape[1], :, z : z + 1] = part.maps
         adjoint[:, : len(part.maps), :, :, z : z + 1] = part.adjoint
     mask = np.concatenate(np.broadcast_arrays(*(part.mask for part in slices)), axis=3)
-    noise, sums = float(np.median([part.noise for part in slices])), [part.sample_sums for part in slices]
+    noise = float(np.median([part.noise for part in slices]))
+    sums = [part.sample_sums for part in slices]
     kernels = [part.kernel for part in slices if part.kernel is not None]
     kernel = np.concatenate(kernels, axis=3) if kernels else None
     splits = [part.split_in_time for part in slices if part.split_in_time]

@@ -33,7 +33,8 @@ def plane_compression(profiles: Array, noise: float) -> Array | None:
 
 
 def mixed_maps(by_plane: Array, maps: Array) -> Array:
-    backend, (sets, coils, nx, nz, ny) = backend_of(maps), maps.shape
+    backend = backend_of(maps)
+    sets, coils, nx, nz, ny = maps.shape
     mixed = backend.xp.empty((sets, by_plane.shape[1], nx, nz * ny), "c8")
 
     def mix(planes: slice) -> None:

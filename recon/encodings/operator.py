@@ -27,7 +27,9 @@ class OperatorTerm:
             raise InputError(
                 f"A Linop needs the samples that it models; pass samples of shape {tuple(operator.oshape)}."
             )
-        self.backend, self._shape, self._normal = backend_of(samples), tuple(operator.ishape), operator.N
+        self.backend = backend_of(samples)
+        self._shape = tuple(operator.ishape)
+        self._normal = operator.N
         with self.backend.select():
             self._norm = largest_eigenvalue(self._normal, self._shape, self.backend, NORM_STEPS)
             adjoint = operator.H(samples.astype("c8"))

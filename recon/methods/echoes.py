@@ -68,7 +68,8 @@ class EchoMethod(Method[EchoStart, Estimates]):
         return self.options.readout_correction
 
     def check_acquisition(self, kspaces: Sequence[Samples]) -> None:
-        count, times = kspaces[0].shape[0], len(self.echoes.times)
+        count = kspaces[0].shape[0]
+        times = len(self.echoes.times)
         if times != count:
             raise InputError(f"There are {count} echoes but {times} echo times; set te_ms to one time per echo.")
         self.options.wants_r2star(count)  # which refuses it of two echoes

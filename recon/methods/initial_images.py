@@ -8,7 +8,9 @@ from recon.priors.temporal import TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.solver import effective_noise, solve
 
-WEIGHT, HEAD_START = 0.3, 3.0  # as for a magnitude; with few iterations, the aliases must go early
+# As for a magnitude; with few iterations, the aliases must go early.
+WEIGHT = 0.3
+HEAD_START = 3.0
 
 
 def initial_images(encoding: Encoding, seed: int, iterations: int, temporal: bool = True) -> Array:

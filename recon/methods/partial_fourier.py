@@ -18,7 +18,9 @@ from recon.solver import HEAD_START, effective_noise
 
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 # Of the noise. Texture is real, so a magnitude is shrunk less than a phase, whose smoothness fills a missing side.
-MAGNITUDE_WEIGHT, PHASE_WEIGHT, COMPLEX_WEIGHT = 0.3, 0.5, 0.25
+MAGNITUDE_WEIGHT = 0.3
+PHASE_WEIGHT = 0.5
+COMPLEX_WEIGHT = 0.25
 
 
 class PartialFourier(Method[object, Array]):
@@ -48,7 +50,9 @@ class PartialFourier(Method[object, Array]):
         return PhaseModel(abs(images), encoding.backend.xp.angle(images), np.ones((1, 1)), [])
 
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
-        options, noise, axes = self.options, effective_noise(encoding), encoding.image_axes
+        options = self.options
+        noise = effective_noise(encoding)
+        axes = encoding.image_axes
         if isinstance(model, ComplexModel):
             prior = WaveletPrior("db2", 3, axes=axes, taper=0.7, seed=(options.seed, 0))
             return {"image": Variable(model.parts, prior, COMPLEX_WEIGHT * noise * options.magnitude_weight)}

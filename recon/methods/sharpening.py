@@ -9,7 +9,10 @@ from recon.options import Options
 from recon.priors.patches import PatchPrior, has_room_for_patches
 from recon.solver import effective_noise, enforce_data_consistency
 
-STEPS, AVERAGED, MOMENTUM = 14, 5, 0.8  # the mean of the last evens out the pencils' shifts
+# The mean of the last evens out the pencils' shifts.
+STEPS = 14
+AVERAGED = 5
+MOMENTUM = 0.8
 THRESHOLD = 0.65  # of the noise. A higher one gives a cleaner image, and dims faint lesions
 RESTORING_STEPS = 2  # with one, lesions lose more contrast than under wavelets alone
 DENSE = 0.6  # of the k-space that the samples span; with more, the coils leave the priors little to do
@@ -27,10 +30,13 @@ def gains_from_patches(encoding: Encoding, is_one_sided: bool) -> bool:
 
 def sharpen(encoding: Encoding, modelled: Array, options: Options) -> tuple[Array, Array]:
     """As `enforce_data_consistency`. The fit is that of the `modelled` images, which are overwritten."""
-    backend, prior = encoding.backend, PatchPrior(modelled, encoding.image_axes, options.seed)
+    backend = encoding.backend
+    prior = PatchPrior(modelled, encoding.image_axes, options.seed)
     threshold = THRESHOLD * effective_noise(encoding) * options.magnitude_weight
     steps = min(STEPS, options.max_iterations or STEPS)
-    previous, current, mean = modelled.copy(), modelled, backend.xp.zeros(modelled.shape, "c8")
+    previous = modelled.copy()
+    current = modelled
+    mean = backend.xp.zeros(modelled.shape, "c8")
     for step in range(steps):
         backend.run("extrapolate", current.size, previous, current, MOMENTUM)
         encoding.descend(previous)

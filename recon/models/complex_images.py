@@ -25,6 +25,7 @@ class ComplexModel:
     def follow(self, images: Array) -> None:
         def split(planes: slice) -> None:
             some = images[..., planes, :, :]
-            self.parts[0, ..., planes, :, :], self.parts[1, ..., planes, :, :] = some.real, some.imag
+            self.parts[0, ..., planes, :, :] = some.real
+            self.parts[1, ..., planes, :, :] = some.imag
 
         self.backend.map(split, self._spans)

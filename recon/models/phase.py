@@ -45,7 +45,10 @@ class PhaseModel:
     ) -> None:
         self.backend = backend_of(magnitudes)
         xp = self.backend.xp
-        self.magnitudes, self.phases, self.variables, self.damping = magnitudes, phases, variables, damping
+        self.magnitudes = magnitudes
+        self.phases = phases
+        self.variables = variables
+        self.damping = damping
         if not np.size(phase_matrix) or np.size(phase_matrix) % (len(phase_matrix) * len(phases)):
             raise InputError(
                 f"phase_matrix is {np.shape(phase_matrix)}; give it a column for each of the {len(phases)} phases."
@@ -55,7 +58,8 @@ class PhaseModel:
         self._fused = species == 1 and magnitude_matrix is None and weights is None and len(phases) <= MOST_FUSED
         mixing = np.eye(species) if magnitude_matrix is None else np.asarray(magnitude_matrix)
         gains = np.ones((encodes, species)) if weights is None else np.asarray(weights)
-        grid, voxels = magnitudes.shape[-3:], phases.size // len(phases)
+        grid = magnitudes.shape[-3:]
+        voxels = phases.size // len(phases)
         self._offsets = xp.zeros((encodes, *grid), "f4") if offsets is None else xp.ascontiguousarray(offsets, "f4")
         sizes = {
             "magnitude_matrix": (len(mixing), species),
@@ -70,13 +74,15 @@ class PhaseModel:
                 )
         self.magnitude_bound = float(np.linalg.norm(abs(gains) @ abs(mixing), 2) ** 2)
         self.phase_bound = float(np.linalg.norm(matrix.reshape(-1, len(phases)), 2) ** 2) * species
-        self._matrix, self._mixing = xp.asarray(np.ascontiguousarray(matrix)), xp.asarray(mixing.astype("f4"))
+        self._matrix = xp.asarray(np.ascontiguousarray(matrix))
+        self._mixing = xp.asarray(mixing.astype("f4"))
         self._weights = xp.asarray(gains.astype("c8").reshape(encodes, species, 1, 1, 1, 1, 1))
         self._inverse = xp.asarray(np.ascontiguousarray(np.linalg.pinv(matrix[:, 0])))
 
     def check_images(self, images: Array) -> None:
         """Raise `InputError` for `images` of another size than the model makes."""
-        encodes, voxels = len(self._matrix), self.phases.size // len(self.phases)
+        encodes = len(self._matrix)
+        voxels = self.phases.size // len(self.phases)
         is_shared = not self._fused and encodes == 1 and images[0].size == voxels  # one image for all encodes
         if images.size != encodes * voxels and not is_shared:
             raise InputError(

@@ -22,10 +22,12 @@ class SpeciesModel:
     def __init__(self, images: Array, field: Array, decay: Array, echoes: Echoes, offsets: Array) -> None:
         self.backend = backend_of(images)
         xp = self.backend.xp
-        self.echoes, self.offsets = echoes, xp.ascontiguousarray(offsets, "f4")
+        self.echoes = echoes
+        self.offsets = xp.ascontiguousarray(offsets, "f4")
         self.table = xp.asarray(np.stack([echoes.times, abs(echoes.fat), np.angle(echoes.fat)], axis=1).astype("f4"))
         self.unknowns = xp.zeros((6, *images.shape[1:]), "f4")
-        self.unknowns[FIELD], self.unknowns[DECAY] = field, decay
+        self.unknowns[FIELD] = field
+        self.unknowns[DECAY] = decay
         self.unknowns[WATER], self.unknowns[FAT], self.unknowns[PHASE] = voxelwise(
             _in_one_phase, *self.separate(images)
         )
@@ -59,10 +61,15 @@ class SpeciesModel:
         for image, offset, time, signal in zip(
             images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
         ):
-            angle, decay = time * unknowns[FIELD] + offset, xp.exp(-time * unknowns[DECAY])
-            aligned, power = image * (decay * xp.cos(angle) - 1j * (decay * xp.sin(angle))), decay * decay
-            water, fat = water + aligned, fat + aligned * signal.conjugate()
-            ww, wf, ff = ww + power, wf + power * signal, ff + power * abs(signal) ** 2
+            angle = time * unknowns[FIELD] + offset
+            decay = xp.exp(-time * unknowns[DECAY])
+            aligned = image * (decay * xp.cos(angle) - 1j * (decay * xp.sin(angle)))
+            power = decay * decay
+            water = water + aligned
+            fat = fat + aligned * signal.conjugate()
+            ww = ww + power
+            wf = wf + power * signal
+            ff = ff + power * abs(signal) ** 2
         if not self.echoes.fat.any():  # water alone, for which the two equations would be singular
             return water / (ww + 1e-12), fat
         determinant = ww * ff - abs(wf) ** 2 + 1e-6
@@ -74,7 +81,8 @@ class SpeciesModel:
         return signal, error
 
     def _fit_of(self, images: Array, unknowns: Array, offsets: Array, water: Array, fat: Array) -> tuple[Array, Array]:
-        xp, count = self.backend.xp, len(images)
+        xp = self.backend.xp
+        count = len(images)
         if count == 3:  # free phases would fit any three echoes, so here water and fat share one
             common = xp.exp(1j * xp.angle(water + fat))
             water, fat = ((amount * common.conj()).real * common for amount in (water, fat))
@@ -82,7 +90,8 @@ class SpeciesModel:
         for image, offset, time, c in zip(
             images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
         ):
-            angle, echo = time * unknowns[FIELD] + offset, (water + c * fat) * xp.exp(-time * unknowns[DECAY])
+            angle = time * unknowns[FIELD] + offset
+            echo = (water + c * fat) * xp.exp(-time * unknowns[DECAY])
             signal += abs(echo) ** 2
             error += abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2
         return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
@@ -102,5 +111,6 @@ class SpeciesModel:
 def _in_one_phase(water: Array, fat: Array) -> tuple[Array, Array, Array]:
     xp = backend_of(water).xp
     phase = xp.angle(water + fat)
-    cosine, sine = xp.cos(phase), xp.sin(phase)
+    cosine = xp.cos(phase)
+    sine = xp.sin(phase)
     return water.real * cosine + water.imag * sine, fat.real * cosine + fat.imag * sine, phase

@@ -29,8 +29,10 @@ def instant_images(images: Array, evolution: Evolution, echoes: Echoes, spans: n
 
     `spans` is how long each echo takes to cross k-space, negative if it runs backwards.
     """
-    backend, result = backend_of(images), backend_of(images).xp.empty(images.shape, "c8")
-    xp, (nx, nz, ny) = backend.xp, images.shape[-3:]
+    backend = backend_of(images)
+    result = backend_of(images).xp.empty(images.shape, "c8")
+    xp = backend.xp
+    nx, nz, ny = images.shape[-3:]
 
     def correct(item: tuple[int, int, slice]) -> None:
         maps, frame, columns = item
@@ -57,14 +59,17 @@ def series_terms(field_range: tuple[float, float], spans: np.ndarray) -> int:
 
 def separate(lines: Array, evolution: Evolution, echoes: Echoes, spans: np.ndarray, terms: int) -> Separated:
     """Least squares for fat, once the field's shift is undone and water is projected out. Arrays end in (line, x)."""
-    xp, fft = backend_of(lines).xp, backend_of(lines).fft
+    xp = backend_of(lines).xp
+    fft = backend_of(lines).fft
     times_from_echo = np.outer(spans, np.fft.fftfreq(lines.shape[-1]))[:, None]
     lines = _unwarped(lines, evolution.field, times_from_echo, terms)
     times = xp.asarray(echoes.times.astype("f4"))[:, None, None]
     water = turned(times * evolution.field + evolution.offsets, times * evolution.decay)
     water *= 1 / xp.sqrt((water.real**2 + water.imag**2).sum(axis=0))
-    unwater, spectrum = water.conj(), echoes.fat_at(echoes.times[:, None, None] + times_from_echo)
-    forward, backward = xp.asarray(spectrum.astype("c8")), xp.asarray(spectrum.conj().astype("c8"))
+    unwater = water.conj()
+    spectrum = echoes.fat_at(echoes.times[:, None, None] + times_from_echo)
+    forward = xp.asarray(spectrum.astype("c8"))
+    backward = xp.asarray(spectrum.conj().astype("c8"))
     gain = xp.asarray((1 / (spectrum.var(axis=0) + LEAST_CONTRAST)).astype("f4"))
 
     def filtered(values: Array, factors: Array) -> Array:
@@ -100,8 +105,11 @@ def _unwarped(lines: Array, field: Array, times_from_echo: np.ndarray, terms: in
         return lines
     # Past the series' reach lies air, whose field is noise.
     reach = (3 * SERIES_ERROR * math.factorial(terms)) ** (1 / terms) / abs(times_from_echo).max()
-    spectrum, field, power = backend.fft(lines, [-1]), backend.xp.clip(field, -reach, reach), 1
+    spectrum = backend.fft(lines, [-1])
+    field = backend.xp.clip(field, -reach, reach)
+    power = 1
     for order in range(1, terms):
-        spectrum, power = spectrum * backend.xp.asarray((-1j * times_from_echo / order).astype("c8")), power * field
+        spectrum = spectrum * backend.xp.asarray((-1j * times_from_echo / order).astype("c8"))
+        power = power * field
         lines = lines + power * backend.fft(spectrum, [-1], inverse=True)
     return lines

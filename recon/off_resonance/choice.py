@@ -41,7 +41,10 @@ class CorrectionChoice:
     def __init__(self, problem: Problem, echoes: Echoes, protocol: EchoProtocol, mode: str) -> None:
         if mode == "on" and not protocol.dwell_us:
             raise InputError("readout_correction=on needs the time between samples, which is not known; set dwell_us.")
-        self.problem, self.echoes, self.protocol, self.mode = problem, echoes, protocol, mode
+        self.problem = problem
+        self.echoes = echoes
+        self.protocol = protocol
+        self.mode = mode
         self.dwell = protocol.dwell_us * 1e-6 / echoes.unit_s
         self.is_cartesian = len(problem.kspaces[0].path_axes) == 1
         spans = np.array([kspace.sample_span() for kspace in problem.kspaces]) if self.dwell else np.zeros((1, 2), int)
@@ -59,7 +62,8 @@ class CorrectionChoice:
         return self.mode == "on" or not self.echoes.peaks or self.voxels(self.echoes.shift) > LEAST_VOXELS
 
     def report(self, is_corrected: bool) -> None:
-        voxels, effect = self.voxels(self.echoes.shift), "shift" if self.is_cartesian else "blur"
+        voxels = self.voxels(self.echoes.shift)
+        effect = "shift" if self.is_cartesian else "blur"
         if not self.echoes.peaks:
             return note("field_blur_corrected", "the field's blur is corrected") if is_corrected else None
         if is_corrected or voxels > LEAST_VOXELS / 4:
@@ -87,7 +91,8 @@ class CorrectionChoice:
         return self.mode == "on" or (not is_worse and earns_its_place(gains, AT_EDGES))
 
     def cartesian_correction(self, initial: Array, start: Evolution) -> CartesianCorrection | None:
-        count, flagged = len(initial), self.protocol.reversed_echoes
+        count = len(initial)
+        flagged = self.protocol.reversed_echoes
         stated = np.where(flagged or [False] * count, -1, 1) * self.dwell * self.problem.grid[0]
         rivals = [_Rival(2 * stated, "the readouts take twice as long as they claim, as behind RemoveROOversampling")]
         if not np.ptp(stated) and not self.protocol.is_monopolar:
@@ -103,9 +108,11 @@ class CorrectionChoice:
         def under(spans: np.ndarray) -> Separated:
             return separate(lines, evolution, self.echoes, spans, timing(spans).terms)
 
-        own, none = under(stated), under(0 * stated)
+        own = under(stated)
+        none = under(0 * stated)
         for rival in rivals:
-            theirs, is_bipolar = under(rival.spans), np.ptp(rival.spans) > 0
+            theirs = under(rival.spans)
+            is_bipolar = np.ptp(rival.spans) > 0
             if all(earns_its_place(_gains(other, theirs, lines, is_bipolar), RIVAL) for other in (own, none)):
                 warn("readout_timing_overruled", f"The samples show that {rival.meaning}; this is corrected")
                 self.dwell *= abs(rival.spans[0] / stated[0])
@@ -149,7 +156,8 @@ def _gains(before: Separated, after: Separated, lines: np.ndarray, is_bipolar: b
 
 def _bright_lines(initial: Array, start: Evolution, echoes: Echoes) -> tuple[np.ndarray, Evolution]:
     """On the host, and ending in (line, x)."""
-    xp, nx = backend_of(initial).xp, initial.shape[-3]
+    xp = backend_of(initial).xp
+    nx = initial.shape[-3]
     energy = to_host((abs(initial[0, 0, 0]) ** 2).sum(axis=0)).ravel()
     bright = np.flatnonzero(energy >= energy.mean() / 2)
     chosen = xp.asarray(bright[:: len(bright) // PROBED_LINES + 1])
@@ -158,8 +166,6 @@ def _bright_lines(initial: Array, start: Evolution, echoes: Echoes) -> tuple[np.
         taken = xp.take(volumes.reshape(*volumes.shape[:-3], nx, -1), chosen, axis=-1)
         return np.ascontiguousarray(to_host(taken).swapaxes(-1, -2))
 
-    images, evolution = (
-        lines(initial[:, 0, 0]),
-        Evolution(*map(lines, (start.field[0, 0], start.decay[0, 0], start.offsets))),
-    )
+    images = lines(initial[:, 0, 0])
+    evolution = Evolution(*map(lines, (start.field[0, 0], start.decay[0, 0], start.offsets)))
     return images, evolution.smoothed(images, echoes, (-1,))

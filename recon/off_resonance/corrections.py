@@ -15,7 +15,9 @@ from recon.off_resonance.evolution import Evolution
 from recon.off_resonance.time_segmentation import Fitted, TimedFit, TimeSegmentation
 from recon.smoothness.unwrapping import wrap
 
-TRIAL_STEPS, FINAL_STEPS = 3, 3  # of conjugate gradients; the second run starts where the first ended
+# Of conjugate gradients; the second run starts where the first ended.
+TRIAL_STEPS = 3
+FINAL_STEPS = 3
 
 
 Finish = Callable[[Array, Array], Array]  # gives the final images from the solved images, field and decay
@@ -110,7 +112,8 @@ class NonCartesianCorrection:
         instant = self._fit(plain, self.segmentation._replace(times_from_echo=np.zeros(1)), initial, start, TRIAL_STEPS)
         timed = self._fit(self.parts_of(encoding), self.segmentation, initial, start, TRIAL_STEPS)
         left = [encoding.sample_sums[0] - one.explained(encoding) + one.blur(encoding) for one in (timed, instant)]
-        images, corrected = timed.instant.copy(), timed.corrected(encoding)
+        images = timed.instant.copy()
+        corrected = timed.corrected(encoding)
         for _ in range(2):  # what the field that was assumed leaves unexplained
             corrected.descend(images)
         return Trial(images, encoding.backend.xp.stack(left)[..., None])

@@ -26,8 +26,10 @@ class Evolution(NamedTuple):
 
         They are worst where only every second echo holds tissue, as bipolar echoes shift it in opposite directions.
         """
-        xp, power = backend_of(images).xp, abs(images[:4]) ** 2
-        even, odd = power[0::2].sum(axis=0), power[1::2].sum(axis=0)
+        xp = backend_of(images).xp
+        power = abs(images[:4]) ** 2
+        even = power[0::2].sum(axis=0)
+        odd = power[1::2].sum(axis=0)
         weights = xp.minimum(even + odd, 0.5) ** 2 * (4 * even * odd / (even + odd + 1e-9) ** 2) ** BALANCE + 1e-9
         total = blurred(weights, axes)
         field = blurred(weights * self.field, axes) / total
@@ -40,7 +42,8 @@ def unwrapped(field: Array, images: Array, echoes: Echoes) -> Array:
     """With its mean over the tissue nearest the centre frequency."""
     if not echoes.period:
         return field
-    xp, grid = backend_of(images).xp, images.shape[-3:]
+    xp = backend_of(images).xp
+    grid = images.shape[-3:]
     weights = xp.minimum(abs(images[0, 0, 0]), 0.5) ** 2 + 1e-4
     first = unwrap(field[0, 0], weights, [max(1, n // COARSE_VOXELS) for n in grid])
     first -= 2 * math.pi * ((first * weights).sum() / weights.sum() / (2 * math.pi)).round()
@@ -58,8 +61,10 @@ def field_range(field: Array, images: Array) -> tuple[float, float]:
 def turned(angle: Array, fading: Array) -> Array:
     """exp(i angle - fading), several times as fast as the complex exponential."""
     xp = backend_of(angle).xp
-    size, result = xp.exp(-fading), xp.empty(angle.shape, "c8")
-    result.real[...], result.imag[...] = size * xp.cos(angle), size * xp.sin(angle)
+    size = xp.exp(-fading)
+    result = xp.empty(angle.shape, "c8")
+    result.real[...] = size * xp.cos(angle)
+    result.imag[...] = size * xp.sin(angle)
     return result
 
 

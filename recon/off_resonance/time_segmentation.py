@@ -51,8 +51,11 @@ class TimedFit:
         self, parts: list[Encoding], segmentation: TimeSegmentation, evolution: Evolution, echoes: Echoes
     ) -> None:
         """`parts` has each echo's data term, with an encode for each lag."""
-        self.parts, self.echoes, self.xp = parts, echoes, parts[0].backend.xp
-        (field, decay, offsets), times_from_echo = evolution, segmentation.times_from_echo
+        self.parts = parts
+        self.echoes = echoes
+        self.xp = parts[0].backend.xp
+        field, decay, offsets = evolution
+        times_from_echo = segmentation.times_from_echo
         within = self.xp.clip(field, *segmentation.fields)  # beyond, the interpolation fails
         self.at_echoes = [
             turned(t * field + offset, t * decay) for t, offset in zip(echoes.times.tolist(), offsets, strict=True)
@@ -80,7 +83,8 @@ class TimedFit:
 
     def solve(self, amounts: Array, steps: int) -> "Fitted":
         """By conjugate gradients from these amounts, with each voxel scaled by its decay."""
-        xp, echoes = self.xp, range(len(self.parts))
+        xp = self.xp
+        echoes = range(len(self.parts))
         gain = 1 / sum(abs(one) ** 2 for one in self.at_echoes)
 
         def normal(values: Array) -> tuple[Array, Array, Array]:
@@ -98,7 +102,8 @@ class TimedFit:
 
         known = xp.stack([self._gathered(part.adjoint, echo) for echo, part in enumerate(self.parts)])
         total, each, gathered = normal(amounts)
-        residual, start = known.sum(axis=0) - total, [amounts, each, gathered]
+        residual = known.sum(axis=0) - total
+        start = [amounts, each, gathered]
         _, (amounts, each, gathered) = conjugate_gradients(residual, start, descent, response, steps)
         return Fitted(self.instant(amounts), gathered, amounts, 2 * known - each)
 

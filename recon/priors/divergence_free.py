@@ -14,7 +14,8 @@ import pywt
 from recon.backends import Array, Backend, backend_of, batches
 from recon.priors.wavelet import SHORTEST_AXIS, grid_shifts
 
-OWN_AXIS, OTHER_AXES = "bior3.1", "bior2.2"
+OWN_AXIS = "bior3.1"
+OTHER_AXES = "bior2.2"
 WAVELETS = [tuple(OWN_AXIS if axis == component else OTHER_AXES for axis in range(3)) for component in range(3)]
 
 
@@ -43,7 +44,9 @@ class DivergenceFreePrior:
         seed: int | Sequence[int] = 0,
     ) -> None:
         self.voxel = tuple(float(size / min(voxel_size)) for size in voxel_size)
-        self.levels, self.free_weight, self.firmness = levels, free_weight, firmness
+        self.levels = levels
+        self.free_weight = free_weight
+        self.firmness = firmness
         self.shifts = grid_shifts(levels, seed)
         self._unit_thresholds: Array | None = None
 
@@ -99,7 +102,8 @@ def noise_levels(voxel: tuple[float, ...], levels: int) -> np.ndarray:
         for band in range(1, 8):
             high = np.array([band >> axis & 1 for axis in range(3)])
             gains = [[gain[WAVELETS[a][axis]][high[axis]] for axis in range(3)] for a in range(3)]
-            variance, count = np.prod(gains, axis=1) / np.square(voxel), high.sum()
+            variance = np.prod(gains, axis=1) / np.square(voxel)
+            count = high.sum()
             spread = variance @ high * (1 - 1 / count)
             table[level, band] = np.sqrt([*variance, spread, variance @ np.where(high, 1, slope) / count**2])
     return table

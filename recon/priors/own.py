@@ -8,7 +8,8 @@ from recon.priors import Prior
 class ImageByImage:
     def __init__(self, prior: Prior, dimensions: int) -> None:
         """The prior sees (z, y, x) volumes or, with two `dimensions`, each (y, x) slice."""
-        self.prior, self.dimensions = prior, dimensions
+        self.prior = prior
+        self.dimensions = dimensions
 
     def __call__(self, threshold: float, values: Array) -> Array:
         xp = backend_of(values).xp

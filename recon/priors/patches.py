@@ -23,14 +23,17 @@ def has_room_for_patches(grid: Sequence[int], axes: Sequence[int]) -> bool:
 class PatchPrior:
     def __init__(self, images: Array, axes: Sequence[int], seed: int = 0) -> None:
         """For complex (..., x, z, y) images much like these. Neighbours along `axes` belong together."""
-        self.backend, self.calls = backend_of(images), seed % WIDTH**2
+        self.backend = backend_of(images)
+        self.calls = seed % WIDTH**2
         self.widths = [WIDTH if axis in axes and images.shape[axis] >= SHORTEST_AXIS else 1 for axis in (-3, -2)]
         self.carrier = _smooth_phase(images, [axis for axis in axes if images.shape[axis] > 1])
 
     def shrink(self, threshold: float, images: Array) -> None:
         """In place: the garrote on the real and the imaginary part of each coefficient but a patch's mean."""
-        (nx, nz, ny), (wide_x, wide_z) = images.shape[-3:], self.widths
-        shift_x, shift_z = 2 * self.calls % wide_x, (3 * self.calls + self.calls // WIDTH) % wide_z
+        nx, nz, ny = images.shape[-3:]
+        wide_x, wide_z = self.widths
+        shift_x = 2 * self.calls % wide_x
+        shift_z = (3 * self.calls + self.calls // WIDTH) % wide_z
         self.calls += 1
         count = math.prod(images.shape[:-3]) * -(-(nx + shift_x) // wide_x) * -(-(nz + shift_z) // wide_z)
         pencils = Pencils(nx, nz, ny, wide_x, wide_z, shift_x, shift_z)

@@ -22,11 +22,13 @@ class TemporalPrior:
     """
 
     def __init__(self, spatial: Prior, weights: Array | None = None) -> None:
-        self.spatial, self.weights = spatial, weights
+        self.spatial = spatial
+        self.weights = weights
 
     def __call__(self, threshold: float, values: Array) -> Array:
         backend = backend_of(values)
-        xp, frames = backend.xp, values.shape[-4]
+        xp = backend.xp
+        frames = values.shape[-4]
         if frames == 1:
             return self.spatial(threshold, values)
         values = xp.ascontiguousarray(values, "f4")

@@ -44,7 +44,10 @@ class WaveletPrior:
         taper: float = 1.0,
         seed: int | Sequence[int] = 0,
     ) -> None:
-        self.wavelet, self.levels, self.axes, self.taper = wavelet, levels, axes, taper
+        self.wavelet = wavelet
+        self.levels = levels
+        self.axes = axes
+        self.taper = taper
         self.firmness = float(firmness)
         self.shifts = grid_shifts(levels, seed)
 

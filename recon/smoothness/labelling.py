@@ -28,19 +28,20 @@ class Smoothness(NamedTuple):
 def choose_smoothly(values: Array, costs: Array, weights: Array, smooth: Smoothness, sweeps: int) -> Array:
     """The index that minimises the chosen (*grid, choice) costs plus the weighted differences between neighbours."""
     backend = backend_of(values)
-    xp, grid, choices = backend.xp, weights.shape, values.shape[-1]
+    xp = backend.xp
+    grid = weights.shape
+    choices = values.shape[-1]
     assert choices <= MOST_CHOICES
     axes = [axis for axis, length in enumerate(grid) if length > 1 and smooth.stiffness[axis] > 0]
-    values, beliefs = xp.ascontiguousarray(values, "f4"), xp.ascontiguousarray(costs, "f4").copy()
+    values = xp.ascontiguousarray(values, "f4")
+    beliefs = xp.ascontiguousarray(costs, "f4").copy()
     angles = values if smooth.angles is None else xp.ascontiguousarray(smooth.angles, "f4")
     messages = {axis: xp.zeros((2, *values.shape), "f4") for axis in axes}
     edges = {axis: xp.ascontiguousarray(weights * float(smooth.stiffness[axis]), "f4") for axis in axes}
     for axis in axes * sweeps:
         nodes = beliefs, messages[axis], values, angles, edges[axis]
-        sizes, phase_weight = (
-            (choices, grid[axis], math.prod(grid[axis + 1 :])),
-            smooth.phase_weights[axis] if smooth.phase_weights else 0,
-        )
+        sizes = (choices, grid[axis], math.prod(grid[axis + 1 :]))
+        phase_weight = smooth.phase_weights[axis] if smooth.phase_weights else 0
         terms = min(1, SHARED_BELIEF / len(axes)), smooth.period, smooth.knee, smooth.origin_time, phase_weight
         backend.run("pass_messages", weights.size // grid[axis], nodes, sizes, tuple(map(float, terms)))
     return xp.argmin(beliefs, axis=-1)

@@ -53,11 +53,16 @@ def _choose_merges(
     graph: Graph, size_weight: Callable[[np.ndarray], np.ndarray], random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each region's new number, and the state it takes in answer to each state of that new region."""
-    count, only_islands = len(graph.sizes), graph.bridges.all()
+    count = len(graph.sizes)
+    only_islands = graph.bridges.all()
     costs = (graph.own + only_islands * graph.tie_breaks) * size_weight(graph.sizes)[:, None]
     usable = ~graph.bridges | only_islands
-    tail, head, links = graph.tail[usable], graph.head[usable], graph.links[usable]
-    follower, leader, links = np.r_[tail, head], np.r_[head, tail], np.concatenate([links, links.swapaxes(1, 2)])
+    tail = graph.tail[usable]
+    head = graph.head[usable]
+    links = graph.links[usable]
+    follower = np.r_[tail, head]
+    leader = np.r_[head, tail]
+    links = np.concatenate([links, links.swapaxes(1, 2)])
     totals = links + costs[follower, :, None]
     likelier = (np.minimum(totals[:, 0], totals[:, 1]) + costs[leader]).argmin(axis=1)
     sureness = abs(links[:, 0] - links[:, 1])[np.arange(len(links)), likelier]
@@ -70,8 +75,10 @@ def _choose_merges(
     moving = (link_of >= 0) & (graph.sizes <= LARGEST_FOLLOWER * graph.sizes[leader[link_of]])
     moving &= random.random(count) < 0.6
     moving &= ~moving[leader[link_of]]
-    target, answers = np.cumsum(~moving) - 1, np.tile(BOTH, (count, 1))
-    target[moving], answers[moving] = target[leader[link_of[moving]]], totals[link_of[moving]].argmin(axis=1)
+    target = np.cumsum(~moving) - 1
+    answers = np.tile(BOTH, (count, 1))
+    target[moving] = target[leader[link_of[moving]]]
+    answers[moving] = totals[link_of[moving]].argmin(axis=1)
     return target, answers
 
 
@@ -81,10 +88,13 @@ def _contract(graph: Graph, target: np.ndarray, answers: np.ndarray) -> Graph:
     links = graph.links[
         np.arange(len(graph.tail))[:, None, None], answers[graph.tail, :, None], answers[graph.head, None]
     ]
-    tail, head = target[graph.tail], target[graph.head]
+    tail = target[graph.tail]
+    head = target[graph.head]
     inner = tail == head
     own += _sums(links[inner][:, BOTH, BOTH], tail[inner], count)
-    tail, head, links = tail[~inner], head[~inner], links[~inner]
+    tail = tail[~inner]
+    head = head[~inner]
+    links = links[~inner]
     links[tail > head] = links[tail > head].swapaxes(1, 2)
     pairs, pair = np.unique(np.minimum(tail, head).astype("i8") * count + np.maximum(tail, head), return_inverse=True)
     bridges = np.bincount(pair, ~graph.bridges[~inner], len(pairs)) == 0

@@ -10,7 +10,9 @@ from recon.conjugate_gradients import conjugate_gradients
 from recon.smoothness.blocks import spread
 
 STEPS = 30  # the smooth phase need only be right to half a turn
-LARGE, SHORTEST_THINNED = 500_000, 32  # voxels; so many are small, and a field turns far less than once over four
+# Voxels; so many are small, and a field turns far less than once over four.
+LARGE = 500_000
+SHORTEST_THINNED = 32
 
 
 def wrap(values: Array, period: float = 2 * math.pi) -> Array:
@@ -30,7 +32,8 @@ def unwrap(phase: Array, weights: Array, steps: Sequence[int] | None = None) -> 
         coarse = spread(unwrap(*_brightest(phase, weights, steps), [1, 1, 1]), steps, phase.shape)
         return coarse + wrap(phase - coarse)
     axes = [axis for axis in range(3) if phase.shape[axis] > 1]
-    links, spectrum = {}, np.zeros(phase.shape, "f4")
+    links = {}
+    spectrum = np.zeros(phase.shape, "f4")
     for axis in axes:
         along = [-1 if other == axis else 1 for other in range(3)]
         index = np.arange(phase.shape[axis]).reshape(along)
@@ -56,7 +59,8 @@ def unwrap(phase: Array, weights: Array, steps: Sequence[int] | None = None) -> 
         bent = divergence(direction)
         return bent, (direction * bent).sum() + 1e-12, [direction]
 
-    wanted, flat = divergence(phase, wrapped=True), xp.zeros(phase.shape, "f4")
+    wanted = divergence(phase, wrapped=True)
+    flat = xp.zeros(phase.shape, "f4")
     _, (smooth,) = conjugate_gradients(wanted, [flat], descent, response, STEPS if axes else 0)
     smooth += xp.angle((weights * xp.exp(1j * (phase - smooth))).sum())
     return (smooth + wrap(phase - smooth)).astype("f4")
@@ -67,9 +71,12 @@ def _brightest(phase: Array, weights: Array, steps: Sequence[int]) -> tuple[Arra
     for axis, step in enumerate(steps):
         n = phase.shape[axis]
         places = [xp.asarray(np.minimum(np.arange(0, n, step) + i, n - 1)) for i in range(step)]
-        best, most = xp.take(phase, places[0], axis=axis), xp.take(weights, places[0], axis=axis)
+        best = xp.take(phase, places[0], axis=axis)
+        most = xp.take(weights, places[0], axis=axis)
         for place in places[1:]:
             other = xp.take(weights, place, axis=axis)
-            best, most = xp.where(other > most, xp.take(phase, place, axis=axis), best), xp.maximum(other, most)
-        phase, weights = best, most
+            best = xp.where(other > most, xp.take(phase, place, axis=axis), best)
+            most = xp.maximum(other, most)
+        phase = best
+        weights = most
     return phase, weights

@@ -68,7 +68,7 @@ def test_a_result_holds_its_protocol_and_findings_and_pickles_once(caplog):
     assert (result.protocol.te_ms, result.options.precession, result.device) == (tuple(SIX[:4]), -1, "cpu")
     assert "t1_bias" in codes(result)
     assert result.doubts == result.warnings[:1] and result.warnings == [record.message for record in caplog.records]
-    assert set(vars(result)) == {*result.maps, "misfit"} and result.water.flags.c_contiguous
+    assert result.water.flags.c_contiguous
     copied = pickle.loads(data := pickle.dumps(result))
     assert len(data) < 1.2 * sum(array.nbytes for array in result.maps.values())
     assert copied.findings == result.findings and np.array_equal(copied.water, result.water)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gadgets.mrd.images import IMAGE_HEAD, Image, finding_attributes, parse_meta
+from phasecycle.export.older_images import in_current_form
 from recon.findings import Finding, collect_findings, doubt, note, warn
 
 FINDINGS = [
@@ -48,9 +49,21 @@ def test_the_level_does_not_depend_on_the_words(text):
     assert (image.findings, image.doubts) == ([finding], [])
 
 
-@given(st.sampled_from([None, "{", "[]", "3", '{"level": "doubt"}', '{"level": [], "code": "", "text": ""}']))
-def test_an_older_or_damaged_image_is_read_from_its_text(damaged):
+def test_an_older_image_is_read_from_its_text():
     meta = {name: values for name, values in finding_attributes(FINDINGS).items() if name != "PhaseCycleFindings"}
-    image = stored(meta | ({"PhaseCycleFindings": [damaged]} if damaged else {}))
+    image = in_current_form(stored(meta | {"PhaseCycleRole": ["magnitude"]}))
     assert [finding.level for finding in image.findings] == ["doubt", "assumption", "note"]
     assert image.doubts == [str(image.findings[0])] == [DOUBT]
+
+
+def test_what_format_4_says_only_in_words_becomes_a_record():
+    shift = Finding("note", "chemical_shift", "fat's shift of 0.3 voxels during the readout is not corrected")
+    words = {"PhaseCycleRole": ["water"], "PhaseCycleSampling": ["3.50x undersampled"]}
+    image = in_current_form(stored(finding_attributes([shift]) | words | {"PhaseCycleModel": ["Maxwell corrected"]}))
+    assert [finding.code for finding in image.findings] == ["chemical_shift_uncorrected", "maxwell_corrected"]
+    assert image.number("PhaseCycleUndersampling") == 3.5
+
+
+@given(st.sampled_from(["{", "[]", "3", '{"level": "doubt"}', '{"level": [], "code": "", "text": ""}']))
+def test_a_damaged_record_does_not_hide_a_doubt(damaged):
+    assert stored(finding_attributes(FINDINGS) | {"PhaseCycleFindings": [damaged]}).doubts == [DOUBT]

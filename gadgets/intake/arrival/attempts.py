@@ -19,7 +19,8 @@ def accepted(heads: np.ndarray, paths: np.ndarray, navigators: np.ndarray, beats
     attempt = np.unique(navigators, return_inverse=True)[1] if beats is None else beats.beat
     frames = heads["idx"]["phase"] * (beats is None)
     block = _blocks(attempt, np.unique(places_of(heads, LINE) << 32 | paths + 1, return_inverse=True)[1], frames)
-    latest_navigator, last = np.zeros(len(block), int), np.zeros(block.max() + 1, int)
+    latest_navigator = np.zeros(len(block), int)
+    last = np.zeros(block.max() + 1, int)
     np.maximum.at(latest_navigator, attempt, navigators)
     np.maximum.at(last, block, latest_navigator)
     keep = (latest_navigator == last[block]) | (len(last) == 1)  # a scan that never moves on is not repeating itself

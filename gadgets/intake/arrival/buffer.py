@@ -26,7 +26,8 @@ class SliceReadouts:
     """One slice or volume of one repetition, with all its echoes, sets, frames and averages."""
 
     def __init__(self, key: Key) -> None:
-        self.key, self.lines = key, Lines()
+        self.key = key
+        self.lines = Lines()
         self.flagged = False
         self.navigators = 0  # how many the scan had had by its latest readout
         self.taken = 0  # how many readouts it had when it was last handed on
@@ -51,7 +52,8 @@ class Buffer:
         self.separate_reference = separate_reference
         self.has_phase_corrections = False
         self._navigators = 0
-        self.earlier_noise, self._coil_labels = noise, header.coil_labels
+        self.earlier_noise = noise
+        self._coil_labels = header.coil_labels
         self._check_trajectory = TrajectoryCheck() if is_cartesian else None
         self.own_noise: NoiseScan | None = None
         self.slices: dict[Key, SliceReadouts] = {}
@@ -100,7 +102,8 @@ class Buffer:
     def take_out_reference(self, arrived: SliceReadouts) -> None:
         """Move a slice's calibration-only lines to its slice's reference, as for all slices from now on."""
         self.separate_reference = True
-        mixed, arrived.lines = arrived.lines, Lines()
+        mixed = arrived.lines
+        arrived.lines = Lines()
         after_navigator = set(mixed.after_navigator)
         for number, readout in enumerate(mixed):
             if number in after_navigator:
@@ -121,7 +124,8 @@ class Buffer:
     def _add_imaging(self, route: Route, readout: Readout) -> SliceReadouts | None:
         if route.encoding:
             raise InputError("Imaging readouts use a second encoding space; split the scan into one file per encoding.")
-        key, previous = Key(route.repetition, route.slice), self.current
+        key = Key(route.repetition, route.slice)
+        previous = self.current
         if previous is None or previous.key != key:
             if key in self._retired:
                 raise InputError(
@@ -159,7 +163,9 @@ class Buffer:
 
     def forget_readouts(self) -> None:
         """Free them all, once they are k-space. What is known of the scan stays."""
-        self.slices, self.references, self.current = {}, {}, None
+        self.slices = {}
+        self.references = {}
+        self.current = None
 
     def retire_before(self, key: Key) -> None:
         """Free what was handed on two repetitions ago."""

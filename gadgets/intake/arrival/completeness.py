@@ -22,7 +22,9 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
     if buffer.current is None or buffer.last_flags & LAST_IN_MEASUREMENT:
         return ""
     heads = buffer.current.lines.heads()
-    arrived = {name: len(np.unique(heads["idx"][name])) for name in ("contrast", "set", *["phase"] * (not gated))}
+    arrived = {
+        name: len(np.unique(heads["idx"][name])) for name in ("contrast", "set", *(["phase"] if not gated else []))
+    }
     repetition = buffer.current.key.repetition
     arrived["slice"] = sum(key.repetition == repetition for key in buffer.keys)
     arrived["repetition"] = len({key.repetition for key in buffer.keys})
@@ -35,7 +37,8 @@ def what_is_missing(buffer: Buffer, header: Header, gated: bool) -> str:
 
 def _what_the_last_lacks(heads: np.ndarray, buffer: Buffer, header: Header, gated: bool) -> str:
     for axis, noun in ((1, "line"), (2, "partition")):
-        counters, limit = heads["idx"][f"kspace_encode_step_{axis}"], header.limit(f"kspace_encoding_step_{axis}")
+        counters = heads["idx"][f"kspace_encode_step_{axis}"]
+        limit = header.limit(f"kspace_encoding_step_{axis}")
         size = header.triple("encodedSpace/matrixSize")[axis] or math.inf
         # Some converters declare one more than the matrix holds.
         if limit and _stops_short(counters.astype(int), limit.minimum, min(limit.maximum, limit.minimum + size - 1)):
@@ -47,8 +50,10 @@ def _what_the_last_lacks(heads: np.ndarray, buffer: Buffer, header: Header, gate
     if len(heads) < FEWEST_LINES * buffer.usual_count or (not gated and _last_image_is_short(heads)):
         return "its last image has far fewer lines than the others"
     flags = int(np.bitwise_or.reduce(heads["flags"]))
-    return "its last readouts are missing, since its first is flagged" * bool(
-        flags & FIRST_IN_SLICE and not flags & END
+    return (
+        "its last readouts are missing, since its first is flagged"
+        if flags & FIRST_IN_SLICE and not flags & END
+        else ""
     )
 
 
@@ -56,7 +61,8 @@ def _stops_short(counters: np.ndarray, first: int, last: float) -> bool:
     """Partial Fourier leaves out one end on purpose, so only an end that the scan was heading for counts."""
     step = int(np.diff(np.unique(counters)).max(initial=1))
     slack = step if step > 1 else 0  # where every one is taken, even one that is missing tells
-    low, high = counters.min() - slack > first, counters.max() + slack < last
+    low = counters.min() - slack > first
+    high = counters.max() + slack < last
     if not np.ptp(counters):
         return bool(high and last > 1)
     trend = np.corrcoef(counters, np.arange(len(counters)))[0, 1]

@@ -46,7 +46,8 @@ def cardiac_frames(
     heads: np.ndarray, paths: np.ndarray, navigators: np.ndarray, protocol: DeclaredProtocol
 ) -> tuple[np.ndarray, Frames]:
     """Marks the readouts that count, as `accepted` does, and gives the frames of those."""
-    count, tick = gated_frames(protocol.header, protocol.settings), protocol.settings.time_stamp_ms
+    count = gated_frames(protocol.header, protocol.settings)
+    tick = protocol.settings.time_stamp_ms
     navigators = navigators * (not protocol.settings.average_duplicates)
     is_cine = count or np.ptp(heads["idx"]["phase"])
     tick = tick or (tick_ms(heads, protocol.header) if is_cine else TICK_MS)
@@ -54,9 +55,11 @@ def cardiac_frames(
         keep = accepted(heads, paths, navigators, None)
         return keep, frames_by_counter(heads[keep], tick)
     beats = Heartbeats.of(heads, free_running=not protocol.is_cartesian)
-    phases, beat_ms = beats.phases(), tick * beats.usual
+    phases = beats.phases()
+    beat_ms = tick * beats.usual
     keep = accepted(heads, paths, navigators, beats) & ~np.isnan(phases)
-    exact, trigger_ms = phases[keep] * count % count, [beat_ms * i / count for i in range(count)]
+    exact = phases[keep] * count % count
+    trigger_ms = [beat_ms * i / count for i in range(count)]
     _note_heart_rate(beat_ms)
     nearest = np.rint(exact).astype(int) % count
     return keep, Frames(nearest, list(range(count)), trigger_ms, exact, beats.beat[keep], beat_ms)
@@ -92,9 +95,12 @@ def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndar
     from scipy import sparse  # slow to import, and few scans are gated
 
     assert frames.exact is not None and frames.beat is not None
-    count, order = len(frames.numbers), np.lexsort((frames.exact, line))
+    count = len(frames.numbers)
+    order = np.lexsort((frames.exact, line))
     revisit = _revisit_interval(line, frames.exact, frames.beat, SLOWEST_REVISIT_MS / frames.trigger_ms[1])
-    places, readouts, weights = [], [], []
+    places = []
+    readouts = []
+    weights = []
     for visits in np.split(order, np.flatnonzero(np.diff(line[order])) + 1):
         laps, index = np.divmod(np.arange(-2, len(visits) + 2), len(visits))  # the cycle closes
         ring = visits[index]
@@ -102,7 +108,8 @@ def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndar
         around = np.searchsorted(times, np.arange(count), side="right") + np.arange(-2, 2)[:, None]
         own = np.bincount(frames.of_readout[visits], minlength=count)
         between = (own < 2) & (times[around[2]] - times[around[1]] <= 2 * revisit)
-        frame, binned = np.flatnonzero(between), visits[~between[frames.of_readout[visits]]]
+        frame = np.flatnonzero(between)
+        binned = visits[~between[frames.of_readout[visits]]]
         places.append(int(line[visits[0]]) * count + np.r_[np.tile(frame, 4), frames.of_readout[binned]])
         readouts.append(np.r_[ring[around[:, frame]].ravel(), binned])
         weights.append(
@@ -133,7 +140,8 @@ def _spline_weights(times: np.ndarray, at: np.ndarray) -> np.ndarray:
     u = (at - times[1]) / gap
     # A cubic whose slope at each visit is that between its neighbours (Catmull and Rom).
     rise = u * u * (3 - 2 * u)
-    leaving, arriving = u * (1 - u) ** 2 * gap / (times[2] - times[0]), u * u * (u - 1) * gap / (times[3] - times[1])
+    leaving = u * (1 - u) ** 2 * gap / (times[2] - times[0])
+    arriving = u * u * (u - 1) * gap / (times[3] - times[1])
     return np.stack([-leaving, 1 - rise - arriving, rise + leaving, arriving])
 
 

@@ -35,13 +35,15 @@ class Heartbeats(NamedTuple):
     @classmethod
     def of(cls, heads: np.ndarray, free_running: bool) -> "Heartbeats":
         """A `free_running` scan stops anywhere in its last beat."""
-        since, clock = heads["physiology_time_stamp"][:, 0].astype(float), heads["acquisition_time_stamp"].astype(float)
+        since = heads["physiology_time_stamp"][:, 0].astype(float)
+        clock = heads["acquisition_time_stamp"].astype(float)
         if not since.any():
             raise InputError(
                 "Retrospective gating needs physiology time stamps, and all are 0; "
                 "set cardiac_frames=0 to use the phase counter."
             )
-        order, beat = np.argsort(clock, kind="stable"), np.empty(len(heads), int)
+        order = np.argsort(clock, kind="stable")
+        beat = np.empty(len(heads), int)
         drops = np.diff(since[order]) < -0.25 * np.quantile(since, 0.9)
         triggers = np.diff((clock - since)[order]) > 0.25 * np.quantile(since, 0.9) if np.ptp(clock) else drops
         beat[order] = np.r_[0, np.cumsum(triggers)]
@@ -72,8 +74,10 @@ class Heartbeats(NamedTuple):
         Regular beats are stretched to one length. Systole keeps its length in the others, so they are not: an early
         trigger cuts diastole short, and a late one adds rest in its middle.
         """
-        length, is_irregular = self.lengths[self.beat], self.is_irregular[self.beat]
-        unstretched, from_end = self.since / self.usual, 1 - (length - self.since) / self.usual
+        length = self.lengths[self.beat]
+        is_irregular = self.is_irregular[self.beat]
+        unstretched = self.since / self.usual
+        from_end = 1 - (length - self.since) / self.usual
         in_or_after_pause = (length > self.usual) & (unstretched >= 1 - ATRIAL_SHARE)
         unstretched[in_or_after_pause] = np.where(from_end >= 1 - ATRIAL_SHARE, from_end, np.nan)[in_or_after_pause]
         return np.where(is_irregular, unstretched, self.since / length)
@@ -81,9 +85,11 @@ class Heartbeats(NamedTuple):
 
 def usual_beat(heads: np.ndarray) -> float:
     """In ticks, of a scan that counts its frames itself. 0 unless its two stamps agree on when the triggers came."""
-    since, clock = heads["physiology_time_stamp"][:, 0].astype(float), heads["acquisition_time_stamp"].astype(float)
+    since = heads["physiology_time_stamp"][:, 0].astype(float)
+    clock = heads["acquisition_time_stamp"].astype(float)
     steps = np.diff(np.unique(clock - since))
-    gaps, latest = steps[steps > 2], since.max()
+    gaps = steps[steps > 2]
+    latest = since.max()
     if not latest or not 0 < len(gaps) < len(np.unique(clock)) / 4:
         return 0.0
     # Beats may go by unrecorded, as when other slices are measured or a navigator waits.

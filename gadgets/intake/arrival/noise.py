@@ -27,7 +27,8 @@ class NoiseScan:
                 remedy="convert the scan again, or drop the noise scan",
                 code="damaged_noise_scan",
             )
-        data, dwell = data.astype("c16"), float(head["sample_time_us"])
+        data = data.astype("c16")
+        dwell = float(head["sample_time_us"])
         products = data @ data.conj().T
         if earlier is None or earlier.products.shape != products.shape:
             return cls(products, data.shape[1], dwell, labels)

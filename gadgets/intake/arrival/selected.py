@@ -66,8 +66,12 @@ class Selected:
         self, lines: Lines, protocol: DeclaredProtocol, *, release: bool = False, is_reference: bool = False
     ) -> None:
         """With `release`, the readouts are freed as k-space fills."""
-        self.lines, self.protocol, self.release, self.is_reference = lines, protocol, release, is_reference
-        heads, signal = lines.heads(), Signal.of(lines)
+        self.lines = lines
+        self.protocol = protocol
+        self.release = release
+        self.is_reference = is_reference
+        heads = lines.heads()
+        signal = Signal.of(lines)
         self.numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, protocol.header, is_reference))
         if is_reference:
             self.frames = frames_by_counter(heads[self.numbers])
@@ -76,7 +80,8 @@ class Selected:
             navigators = np.searchsorted(lines.after_navigator, self.numbers, side="right")
             keep, self.frames = cardiac_frames(heads[self.numbers], paths, navigators, protocol)
             self.numbers = self.numbers[keep]
-        heads, signal = heads[self.numbers], signal[self.numbers]
+        heads = heads[self.numbers]
+        signal = signal[self.numbers]
         self.heads = heads
         heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
         heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)

@@ -60,7 +60,8 @@ def scan_readouts(heads: np.ndarray, measured: np.ndarray, header: Header, refer
 
 def _surveys(heads: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Some converters put the survey's flag on imaging lines, so it counts only if the lines do not fit the others."""
-    flagged, plain = usable & is_survey(heads), usable & ~is_survey(heads) & ~calibration_only(heads)
+    flagged = usable & is_survey(heads)
+    plain = usable & ~is_survey(heads) & ~calibration_only(heads)
     if not flagged.any() or not plain.any():
         return np.zeros(len(heads), bool)
     traits = ("number_of_samples", "active_channels", "sample_time_us", "measurement_uid")

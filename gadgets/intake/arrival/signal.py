@@ -40,13 +40,17 @@ class Signal:
         signal = cls(*(np.zeros(lines.count, kind) for kind in (float, int, float, int, int, int)))
 
         def fill(chunk: Chunk) -> None:
-            numbers, sample = np.array(chunk.numbers), np.arange(chunk.block.shape[2])
-            before, after = heads["discard_pre"][numbers, None], heads["discard_post"][numbers, None]
+            numbers = np.array(chunk.numbers)
+            sample = np.arange(chunk.block.shape[2])
+            before = heads["discard_pre"][numbers, None]
+            after = heads["discard_post"][numbers, None]
             profile = np.where((sample < before) | (sample[::-1] < after), 0, chunk.summed_sizes())
             padded = np.pad(profile, [(0, 0), (1, 1)], "edge")
             bulk = np.minimum(padded[:, :-2], padded[:, 2:]) if len(sample) >= 8 else profile
-            signal.strength[numbers], signal.top[numbers] = profile.max(axis=1), profile.argmax(axis=1)
-            signal.bulk[numbers], signal.bulk_top[numbers] = bulk.max(axis=1), bulk.argmax(axis=1)
+            signal.strength[numbers] = profile.max(axis=1)
+            signal.top[numbers] = profile.argmax(axis=1)
+            signal.bulk[numbers] = bulk.max(axis=1)
+            signal.bulk_top[numbers] = bulk.argmax(axis=1)
             signal.zeros_before[numbers] = (profile != 0).argmax(axis=1)
             signal.zeros_after[numbers] = (profile[:, ::-1] != 0).argmax(axis=1)
 

@@ -55,7 +55,8 @@ class Lines:
 
     def add(self, readout: Readout) -> int:
         """Returns the bytes that it takes."""
-        data, before = readout.data, self.nbytes
+        data = readout.data
+        before = self.nbytes
         chunk = self._chunk_with_room(data.shape)
         chunk.block[len(chunk.numbers)] = data
         chunk.numbers.append(self.count)
@@ -86,7 +87,8 @@ class Lines:
 
     def __iter__(self) -> Iterator[Readout]:
         rows = {number: row for chunk in self._chunks for number, row in zip(chunk.numbers, chunk.data, strict=True)}
-        size, paths = HEAD.itemsize, [*self.paths, None]
+        size = HEAD.itemsize
+        paths = [*self.paths, None]
         for n, path in enumerate(self.path_of):
             yield Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n], paths[path])
 
@@ -98,9 +100,11 @@ class Lines:
 
     def chunks(self, release: bool) -> Iterator[Chunk]:
         """With `release`, each is freed once it has been used."""
-        chunks, self.filled = self._chunks[::-1], []
+        chunks = self._chunks[::-1]
+        self.filled = []
         if release:
-            self._chunks, self._open = [], {}
+            self._chunks = []
+            self._open = {}
         for chunk in chunks:
             chunk.stop_preparing()
         while chunks:

@@ -18,11 +18,13 @@ class Steps(NamedTuple):
 
 def steps_of(values: np.ndarray, counters: np.ndarray, length: int, cell: float = 0.0) -> Steps | None:
     """Nothing unless the values keep to a grid of about this length. `cell` is its step, where that is known."""
-    counters, span = counters.astype(int), float(np.ptp(values))
+    counters = counters.astype(int)
+    span = float(np.ptp(values))
     slope, intercept = np.polyfit(counters, values, 1) if np.ptp(counters) else (0.0, 0.0)
     step = abs(slope)
     if abs(slope * counters + intercept - values).max() >= STRAIGHT * step:  # the counters are in some other order
-        gaps, skips = np.diff(np.sort(values)), np.diff(np.unique(counters))
+        gaps = np.diff(np.sort(values))
+        skips = np.diff(np.unique(counters))
         nearest = gaps[gaps > STRAIGHT * span / length].min(initial=span)
         step = span / round(span / nearest) / (skips.min() if len(skips) else 1)
     if cell and abs(step / cell - max(round(step / cell), 2)) < 0.02 and span / cell < length:

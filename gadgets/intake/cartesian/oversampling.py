@@ -109,7 +109,8 @@ def _crop(chunk: Chunk, members: np.ndarray, removal: OversamplingRemoval, sampl
 
 
 def _declared_ranges(heads: np.ndarray, encoded: Space) -> tuple[list[SampleRange], np.ndarray]:
-    count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
+    count = heads["number_of_samples"].astype(int)
+    centre = heads["center_sample"].astype(int)
     flipped = heads["flags"] & np.uint64(REVERSE) != 0
     centre = np.where(flipped, count - centre, centre)
     places = SamplePlaces.around(centre, heads, flipped, encoded.matrix[0], encoded.fov_mm[0])

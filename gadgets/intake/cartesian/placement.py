@@ -21,7 +21,8 @@ AXIS_WORDS = {1: ("line", "center_line"), 2: ("partition", "center_partition")} 
 
 def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_centre: int | None) -> None:
     """Refuse a placeholder header that the readouts contradict, and doubt lines that merely count the readouts."""
-    lines, samples = heads["idx"]["kspace_encode_step_1"].astype(int), int(heads["number_of_samples"].max())
+    lines = heads["idx"]["kspace_encode_step_1"].astype(int)
+    samples = int(heads["number_of_samples"].max())
     centre = int(lines[peak.readout]) if chosen_centre is None else chosen_centre
     height = max(2 * (centre - lines.min()), 2 * (lines.max() - centre) + 1)
     if not np.ptp(lines):
@@ -67,7 +68,8 @@ def place_lines(scan: Selected, axis: int, length: int, stored: Steps | None = N
         centre = 0 if stored.is_centred else centre
     if stored and stored.is_centred and centre is None:
         centre = int(counters[0] - stored.cells[0])
-    low, high = int(counters.min()), int(counters.max())
+    low = int(counters.min())
+    high = int(counters.max())
     if low == high and axis == 1 and length > 1:
         raise InputError(
             f"Every readout has line counter {low}, but the matrix has {length} lines",
@@ -98,7 +100,8 @@ def _likely_centre(scan: Selected, axis: int, counters: np.ndarray, declared: in
     4. the header's centre.
     """
     name, setting = AXIS_WORDS[axis]
-    low, high = int(counters.min()), int(counters.max())
+    low = int(counters.min())
+    high = int(counters.max())
     strongest = int(counters[scan.peak.readout])
     if axis == 1 and has_placeholder_limits(scan.protocol.header) and abs(strongest - (declared or 0)) > 2:
         declared = None
@@ -155,7 +158,8 @@ class SamplePlaces:
         cls, centre: np.ndarray, heads: np.ndarray, flipped: np.ndarray, length: int, fov_mm: float
     ) -> "SamplePlaces":
         """With these centres, which count after any flip, in the middle of the axis."""
-        (first, last), shift = _good_samples(heads, flipped), length // 2 - centre
+        first, last = _good_samples(heads, flipped)
+        shift = length // 2 - centre
         return cls(np.maximum(first, -shift), np.minimum(last, length - shift), shift, length, fov_mm)
 
 
@@ -166,15 +170,20 @@ def _good_samples(heads: np.ndarray, flipped: np.ndarray) -> tuple[np.ndarray, n
 
 def place_samples(scan: Selected, encoded: Space, short_lacks_oversampling: bool) -> SamplePlaces:
     """A readout half as long as declared has lost its oversampling or, unless that is allowed, its resolution."""
-    heads, flipped, peak, recon = scan.heads, scan.flipped, scan.peak, scan.protocol.recon
-    count, centre = heads["number_of_samples"].astype(int), heads["center_sample"].astype(int)
+    heads = scan.heads
+    flipped = scan.flipped
+    peak = scan.peak
+    count = heads["number_of_samples"].astype(int)
+    centre = heads["center_sample"].astype(int)
     first, last = _good_samples(heads, flipped)
     if (first >= last).any():
         raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
-    length, fov = encoded.matrix[0], encoded.fov_mm[0]
-    cropped = length * recon.fov_mm[0] / fov
+    length = encoded.matrix[0]
+    fov = encoded.fov_mm[0]
+    cropped = length * scan.protocol.recon.fov_mm[0] / fov
     if short_lacks_oversampling and cropped < 0.9 * length and _fits_within(cropped, count, centre, peak):
-        length, fov = max(round(cropped), 1), recon.fov_mm[0]
+        length = max(round(cropped), 1)
+        fov = scan.protocol.recon.fov_mm[0]
         warn(
             "oversampling_removed_already",
             "The readouts are shorter than the header says, so their oversampling is assumed to be removed already",
@@ -199,7 +208,8 @@ def _fits_within(length: float, count: np.ndarray, centre: np.ndarray, peak: Pea
 
 def _echo_centres(count: np.ndarray, declared: np.ndarray, length: int, vendor: Vendor, peak: Peak) -> np.ndarray:
     """The declared centres, unless the converter left them unset or wrote mere midpoints."""
-    samples, centre = int(count[peak.readout]), int(declared[peak.readout])
+    samples = int(count[peak.readout])
+    centre = int(declared[peak.readout])
     unset = centre >= samples or (centre == 0 and peak.sample > max(ECHO_REACH, samples // 8))
     partial_echo = samples < WHOLE * length
     if not (unset or (vendor.midpoint_centres and partial_echo and abs(peak.sample - centre) > ECHO_REACH)):
@@ -214,7 +224,8 @@ def _flipped_centres(count: np.ndarray, centre: np.ndarray, peak: Peak | None) -
     mirrored = count - centre - count % 2 * (centre == count // 2)
     if peak is None:
         return np.asarray(mirrored)
-    before, after = mirrored[peak.readout], centre[peak.readout]
+    before = mirrored[peak.readout]
+    after = centre[peak.readout]
     seen = count[peak.readout] - 1 - peak.sample
     counts_after = abs(before - after) > 2 * ECHO_REACH and abs(seen - after) < abs(seen - before)
     return centre if counts_after else np.asarray(mirrored)

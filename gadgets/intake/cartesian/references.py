@@ -30,7 +30,8 @@ def pool_centres(centres: Sequence[CartesianKSpace]) -> CartesianKSpace:
 def assemble_reference(lines: Lines, protocol: DeclaredProtocol, imaging: Assembled) -> CartesianKSpace:
     """A short readout may lack the oversampling, or the resolution. The reading that outlines the same object wins."""
     assert imaging.centre
-    readings, outline = [], _outline(imaging.centre)
+    readings = []
+    outline = _outline(imaging.centre)
     for short_lacks_oversampling in (False, True):
         with collect_findings() as findings:
             reading = assemble_cartesian(Selected(lines, protocol, is_reference=True), short_lacks_oversampling)

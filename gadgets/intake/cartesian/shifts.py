@@ -37,8 +37,10 @@ def doubt_alternating_signs(centre: CartesianKSpace, is_cropped: bool) -> None:
 
     The ends of a readout that `is_cropped` are no edge, and may well cut through two legs.
     """
-    box, axes = centre.crop(centre.central_box(WIDEST)), ""
-    samples, measured = box.time_average()[0].astype("c16"), box.counts()[0] > 0
+    box = centre.crop(centre.central_box(WIDEST))
+    axes = ""
+    samples = box.time_average()[0].astype("c16")
+    measured = box.counts()[0] > 0
     for axis, name in enumerate(AXES):
         steps = np.moveaxis(measured, axis, 0).reshape(box.grid[axis], -1).any(axis=1)
         reach = int(abs(np.append(np.flatnonzero(~steps), len(steps)) - len(steps) // 2).min())

@@ -20,7 +20,8 @@ def stored_steps(scan: Selected, encoded: Space) -> dict[int, Steps]:
         scan.heads["discard_pre"].astype(int) + scan.heads["number_of_samples"] - scan.heads["discard_post"]
     ) // 2
     pairs = np.array([scan.lines.paths[n][[at - 1, at], :3] for n, at in zip(numbers, middles, strict=True)], float)
-    moves, found = abs(pairs[:, 1] - pairs[:, 0]).max(axis=0), {}
+    moves = abs(pairs[:, 1] - pairs[:, 0]).max(axis=0)
+    found = {}
     along = readout_column(moves)
     for axis, column, length in zip((1, 2), ACROSS[along], encoded.matrix[:0:-1], strict=True):
         if column >= len(moves) or length == 1 or moves[column] > STRAIGHT * moves[along] or not moves[along]:

@@ -24,7 +24,9 @@ from recon.findings import warn
 
 def assemble_noncartesian(scan: Selected) -> Assembled:
     """Repeated readouts stay apart, since the density compensation averages them."""
-    protocol, heads, paths = scan.protocol, scan.heads, read_paths(scan)
+    protocol = scan.protocol
+    heads = scan.heads
+    paths = read_paths(scan)
     space, z = _place(scan, paths)
     places = np.column_stack([scan.encode, scan.frames.of_readout, z, paths.of_readout])
     if scan.must_differ:
@@ -48,10 +50,12 @@ def assemble_noncartesian(scan: Selected) -> Assembled:
 
 def _place(scan: Selected, paths: Paths) -> tuple[Space, np.ndarray]:
     """Encoded voxels over the recon field of view, and each readout's partition. A slice is a stack of one."""
-    encoded, recon = scan.protocol.encoded, scan.protocol.recon
+    encoded = scan.protocol.encoded
+    recon = scan.protocol.recon
     voxel_x, voxel_z, voxel_y = encoded.voxel_mm
     nx, nz, ny = (round(fov / voxel) for fov, voxel in zip(recon.fov_mm, encoded.voxel_mm, strict=True))
-    z, depth = np.zeros(len(scan.heads), int), nz * voxel_z
+    z = np.zeros(len(scan.heads), int)
+    depth = nz * voxel_z
     if paths.points.shape[2] == 2:
         z, nz = place_lines(scan, 2, encoded.matrix[1], paths.partitions)
         # Pulseq declares two partitions for a slice, and some converters the number of slices.
@@ -87,9 +91,11 @@ def _refer_to_position(readouts: NonCartesianKSpace, scan: Selected, space: Spac
 
 def _gather(scan: Selected, samples: int) -> np.ndarray:
     """(readout, coil, sample), padded to one length."""
-    shape, row = (len(scan.numbers), int(scan.heads["active_channels"][0]), samples), np.full(scan.lines.count, -1)
+    shape = (len(scan.numbers), int(scan.heads["active_channels"][0]), samples)
+    row = np.full(scan.lines.count, -1)
     check_memory(scan.lines.nbytes + 8.0 * math.prod(shape), scan.protocol.settings.memory_limit)
-    data, row[scan.numbers] = np.zeros(shape, "c8"), np.arange(len(scan.numbers))
+    data = np.zeros(shape, "c8")
+    row[scan.numbers] = np.arange(len(scan.numbers))
 
     def fill(chunk: Chunk) -> None:
         if (wanted := (rows := row[chunk.numbers]) >= 0).any():

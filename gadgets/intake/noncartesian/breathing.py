@@ -16,7 +16,9 @@ from recon.findings import doubt, note
 KEPT_SHARE = 0.4  # of the spokes: about the time that a breath rests
 MOST_KEPT = 0.7  # more would leave the blur as it is
 MOST_UNDERSAMPLING = 3  # of what is kept; beyond, streaks cost more than the blur
-FEWEST_SPOKES, FEWEST_BREATHS = 40, 2  # to tell a rhythm from a drift
+# To tell a rhythm from a drift.
+FEWEST_SPOKES = 40
+FEWEST_BREATHS = 2
 BREATHS_PER_MINUTE = 4, 45  # the pulse is faster
 SLOWEST_SPOKES_S = 1.0  # all partitions of a spoke must fall in one part of a breath
 LEAST_CONTINUITY = 0.5  # the correlation between one spoke and the next; noise has none
@@ -67,8 +69,10 @@ def _centres(readouts: NonCartesianKSpace, spoke: np.ndarray, angles: np.ndarray
     features = []
     for encode in range(readouts.shape[0]):
         rows = readouts.lines[:, 0] == encode
-        centre, own = np.zeros((spoke.max() + 1, readouts.partitions, readouts.coils), "c16"), np.zeros(spoke.max() + 1)
-        centre[spoke[rows], readouts.lines[rows, 2]], own[spoke[rows]] = samples[rows], angles[rows]
+        centre = np.zeros((spoke.max() + 1, readouts.partitions, readouts.coils), "c16")
+        own = np.zeros(spoke.max() + 1)
+        centre[spoke[rows], readouts.lines[rows, 2]] = samples[rows]
+        own[spoke[rows]] = angles[rows]
         profiles = abs(np.fft.ifft(centre, axis=1)).reshape(len(centre), -1)
         turns = np.outer(own, np.arange(HARMONICS + 1))
         basis = np.hstack([np.cos(turns), np.sin(turns[:, 1:])])

@@ -13,8 +13,12 @@ from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils
 GROWTH_STEP = 1 / 8  # of the field of view; coarse, so that neighbouring slices mostly share a grid
 FAINTEST_SHADOW = 0.04  # of a projection's top; fainter tissue outside the grid leaves no visible streak
 BETWEEN_SPOKES = 1.06  # the object may reach further in a direction that no probed spoke has
-PROBED_SPOKES, PROBED_SAMPLES = 64, 256  # a view every three degrees, finer than GROWTH_STEP
-PROBED_CELLS, PROBED_POINTS = 8, 2000  # around the centre of k-space: several times what a small image has voxels
+# A view every three degrees, finer than GROWTH_STEP.
+PROBED_SPOKES = 64
+PROBED_SAMPLES = 256
+# Around the centre of k-space: several times what a small image has voxels.
+PROBED_CELLS = 8
+PROBED_POINTS = 2000
 WIDEST_PROBE = 1.75  # fields of view
 FAINTEST_OUTSIDE = 1e-3  # of the energy there. Noise and off-resonance gain a third of that from a wider image
 
@@ -44,7 +48,8 @@ def _object_reach(readouts: NonCartesianKSpace) -> float | None:
     reaches = []
     for row in np.random.default_rng(0).permutation(rows)[:PROBED_SPOKES]:
         kept = readouts.valid[readouts.lines[row, 3]]
-        points, samples = readouts.paths[readouts.lines[row, 3], kept], readouts.data[row][:, kept]
+        points = readouts.paths[readouts.lines[row, 3], kept]
+        samples = readouts.data[row][:, kept]
         distances = np.linalg.norm(points, axis=1)
         middle = int(distances.argmin())
         side = min(middle, len(points) - 1 - middle, PROBED_SAMPLES // 2)

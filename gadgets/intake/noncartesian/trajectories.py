@@ -25,7 +25,8 @@ class Paths(NamedTuple):
 
 
 def read_paths(scan: Selected) -> Paths:
-    header, angles = scan.protocol.header, scan.protocol.settings.radial_angles
+    header = scan.protocol.header
+    angles = scan.protocol.settings.radial_angles
     if angles:
         return reversed_paths(counted_spokes(scan.heads, header, angles.lower()), scan.flipped)
     numbers = np.array(scan.lines.path_of)[scan.numbers]
@@ -57,7 +58,9 @@ def _on_their_lines(paths: Paths, scan: Selected) -> Paths:
 
 def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
     """`numbers` says which of the distinct stored trajectories each readout has."""
-    stored, heads, encoded = scan.lines.paths, scan.heads, scan.protocol.encoded
+    stored = scan.lines.paths
+    heads = scan.heads
+    encoded = scan.protocol.encoded
     kinds, of_readout = np.unique(
         np.column_stack([numbers, heads["discard_pre"], heads["discard_post"]]), axis=0, return_inverse=True
     )
@@ -71,7 +74,8 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
     valid = np.zeros(points.shape[:2], bool)
     for path, (number, before, after) in enumerate(kinds.tolist()):
         kept = slice(before, max(len(stored[number]) - after, 0))
-        points[path, kept], valid[path, kept] = stored[number][kept], True
+        points[path, kept] = stored[number][kept]
+        valid[path, kept] = True
     if not valid.any(axis=1).all():
         raise InputError("A readout discards all its samples; correct discard_pre and discard_post.")
     if not np.isfinite(points[..., :3]).all():
@@ -99,14 +103,17 @@ def _moves(points: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 def _with_third(scan: Selected, stored: Paths) -> Paths:
     """In cycles per voxel, once it is known whether a third column is kz, a stack's partition, or a weight."""
-    protocol, points, counters = scan.protocol, stored.points[..., :3], scan.heads["idx"]["kspace_encode_step_2"]
+    protocol = scan.protocol
+    points = stored.points[..., :3]
+    counters = scan.heads["idx"]["kspace_encode_step_2"]
 
     def scaled(columns: int) -> Paths:
         return stored._replace(points=points[..., :columns] * scale_of(points[..., :columns], protocol)[:columns])
 
     if points.shape[2] < 3 or protocol.settings.trajectory_third == "weight":
         return scaled(min(points.shape[2], 2))
-    rounding, partitions = ROUNDING * abs(points).max(), protocol.encoded.matrix[1]
+    rounding = ROUNDING * abs(points).max()
+    partitions = protocol.encoded.matrix[1]
     is_level = _moves(points, stored.valid).max(axis=0) <= rounding
     starts = points[np.arange(len(points)), stored.valid.argmax(axis=1)][stored.of_readout].astype(float)
     if is_level.sum() == 1 and not is_level[2] and len(np.unique(starts[:, is_level])) <= partitions:
@@ -178,7 +185,8 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
     spoke, count, centre, before, after = kinds.T[..., None]
     if (centre >= count).any():
         raise InputError("A readout's center_sample lies beyond its end; correct it, or store the trajectories.")
-    sample, angle = np.arange(count.max()), np.radians(step * spoke)
+    sample = np.arange(count.max())
+    angle = np.radians(step * spoke)
     radius = (sample - centre) / (2 * np.maximum(centre, count - centre).max())
     warn(
         "assumed_radial_angles",
@@ -191,7 +199,8 @@ def counted_spokes(heads: np.ndarray, header: Header, angles: str) -> Paths:
 def reversed_paths(paths: Paths, backwards: np.ndarray) -> Paths:
     if not backwards.any():
         return paths
-    points, valid = paths.points.copy(), paths.valid
+    points = paths.points.copy()
+    valid = paths.valid
     for path, kept in zip(points, valid, strict=True):
         path[kept] = path[kept][::-1]
     of_readout = paths.of_readout + len(valid) * backwards

@@ -41,7 +41,9 @@ class _UnitsTrial(NamedTuple):
 
 def scale_of(points: np.ndarray, protocol: DeclaredProtocol) -> np.ndarray:
     """What turns kx, ky and kz into cycles per voxel, judged by (path, sample, axis) points with or without kz."""
-    settings, reach, readings = protocol.settings, np.array([abs(one).max() for one in points.T]), []
+    settings = protocol.settings
+    reach = np.array([abs(one).max() for one in points.T])
+    readings = []
     squares = np.square(points).reshape(-1, len(reach))
     forced = settings.trajectory_edge or settings.trajectory_units != "auto"
     for name, scale in _scales(protocol):
@@ -91,7 +93,9 @@ def matrix_reached(reach: np.ndarray) -> list[int]:
 
 def _scales(protocol: DeclaredProtocol) -> list[tuple[str, np.ndarray]]:
     """Those that the settings allow."""
-    order, encoded, ones = [0, 2, 1], protocol.encoded, np.ones(3)
+    order = [0, 2, 1]
+    encoded = protocol.encoded
+    ones = np.ones(3)
     if protocol.settings.trajectory_edge:
         return [("trajectory_edge", ones / (2 * protocol.settings.trajectory_edge))]
     voxel_mm = np.take(encoded.voxel_mm, order)

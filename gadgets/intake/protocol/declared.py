@@ -22,7 +22,9 @@ class DeclaredProtocol:
         """`first_head` is that of an imaging readout, once one has come."""
         check_header(header)
         report(findings_in(header))
-        self.header, self.settings, self.vendor = header, settings, vendor_of(header)
+        self.header = header
+        self.settings = settings
+        self.vendor = vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
         self.trajectory = settings.trajectory_of(header)
         self.is_cartesian = self.trajectory == "cartesian"
@@ -45,8 +47,10 @@ class DeclaredProtocol:
 
 def _with_oversampling(encoded: Space, recon: Space, head: np.void) -> Space:
     """Twice as wide, if the header shows no oversampling and the readout's longer side reaches that far."""
-    (nx, nz, ny), (width, depth, height) = encoded.matrix, encoded.fov_mm
-    count, centre = int(head["number_of_samples"]), int(head["center_sample"])
+    nx, nz, ny = encoded.matrix
+    width, depth, height = encoded.fov_mm
+    count = int(head["number_of_samples"])
+    centre = int(head["center_sample"])
     is_doubled = count == 2 * nx or (1.25 * nx <= count < 2 * nx and max(centre, count - centre) == nx)
     if not (is_doubled and math.isclose(width, recon.fov_mm[0], rel_tol=0.02)):
         return encoded
@@ -60,7 +64,8 @@ def _with_oversampling(encoded: Space, recon: Space, head: np.void) -> Space:
 
 def _plausible_space(encoded: Space, recon: Space) -> Space:
     """The encoded space, unless its matrix counts the samples or the shots: that would shrink or stretch the image."""
-    (x, _, y), (recon_x, _, recon_y) = encoded.voxel_mm, recon.voxel_mm
+    x, _, y = encoded.voxel_mm
+    recon_x, _, recon_y = recon.voxel_mm
     true_x = recon_x if x < recon_x / FINEST_ENCODING else x
     true_y = true_x * recon_y / recon_x
     if true_x == x and math.isclose(true_y, y, rel_tol=0.02):

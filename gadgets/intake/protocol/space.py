@@ -25,7 +25,8 @@ class Space:
         return x, z, y
 
     def __str__(self) -> str:
-        (x, z, y), (width, depth, height) = self.matrix, self.fov_mm
+        x, z, y = self.matrix
+        width, depth, height = self.fov_mm
         return f"{x} x {y} x {z} over {width:g} x {height:g} x {depth:g} mm"
 
 
@@ -126,8 +127,10 @@ class Pose:
 
     def affine(self, space: Space) -> np.ndarray:
         """From a voxel's (x, y, z) to patient coordinates."""
-        steps, affine = self.axes.T * space.voxel_mm, np.eye(4)
-        affine[:3, :3], affine[:3, 3] = steps[:, [0, 2, 1]], self.position - steps @ (np.array(space.matrix) // 2)
+        steps = self.axes.T * space.voxel_mm
+        affine = np.eye(4)
+        affine[:3, :3] = steps[:, [0, 2, 1]]
+        affine[:3, 3] = self.position - steps @ (np.array(space.matrix) // 2)
         return affine
 
     def coordinates(self, space: Space) -> np.ndarray:

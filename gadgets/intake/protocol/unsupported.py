@@ -39,11 +39,10 @@ def check_flat_top(header: Header, head: np.void) -> None:
     named = {(entry.findtext("name") or "").strip().lower(): entry.findtext("value") or "" for entry in entries}
     misplaced = 0.0  # samples, at the worse end
     with suppress(KeyError, ValueError, ZeroDivisionError):
-        ramp_us, flat_us = float(named["rampuptime"]), float(named["flattoptime"])
-        dwell_us, count = (
-            float(named.get("dwelltime", 0)) or float(head["sample_time_us"]),
-            int(head["number_of_samples"]),
-        )
+        ramp_us = float(named["rampuptime"])
+        flat_us = float(named["flattoptime"])
+        dwell_us = float(named.get("dwelltime", 0)) or float(head["sample_time_us"])
+        count = int(head["number_of_samples"])
         start_us = float(named.get("acqdelaytime", ramp_us + (flat_us - count * dwell_us) / 2))
         early_us = ramp_us - start_us - int(head["discard_pre"]) * dwell_us
         late_us = start_us + (count - int(head["discard_post"])) * dwell_us - ramp_us - flat_us

@@ -19,7 +19,8 @@ def _stated_encodes(header: Header) -> list[Encode]:
     """siemens_to_ismrmrd passes on the first alone, as `VENC_0` and `Flow_Dir`. A `.dat` file gives them all."""
     encodes = []
     for i in itertools.count():
-        venc, code = header.parameter(f"VENC_{i}"), header.parameter(f"Flow_Dir_{i}" if i else "Flow_Dir")
+        venc = header.parameter(f"VENC_{i}")
+        code = header.parameter(f"Flow_Dir_{i}" if i else "Flow_Dir")
         if not (venc or code):
             break
         encodes.append(Encode(venc or None, DIRECTION_OF_CODE.get(code or 0)))
@@ -40,7 +41,8 @@ def stated_vencs(header: Header) -> tuple[float, ...] | None:
 
 def stated_moments(header: Header, sets: int) -> tuple[tuple[float, ...], ...] | None:
     """As `flow_matrix` takes them, in units of each direction's highest VENC. None unless every set is described."""
-    encodes, vencs = _stated_encodes(header)[: sets - 1], stated_vencs(header)
+    encodes = _stated_encodes(header)[: sets - 1]
+    vencs = stated_vencs(header)
     if len(encodes) < sets - 1 or not vencs:
         return None
     rows = [(0.0, 0.0, 0.0)]

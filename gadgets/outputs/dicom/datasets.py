@@ -38,7 +38,9 @@ class DicomEncoder:
     """For the images of one reconstruction. UIDs follow from the images, so that a PACS knows them again."""
 
     def __init__(self, header: Header) -> None:
-        self.header, self.scale, self.now = header, IntegerScale(header.bits_stored, reserves_zero=True), datetime.now()
+        self.header = header
+        self.scale = IntegerScale(header.bits_stored, reserves_zero=True)
+        self.now = datetime.now()
         self._shared: Dataset | None = None
         self._series_uids: dict[int, str] = {}
         self._changed: list[Finding] = []
@@ -47,8 +49,11 @@ class DicomEncoder:
         return for_label(lambda: self.header.positive(path))
 
     def _study(self, scan: str) -> Dataset:
-        read, d = self.header.text, Dataset()
-        d.SpecificCharacterSet, d.SOPClassUID, d.Modality = "ISO_IR 192", MRImageStorage, "MR"
+        read = self.header.text
+        d = Dataset()
+        d.SpecificCharacterSet = "ISO_IR 192"
+        d.SOPClassUID = MRImageStorage
+        d.Modality = "MR"
         if changes := identify(d, self.header, scan):
             text = f"The header's values do not fit DICOM, so {', '.join(changes)}"
             self._changed = [Finding("assumption", "identifiers_changed", text, "check where the PACS files them")]
@@ -58,22 +63,30 @@ class DicomEncoder:
             d.PatientWeight = f"{weight:.6g}"
         d.PositionReferenceIndicator = ""
         d.StudyDescription = short_text(read("studyInformation/studyDescription"))
-        d.ProtocolName, d.Laterality = short_text(read("measurementInformation/protocolName")), ""
+        d.ProtocolName = short_text(read("measurementInformation/protocolName"))
+        d.Laterality = ""
         d.PatientPosition = pose if (pose := read("measurementInformation/patientPosition")) in POSITIONS else ""
         d.Manufacturer = short_text(read("acquisitionSystemInformation/systemVendor"))
         d.ManufacturerModelName = short_text(read("acquisitionSystemInformation/systemModel"))
         d.InstitutionName = short_text(read("acquisitionSystemInformation/institutionName"))
         d.SoftwareVersions = f"phasecycle {VERSION}"
-        d.ContentDate, d.ContentTime = self.now.strftime("%Y%m%d"), self.now.strftime("%H%M%S")
-        d.ScanningSequence, d.SequenceVariant, d.EchoTrainLength = "RM", "NONE", None
+        d.ContentDate = self.now.strftime("%Y%m%d")
+        d.ContentTime = self.now.strftime("%H%M%S")
+        d.ScanningSequence = "RM"
+        d.SequenceVariant = "NONE"
+        d.EchoTrainLength = None
         repetition = self._number("sequenceParameters/TR")
         d.RepetitionTime = _decimal(repetition) if repetition else None
         if flip_angle := self._number("sequenceParameters/flipAngle_deg"):
             d.FlipAngle = _decimal(flip_angle)
         if field_t := for_label(lambda: self.header.field_t):
-            d.MagneticFieldStrength, d.ImagingFrequency = f"{field_t:.4g}", _decimal(field_t * MHZ_PER_TESLA)
-        d.SamplesPerPixel, d.PhotometricInterpretation = 1, "MONOCHROME2"
-        d.BitsAllocated, d.BitsStored, d.HighBit = 16, 16, 15
+            d.MagneticFieldStrength = f"{field_t:.4g}"
+            d.ImagingFrequency = _decimal(field_t * MHZ_PER_TESLA)
+        d.SamplesPerPixel = 1
+        d.PhotometricInterpretation = "MONOCHROME2"
+        d.BitsAllocated = 16
+        d.BitsStored = 16
+        d.HighBit = 15
         return d
 
     def dataset(self, image: Image) -> Dataset:
@@ -81,13 +94,16 @@ class DicomEncoder:
             raise InputError(
                 "Only real, 2D, single-channel images of up to 16 bits can become DICOM; use a phasecycle chain."
             )
-        head, role, record = image.head, role_of(image.application, image.role), image.provenance
+        head = image.head
+        role = role_of(image.application, image.role)
+        record = image.provenance
         content = self._checksum(image)
         self._shared = self._shared or self._study(
             f"{self.header.document!r}{record.sha256 if record and record.sha256 else content}"
         )
         image = self.scale(reduce(Image.with_assumption, self._changed, image))
-        d, series = Dataset(), int(head["image_series_index"])
+        d = Dataset()
+        series = int(head["image_series_index"])
         d.update(self._shared)
         d.SeriesInstanceUID = self._series_uids.setdefault(series, uid_of(content))
         d.SOPInstanceUID = uid_of(d.SeriesInstanceUID, content)
@@ -97,11 +113,13 @@ class DicomEncoder:
         title = f"{short_text(d.ProtocolName, max(LONG_TEXT - len(CHECK + title) - 1, 0))} {title}".strip()
         d.SeriesDescription = short_text(checked(title) if image.doubts else title)
         settings = " ".join(image.meta.get("PhaseCycleSettings", []))
-        d.DerivationDescription = short_text(DERIVATION + f". Settings: {settings}" * bool(settings), 1024)
+        d.DerivationDescription = short_text(DERIVATION + (f". Settings: {settings}" if settings else ""), 1024)
         d.ImageType = ["DERIVED", "PRIMARY", *(role.dicom_type if role else ["OTHER"])]
         d.ImageComments = image.text("ImageComments")[:10_000]
         d.EchoTime = _decimal(image.number("EchoTime")) if "EchoTime" in image.meta else None
-        d.EchoNumbers, d.AcquisitionNumber, d.ScanOptions = int(head["contrast"]) + 1, int(head["repetition"]) + 1, ""
+        d.EchoNumbers = int(head["contrast"]) + 1
+        d.AcquisitionNumber = int(head["repetition"]) + 1
+        d.ScanOptions = ""
         _time_in_cycle(d, image)
         _place(d, image)
         _describe_flow(d, image)
@@ -112,7 +130,8 @@ class DicomEncoder:
         if record:
             d.private_block(PRIVATE_GROUP, "phasecycle", create=True).add_new(1, "UT", str(record))
         if role and (bits := self.header.bits_stored) and image.pixels.max() < 2**bits:
-            d.BitsStored, d.HighBit = bits, bits - 1
+            d.BitsStored = bits
+            d.HighBit = bits - 1
         d.file_meta = FileMetaDataset()
         d.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         return d
@@ -133,12 +152,15 @@ def doubted_file(path: Path, doubt: str) -> bytes:
 def _time_in_cycle(d: Dataset, image: Image) -> None:
     if not (frames := int(image.number("PhaseCycleFrames"))):
         return
-    d.ScanOptions, d.CardiacNumberOfImages, d.NumberOfTemporalPositions = "CG", frames, frames
+    d.ScanOptions = "CG"
+    d.CardiacNumberOfImages = frames
+    d.NumberOfTemporalPositions = frames
     stamped_ms = int(image.head["physiology_time_stamp"][0]) * TICK_MS
     d.TriggerTime = _decimal(image.number("PhaseCycleTriggerTime", stamped_ms))
     d.TemporalPositionIdentifier = int(image.head["phase"]) + 1
     if 1 <= (beat_ms := image.number("PhaseCycleHeartbeat")) < 1e6:
-        d.NominalInterval, d.HeartRate = round(beat_ms), round(60_000 / beat_ms)
+        d.NominalInterval = round(beat_ms)
+        d.HeartRate = round(60_000 / beat_ms)
 
 
 def _describe_flow(d: Dataset, image: Image) -> None:
@@ -148,25 +170,34 @@ def _describe_flow(d: Dataset, image: Image) -> None:
     d.SequenceName = f"pc{d.MRAcquisitionType.lower()}1"
     if not (venc := image.number("FlowVelocity")):
         return
-    direction, encoding = np.array(image.meta["PhaseCycleDirection"], float), Dataset()
+    direction = np.array(image.meta["PhaseCycleDirection"], float)
+    encoding = Dataset()
     encoding.VelocityEncodingDirection = direction.tolist()
-    encoding.VelocityEncodingMinimumValue, encoding.VelocityEncodingMaximumValue = -venc, venc
-    d.PhaseContrast, d.MRVelocityEncodingSequence = "YES", [encoding]
+    encoding.VelocityEncodingMinimumValue = -venc
+    encoding.VelocityEncodingMaximumValue = venc
+    d.PhaseContrast = "YES"
+    d.MRVelocityEncodingSequence = [encoding]
     way = TOWARDS_LPS[int(abs(direction).argmax())][:: 1 if direction[abs(direction).argmax()] > 0 else -1]
     d.SequenceName += f"_v{venc:03.0f}{'in' if image.role == 'velocity_slice' else way}"
 
 
 def _place(d: Dataset, image: Image) -> None:
     """MRD gives the position of pixel N // 2; DICOM wants that of the first."""
-    head, (rows, columns) = image.head, image.pixels.shape
+    head = image.head
+    rows, columns = image.pixels.shape
     width, height, thickness = head["field_of_view"].astype(float)
-    along, down = head["read_dir"].astype(float), head["phase_dir"].astype(float)
+    along = head["read_dir"].astype(float)
+    down = head["phase_dir"].astype(float)
     corner = head["position"] - columns // 2 * width / columns * along - rows // 2 * height / rows * down
-    d.Rows, d.Columns, d.SliceThickness, d.SliceLocation = rows, columns, _decimal(thickness), _decimal(image.height)
+    d.Rows = rows
+    d.Columns = columns
+    d.SliceThickness = _decimal(thickness)
+    d.SliceLocation = _decimal(image.height)
     d.PixelSpacing = [_decimal(height / rows), _decimal(width / columns)]
     d.ImagePositionPatient = [_decimal(value) for value in corner]
     d.ImageOrientationPatient = [_decimal(value) for value in (*along, *down)]
-    d.InPlanePhaseEncodingDirection, d.MRAcquisitionType = "COL", image.text("PhaseCycleAcquisition")
+    d.InPlanePhaseEncodingDirection = "COL"
+    d.MRAcquisitionType = image.text("PhaseCycleAcquisition")
     if d.MRAcquisitionType == "3D":
         d.SpacingBetweenSlices = d.SliceThickness
 
@@ -182,16 +213,22 @@ def _describe_values(d: Dataset, image: Image) -> None:
     slope = image.number("RescaleSlope", 1)
     intercept = image.number("RescaleIntercept")
     unit = image.text("PhaseCycleUnits")
-    d.RescaleSlope, d.RescaleIntercept, d.RescaleType = _decimal(slope), _decimal(intercept), short_text(unit) or "US"
+    d.RescaleSlope = _decimal(slope)
+    d.RescaleIntercept = _decimal(intercept)
+    d.RescaleType = short_text(unit) or "US"
     if unit in UCUM:
-        code, mapping = Dataset(), Dataset()
-        code.CodeValue, code.CodingSchemeDesignator, code.CodeMeaning = UCUM[unit], "UCUM", unit
+        code = Dataset()
+        mapping = Dataset()
+        code.CodeValue = UCUM[unit]
+        code.CodingSchemeDesignator = "UCUM"
+        code.CodeMeaning = unit
         mapping.MeasurementUnitsCodeSequence = [code]
         mapping.LUTLabel = short_text(image.role, 16)
         mapping.LUTExplanation = short_text(image.text("SeriesDescriptionAdditional"))
         mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
         mapping.add_new("RealWorldValueLastValueMapped", "US", 65535)
-        mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = slope, intercept
+        mapping.RealWorldValueSlope = slope
+        mapping.RealWorldValueIntercept = intercept
         d.RealWorldValueMappingSequence = [mapping]
 
 

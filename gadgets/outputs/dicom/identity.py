@@ -10,7 +10,9 @@ from pydicom.uid import generate_uid
 
 from gadgets.mrd.header import Header
 
-LONG_TEXT, SHORT_TEXT = 64, 16  # characters
+# Characters.
+LONG_TEXT = 64
+SHORT_TEXT = 16
 
 
 def short_text(text: str, most: int = LONG_TEXT) -> str:

@@ -40,7 +40,8 @@ class Pacs:
         return cls(match[1], match[2], int(match[3]), own_title, retries)
 
     def store(self, files: Sequence[Path]) -> None:
-        unsent, cause = list(files), ""
+        unsent = list(files)
+        cause = ""
         for attempt in range(self.retries + 1):
             if unsent:
                 time.sleep(self.pause_s * 2 ** (attempt - 1) if attempt else 0)
@@ -65,7 +66,9 @@ class Pacs:
             return files, f"the host {self.host} cannot be found"
         if not association.is_established:
             return files, self._why_not(association)
-        unsent, cause, remarks = [], "", Counter[str]()
+        unsent = []
+        cause = ""
+        remarks = Counter[str]()
         for number, path in enumerate(files):
             try:
                 with watchdog.running():
@@ -117,7 +120,8 @@ class _Watchdog:
     """pynetdicom's own limits do not end a message that stalls or trickles, so its socket is shut from outside."""
 
     def __init__(self, seconds: float) -> None:
-        self.seconds, self._connections = seconds, list[socket.socket]()
+        self.seconds = seconds
+        self._connections = list[socket.socket]()
 
     def guard(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each image waits for a delayed ACK
@@ -158,4 +162,4 @@ def _name_status(answer: Any) -> str:
     meaning = STORAGE_SERVICE_CLASS_STATUS.get(answer.Status, ("", ""))[1] or "no standard meaning"
     tags = answer.get("OffendingElement") or []
     names = ", ".join(keyword_for_tag(tag) or str(tag) for tag in ([tags] if isinstance(tags, int) else tags))
-    return f"status 0x{answer.Status:04X} ({meaning}){f' for {names}' * bool(names)}"
+    return f"status 0x{answer.Status:04X} ({meaning})" + (f" for {names}" if names else "")

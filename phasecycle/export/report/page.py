@@ -37,7 +37,10 @@ MOST_VARIANTS = 4  # of a fact that differs between slices
 def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float = SIZE_MB) -> None:
     """`read` gives the images series by series. It is called twice, so that only one series is held at a time."""
     said: dict[str, dict[str, None]] = {name: {} for name in (*FACTS.values(), "PhaseCycleWarnings", "PhaseCycleNotes")}
-    shapes, misfits, masks, grids = [], [], Masks(), dict[int, str]()
+    shapes = []
+    misfits = []
+    masks = Masks()
+    grids = dict[int, str]()
     doubts: dict[str, None] = {}
     caveats: dict[str, list[str]] = {}
     record = None
@@ -49,13 +52,14 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
             record = fullest([record, series.provenance])
             grids.setdefault(series.slab, _grid(series))
             for image in series.images.values():
-                misfits += [image.number("PhaseCycleMisfit")] * ("PhaseCycleMisfit" in image.meta)
+                misfits += [image.number("PhaseCycleMisfit")] if "PhaseCycleMisfit" in image.meta else []
                 doubts |= dict.fromkeys(image.doubts)
                 for name, texts in said.items():
                     texts |= dict.fromkeys(image.meta.get(name, []))
     if not shapes:
         raise InputError("There are no 2D images to report on; give the file that recon or send wrote.")
-    thinning, warnings = Thinning.to_fit(shapes, 1e6 * size_mb), [*said["PhaseCycleWarnings"], *map(str, left_out)]
+    thinning = Thinning.to_fit(shapes, 1e6 * size_mb)
+    warnings = [*said["PhaseCycleWarnings"], *map(str, left_out)]
     facts = {title: _listed(list(said[name]), name) for title, name in FACTS.items()} | {"Misfit": _misfit(misfits)}
     facts["Input SHA-256"] = record.input_sha256 if record and record.input_sha256 else "not recorded"
     scan: dict[str, Any] = {
@@ -96,7 +100,7 @@ def _base64(values: np.ndarray) -> str:
 def _listed(texts: list[str], name: str) -> str:
     if name == "PhaseCycleSettings":
         return " ".join(texts) or "not recorded"
-    return " / ".join(texts[:MOST_VARIANTS]) + " and others" * (len(texts) > MOST_VARIANTS) or "not recorded"
+    return " / ".join(texts[:MOST_VARIANTS]) + (" and others" if len(texts) > MOST_VARIANTS else "") or "not recorded"
 
 
 def _misfit(misfits: list[float]) -> str:
@@ -106,20 +110,24 @@ def _misfit(misfits: list[float]) -> str:
 
 
 def _grid(series: Series) -> str:
-    (rows, columns), (width, height) = series.first.pixels.shape, series.pixel_mm
-    thickness, frames = float(series.first.head["field_of_view"][2]), series.shape[2]
+    rows, columns = series.first.pixels.shape
+    width, height = series.pixel_mm
+    thickness = float(series.first.head["field_of_view"][2])
+    frames = series.shape[2]
     voxels = f"{columns} x {rows} x {series.shape[3]} voxels of {width:.3g} x {height:.3g} x {thickness:.3g} mm"
-    return voxels + f", {frames} frames" * (frames > 1)
+    return voxels + (f", {frames} frames" if frames > 1 else "")
 
 
 def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
-    slices, repetitions = kept(series.shape[3], thinning.slices), kept(series.shape[0], thinning.repetitions)
+    slices = kept(series.shape[3], thinning.slices)
+    repetitions = kept(series.shape[0], thinning.repetitions)
     rows, columns = (kept(count, thinning.pixels) for count in series.first.pixels.shape)
     values = series.values(slices, repetitions)
     if series.role.is_masked:
         values[masks.of(series)[repetitions][:, :, :, slices]] = np.nan
     values = values[..., rows.start :: rows.step, columns.start :: columns.step]
-    role, planes = series.role, series.along(3)
+    role = series.role
+    planes = series.along(3)
     description: dict[str, Any] = {
         "name": series.name,
         "role": series.first.role,

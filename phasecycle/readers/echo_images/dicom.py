@@ -70,7 +70,8 @@ def _listed(value: Any) -> list[Any]:
 def _plane(path: Path, index: int, file: Any, find: Find) -> Plane:
     along, down = np.array(find("ImageOrientationPatient", default=[np.nan] * 6), float).reshape(2, 3)
     height_mm, width_mm = map(float, find("PixelSpacing", default=[np.nan] * 2))
-    slope, intercept = float(find("RescaleSlope", default=1)), float(find("RescaleIntercept", default=0))
+    slope = float(find("RescaleSlope", default=1))
+    intercept = float(find("RescaleIntercept", default=0))
     part = part_named([*_listed(find("FrameType", "ImageType", default=""))[2:], find("ComplexImageComponent")])
     if part == MAGNITUDE and str(find("Manufacturer")).startswith("GE") and (0x0043, 0x102F) in file:
         kind = file[0x0043, 0x102F].value

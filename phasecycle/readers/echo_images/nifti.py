@@ -29,7 +29,8 @@ def nifti_planes(path: Path) -> list[Plane]:
         return []
     with _reading(sidecar, "is no JSON sidecar with numbers for its times"):
         told = {name.lower(): value for name, value in json.loads(decode_text(sidecar.read_bytes())).items()}
-        times_ms, scan = [1e3 * float(time) for time in np.ravel(told.get("echotime", []))], _sections(told)
+        times_ms = [1e3 * float(time) for time in np.ravel(told.get("echotime", []))]
+        scan = _sections(told)
         series, echo, thickness = (
             float(told.get(name) or 0) for name in ("seriesnumber", "echonumber", "slicethickness")
         )
@@ -47,7 +48,8 @@ def nifti_planes(path: Path) -> list[Plane]:
         room = path.stat().st_size * (BEST_GZIP if path.suffix.lower() == ".gz" else 1)
         if math.prod(shape) * image.get_data_dtype().itemsize > room:  # nibabel would allocate it all first
             raise EOFError
-    (columns, rows, depth), count = shape[:3], math.prod(shape[3:])
+    columns, rows, depth = shape[:3]
+    count = math.prod(shape[3:])
     if not times_ms:
         return []
     check_matrix("encoded", (columns, depth, rows))

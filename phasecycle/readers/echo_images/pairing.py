@@ -11,7 +11,9 @@ from recon.errors import InputError
 from recon.findings import name_runs, note, warn
 
 PAIRS = (REAL, IMAGINARY), (MAGNITUDE, PHASE)
-SAME_MM, SAME_MS = 0.05, 0.005  # tags are rounded, and not always alike in two series
+# Tags are rounded, and not always alike in two series.
+SAME_MM = 0.05
+SAME_MS = 0.005
 TURNS = 2 * np.pi, 360, 4096, 2000 * np.pi, 8192  # radians, degrees, 12 bits, milliradians and Siemens' integers
 FEWEST_WRAPS = 20
 EXPORT = "export the echoes as magnitude and phase, or as real and imaginary"
@@ -51,7 +53,8 @@ def paired(planes: Sequence[Plane], series: set[int] | None) -> Paired:
         )
     if not complete:
         raise _unusable(with_echoes[0] if with_echoes else [], planes)
-    scan, parts = complete[0], _pair_in(complete[0])
+    scan = complete[0]
+    parts = _pair_in(complete[0])
     assert parts
     if not all(one.is_placed for one in scan):
         raise InputError(
@@ -96,7 +99,8 @@ def _distinct(values: Iterable[float], same: float) -> np.ndarray:
 
 
 def _arranged(scan: Sequence[Plane], parts: tuple[str, str]) -> Paired:
-    heights, times = _distinct((one.height for one in scan), SAME_MM), _distinct((one.te_ms for one in scan), SAME_MS)
+    heights = _distinct((one.height for one in scan), SAME_MM)
+    times = _distinct((one.te_ms for one in scan), SAME_MS)
     found: dict[tuple[str, int, int], Plane] = {}
 
     def where(part: str, z: int, echo: int) -> str:
@@ -116,7 +120,7 @@ def _arranged(scan: Sequence[Plane], parts: tuple[str, str]) -> Paired:
     if missing := [key for key in product(parts, range(len(heights)), range(len(times))) if key not in found]:
         if len({one.series for one in scan}) > 2 and 2 * len(missing) >= len(found):
             raise _several(scan)
-        more = f", and {len(missing) - 1} more" * (len(missing) > 1)
+        more = f", and {len(missing) - 1} more" if len(missing) > 1 else ""
         raise InputError(f"The {where(*missing[0])} is missing{more}; export all again.")
     planes = [[[found[part, z, echo] for echo in range(len(times))] for z in range(len(heights))] for part in parts]
     for first, second in zip(*planes, strict=True):

@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-MAGNITUDE, PHASE, REAL, IMAGINARY, MAP = "magnitude", "phase", "real", "imaginary", "map"
+MAGNITUDE = "magnitude"
+PHASE = "phase"
+REAL = "real"
+IMAGINARY = "imaginary"
+MAP = "map"
 # The words of ImageType, ComplexImageComponent, and dcm2niix's and BIDS's names. The first part that is named counts.
 WORDS = {
     MAP: "WATER FAT W F IP OP IN_PHASE OUT_PHASE OPP_PHASE OUT_OF_PHASE FAT_FRACTION FAT_FRAC FF R2_STAR_MAP T2_STAR "

@@ -34,12 +34,16 @@ class EchoImages(Source):
         if group and not re.fullmatch(r"\d{1,9}([ ,;]+\d{1,9})*", group, re.ASCII):
             raise InputError("For images, --group takes the numbers of series; write them as 7,8.")
         scan = paired(_planes(files), {int(word) for word in re.findall(r"\d+", group or "")})
-        self._file, self._planes, first = ExitStack(), [row[0] for row in scan.planes[0]], scan.planes[0][0][0]
-        te_ms, (rows, columns) = [one.te_ms for one in scan.planes[0][0]], first.shape
+        self._file = ExitStack()
+        self._planes = [row[0] for row in scan.planes[0]]
+        first = scan.planes[0][0][0]
+        te_ms = [one.te_ms for one in scan.planes[0][0]]
+        rows, columns = first.shape
         check_matrix("encoded", (columns, len(self._planes), rows))
         self.count = len(self._planes) * len(te_ms) * rows
         check_memory(COPIES * 8.0 * self.count * columns, settings.memory_limit)
-        self._echoes, self.header = scan.echoes(), _header(first, te_ms, len(self._planes))
+        self._echoes = scan.echoes()
+        self.header = _header(first, te_ms, len(self._planes))
         if not self._echoes.any():
             raise InputError("The echo images hold only zeros; export them again.")
         self.settings = {"mirror": "off", "alternating_signs": "none"}  # images lie as their tags say
@@ -72,10 +76,12 @@ class EchoImages(Source):
         heads = heads_for(self._echoes[0, 0][:, None])
         heads["idx"]["kspace_encode_step_1"] = np.arange(rows)
         for z, echo in np.ndindex(*self._echoes.shape[:2]):
-            plane, lines = self._planes[z], centred_fft(self._echoes[z, echo], (0, 1)).astype("c8")
+            plane = self._planes[z]
+            lines = centred_fft(self._echoes[z, echo], (0, 1)).astype("c8")
             heads["read_dir"], heads["phase_dir"], heads["slice_dir"] = plane.axes
             heads["position"] = plane.corner + np.multiply([columns // 2, rows // 2, 0], plane.voxel_mm) @ plane.axes
-            heads["idx"]["slice"], heads["idx"]["contrast"] = z, echo
+            heads["idx"]["slice"] = z
+            heads["idx"]["contrast"] = echo
             heads["flags"][-1] = LAST_IN_MEASUREMENT * ((z + 1, echo + 1) == self._echoes.shape[:2])
             yield from (Readout(head.tobytes(), line[None]) for head, line in zip(heads, lines, strict=True))
 
@@ -104,11 +110,13 @@ def _planes(files: Sequence[Path]) -> list[Plane]:
     if is_nifti(files[0]):  # both libraries are slow to import
         from phasecycle.readers.echo_images.nifti import nifti_planes
 
-        planes, wanted = [one for file in files for one in nifti_planes(file)], "sidecar with an EchoTime"
+        planes = [one for file in files for one in nifti_planes(file)]
+        wanted = "sidecar with an EchoTime"
     else:
         from phasecycle.readers.echo_images.dicom import dicom_planes
 
-        planes, wanted = [one for file in files for one in dicom_planes(file)], "MR image"
+        planes = [one for file in files for one in dicom_planes(file)]
+        wanted = "MR image"
     if not planes:
         raise InputError(f"The files have no {wanted}; give the echoes as DICOM, or as dcm2niix writes them.")
     return planes
@@ -123,7 +131,8 @@ def _header(plane: Plane, te_ms: list[float], slices: int) -> Header:
         "contrast": limit(len(te_ms)),
     }
     sections = {name: dict(section) for name, section in plane.scan.items()}
-    measurement, sequence = sections["measurementInformation"], sections["sequenceParameters"]
+    measurement = sections["measurementInformation"]
+    sequence = sections["sequenceParameters"]
     sections["measurementInformation"] = {"patientPosition": None, "initialSeriesNumber": plane.series} | measurement
     sections["sequenceParameters"] = {"TR": None, "TE": te_ms} | sequence
     encoding = {"encodedSpace": grid, "reconSpace": grid, "encodingLimits": limits, "trajectory": "cartesian"}

@@ -35,10 +35,14 @@ def grid_of(paths: list[np.ndarray], fov_mm: np.ndarray) -> SequenceGrid:
     spans = np.ptp([path[0] for path in paths], axis=0) * fov_mm / 1e3
     # The phase axis of a slice is whichever is encoded, and of a volume the first.
     axes = sorted(range(3), key=lambda axis: (moves[axis] < STRAIGHT, max(moves[axis], spans[axis]) < STRAIGHT))
-    turned, fov_mm, moving = [path[:, axes] for path in paths], fov_mm[axes], int((moves >= STRAIGHT).sum())
+    turned = [path[:, axes] for path in paths]
+    fov_mm = fov_mm[axes]
+    moving = int((moves >= STRAIGHT).sum())
     grids = [_cells_of(np.array([path[0, axis] for path in turned]), fov_mm[axis]) for axis in (1, 2)]
     if moving == 1 and grids[0] and grids[1] and (readout := _even_readout(turned)):
-        (x, nx, width, is_reversed), (y, ny, height), (z, nz, depth) = readout, grids[0], grids[1]
+        x, nx, width, is_reversed = readout
+        y, ny, height = grids[0]
+        z, nz, depth = grids[1]
         return SequenceGrid(tuple(axes), (nx, ny, nz), (width, height, depth), np.column_stack([x, y, z]), is_reversed)
     reach = np.max([abs(path).max(axis=0) for path in turned], axis=0) * fov_mm / 1e3
     nx, ny, nz = matrix_reached(reach)

@@ -84,7 +84,8 @@ def _played(sequence: Any) -> Played:
         name: np.broadcast_to(values, len(counts)) for name, values in sequence.evaluate_labels(evolution="adc").items()
     }
     kept = np.flatnonzero(labels.get("NOISE", np.zeros(len(counts))) == 0)
-    paths, since = np.split(points.T, ends[:-1]), np.split(times - excited[excitation].repeat(counts), ends[:-1])
+    paths = np.split(points.T, ends[:-1])
+    since = np.split(times - excited[excitation].repeat(counts), ends[:-1])
     fov_m = np.resize(np.asarray(sequence.definitions.get("FOV", 0), float), 3)
     pulse = [block.rf for block in blocks if block.rf is not None and block.rf.use in ("excitation", "undefined")][-1]
     turns = abs(np.sum((pulse.signal[1:] + pulse.signal[:-1]) / 2 * np.diff(pulse.t)))

@@ -26,8 +26,12 @@ NOT_IMAGING = 1 << 26  # a dummy scan
 class WithSequence(Source):
     def __init__(self, raw: Source, sizes: Sequence[int], path: Path) -> None:
         """`sizes` are the samples in each of the scan's readouts, but for its noise."""
-        self._raw, self._file, played = raw, raw._file, read_sequence(path)
-        self._played, self.count, self.siblings = played, raw.count, raw.siblings
+        self._raw = raw
+        self._file = raw._file
+        played = read_sequence(path)
+        self._played = played
+        self.count = raw.count
+        self.siblings = raw.siblings
         _check_agreement(played, sizes, path.name)
         shown_mm = played.fov_mm if played.fov_mm is not None else _declared_fov(raw.header)
         stands_still = np.array([np.ptp(one, axis=0) @ shown_mm < 1e3 for one in played.paths])
@@ -51,7 +55,9 @@ class WithSequence(Source):
         note("pulseq_sequence", "the readouts are placed as their Pulseq sequence says")
 
     def _header(self, shown_mm: np.ndarray, te_ms: list[float]) -> Header:
-        grid, played, counters = self._grid, self._played, self._counters
+        grid = self._grid
+        played = self._played
+        counters = self._counters
         shown_mm = np.minimum(shown_mm, grid.fov_mm)
         shown = tuple(
             max(round(n * mm / fov), 1) for n, mm, fov in zip(grid.matrix, shown_mm, grid.fov_mm, strict=True)
@@ -82,7 +88,8 @@ class WithSequence(Source):
         )
 
     def __iter__(self) -> Iterator[Readout]:
-        number, pieces = 0, []
+        number = 0
+        pieces = []
         rows = {int(number): row for row, number in enumerate(self._imaging)}
         for readout in self._raw:
             if is_noise(readout):
@@ -90,23 +97,30 @@ class WithSequence(Source):
                 continue
             pieces.append(readout.data)
             if sum(piece.shape[1] for piece in pieces) == len(self._played.paths[number]):
-                head, data = np.frombuffer(readout.head, HEAD)[0].copy(), np.concatenate(pieces, axis=1)
-                head["number_of_samples"], head["trajectory_dimensions"] = data.shape[1], 0
+                head = np.frombuffer(readout.head, HEAD)[0].copy()
+                data = np.concatenate(pieces, axis=1)
+                head["number_of_samples"] = data.shape[1]
+                head["trajectory_dimensions"] = 0
                 head["flags"] &= ~np.uint64(flags.END | flags.REVERSE)
                 if number in rows:
                     yield self._placed(head, data, rows[number])
                 else:
                     head["flags"] |= np.uint64(flags.NOISE if self._is_noise[number] else NOT_IMAGING)
                     yield Readout(head.tobytes(), data)
-                number, pieces = number + 1, []
+                number = number + 1
+                pieces = []
 
     def _placed(self, head: np.void, data: np.ndarray, row: int) -> Readout:
-        grid, number, count = self._grid, self._imaging[row], data.shape[1]
-        axes, path = np.array([head[name] for name in DIRECTIONS]), self._played.paths[number]
+        grid = self._grid
+        number = self._imaging[row]
+        count = data.shape[1]
+        axes = np.array([head[name] for name in DIRECTIONS])
+        path = self._played.paths[number]
         head["position"] += self._played.offset_mm[number] @ axes
         for name, axis in zip(DIRECTIONS, grid.axes, strict=True):
             head[name] = axes[axis]
-        head["idx"], head["trajectory_dimensions"] = self._counters[row], grid.columns
+        head["idx"] = self._counters[row]
+        head["trajectory_dimensions"] = grid.columns
         head["flags"] |= np.uint64(flags.LAST_IN_MEASUREMENT * (row == len(self._imaging) - 1))
         head["center_sample"] = _centre(head, grid, row, count) if not grid.columns else _nearest(path, grid)
         return Readout(head.tobytes(), data, grid.trajectory(path))

@@ -18,7 +18,9 @@ from recon.backends.threads import idle_cores, parallel_map
 _library = import_module("scipy.fft" if np.__version__.startswith("1.") else "numpy.fft")
 KERNELS: dict[str, Any] = {**voxels.KERNELS, **wavelets.KERNELS, **labels.KERNELS, **patches.KERNELS}
 THREADED_VALUES = 150_000  # below this, waking a thread costs more than it saves
-PIECE_VALUES, MOST_PIECES = 300_000, 8  # about half a millisecond, of which Python's lock takes a thirtieth
+# About half a millisecond, of which Python's lock takes a thirtieth.
+PIECE_VALUES = 300_000
+MOST_PIECES = 8
 EFFORT = {
     "pass_messages": 30,
     "species_step": 10,
@@ -40,7 +42,8 @@ class CpuBackend:
         flat = [_flatten(argument) for argument in arguments]
         function = KERNELS[kernel]
         lead = flat[0][0] if isinstance(flat[0], tuple) else flat[0]
-        work, threads = lead.size * EFFORT.get(kernel, 1), idle_cores() + 1
+        work = lead.size * EFFORT.get(kernel, 1)
+        threads = idle_cores() + 1
         # Several pieces to a thread, so that none waits long for the last.
         pieces = threads * min(max(work // (threads * PIECE_VALUES), 1), MOST_PIECES)
         parts = min(count, pieces) if work >= THREADED_VALUES and threads > 1 else 1
@@ -54,14 +57,16 @@ class CpuBackend:
 
     def fft(self, array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
         """Rounding may depend on which lines are transformed together, so the shape alone decides the pieces."""
-        axes, pieces = [axis % array.ndim for axis in axes], array.size // FFT_PIECE
+        axes = [axis % array.ndim for axis in axes]
+        pieces = array.size // FFT_PIECE
         transform = partial(_library.ifftn if inverse else _library.fftn, axes=axes, norm="ortho")
         others = [axis for axis in range(array.ndim) if axis not in axes and array.shape[axis] > 1]
         if pieces > 1 and not others and len(axes) > 1:
             return self.fft(self.fft(array, axes[1:], inverse), axes[:1], inverse)
         if pieces <= 1 or not others:
             return np.asarray(transform(array)) if axes else array.copy()
-        result, pieces = np.empty(array.shape, array.dtype), min(pieces, array.shape[others[0]])
+        result = np.empty(array.shape, array.dtype)
+        pieces = min(pieces, array.shape[others[0]])
         sources, targets = (np.array_split(whole, pieces, others[0]) for whole in (array, result))
         parallel_map(lambda i: np.copyto(targets[i], transform(sources[i])), range(pieces))
         return result

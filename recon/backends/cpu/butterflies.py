@@ -63,7 +63,8 @@ class _Arithmetic:
 
     def _prime_dft(self, values: list[Value]) -> list[Value]:
         """Inputs r and n - r share their cosines and sines, and so do outputs k and n - k."""
-        n, pairs = len(values), range(1, len(values) // 2 + 1)
+        n = len(values)
+        pairs = range(1, len(values) // 2 + 1)
         even = {r: self.add(values[r], values[-r]) for r in pairs}
         odd = {r: self.swap(self.subtract(values[r], values[-r])) for r in pairs}
         result = [reduce(self.add, even.values(), values[0])] * n
@@ -71,7 +72,8 @@ class _Arithmetic:
             roots = {r: cmath.exp(2j * math.pi * (k * r % n) / n) for r in pairs}
             near = reduce(self.add, (self.scale(even[r], w.real, w.real) for r, w in roots.items()), values[0])
             far = reduce(self.add, (self.scale(odd[r], w.imag, -w.imag) for r, w in roots.items()))
-            result[k], result[-k] = self.add(near, far), self.subtract(near, far)
+            result[k] = self.add(near, far)
+            result[-k] = self.subtract(near, far)
         return result
 
 
@@ -81,7 +83,8 @@ def _emit_stage(builder: Any, radix: int, rows: Value, pairs: Value, *sizes: Val
     Rows are read from `source` on, `hop` apart, and stored from `target` on, `step` apart.
     """
     source, hop, target, step, groups, done = sizes
-    maths, number = _Arithmetic(builder), done.type
+    maths = _Arithmetic(builder)
+    number = done.type
 
     def run_of(first: Value, gap: Value) -> list[Value]:
         """The addresses of a butterfly's rows."""
@@ -130,7 +133,8 @@ def small_stage(
             array = context.make_array(signature.args[position])(context, builder, arguments[position])
             return builder.bitcast(array.data, kind.as_pointer())
 
-        rows, pairs = pointer(1, VECTOR), pointer(2, ir.DoubleType())
+        rows = pointer(1, VECTOR)
+        pairs = pointer(2, ir.DoubleType())
         end = builder.append_basic_block()
         choice = builder.switch(arguments[0], end)
         for case in range(2, LARGEST_RADIX + 1):

@@ -45,8 +45,10 @@ def hasten(kernel: Any) -> Any:
     A kernel that is compiled already needs only the run time. Compiling readies the rest by itself.
     """
     try:  # all of these are private; without them, a start is merely slower
-        store, start_runtime = kernel._cache, numba.core.runtime.rtsys.initialize
-        load, save = store.load_overload, store.save_overload
+        store = kernel._cache
+        start_runtime = numba.core.runtime.rtsys.initialize
+        load = store.load_overload
+        save = store.save_overload
     except AttributeError:
         return kernel
 
@@ -71,5 +73,6 @@ def hasten(kernel: Any) -> Any:
                 "set NUMBA_CACHE_DIR to a folder with room",
             )
 
-    store.save_overload, store.load_overload = save_if_possible, load_alone
+    store.save_overload = save_if_possible
+    store.load_overload = load_alone
     return kernel

@@ -39,7 +39,8 @@ def _prime_table(prime: int) -> np.ndarray:
 def plan(length: int) -> tuple[list[int], np.ndarray]:
     """Each stage's radix, groups and place in the table, padded with zeros; and that table."""
     stages: list[int] = []
-    tables, groups = [np.zeros(0)], length
+    tables = [np.zeros(0)]
+    groups = length
     for radix in _radices(length):
         angles = 2 * np.pi * np.outer(np.arange(groups // radix), np.arange(radix)) / groups
         groups //= radix
@@ -62,9 +63,11 @@ def _accumulate(sums: tuple[Lanes, Lanes], even: Lanes, odd: Lanes, table: Flat,
 
 @bare_inline
 def _emit(work: Flat, sums: tuple[Lanes, Lanes], k: int, radix: int, o: int, out: int, turns: Flat, group: int) -> None:
-    a, b = sums[0] + sums[1], sums[0] - sums[1]
+    a = sums[0] + sums[1]
+    b = sums[0] - sums[1]
     if group:
-        a, b = _turned(a, turns, group * radix + k), _turned(b, turns, group * radix + radix - k)
+        a = _turned(a, turns, group * radix + k)
+        b = _turned(b, turns, group * radix + radix - k)
     store(work, o + k * out, a)
     store(work, o + (radix - k) * out, b)
 
@@ -74,15 +77,19 @@ def _prime_stage(
     radix: int, work: Flat, turns: Flat, source: int, hop: int, target: int, step: int, groups: int, done: int
 ) -> None:
     """Inputs n and radix - n share their cosines and sines, and so do outputs."""
-    half, spare, gap = radix // 2, 2 * radix * groups * done, groups * done * hop
+    half = radix // 2
+    spare = 2 * radix * groups * done
+    gap = groups * done * hop
     table = turns[4 * groups * radix :]
     for group in range(groups):
         for member in range(done):
-            i, o = source + (group * done + member) * hop, target + (group * done * radix + member) * step
+            i = source + (group * done + member) * hop
+            o = target + (group * done * radix + member) * step
             first = mean = load(work, i)
             for r in range(half):
                 n = int(table[at(3 * r + 2)])
-                a, b = load(work, i + n * gap), load(work, i + (radix - n) * gap)
+                a = load(work, i + n * gap)
+                b = load(work, i + (radix - n) * gap)
                 mean = mean + (a + b)
                 store(work, spare + 2 * r, a + b)
                 store(work, spare + 2 * r + 1, conjugate(swap(a - b)))
@@ -91,7 +98,8 @@ def _prime_stage(
                 k = min(start, half - SUMS_AT_ONCE)
                 w = x = first, splat(0.0)
                 for r in range(half):
-                    even, odd = load(work, spare + 2 * r), load(work, spare + 2 * r + 1)
+                    even = load(work, spare + 2 * r)
+                    odd = load(work, spare + 2 * r + 1)
                     w = _accumulate(w, even, odd, table, k + r)
                     x = _accumulate(x, even, odd, table, k + r + 1)
                 _emit(work, w, int(table[at(3 * k + 2)]), radix, o, done * step, turns, group)
@@ -104,12 +112,19 @@ def transform(work: Flat, source: int, hop: int, target: int, step: int, stages:
 
     The two may be the same. The first 3 * length + 1 rows are scratch.
     """
-    length, done, stage = stages[0] * stages[1], 1, 0
+    length = stages[0] * stages[1]
+    done = 1
+    stage = 0
     while done < length:
-        radix, groups, turns = stages[at(3 * stage)], stages[at(3 * stage + 1)], table[stages[at(3 * stage + 2)] :]
+        radix = stages[at(3 * stage)]
+        groups = stages[at(3 * stage + 1)]
+        turns = table[stages[at(3 * stage + 2)] :]
         to, by = (target, step) if groups == 1 else (stage % 2 * length, 1)
         if radix <= LARGEST_RADIX:
             small_stage(radix, work, turns, source, hop, to, by, groups, done)
         else:
             _prime_stage(radix, work, turns, source, hop, to, by, groups, done)
-        source, hop, done, stage = to, by, done * radix, stage + 1
+        source = to
+        hop = by
+        done = done * radix
+        stage = stage + 1

@@ -17,9 +17,11 @@ LINES = 16  # padded together, since a vector read just after smaller writes wou
 @kernel
 def _periodic(start: int, count: int, period: int, length: int) -> Flat:
     """Where samples start, start + 1, ... are stored."""
-    order, index = np.empty(count, np.int64), start % period
+    order = np.empty(count, np.int64)
+    index = start % period
     for j in range(count):
-        order[j], index = min(index, length - 1), index + 1 if index + 1 < period else 0
+        order[j] = min(index, length - 1)
+        index = index + 1 if index + 1 < period else 0
     return order
 
 
@@ -59,7 +61,8 @@ def _analyse(first: int, last: int, source: Flat, bands: Flat, bank: Flat, taps:
     if inner > 1:
         outer, k = divmod(first, half)
         for row in range(first, last):
-            origin, whole = outer * length * inner, inner & -FLOATS
+            origin = outer * length * inner
+            whole = inner & -FLOATS
             for i in range(0, whole, FLOATS):
                 _analyse_run(source, origin + i, order, k, bands, row * inner + i, FLOATS, bank, taps)
             if whole < inner:
@@ -72,7 +75,9 @@ def _analyse(first: int, last: int, source: Flat, bands: Flat, bank: Flat, taps:
             _pad(padded, line * order.size, source, (start + line) * length, order, shift, length)
         for line in range(min(LINES, stop - start)):
             for k in range(0, half, FLOATS):
-                sums, i, to = (splat(0.0), splat(0.0)), line * order.size + 2 * k, (start + line) * half + k
+                sums = (splat(0.0), splat(0.0))
+                i = line * order.size + 2 * k
+                to = (start + line) * half + k
                 for m in range(0, taps, 2):
                     even, odd = evens_and_odds(read(padded, i + m, FLOATS), read(padded, i + m + FLOATS, FLOATS))
                     sums = _split(_split(sums, even, bank, taps, m), odd, bank, taps, m + 1)
@@ -109,7 +114,8 @@ def _synthesise_run(
     sums = splat(0.0), splat(0.0)
     for m in range(0, taps, 2):
         row = origin + rows[at(k + (taps - m) // 2 - 1)] + i
-        low, high = read(bands, row, count), read(bands, row + (bands.size >> 1), count)
+        low = read(bands, row, count)
+        high = read(bands, row + (bands.size >> 1), count)
         sums = _add_tap(sums[0], low, high, bank, taps, m), _add_tap(sums[1], low, high, bank, taps, m + 1)
     if even >= 0:
         write(result, even + i, count, sums[0])
@@ -121,11 +127,14 @@ def _synthesise_run(
 def _synthesise(first: int, last: int, result: Flat, bands: Flat, bank: Flat, taps: int, plan: Plan) -> None:
     """Each item makes two neighbouring samples, and drops the one that only evens out an odd length."""
     length, inner, shift, order, padded = plan
-    half, odd = (length + 1) // 2, shift & 1
+    half = (length + 1) // 2
+    odd = shift & 1
     if inner > 1:
         outer, k = divmod(first, half)
         for _ in range(first, last):
-            n, origin, whole = 2 * k - odd if 2 * k >= odd else 2 * half - 1, outer * half * inner, inner & -FLOATS
+            n = 2 * k - odd if 2 * k >= odd else 2 * half - 1
+            origin = outer * half * inner
+            whole = inner & -FLOATS
             m = 2 * k + 1 - odd
             to = (outer * length + n) * inner if n < length else -1, (outer * length + m) * inner if m < length else -1
             for i in range(0, whole, FLOATS):
@@ -134,17 +143,22 @@ def _synthesise(first: int, last: int, result: Flat, bands: Flat, bank: Flat, ta
                 _synthesise_run(bands, order, result, (origin, k, to[0], to[1]), whole, inner % FLOATS, bank, taps)
             outer, k = (outer, k + 1) if k + 1 < half else (outer + 1, 0)
         return
-    stop, high, lead = -(-last // half), LINES * order.size, _first_coefficient(taps, shift)
+    stop = -(-last // half)
+    high = LINES * order.size
+    lead = _first_coefficient(taps, shift)
     for start in range(-(-first // half), stop, LINES):
         for line in range(min(LINES, stop - start)):
             _pad(padded, line * order.size, bands, (start + line) * half, order, lead, half)
             _pad(padded, line * order.size + high, bands, (start + line) * half + (bands.size >> 1), order, lead, half)
         for line in range(min(LINES, stop - start)):
             for k in range(0, half, FLOATS):
-                i, out = line * order.size + k + taps // 2 - 1, (start + line) * length + 2 * k
+                i = line * order.size + k + taps // 2 - 1
+                out = (start + line) * length + 2 * k
                 left = right = splat(0.0)
                 for t in range(taps // 2):
-                    a, b, m = i - t, i - t + odd, 2 * t + odd
+                    a = i - t
+                    b = i - t + odd
+                    m = 2 * t + odd
                     left = _add_tap(left, read(padded, a, FLOATS), read(padded, a + high, FLOATS), bank, taps, m)
                     right = _add_tap(right, read(padded, b, FLOATS), read(padded, b + high, FLOATS), bank, taps, m ^ 1)
                 early, late = interleave(left, right)

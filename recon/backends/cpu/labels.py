@@ -15,12 +15,15 @@ def pass_messages(
     An edge costs the smaller of its nodes' weights times the terms that `choose_smoothly` describes.
     """
     beliefs, messages, values, angles, weights = nodes
-    (choices, length, inner), (share, period, knee, origin_time, phase_weight) = sizes, terms
-    sent, fresh = np.empty(choices, np.float32), np.empty(choices, np.float32)
+    choices, length, inner = sizes
+    share, period, knee, origin_time, phase_weight = terms
+    sent = np.empty(choices, np.float32)
+    fresh = np.empty(choices, np.float32)
     for line in range(first, last):
         origin = line // inner * length * inner + line % inner
         for direction in range(2):
-            ahead, back = direction * beliefs.size, (1 - direction) * beliefs.size
+            ahead = direction * beliefs.size
+            back = (1 - direction) * beliefs.size
             for step in range(length - 1):
                 node = origin + (length - 1 - step if direction else step) * inner
                 target = node - inner if direction else node + inner
@@ -42,7 +45,8 @@ def pass_messages(
                             turn = wrap(angles[node * choices + a] - angles[target * choices + b] - origin_time * gap)
                             cost += phase_weight * turn * turn
                         best = min(best, sent[a] + weight * cost)
-                    fresh[b], lowest = best, min(lowest, best)
+                    fresh[b] = best
+                    lowest = min(lowest, best)
                 for b in range(choices):
                     j = target * choices + b
                     beliefs[j] += fresh[b] - lowest - messages[ahead + j]

@@ -54,7 +54,8 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 def _partly(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any, Any]:
     """For (array, start, count): the address, whether all lanes count, and the mask of those that do."""
-    data, (start, count) = context.make_array(signature.args[0])(context, builder, arguments[0]).data, arguments[1:3]
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    start, count = arguments[1:3]
     numbers = ir.Constant(ir.VectorType(ir.IntType(32), FLOATS), list(range(FLOATS)))
     limit = builder.insert_element(numbers, builder.trunc(count, ir.IntType(32)), ir.IntType(32)(0))
     mask = builder.icmp_signed("<", numbers, shuffle(builder, limit, [0] * FLOATS))
@@ -146,8 +147,11 @@ def times(_: Any, a: Any, b: Any) -> Any:
     """The complex product."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (a, b), fused, parts = arguments, ["contract"], range(FLOATS)
-        real, imaginary = shuffle(builder, b, [i & ~1 for i in parts]), shuffle(builder, b, [i | 1 for i in parts])
+        a, b = arguments
+        fused = ["contract"]
+        parts = range(FLOATS)
+        real = shuffle(builder, b, [i & ~1 for i in parts])
+        imaginary = shuffle(builder, b, [i | 1 for i in parts])
         crossed = builder.fmul(shuffle(builder, a, [i ^ 1 for i in parts]), imaginary, flags=fused)
         crossed = builder.fmul(crossed, ir.Constant(VECTOR, [-1.0, 1.0] * LANES), flags=fused)
         return builder.fadd(builder.fmul(a, real, flags=fused), crossed, flags=fused)

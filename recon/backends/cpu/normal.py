@@ -73,12 +73,17 @@ class _BlockGeometry(NamedTuple):
 
     @classmethod
     def of(cls, grid: list[int], kernel_shape: tuple[int, ...], order: list[int]) -> "_BlockGeometry":
-        padded, pitches, rows = [max(pair) for pair in zip(grid, kernel_shape, strict=True)], [0, 0, 0], 1
+        padded = [max(pair) for pair in zip(grid, kernel_shape, strict=True)]
+        pitches = [0, 0, 0]
+        rows = 1
         for axis in sorted(order, reverse=True):  # odd pitches keep a line's rows in different cache sets
-            pitches[axis], rows = rows, rows * (grid if axis == order[-1] else padded)[axis] | 1
-        kernel_strides, size = [0, 0, 0], 1
+            pitches[axis] = rows
+            rows = rows * (grid if axis == order[-1] else padded)[axis] | 1
+        kernel_strides = [0, 0, 0]
+        size = 1
         for axis in reversed(_kernel_axes(order)):
-            kernel_strides[axis], size = size * (kernel_shape[axis] > 1), size * kernel_shape[axis]
+            kernel_strides[axis] = size * (kernel_shape[axis] > 1)
+            size = size * kernel_shape[axis]
         return cls(grid, padded, [grid[1] * grid[2], grid[2], 1], kernel_strides, pitches, rows)
 
     def starts(self, extents: list[int], axes: list[int]) -> np.ndarray:
@@ -109,9 +114,11 @@ class DataStep:
         sets, coils, *grid = maps.shape
         groups = -(-coils // LANES)
         axes = axes or (int(np.argmax(grid)),)  # a full mask needs no FFT, but the kernel works along lines
-        order, outer = _pass_order(kernel, axes), [axis for axis in range(3) if axis not in axes]
+        order = _pass_order(kernel, axes)
+        outer = [axis for axis in range(3) if axis not in axes]
         block = _BlockGeometry.of(grid, kernel.shape[2:], order)
-        longest, gain = max(block.padded[axis] for axis in axes), f32(1 / math.prod(block.padded[a] for a in axes))
+        longest = max(block.padded[axis] for axis in axes)
+        gain = f32(1 / math.prod(block.padded[a] for a in axes))
         kernels = np.multiply(kernel.transpose(0, 1, *(axis + 2 for axis in _kernel_axes(order))), gain, order="C")
         self.tables = _Tables(
             _coils_in_lanes(maps),
@@ -122,15 +129,19 @@ class DataStep:
         )
         # Three lines for the FFT, one in hand and a sum for each set, with room for the last vector to overrun.
         self.scratch_rows = (4 + sets) * longest + 1 + LANES
-        self.block_rows, self._block = groups * block.rows, block
-        self.items, self.passes = len(self.tables.blocks) * len(self.tables.kernels), 2 * len(order) - 1
+        self.block_rows = groups * block.rows
+        self._block = block
+        self.items = len(self.tables.blocks) * len(self.tables.kernels)
+        self.passes = 2 * len(order) - 1
         self._spare: dict[int, list[np.ndarray]] = {}
 
     def __call__(self, images: np.ndarray, adjoint: np.ndarray) -> None:
         threads = idle_cores() + 1 if images.size >= THREADED_VOXELS else 1
         arrays = images.ravel().view("f4"), adjoint.ravel().view("f4"), self.tables
         shared = 0 if self.passes == 1 else self.items % threads  # too few to go round: their lines are shared
-        whole, scratch, block = self.items - shared, self.scratch_rows, self.block_rows
+        whole = self.items - shared
+        scratch = self.scratch_rows
+        block = self.block_rows
 
         def run_items(span: tuple[int, int]) -> None:
             work = self._borrow(1)
@@ -154,16 +165,21 @@ class DataStep:
 
     def combine(self, lines: np.ndarray, z: np.ndarray, y: np.ndarray) -> np.ndarray:
         """A^H of (x, line, coil) samples at these unshifted places, by the second half of a step over z and y."""
-        (nx, nz, ny), (sets, groups) = self._block.grid, self.tables.sizes[:2]
-        images, scale = np.zeros((sets, nx, nz, ny), "c8"), f32(-1 / math.sqrt(nz * ny))
-        flat, rows = images.ravel().view("f4"), z * self._block.pitches[1] + y * self._block.pitches[2]
+        nx, nz, ny = self._block.grid
+        sets, groups = self.tables.sizes[:2]
+        images = np.zeros((sets, nx, nz, ny), "c8")
+        scale = f32(-1 / math.sqrt(nz * ny))
+        flat = images.ravel().view("f4")
+        rows = z * self._block.pitches[1] + y * self._block.pitches[2]
         rows = (rows[:, None] + self._block.rows * np.arange(groups)).ravel()
 
         def run_planes(planes: np.ndarray) -> None:
-            work, lanes = self._borrow(1), np.zeros((lines.shape[1], groups * LANES), "c8")
+            work = self._borrow(1)
+            lanes = np.zeros((lines.shape[1], groups * LANES), "c8")
             block = work[self.scratch_rows :]
             for x in planes.tolist():
-                lanes[:, : lines.shape[2]], block[...] = lines[x].conj() * scale, 0
+                lanes[:, : lines.shape[2]] = lines[x].conj() * scale
+                block[...] = 0
                 block.view(ROW).ravel()[rows] = lanes.view(ROW).ravel()
                 share = _Share(x, x + 1, 1, self.passes, 0, 1, True)
                 _normal_step(share, work, self.scratch_rows, flat, flat, self.tables)
@@ -183,7 +199,8 @@ class DataStep:
 def _coils_in_lanes(maps: np.ndarray) -> np.ndarray:
     """(set, coil, ...) maps as rows of LANES coils, ordered by set, group of coils and voxel."""
     sets, coils = maps.shape[:2]
-    flat, groups = np.ascontiguousarray(maps).reshape(sets, coils, -1), -(-coils // LANES)
+    flat = np.ascontiguousarray(maps).reshape(sets, coils, -1)
+    groups = -(-coils // LANES)
     rows = _aligned_rows(sets * groups * flat.shape[2])
 
     def fill(start: int) -> None:
@@ -231,7 +248,8 @@ def _finish_line(images: Flat, adjoint: Flat, start: int, stride: int, length: i
     for i in range(0, length, LANES):
         sums = conjugate(totals(work, row + i))
         if stride == 1:
-            j, count = 2 * (start + i), 2 * (length - i)
+            j = 2 * (start + i)
+            count = 2 * (length - i)
             write(images, j, count, read(images, j, count) + (read(adjoint, j, count) - sums))
             continue
         store(work, 0, sums)
@@ -280,7 +298,10 @@ def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, a
         for step in range(share.first_step, share.last_step):
             number = innermost - abs(innermost - step)  # inwards, and out again
             axis = tables.passes[number]
-            length, padded, stride, pitch = axis["length"], axis["padded"], axis["stride"], axis["pitch"]
+            length = axis["length"]
+            padded = axis["padded"]
+            stride = axis["stride"]
+            pitch = axis["pitch"]
             roots = tables.roots[axis["first_root"] : axis["last_root"]]
             enters = step == 0
             leaves = step == 2 * innermost
@@ -313,7 +334,8 @@ def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, a
                     # Transform it. The innermost pass also weights k-space, and turns back.
                     if step == innermost and not share.holds_samples:
                         transform(work, source, hop, line_at, one, tables.radices[number], roots)
-                        source, hop = line_at, one
+                        source = line_at
+                        hop = one
                         for i in range(padded):
                             weight = splat(kernel[at(kernel_at + i * axis["kernel_stride"])])
                             store(work, line_at + i, conjugate(load(work, line_at + i)) * weight)

@@ -16,7 +16,10 @@ Pencils = tuple[int, int, int, int, int, int, int]  # the grid; a pencil's width
 
 @bare_inline
 def _dct(x: Five) -> Five:
-    outer, inner, wide, narrow = x[0] + x[4], x[1] + x[3], x[0] - x[4], x[1] - x[3]
+    outer = x[0] + x[4]
+    inner = x[1] + x[3]
+    wide = x[0] - x[4]
+    narrow = x[1] - x[3]
     return (
         splat(MEAN) * (outer + inner + x[2]),
         splat(C1) * wide + splat(C3) * narrow,
@@ -29,8 +32,10 @@ def _dct(x: Five) -> Five:
 @bare_inline
 def _inverse_dct(c: Five) -> Five:
     mean = splat(MEAN) * c[0]
-    outer, inner = mean + splat(C2) * c[2] + splat(C4) * c[4], mean - splat(C4) * c[2] - splat(C2) * c[4]
-    wide, narrow = splat(C1) * c[1] + splat(C3) * c[3], splat(C3) * c[1] - splat(C1) * c[3]
+    outer = mean + splat(C2) * c[2] + splat(C4) * c[4]
+    inner = mean - splat(C4) * c[2] - splat(C2) * c[4]
+    wide = splat(C1) * c[1] + splat(C3) * c[3]
+    narrow = splat(C3) * c[1] - splat(C1) * c[3]
     return outer + wide, inner + narrow, mean + splat(C0) * (c[4] - c[2]), inner - narrow, outer - wide
 
 
@@ -89,15 +94,22 @@ def _along(rows: Flat, start: int, length: int, pitch: int, spare: Flat, thresho
 def shrink_pencils(first: int, last: int, images: Flat, carrier: Flat, pencils: Pencils, threshold: f32) -> None:
     """In place. The items are (image, pencil along x, pencil along z)."""
     nx, nz, ny, wide_x, wide_z, shift_x, shift_z = pencils
-    values, turns, length, count = images.view(np.float32), carrier.view(np.float32), 2 * ny, wide_x * wide_z
-    along_x, along_z = -(-(nx + shift_x) // wide_x), -(-(nz + shift_z) // wide_z)
+    values = images.view(np.float32)
+    turns = carrier.view(np.float32)
+    length = 2 * ny
+    count = wide_x * wide_z
+    along_x = -(-(nx + shift_x) // wide_x)
+    along_z = -(-(nz + shift_z) // wide_z)
     pitch = ((length + 2 * REACH) // FLOATS + 2) * FLOATS
-    rows, spare = np.zeros(count * pitch, np.float32), np.zeros(WIDTH * pitch, np.float32)
+    rows = np.zeros(count * pitch, np.float32)
+    spare = np.zeros(WIDTH * pitch, np.float32)
     for item in range(first, last):
         image = item // (along_x * along_z)
-        x0, z0 = item // along_z % along_x * wide_x - shift_x, item % along_z * wide_z - shift_z
+        x0 = item // along_z % along_x * wide_x - shift_x
+        z0 = item % along_z * wide_z - shift_z
         for row in range(count):  # beyond the volume, its edge repeats
-            x, z = min(max(x0 + row // wide_z, 0), nx - 1), min(max(z0 + row % wide_z, 0), nz - 1)
+            x = min(max(x0 + row // wide_z, 0), nx - 1)
+            z = min(max(z0 + row % wide_z, 0), nz - 1)
             line = ((image * nx + x) * nz + z) * length
             for at in range(0, length, FLOATS):
                 plain = times(read(values, line + at, length - at), conjugate(read(turns, line + at, length - at)))
@@ -110,7 +122,8 @@ def shrink_pencils(first: int, last: int, images: Flat, carrier: Flat, pencils: 
             for row in range(0 if inverse else count):
                 _along(rows, row * pitch, length, pitch, spare, threshold, row == 0)
         for row in range(count):
-            x, z = x0 + row // wide_z, z0 + row % wide_z
+            x = x0 + row // wide_z
+            z = z0 + row % wide_z
             line = ((image * nx + x) * nz + z) * length
             for at in range(0, length if 0 <= x < nx and 0 <= z < nz else 0, FLOATS):
                 turned = times(read(rows, row * pitch + REACH + at, FLOATS), read(turns, line + at, length - at))

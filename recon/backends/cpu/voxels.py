@@ -15,7 +15,8 @@ Species = tuple[Flat, Flat, Flat, int, int]  # unknowns, echo table, offsets; ec
 
 @kernel
 def extrapolate(first: int, last: int, previous: Flat, current: Flat, momentum: f32) -> None:
-    old, new = previous.view(np.float32), current.view(np.float32)
+    old = previous.view(np.float32)
+    new = current.view(np.float32)
     for i in range(2 * first, 2 * last):
         old[at(i)] = new[at(i)] + momentum * (new[at(i)] - old[at(i)])
 
@@ -42,7 +43,9 @@ def _encode_phase(angle: Flat, size: int, start: int, e: int, model: Phases) -> 
 def phase_images(first: int, last: int, images: Flat, model: Phases) -> None:
     """images = magnitude exp(i (matrix phases + offsets))"""
     magnitude, _, _, _, encodes, _, voxels = model
-    items, parts, angle = magnitude.size, images.view(np.float32), np.empty(RUN, np.float32)
+    items = magnitude.size
+    parts = images.view(np.float32)
+    angle = np.empty(RUN, np.float32)
     start = first
     while start < last:
         size = min(RUN - start % RUN, last - start, voxels - start % voxels)
@@ -59,8 +62,11 @@ def phase_images(first: int, last: int, images: Flat, model: Phases) -> None:
 def phase_step(first: int, last: int, images: Flat, model: Phases, inverse: Flat, damping: f32) -> None:
     """Fit the magnitude to the images, and take a damped Gauss-Newton step in the phases."""
     magnitude, phases, _, _, encodes, unknowns, voxels = model
-    items, parts, angle = magnitude.size, images.view(np.float32), np.empty(RUN, np.float32)
-    along, across = np.empty(RUN, np.float32), np.empty((encodes, RUN), np.float32)
+    items = magnitude.size
+    parts = images.view(np.float32)
+    angle = np.empty(RUN, np.float32)
+    along = np.empty(RUN, np.float32)
+    across = np.empty((encodes, RUN), np.float32)
     start = first
     while start < last:
         size = min(RUN - start % RUN, last - start, voxels - start % voxels)
@@ -69,7 +75,8 @@ def phase_step(first: int, last: int, images: Flat, model: Phases, inverse: Flat
             _encode_phase(angle, size, start, e, model)
             for i in range(size):
                 c, s = cos_sin(angle[i])
-                re, im = parts[at(2 * (e * items + start + i))], parts[at(2 * (e * items + start + i) + 1)]
+                re = parts[at(2 * (e * items + start + i))]
+                im = parts[at(2 * (e * items + start + i) + 1)]
                 along[i] += re * c + im * s
                 across[e, i] = im * c - re * s
         for i in range(size):
@@ -89,7 +96,9 @@ def _species(
     work: np.ndarray, size: int, start: int, e: int, unknowns: Flat, echo: Flat, offsets: Flat, items: int, voxels: int
 ) -> None:
     """Unit water in work[0:2] and unit fat in work[2:4], as real and imaginary parts, at echo e."""
-    time, fat_size, fat_angle = echo[3 * e], echo[3 * e + 1], echo[3 * e + 2]
+    time = echo[3 * e]
+    fat_size = echo[3 * e + 1]
+    fat_angle = echo[3 * e + 2]
     known = e * voxels + start % voxels
     for i in range(size):
         j = start + i
@@ -110,14 +119,17 @@ def _species(
 def species_images(first: int, last: int, images: Flat, model: Species) -> None:
     """Echo images of (water, fat, phase, fat's extra phase, field, decay); `echo` rows are (time, |c|, arg c)."""
     unknowns, echo, offsets, echoes, voxels = model
-    items, parts, work = unknowns.size // 6, images.view(np.float32), np.empty((4, RUN), np.float32)
+    items = unknowns.size // 6
+    parts = images.view(np.float32)
+    work = np.empty((4, RUN), np.float32)
     start = first
     while start < last:
         size = min(RUN - start % RUN, last - start, voxels - start % voxels)
         for e in range(echoes):
             _species(work, size, start, e, unknowns, echo, offsets, items, voxels)
             for i in range(size):
-                water, fat = unknowns[at(start + i)], unknowns[at(items + start + i)]
+                water = unknowns[at(start + i)]
+                fat = unknowns[at(items + start + i)]
                 parts[at(2 * (e * items + start + i))] = water * work[0, i] + fat * work[2, i]
                 parts[at(2 * (e * items + start + i) + 1)] = water * work[1, i] + fat * work[3, i]
         start += size
@@ -127,7 +139,8 @@ def species_images(first: int, last: int, images: Flat, model: Species) -> None:
 def species_step(first: int, last: int, images: Flat, model: Species, damping: Flat, decays: tuple[f32, f32]) -> None:
     """One damped Gauss-Newton step of all six unknowns towards the images."""
     unknowns, echo, offsets, echoes, voxels = model
-    items, parts = unknowns.size // 6, images.view(np.float32)
+    items = unknowns.size // 6
+    parts = images.view(np.float32)
     columns = np.empty((14, RUN), np.float32)  # six Jacobian columns and the residual, real and imaginary
     system = np.empty((6, 7, RUN), np.float32)
     ratio = np.empty(RUN, np.float32)

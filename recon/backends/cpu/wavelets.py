@@ -18,12 +18,16 @@ def shrink_volumes(volumes: Flat, banks: tuple[Flat, Flat], passes: Flat, thresh
 
     Rows of `passes` are (level, values, length, inner, shift); a level's first pass takes the last one's low band.
     """
-    taps, analysis, synthesis = banks[0].shape[1], banks[0].ravel(), banks[1].ravel()
+    taps = banks[0].shape[1]
+    analysis = banks[0].ravel()
+    synthesis = banks[1].ravel()
     bands = [np.empty(size // length * (length + length % 2), np.float32) for _, size, length, _, _ in passes]
     for number in range(len(volumes)):
-        volume, axes = volumes[number], 0
+        volume = volumes[number]
+        axes = 0
         for i, (level, size, length, inner, shift) in enumerate(passes):
-            source, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
+            source = bands[i - 1][:size] if i else volume
+            rows = bands[i].size // (2 * inner)
             analyse(np.int64(0), rows, source, bands[i], analysis, taps, length, inner, shift)
             axes += 1
             if i + 1 == len(passes) or passes[i + 1, 0] != level:
@@ -31,7 +35,8 @@ def shrink_volumes(volumes: Flat, banks: tuple[Flat, Flat], passes: Flat, thresh
                 axes = 0
         for i in range(len(passes) - 1, -1, -1):
             _, size, length, inner, shift = passes[i]
-            result, rows = bands[i - 1][:size] if i else volume, bands[i].size // (2 * inner)
+            result = bands[i - 1][:size] if i else volume
+            rows = bands[i].size // (2 * inner)
             synthesise(np.int64(0), rows, result, bands[i], synthesis, taps, length, inner, shift)
 
 
@@ -46,16 +51,24 @@ def shrink_divergence(
     its own axis, for the high-pass components' spread about their mean, and for the divergent part.
     """
     voxels = n0 * n1 * n2
-    volumes, component = bands.size // (24 * voxels), bands.size // 3
-    lengths, strides = (n0, n1, n2), (n1 * n2, n2, 1)
+    volumes = bands.size // (24 * voxels)
+    component = bands.size // 3
+    lengths = (n0, n1, n2)
+    strides = (n1 * n2, n2, 1)
     work = np.empty((5, voxels), np.float32)
-    mean, spread, before, after, lost = work[0], work[1], work[2], work[3], work[4]
+    mean = work[0]
+    spread = work[1]
+    before = work[2]
+    after = work[3]
+    lost = work[4]
     for item in range(first, last):
-        band, origin = item // volumes + 1, (item + volumes) * voxels
+        band = item // volumes + 1
+        origin = (item + volumes) * voxels
         share = f32(1) / f32((band & 1) + (band >> 1 & 1) + (band >> 2))
         work[:4] = 0
         for a in range(3):
-            start, limit = a * component + origin, thresholds[5 * band + a]
+            start = a * component + origin
+            limit = thresholds[5 * band + a]
             if band >> a & 1:
                 for i in range(voxels):
                     mean[i] += share * bands[at(start + i)]
@@ -70,7 +83,8 @@ def shrink_divergence(
                 for i in range(voxels):
                     deviation = bands[at(a * component + origin + i)] - mean[i]
                     spread[i] += deviation * deviation
-        spread_limit, divergence_limit = thresholds[5 * band + 3], thresholds[5 * band + 4]
+        spread_limit = thresholds[5 * band + 3]
+        divergence_limit = thresholds[5 * band + 4]
         for i in range(voxels):
             divergent = mean[i] - f32(0.25) * share * before[i]
             divergent *= kept_share(divergent * divergent, divergence_limit, firmness)

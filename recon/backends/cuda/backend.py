@@ -56,7 +56,8 @@ def open_device(index: int) -> "CudaBackend":
     """The one back end of a GPU. Jobs that start together would otherwise each make their own, and take no turns."""
     with _opening:
         if index not in opened:
-            cupy, count = _cupy(), count_devices()
+            cupy = _cupy()
+            count = count_devices()
             if index >= count:
                 none = "No CUDA device or driver was found"
                 found = f"There is no CUDA device {index}, only {count}" if count else none
@@ -71,7 +72,9 @@ class CudaBackend:
     shrink_patches = shrinkage.shrink_patches
 
     def __init__(self, cupy: Any, index: int) -> None:
-        self.xp, self.index, self.name = cupy, index, f"cuda:{index}"
+        self.xp = cupy
+        self.index = index
+        self.name = f"cuda:{index}"
         self._source = SOURCE.read_text()
         self._signatures = read_signatures(self._source)
         self._kernels = cache(lambda name: self._module.get_function(name))
@@ -161,10 +164,13 @@ class DataStep:
         padded = [max(pair) for pair in zip(grid, kernel.shape[2:], strict=True)]
         # CuPy plans axes together only if they are the last. Those along which the kernel repeats come first.
         order = sorted(range(3), key=lambda axis: (axis in axes, kernel.shape[axis + 2] > 1))
-        self.backend, self.maps = backend, maps
+        self.backend = backend
+        self.maps = maps
         self.kernel = backend.xp.asarray(np.ascontiguousarray(kernel.transpose(0, 1, *(a + 2 for a in order)), "f4"))
         steps = [math.prod(padded[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
-        self.voxels, self.places, self.images = math.prod(grid), math.prod(padded), math.prod(kernel.shape[:2])
+        self.voxels = math.prod(grid)
+        self.places = math.prod(padded)
+        self.images = math.prod(kernel.shape[:2])
         # Equal batches need one cuFFT plan, which CuPy caches.
         self.coils = _largest_share(coils, SCRATCH_BYTES // (8 * self.places))
         self.batch = _largest_share(self.images, SCRATCH_BYTES // (8 * coils * self.places))
@@ -175,7 +181,9 @@ class DataStep:
         self.gain = 1 / math.prod(padded[axis] for axis in axes)
 
     def __call__(self, images: Array, adjoint: Array) -> None:
-        run, xp, kernel_size = self.backend.run, self.backend.xp, self.kernel[0, 0].size
+        run = self.backend.run
+        xp = self.backend.xp
+        kernel_size = self.kernel[0, 0].size
         first_coils = range(0, self.maps.shape[1], self.coils)
         source = images.copy() if len(first_coils) > 1 else images  # later coils must not see the step of earlier ones
         for first, coil in product(range(0, self.images, self.batch), first_coils):

@@ -16,8 +16,10 @@ CENTRAL_LINES = 600  # about a calibration region of 24 by 24
 def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
-    xp, (encodes, frames, *grid) = backend.xp, kspace.shape
-    data, mixing = move(kspace.data, backend), move(mixing, backend)
+    xp = backend.xp
+    encodes, frames, *grid = kspace.shape
+    data = move(kspace.data, backend)
+    mixing = move(mixing, backend)
     by_plane = _plane_mixing(kspace, data, mixing, noise) if may_compress else None
     gains = set_gains(maps)  # of all coils, so that the images keep their brightness
     maps = maps if by_plane is None else mixed_maps(by_plane, maps)
@@ -60,14 +62,16 @@ def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, m
 
 def _combiner(maps: Array) -> Callable[[Array, np.ndarray, np.ndarray], Array]:
     """From (x, line, coil) samples and their unshifted z and y, to (set, x, z, y) images."""
-    backend, (sets, coils, nx, nz, ny) = backend_of(maps), maps.shape
+    backend = backend_of(maps)
+    sets, coils, nx, nz, ny = maps.shape
     xp = backend.xp
     if backend.name == "cpu" and min(nz, ny) > 1:  # a volume's planes are worth the data step's faster FFT
         step: Any = backend.data_step(maps, np.ones((1, 1, 1, nz, ny), bool), (1, 2))
         return step.combine
 
     def combine(lines: Array, z: np.ndarray, y: np.ndarray) -> Array:
-        total, places = xp.zeros((sets, nx, nz, ny), "c8"), xp.asarray(z * ny + y)
+        total = xp.zeros((sets, nx, nz, ny), "c8")
+        places = xp.asarray(z * ny + y)
 
         def fill(planes: slice) -> None:
             volume = xp.zeros(total[0, planes].shape, "c8")

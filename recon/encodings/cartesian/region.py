@@ -55,8 +55,10 @@ def calibration_data(kspace: CartesianSamples) -> CalibrationData:
     nx = kspace.grid[0]
     length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
     centre = kspace.padded_centre(length, 2 * WIDEST)
-    average, counts = centre.time_average(), centre.counts()
-    shared, boxes = dense_box(np.asarray((counts > 0).all(axis=0))), [dense_box(count > 0) for count in counts]
+    average = centre.time_average()
+    counts = centre.counts()
+    shared = dense_box(np.asarray((counts > 0).all(axis=0)))
+    boxes = [dense_box(count > 0) for count in counts]
     best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
     box, encodes = (shared, np.arange(len(boxes))) if 2 * _size(shared) >= _size(boxes[best]) else (boxes[best], [best])
     if box is None:
@@ -70,14 +72,16 @@ def calibration_data(kspace: CartesianSamples) -> CalibrationData:
 
 def _ghost_shares(kspace: CartesianSamples, average: Array, counts: np.ndarray) -> np.ndarray:
     """For each encode, the expected error of an average over only some of the frames, as a share of its power."""
-    xp, (encodes, frames) = backend_of(average).xp, kspace.shape[:2]
+    xp = backend_of(average).xp
+    encodes, frames = kspace.shape[:2]
     if frames == 1:
         return np.zeros(encodes)
     e, _, z, y = kspace.lines.T
     seen = np.arange(frames + 1)
     by_count = (seen > 1) * (1 - seen / frames) / np.maximum(seen * (seen - 1), 1)
     peak = abs(average).max() + 1e-30  # squares of raw values can leave float32's range
-    backend, lines = backend_of(average), xp.ascontiguousarray(average.transpose(0, 3, 4, 1, 2))
+    backend = backend_of(average)
+    lines = xp.ascontiguousarray(average.transpose(0, 3, 4, 1, 2))
 
     def unrest(rows: slice) -> np.ndarray:
         gaps = kspace.data[rows] - lines[xp.asarray(e[rows]), xp.asarray(z[rows]), xp.asarray(y[rows])]

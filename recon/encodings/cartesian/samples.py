@@ -55,7 +55,8 @@ class CartesianSamples(Samples):
 
     def as_arrays(self) -> tuple[np.ndarray, None]:
         """Dense (frame, encode, coil, [z,] y, x), zero where nothing was measured. A slice has no z."""
-        (encodes, frames, nx, nz, ny), (e, t, z, y) = self.shape, self.lines.T
+        encodes, frames, nx, nz, ny = self.shape
+        e, t, z, y = self.lines.T
         dense = np.zeros((frames, encodes, self.coils, nz, ny, nx), "c8")
         dense[t, e, :, z, y] = to_host(self.data)
         return dense if nz > 1 else dense[:, :, :, 0], None
@@ -83,7 +84,8 @@ class CartesianSamples(Samples):
     def central_plane(self) -> np.ndarray | None:
         if self.skips_lines:
             return None
-        xp, (nx, _, ny) = backend_of(self.data).xp, self.grid
+        xp = backend_of(self.data).xp
+        nx, _, ny = self.grid
         rows = np.flatnonzero((self.lines[:, :2] == self.lines[0, :2]).all(axis=1))
         plane = xp.zeros((ny, self.coils, nx), "c8")
         for partition in np.unique(self.lines[rows, 2]):
@@ -119,7 +121,8 @@ class CartesianSamples(Samples):
         return mask
 
     def _rows_in(self, box: Box) -> np.ndarray:
-        z, y = self.lines[:, 2], self.lines[:, 3]
+        z = self.lines[:, 2]
+        y = self.lines[:, 3]
         return np.flatnonzero((z >= box[1].start) & (z < box[1].stop) & (y >= box[2].start) & (y < box[2].stop))
 
     def crop(self, box: Box) -> "Self":
@@ -138,11 +141,16 @@ class CartesianSamples(Samples):
 
     def padded_centre(self, length: int, size: int) -> "Self":
         """The central box of k-space, once the image is padded with zeros to `length` along the readout."""
-        xp, nx, box = backend_of(self.data).xp, self.grid[0], self.central_box(size)
-        rows, inside, kept = self._rows_in(box), middle(length, nx), middle(length, size)
+        xp = backend_of(self.data).xp
+        nx = self.grid[0]
+        box = self.central_box(size)
+        rows = self._rows_in(box)
+        inside = middle(length, nx)
+        kept = middle(length, size)
         nearest = np.rint((np.arange(length)[kept] - length // 2) * nx / length).astype(int) + nx // 2
         valid = self.valid_of(rows)[:, np.clip(nearest, 0, nx - 1)]
-        data, profiles = xp.empty((len(rows), self.coils, len(nearest)), "c8"), np.zeros((nx, length), "c8")
+        data = xp.empty((len(rows), self.coils, len(nearest)), "c8")
+        profiles = np.zeros((nx, length), "c8")
         profiles[:, inside] = centred_fft(np.eye(nx, dtype="c8"), [-1], inverse=True)
         padding = xp.asarray(np.ascontiguousarray(centred_fft(profiles, [-1])[:, kept]))  # few samples are kept
 
@@ -161,12 +169,15 @@ class CartesianSamples(Samples):
 
     def time_average(self) -> Array:
         """Dense (encode, coil, x, z, y), each sample averaged over the frames that measured it."""
-        backend, (nx, nz, ny) = backend_of(self.data), self.grid
-        xp, counts = backend.xp, np.maximum(self.counts(), 1).astype("f4")
+        backend = backend_of(self.data)
+        nx, nz, ny = self.grid
+        xp = backend.xp
+        counts = np.maximum(self.counts(), 1).astype("f4")
         average = xp.empty((self.shape[0], self.coils, *self.grid), "c8")
 
         def fill(encode: int) -> None:
-            total, own = xp.zeros((nz, ny, self.coils, nx), "c8"), np.flatnonzero(self.lines[:, 0] == encode)
+            total = xp.zeros((nz, ny, self.coils, nx), "c8")
+            own = np.flatnonzero(self.lines[:, 0] == encode)
             for frame in np.unique(self.lines[own, 1]):
                 rows = own[self.lines[own, 1] == frame]
                 total[xp.asarray(self.lines[rows, 2]), xp.asarray(self.lines[rows, 3])] += self.data[xp.asarray(rows)]
@@ -196,7 +207,9 @@ def compact(valid: np.ndarray) -> np.ndarray:
 
 def crop_image(data: Array, planes: np.ndarray) -> Array:
     """The k-space of some image planes of (..., x) k-space."""
-    backend, full, length = backend_of(data), data.shape[-1], len(planes)
+    backend = backend_of(data)
+    full = data.shape[-1]
+    length = len(planes)
     # Both centred transforms would shift twice; an order and a phase ramp between them do the same.
     places = np.arange(length)
     sources = (np.fft.ifftshift(planes) - full // 2) % full

@@ -39,7 +39,8 @@ def correct_delays(readouts: Readouts) -> Readouts:
     paths = readouts.paths[pairs[:, 1]]
 
     def correct(encode: int) -> float:
-        rows, own = _central_spokes(readouts, encode), pairs[:, 0] == encode
+        rows = _central_spokes(readouts, encode)
+        own = pairs[:, 0] == encode
         delays = _estimate(readouts, rows, directions[readouts.lines[rows, 3]])
         paths[own] += (directions[pairs[own, 1]] @ delays / cells)[:, None].astype("f4")
         return float(abs(np.linalg.eigvalsh(delays)).max())
@@ -58,8 +59,10 @@ def correct_delays(readouts: Readouts) -> Readouts:
 def spoke_directions(readouts: NonCartesianSamples) -> np.ndarray | None:
     """The way each path runs, if all are straight lines through the centre."""
     paths = readouts.paths * np.array(readouts.path_grid, "f4")
-    valid, rows = readouts.valid, np.arange(len(paths))
-    first, last = paths[rows, valid.argmax(axis=1)], paths[rows, -1 - valid[:, ::-1].argmax(axis=1)]
+    valid = readouts.valid
+    rows = np.arange(len(paths))
+    first = paths[rows, valid.argmax(axis=1)]
+    last = paths[rows, -1 - valid[:, ::-1].argmax(axis=1)]
     directions = (last - first) / (np.linalg.norm(last - first, axis=1, keepdims=True) + 1e-9)
     offsets = paths - first[:, None]
     stray = offsets - (offsets * directions[:, None]).sum(axis=2, keepdims=True) * directions[:, None]
@@ -71,7 +74,8 @@ def spoke_directions(readouts: NonCartesianSamples) -> np.ndarray | None:
 
 def _central_spokes(readouts: NonCartesianSamples, encode: int) -> np.ndarray:
     """Some rows from the partition with most signal."""
-    rows, dimensions = np.flatnonzero(readouts.lines[:, 0] == encode), readouts.paths.shape[2]
+    rows = np.flatnonzero(readouts.lines[:, 0] == encode)
+    dimensions = readouts.paths.shape[2]
     if not len(rows):
         return rows
     middle = (readouts.paths[readouts.lines[rows, 3]] ** 2).sum(axis=2).argmin(axis=1)
@@ -102,7 +106,8 @@ def _estimate(readouts: NonCartesianSamples, rows: np.ndarray, directions: np.nd
     found = [(trial, trial.descend(start, with_eddy=True)) for trial, start in zip(trials, (none, delays), strict=True)]
     trial, with_eddy = min(found, key=lambda pair: pair[0].misfit(pair[1]))
     if trial.misfit(with_eddy) < LEAST_GAIN * centre.misfit(delays):
-        centre, delays = trial, with_eddy
+        centre = trial
+        delays = with_eddy
     if centre.misfit(delays) > LEAST_GAIN * centre.misfit(none) or abs(delays).max() < 10 * SETTLED:
         return none
     if centre.misfit(delays, CHECKED_REACH) > centre.misfit(none, CHECKED_REACH) + CLEARLY_WORSE:
@@ -125,7 +130,8 @@ class _Centre:
         points = readouts.paths[readouts.lines[rows, 3]] * np.array(readouts.path_grid)
         near = readouts.valid_of(rows) & (np.linalg.norm(points, axis=2) < CHECKED_REACH + LARGEST)
         self.samples = strongest_coils(readouts.data[rows].swapaxes(1, 2)[near]).view("f8")
-        self.points, self.terms = points[near], terms
+        self.points = points[near]
+        self.terms = terms
         self.directions = np.broadcast_to(directions[:, None], points.shape)[near]
 
     def starts(self) -> list[np.ndarray]:
@@ -160,8 +166,10 @@ class _Centre:
     def _step(self, delays: np.ndarray, with_eddy: bool) -> np.ndarray:
         """The changes of the terms of S, and of those phases, that should lessen the misfit."""
         fit, near = self._fit(delays, REACH)
-        samples, moves = self.samples[near], self.directions[near] @ self.terms
-        (cosines, sines), image = np.hsplit(fit.waves, 2), fit.image_of(samples)
+        samples = self.samples[near]
+        moves = self.directions[near] @ self.terms
+        cosines, sines = np.hsplit(fit.waves, 2)
+        image = fit.image_of(samples)
         turned = np.hstack([-sines, cosines])
         gradients = np.stack([turned @ (2 * np.pi * np.tile(place, 2)[:, None] * image) for place in fit.voxels.T])
         effects = list(np.einsum("tpa,apc->tpc", moves, gradients))

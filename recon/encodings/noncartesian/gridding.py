@@ -40,15 +40,19 @@ def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
     """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
     centre = readouts.pooled().crop(readouts.central_box(GRIDDED))
     early = centre.lines[:, 0] < MOST_ENCODES
-    encodes, grid, in_plane = min(readouts.shape[0], MOST_ENCODES), centre.grid, len(readouts.path_axes) == 2
+    encodes = min(readouts.shape[0], MOST_ENCODES)
+    grid = centre.grid
+    in_plane = len(readouts.path_axes) == 2
     peak = float(abs(centre.data).max()) or 1.0  # squares of raw values can leave float32's range
     centre = replace(centre, data=centre.data[early] / peak, lines=centre.lines[early])
     # As along a Cartesian readout, padding keeps apart what the edges of the image cut.
     padded = [round(n * READOUT_PADDING) if axis in readouts.path_axes else n for axis, n in enumerate(grid)]
     kspace = np.zeros((encodes, readouts.coils, *padded), "c8")
-    covered, unrest = np.zeros((encodes, *grid), bool), np.zeros((2, encodes))
+    covered = np.zeros((encodes, *grid), bool)
+    unrest = np.zeros((2, encodes))
     inner = [slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(grid, padded, strict=True)]
-    groups, unmixed = list(centre.groups.items()), np.eye(readouts.coils, dtype="c8")
+    groups = list(centre.groups.items())
+    unmixed = np.eye(readouts.coils, dtype="c8")
     fits = parallel_map(lambda item: _fit(item[1].pattern, centre.samples(item[1], unmixed)), groups)
     for ((encode, _, z), group), (images, energies) in zip(groups, fits, strict=True):
         kspace[encode, :, inner[0], z if in_plane else inner[1], inner[2]] = images
@@ -60,7 +64,9 @@ def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
 
 def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
     kspace, covered, unrest = centre = gridded_centre(readouts)
-    grid, padded, stretch = covered.shape[1:], kspace.shape[2:], centre.stretch
+    grid = covered.shape[1:]
+    padded = kspace.shape[2:]
+    stretch = centre.stretch
     # A flow scan's reference encode hardly pulsates, so its frames agree much the best.
     measured = covered.any(axis=(1, 2, 3))
     calm = measured & (unrest <= 2 * max(unrest[measured].min(initial=1), 1e-4))

@@ -28,13 +28,15 @@ class NonCartesianKSpace(NonCartesianSamples):
         if region is None:  # known coil maps need no calibration region, so the centre is gridded as it is
             centre = gridded_centre(self)
             region = CalibrationData(centre.kspace, centre.kspace, centre.stretch, 0.0)
-        peak, padded = float(abs(region.centre).max()) or 1.0, tuple(np.multiply(self.grid, region.stretch).tolist())
+        peak = float(abs(region.centre).max()) or 1.0
+        padded = tuple(np.multiply(self.grid, region.stretch).tolist())
         return peak * image_level(mix_coils(mixing / peak, region.wider), padded, filled=1.0)
 
     def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
         gains = set_gains(maps)  # of all coils, so that the images keep their brightness
         if may_compress and (fewer := compressed(self, to_host(mixing), noise)):
-            by_plane, xp = move(fewer[1], backend_of(maps)), backend_of(maps).xp
+            by_plane = move(fewer[1], backend_of(maps))
+            xp = backend_of(maps).xp
             planes = [mix_coils(matrix, maps[:, :, :, z]) for z, matrix in enumerate(by_plane)]
             maps = xp.stack(planes, axis=3)
             return encode_noncartesian(fewer[0], np.eye(maps.shape[1], dtype="c8"), maps, noise, gains)

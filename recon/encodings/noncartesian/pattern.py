@@ -32,7 +32,8 @@ class Pattern:
     """The samples of one image, or of one partition of a stack, for a grid of two or three axes."""
 
     def __init__(self, points: np.ndarray, grid: tuple[int, ...]) -> None:
-        self.points, self.grid = points, grid
+        self.points = points
+        self.grid = grid
         self.padded = tuple(2 * _smooth_length(n) for n in grid)  # room for every distance between two voxels
         self.weights, self.kernel, self.coverage = self._weigh()
 
@@ -41,8 +42,10 @@ class Pattern:
 
         This is Pipe and Menon's iteration, with two samples counted as one as far as they see the same of the image.
         """
-        plan, voxels = fourier_plan(self.points, self.padded, centred=False), np.float32(math.prod(self.grid))
-        weights, overlap = np.ones(len(self.points), "f4"), self._overlap / voxels
+        plan = fourier_plan(self.points, self.padded, centred=False)
+        voxels = np.float32(math.prod(self.grid))
+        weights = np.ones(len(self.points), "f4")
+        overlap = self._overlap / voxels
         for _ in range(DENSITY_ITERATIONS):
             crowding = plan.execute_adjoint(plan.execute(weights.astype("c8")) * overlap).real
             weights = weights / np.maximum(crowding, weights)
@@ -63,12 +66,14 @@ class Pattern:
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         """A^H W of each row of samples, without coil maps."""
-        plan, scale = fourier_plan(self.points, self.grid), self.weights / np.float32(math.sqrt(math.prod(self.grid)))
+        plan = fourier_plan(self.points, self.grid)
+        scale = self.weights / np.float32(math.sqrt(math.prod(self.grid)))
         return np.stack([plan.execute(np.ascontiguousarray(row * scale, "c8")) for row in samples])
 
     def weighted(self, shares: np.ndarray) -> "Pattern":
         """With only these real shares of its weights. It keeps its coverage."""
-        changed, plan = copy(self), fourier_plan(self.points, self.padded, centred=False)
+        changed = copy(self)
+        plan = fourier_plan(self.points, self.padded, centred=False)
         changed.weights = (self.weights * shares).astype("f4")
         spread = plan.execute(changed.weights.astype("c8")) / np.float32(math.prod(self.grid))
         changed.kernel = _spectrum(spread * (self._overlap > 0))
@@ -76,7 +81,9 @@ class Pattern:
 
     def normal(self, images: np.ndarray) -> np.ndarray:
         """A^H W A of each coil image, without coil maps."""
-        fft, axes, inside = get_backend("cpu").fft, range(-len(self.grid), 0), (slice(None), *map(slice, self.grid))
+        fft = get_backend("cpu").fft
+        axes = range(-len(self.grid), 0)
+        inside = (slice(None), *map(slice, self.grid))
         padded = np.zeros((len(images), *self.padded), "c8")
         padded[inside] = images
         return np.asarray(fft(fft(padded, axes) * self.kernel, axes, inverse=True)[inside])

@@ -86,20 +86,25 @@ class NonCartesianSamples(Samples):
             raise InputError("K-space holds no samples, or NaN or infinite ones; check the mask and the data.")
         if not np.isfinite(points).all() or (abs(points) > OVERRUN * np.array(grid) / 2).any():
             raise InputError("coord holds NaN or leaves the matrix; give it from -N / 2 to N / 2, or a larger shape.")
-        paths, partition = points / grid, np.zeros(len(points), int)
+        paths = points / grid
+        partition = np.zeros(len(points), int)
         if len(grid) == 3:
             level = np.rint(points[np.arange(len(points)), valid.argmax(axis=1), 1])
             if (abs(points[..., 1] - level[:, None]) * valid).max() < 0.01:
-                paths, partition = paths[..., ::2], (level.astype(int) + grid[1] // 2) % grid[1]
+                paths = paths[..., ::2]
+                partition = (level.astype(int) + grid[1] // 2) % grid[1]
         first, path = distinct_rows(paths, valid)
         lines = np.column_stack([*np.divmod(np.arange(len(data)) // count, frames), partition, path])
-        kept, shape = valid.any(axis=1), (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
+        kept = valid.any(axis=1)
+        shape = (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
         return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
 
     def as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """(frame, encode, coil, shot, sample) k-space, and its `coord`. Images with fewer shots end in zeros."""
-        (encodes, frames, _, nz, _), (e, t, partition, path) = self.shape, self.lines.T
-        image, shot = t * encodes + e, np.zeros(len(e), int)
+        encodes, frames, _, nz, _ = self.shape
+        e, t, partition, path = self.lines.T
+        image = t * encodes + e
+        shot = np.zeros(len(e), int)
         for number in np.unique(image):
             shot[image == number] = np.arange(np.count_nonzero(image == number))
         points = np.zeros((*self.valid[path].shape, 3), "f4")
@@ -200,7 +205,8 @@ class NonCartesianSamples(Samples):
 
     def samples(self, group: Group, mixing: np.ndarray) -> np.ndarray:
         """(virtual coil, point), in the order of the group's pattern."""
-        mixed, valid = (mixing @ self.data[group.rows]).swapaxes(0, 1), self.valid_of(group.rows)
+        mixed = (mixing @ self.data[group.rows]).swapaxes(0, 1)
+        valid = self.valid_of(group.rows)
         return np.asarray(mixed.reshape(len(mixed), -1) if valid.all() else mixed[:, valid])
 
     @property

@@ -14,7 +14,9 @@ from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts
 from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils, voxels_for
 from recon.findings import collect_findings, report, warn
 
-FEWEST_SPOKES, FITTED_SPOKES = 5, 75  # for each axis: to say more than the image can explain away, and to say enough
+# For each axis: to say more than the image can explain away, and to say enough.
+FEWEST_SPOKES = 5
+FITTED_SPOKES = 75
 ROUNDS = 4  # each leaves about a third of the error
 SHARED_PLACE = 0.4  # cells. Spokes whose samples all miss the centre by more have nothing in common to compare
 LEAST_GAIN = 0.7  # of the misfit; on noise, a phase for each spoke gains a few percent
@@ -63,7 +65,8 @@ def _phase_errors(readouts: NonCartesianSamples) -> np.ndarray:
 
 def _phases(readouts: NonCartesianSamples, rows: np.ndarray) -> np.ndarray | None:
     """Of the spokes of one partition."""
-    axes, cells = readouts.paths.shape[2], np.array(readouts.path_grid, "f4")
+    axes = readouts.paths.shape[2]
+    cells = np.array(readouts.path_grid, "f4")
     if len(rows) < FEWEST_SPOKES * axes:
         return None
     points = readouts.paths[readouts.lines[rows, 3]] * cells
@@ -72,9 +75,11 @@ def _phases(readouts: NonCartesianSamples, rows: np.ndarray) -> np.ndarray | Non
         return None
     spoke, sample = np.nonzero(distances < REACH)
     samples = strongest_coils(readouts.data[rows[spoke], :, sample])
-    points, is_middle = points[spoke, sample], sample == distances.argmin(axis=1)[spoke]
+    points = points[spoke, sample]
+    is_middle = sample == distances.argmin(axis=1)[spoke]
     fitted = np.random.default_rng(0).permutation(len(rows))[spoke] < FITTED_SPOKES * axes
-    fit, phases = SmallImage(points[fitted], voxels_for(REACH, axes)), np.zeros(len(rows))
+    fit = SmallImage(points[fitted], voxels_for(REACH, axes))
+    phases = np.zeros(len(rows))
     at_middles = fit.waves_at(points[is_middle])
 
     def aligned() -> np.ndarray:

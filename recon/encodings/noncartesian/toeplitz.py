@@ -25,7 +25,8 @@ def encode_noncartesian(
     readouts: NonCartesianSamples, mixing: Array, maps: Array, noise: float, gains: Array = None
 ) -> Encoding:
     """The density-compensated data term of one slice or volume, on the device that holds `maps`."""
-    backend, (encodes, frames, nx, _, _) = backend_of(maps), readouts.shape
+    backend = backend_of(maps)
+    encodes, frames, nx, _, _ = readouts.shape
     if len({part[:2] for part in readouts.groups}) < encodes * frames:
         raise InputError("An echo, set or frame has no shots at all; check the counters, or ask for fewer frames.")
     mask, kernel = _transfer_functions(readouts)
@@ -53,7 +54,8 @@ def _split_in_time(
     readouts: NonCartesianSamples, mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
 ) -> list[Encoding]:
     """On the host. `shares` are (part, tick), with the negative ticks at the end."""
-    mixing, maps = to_host(mixing), to_host(maps)
+    mixing = to_host(mixing)
+    maps = to_host(maps)
 
     def of_part(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weighted = readouts.weighted(row * step)
@@ -76,7 +78,8 @@ def _split_in_time(
 
 def least_solve_bytes(readouts: NonCartesianSamples) -> float:
     """About what a solve takes beside the samples. A stack can be cut into slabs, but its images stay whole."""
-    images, coils = math.prod(readouts.shape[:2]), min(readouts.coils, 16)
+    images = math.prod(readouts.shape[:2])
+    coils = min(readouts.coils, 16)
     share = min(THINNEST_PARTITIONS / readouts.partitions, 1) if readouts.slab_axis else 1
     padded_coils = 2 ** len(readouts.path_axes) * math.prod(readouts.path_grid) * coils
     on_the_grid = 8.0 * (math.prod(readouts.grid) * (2 * images + share * (10 * images + 3 * coils)) + padded_coils)
@@ -87,7 +90,8 @@ def least_solve_bytes(readouts: NonCartesianSamples) -> float:
 
 def _transfer_functions(readouts: NonCartesianSamples) -> tuple[np.ndarray, np.ndarray]:
     """The mask and the kernel. Where all partitions have one pattern they have one plane, so z needs no FFT."""
-    groups, (encodes, frames, nx, _, ny) = readouts.groups, readouts.shape
+    groups = readouts.groups
+    encodes, frames, nx, _, ny = readouts.shape
     patterns = {(*part[:2], id(group.pattern)) for part, group in groups.items()}
     by_planes = len(patterns) == encodes * frames and len(groups) == encodes * frames * readouts.partitions
     padded = next(iter(groups.values())).pattern.padded
@@ -98,7 +102,8 @@ def _transfer_functions(readouts: NonCartesianSamples) -> tuple[np.ndarray, np.n
         mask, kernel = (np.zeros((encodes, frames, x, depth, y), "f4") for x, y in ((nx, ny), padded))
     for (encode, frame, z), group in groups.items():
         if len(padded) == 3:
-            mask[encode, frame], kernel[encode, frame] = group.pattern.coverage, group.pattern.kernel
+            mask[encode, frame] = group.pattern.coverage
+            kernel[encode, frame] = group.pattern.kernel
         elif z < depth:
             mask[encode, frame, :, z] = group.pattern.coverage
             kernel[encode, frame, :, z - depth // 2] = group.pattern.kernel
@@ -125,7 +130,8 @@ def _adjoint(
         count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
 
     def combined(groups: dict[int, Group], coils: slice) -> tuple[np.ndarray, float]:
-        volumes, total = np.zeros((len(mixing[coils]), *readouts.grid), "c8"), 0.0
+        volumes = np.zeros((len(mixing[coils]), *readouts.grid), "c8")
+        total = 0.0
         for z, group in groups.items():
             samples = readouts.samples(group, mixing[coils])
             total += float((samples.real**2 + samples.imag**2).sum(axis=0).astype("f8") @ group.pattern.weights)

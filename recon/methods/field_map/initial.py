@@ -14,14 +14,17 @@ from recon.smoothness.unwrapping import unwrap
 
 def field_and_decay(images: Array, echoes: Echoes) -> Array:
     """The field and the decay of (echo, x, z, y) images, from the steps between neighbouring echoes."""
-    xp, gaps = backend_of(images).xp, np.diff(echoes.times)
-    steps, power = images[1:] * images[:-1].conj(), abs(images) ** 2
+    xp = backend_of(images).xp
+    gaps = np.diff(echoes.times)
+    steps = images[1:] * images[:-1].conj()
+    power = abs(images) ** 2
     kept = abs(steps).sum(axis=0) / (power[:-1].sum(axis=0) + 1e-12)
     decay = xp.clip(-xp.log(kept + 1e-12), 0, echoes.fastest_decay)
     if echoes.period:
         return xp.stack([xp.angle(steps.sum(axis=0)), decay])
     # Uneven echoes see whole turns of the shortest step, so those must be right from the start.
-    shortest, weights = int(gaps.argmin()), xp.minimum(power[0], 0.25) + 1e-4
+    shortest = int(gaps.argmin())
+    weights = xp.minimum(power[0], 0.25) + 1e-4
     turned = centred(unwrap(xp.angle(steps[shortest]), weights), weights > weights.mean())
     fields = [(turned + 2 * math.pi * turns) / float(gaps[shortest]) for turns in (0, -1, 1)]
 
@@ -35,7 +38,8 @@ def field_and_decay(images: Array, echoes: Echoes) -> Array:
 
 def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
     """The (echo, x, z, y) phase errors of a bipolar train: a constant, and a slope along the readout."""
-    xp, offsets = backend_of(images).xp, backend_of(images).xp.zeros(images.shape, "f4")
+    xp = backend_of(images).xp
+    offsets = backend_of(images).xp.zeros(images.shape, "f4")
     if reversed_echoes is None or len(set(reversed_echoes)) < 2:
         return offsets
     polarity = np.where(reversed_echoes, -1.0, 1.0)

@@ -19,8 +19,10 @@ class FittedEchoes(NamedTuple):
 
 def physical_maps(estimates: FittedEchoes, echoes: Echoes, noise: float, scale: float, with_r2star: bool) -> Maps:
     """Each echo's magnitude and phase (rad), the field (Hz) and R2* (1/s). `noise` is in the solver's units."""
-    images, count = estimates.images, len(echoes.times)
-    xp, power = backend_of(images).xp, abs(images) ** 2
+    images = estimates.images
+    count = len(echoes.times)
+    xp = backend_of(images).xp
+    power = abs(images) ** 2
     signal = xp.sqrt(power.sum(axis=0))
     second = signal[-1] > signal[0]  # where tissue folds over, the brighter one is shown
     signal, field, decay = (xp.where(second, one[-1], one[0]) for one in (signal, estimates.field, estimates.decay))

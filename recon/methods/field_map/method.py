@@ -48,15 +48,19 @@ class FieldMap(EchoMethod[FittedEchoes]):
         return f"TE {times} ms, precession {self.options.precession or 1:+d}, no fat"
 
     def initial_maps(self, images: Array, problem: Problem) -> InitialMaps:
-        xp, offsets = problem.home.xp, odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
+        xp = problem.home.xp
+        offsets = odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
         maps = xp.empty((2, *images.shape[1:]), "f4")
         for map_set, frame in np.ndindex(*images.shape[1:3]):
             maps[:, map_set, frame] = field_and_decay(images[:, map_set, frame] * xp.exp(-1j * offsets), self.echoes)
         return InitialMaps(Evolution(maps[0], maps[1], offsets), 0.0)
 
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
-        size, phase, spread = self.options.magnitude_weight, self.options.phase_weight, self.echoes.spread
-        unknowns, variable = model.unknowns, self.wavelet_variable
+        size = self.options.magnitude_weight
+        phase = self.options.phase_weight
+        spread = self.echoes.spread
+        unknowns = model.unknowns
+        variable = self.wavelet_variable
         return {
             "magnitude": variable(unknowns[WATER], encoding, AMOUNT_WEIGHT * size, seed=WATER),
             "phase": variable(unknowns[PHASE], encoding, phase, seed=PHASE, cyclic=True),

@@ -20,7 +20,9 @@ def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> 
     is_clear = strength > CLEAR_OF_NOISE * noise
 
     def steep_in(frames: slice) -> Array:
-        own, clear, before = phase[frames], is_clear[frames], xp.asarray(np.arange(len(phase))[frames] - 1)
+        own = phase[frames]
+        clear = is_clear[frames]
+        before = xp.asarray(np.arange(len(phase))[frames] - 1)
         steep = (abs(own - phase[before]) > math.pi) & clear & is_clear[before]
         for axis in filter(None, axes):
             steep |= (abs(own - xp.roll(own, 1, axis)) > math.pi) & clear & xp.roll(clear, 1, axis)
@@ -30,7 +32,8 @@ def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> 
     if box is None:
         return phase
     turns = xp.asarray((2 * np.pi * np.arange(-MOST_TURNS, MOST_TURNS + 1)).astype("f4"))
-    values, weights = phase[box][..., None] + turns, xp.minimum(strength[box], 0.5) ** 2 * (strength[box] > noise)
+    values = phase[box][..., None] + turns
+    weights = xp.minimum(strength[box], 0.5) ** 2 * (strength[box] > noise)
     # Of equally smooth choices, the slowest is the likeliest.
     costs = SPEED_COST * abs(values) * (weights[..., None] + noise**2 / 100)
     stiffness = [float(axis in axes) for axis in range(4)]
@@ -40,7 +43,8 @@ def unwrap_cycle(phase: Array, strength: Array, noise: float, stacked: bool) -> 
 
 
 def _bounding_box(marked: Array, margin: int = 3) -> tuple[slice, ...] | None:
-    xp, box = backend_of(marked).xp, [slice(None)]
+    xp = backend_of(marked).xp
+    box = [slice(None)]
     if not bool(marked.any()):
         return None
     for axis in range(3):

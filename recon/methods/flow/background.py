@@ -11,7 +11,9 @@ from recon.findings import warn
 LEAST_STATIC_SHARE = 0.25  # of the voxels with signal
 LEAST_VOXELS_PER_TERM = 8  # with fewer, the polynomial would fit the noise
 RINGING = 0.09  # the share of an edge that truncating k-space spills into the air (Gibbs)
-STILLEST_SHARE, MOST_UNREST = 0.3, 0.3  # of the tissue, which is surely static; radians by which that may stir
+# Of the tissue, which is surely static; radians by which that may stir.
+STILLEST_SHARE = 0.3
+MOST_UNREST = 0.3
 EARNED = 0.95  # of the scatter, below which a higher order must get; further terms alone gain less
 
 
@@ -24,7 +26,8 @@ class StaticTissue(NamedTuple):
     @classmethod
     def of(cls, images: Array, noise: float) -> "StaticTissue":
         """In (encode, frame, x, z, y) images."""
-        xp, relative = backend_of(images).xp, images[1:] * images[0].conj()
+        xp = backend_of(images).xp
+        relative = images[1:] * images[0].conj()
         mean = relative.mean(axis=1)
         unrest = xp.sqrt((abs(relative - mean[:, None]) ** 2).mean(axis=(0, 1))) / (abs(mean).mean(axis=0) + 1e-12)
         strength = abs(images).mean(axis=(0, 1))
@@ -77,13 +80,15 @@ def _best_fit(
     where: list[np.ndarray], phases: np.ndarray, weights: np.ndarray, highest: int, grid: tuple[int, ...]
 ) -> tuple[list[tuple[int, ...]], np.ndarray, int] | None:
     """The exponents, the coefficients and the number of voxels that agree. An order must earn its terms."""
-    best, scatter = None, np.inf
+    best = None
+    scatter = np.inf
     for order in range(highest + 1):
         powers = [p for p in product(*(range(min(order, n // 4) + 1) for n in grid)) if sum(p) <= order]
         if len(weights) < LEAST_VOXELS_PER_TERM * len(powers):
             break
         terms = np.stack([where[0] ** a * where[1] ** b * where[2] ** c for a, b, c in powers], axis=1)
-        residual, spread = phases - np.median(phases, axis=1, keepdims=True), np.inf
+        residual = phases - np.median(phases, axis=1, keepdims=True)
+        spread = np.inf
         for _ in range(12):  # Tukey's biweight, which ignores steady flow however strong
             size = np.linalg.norm(residual, axis=0) * weights
             spread = float(np.median(size)) + 1e-9
@@ -92,5 +97,6 @@ def _best_fit(
             coefficients = np.linalg.lstsq(weighted @ terms, weighted @ phases.T, rcond=1e-8)[0].T
             residual = phases - coefficients @ terms.T
         if order <= 1 or spread < EARNED * scatter:
-            best, scatter = (powers, coefficients, int((trust > 0).sum())), spread
+            best = (powers, coefficients, int((trust > 0).sum()))
+            scatter = spread
     return best

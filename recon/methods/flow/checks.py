@@ -61,7 +61,8 @@ def doubt_faint_vessels(magnitude: np.ndarray, speed: np.ndarray, noise: float, 
     """From (frame, x, z, y) slices, with the speed as a phase."""
     from scipy import ndimage  # slow to import, and seldom needed
 
-    peak, brightness = speed.max(axis=0), magnitude.mean(axis=0)
+    peak = speed.max(axis=0)
+    brightness = magnitude.mean(axis=0)
     in_plane = ndimage.generate_binary_structure(2, 1)[:, None] * np.array([False, True, False])[:, None]
     vessels, count = ndimage.label((peak > SLOWEST_PEAK / 2) & (brightness > max(DIMMEST, 3 * noise)), in_plane)
     numbers = np.arange(1, count + 1)

@@ -22,7 +22,8 @@ def remove_weak_divergence(velocities: Array, voxel_size: Sequence[float], noise
         return (xp.roll(values, -1, axis) - xp.roll(values, 1, axis)) * scales[axis]
 
     def clean(number: int) -> None:
-        field, weight = velocities[:, number], None
+        field = velocities[:, number]
+        weight = None
         for _ in range(STEPS):
             divergence = sum(slope(field[axis], axis) for axis in range(3))
             if weight is None:

@@ -12,7 +12,8 @@ from recon.spelling import show
 
 FAST = 0.3  # of the peak speed; slower voxels are mostly wall
 CLEAR_OF_NOISE = 5  # a speed, in deviations
-FEWEST_VOXELS, MOST_VOXELS = 100, 5000
+FEWEST_VOXELS = 100
+MOST_VOXELS = 5000
 DIVERGENT = 0.1  # of the velocity's gradient. Noise and coarse voxels leave nearly that, and a wrong scheme up to half
 CLEARLY_LESS = 0.6
 
@@ -55,10 +56,12 @@ def doubt_divergent_flow(magnitude: Array, velocities: Array, noise: float, prot
 
 def _gradients_in_lumen(magnitude: Array, velocities: Array, noise: float, protocol: FlowProtocol) -> np.ndarray:
     """(voxel, component, axis), in the frame of the most flow. `noise` is that of a velocity at a magnitude of 1."""
-    xp, step = backend_of(magnitude).xp, max(1, min(magnitude.shape[1:]) // 20)
+    xp = backend_of(magnitude).xp
+    step = max(1, min(magnitude.shape[1:]) // 20)
     thinned = (..., slice(None, None, step), slice(None, None, step), slice(None, None, step))
     frame = int(xp.argmax(((velocities[thinned] * magnitude[thinned]) ** 2).sum(axis=(0, 2, 3, 4))))
-    size, field = to_host(magnitude[frame]), to_host(velocities[:, frame])
+    size = to_host(magnitude[frame])
+    field = to_host(velocities[:, frame])
     speed = np.linalg.norm(field, axis=0)
     is_clear = speed * size > max(CLEAR_OF_NOISE * noise, 0.1 * float((speed * size).max()))
     if not is_clear.any():

@@ -40,7 +40,8 @@ def flow_figures(velocity_cm_s: Array, mask: Array, *, pixel_area_mm2: float, fr
     Raises:
         InputError: The mask is empty or does not fit, or the area or the time is not positive.
     """
-    velocity, inside = to_host(velocity_cm_s), to_host(mask).astype(bool)
+    velocity = to_host(velocity_cm_s)
+    inside = to_host(mask).astype(bool)
     if velocity.ndim != 3 or inside.shape not in (velocity.shape, velocity.shape[1:]) or not inside.any():
         raise InputError("The mask is empty or does not fit; pass (frame, y, x) velocities and a mask of the vessel.")
     if not (pixel_area_mm2 > 0 and frame_ms > 0):

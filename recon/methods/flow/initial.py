@@ -48,7 +48,8 @@ def first_look(problem: Problem, options: FlowOptions) -> FirstLook:
 def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOptions) -> Array:
     """The (encode, x, z, y) phases that static tissue shows beyond the `known` ones."""
     look = first_look(problem, options)
-    images, encoding = look.without(known), look.encoding
+    images = look.without(known)
+    encoding = look.encoding
     offsets = fit_background(
         images, encoding.noise, look.positions, problem.grid, options.background_order, encoding.stacked
     )
@@ -63,7 +64,8 @@ def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOp
 def remaining_offsets(images: Array, offsets: Array, encoding: Encoding, options: FlowOptions) -> Array:
     """The plane that solved images still show in static tissue, since a lattice's aliases spoilt the first look."""
     images = images[:, 0] * encoding.backend.xp.exp(-1j * offsets[:, None])
-    positions, order = [np.arange(n) for n in encoding.grid], min(options.background_order, 1)
+    positions = [np.arange(n) for n in encoding.grid]
+    order = min(options.background_order, 1)
     with collect_findings():  # the first fit has told of any lack of static tissue
         return fit_background(images, encoding.noise, positions, encoding.grid, order, encoding.stacked)
 
@@ -78,7 +80,8 @@ def decode(images: Array, offsets: Array, scheme: Scheme, unwrap: bool, encoding
     backend = backend_of(images)
     xp = backend.xp
     faintest = faintest_signal(encoding)
-    decoder, first = xp.asarray(scheme.decoder.astype("f4")), xp.asarray(scheme.matrix[0, 1:].astype("f4"))
+    decoder = xp.asarray(scheme.decoder.astype("f4"))
+    first = xp.asarray(scheme.matrix[0, 1:].astype("f4"))
 
     def polar(images: Array, offsets: Array) -> tuple[Array, Array, Array]:
         images = images * xp.exp(-1j * offsets)[:, None, None]

@@ -49,7 +49,8 @@ class Flow(Method[Array, FlowEstimates]):
 
     @property
     def summary(self) -> str:
-        protocol, venc = self.protocol, ", ".join(f"{venc:g}" for venc in self.protocol.venc_cm_s)
+        protocol = self.protocol
+        venc = ", ".join(f"{venc:g}" for venc in self.protocol.venc_cm_s)
         said = f"{protocol.scheme.name} encoding, VENC {venc} cm/s, precession {self.options.precession or 1:+d}"
         return said if protocol.concomitant_phase is None else f"{said}, Maxwell corrected"
 
@@ -68,7 +69,8 @@ class Flow(Method[Array, FlowEstimates]):
         return offsets
 
     def model(self, encoding: Encoding, offsets: Array) -> PhaseModel:
-        options, scheme = self.options, self.protocol.scheme
+        options = self.options
+        scheme = self.protocol.scheme
         # Aliasing along one axis alone takes longer to clear.
         iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 32
         images = initial_images(encoding, options.seed, iterations, options.temporal_prior)
@@ -85,7 +87,8 @@ class Flow(Method[Array, FlowEstimates]):
             self._refit(model, images, encoding)
             if self._learns_time_courses and gains_from_second_pass(encoding):
                 self._second_pass(model, images, encoding, offsets)
-        magnitude, velocities = model.magnitudes[0], model.phases[1:]
+        magnitude = model.magnitudes[0]
+        velocities = model.phases[1:]
         magnitude *= encoding.set_gains
         if len(magnitude) == 1:
             return FlowEstimates(abs(magnitude[0]), velocities[:, 0])
@@ -145,8 +148,8 @@ class Flow(Method[Array, FlowEstimates]):
         )
 
     def check(self, maps: Maps, estimates: FlowEstimates, problem: Problem) -> None:
-        kspace, scheme = problem.kspaces[0], self.protocol.scheme
-        if len(scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS:
+        kspace = problem.kspaces[0]
+        if len(self.protocol.scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS:
             doubt_divergent_flow(maps["magnitude"], estimates.velocities, problem.noise * problem.scale, self.protocol)
         if kspace.grid[1] == 1 and kspace.sampled_share < SPARSE_SHARE:
             speed = np.linalg.norm(to_host(estimates.velocities), axis=0) * self.protocol.scheme.gain

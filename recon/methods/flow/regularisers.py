@@ -21,7 +21,9 @@ DIVERGENT_WEIGHT = 0.3  # more would blur the places where a vessel leaves the v
 DIVERGENT_PERIOD = 4  # iterations; more often gains nothing
 SPARED_SHARE = 0.85  # of the shrinkage that is due to noise; that due to aliasing is never spared
 CLEAR_MOTION = 1.5  # times the threshold
-SOFT, GARROTE = 0.0, 1.0  # a `WaveletPrior`'s firmness; the garrote spares large coefficients
+# A `WaveletPrior`'s firmness; the garrote spares large coefficients.
+SOFT = 0.0
+GARROTE = 1.0
 
 
 class Tuning(NamedTuple):
@@ -51,7 +53,9 @@ def regularisers(
     model: PhaseModel, encoding: Encoding, options: FlowOptions, protocol: FlowProtocol
 ) -> dict[str, Variable]:
     """Wavelets on the magnitude, the background phase and the velocities, or on their temporal principal components."""
-    tuning, scheme, seed = VOLUME if is_volume(encoding) else SLICE, protocol.scheme, options.seed
+    tuning = VOLUME if is_volume(encoding) else SLICE
+    scheme = protocol.scheme
+    seed = options.seed
     wavelets = partial(WaveletPrior, "db2", 2, axes=encoding.image_axes)
     on_magnitude: Prior = wavelets(firmness=tuning.magnitude_firmness, taper=tuning.magnitude_taper, seed=(seed, 0))
     on_phase: Prior = wavelets(firmness=SOFT, seed=(seed, 1))

@@ -25,14 +25,22 @@ from recon.off_resonance.evolution import blurred, turned
 from recon.priors.wavelet import SHORTEST_AXIS
 from recon.smoothness.unwrapping import wrap
 
-ROUNDS, STEPS = 3, 5  # of Gauss-Newton, and of conjugate gradients in each; more of either gains nothing
-NEIGHBOURHOOD, REACH = 1.5, 3  # voxels: the deviation of the Gaussian that weighs the neighbours, and its end
+# Of Gauss-Newton, and of conjugate gradients in each; more of either gains nothing.
+ROUNDS = 3
+STEPS = 5
+# Voxels: the deviation of the Gaussian that weighs the neighbours, and its end.
+NEIGHBOURHOOD = 1.5
+REACH = 3
 OWN_WEIGHT = 0.5  # of a voxel among its neighbours, lest it learn its own noise
 STILL = 0.3  # of the noise that the samples leave in a course; one of less power is held still
-ANY_COURSE, ANY_STEADY_FLOW = 0.001, 0.02  # shares of a voxel's power that its neighbours need not show
+# Shares of a voxel's power that its neighbours need not show.
+ANY_COURSE = 0.001
+ANY_STEADY_FLOW = 0.02
 FREE = 1e4  # times the noise: a variance so large that the prior says nothing
 MOST_MOVING = 0.1  # of the voxels learn a prior, which is costly. That holds any vessels
-FEWEST_FRAMES, MOST_FRAMES = 6, 64  # fewer have no course to speak of, and more make the priors too large
+# Fewer have no course to speak of, and more make the priors too large.
+FEWEST_FRAMES = 6
+MOST_FRAMES = 64
 BATCH = 1024  # voxels, whose neighbours then stay in the cache
 MAGNITUDE, BACKGROUND = range(2)
 
@@ -48,14 +56,18 @@ class _Filter(NamedTuple):
     @classmethod
     def learn(cls, courses: Array, variance: float, axes: tuple[int, ...], has_free_mean: bool) -> "_Filter":
         """From (frame, set, x, z, y) courses, which the samples alone would give with this variance of noise."""
-        backend, frames, grid = backend_of(courses), len(courses), courses.shape[1:]
-        xp, changes = backend.xp, courses - courses.mean(axis=0) if has_free_mean else courses
+        backend = backend_of(courses)
+        frames = len(courses)
+        grid = courses.shape[1:]
+        xp = backend.xp
+        changes = courses - courses.mean(axis=0) if has_free_mean else courses
         power = (changes**2).mean(axis=0) / variance
         around = blurred(power, axes) / blurred(xp.ones(grid, "f4"), axes)
         power = (xp.minimum((power + around) / 2, FREE) * (around > STILL)).reshape(-1)
         moving = xp.flatnonzero(power > xp.sort(power)[-math.ceil(MOST_MOVING * len(power))])
         steps, weights = map(xp.asarray, _neighbours(grid, axes))
-        flat, identity = xp.ascontiguousarray(changes.reshape(frames, -1).T), xp.eye(frames, dtype="f4")
+        flat = xp.ascontiguousarray(changes.reshape(frames, -1).T)
+        identity = xp.eye(frames, dtype="f4")
         gains = xp.empty((len(moving), frames, frames), "f4")
 
         def learn(start: int) -> None:
@@ -107,10 +119,14 @@ def may_gain_from_second_pass(kspace: Samples) -> bool:
 
 def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarray, offsets: Array) -> None:
     """Update a flow model's unknowns in place. Its encode e has the phase matrix[e] . phases + offsets[e]."""
-    xp, noise = encoding.backend.xp, max(encoding.noise, QUIETEST_NOISE)
-    moments, no_fading = xp.asarray(matrix.astype("f4")), xp.zeros((), "f4")
+    xp = encoding.backend.xp
+    noise = max(encoding.noise, QUIETEST_NOISE)
+    moments = xp.asarray(matrix.astype("f4"))
+    no_fading = xp.zeros((), "f4")
     precision = encoding.sampled_share * np.r_[len(matrix), (matrix**2).sum(axis=0)]  # of the samples on each unknown
-    magnitude, phases = model.magnitudes[0].swapaxes(0, 1), model.phases.swapaxes(1, 2)  # views, with frames first
+    # Views, with frames first.
+    magnitude = model.magnitudes[0].swapaxes(0, 1)
+    phases = model.phases.swapaxes(1, 2)
     for _ in range(ROUNDS):
         level = abs(magnitude).mean(axis=0) + noise / 10
         resting = xp.angle(turned(phases[0], no_fading).sum(axis=0))
@@ -131,13 +147,18 @@ class _Linearised:
     """The data term as a quadratic in the courses, about the images m times `carriers`."""
 
     def __init__(self, encoding: Encoding, carriers: Array, moments: Array, precision: np.ndarray) -> None:
-        self.encoding, self.carriers, self.conjugates, self.moments = encoding, carriers, carriers.conj(), moments
+        self.encoding = encoding
+        self.carriers = carriers
+        self.conjugates = carriers.conj()
+        self.moments = moments
         self.xp = encoding.backend.xp
         self.precision = self.xp.asarray(precision.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
 
     def _images(self, change: Array) -> Array:
-        images, change = self.xp.empty(self.carriers.shape, "c8"), change.swapaxes(1, 2)
-        images.real[...], images.imag[...] = change[MAGNITUDE], self.xp.tensordot(self.moments, change[1:], 1)
+        images = self.xp.empty(self.carriers.shape, "c8")
+        change = change.swapaxes(1, 2)
+        images.real[...] = change[MAGNITUDE]
+        images.imag[...] = self.xp.tensordot(self.moments, change[1:], 1)
         images *= self.carriers
         return images
 
@@ -156,7 +177,8 @@ class _Linearised:
         With a prior's precision Q, its filter is W = (precision + Q)^-1 precision. So Q W z = precision (z - W z), and
         Q, which is infinite in static tissue, is never needed: each direction W z travels with its z.
         """
-        xp, precision = self.xp, self.precision
+        xp = self.xp
+        precision = self.precision
 
         def filtered(values: Array) -> Array:
             return xp.stack([one(course) for one, course in zip(filters, values, strict=True)])

@@ -24,11 +24,13 @@ def velocity_errors(
     `velocity_noise` is each voxel's own deviation in each frame. `velocity_offset` is one that all voxels and frames of
     a slice or volume share; 0 where there is too little static tissue to tell.
     """
-    xp, phase_noise = problem.home.xp, noise / math.sqrt(2)
+    xp = problem.home.xp
+    phase_noise = noise / math.sqrt(2)
     gains = xp.asarray(np.array([_undersampling_gain(kspace) for kspace in problem.kspaces], "f4"))[:, None]
     # However faint a voxel is, its phase errs by no more than a random one does.
     radians = xp.minimum(phase_noise * gains / (magnitude + 1e-20), math.pi / math.sqrt(3))
-    look, slices = first_look(problem, options), len(problem.kspaces)
+    look = first_look(problem, options)
+    slices = len(problem.kspaces)
     images = look.without(offsets)
     parts = [images[..., z : z + 1, :] for z in range(slices)] if slices > 1 else [images]
     left = np.array([_remaining_offset(StaticTissue.of(part, look.encoding.noise), scheme) for part in parts], "f4")

@@ -77,7 +77,9 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(cls, cells: Pooled, search: FieldSearch, noise: float) -> "Candidates":
-        xp, echoes, count = backend_of(cells.sums).xp, search.echoes, len(cells.sums)
+        xp = backend_of(cells.sums).xp
+        echoes = search.echoes
+        count = len(cells.sums)
         energy = search.energy(cells.products)
         offers = CANDIDATES if echoes.period else UNEVEN_CANDIDATES
         fields, residuals, decays = (
@@ -99,7 +101,8 @@ class Candidates(NamedTuple):
 
         Opposed and in-phase echoes give hardly any jump, and coils that were combined upstream much roughness.
         """
-        xp, weights = backend_of(self.fields).xp, self.weights * self.tissue
+        xp = backend_of(self.fields).xp
+        weights = self.weights * self.tissue
 
         def steps(fields: Array, angles: Array) -> tuple[Array, Array]:
             """In field and in phase, from each cell's first candidate."""
@@ -111,7 +114,8 @@ class Candidates(NamedTuple):
             return float((weights * values**2).sum() / (weights.sum() + 1e-20))
 
         gaps, turns = steps(self.fields, self.angles)
-        jump, roughness = mean_square(turns[..., 1], weights * (abs(gaps[..., 1]) > echoes.swap / 2)), 0.0
+        jump = mean_square(turns[..., 1], weights * (abs(gaps[..., 1]) > echoes.swap / 2))
+        roughness = 0.0
         for axis in axes:
             gaps, turns = steps(xp.roll(self.fields, 1, axis), xp.roll(self.angles, 1, axis))
             smoothest = pick(turns, xp.argmin(abs(gaps), axis=-1))
@@ -145,8 +149,10 @@ def _phase_at_origin(images: Array, fields: Array, echoes: Echoes) -> Array:
 def _fast_fat_costs(images: Array, fields: Array, decays: Array, echoes: Echoes) -> Array:
     """Under heavy iron so few echoes are left that water and fat fit alike. But iron lies in tissue of water."""
     xp = backend_of(images).xp
-    costs, fast = xp.zeros(fields.shape, "f4"), xp.nonzero(decays > echoes.fastest_fat_decay)
-    times, fat = xp.asarray(echoes.times)[:, None], xp.asarray(echoes.fat)[:, None]
+    costs = xp.zeros(fields.shape, "f4")
+    fast = xp.nonzero(decays > echoes.fastest_fat_decay)
+    times = xp.asarray(echoes.times)[:, None]
+    fat = xp.asarray(echoes.fat)[:, None]
     fading = xp.exp(-times * decays[fast])
     aligned = images[(slice(None), *fast[:3])] * fading * xp.exp(-1j * times * fields[fast])
     as_water = abs(aligned.sum(axis=0)) ** 2 / (fading**2).sum(axis=0)

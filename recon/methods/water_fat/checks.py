@@ -17,7 +17,9 @@ SMALLEST_DOUBTED = 0.04  # of the signal's energy
 POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
 POOR_SHARE = 0.3  # of a voxel's signal. Healthy hearts, livers and chests leave up to a third of that in water,
 POOR_SHARE_OF_FAT = 0.45  # and half of this in fat, which misses any fixed spectrum
-FADED, FAINT = 0.3, 1.5  # a third echo under this share of the first, and so near the noise, biases fat by points
+# A third echo under this share of the first, and so near the noise, biases fat by points.
+FADED = 0.3
+FAINT = 1.5
 LINE_BLURS = 4  # to two voxels. Fat's opposite shifts on bipolar lines mirror each other too, and must not count
 MIRRORED_GAIN = 0.03  # in correlation; a body is nearly symmetric, so even a true mirror gains little
 
@@ -53,14 +55,18 @@ def _resemblance(echoes: Echoes) -> float:
 def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
     """Whether the second of (echo, x, z, y) looks more like its neighbours once flipped along the readout's axes."""
     xp = backend_of(images).xp
-    even, odd = abs(images[0::2]).mean(axis=0), abs(images[1::2]).mean(axis=0)
-    even, odd = even - even.mean(), odd - odd.mean()
+    even = abs(images[0::2]).mean(axis=0)
+    odd = abs(images[1::2]).mean(axis=0)
+    even = even - even.mean()
+    odd = odd - odd.mean()
     for _ in range(LINE_BLURS * (len(axes) == 1)):
-        even, odd = blurred(even, tuple(axes)), blurred(odd, tuple(axes))
+        even = blurred(even, tuple(axes))
+        odd = blurred(odd, tuple(axes))
     flipped = odd
     for axis in axes:
         flipped = xp.roll(xp.flip(flipped, axis), 1 - odd.shape[axis] % 2, axis)
-    gain, size = float((even * (flipped - odd)).sum()), float(xp.sqrt((even**2).sum() * (odd**2).sum()))
+    gain = float((even * (flipped - odd)).sum())
+    size = float(xp.sqrt((even**2).sum() * (odd**2).sum()))
     if len(odd) >= 8 and gain > MIRRORED_GAIN * size:
         doubt(
             "mirrored_echoes",
@@ -72,8 +78,10 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
 
 def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
     """Where R2* reaches the limit of these echoes, or leaves nothing of the third, or is too fast for fat."""
-    xp, clarity = backend_of(species.water).xp, species.clarity(noise, len(echoes.times))
-    signal, decay = of_clearest_set(species.signal, clarity), of_clearest_set(species.decay, clarity)
+    xp = backend_of(species.water).xp
+    clarity = species.clarity(noise, len(echoes.times))
+    signal = of_clearest_set(species.signal, clarity)
+    decay = of_clearest_set(species.decay, clarity)
     kept = xp.exp(-decay * float(np.ptp(np.sort(echoes.times)[:3])))  # water, fat and decay need three magnitudes
     is_gone = (kept < FADED) & (signal * kept < FAINT * noise)
     # Such tissue is faint even in the first echo, so it is weighed by what it began with.
@@ -88,7 +96,8 @@ def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
 
 def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) -> None:
     """Where water and fat miss `count` echoes by more than the noise, and more than they do in healthy tissue."""
-    xp, clarity = backend_of(fraction).xp, species.clarity(noise, count)
+    xp = backend_of(fraction).xp
+    clarity = species.clarity(noise, count)
     tissue, signal, error = (of_clearest_set(one, clarity) for one in (clarity > 1, species.signal, species.error))
     # Three echoes are judged as if water and fat shared a phase, which real ones miss by as much again.
     allowed = (POOR_SHARE + (POOR_SHARE_OF_FAT - POOR_SHARE) * fraction / 100) * (2 if count == 3 else 1)
@@ -101,7 +110,8 @@ def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) 
 
 def _doubt_region(marked: Array, presence: Array, code: str, reason: str, remedy: str = "") -> None:
     """Both are (frame, x, z, y). Thin rims at the edges of organs do not count."""
-    marked, presence = to_host(marked.any(axis=0)), to_host(presence.mean(axis=0))
+    marked = to_host(marked.any(axis=0))
+    presence = to_host(presence.mean(axis=0))
     marked &= presence > 0
     least = SMALLEST_DOUBTED * presence.sum()
     if presence[marked].sum() > least:

@@ -44,7 +44,8 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
     ramp = readout_ramp(images, echoes) if len(images) == 2 else None
     if ramp is not None:
         images = images * xp.exp(-1j * xp.asarray(echoes.times.astype("f4"))[:, None, None, None] * ramp)
-    search, scales = FieldSearch(echoes), [Pooled.of(images, voxel_mm)]
+    search = FieldSearch(echoes)
+    scales = [Pooled.of(images, voxel_mm)]
     while len(scales) < SCALES and max(scales[-1].grid) > 16:
         scales.append(scales[-1].coarser())
     offered = [Candidates.of(scale, search, noise) for scale in scales]
@@ -52,7 +53,8 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
     trust = offered[0].phase_trust(echoes, np.flatnonzero(is_smooth).tolist())
 
     def decide(phase_cost: float) -> tuple[Array, Array]:
-        guide, phase_weights = None, [phase_cost * smooth for smooth in is_smooth]
+        guide = None
+        phase_weights = [phase_cost * smooth for smooth in is_smooth]
         for level, scale in reversed(list(enumerate(scales))):
             chosen = _choose(offered[level], scale, guide, echoes, phase_weights)
             if level:
@@ -68,7 +70,9 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
 def _choose(
     candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, phase_weights: list[float]
 ) -> Array:
-    xp, fields, weights = backend_of(candidates.fields).xp, candidates.fields, candidates.weights
+    xp = backend_of(candidates.fields).xp
+    fields = candidates.fields
+    weights = candidates.weights
     costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_CENTRING) * echoes.off_centre_costs(fields)
     if guide is not None:
         gap = wrap(fields - guide[..., None], echoes.period) if echoes.period else fields - guide[..., None]

@@ -9,7 +9,9 @@ from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap
 
 # Echoes that tell fat from water lie so close that the field turns far less than once in such a cell.
-UNWRAPPED_CELLS, LARGE_FIELD = 64, 200_000  # along an axis of a volume of so many voxels
+# Along an axis of a volume of so many voxels.
+UNWRAPPED_CELLS = 64
+LARGE_FIELD = 200_000
 
 
 class Species(NamedTuple):
@@ -39,7 +41,8 @@ def physical_maps(species: Species, echoes: Echoes, noise: float, scale: float) 
 
     Water and fat share one scale, and are extrapolated to an echo time of zero. The maps are 0 outside tissue.
     """
-    xp, count = backend_of(species.water).xp, len(echoes.times)
+    xp = backend_of(species.water).xp
+    count = len(echoes.times)
     clarity = species.clarity(noise, count)
     # Air has no decay to speak of, and extrapolating its noise would fill it with speckle.
     to_zero_te = xp.exp(species.decay * echoes.origin_time * (1 - 1 / (1 + xp.minimum(clarity, 10) ** 8)))
@@ -48,7 +51,9 @@ def physical_maps(species: Species, echoes: Echoes, noise: float, scale: float) 
         """The root sum of squares over the sets of coil maps."""
         return xp.sqrt(((abs(amounts) * to_zero_te) ** 2).sum(axis=0)) * scale
 
-    water, fat, in_phase = intensity(species.water), intensity(species.fat), intensity(species.water + species.fat)
+    water = intensity(species.water)
+    fat = intensity(species.fat)
+    in_phase = intensity(species.water + species.fat)
     tissue = of_clearest_set(clarity > 1, clarity)
     field, decay, signal, error = (
         of_clearest_set(values, clarity) for values in (species.field, species.decay, species.signal, species.error)

@@ -62,7 +62,8 @@ class WaterFat(EchoMethod[Species]):
 
     @property
     def summary(self) -> str:
-        protocol, times = self.protocol, ", ".join(f"{te:.4g}" for te in self.protocol.te_ms)
+        protocol = self.protocol
+        times = ", ".join(f"{te:.4g}" for te in self.protocol.te_ms)
         polarity = "bipolar" if protocol.is_bipolar else "monopolar"
         said = f"TE {times} ms at {protocol.field_strength_t:.4g} T, precession {self.echoes.sign:+d}, {polarity}"
         water_ms, fat_ms = t1_times_ms(self.options, protocol.field_strength_t)
@@ -101,7 +102,8 @@ class WaterFat(EchoMethod[Species]):
         verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False, misfit=0.0)
         if len(images) > 2:
             verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options)
-        maps, voxel_mm = problem.home.xp.zeros((2, *images.shape[1:]), "f4"), self.protocol.solver_voxel_mm
+        maps = problem.home.xp.zeros((2, *images.shape[1:]), "f4")
+        voxel_mm = self.protocol.solver_voxel_mm
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
             maps[:, :, frame] = _field_and_decay(images[:, :, frame], verdict, self.echoes, voxel_mm, problem.noise)
         return InitialMaps(Evolution(maps[0], maps[1], verdict.phase_errors), verdict.misfit)
@@ -115,8 +117,11 @@ class WaterFat(EchoMethod[Species]):
     def regularisers(self, model: Any, encoding: Encoding) -> dict[str, Variable]:
         if self.options.solver == "reference":
             return published.regularisers(model, encoding, self.options)
-        size, phase, echoes = self.options.magnitude_weight, self.options.phase_weight, self.echoes
-        unknowns, variable = model.unknowns, self.wavelet_variable
+        size = self.options.magnitude_weight
+        phase = self.options.phase_weight
+        echoes = self.echoes
+        unknowns = model.unknowns
+        variable = self.wavelet_variable
         return {
             "magnitude": variable(
                 unknowns[WATER : FAT + 1], encoding, AMOUNT_WEIGHT * size, seed=0, taper=COARSE_TAPER
@@ -128,7 +133,8 @@ class WaterFat(EchoMethod[Species]):
         }
 
     def estimates(self, model: Any, images: Array, encoding: Encoding, start: EchoStart) -> Species:
-        xp, gains = encoding.backend.xp, encoding.set_gains
+        xp = encoding.backend.xp
+        gains = encoding.set_gains
         if self.options.solver == "reference":
             water, fat = model.magnitudes * xp.exp(1j * model.phases[: published.FIELD])
             model = SpeciesModel(images, model.phases[published.FIELD], 0, self.echoes, start.evolution.offsets)
@@ -137,7 +143,8 @@ class WaterFat(EchoMethod[Species]):
             water, fat = _water_and_fat(model, images, encoding.noise)
         signal, error = model.fit_of(images, water, fat)
         fat = fat * gains / known_fat_gain(self.options, self.protocol.field_strength_t)
-        field, decay = model.unknowns[FIELD], model.unknowns[DECAY]
+        field = model.unknowns[FIELD]
+        decay = model.unknowns[DECAY]
         return Species(water * gains, fat, field, decay, signal * gains, error * gains)
 
     def maps(self, species: Species, problem: Problem) -> Maps:
@@ -172,7 +179,8 @@ def _water_and_fat(model: SpeciesModel, images: Array, noise: float) -> tuple[Ar
 
 def _field_and_decay(images: Array, verdict: Verdict, echoes: Echoes, voxel_mm: Sequence[float], noise: float) -> Array:
     """The field and the decay, as (2, set, x, z, y), of (echo, set, x, z, y) images."""
-    xp, (offsets, is_suspect, _) = backend_of(images).xp, verdict
+    xp = backend_of(images).xp
+    offsets, is_suspect, _ = verdict
     if bool(offsets.any()):
         images = images * xp.exp(-1j * offsets[:, None])
     first = estimate_field(images[:, 0], echoes, voxel_mm, noise)
@@ -182,7 +190,8 @@ def _field_and_decay(images: Array, verdict: Verdict, echoes: Echoes, voxel_mm: 
         doubt("swap", f"water and fat may be swapped {name_place(to_host(first.unsure))}", remedy, **other_sign)
     maps = [xp.stack([first.field, first.decay])]
     if images.shape[1] == 2:
-        second, power = estimate_field(images[:, 1], echoes, voxel_mm, noise), (abs(images) ** 2).mean(axis=0)
+        second = estimate_field(images[:, 1], echoes, voxel_mm, noise)
+        power = (abs(images) ** 2).mean(axis=0)
         folded = power[1] > OWN_FIELD_SHARE**2 * power[0] + (2 * noise) ** 2
         maps.append(xp.where(folded, xp.stack([second.field, second.decay]), maps[0]))
     return xp.stack(maps, axis=1)

@@ -49,15 +49,15 @@ def _odd_even(echoes: Echoes, protocol: EchoProtocol) -> _Kind | None:
 
 def _kinds(echoes: Echoes, is_bipolar: bool) -> Iterator[_Kind]:
     """Those that any readout may have. A phase that is constant or grows evenly with time is no error."""
-    ranks, count = echoes.ranks, len(echoes.times)
+    count = len(echoes.times)
 
     def kind(patterns: np.ndarray, code: str, whose: str) -> _Kind:
         return _Kind(1.0 * patterns, Finding("note", code, f"the phase error {whose} is corrected"))
 
     if count > 3 or not is_bipolar:
-        yield kind(ranks[None] == 0, "first_echo_phase", "of the first echo")
+        yield kind(echoes.ranks[None] == 0, "first_echo_phase", "of the first echo")
     for trains in range(3, min(MOST_TRAINS, count // 2) + 1):
-        later = ranks % trains == np.arange(1, trains)[:, None]
+        later = echoes.ranks % trains == np.arange(1, trains)[:, None]
         yield kind(later, "echo_train_phases", f"between {trains} interleaved echo trains")
     if count > 3:
         first = np.argsort(echoes.times)[:FREE_ECHOES]
@@ -68,7 +68,8 @@ def _kinds(echoes: Echoes, is_bipolar: bool) -> Iterator[_Kind]:
 
 def _monomials(places: tuple[Array, ...], grid: tuple[int, ...], order: int) -> list[Array]:
     """x, 1, z, y, x x, x z and so on."""
-    x, across = places[0], [place for place, n in zip(places[1:], grid[1:], strict=True) if n >= SHORTEST_AXIS]
+    x = places[0]
+    across = [place for place, n in zip(places[1:], grid[1:], strict=True) if n >= SHORTEST_AXIS]
     squares = [first * second for first, second in itertools.combinations_with_replacement([x, *across], 2)]
     return [x, *([1 + 0 * x, *across] if order >= PLANE else ()), *(squares if order == BOWL else ())]
 
@@ -89,8 +90,9 @@ class PhaseErrors(NamedTuple):
 
     def found(self, protocol: EchoProtocol, rivals: list[Echoes]) -> "PhaseErrors":
         """With the kinds that earn their place, also against `rivals`: other models, which may need no errors."""
-        echoes, found = self.fit.echoes, self
-        kinds, odd_even = list(_kinds(echoes, protocol.is_bipolar)), _odd_even(echoes, protocol)
+        found = self
+        kinds = list(_kinds(self.fit.echoes, protocol.is_bipolar))
+        odd_even = _odd_even(self.fit.echoes, protocol)
         if odd_even:
             found = found.or_better(found.with_large(odd_even))
             kinds.insert(0, odd_even)
@@ -167,9 +169,12 @@ class PhaseErrors(NamedTuple):
         weighted = (spread / (misfits + np.median(misfits))[:, None, None]).reshape(-1, len(values)).T
         normal = weighted @ (curvature @ spread).reshape(-1, len(values)) + np.eye(len(values)) / USUAL_ERROR**2
         step = np.linalg.solve(normal, weighted @ slope.ravel())
-        turn, terms, values = spread @ step, {}, values + step
+        turn = spread @ step
+        terms = {}
+        values = values + step
         for name, (kind, old) in self.terms.items():
-            terms[name], values = (kind, values[: old.size].reshape(old.shape)), values[old.size :]
+            terms[name] = (kind, values[: old.size].reshape(old.shape))
+            values = values[old.size :]
         return self._replace(terms=terms), misfits + (((curvature @ turn[..., None])[..., 0] - 2 * slope) * turn).sum(1)
 
     def _solved(self) -> "PhaseErrors":
@@ -197,16 +202,19 @@ class PhaseErrors(NamedTuple):
         orders = {name: kind.order for name, (kind, _) in self.terms.items()}
         rivals = [self._with(kind) for kind in kinds if kind.order > orders.get(kind.finding.text, -1)]
         sensitivity = self._sensitivity()
-        best, lowest = self, sensitivity[0]
+        best = self
+        lowest = sensitivity[0]
         for rival in sorted(rivals, key=lambda rival: rival.size):
             promised = rival._step(*sensitivity)[1]
             if rival._beats(best, lowest, promised):
-                best, lowest = rival, promised
+                best = rival
+                lowest = promised
         return None if best is self else best._solved()
 
     def with_large(self, odd_even: _Kind) -> "PhaseErrors | None":
         """An odd/even error may be so large that no small step leads to it. None if the search finds no such one."""
-        echoes, few = self.fit.echoes, self._replace(voxels=self.voxels.fewer(SCREENING_SAMPLES))
+        echoes = self.fit.echoes
+        few = self._replace(voxels=self.voxels.fewer(SCREENING_SAMPLES))
         # In an even train, a quarter turn equals a shift of the field by half its period.
         turn = np.pi / 2 if echoes.period else np.pi
 
@@ -226,7 +234,8 @@ class PhaseErrors(NamedTuple):
     def _likely_slope(self, odd_even: _Kind) -> float:
         """Gradient delays make the slope along the readout large. It shows in the echoes' second difference."""
         steepest = min(40, np.pi / 8 * self.grid[0])  # a quarter turn for each voxel would pass for field
-        slopes, (first, second, third) = np.arange(-steepest, steepest, 0.05), self.voxels.echoes.T[:3]
+        slopes = np.arange(-steepest, steepest, 0.05)
+        first, second, third = self.voxels.echoes.T[:3]
         order = odd_even.patterns[0, :3] @ [1, -2, 1]
         if not order:
             return 0.0

@@ -8,7 +8,9 @@ from recon.methods.water_fat.residuals import SEARCHED_ECHOES, FieldSearch, oute
 from recon.methods.water_fat.voxel_fit import VoxelFit
 from recon.models.echoes import Echoes
 
-CLEARLY_BETTER, AS_GOOD = 0.8, 1.1  # of our misfit. Real fat misses either sign's spectrum, so they often fit alike
+# Of our misfit. Real fat misses either sign's spectrum, so they often fit alike.
+CLEARLY_BETTER = 0.8
+AS_GOOD = 1.1
 OFF_CENTRE_COST = 0.05  # of a voxel's energy, for a field of one fat shift: several times the spectrum's error
 LEAST_FAT = 0.05  # of the bright voxels
 
@@ -28,7 +30,8 @@ def weigh_other_sign(fit: VoxelFit) -> tuple[str, bool]:
     Under the wrong sign, fat fits only where the field is a whole fat shift from the centre frequency.
     """
     mirrored = fit.echoes.mirrored()
-    ours, theirs = fit.misfits().mean(), VoxelFit.search(fit.measured, mirrored).misfits().mean()
+    ours = fit.misfits().mean()
+    theirs = VoxelFit.search(fit.measured, mirrored).misfits().mean()
     saving = _cost_near_centre(fit.measured, fit.echoes) - _cost_near_centre(fit.measured, mirrored)
     if theirs < CLEARLY_BETTER * ours:
         return "fits clearly better, so water and fat may be swapped everywhere", False

@@ -49,8 +49,10 @@ def review_regions(
     candidates: Candidates, chosen: Array, scale: Pooled, echoes: Echoes, phase_weights: list[float]
 ) -> tuple[Array, Array]:
     """The candidate of each cell after the review, and whether it may be swapped."""
-    xp, tissue = backend_of(chosen).xp, to_host(candidates.tissue)
-    result, may_be_swapped = to_host(chosen).copy(), np.zeros(tissue.shape, bool)
+    xp = backend_of(chosen).xp
+    tissue = to_host(candidates.tissue)
+    result = to_host(chosen).copy()
+    may_be_swapped = np.zeros(tissue.shape, bool)
     if tissue.any():
         review = _Review(candidates, tissue, scale, echoes, phase_weights)
         searched = result[tissue]
@@ -73,7 +75,8 @@ class _Review:
     def __init__(
         self, candidates: Candidates, tissue: np.ndarray, scale: Pooled, echoes: Echoes, phase_weights: list[float]
     ) -> None:
-        self.echoes, self.cells = echoes, np.arange(tissue.sum())
+        self.echoes = echoes
+        self.cells = np.arange(tissue.sum())
         self.fields, _, self.angles, misfits, self.weights, _ = (to_host(values)[tissue] for values in candidates)
         self.misfits = misfits * self.weights[:, None]
         self.off_centre = echoes.off_centre_costs(self.fields) * self.weights[:, None]
@@ -87,7 +90,9 @@ class _Review:
         line, place = np.nonzero(lines.reshape(-1, tissue.shape[axis]))
         cell = np.moveaxis(np.cumsum(tissue).reshape(tissue.shape) - 1, axis, -1)[lines]
         linked = np.diff(line) == 0
-        tail, head, steps = cell[:-1][linked], cell[1:][linked], np.diff(place)[linked]
+        tail = cell[:-1][linked]
+        head = cell[1:][linked]
+        steps = np.diff(place)[linked]
         difference = np.where(steps == 1, to_host(_difference_from_next(scale.products, axis))[tissue][tail], 1)
         stiffness = cells.JUMP_COST * np.minimum(self.weights[tail], self.weights[head])
         stiffness *= 1 + (ALIKE_STIFFNESS - 1) / (1 + (difference / ALIKE) ** 2)
@@ -129,7 +134,8 @@ class _Review:
 
     def choice_by_merging(self, choice: np.ndarray) -> np.ndarray:
         """Each cell keeps its choice or takes its runner-up, together with the rest of its tissue."""
-        links, pair = self.links, np.stack([choice, self._runner_up(choice)])
+        links = self.links
+        pair = np.stack([choice, self._runner_up(choice)])
         tables = np.array([[self._link_costs(at_tail, at_head, links) for at_head in pair] for at_tail in pair])
         graph = Graph(
             own=np.take_along_axis(self.misfits, pair.T, 1),
@@ -145,9 +151,12 @@ class _Review:
 
     def extra_costs(self, choice: np.ndarray, other: np.ndarray, region: np.ndarray) -> np.ndarray:
         """For each region, by how much E would rise if it alone took the other choice."""
-        changed, count = choice != other, region.max() + 1
+        changed = choice != other
+        count = region.max() + 1
         links = _Links(*(column[changed[self.links.tail] | changed[self.links.head]] for column in self.links))
-        tail, head, present_costs = region[links.tail], region[links.head], self._link_costs(choice, choice, links)
+        tail = region[links.tail]
+        head = region[links.head]
+        present_costs = self._link_costs(choice, choice, links)
         cell_costs = self.misfits + self.off_centre
         inside = np.bincount(region, cell_costs[self.cells, other] - cell_costs[self.cells, choice], count)
         inside += np.bincount(tail, (self._link_costs(other, other, links) - present_costs) * (tail == head), count)
@@ -160,9 +169,11 @@ class _Review:
 
         That is a jump of the field between neighbours whose signals are alike, which only a swap explains.
         """
-        links, smooth = self.links, self._smooth(choice)
+        links = self.links
+        smooth = self._smooth(choice)
         region = self._parts(smooth)
-        sizes, weights = np.bincount(region), np.bincount(region, self.weights)
+        sizes = np.bincount(region)
+        weights = np.bincount(region, self.weights)
         extra = self.extra_costs(choice, self._runner_up(choice), region)
         is_undecided = (extra < UNDECIDED_COST * weights * _shared_error_weight(sizes)) & (
             weights > SMALLEST_DOUBTED * weights.sum()
@@ -180,7 +191,9 @@ class _Review:
 def _difference_from_next(products: Array, axis: int) -> Array:
     """From 0 to 1: how much each cell's echoes differ from the next cell's, whatever their common phase."""
     xp = backend_of(products).xp
-    power, change = 0, 0
+    power = 0
+    change = 0
     for product in products:
-        power, change = power + abs(product) ** 2, change + abs(product - xp.roll(product, -1, axis)) ** 2
+        power = power + abs(product) ** 2
+        change = change + abs(product - xp.roll(product, -1, axis)) ** 2
     return change / (power + xp.roll(power, -1, axis) + 1e-30)

@@ -36,7 +36,8 @@ def known_fat_gain(options: WaterFatOptions, field_t: float) -> float:
 
 def warn_of_t1_bias(options: WaterFatOptions, protocol: EchoProtocol) -> None:
     """If T1 weighting is left in, and makes a typical fatty liver read notably high."""
-    tr_ms, flip_deg = options.tr_ms or protocol.tr_ms, options.flip_angle_deg or protocol.flip_angle_deg
+    tr_ms = options.tr_ms or protocol.tr_ms
+    flip_deg = options.flip_angle_deg or protocol.flip_angle_deg
     if options.corrects_t1 or not (tr_ms and flip_deg):
         return
     gain = fat_gain(t1_times_ms(options, protocol.field_strength_t), tr_ms, flip_deg)

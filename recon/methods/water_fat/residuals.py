@@ -48,7 +48,8 @@ class FieldSearch:
     @cached_property
     def _weights(self) -> np.ndarray:
         """(part of a product, trial): each trial's residual is linear in the echoes' outer products."""
-        echoes, count = self.echoes, len(self.echoes.times)
+        echoes = self.echoes
+        count = len(self.echoes.times)
         rows, columns = np.triu_indices(count)
         misfit = np.eye(count) - self.species @ np.linalg.pinv(self.species)
         if count == 3:  # with decay, any three echoes fit at several fields, so the rare fast decays must cost a little
@@ -65,22 +66,29 @@ class FieldSearch:
     def minima(self, products: Array, count: int) -> tuple[Array, Array, Array]:
         """The fields, residuals and decays of the deepest local minima, each (..., count)."""
         backend = backend_of(products)
-        xp, flat = backend.xp, products.reshape(len(products), -1)
-        weights, trials = xp.asarray(self._weights), xp.asarray(self.decays.astype("f4"))
+        xp = backend.xp
+        flat = products.reshape(len(products), -1)
+        weights = xp.asarray(self._weights)
+        trials = xp.asarray(self.decays.astype("f4"))
         step = max(1, CHUNK_VALUES // weights.shape[1])
 
         def search(start: int) -> Array:
             part = flat[:, start : start + step]
             table = (weights.T @ xp.concatenate([part.real, part.imag])).reshape(len(self.decays), len(self.fields), -1)
             curve = xp.ascontiguousarray(table.min(axis=0).T)
-            left, right = xp.roll(curve, 1, 1), xp.roll(curve, -1, 1)
-            ranked, voxel, found = xp.where((curve <= left) & (curve < right), curve, np.inf), xp.arange(len(curve)), []
+            left = xp.roll(curve, 1, 1)
+            right = xp.roll(curve, -1, 1)
+            ranked = xp.where((curve <= left) & (curve < right), curve, np.inf)
+            voxel = xp.arange(len(curve))
+            found = []
             best = xp.argmin(curve, axis=1)
             for _ in range(count):
                 at = xp.argmin(ranked, axis=1)
                 at = xp.where(xp.isfinite(ranked[voxel, at]), at, best)  # too few minima: repeat the best
                 ranked[voxel, at] = np.inf
-                a, b, c = left[voxel, at], curve[voxel, at], right[voxel, at]
+                a = left[voxel, at]
+                b = curve[voxel, at]
+                c = right[voxel, at]
                 shift = xp.clip(0.5 * (a - c) / (a - 2 * b + c + 1e-20), -0.5, 0.5)
                 field = (at + shift) * self.step - self.span / 2
                 decay, gain = _between_trials(table[:, at, voxel], trials)
@@ -94,15 +102,18 @@ class FieldSearch:
 
 def _between_trials(residuals: Array, trials: Array) -> tuple[Array, Array]:
     """The decay at the bottom of a parabola through (trial, voxel) residuals, and what it gains on the best trial."""
-    xp, voxel = backend_of(residuals).xp, backend_of(residuals).xp.arange(residuals.shape[1])
+    xp = backend_of(residuals).xp
+    voxel = backend_of(residuals).xp.arange(residuals.shape[1])
     if len(trials) == 1:
         return 0 * residuals[0], 0 * residuals[0]
     best = xp.argmin(residuals, axis=0)
     middle = xp.clip(best, 1, len(trials) - 2)
     a, b, c = (residuals[middle + step, voxel] for step in (-1, 0, 1))
-    slope, bend = (c - a) / 2, xp.maximum(a - 2 * b + c, 1e-20)
+    slope = (c - a) / 2
+    bend = xp.maximum(a - 2 * b + c, 1e-20)
     shift = xp.clip(-slope, -bend, bend) / bend
     gain = xp.maximum(residuals[best, voxel] - (b + shift * (slope + shift * bend / 2)), 0)
-    below, above = trials[middle - 1], trials[middle + 1]
+    below = trials[middle - 1]
+    above = trials[middle + 1]
     decay = trials[middle] + shift * xp.where(shift > 0, above - trials[middle], trials[middle] - below)
     return decay, gain

@@ -16,7 +16,9 @@ SPECTRA = {  # offsets from water in ppm, and amplitudes
 }
 MOST_ECHOES = 32  # more are spectroscopy
 LEAST_CONTRAST = 0.15  # in fat's signal over the echoes; with less, separating it multiplies the noise sevenfold
-WHOLE_TURN, MOST_TURNS = 0.05, 2.5  # protocols that aim for fat in phase come this near, and space echoes no wider
+# Protocols that aim for fat in phase come this near, and space echoes no wider.
+WHOLE_TURN = 0.05
+MOST_TURNS = 2.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +81,8 @@ def plan_echoes(te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> 
 def with_spectrum(echoes: Echoes, te_ms: np.ndarray, field_t: float, options: WaterFatOptions) -> Echoes:
     """The same echoes, under the fat spectrum and the temperature of these options."""
     hertz, amplitudes = _peaks(field_t, options)
-    rates, shares = 2 * np.pi * hertz * echoes.unit_s, amplitudes / amplitudes.sum()
+    rates = 2 * np.pi * hertz * echoes.unit_s
+    shares = amplitudes / amplitudes.sum()
     peaks = tuple(zip(rates.tolist(), shares.tolist(), strict=True))
     return replace(echoes, fat=_fat_signal(te_ms, field_t, options), shift=abs(rates[shares.argmax()]), peaks=peaks)
 

@@ -12,7 +12,9 @@ ROOM_C = 20
 TRIAL_TEMPERATURES_C = range(28, -1, -4)  # the spectra's own is 32
 COLD_C = 24  # the edges of warm organs, where fat is displaced along the field, can pass for a few degrees less
 MIXED = 0.08, 0.92  # fat shares. In pure water or fat, a shift passes for the field
-FEWEST_MIXED, MOST_MIXED = 24, 200  # voxels
+# Voxels.
+FEWEST_MIXED = 24
+MOST_MIXED = 200
 
 
 def cold_temperature(fit: VoxelFit, echoes_at: Callable[[float], Echoes]) -> int | None:

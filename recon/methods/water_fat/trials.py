@@ -17,7 +17,9 @@ from recon.methods.water_fat.voxel_fit import LEAST_MISFIT, VoxelFit
 from recon.models.echoes import Echoes
 from recon.protocol import EchoProtocol
 
-IMPOSSIBLE, IMPOSSIBLE_VOXELS = 0.08, 0.15  # a share beyond 0 or 1, in more of the bright voxels than noise explains
+# A share beyond 0 or 1, in more of the bright voxels than noise explains.
+IMPOSSIBLE = 0.08
+IMPOSSIBLE_VOXELS = 0.15
 
 
 class Verdict(NamedTuple):
@@ -43,7 +45,8 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
         errors.report()
         if protocol.is_bipolar and len(images) == 3 and not errors.terms:
             _warn_of_three_bipolar_echoes(errors.fit)
-    fit, celsius = errors.fit, temperature(errors.fit) if errors.terms else celsius
+    fit = errors.fit
+    celsius = temperature(errors.fit) if errors.terms else celsius
     if celsius is not None:
         fit = VoxelFit.search(fit.measured, echoes_at(celsius))
     if celsius is not None and celsius <= COLD_C:
@@ -80,7 +83,8 @@ def likelier_precession(images: np.ndarray, protocol: EchoProtocol) -> tuple[int
     images = images / abs(images).max()
     signs = echoes, echoes.mirrored()
     fits = [PhaseErrors.none(images, own).found(protocol, [own.mirrored()]).fit for own in signs]
-    misfits, objections = [fit.misfits().mean() for fit in fits], [bool(weigh_other_sign(fit)[0]) for fit in fits]
+    misfits = [fit.misfits().mean() for fit in fits]
+    objections = [bool(weigh_other_sign(fit)[0]) for fit in fits]
     if objections[0] != objections[1]:
         return signs[objections[0]].sign, True
     return signs[int(np.argmin(misfits))].sign, bool(min(misfits) < CLEARLY_BETTER * max(misfits))

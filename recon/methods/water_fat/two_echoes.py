@@ -24,7 +24,8 @@ def _mixtures(echoes: Echoes) -> tuple[np.ndarray, np.ndarray]:
 
 def is_opposed_and_in_phase(echoes: Echoes) -> bool:
     """Half a turn of fat apart, and one of them near the null of an even mixture."""
-    between, farthest = abs(np.angle(echoes.fat[1] / echoes.fat[0])), abs(np.angle(echoes.fat)).max()
+    between = abs(np.angle(echoes.fat[1] / echoes.fat[0]))
+    farthest = abs(np.angle(echoes.fat)).max()
     return bool(np.pi - between < SPECTRUM_ERROR and np.pi - farthest < 2 * SPECTRUM_ERROR)
 
 
@@ -50,7 +51,8 @@ def two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array, 
         as_water = xp.angle(products[1]) / float(echoes.times[0] - echoes.times[1])
         mirrored = xp.stack([as_water, wrap(as_water + np.pi)], axis=-1).astype("f4")
         return mirrored, 0 * mirrored, 0 * mirrored
-    first, second = products[0].real[..., None], products[2].real[..., None]
+    first = products[0].real[..., None]
+    second = products[2].real[..., None]
     mixtures, balance = _mixtures(echoes)
     # The balance of the two magnitudes turns at most twice, so each stretch between turns holds one solution.
     turns = (np.flatnonzero(np.diff(np.sign(np.diff(balance)))) + 1).tolist()[:2] or [50]
@@ -58,7 +60,8 @@ def two_echo_candidates(products: Array, echoes: Echoes) -> tuple[Array, Array, 
     phase = xp.angle(products[1])
     # A phantom hardly decays, and some tissue twice as fast as usual. What that can explain speaks for neither species.
     slack = 2 * echoes.usual_decay * float(np.ptp(echoes.times)) * measured * (1 - measured)
-    fields, residuals = [], []
+    fields = []
+    residuals = []
     for start, stop in zip([0, *turns], [*turns, 100], strict=True):
         order = start + np.argsort(balance[start : stop + 1])
         own_phase = np.unwrap(np.angle(mixtures[:, 0] * mixtures[:, 1].conj()))
@@ -77,7 +80,8 @@ def readout_ramp(images: Array, echoes: Echoes) -> Array:
     Bipolar echoes make it steep, and the arms would then lie far from the centre frequency. Most neighbours are of one
     tissue, so the slope between them does not depend on what is water and what is fat.
     """
-    xp, between = backend_of(images).xp, images[1] * images[0].conj()
+    xp = backend_of(images).xp
+    between = images[1] * images[0].conj()
     between /= xp.sqrt(abs(between)) + 1e-20
     slope = xp.angle((between[1:] * between[:-1].conj()).sum()) / float(echoes.times[1] - echoes.times[0])
     return slope * xp.asarray(np.arange(len(between), dtype="f4") - len(between) // 2)[:, None, None]

@@ -22,7 +22,8 @@ def noise_maps(maps: Maps, replica: Maps, echoes: Echoes, problem: Problem) -> M
 
     The mean of n voxels has the deviation of their root mean square over the root of n.
     """
-    fraction, r2star = to_host(maps["fat_fraction"]), to_host(maps["r2star"])
+    fraction = to_host(maps["fat_fraction"])
+    r2star = to_host(maps["r2star"])
     changes = {role: to_host(replica[role] - maps[role]) for role in ("fat_fraction", "r2star")}
     tissue = (r2star != 0) & to_host(replica["r2star"] != 0) & (abs(changes["fat_fraction"]) < SWAP_POINTS)
     species = tissue & (fraction <= 50), tissue & (fraction > 50)

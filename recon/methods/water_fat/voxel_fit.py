@@ -26,7 +26,9 @@ class Voxels(NamedTuple):
     @classmethod
     def bright(cls, images: Array, count: int) -> "Voxels":
         """About `count` bright voxels of (echo, x, z, y) images, away from edges along x."""
-        xp, grid, flat = backend_of(images).xp, images.shape[1:], images.reshape(len(images), -1)
+        xp = backend_of(images).xp
+        grid = images.shape[1:]
+        flat = images.reshape(len(images), -1)
         energy = (abs(flat) ** 2).sum(axis=0)
         bright = to_host(xp.flatnonzero(energy > 0.5 * energy.mean()))
         bright = bright[:: round(FLAT_SHARE * len(bright)) // count | 1]
@@ -54,7 +56,8 @@ class VoxelFit(NamedTuple):
     def search(cls, measured: np.ndarray, echoes: Echoes) -> "VoxelFit":
         """At the best of the trial fields and decays. Of those that fit alike, the one nearest the centre frequency."""
         kept, earliest = echoes.earliest(SEARCHED_ECHOES)
-        search, voxel = FieldSearch(earliest), np.arange(len(measured))
+        search = FieldSearch(earliest)
+        voxel = np.arange(len(measured))
         adjoint = search.species.conj().swapaxes(1, 2)
         whitening = np.linalg.inv(np.linalg.cholesky((adjoint @ search.species).real))
         filters = (whitening @ adjoint).swapaxes(0, 1)[:, :, None] * search.turns.conj()
@@ -94,7 +97,8 @@ class VoxelFit(NamedTuple):
 
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """Real, as (voxel, unknown, part of an echo), and the (voxel, part of an echo) residual."""
-        (signal, evolution), times = self.modelled(), self.echoes.times
+        signal, evolution = self.modelled()
+        times = self.echoes.times
         columns = [evolution, evolution * self.echoes.fat, 1j * signal, 1j * times * signal]
         columns.append(-times * signal * self.echoes.decays)
         return np.stack(columns, axis=1).view("f8"), (self.measured - signal).view("f8")

@@ -61,7 +61,7 @@ def test_two_point_encoding_along_any_axis(axis):
         scan([[0], [1]], velocity[None], magnitude, 150, 2), cine_lines(), venc_cm_s=150, flow_encoding=name
     )
     assert rms(getattr(result, f"velocity_{name}") - velocity, lumen) < 2
-    assert sum(values is not None for key, values in vars(result).items() if "velocity" in key) == 1
+    assert [role for role in result.maps if "velocity" in role] == [f"velocity_{name}"]
 
 
 def test_flow_figures_of_a_known_waveform():
