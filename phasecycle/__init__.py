@@ -102,7 +102,3 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'phasecycle' has no attribute {name!r}")
     return getattr(import_module(_MODULE_OF.get(name, "recon")), name)
-
-
-def __dir__() -> list[str]:
-    return __all__

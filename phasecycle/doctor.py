@@ -26,9 +26,9 @@ from recon.backends.cuda import backend as cuda
 from recon.backends.limits import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
 from recon.errors import DeviceError, InputError
+from recon.findings import log
 from recon.priors.wavelet import WaveletPrior
 
-log = logging.getLogger("phasecycle")
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
 PACKAGES = "numpy", "scipy", "numba", "finufft", "h5py", "ismrmrd", "gadgetron", "pydicom", "distributed", "cupy"
 _small = partial(Simulation, shape=(1, 48, 45), coils=4, oversampling=1)

@@ -120,8 +120,7 @@ def water_fat(
     Raises:
         InputError: The echo times or the field are implausible or cannot separate fat, or as for `partial_fourier`.
     """
-    is_bipolar = choice("readout_polarity", readout_polarity, POLARITIES) == "bipolar"
-    given = measure(kspace, mask, noise_covariance, WaterFat.kspace_axes, coord, shape, coil_maps, is_bipolar)
+    given = measure(kspace, mask, noise_covariance, WaterFat.kspace_axes, coord, shape, coil_maps, readout_polarity)
     protocol = _echo_protocol(given, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
     protocol = replace(protocol, field_strength_t=_one_number("field_strength_t", field_strength_t))
     method = WaterFat(options_from(WaterFatOptions, options), protocol)
@@ -178,8 +177,7 @@ def field_map(
     Raises:
         InputError: The echo times are implausible, or as for `partial_fourier`.
     """
-    is_bipolar = choice("readout_polarity", readout_polarity, POLARITIES) == "bipolar"
-    given = measure(kspace, mask, noise_covariance, FieldMap.kspace_axes, coord, shape, coil_maps, is_bipolar)
+    given = measure(kspace, mask, noise_covariance, FieldMap.kspace_axes, coord, shape, coil_maps, readout_polarity)
     protocol = _echo_protocol(given, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
     method = FieldMap(options_from(EchoOptions, options), protocol)
     return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, field=field_prior, r2star=r2star_prior)

@@ -12,6 +12,8 @@ from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.encodings.samples import Samples
 from recon.errors import InputError
+from recon.options import choice
+from recon.protocol import POLARITIES
 from recon.spelling import numbers
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -49,11 +51,11 @@ def measure(
     coord: Array | None,
     shape: Sequence[int] | None,
     coil_maps: Array | None = None,
-    is_bipolar: bool = False,
+    polarity: str = "flags",
 ) -> CallersKSpace:
     """Check a caller's arrays, as `run_method` describes them, and lay them out for the solver.
 
-    `leading` names the axes before the coils. With `is_bipolar`, every second echo is flipped along its readouts.
+    `leading` names the axes before the coils. With a bipolar `polarity`, every second echo is flipped along x.
     """
     home = backend_of(kspace)
     lead = len(leading)
@@ -67,7 +69,7 @@ def measure(
         mask = None if mask is None else np.broadcast_to(to_host(mask) != 0, wanted)
     except ValueError:
         raise InputError(f"The mask does not fit k-space; pass one that broadcasts to {wanted}.") from None
-    if is_bipolar:
+    if choice("readout_polarity", polarity, POLARITIES) == "bipolar":
         kspace = _odd_echoes_flipped(kspace)
         mask = None if mask is None else _odd_echoes_flipped(mask)
     samples: Samples

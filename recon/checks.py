@@ -74,8 +74,7 @@ def name_place(marked: np.ndarray) -> str:
 
     parts = ndimage.label(marked)[0]
     sizes = np.bincount(parts[marked])
-    largest = parts == sizes.argmax()
-    marked = largest if sizes.max() > sizes.sum() / 3 else marked
+    marked = (parts == sizes.argmax()) if sizes.max() > sizes.sum() / 3 else marked
     x, z, y = (_span(index, n) for index, n in zip(np.nonzero(marked), marked.shape, strict=True))
     return f"chiefly at {x} of read and {y} of phase" + (f", in {z} of the slices" if marked.shape[1] > 1 else "")
 

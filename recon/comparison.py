@@ -6,12 +6,12 @@ kernel that small scans hardly need.
 
 from collections.abc import Iterator
 from functools import cache
-from typing import Any, TypeVar
 
 import numpy as np
 
 from recon.backends import Array, Backend, get_backend, to_host
 from recon.encodings.base import Encoding
+from recon.generics import Value
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.phase import PhaseModel
 from recon.models.species import SpeciesModel
@@ -22,7 +22,6 @@ from recon.smoothness.labelling import Smoothness, choose_smoothly
 
 AGREEMENT = 1e-3  # a hundred times the rounding, and far below what a wrong or missing step changes
 GRID = 9, 10, 13  # odd, even and prime, and no multiple of a vector
-Thing = TypeVar("Thing")
 
 
 class _Inputs:
@@ -39,7 +38,7 @@ class _Inputs:
     def complex(self, *leading: int) -> np.ndarray:
         return np.asarray(self.real(*leading) - 0.5 + 1j * (self.real(*leading) - 0.5))
 
-    def moved(self, thing: Thing, *arrays: str) -> Thing:
+    def moved(self, thing: Value, *arrays: str) -> Value:
         """A model or prior that was set up on the host."""
         vars(thing).update({name: self.placed(getattr(thing, name)) for name in arrays}, backend=self.backend)
         return thing
@@ -120,8 +119,19 @@ def _linear_algebra(make: _Inputs) -> Array:
     return (vectors * values[:, None] ** 2) @ vectors.conj().swapaxes(1, 2)
 
 
-PROBES: tuple[Any, ...] = _data_step, _padded_data_step, _momentum, _phase_cycling, _phase_model, _species_model
-PROBES += _wavelets, _divergence_free_wavelets, _patches, _labelling, _linear_algebra
+PROBES = (
+    _data_step,
+    _padded_data_step,
+    _momentum,
+    _phase_cycling,
+    _phase_model,
+    _species_model,
+    _wavelets,
+    _divergence_free_wavelets,
+    _patches,
+    _labelling,
+    _linear_algebra,
+)
 
 
 def load_kernels() -> None:

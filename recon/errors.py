@@ -1,6 +1,8 @@
 """What can go wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -46,6 +48,15 @@ class RunError(InputError):
     """The input was sound, but something else failed: a peer, a PACS, the host, or the code."""
 
     exit_status = 1
+
+
+@contextmanager
+def reading(path: Path, remedy: str = "check the path") -> Iterator[None]:
+    """Refuse a file that the system cannot read."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); {remedy}.") from None
 
 
 def name_error(error: BaseException) -> str:

@@ -88,7 +88,6 @@ class Problem:
 
     def with_more_noise(self, noise: float, seed: int) -> "Problem":
         """The same coil maps and thresholds, for samples that have this much added to their `noise`."""
-        xp = self.home.xp
         replica = copy(self)
         vars(self).pop("whole", None)  # it makes room for the replica's
         vars(replica).pop("whole", None)
@@ -104,7 +103,7 @@ class Problem:
                 added *= np.float32(deviation) * kspace.valid_of(np.arange(len(data))[part])[:, None]
                 data[part] += move(added, backend)
             replica.kspaces.append(replace(kspace, data=data))
-            replica.calibrations.append(replace(coils, mixing=xp.eye(data.shape[1], dtype="c8")))
+            replica.calibrations.append(replace(coils, mixing=self.home.xp.eye(data.shape[1], dtype="c8")))
         return replica
 
     def solve(self, solve: Solve[Known, Found], given: Known) -> Found:
@@ -179,10 +178,9 @@ def usual_working_bytes(samples: float) -> float:
 
 
 def _share_that_fits(measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> float:
-    kspace = measurements[0].kspace
     samples = sum(part.kspace.data.nbytes for part in measurements)
     needed = solve_bytes([part.kspace for part in measurements], options, copies)
-    needed += samples * (backend.name != "cpu" and kspace.separates)
+    needed += samples * (backend.name != "cpu" and measurements[0].kspace.separates)
     allowed = (options.working_memory_gib or 0) * 2**30 or (
         usual_working_bytes(samples) if backend.name == "cpu" else math.inf
     )

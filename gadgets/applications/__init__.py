@@ -1,6 +1,5 @@
 """The applications on this host: phasecycle's own, and those that other packages declare as entry points."""
 
-import logging
 import re
 from functools import cache
 from importlib import import_module
@@ -10,9 +9,8 @@ from gadgets import BUILT_IN, ENTRY_POINTS
 from gadgets.applications.base import Application
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
 from recon.errors import name_error
+from recon.findings import log
 from recon.options import Options, declared
-
-log = logging.getLogger("phasecycle")
 
 
 @cache

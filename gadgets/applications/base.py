@@ -81,9 +81,7 @@ class Scan:
     @property
     def venc_cm_s(self) -> tuple[float, ...] | None:
         """One, or three for read, phase and slice, if the settings or the header give any."""
-        if self.settings.venc_cm_s:
-            return tuple(self.settings.venc_cm_s)
-        return stated_vencs(self.header)
+        return self.settings.venc_cm_s or stated_vencs(self.header)
 
     @property
     def precession(self) -> int:
@@ -200,9 +198,8 @@ class Application:
             The model's complex images, shaped as `encoding.adjoint`, and an ([encode,] frame, x, z, y) array by role.
         """
         images = PartialFourier(options).solve_slab(encoding, None).estimates
-        xp = encoding.backend.xp
         maps = self.maps(in_user_order(images), options, **arguments)
-        return images, {role: xp.moveaxis(volume, -1, -3) for role, volume in maps.items()}
+        return images, {role: encoding.backend.xp.moveaxis(volume, -1, -3) for role, volume in maps.items()}
 
     def method_for(self, scan: Scan) -> Method | None:
         """In place of `maps` and `solve`: the `Method` for this scan. Its maps are named as the `roles`.

@@ -5,13 +5,11 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypeVar
 
 from gadgets.mrd.xmltext import decode_text, parse_xml, printable, without_declaration
 from recon.errors import InputError
+from recon.generics import Value
 from recon.models.echoes import MHZ_PER_TESLA
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)

@@ -23,21 +23,12 @@ def without_declaration(text: str) -> str:
     return re.sub(r"^<\?xml[^>]*>", "", text).strip()
 
 
-def _declares_doctype(text: str) -> bool:
-    """That is the only way to entities. Expat would go on expanding them after being told to stop."""
-    at = text.find("<")
-    while at >= 0 and text.startswith(("<!--", "<?"), at):
-        end = text.find("-->", at + 4) if text.startswith("<!--", at) else text.find("?>", at + 2)
-        at = text.find("<", end) if end >= 0 else -1
-    return at >= 0 and text.startswith("<!", at)
-
-
 def parse_xml(document: bytes, what: str) -> ElementTree.Element:
     """Parse leniently, and drop the namespaces."""
     if len(document) > TEXT_BYTES:
         raise InputError(f"The {what} is over the limit of {TEXT_BYTES} bytes; remove what is embedded in it.")
     text = without_declaration(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", decode_text(document)))
-    if _declares_doctype(text):
+    if "<!DOCTYPE" in text:  # the only way to entities, which Expat would go on expanding after being told to stop
         raise InputError(f"The {what} declares a DOCTYPE, which no ISMRMRD or Gadgetron document needs; remove it.")
     try:
         root = ElementTree.fromstring(text)

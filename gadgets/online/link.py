@@ -1,7 +1,6 @@
 """One connection, which one thread reads while another writes."""
 
 import io
-import logging
 import math
 import socket
 import threading
@@ -14,8 +13,8 @@ from gadgets.mrd.wire import Id, Message, Reader, pack
 from gadgets.online import GADGETRON_PAUSE_S
 from gadgets.pipeline.failures import as_input_error
 from recon.errors import InputError, RunError
+from recon.findings import log
 
-log = logging.getLogger("phasecycle")
 LINGER_S = 2.0  # a peer that is still sending pauses for less
 
 

@@ -3,7 +3,6 @@
 import ctypes
 import gc
 import itertools
-import logging
 import socket
 import threading
 import time
@@ -16,8 +15,8 @@ from gadgets.online.link import LINGER_S, Link
 from gadgets.online.request import Site
 from gadgets.online.session import Session
 from recon.errors import InputError, RunError
+from recon.findings import log
 
-log = logging.getLogger("phasecycle")
 GREETING_S = 5.0  # a client sends its first messages as soon as it connects
 SLOT_WAIT_S = LINGER_S + 1  # a client waits this long for a client slot, which an abandoned scan is about to give up
 MOST_REFUSALS = 32  # clients being told at one time that the server is busy; each costs only a thread

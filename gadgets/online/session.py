@@ -37,8 +37,8 @@ from gadgets.version import VERSION
 from recon.backends.limits import machine_memory
 from recon.comparison import load_kernels
 from recon.errors import InputError
+from recon.findings import log
 
-log = logging.getLogger("phasecycle")
 SLOWEST_MESSAGE = 1.5  # times the longest silence
 LONGEST_SCAN_S = 4 * 3600  # no patient lies longer
 MOST_JSON_MESSAGES = 8  # a client has one, and may repeat it
@@ -152,6 +152,7 @@ class Session:
         on_warning = (lambda text: None) if self._to_gadgetron else partial(self.link.say, "WARNING")
         caller = Caller(
             findings=[*self.request.findings, *(check_writer(header, settings) if feeds_writer else ())],
+            takes_noise_alone=True,
             forgives_settings=is_console,
             reworded=findings_for_operator if is_console else list,
             on_warning=on_warning,
@@ -168,7 +169,7 @@ class Session:
         try:
             with (
                 closing(read_ahead(self._readouts(messages, planner), _bytes_of, READ_AHEAD_BYTES)) as readouts,
-                closing(pipeline.images(readouts, empty_ok=True)) as images,
+                closing(pipeline.images(readouts)) as images,
             ):
                 deliver(images, outputs)
         finally:

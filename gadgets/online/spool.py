@@ -1,14 +1,12 @@
 """Keep a scan's raw stream on disk, so that `phasecycle recon` can replay it."""
 
-import logging
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from gadgets.mrd.wire import Id, Message, pack
-
-log = logging.getLogger("phasecycle")
+from recon.findings import log
 
 
 class Spool:

@@ -1,12 +1,9 @@
 """Start a gadget, and tell Gadgetron if that fails. Only the standard library is safe to import here."""
 
 import logging
-import os
 import struct
-import sys
 import time
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from gadgets.online import GADGETRON_PAUSE_S
@@ -17,7 +14,6 @@ ERROR_MESSAGE_ID = 8
 
 def start(connection: Any, application: str) -> None:
     try:
-        _leave_the_working_folder()
         import_our_own_recon()
         from gadgets.online.session import run_as_gadget
     except Exception as error:  # Gadgetron would pass an exception on as success
@@ -26,13 +22,6 @@ def start(connection: Any, application: str) -> None:
         _report(connection, f"phasecycle could not start ({cause}); run `phasecycle doctor` in Gadgetron's Python.")
     else:
         run_as_gadget(connection, application)
-
-
-def _leave_the_working_folder() -> None:
-    """`python -m gadgetron` puts it first on the path, where a physicist's scripts would hide our libraries."""
-    with suppress(FileNotFoundError):  # it may be gone
-        if Path.cwd().resolve() != Path(__file__).resolve().parents[2]:
-            sys.path[:] = [entry for entry in sys.path if entry not in ("", ".", os.getcwd())]
 
 
 def _report(connection: Any, text: str) -> None:

@@ -1,6 +1,5 @@
 """A scan's DICOM files, in a folder of their own. They go on to a PACS once the scan has proved whole."""
 
-import logging
 import os
 import time
 from collections.abc import Callable
@@ -12,9 +11,7 @@ from gadgets.mrd.atomic import atomic_path, cannot_write
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import FAILED_SCAN, Image
 from gadgets.outputs.dicom.pacs import Pacs
-from recon.findings import warn
-
-log = logging.getLogger("phasecycle")
+from recon.findings import log, warn
 
 
 def scan_name() -> str:

@@ -14,6 +14,7 @@ class Caller:
     record: Callable[[], Provenance] | None = None  # of a file. Without one, the samples are summed as they come
     priors: Mapping[str, Prior] = field(default_factory=dict)  # the user's own, by the unknown's name
     findings: Sequence[Finding] = ()  # of the request; every image carries them
+    takes_noise_alone: bool = False  # a measurement of noise alone, or of nothing, is then no error
     forgives_settings: bool = False  # those that do not suit the scan are then set aside, with a doubt
     reworded: Callable[[list[Finding]], list[Finding]] = list  # with remedies that its reader can use
     on_warning: Callable[[str], None] = lambda text: None

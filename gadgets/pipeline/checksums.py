@@ -8,7 +8,7 @@ import numpy as np
 from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import Readout
 from gadgets.version import VERSION
-from recon.errors import InputError
+from recon.errors import reading
 
 BLOCK_BYTES = 1 << 20
 
@@ -20,12 +20,9 @@ def sha256_of(source: Path | np.ndarray | list[Path]) -> str:
     if isinstance(source, np.ndarray):
         return hashlib.sha256(np.ascontiguousarray(source).reshape(-1).view("u1").data).hexdigest()
     checksum = hashlib.sha256()
-    try:
-        with source.open("rb") as file:
-            while block := file.read(BLOCK_BYTES):
-                checksum.update(block)
-    except OSError as error:
-        raise InputError(f"Cannot read {str(source)!r} ({error.strerror}); check the path.") from None
+    with reading(source), source.open("rb") as file:
+        while block := file.read(BLOCK_BYTES):
+            checksum.update(block)
     return checksum.hexdigest()
 
 

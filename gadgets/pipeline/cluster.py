@@ -7,18 +7,18 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 from gadgets.pipeline.tasks import OTHER_VERSION, submit_task
 from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.findings import Finding
+from recon.generics import Value
 from recon.result import Result
 
 ANSWER_SECONDS = 10  # time for a worker to restart, and little for an operator to wait
 POLL_SECONDS = 5  # between questions to the cluster, while a job is out
 JOB_SECONDS = 3600  # on a cluster that answers; no scan takes nearly as long
-Value = TypeVar("Value")
 
 
 class Cluster:

@@ -1,12 +1,11 @@
 """What the operator is told of a failure, whichever way the scan came."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from recon.errors import InputError, RunError, name_error
+from recon.findings import log
 
-log = logging.getLogger("phasecycle")
 ALSO = " Also: "
 
 

@@ -22,7 +22,7 @@ from gadgets.intake.protocol.unsupported import check_not_echo_planar
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import FAILED_SCAN
 from gadgets.mrd.limits import check_memory
-from gadgets.mrd.readouts import Readout
+from gadgets.mrd.readouts import Kind, Readout
 from gadgets.pipeline.calibrator import Calibrator
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.jobs import Job
@@ -33,6 +33,7 @@ from recon.backends.threads import CORES, helper_threads
 from recon.encodings.cartesian.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError
 from recon.findings import Finding, collect_findings, warn
+from recon.generics import Item
 
 KEPT_SHARE = 1 / 4  # of the memory
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
@@ -85,7 +86,7 @@ class Planner:
 
     def plan(self, readouts: Iterable[Readout]) -> Iterator[Job]:
         try:
-            yield from self.jobs(self._what_can_be_saved(readouts))
+            yield from self.jobs(self._until_failure(self.slices(readouts)))  # those that wait for others still go on
             if self._failure:
                 raise self._failure
             if self.buffer.slices and self._calibrator.is_waiting:
@@ -95,17 +96,10 @@ class Planner:
                 raise
             raise error.as_kind(InputError, f"No image can be made, since {self.incomplete}. ") from error
 
-    def _what_can_be_saved(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
-        """As `slices`, but slices that wait for each other still go on after a failure."""
-        try:
-            yield from self.slices(readouts)
-        except InputError as error:
-            self._failure = self._failure or error
-
     def slices(self, readouts: Iterable[Readout]) -> Iterator[Assembled]:
         """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
         with ThreadPoolExecutor(CORES, "phasecycle-prepare") as preparer:
-            for readout in self._until_cut(readouts):
+            for readout in self._until_failure(readouts):
                 arrived = self.buffer.add(readout)
                 self._check_memory()
                 if self.buffer.current:  # a bad header is refused now, not after the scan
@@ -117,10 +111,15 @@ class Planner:
                 yield from self._last_slices()
         if self._failure:
             raise self._failure
+        if not self.buffer.keys and not (self.caller.takes_noise_alone and set(self.buffer.kinds) <= {Kind.NOISE}):
+            found = ", ".join(f"{count} {kind.value}" for kind, count in self.buffer.kinds.items()) or "none at all"
+            raise InputError(
+                f"The scan holds no imaging readouts ({found}); check that the right measurement was converted."
+            )
 
-    def _until_cut(self, readouts: Iterable[Readout]) -> Iterator[Readout]:
+    def _until_failure(self, source: Iterable[Item]) -> Iterator[Item]:
         try:
-            yield from readouts
+            yield from source
         except InputError as error:
             self._failure = self._failure or error
             self._is_cut = True
@@ -154,7 +153,7 @@ class Planner:
         if self.buffer.nbytes > KEPT_SHARE * self.memory_limit and self.buffer.has_finished_slices:
             self.buffer.retire_finished()
         arrived = self.buffer.current
-        images = arrived.images * self._least_image_bytes if arrived and self.protocol.is_cartesian else 0
+        images = len(arrived.images) * self._least_image_bytes if arrived and self.protocol.is_cartesian else 0
         check_memory(self.buffer.nbytes + self._stacker.nbytes + images, self.memory_limit)
 
     @cached_property

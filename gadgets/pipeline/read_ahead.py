@@ -4,9 +4,8 @@ import queue
 import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
-Item = TypeVar("Item")
+from recon.generics import Item
 
 
 def read_ahead(
@@ -21,14 +20,11 @@ def read_ahead(
     held_bytes = 0
     is_closed = False
 
-    def may_go_on() -> bool:
-        return is_closed or held_bytes < most_bytes
-
     def fill() -> None:
         nonlocal held_bytes
         for item in source:
             with changed:
-                changed.wait_for(may_go_on)
+                changed.wait_for(lambda: is_closed or held_bytes < most_bytes)  # noqa: B023  The latest count is meant.
                 if is_closed:
                     return
                 held_bytes += bytes_of(item)

@@ -6,10 +6,8 @@ from dataclasses import replace
 from gadgets.mrd.images import FAILED_SCAN, Meta, finding_attributes
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
-from recon.findings import Finding, name_runs, report
+from recon.findings import Finding, log, name_runs, report
 from recon.result import Result
-
-log = logging.getLogger("phasecycle")
 
 
 class Remarks:

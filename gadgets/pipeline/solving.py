@@ -6,7 +6,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 from gadgets.pipeline.budget import memory_for
 from gadgets.pipeline.cluster import Cluster
@@ -16,12 +15,11 @@ from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES, job_slots
 from recon.errors import InputError
+from recon.generics import Item
 from recon.result import Result
 
 SOLVES_SHARE = 0.6  # of the memory limit, for several at once; the rest holds readouts, and jobs that wait
 WAITING_SHARE = 1 / 8  # likewise, for the k-space of jobs that wait
-
-Item = TypeVar("Item")
 
 
 class Solving:

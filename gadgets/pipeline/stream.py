@@ -3,7 +3,6 @@
 The `Planner` makes jobs of the readouts, `Solving` runs them, and the `Labeller` makes images of their results.
 """
 
-import logging
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import closing
@@ -25,10 +24,8 @@ from gadgets.pipeline.remarks import Remarks
 from gadgets.pipeline.solving import Solving
 from gadgets.pipeline.windows import windows_of
 from recon.errors import InputError
-from recon.findings import collect_findings
+from recon.findings import collect_findings, log
 from recon.result import Result
-
-log = logging.getLogger("phasecycle")
 
 
 class Pipeline:
@@ -42,21 +39,12 @@ class Pipeline:
         self._remarks = Remarks(planner)
         self._labeller: Labeller | None = None
 
-    def images(self, readouts: Iterable[Readout], empty_ok: bool = False) -> Generator[Image, None, None]:
-        """Float32 images, in the order in which their slices were completed. A failure follows what had finished.
-
-        With `empty_ok`, a measurement of noise alone, or of nothing, is no error.
-        """
+    def images(self, readouts: Iterable[Readout]) -> Generator[Image, None, None]:
+        """Float32 images, in the order in which their slices were completed. A failure follows what had finished."""
         readouts = self._solving.until_stopped(readouts)
         yield from self._images(self.planner.plan(readouts) if self.caller.record else self._with_checksums(readouts))
-        kinds = self.planner.buffer.kinds
-        if not self.solved_slices and not (empty_ok and set(kinds) <= {Kind.NOISE}):
-            found = ", ".join(f"{count} {kind.value}" for kind, count in kinds.items()) or "none at all"
-            raise InputError(
-                f"The scan holds no imaging readouts ({found}); check that the right measurement was converted."
-            )
-        if kinds[Kind.AUXILIARY]:
-            log.info("Left out %d navigator, feedback, correction or dummy readouts.", kinds[Kind.AUXILIARY])
+        if auxiliary := self.planner.buffer.kinds[Kind.AUXILIARY]:
+            log.info("Left out %d navigator, feedback, correction or dummy readouts.", auxiliary)
 
     def images_of_kspace(self, parts: Iterable[Assembled]) -> list[Image]:
         """As `images`, of slices or volumes that the planner has assembled already."""

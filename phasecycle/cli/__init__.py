@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import logging
 import os
 import sys
 import threading
@@ -12,6 +11,7 @@ import click
 from gadgets.version import VERSION
 from phasecycle.cli import common, offline, online, study, tools
 from phasecycle.cli.log import end_log, start_log
+from recon.findings import log
 
 COMMANDS = [
     it for module in (offline, online, study, tools) for it in vars(module).values() if type(it) is click.Command
@@ -56,5 +56,5 @@ def _report(error: BaseException) -> int:
         error = error.__cause__
     from gadgets.pipeline.failures import as_input_error
 
-    logging.getLogger("phasecycle").error("%s", told := as_input_error(error))
+    log.error("%s", told := as_input_error(error))
     return told.exit_status

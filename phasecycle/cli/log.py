@@ -6,6 +6,8 @@ import select
 import sys
 from contextlib import suppress
 
+from recon.findings import log
+
 PATIENCE_S = 1.0  # with a server's log that nobody reads; the scanner is waiting
 
 
@@ -30,13 +32,12 @@ class Stderr(logging.Handler):
 
 
 def start_log() -> None:
-    log = logging.getLogger("phasecycle")
     log.addHandler(Stderr())
     log.setLevel(logging.INFO)
 
 
 def as_server_log() -> None:
-    for handler in logging.getLogger("phasecycle").handlers:
+    for handler in log.handlers:
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
         if isinstance(handler, Stderr):
             handler.may_drop = True
@@ -45,8 +46,7 @@ def as_server_log() -> None:
 def end_log() -> None:
     """Python would exit with 120 over lines that it still cannot write."""
     try:
-        sys.stderr.flush()
+        if sys.stderr:  # else it was closed from the start
+            sys.stderr.flush()
     except OSError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
-    except AttributeError:  # it was closed from the start
-        pass

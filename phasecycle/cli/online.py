@@ -1,6 +1,5 @@
 """Commands for live connections."""
 
-import logging
 import shutil
 import signal
 from pathlib import Path
@@ -13,6 +12,7 @@ from phasecycle.cli import common
 from phasecycle.cli.log import as_server_log
 from phasecycle.export.paths import check_outputs
 from recon.errors import InputError
+from recon.findings import log
 
 port_option = click.option("--port", type=click.IntRange(0, 65535), default=9002, show_default=True)
 
@@ -42,7 +42,6 @@ def serve(host: str, port: int, chosen: dict[str, str], spool: Path | None, dico
     from gadgets.settings import parse_settings
     from phasecycle.doctor import warming
 
-    log = logging.getLogger("phasecycle")
     max_clients, idle, warm = map(more.pop, ("max_clients", "idle", "warm"))
     settings = parse_settings(chosen)
     site = Site(chosen, spool, dicom, common.pacs_of(dicom, **more))

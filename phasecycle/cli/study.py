@@ -12,6 +12,7 @@ import click
 
 from phasecycle.cli import common
 from recon.errors import RunError
+from recon.findings import log
 
 if TYPE_CHECKING:
     from phasecycle.study.batch import Progress
@@ -43,11 +44,10 @@ def batch(
     from phasecycle.study.manifest import members_of
     from phasecycle.study.rows import FAILED
 
-    chosen = common.settings_from(settings, chosen)
     members = members_of(files, manifest, output)
-    logging.getLogger("phasecycle").setLevel(logging.ERROR)  # its lines would not say which scan they are of
+    log.setLevel(logging.ERROR)  # its lines would not say which scan they are of
     with _progress(len(members)) as progress:
-        scans = run_batch(members, output, chosen, jobs, progress)
+        scans = run_batch(members, output, common.settings_from(settings, chosen), jobs, progress)
     tally = ", ".join(f"{count} {status}" for status, count in Counter(scan.status for scan in scans).items())
     click.echo(f"{tally}. See {output / SHEET} and {output / STATUS}", err=True)
     if failed := [scan.scan for scan in scans if scan.status == FAILED]:

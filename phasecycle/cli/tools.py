@@ -10,6 +10,7 @@ import click
 
 from phasecycle.cli import common
 from phasecycle.export.paths import check_outputs
+from recon.findings import log
 
 
 def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, ...] | None:
@@ -118,7 +119,7 @@ def demo(output: Path) -> None:
 
     report = output.with_suffix(".html")
     check_outputs([], [output, report])
-    logging.getLogger("phasecycle").setLevel(logging.ERROR)
+    log.setLevel(logging.ERROR)
     click.echo("The first run compiles the kernels, which takes a while.", err=True)
     run_demo(output, report, click.echo)
     click.echo(f"Wrote {output} and {report}", err=True)

@@ -1,6 +1,5 @@
 """The files that a scan's images are to be saved in."""
 
-import logging
 from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -17,9 +16,8 @@ from phasecycle.export.image_files import ImageFile, is_image_file
 from phasecycle.export.paths import check_outputs
 from phasecycle.export.vtk import write_vtk
 from recon.errors import InputError, RunError
-from recon.findings import warn
+from recon.findings import log, warn
 
-log = logging.getLogger("phasecycle")
 VIEWS = "report", "nifti", "png", "vtk"
 OTHER_FORMS = {
     (".nii", ".nii.gz"): "add --nifti DIR",

@@ -1,7 +1,6 @@
 """ISMRMRD HDF5 files of images."""
 
 import io
-import logging
 import os
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,8 +17,7 @@ from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
 from phasecycle.export.older_images import in_current_form
 from recon.errors import InputError
-
-log = logging.getLogger("phasecycle")
+from recon.findings import log
 
 
 class _Unfailing(io.FileIO):

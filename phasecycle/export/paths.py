@@ -21,17 +21,13 @@ def check_outputs(
         _check_writable(path.parent)
         taken.append(path)
     for folder in filter(None, folders):
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot make the folder {str(folder)!r} ({error.strerror}); choose another.") from None
         _check_writable(folder)
 
 
 def _check_writable(folder: Path) -> None:
-    """Only a trial tells, what with network shares and access lists."""
-
+    """Makes it, if need be. Only a trial tells, what with network shares and access lists."""
     try:
+        folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise cannot_write(folder, error) from None

@@ -134,7 +134,10 @@ def series_of(images: Iterable[Image]) -> Iterator[Series]:
             continue
         counters = np.array([_counters(image) for image in own])
         steps = [np.unique(column, return_inverse=True)[1] for column in counters.T]
-        heights = {int(slice_step): _order(image) for slice_step, image in zip(steps[3], own, strict=True)}
+        heights = {
+            int(slice_step): (*image.head["slice_dir"].round(2).tolist(), image.height)
+            for slice_step, image in zip(steps[3], own, strict=True)
+        }
         ranks = {step: rank for rank, step in enumerate(sorted(heights, key=heights.__getitem__))}
         places = [(r, e, t, ranks[z]) for r, e, t, z in np.transpose(steps).tolist()]
         repetitions, encodes, frames, slices = (np.max(places, axis=0) + 1).tolist()
@@ -146,10 +149,6 @@ def _counters(image: Image) -> list[int]:
         int(image.head[name]) for name in ("repetition", "set", "contrast", "phase", "slice")
     )
     return [repetition, number << 16 | echo, frame, z]
-
-
-def _order(image: Image) -> tuple[float, ...]:
-    return *image.head["slice_dir"].round(2).tolist(), image.height
 
 
 def _axes(image: Image) -> np.ndarray:

@@ -4,12 +4,14 @@ import gzip
 import hashlib
 import io
 import json
+import shutil
 import tarfile
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+from gadgets.pipeline.checksums import sha256_of
 from recon.errors import InputError
 
 GZIP = b"\x1f\x8b"
@@ -82,16 +84,13 @@ def _only(images: list[dict[str, Any]]) -> dict[str, Any]:
 def _copy_layer(stored: IO[bytes], target: Path) -> str:
     """Returns the digest of its plain form."""
     start = stored.read(4)
-    digest = hashlib.sha256()
     stored.seek(0)
     if start == ZSTD:
         raise InputError("The image's layers are compressed with zstd; save it with gzip, or uncompressed.")
     source = gzip.open(stored) if start.startswith(GZIP) else stored  # noqa: SIM115
     with target.open("wb") as file:
-        while piece := source.read(1 << 20):
-            digest.update(piece)
-            file.write(piece)
-    return f"sha256:{digest.hexdigest()}"
+        shutil.copyfileobj(source, file)
+    return f"sha256:{sha256_of(target)}"
 
 
 def write_docker_archive(file: IO[bytes], image: SavedImage, name: str, tag: str) -> None:

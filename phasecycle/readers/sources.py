@@ -23,7 +23,7 @@ from phasecycle.readers.echo_images.source import EchoImages
 from phasecycle.readers.npy import as_columns, open_array, read_npy
 from phasecycle.readers.pulseq.source import WithSequence
 from phasecycle.readers.twix import TwixFile, is_twix
-from recon.errors import InputError
+from recon.errors import InputError, reading
 from recon.findings import collect_findings, warn
 
 HEAD_BYTES = 1 << 15  # enough to tell the forms apart
@@ -72,11 +72,8 @@ def _open(source: Path | np.ndarray, group: str | None, hints: FileHints) -> Sou
         return EchoImages(files, group, hints.settings, hints.given)
     if source.is_dir():
         raise InputError(f"The folder {source.name!r} holds no DICOM or NIfTI; name a raw file, or give it to batch.")
-    try:
-        with source.open("rb") as file:
-            start = file.read(HEAD_BYTES)
-    except OSError as error:
-        raise InputError(f"Cannot read {str(source)!r} ({error.strerror}); check the path.") from None
+    with reading(source), source.open("rb") as file:
+        start = file.read(HEAD_BYTES)
     if start.startswith(b"\x93NUMPY"):
         return _open(read_npy(source), None, hints)
     refuse_foreign(source.name, start)

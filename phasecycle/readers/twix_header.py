@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -26,11 +27,11 @@ NOISE_READOUT_US = 7680  # in any other protocol before XA: 130 Hz per pixel
 NOISE_BANDWIDTH = 0.793  # of the receiver's filter, relative to the sampling rate
 
 
+@dataclass
 class SiemensHeader:
     """The sections of a measurement's header, as twixtools parses them."""
 
-    def __init__(self, sections: dict[str, Any]) -> None:
-        self.sections = sections
+    sections: dict[str, Any]
 
     def find(self, path: str) -> Any:
         """A dotted path in the protocol, or a plain name in any section. What is empty or zero may be left out."""

@@ -26,9 +26,8 @@ from gadgets.settings import known_name
 from phasecycle.export.destinations import Destinations
 from phasecycle.export.older_images import in_current_form
 from recon.errors import InputError, RunError
+from recon.findings import log
 from recon.options import declared
-
-log = logging.getLogger("phasecycle")
 
 
 def for_reading(chosen: dict[str, str]) -> dict[str, str]:

@@ -10,7 +10,6 @@ from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
-from recon.errors import InputError
 from recon.findings import Finding, collect_findings
 
 
@@ -36,8 +35,6 @@ def describe_scan(
             job.plan.method.check_acquisition([part.kspace for part in job.measurements])
         findings |= dict.fromkeys(job.findings)
     yield "readouts", ", ".join(f"{count} {kind.value}" for kind, count in planner.buffer.kinds.items()) or "none"
-    if not volumes:
-        raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
     yield "volumes", f"{volumes} (slices or slabs, times repetitions)"
     yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
     if planner.incomplete:

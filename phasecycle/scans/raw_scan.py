@@ -64,8 +64,6 @@ class RawScan:
             self._parts = list({part.key: part for part in self._planner.slices(raw)}.values())
         self._planner.buffer.forget_readouts()
         self._provenance = source.provenance()
-        if not self._parts:
-            raise InputError("The scan holds no imaging readouts; check that the right measurement was converted.")
         first = self._parts[0]
         self.findings = self._planner.aborted + self._planner.findings_of(self._parts)
         self.noise_covariance = None if (noise := self._parts[0].measurement.noise_covariance) is None else noise.copy()

@@ -14,7 +14,7 @@ from gadgets.settings import TABLE
 from gadgets.version import VERSION
 from phasecycle.export.image_files import read_images
 from phasecycle.scans.inputs import Input
-from recon.errors import InputError
+from recon.errors import InputError, reading
 from recon.findings import warn
 
 LONGEST_RECORD = 100_000  # bytes; ours have about two thousand
@@ -24,10 +24,8 @@ def read_provenance(path: Path) -> Provenance:
     """From an image file, a DICOM file, a NIfTI file or its sidecar, a report, a picture or a VTK file."""
     if path.name.endswith(".nii.gz"):
         path = path.with_name(f"{path.name.removesuffix('.nii.gz')}.json")
-    try:
+    with reading(path, "name one of the scan's outputs"):
         record = fullest(image.provenance for image in read_images(path)) if h5py.is_hdf5(path) else _search(path)
-    except OSError as error:
-        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); name one of the scan's outputs.") from None
     if not record:
         raise InputError(
             f"{path.name!r} holds no record of how it was made; name an output of version 0.4 or later. "
@@ -57,7 +55,11 @@ def as_recorded(scan: Input, record: Provenance) -> Input:
             f"Those images were made by phasecycle {record.version[:20]} and this is {VERSION}, so pixels may differ",
         )
     # A default may have changed since. What the header decided, the same header decides again.
-    fixed = {name: record.settings[name] for name in TABLE if _has_fixed_default(name) and name in record.settings}
+    fixed = {
+        name: record.settings[name]
+        for name in TABLE
+        if name in record.settings and TABLE[name].default is not None and name not in ("application", "device")
+    }
     scan = replace(scan, chosen=fixed | record.chosen | scan.chosen, group=scan.group or record.group or None)
     found = _sum_of_samples(scan, record.readouts) if "samples" in record.sha256 else scan.provenance().sha256
     if differing := sorted(name for name in found | record.sha256 if found.get(name) != record.sha256.get(name)):
@@ -67,10 +69,6 @@ def as_recorded(scan: Input, record: Provenance) -> Input:
             f"The {name.replace('_', ' ')} is not that of the recorded images ({cause}); give the same files as then."
         )
     return scan
-
-
-def _has_fixed_default(name: str) -> bool:
-    return TABLE[name].default is not None and name not in ("application", "device")
 
 
 def _sum_of_samples(scan: Input, count: int) -> dict[str, str]:

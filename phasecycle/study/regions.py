@@ -85,9 +85,6 @@ def _shape(given: Mapping[str, Any], where: str) -> Shape:
 
 
 def _vector(value: Any, what: str) -> tuple[float, ...]:
-    if isinstance(value, str):  # one cell. Where something else parts the numbers, commas are decimal
-        text = value.strip("[]() ")
-        value = re.split(r"\s*;\s*|,?\s+" if re.search(r"[;\s]", text) else ",", text)
     if not isinstance(value, Sequence | np.ndarray) or len(value) != 3:
         raise InputError(f"{what} is not three numbers; give x, y and z in patient coordinates (LPS).")
     vector = tuple(parse_number(part, what) for part in value)

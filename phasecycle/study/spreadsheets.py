@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.xmltext import decode_text, printable
-from recon.errors import InputError
+from recon.errors import InputError, reading
 
 LARGEST_BYTES = 50 << 20  # far more than any study's list
 WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # .xlsx and .ods; .xls
@@ -18,11 +18,8 @@ Cell = str | int | float | None
 
 
 def read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(LARGEST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); check the path.") from None
+    with reading(path), path.open("rb") as file:
+        content = file.read(LARGEST_BYTES + 1)
     if content.startswith(WORKBOOKS):
         raise InputError(f"{path.name!r} is a workbook; save it as CSV.")
     text = decode_text(content)

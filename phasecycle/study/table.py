@@ -61,8 +61,7 @@ def list_scans(paths: Iterable[Path]) -> list[Listed]:
 
 
 def _images_in(folder: Path) -> list[Path]:
-    names = Ledger(folder).entries
-    if not (files := [folder / f"{name}.h5" for name in names] or sorted(folder.glob("[!.]*.h5"))):
+    if not (files := [folder / f"{name}.h5" for name in Ledger(folder).entries] or sorted(folder.glob("[!.]*.h5"))):
         raise InputError(f"The folder {str(folder)!r} holds no image files; give the one that batch wrote.")
     return files
 

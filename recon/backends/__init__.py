@@ -12,9 +12,9 @@ from recon.backends.interface import Backend as Backend
 from recon.backends.interface import Level as Level
 from recon.backends.interface import Maps as Maps
 from recon.backends.interface import Pencils as Pencils
-from recon.backends.interface import Record
 from recon.backends.interface import batches as batches
 from recon.errors import InputError
+from recon.generics import Value
 
 
 class TooLargeError(Exception):
@@ -86,7 +86,7 @@ def voxelwise(function: Callable[..., tuple[Array, ...]], *volumes: Array) -> tu
     return results
 
 
-def each_array(function: Callable[..., Array], record: Record, *alike: Record) -> Record:
+def each_array(function: Callable[..., Array], record: Value, *alike: Value) -> Value:
     """With `function` applied to each array in a named tuple or a dict, at any depth. Other values stay as they are.
 
     It also gets the arrays that are in the same place in any records that are `alike`.
@@ -98,4 +98,4 @@ def each_array(function: Callable[..., Array], record: Record, *alike: Record) -
         result = type(record)(*map(partial(each_array, function), record, *alike))  # type: ignore[call-overload]
     elif hasattr(record, "shape"):
         result = function(record, *alike)
-    return cast(Record, result)
+    return cast(Value, result)

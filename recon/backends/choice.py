@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from recon.backends import Backend, TooLargeError, get_backend
 from recon.backends.threads import claim_core
 from recon.errors import DeviceError, gpu_failure
 from recon.findings import warn
+from recon.generics import Value
 
-Result = TypeVar("Result")
 distrusted: dict[str, str] = {}  # GPUs that failed their comparison with the CPU, and why
 
 
-def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = False, whole: bool = True) -> Result:
+def run_on(device: str, work: Callable[[Backend], Value], this_thread: bool = False, whole: bool = True) -> Value:
     """`this_thread` suits a caller whose arrays are on the GPU already, and perhaps in a stream of its own.
 
     Unless the `whole` work is to hold the GPU's turn, it runs on the host and takes a turn for each solve.
@@ -35,12 +35,12 @@ def run_on(device: str, work: Callable[[Backend], Result], this_thread: bool = F
         return work(get_backend("cpu"))
 
 
-def _on_gpu(backend: Any, work: Callable[[Backend], Result], this_thread: bool, whole: bool) -> Result:
+def _on_gpu(backend: Any, work: Callable[[Backend], Value], this_thread: bool, whole: bool) -> Value:
     if whole:
         with suppress(TooLargeError):
             if this_thread:
                 with backend.activate():
                     return work(backend)
-            return cast(Result, backend.execute(lambda: work(backend)))
+            return cast(Value, backend.execute(lambda: work(backend)))
     with backend.select():
         return work(backend)

@@ -1,14 +1,15 @@
 """What each back end offers."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from recon.generics import Value
 
 Array = Any  # a NumPy or CuPy array
 Maps = dict[str, Array]  # by role
 Merge = Callable[[Array], None]  # rebuilds some volumes, in place, from their wavelet bands
-Record = TypeVar("Record")
 
 
 class Level(NamedTuple):
@@ -73,7 +74,7 @@ class Backend(Hashable, Protocol):
     def select(self) -> Any:
         """A context in which this device is current, and its failures raise DeviceError."""
 
-    def execute(self, work: Callable[[], Record]) -> Record:
+    def execute(self, work: Callable[[], Value]) -> Value:
         """Run some work in its turn, on the device's own thread."""
 
 

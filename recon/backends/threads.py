@@ -10,13 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from typing import Any
 
 from recon.backends.blas import limit_here, serial_blas
 from recon.backends.limits import machine_cores
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from recon.generics import Item, Value
 
 
 def _count_cores() -> int:
@@ -90,7 +88,7 @@ def idle_cores() -> int:
     return max(0, CORES - max(_claimed, 1) - _borrowed)
 
 
-def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def parallel_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
     """Like `map`, on this thread and any cores that are idle or fall idle."""
     if len(items) < 2:
         return [function(item) for item in items]

@@ -89,9 +89,8 @@ def _own_maps(whitened: Array, virtual_coils: int | None) -> tuple[Array, CoilMa
 
     The solver's step needs a norm of at most 1, so the first set gets that. A second keeps its strength beside it.
     """
-    xp = backend_of(whitened).xp
     norms = set_gains(whitened)
-    gains = xp.minimum(norms / (norms[0] + 1e-30), 1)
+    gains = backend_of(whitened).xp.minimum(norms / (norms[0] + 1e-30), 1)
     directions = whitened / (norms + 1e-30)
     compression = compression_matrix(directions * gains, 0.0, virtual_coils)
     return compression, CoilMaps(mix_coils(compression, directions), gains[:, 0], whitened.shape[2:])

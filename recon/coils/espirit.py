@@ -148,9 +148,12 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
 
 def _crosses_the_edge(images: Array, nodes: list[int]) -> bool:
     """Of (encode, place, coil) images. What folds over is as bright as tissue at both ends of a phase-encode axis."""
-    xp = backend_of(images).xp
     power = (abs(images) ** 2).sum(axis=(0, 2)).reshape(nodes)
-    ends = [xp.minimum(planes[0], planes[-1]).max() for axis in (1, 2) if len(planes := power.swapaxes(0, axis)) > 1]
+    ends = [
+        backend_of(images).xp.minimum(planes[0], planes[-1]).max()
+        for axis in (1, 2)
+        if len(planes := power.swapaxes(0, axis)) > 1
+    ]
     return any(float(end) > DIMMEST_FOLD**2 * float(power.max()) for end in ends)
 
 
@@ -193,13 +196,12 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
 
 def _image_operator(projector: Array, kernel: tuple[int, ...], places: list[np.ndarray]) -> Array:
     """The projector as a (coil, coil) matrix at each place."""
-    xp = backend_of(projector).xp
     coils = projector.shape[0]
     operator = projector.transpose(1, 5, 2, 6, 3, 7, 0, 4).reshape(*(k * k for k in kernel), coils, coils)
     for axis in (2, 1, 0):
         lags = np.subtract.outer(np.arange(kernel[axis]), np.arange(kernel[axis])).ravel()
         waves = np.exp(2j * np.pi * np.outer(places[axis], lags)) / kernel[axis]
-        operator = _along(operator, xp.asarray(waves.astype("c8")), axis)
+        operator = _along(operator, backend_of(projector).xp.asarray(waves.astype("c8")), axis)
     return operator.reshape(-1, coils, coils)
 
 
@@ -234,11 +236,10 @@ def _virtual_coil(vectors: Array, power: Array) -> Array:
 
 def _smooth_pair(vectors: Array, overlap: Array, power: Array) -> list[Array]:
     """A smooth basis for two eigenvectors, which mix arbitrarily where both eigenvalues are near 1."""
-    xp = backend_of(vectors).xp
     coil = _virtual_coil(vectors[0], power * (1 - 0.99 * overlap))
     a = vectors[0].conj() @ coil
     b = overlap * (vectors[1].conj() @ coil)
-    norm = xp.sqrt(abs(a) ** 2 + abs(b) ** 2) + 1e-20
+    norm = backend_of(vectors).xp.sqrt(abs(a) ** 2 + abs(b) ** 2) + 1e-20
     a = (a / norm)[:, None]
     b = (b / norm)[:, None]
     second = a.conj() * vectors[1] - b.conj() * vectors[0]

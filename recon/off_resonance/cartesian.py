@@ -31,14 +31,15 @@ def instant_images(images: Array, evolution: Evolution, echoes: Echoes, spans: n
     """
     backend = backend_of(images)
     result = backend_of(images).xp.empty(images.shape, "c8")
-    xp = backend.xp
     nx, nz, ny = images.shape[-3:]
 
     def correct(item: tuple[int, int, slice]) -> None:
         maps, frame, columns = item
 
         def lines(volumes: Array) -> Array:
-            return xp.ascontiguousarray(volumes.reshape(*volumes.shape[:-3], nx, -1)[..., columns].swapaxes(-1, -2))
+            return backend.xp.ascontiguousarray(
+                volumes.reshape(*volumes.shape[:-3], nx, -1)[..., columns].swapaxes(-1, -2)
+            )
 
         own = Evolution(
             lines(evolution.field[maps, frame]), lines(evolution.decay[maps, frame]), lines(evolution.offsets)

@@ -42,9 +42,8 @@ def unwrapped(field: Array, images: Array, echoes: Echoes) -> Array:
     """With its mean over the tissue nearest the centre frequency."""
     if not echoes.period:
         return field
-    xp = backend_of(images).xp
     grid = images.shape[-3:]
-    weights = xp.minimum(abs(images[0, 0, 0]), 0.5) ** 2 + 1e-4
+    weights = backend_of(images).xp.minimum(abs(images[0, 0, 0]), 0.5) ** 2 + 1e-4
     first = unwrap(field[0, 0], weights, [max(1, n // COARSE_VOXELS) for n in grid])
     first -= 2 * math.pi * ((first * weights).sum() / weights.sum() / (2 * math.pi)).round()
     return first + wrap(field - first)

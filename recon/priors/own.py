@@ -1,15 +1,18 @@
 """A user's prior, shown one image at a time in the user's order of axes."""
 
+from dataclasses import dataclass
+
 from recon.backends import Array, backend_of
 from recon.errors import InputError
 from recon.priors import Prior
 
 
+@dataclass(frozen=True)
 class ImageByImage:
-    def __init__(self, prior: Prior, dimensions: int) -> None:
-        """The prior sees (z, y, x) volumes or, with two `dimensions`, each (y, x) slice."""
-        self.prior = prior
-        self.dimensions = dimensions
+    """The prior sees (z, y, x) volumes or, with two `dimensions`, each (y, x) slice."""
+
+    prior: Prior
+    dimensions: int
 
     def __call__(self, threshold: float, values: Array) -> Array:
         xp = backend_of(values).xp

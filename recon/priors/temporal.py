@@ -1,6 +1,7 @@
 """A prior across cardiac frames."""
 
 import math
+from dataclasses import dataclass
 
 from recon.backends import Array, backend_of, batches
 from recon.priors import Prior
@@ -9,6 +10,7 @@ SAMPLED_VOXELS = 30_000  # a thousand for each frame of a usual cine
 MIXED_VOXELS = 4096  # at a time, so that their frames stay in the cache
 
 
+@dataclass(eq=False)
 class TemporalPrior:
     """A spatial prior on the temporal principal components of a cine. Call it as prior(threshold, values).
 
@@ -21,9 +23,8 @@ class TemporalPrior:
         weights: Real (x, z, y): how much each voxel counts in learning the components. By default all alike.
     """
 
-    def __init__(self, spatial: Prior, weights: Array | None = None) -> None:
-        self.spatial = spatial
-        self.weights = weights
+    spatial: Prior
+    weights: Array | None = None
 
     def __call__(self, threshold: float, values: Array) -> Array:
         backend = backend_of(values)

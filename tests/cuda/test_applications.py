@@ -26,7 +26,7 @@ from tests.support.streams import TRUTH, Images, plain, settings_of, several_sli
 def test_device_arrays_go_in_and_come_out_with_the_cpus_images(gpu, name):
     reconstruct, kspace, role = EXAMPLES[name]()
     result = reconstruct(gpu.xp.asarray(kspace))
-    assert all(on_device(image) and image.dtype == "f4" for image in vars(result).values() if image is not None)
+    assert all(on_device(image) and image.dtype == "f4" for image in result.maps.values())
     assert relative_error(to_host(getattr(result, role)), getattr(reconstruct(kspace, device="cpu"), role)) < 5e-3
 
 
@@ -52,7 +52,7 @@ def test_iterations_move_nothing_but_a_convergence_scalar(card, name):
     assert sum(more_down) - sum(down) <= 5 * 8
     sampled_lines = (kspace != 0).any(axis=-1).sum() * kspace.shape[-1] * 8
     assert up.count(sampled_lines) == 1
-    assert down[-1] == next(iter(vars(images).values())).nbytes
+    assert down[-1] == next(iter(images.maps.values())).nbytes
 
 
 def test_small_slices_share_their_launches(card):

@@ -154,6 +154,8 @@ def test_doubts_come_first_and_text_stays_text(browse, tmp_path):
     hostile = 'Check these images: </script><img src="x"> <!-- & more.'
     scan = plain()
     images = [replace(i, meta=i.meta | {"PhaseCycleWarnings": ["Routine.", hostile]}) for i in scan.reconstruct()]
+    for image in images:
+        del image.meta["PhaseCycleUndersampling"]  # as in an older file, which has only the words
     write_images(tmp_path / "Secret.h5", scan.xml.encode(), images)
     phasecycle("report", tmp_path / "Secret.h5", "-o", tmp_path / "report.html")
     assert "Secret" not in (tmp_path / "report.html").read_text()
@@ -216,7 +218,7 @@ def test_flow_opens_on_the_fastest_frame_beside_its_magnitude_and_stays_in_sight
     page = browse(cine / "report.html", width, 720)
     fastest = (CINE.truth()["velocity_slice"] ** 2).sum(axis=(1, 2, 3)).argmax()
     assert page.inner_text("#frame-name").startswith(f"{fastest} at")
-    assert page.inner_text("#identity") == "File: raw.h5; 80 x 64 x 1 voxels of 1.5 x 2 x 5 mm, 10 frames"
+    assert page.inner_text("#identity") == "80 x 64 x 1 voxels of 1.5 x 2 x 5 mm, 10 frames"
     for x in (10, 30, 50):
         drag(page, CINE.shape, (x, 20), (x + 15, 40))
     assert page.locator("#beside-overlay polygon").count() == 3

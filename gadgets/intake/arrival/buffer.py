@@ -33,14 +33,7 @@ class SliceReadouts:
         self.taken = 0  # how many readouts it had when it was last handed on
         self.counters: set[tuple[int, int, int, int]] = set()
         self.places: set[tuple[int, int]] = set()
-        self._images = 0, 0
-
-    @property
-    def images(self) -> int:
-        """How many echoes, sets and frames have shown up. It is asked for at each readout."""
-        if self._images[0] != len(self.counters):
-            self._images = len(self.counters), len({counter[1:] for counter in self.counters})
-        return self._images[1]
+        self.images: set[tuple[int, int, int]] = set()  # the echoes, frames and sets that have shown up
 
 
 class Buffer:
@@ -142,6 +135,7 @@ class Buffer:
         self.nbytes += arrived.lines.add(readout)
         arrived.flagged = bool(route.flags & flags.END)
         arrived.counters.add((route.average, route.contrast, route.phase, route.set))
+        arrived.images.add((route.contrast, route.phase, route.set))
         arrived.places.add((route.line, route.partition))
         return previous if previous and previous is not arrived and self.looks_complete(previous) else None
 

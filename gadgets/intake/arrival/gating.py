@@ -47,10 +47,9 @@ def cardiac_frames(
 ) -> tuple[np.ndarray, Frames]:
     """Marks the readouts that count, as `accepted` does, and gives the frames of those."""
     count = gated_frames(protocol.header, protocol.settings)
-    tick = protocol.settings.time_stamp_ms
     navigators = navigators * (not protocol.settings.average_duplicates)
     is_cine = count or np.ptp(heads["idx"]["phase"])
-    tick = tick or (tick_ms(heads, protocol.header) if is_cine else TICK_MS)
+    tick = protocol.settings.time_stamp_ms or (tick_ms(heads, protocol.header) if is_cine else TICK_MS)
     if not count:
         keep = accepted(heads, paths, navigators, None)
         return keep, frames_by_counter(heads[keep], tick)

@@ -25,10 +25,9 @@ class Paths(NamedTuple):
 
 
 def read_paths(scan: Selected) -> Paths:
-    header = scan.protocol.header
     angles = scan.protocol.settings.radial_angles
     if angles:
-        return reversed_paths(counted_spokes(scan.heads, header, angles.lower()), scan.flipped)
+        return reversed_paths(counted_spokes(scan.heads, scan.protocol.header, angles.lower()), scan.flipped)
     numbers = np.array(scan.lines.path_of)[scan.numbers]
     if (numbers < 0).any():
         raise InputError(
@@ -60,7 +59,6 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
     """`numbers` says which of the distinct stored trajectories each readout has."""
     stored = scan.lines.paths
     heads = scan.heads
-    encoded = scan.protocol.encoded
     kinds, of_readout = np.unique(
         np.column_stack([numbers, heads["discard_pre"], heads["discard_post"]]), axis=0, return_inverse=True
     )
@@ -84,7 +82,7 @@ def _stored_paths(scan: Selected, numbers: np.ndarray) -> Paths:
             remedy="convert the scan again, or set radial_angles",
             code="damaged_trajectory",
         )
-    is_blank = np.asarray(~_moves(points, valid)[:, : 2 + (encoded.matrix[1] > 1)].any(axis=1))
+    is_blank = np.asarray(~_moves(points, valid)[:, : 2 + (scan.protocol.encoded.matrix[1] > 1)].any(axis=1))
     if blank := np.count_nonzero(is_blank[of_readout]):
         raise InputError(
             f"{blank} of {len(heads)} stored trajectories are all zeros, or stand still; store them, flag those "
@@ -133,9 +131,8 @@ def _with_third(scan: Selected, stored: Paths) -> Paths:
 
 
 def _varying_third_is_kz(scan: Selected, stored: Paths) -> bool:
-    settings = scan.protocol.settings
     is_slice = scan.protocol.encoded.matrix[1] == 1
-    is_kz = stored.points.shape[2] == 4 or not is_weight(stored.points[..., 2][stored.valid], settings)
+    is_kz = stored.points.shape[2] == 4 or not is_weight(stored.points[..., 2][stored.valid], scan.protocol.settings)
     if is_kz and is_slice:
         raise InputError(
             "The stored trajectories leave the plane, but the matrix has one partition; set encoded_matrix and "

@@ -10,13 +10,12 @@ from gadgets.mrd.limits import check_matrix
 from recon.errors import InputError
 from recon.findings import warn
 
-Triple = tuple[int, int, int]
 Given = tuple[tuple[int, ...] | None, tuple[float, ...] | None]  # a matrix and a field of view that overrule a header's
 
 
 @dataclass(frozen=True)
 class Space:
-    matrix: Triple
+    matrix: tuple[int, int, int]
     fov_mm: tuple[float, float, float]
 
     @property

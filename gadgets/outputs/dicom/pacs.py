@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from recon.errors import InputError, RunError
+from recon.findings import log
 
-log = logging.getLogger("phasecycle")
 TITLE = r"(?! +(?:@|$))[ -\[\]-~]{1,16}"  # any printable ASCII but a backslash, and not only spaces
 DUPLICATE = 0x0111  # the PACS has this image already
 BUSY = 3  # the source of a rejection: congestion, or a limit of its own

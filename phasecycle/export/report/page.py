@@ -142,7 +142,7 @@ def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[s
         "pixelMm": [size * thinning.pixels for size in series.pixel_mm],
         "steps": {
             "repetition": [str(int(series.along(0)[r].head["repetition"])) for r in repetitions],
-            "encode": [_encode_name(image) for image in series.along(1)],
+            "encode": [f"set {image.head['set']} echo {image.head['contrast']}" for image in series.along(1)],
             "frame": [f"{t} at {ms:.0f} ms" for t, ms in enumerate(series.trigger_ms)],
             "slice": [f"{z} at {planes[z].height:.1f} mm" for z in slices],
         },
@@ -165,10 +165,6 @@ def _thinned(affine: np.ndarray, *steps: range) -> list[list[float]]:
     thinning = np.diag([*(one.step for one in steps), 1.0])
     thinning[:3, 3] = [one.start for one in steps]
     return list((affine @ thinning)[:3].T.tolist())
-
-
-def _encode_name(image: Image) -> str:
-    return f"set {int(image.head['set'])} echo {int(image.head['contrast'])}"
 
 
 def _side(direction: np.ndarray) -> str:

@@ -1,6 +1,5 @@
 """Which files hold images, by their first bytes or their names."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,13 +21,9 @@ def sidecar_of(path: Path) -> Path | None:
 
 def image_files(path: Path) -> list[Path]:
     """The file itself, or those at any depth under a folder. Where DICOM has been converted, it is taken alone."""
-    files = sorted(_files_under(path)) if path.is_dir() else [path]
+    files = sorted(filter(Path.is_file, path.rglob("[!.]*"))) if path.is_dir() else [path]
     return list(filter(is_dicom, files)) or [file for file in files if is_nifti(file) and file.is_file()]
 
 
 def with_sidecars(files: list[Path]) -> list[Path]:
     return [one for file in files for one in (file, sidecar_of(file) if is_nifti(file) else None) if one]
-
-
-def _files_under(folder: Path) -> Iterator[Path]:
-    return (file for file in folder.rglob("[!.]*") if file.is_file())

@@ -45,17 +45,15 @@ def paired(planes: Sequence[Plane], series: set[int] | None) -> Paired:
         if one.part != MAP and one.te_ms and (not series or one.series in series):
             scans.setdefault(_protocol(one), []).append(one)
     with_echoes = [scan for scan in scans.values() if len(_distinct([one.te_ms for one in scan], SAME_MS)) > 1]
-    complete = [scan for scan in with_echoes if _pair_in(scan)]
+    complete = [(scan, parts) for scan in with_echoes if (parts := _pair_in(scan))]
     if len(complete) > 1:
-        listed = "; ".join(_named(scan) for scan in complete[:8])
+        listed = "; ".join(_named(scan) for scan, _ in complete[:8])
         raise InputError(
             f"There are {len(complete)} scans ({listed}); give each a folder, or choose series with --group."
         )
     if not complete:
         raise _unusable(with_echoes[0] if with_echoes else [], planes)
-    scan = complete[0]
-    parts = _pair_in(complete[0])
-    assert parts
+    scan, parts = complete[0]
     if not all(one.is_placed for one in scan):
         raise InputError(
             f"Some images of {_named(scan)} do not say where they lie; export them again, with their geometry."

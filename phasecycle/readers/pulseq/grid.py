@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gadgets.intake.arrival.stored_steps import steps_of
 from gadgets.intake.noncartesian.units import matrix_reached
 from gadgets.intake.protocol.unsupported import STRAIGHT
 from recon.errors import InputError
 
 ROUNDING = 0.02  # of a cell. A .seq file holds six digits
+MOST_OVERSAMPLING = 2  # of a phase-encode axis
 HALF_CELL = 0.5 + ROUNDING  # lines often lie half a cell to each side of the centre
 
 
@@ -58,15 +60,16 @@ def grid_of(paths: list[np.ndarray], fov_mm: np.ndarray) -> SequenceGrid:
 
 def _cells_of(values: np.ndarray, fov_mm: float) -> tuple[np.ndarray, int, float] | None:
     """The cells of these values, the matrix, and the field of view: the declared one, if they keep to its grid."""
-    gaps = np.diff(np.sort(values))
-    if not len(gaps := gaps[gaps > 1e3 * ROUNDING * 5 / fov_mm]):
+    span = np.ptp(values) * fov_mm / 1e3  # in cells of the declared grid
+    if span < STRAIGHT:
         return np.zeros(len(values), int), 1, float(fov_mm)
-    for step in (1e3 / fov_mm, np.ptp(values) / round(np.ptp(values) / gaps.min())):
-        places = (values - values[abs(values).argmin()]) / step
-        if abs(places - np.rint(places)).max() < 5 * ROUNDING:
-            cells = np.rint(places).astype(int) + int(np.floor(values[abs(values).argmin()] / step + 1 - HALF_CELL))
-            return cells, 2 * int(max(-cells.min(), cells.max() + 1)), float(1e3 / step)
-    return None
+    steps = steps_of(values, np.zeros(len(values)), round(MOST_OVERSAMPLING * span) + 1, 1e3 / fov_mm)
+    if steps is None:
+        return None
+    step = np.ptp(values) / np.ptp(steps.cells)
+    cells = steps.cells if steps.is_centred else steps.cells + round(values.min() / step)
+    is_declared = abs(span - np.ptp(cells)) < 5 * ROUNDING
+    return cells, 2 * int(max(-cells.min(), cells.max() + 1)), float(fov_mm if is_declared else 1e3 / step)
 
 
 def _even_readout(paths: list[np.ndarray]) -> tuple[np.ndarray, int, float, np.ndarray] | None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gadgets.mrd.xmltext import decode_text
-from recon.errors import InputError, name_error
+from recon.errors import InputError, name_error, reading
 
 MOST_SAMPLES = 10**8  # in all; PyPulseq holds some hundred bytes for each
 
@@ -37,10 +37,8 @@ class Played:
 def read_sequence(path: Path) -> Played:
     if not find_spec("pypulseq"):
         raise InputError(f"{path.name!r} is a Pulseq sequence; install phasecycle with its pulseq extra.")
-    try:
+    with reading(path):
         text = decode_text(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {str(path)!r} ({error.strerror}); check the path.") from None
     if "[VERSION]" not in text or "[BLOCKS]" not in text:
         raise InputError(f"{path.name!r} is no Pulseq sequence; give the .seq file that the scanner ran.")
     try:

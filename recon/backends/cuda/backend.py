@@ -10,13 +10,14 @@ from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from threading import Lock, RLock, local
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from recon.backends.cuda import shrinkage
 from recon.backends.cuda.signatures import read_signatures, typed_arguments
 from recon.errors import DeviceError, gpu_failure
+from recon.generics import Value
 
 Array = Any  # CuPy's, which may not be installed
 SOURCE = Path(__file__).with_name("kernels.cu")
@@ -24,7 +25,6 @@ BLOCK = 256  # eight warps, which every GPU schedules
 MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
 SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
 _NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
-Result = TypeVar("Result")
 opened: dict[int, "CudaBackend"] = {}
 _opening = Lock()
 
@@ -90,10 +90,10 @@ class CudaBackend:
     def is_held(self) -> bool:
         return bool(getattr(self._holder, "depth", 0))
 
-    def execute(self, work: Callable[[], Result]) -> Result:
+    def execute(self, work: Callable[[], Value]) -> Value:
         """CuPy keeps cuFFT's plans, and their memory, for each thread without a bound. So a GPU has one thread."""
 
-        def on_the_gpu() -> Result:
+        def on_the_gpu() -> Value:
             with self.activate():
                 return work()
 

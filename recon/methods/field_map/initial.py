@@ -38,7 +38,6 @@ def field_and_decay(images: Array, echoes: Echoes) -> Array:
 
 def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
     """The (echo, x, z, y) phase errors of a bipolar train: a constant, and a slope along the readout."""
-    xp = backend_of(images).xp
     offsets = backend_of(images).xp.zeros(images.shape, "f4")
     if reversed_echoes is None or len(set(reversed_echoes)) < 2:
         return offsets
@@ -54,4 +53,4 @@ def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[boo
     along = np.arange(len(bend)) - len(bend) // 2
     slope = np.angle(np.sum(bend[1:] * bend[:-1].conj()))
     error = (np.angle(bend @ np.exp(-1j * slope * along)) + slope * along) / (4 * polarity[0])
-    return offsets + xp.asarray(np.outer(polarity, error).astype("f4"))[:, :, None, None]
+    return offsets + backend_of(images).xp.asarray(np.outer(polarity, error).astype("f4"))[:, :, None, None]

@@ -56,10 +56,11 @@ def doubt_divergent_flow(magnitude: Array, velocities: Array, noise: float, prot
 
 def _gradients_in_lumen(magnitude: Array, velocities: Array, noise: float, protocol: FlowProtocol) -> np.ndarray:
     """(voxel, component, axis), in the frame of the most flow. `noise` is that of a velocity at a magnitude of 1."""
-    xp = backend_of(magnitude).xp
     step = max(1, min(magnitude.shape[1:]) // 20)
     thinned = (..., slice(None, None, step), slice(None, None, step), slice(None, None, step))
-    frame = int(xp.argmax(((velocities[thinned] * magnitude[thinned]) ** 2).sum(axis=(0, 2, 3, 4))))
+    frame = int(
+        backend_of(magnitude).xp.argmax(((velocities[thinned] * magnitude[thinned]) ** 2).sum(axis=(0, 2, 3, 4)))
+    )
     size = to_host(magnitude[frame])
     field = to_host(velocities[:, frame])
     speed = np.linalg.norm(field, axis=0)

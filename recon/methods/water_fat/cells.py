@@ -77,7 +77,6 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(cls, cells: Pooled, search: FieldSearch, noise: float) -> "Candidates":
-        xp = backend_of(cells.sums).xp
         echoes = search.echoes
         count = len(cells.sums)
         energy = search.energy(cells.products)
@@ -90,7 +89,7 @@ class Candidates(NamedTuple):
         if echoes.decays:
             misfits += _fast_fat_costs(cells.sums, fields, decays, echoes)
         # Bright fat must not outvote dim muscle, so weights saturate.
-        typical = (energy**1.5).sum() / (xp.sqrt(energy).sum() + 1e-20)
+        typical = (energy**1.5).sum() / (backend_of(cells.sums).xp.sqrt(energy).sum() + 1e-20)
         weights = energy / (energy + 2.0 * typical + 1e-20)
         # Three deviations above the noise, and above the few percent that edges ring into the air.
         tissue = energy > noise_energy * (1 + 3 / math.sqrt(count * cells.voxels)) + 0.045**2 * typical

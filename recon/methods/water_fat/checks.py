@@ -96,13 +96,12 @@ def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
 
 def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) -> None:
     """Where water and fat miss `count` echoes by more than the noise, and more than they do in healthy tissue."""
-    xp = backend_of(fraction).xp
     clarity = species.clarity(noise, count)
     tissue, signal, error = (of_clearest_set(one, clarity) for one in (clarity > 1, species.signal, species.error))
     # Three echoes are judged as if water and fat shared a phase, which real ones miss by as much again.
     allowed = (POOR_SHARE + (POOR_SHARE_OF_FAT - POOR_SHARE) * fraction / 100) * (2 if count == 3 else 1)
     poor = (error > POOR_IN_NOISE * noise + RINGING) & (error * math.sqrt(count) > allowed * signal)
-    presence = xp.minimum(signal, 1) ** 2 * tissue  # so that lung and ghosts count for little
+    presence = backend_of(fraction).xp.minimum(signal, 1) ** 2 * tissue  # so that lung and ghosts count for little
     in_fat = float((presence * poor * (fraction - 50)).sum()) > 0
     remedy = "check te_ms, field_strength_t and fat_spectrum" if in_fat else "look for motion, flow or silicone"
     _doubt_region(poor, presence, "poor_water_fat_fit", "water and fat fit the echoes poorly", remedy)

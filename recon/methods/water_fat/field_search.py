@@ -70,13 +70,12 @@ def estimate_field(images: Array, echoes: Echoes, voxel_mm: Sequence[float], noi
 def _choose(
     candidates: Candidates, scale: Pooled, guide: Array | None, echoes: Echoes, phase_weights: list[float]
 ) -> Array:
-    xp = backend_of(candidates.fields).xp
     fields = candidates.fields
     weights = candidates.weights
     costs = candidates.misfits + (1 if len(echoes.times) > 2 else TWO_ECHO_CENTRING) * echoes.off_centre_costs(fields)
     if guide is not None:
         gap = wrap(fields - guide[..., None], echoes.period) if echoes.period else fields - guide[..., None]
-        costs += GUIDE_COST * xp.minimum((gap / echoes.swap) ** 2, 1)
+        costs += GUIDE_COST * backend_of(candidates.fields).xp.minimum((gap / echoes.swap) ** 2, 1)
     size = scale.cell_mm
     stiffness = cells.JUMP_COST / echoes.swap**2 * (cells.CELL_MM / size) ** 2 * size.min() / size
     # With this, the border of a swapped region costs the same at every scale.

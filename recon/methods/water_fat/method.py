@@ -103,9 +103,10 @@ class WaterFat(EchoMethod[Species]):
         if len(images) > 2:
             verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options)
         maps = problem.home.xp.zeros((2, *images.shape[1:]), "f4")
-        voxel_mm = self.protocol.solver_voxel_mm
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
-            maps[:, :, frame] = _field_and_decay(images[:, :, frame], verdict, self.echoes, voxel_mm, problem.noise)
+            maps[:, :, frame] = _field_and_decay(
+                images[:, :, frame], verdict, self.echoes, self.protocol.solver_voxel_mm, problem.noise
+            )
         return InitialMaps(Evolution(maps[0], maps[1], verdict.phase_errors), verdict.misfit)
 
     def model(self, encoding: Encoding, start: EchoStart) -> Any:
@@ -133,10 +134,9 @@ class WaterFat(EchoMethod[Species]):
         }
 
     def estimates(self, model: Any, images: Array, encoding: Encoding, start: EchoStart) -> Species:
-        xp = encoding.backend.xp
         gains = encoding.set_gains
         if self.options.solver == "reference":
-            water, fat = model.magnitudes * xp.exp(1j * model.phases[: published.FIELD])
+            water, fat = model.magnitudes * encoding.backend.xp.exp(1j * model.phases[: published.FIELD])
             model = SpeciesModel(images, model.phases[published.FIELD], 0, self.echoes, start.evolution.offsets)
         else:
             images = self.refit(model, images, encoding, start)

@@ -41,8 +41,7 @@ class Voxels(NamedTuple):
         return cls(own[kept] / norms[:, None], places, norms)
 
     def fewer(self, count: int) -> "Voxels":
-        step = max(1, len(self.echoes) // count)
-        return Voxels(*(values[::step] for values in self))
+        return Voxels(*(values[:: max(1, len(self.echoes) // count)] for values in self))
 
 
 class VoxelFit(NamedTuple):

@@ -229,6 +229,17 @@ def test_the_noise_level_follows_the_dwell_time():
     assert np.trace(covariance(DWELL_US)).real / 4 == pytest.approx(0.002**2, rel=0.1)
 
 
+@pytest.mark.parametrize("averages", [1, 4])
+def test_the_noise_level_is_that_of_the_averaged_samples(averages):
+    random = np.random.default_rng(0)
+    stream = PLAIN.noise_scan().changed(lambda d: gaussian(random, d.shape, 0.1))
+    for average in range(averages):
+        stream += PLAIN.changed(lambda d: d + gaussian(random, d.shape, 0.1), average=average)
+    (clean,), (job,) = (Planner(Header(one.xml.encode()), Settings()).plan(one.readouts()) for one in (PLAIN, stream))
+    noise = job.measurements[0].kspace.data - clean.measurements[0].kspace.data
+    assert np.diag(job.measurements[0].noise_covariance).real.mean() == pytest.approx(noise.var(), rel=0.1)
+
+
 def test_images_record_version_and_settings_and_logs_name_no_patient(caplog):
     caplog.set_level("INFO", "phasecycle")
     magnitude, phase = PLAIN.changed(read_dir=0).reconstruct(phase_weight=2)
