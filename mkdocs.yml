@@ -30,4 +30,4 @@ nav:
   - At the scanner: [scanner.md, online.md, failures.md, gpu.md, cluster.md]
   - Methods: [method.md, water-fat.md, flow.md, field-map.md, performance.md]
   - Python: [python.md, examples.md, applications.md, api.md]
-  - The project: [architecture.md, data-step.md, contributing.md, licences.md]
+  - The project: [architecture.md, data-step.md, contributing.md, licences.md, CHANGELOG.md]

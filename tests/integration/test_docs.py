@@ -1,15 +1,16 @@
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from bs4 import BeautifulSoup
 
-import gadgets
 import phasecycle
-import recon
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.filterwarnings("error")
@@ -73,17 +74,33 @@ def test_a_class_that_users_make_describes_each_argument(name):
     )
 
 
-def test_each_doubt_and_each_attribute_is_in_the_manual():
-    source = "".join(
-        path.read_text() for package in (recon, gadgets) for path in Path(package.__file__).parent.rglob("*.py")
-    )
-    doubts = set(re.findall(r'(?:\bdoubt\(\s*|Finding\("doubt", |presence, )"(\w+)"', source))
-    assert len(doubts) > 15 and doubts <= set(re.findall(r"`(\w+)`", (ROOT / "docs/checks.md").read_text()))
-    attributes = set(re.findall(r'"(PhaseCycle\w+)"', source)) - {
-        "PhaseCycleAssumedGeometry",
-        "PhaseCycleFinding",
-    }  # of a header
-    assert attributes <= set(re.findall(r"`(\w+)`", (ROOT / "docs/images.md").read_text()))
+SOURCE = "".join(
+    path.read_text() for name in ("recon", "gadgets", "phasecycle") for path in (ROOT / name).rglob("*.py")
+)
+
+
+def test_each_code_has_a_row_and_each_row_a_code():
+    start = r'\b(?:doubt|warn|note)\(\s*|Finding\(\s*"\w+",\s*|presence, '
+    codes = set(re.findall(rf'(?:{start})"(\w+)"', SOURCE))
+    rows = re.findall(r"^\| `(\w+)` \| \S", (ROOT / "docs/checks.md").read_text(), re.MULTILINE)
+    assert len(codes) > 100 and len(rows) == len(set(rows))
+    assert codes - set(rows) == set()
+    assert [code for code in rows if f'"{code}"' not in SOURCE] == ["missing_slice"]  # which is put together
+
+
+def test_each_attribute_is_in_the_manual():
+    attributes = set(re.findall(r'"(PhaseCycle\w+)"', SOURCE))
+    of_a_header = {"PhaseCycleAssumedGeometry", "PhaseCycleFinding"}
+    assert attributes - of_a_header <= set(re.findall(r"`(\w+)`", (ROOT / "docs/images.md").read_text()))
+
+
+@pytest.mark.slow
+def test_the_built_page_shows_each_example(tmp_path):
+    pytest.importorskip("mkdocstrings")
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-q", "-d", tmp_path], cwd=ROOT, check=True)
+    shown = BeautifulSoup((tmp_path / "examples.html").read_text(), "html.parser").select("pre code")
+    examples = [path.read_text().strip() for path in ROOT.glob("examples/*.py")]
+    assert sorted(code.get_text().strip() for code in shown) == sorted(examples)
 
 
 def test_the_citation_is_of_this_version():
