@@ -29,7 +29,7 @@ from phasecycle.simulate.demo import volume_of
 from phasecycle.simulate.scans import CASES, NOISE_READOUTS, Simulation
 from phasecycle.simulate.subject import echo_train
 
-RELEASE = "27bf139"  # the latest
+RELEASE = "ebdcd28"  # the latest
 SCANS = {"pf_brain_slab": PLANE, "wf_liver_cs": CASES["water_fat"], "flow_4d": CASES["flow_4d"]}
 LIVER = Simulation("water_fat", (32, 192, 256), coils=32, acceleration=4, te_ms=echo_train(6))
 STARS = Simulation("water_fat", (12, 256, 256), coils=16, te_ms=echo_train(6), trajectory="radial", shots=200)

@@ -14,7 +14,8 @@ class Masks:
         self._zeros: dict[tuple[int, ...], np.ndarray] = {}
 
     def add(self, series: Series) -> None:
-        if series.role.is_masked:
+        # Format 1, which has no misfit either, left R2* unmasked.
+        if series.role.is_masked and (series.name != "r2star" or "PhaseCycleMisfit" in series.first.meta):
             zeros = ~(abs(series.values(range(series.shape[3]))) > ROUNDING)
             self._zeros[_key(series)] = zeros & self._zeros.get(_key(series), True)
 
