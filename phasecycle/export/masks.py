@@ -14,8 +14,8 @@ class Masks:
         self._zeros: dict[tuple[int, ...], np.ndarray] = {}
 
     def add(self, series: Series) -> None:
-        # Format 1, which has no misfit either, left R2* unmasked.
-        if series.role.is_masked and (series.name != "r2star" or "PhaseCycleMisfit" in series.first.meta):
+        is_format_1 = series.first.text("PhaseCycleVersion") == "0.1.0" and "PhaseCycleMisfit" not in series.first.meta
+        if series.role.is_masked and not (is_format_1 and series.first.role == "r2star"):  # it left R2* unmasked
             zeros = ~(abs(series.values(range(series.shape[3]))) > ROUNDING)
             self._zeros[_key(series)] = zeros & self._zeros.get(_key(series), True)
 

@@ -87,10 +87,9 @@ class Lines:
 
     def __iter__(self) -> Iterator[Readout]:
         rows = {number: row for chunk in self._chunks for number, row in zip(chunk.numbers, chunk.data, strict=True)}
-        size = HEAD.itemsize
         paths = [*self.paths, None]
-        for n, path in enumerate(self.path_of):
-            yield Readout(bytes(self._heads[n * size : (n + 1) * size]), rows[n], paths[path])
+        for n, (head, path) in enumerate(zip(self.heads(), self.path_of, strict=True)):
+            yield Readout(head.tobytes(), rows[n], paths[path])
 
     def heads(self) -> np.ndarray:
         return np.frombuffer(bytes(self._heads), HEAD)
