@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from recon.options import Options
     from recon.priors import Prior
     from recon.priors.divergence_free import DivergenceFreePrior
+    from recon.priors.low_rank import LowRankPrior
     from recon.priors.temporal import TemporalPrior
     from recon.priors.wavelet import WaveletPrior
     from recon.protocol import Protocol
@@ -40,6 +41,7 @@ __all__ = [
     "FlowFigures",
     "Images",
     "InputError",
+    "LowRankPrior",
     "Method",
     "Model",
     "Options",

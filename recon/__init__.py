@@ -23,6 +23,7 @@ MODULE_OF = {
     "Options": "recon.options",
     "Prior": "recon.priors",
     "DivergenceFreePrior": "recon.priors.divergence_free",
+    "LowRankPrior": "recon.priors.low_rank",
     "TemporalPrior": "recon.priors.temporal",
     "WaveletPrior": "recon.priors.wavelet",
     "Protocol": "recon.protocol",

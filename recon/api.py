@@ -11,9 +11,9 @@ import numpy as np
 
 from recon.arrays import CallersKSpace, measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
-from recon.coils.calibration import calibrate
 from recon.encodings.base import Encoding
 from recon.errors import InputError
+from recon.first_look.coils import calibrate_coils
 from recon.methods.base import Method
 from recon.methods.field_map.method import FieldMap
 from recon.methods.flow.method import Flow
@@ -303,7 +303,7 @@ def espirit(
     given = measure(kspace, mask, None, (), coord, shape)
     chosen = replace(options_from(Options, options), virtual_coils=len(kspace))
     positions = [np.arange(n) for n in given.measurement.kspace.grid]
-    maps = calibrate(given.measurement.corrected(chosen), chosen).maps.sample(positions, given.home)
+    maps = calibrate_coils(given.measurement.corrected(chosen), chosen).maps.sample(positions, given.home)
     return to_user(maps, (len(maps), len(kspace), *given.grid))
 
 
@@ -340,7 +340,7 @@ def make_encoding(
     """
     given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape, coil_maps)
     measurement = given.measurement.corrected(chosen := options_from(Options, options))
-    coils = calibrate(measurement, chosen)
+    coils = calibrate_coils(measurement, chosen)
     positions = [np.arange(n) for n in measurement.kspace.grid]
     return coils.encode(measurement.kspace, positions, coils.level, given.home), coils.level
 

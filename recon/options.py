@@ -101,7 +101,7 @@ class Options(Checked):
         1.0, "Multiplies the change at which the fast solver stops; 0 never stops.", span=(0, 1e3)
     )
     patch_pass: bool = option(
-        True, "Sharpen an undersampled Cartesian magnitude scan by a second pass on complex patches."
+        True, "Sharpen undersampled Cartesian magnitudes, and sparse echoes, by a second pass on complex patches."
     )
     uncertainty: bool = option(False, "Add the maps from which `measure` gives a region's 95 % interval.")
     seed: int = option(0, "Seeds the phase offsets and wavelet shifts.", span=(0, 2**32))

@@ -14,12 +14,13 @@ import numpy as np
 from recon.backends import Backend, TooLargeError, backend_of, batches, each_array, get_backend, move, to_host
 from recon.backends.limits import machine_memory
 from recon.backends.threads import claim_core
-from recon.coils.calibration import Calibration, Measurement, calibrate
+from recon.coils.calibration import Calibration, Measurement
 from recon.encodings.air import Found, Known, Occupied
 from recon.encodings.base import Encoding, stack_slices
 from recon.encodings.mixing import mix_coils
 from recon.encodings.samples import Samples
 from recon.findings import Finding, collect_findings, report
+from recon.first_look.coils import calibrate_coils
 from recon.memory import THINNEST_SLAB, margin_of, solve_bytes
 from recon.options import Options
 
@@ -58,7 +59,7 @@ class Problem:
         self.home = backend if count == 1 and backend.is_held else get_backend("cpu")
         measurements = [part.corrected(options).to(self.home) for part in measurements]
         self.kspaces = [part.kspace for part in measurements]
-        self.calibrations = self.home.map(lambda part: calibrate(part, options), measurements)
+        self.calibrations = self.home.map(lambda part: calibrate_coils(part, options), measurements)
         self.scale = max(calibration.level for calibration in self.calibrations)
         self.noise = float(np.median([calibration.noise for calibration in self.calibrations])) / self.scale
 
@@ -80,11 +81,9 @@ class Problem:
 
     def low_resolution(self, size: int) -> tuple[Encoding, list[np.ndarray]]:
         """The centre of k-space alone, and the positions of its voxels on the full grid."""
-        grid = self.kspaces[0].grid
-        crops = [kspace.crop(kspace.central_box(size)) for kspace in self.kspaces]
-        positions = [(np.arange(m) - m // 2) * n / m + n // 2 for m, n in zip(crops[0].grid, grid, strict=True)]
-        gain = math.sqrt(math.prod(grid) / math.prod(crops[0].grid))
-        return _encode_all(crops, self.calibrations, positions, self.scale * gain, self.home), positions
+        crops = [kspace.crop(kspace.central_box(size)) for kspace in self.kspaces[1:]]
+        first, positions, gain = self.kspaces[0].low_resolution(size)
+        return _encode_all([first, *crops], self.calibrations, positions, self.scale * gain, self.home), positions
 
     def with_more_noise(self, noise: float, seed: int) -> "Problem":
         """The same coil maps and thresholds, for samples that have this much added to their `noise`."""

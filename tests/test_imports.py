@@ -9,7 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 ORDER = {
     "recon": "generics errors findings evidence conjugate_gradients backends spelling options smoothness priors "
-    "encodings coils checks models reference solver memory problem protocol off_resonance "
+    "encodings coils checks models reference solver proximal first_look memory problem protocol off_resonance "
     "methods comparison result run arrays api",
     "gadgets": "version own_recon mrd intake applications settings pipeline outputs online",
     "phasecycle": "readers export scans study simulate packaging doctor cli",

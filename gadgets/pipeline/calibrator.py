@@ -7,7 +7,7 @@ from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.cartesian.references import assemble_reference, pool_centres
 from gadgets.intake.protocol.declared import DeclaredProtocol
 from recon.encodings.cartesian.kspace import CartesianKSpace
-from recon.encodings.cartesian.region import NO_CALIBRATION, has_calibration
+from recon.encodings.cartesian.region import NO_CALIBRATION, has_calibration, has_full_centre
 from recon.errors import CalibrationError
 from recon.findings import collect_findings, warn
 
@@ -23,9 +23,9 @@ class Calibrator:
         self._waiting: dict[int, dict[Key, Assembled]] = defaultdict(dict)  # by slice
         self._centres: dict[int, deque[CartesianKSpace]] = defaultdict(lambda: deque(maxlen=POOLED_REPETITIONS))
 
-    def add(self, part: Assembled) -> list[Assembled]:
-        """Those of its slice that can now go on."""
-        if part.centre is None:
+    def add(self, part: Assembled, is_frame_of_run: bool) -> list[Assembled]:
+        """Those of its slice that can now go on. The frames of a real-time run calibrate each other."""
+        if part.centre is None or (is_frame_of_run and not self.buffer.separate_reference):
             return [part]
         self._waiting[part.key.slice][part.key] = part
         self._centres[part.key.slice].append(part.centre)
@@ -60,12 +60,12 @@ class Calibrator:
         with collect_findings(part.findings):
             if scan := self.buffer.references.get(part.key.slice):
                 reference = assemble_reference(scan.lines, self.protocol, part)
-                if has_calibration(reference):
+                if has_full_centre(reference):
                     return part.measured_with(reference=reference)
             if part.centre and has_calibration(part.centre):
                 return part
             pooled = pool_centres(self._centres[part.key.slice])
-            if not has_calibration(pooled) or pooled.coils != part.kspace.coils:
+            if not has_full_centre(pooled) or pooled.coils != part.kspace.coils:
                 return None
             warn(
                 "borrowed_calibration",

@@ -23,6 +23,11 @@ class Job:
     received: Provenance | None = None  # online: the record of the readouts that had come by then
 
     @property
+    def acquired(self) -> int:
+        """How many slices or volumes it gives, with each repetition counted."""
+        return sum(len(origin.as_acquired) for origin in self.origins)
+
+    @property
     def run(self) -> Callable[[], Result]:
         """The solve. It holds no more than it needs, since it may travel to a cluster."""
         return partial(_run, self.plan.name, self.plan.method, self.measurements)

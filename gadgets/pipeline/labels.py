@@ -158,6 +158,8 @@ class Labeller:
                 "PhaseCycleTriggerTime": [f"{origin.frames.trigger_ms[frame]:.6g}"],
                 "PhaseCycleFrames": [str(len(origin.frames.numbers))],
             }
+        if origin.run_ms is not None:
+            meta["PhaseCycleRunTime"] = [f"{origin.run_ms:.8g}"]
         if origin.frames.beat_ms:
             meta["PhaseCycleHeartbeat"] = [f"{origin.frames.beat_ms:.6g}"]
         return meta | attributes | ({"ImageComments": ["; ".join(comments)]} if comments else {})

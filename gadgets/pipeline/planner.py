@@ -27,6 +27,7 @@ from gadgets.pipeline.calibrator import Calibrator
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.plans import make_any_plan, make_plan
+from gadgets.pipeline.real_time import RealTimeRuns, is_frame_of_run
 from gadgets.pipeline.stacker import Stacker
 from gadgets.settings import Settings
 from recon.backends.threads import CORES, helper_threads
@@ -146,7 +147,7 @@ class Planner:
             self._failure = self._failure or error
             return []
         self._has_assembled = True
-        return self._calibrator.add(part)
+        return self._calibrator.add(part, is_frame_of_run(part, self.header, self.settings))
 
     def _check_memory(self) -> None:
         """Finished slices are kept, in case more of them comes, only while there is plenty of room."""
@@ -164,7 +165,7 @@ class Planner:
         return IMAGE_BYTES_PER_VOXEL * share * math.prod(encoded.matrix)
 
     def jobs(self, slices: Iterable[Assembled]) -> Iterator[Job]:
-        yield from map(self._job, self._stacker.add(slices))
+        yield from map(self._job, self._stacker.add(RealTimeRuns(self.header, self.settings).joined(slices)))
         yield from map(self._job, self._stacker.finish())
 
     def _prepare(self, lines: Lines, protocol: DeclaredProtocol, preparer: Executor) -> None:

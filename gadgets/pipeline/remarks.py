@@ -44,7 +44,8 @@ class Remarks:
 
     def _place_of(self, job: Job) -> str:
         """A doubt names its slices and repetitions, where the scan has others."""
-        counters = {name: [getattr(origin.key, name) for origin in job.origins] for name in ("slice", "repetition")}
+        keys = [one.key for origin in job.origins for _, one in origin.as_acquired]
+        counters = {name: [getattr(key, name) for key in keys] for name in ("slice", "repetition")}
         varying = [name for name, values in counters.items() if self.planner.header.count(name) > 1 or any(values)]
         return ", ".join(f"{name} {name_runs(counters[name])}" for name in varying)
 

@@ -79,7 +79,7 @@ class Pipeline:
                     failures.append(failure)
                     continue
                 result = outcome.result()
-                self.solved_slices += len(job.origins)
+                self.solved_slices += job.acquired
                 self.caller.on_solved(self.solved_slices)
                 yield replace(job, findings=[FAILED_SCAN, *job.findings]) if failures else job, result
         if failures:
@@ -88,7 +88,7 @@ class Pipeline:
     def _labelled(self, waiting: list[tuple[Job, Result]]) -> Iterator[Image]:
         """Empties the list, so that each result is freed once it has been used."""
         if waiting and not self._labeller:
-            origins = [origin for job, _ in waiting for origin in job.origins]
+            origins = [one for job, _ in waiting for origin in job.origins for _, one in origin.as_acquired]
             known = [Position.of(one.head, one.pose) for one in origins] if self.caller.in_order else []
             self._labeller = Labeller(self.planner.protocol.recon, origins, self._all_positions(origins) or known)
         while waiting and self._labeller:
@@ -100,8 +100,12 @@ class Pipeline:
             windows = windows_of(result.solved, job.plan.application.roles)
             for z, origin in enumerate(job.origins):
                 planes = slice(z, z + 1) if len(job.origins) > 1 else slice(None)
-                volumes = {role: volume[..., planes, :] for role, volume in result.solved.items()}
-                yield from self._labeller.images(volumes, result.misfits[..., z], origin, job.plan, attributes, windows)
+                for frames, acquired in origin.as_acquired:
+                    volumes = {
+                        role: _frames_of(volume, frames)[..., planes, :] for role, volume in result.solved.items()
+                    }
+                    misfits = result.misfits[:, frames, z]
+                    yield from self._labeller.images(volumes, misfits, acquired, job.plan, attributes, windows)
 
     def _all_positions(self, known: list[Origin]) -> list[Position]:
         """Where the slices or volumes lie, once each that the header declares has sent a readout. Until then none."""
@@ -113,3 +117,8 @@ class Pipeline:
             positions = [Position.of(head, Pose.of(head, known[0].space.fov_mm[1])) for head in heads]
         positions += [Position.of(one.head, one.pose) for one in known]
         return list({position.counter: position for position in positions}.values())
+
+
+def _frames_of(volume: np.ndarray, frames: slice) -> np.ndarray:
+    """Of (encode, frame, x, z, y). A map that has one frame holds for all."""
+    return volume[:, frames] if volume.shape[1] > 1 else volume

@@ -71,7 +71,13 @@ class Series:
 
     @property
     def trigger_ms(self) -> list[float]:
-        return [image.number("PhaseCycleTriggerTime") for image in self.along(2)]
+        """Of a real-time run, the times since it began."""
+        name = "PhaseCycleRunTime" if self.is_real_time else "PhaseCycleTriggerTime"
+        return [image.number(name) for image in self.along(2)]
+
+    @property
+    def is_real_time(self) -> bool:
+        return _is_real_time_flow(self.first)
 
     @property
     def frame_ms(self) -> float:
@@ -148,7 +154,14 @@ def _counters(image: Image) -> list[int]:
     repetition, number, echo, frame, z = (
         int(image.head[name]) for name in ("repetition", "set", "contrast", "phase", "slice")
     )
+    if _is_real_time_flow(image):
+        repetition, frame = frame, repetition
     return [repetition, number << 16 | echo, frame, z]
+
+
+def _is_real_time_flow(image: Image) -> bool:
+    """Its repetitions count as frames, which make a curve."""
+    return "PhaseCycleRunTime" in image.meta and image.application == "flow"
 
 
 def _axes(image: Image) -> np.ndarray:

@@ -30,7 +30,7 @@ def describe_scan(
     for job in planner.plan(readouts):
         if not volumes:
             yield from _describe_job(job)
-        volumes += len(job.origins)
+        volumes += job.acquired
         with collect_findings(job.findings):
             job.plan.method.check_acquisition([part.kspace for part in job.measurements])
         findings |= dict.fromkeys(job.findings)

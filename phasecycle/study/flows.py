@@ -1,7 +1,7 @@
 """The flow through a region over the cardiac cycle, with its intervals. The report's flow.js does the same."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ UNITS = {
     "forward_volume_ml": "ml",
     "backward_volume_ml": "ml",
     "net_flow_l_min": "l/min",
+    "flow_ml_s": "ml/s",
     "regurgitant_fraction_percent": "%",
     "peak_speed_cm_s": "cm/s",
     "heart_rate_per_min": "1/min",
@@ -108,9 +109,8 @@ def flow_rows(image_set: ImageSet, sections: Sequence[Section], frame_ms: float 
     for repetition in range(image_set.series[first].shape[0]):
         cine = _Cine(image_set, sections, repetition)
         for row in _rows_of(cine, frame_ms):
-            row = replace(
-                row, unit=UNITS[row.quantity], voxels=voxels, image=image_set.name_image(first, (repetition,))
-            )
+            image = row.image or image_set.name_image(first, (repetition,))
+            row = replace(row, unit=UNITS[row.quantity], voxels=voxels, image=image)
             if row.value is not None and not math.isfinite(row.value):
                 row = _missing(row, "some of the images are missing")
             is_cut = any(section.is_cut for section in sections)
@@ -120,7 +120,8 @@ def flow_rows(image_set: ImageSet, sections: Sequence[Section], frame_ms: float 
 def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:
     span_ms = (frame_ms or cine.series.frame_ms) * cine.series.shape[2]
     beat_ms = span_ms if frame_ms else cine.series.first.number("PhaseCycleHeartbeat") or span_ms
-    for row in _volume_rows(cine, span_ms, beat_ms):
+    rows = _volume_rows(cine, span_ms, beat_ms)
+    for row in _run_rows(cine, rows) if cine.series.is_real_time else rows:
         if beat_ms and span_ms and abs(span_ms / beat_ms - 1) > WHOLE_BEAT:
             row = without_interval(row, f"the frames span {span_ms / beat_ms:.0%} of a heartbeat")
         row = noted(row, (f"the mean of {len(cine.sections)} planes" if len(cine.sections) > 1 else ""))
@@ -128,8 +129,17 @@ def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:
     speed, deviation = cine.peak()
     row = _bounded("peak_speed_cm_s", speed, DEVIATIONS * math.hypot(deviation, MARGINS["peak_speed"].share * speed))
     yield noted(row, ("only of the encoded directions, so an oblique jet is faster" if len(cine.roles) < 3 else ""))
-    if beat_ms:
+    if beat_ms and not cine.series.is_real_time:
         yield Row(quantity="heart_rate_per_min", value=60_000 / beat_ms)
+
+
+def _run_rows(cine: _Cine, rows: Iterable[Row]) -> Iterator[Row]:
+    """A real-time run gives its flow at each time. Its volumes would pass for stroke volumes, so it gives none."""
+    for row in rows:
+        if not row.quantity.endswith("_volume_ml"):
+            yield without_interval(row, "over the whole real-time run, which may end within a heartbeat")
+    for frame, (time_ms, flow) in enumerate(zip(cine.series.trigger_ms, cine.flow_ml_s().tolist(), strict=True)):
+        yield Row(quantity="flow_ml_s", value=flow, image=f"frame {frame} at {time_ms:.0f} ms")
 
 
 def _volume_rows(cine: _Cine, span_ms: float, beat_ms: float) -> Iterator[Row]:

@@ -42,6 +42,8 @@ class Calibration:
     noise: float  # standard deviation of a complex sample after mixing
     level: float  # brightness of bright tissue, in the same units
     may_compress: bool  # further, plane by plane
+    is_rough: bool = False  # as its `CalibrationData` were
+    encodes_are_alike: bool = False
 
     def encode(self, kspace: Samples, positions: list[np.ndarray], scale: float, backend: Backend) -> Encoding:
         """The data term, with coil maps at these voxel positions."""
@@ -50,7 +52,8 @@ class Calibration:
         )
 
 
-def calibrate(measurement: Measurement, options: Options) -> Calibration:
+def calibrate(measurement: Measurement, options: Options, region: CalibrationData | None = None) -> Calibration:
+    """On the measurement's own calibration data, unless another `region` is given."""
     kspace = measurement.kspace
     whitening, noise = noise_model(kspace, measurement.noise_covariance)
     if kspace.coils == 1 and (flaw := kspace.flaw_with_one_coil()):
@@ -65,7 +68,7 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
         compression, maps = _own_maps(mix_coils(white, xp.asarray(measurement.coil_maps)), options.virtual_coils)
         mixing = compression @ white
         return Calibration(mixing, maps, noise, kspace.brightness(mixing, None), options.virtual_coils is None)
-    region = measurement.calibration_data()
+    region = region or measurement.calibration_data()
     peak = float(abs(region.centre).max())
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")
@@ -81,7 +84,7 @@ def calibrate(measurement: Measurement, options: Options) -> Calibration:
         return estimate_maps(mixed, kspace.grid, known_noise, options)
 
     maps, level = backend.map(lambda task: task(), [coil_maps, lambda: kspace.brightness(mixing, region)])
-    return Calibration(mixing, maps, noise, level, options.virtual_coils is None)
+    return Calibration(mixing, maps, noise, level, options.virtual_coils is None, region.is_rough, region.is_pooled)
 
 
 def _own_maps(whitened: Array, virtual_coils: int | None) -> tuple[Array, CoilMaps]:

@@ -16,6 +16,7 @@ from recon.options import Options
 
 MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
 MOST_ROWS = 8000  # over ten for each column; more only cost time
+FEWEST_WHOLE = 0.25  # patches without holes for each column; with fewer, the holes count as zeros
 MOST_NODES = 24  # along an axis of the coarse grid
 NODES_PER_KERNEL_SAMPLE = 5  # the maps hold no finer detail than the kernel, and cubics need a margin
 KERNEL_WIDTH = 5  # Uecker et al. use 5 or 6
@@ -176,7 +177,7 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
     corners = cells[0, : box[0] - kernel[0] + 1, : box[1] - kernel[1] + 1, : box[2] - kernel[2] + 1].ravel()
     if region.unknown is not None:
         is_whole = ~region.unknown[:, : box[1]].ravel()[corners[:, None] + patch[: len(patch) // coils]].any(axis=1)
-        corners = corners[is_whole] if is_whole.any() else corners
+        corners = corners[is_whole] if is_whole.sum() >= FEWEST_WHOLE * len(patch) else corners
     used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size)
 
     def products(part: slice) -> Array:

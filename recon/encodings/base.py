@@ -12,6 +12,7 @@ from recon.backends import Array, Backend, backend_of, move
 SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
 FAINTEST_SIDE_LOBE = 0.01  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
+SPARSE = 5.5  # the acceleration beyond which neither the coils nor one image's own sparsity are enough
 DENSE_TRAJECTORY = 0.4  # of k-space: half the disc that spokes can fill
 
 
@@ -54,6 +55,11 @@ class Encoding:
     @property
     def is_cartesian(self) -> bool:
         return self.kernel is None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the frames, encodes or echoes need each other to unfold. Spokes can fill only a disc."""
+        return self.sampled_share * SPARSE < (1 if self.is_cartesian else 2 * DENSE_TRAJECTORY)
 
     @property
     def has_dense_trajectory(self) -> bool:
@@ -99,13 +105,18 @@ class Encoding:
         changed.sample_sums[0] += added_energy
         return changed
 
-    def temporal_average(self) -> Array:
-        """A first guess in which every frame borrows the samples it lacks from the others."""
-        frames = self.mask.shape[1]
-        if frames == 1:
+    def temporal_average(self, across_encodes: bool = False) -> Array:
+        """A first guess in which every frame borrows the samples it lacks from the others, and perhaps every encode."""
+        encodes, frames = self.mask.shape[:2]
+        if frames == 1 and not across_encodes:
             return self.adjoint
-        counts = np.fft.ifftshift(self.mask.sum(axis=1, keepdims=True), self.image_axes)[:, None]
-        spectrum = self.backend.fft(self.adjoint.sum(axis=2, keepdims=True), self.image_axes)
+        total = self.adjoint.sum(axis=2, keepdims=True)
+        counts = self.mask.sum(axis=1, keepdims=True)
+        if across_encodes:
+            total = total.sum(axis=0, keepdims=True)
+            counts = counts.sum(axis=0, keepdims=True)
+        counts = np.fft.ifftshift(counts, self.image_axes)[:, None]
+        spectrum = self.backend.fft(total, self.image_axes)
         # The coils blur k-space, so a lone sample's neighbours hold signal too: limit the gain there.
         spectrum /= self.backend.xp.asarray(np.maximum(counts, max(1, counts.mean())).astype("f4"))
         mean = self.backend.fft(spectrum, self.image_axes, inverse=True)

@@ -4,8 +4,9 @@ Inside `recon`, volumes are (x, z, y) with the readout x first, so that each pla
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,7 +15,11 @@ from recon.encodings.base import Encoding
 from recon.errors import InputError
 from recon.options import Options
 
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
 NEARLY_FULL = 0.7  # of what full sampling takes; an elliptical shutter leaves 0.79, and skipping lines 0.5 or so
+FEWEST_FRAMES = 6  # fewer have no course in time to speak of
 Box = tuple[slice, slice, slice]
 
 
@@ -27,7 +32,9 @@ class CalibrationData(NamedTuple):
     ghost_share: float  # of their power, put there by motion between frames that measured different lines
     may_fold: bool = True  # spokes and spirals turn what lies outside into streaks instead
     by_planes: bool = False  # for a whole stack so thin that a kernel along z would wrap from face to face
-    unknown: np.ndarray | None = None  # (x, z, y): cells of the centre that a dead time left out
+    unknown: np.ndarray | None = None  # (x, z, y): cells of the centre that no sample tells of
+    is_rough: bool = False  # with holes, or ghosts of few samples, so that a second calibration pays
+    is_pooled: bool = False  # over the encodes, which are much alike
 
 
 class _Questions(Protocol):
@@ -51,11 +58,13 @@ class _Questions(Protocol):
     def squared_distances(self, rows: np.ndarray | None = None) -> np.ndarray: ...
     def sample_span(self) -> tuple[int, int]: ...  # how many samples before and after its centre a readout reaches
 
+    @classmethod
+    def from_frames(cls, parts: Sequence[Any]) -> "Samples": ...  # of one shape, one after the other in time
     def as_arrays(self) -> tuple[np.ndarray, np.ndarray | None]: ...  # k-space and `coord`, as a caller gives them
     def describe(self) -> str: ...
     def flaw_with_one_coil(self) -> str: ...
     def slab(self, planes: np.ndarray) -> "Samples": ...
-    def crop(self, box: Box) -> "Samples": ...
+    def crop(self, box: Box) -> "Self": ...
     def dense_centre(self, encodes: list[int]) -> Array: ...  # (encode, coil, x, z, y) of the cells that all have
     def calibration_data(self) -> CalibrationData: ...
     def brightness(self, mixing: Array, region: CalibrationData | None) -> float: ...
@@ -90,6 +99,12 @@ class Samples(_Questions):
         It is scaled so that its mean power of noise is a measured sample's.
         """
         return None
+
+    def low_resolution(self, size: int) -> tuple["Self", list[np.ndarray], float]:
+        """The centre alone, the positions of its voxels on the full grid, and how much brighter its image is."""
+        centre = self.crop(self.central_box(size))
+        positions = [(np.arange(m) - m // 2) * n / m + n // 2 for m, n in zip(centre.grid, self.grid, strict=True)]
+        return centre, positions, math.sqrt(math.prod(self.grid) / math.prod(centre.grid))
 
     def central_box(self, size: int) -> Box:
         x, z, y = (middle(n, size) for n in self.grid)

@@ -12,10 +12,12 @@ from recon.encodings.samples import Samples
 from recon.errors import InputError
 from recon.findings import note
 from recon.memory import SOLVER_COPIES, Needs
+from recon.methods.sparsity import doubt_too_sparse
 from recon.models.base import Model, Variable
 from recon.options import Options
 from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
+from recon.priors.low_rank import LowRankPrior
 from recon.priors.own import ImageByImage
 from recon.priors.temporal import TemporalPrior
 from recon.problem import Problem
@@ -76,8 +78,9 @@ class Method(ABC, Generic[Initial, Estimates]):
         """
         if not priors:
             return self
+        across_images = TemporalPrior | DivergenceFreePrior | LowRankPrior
         shown = {
-            name: prior if isinstance(prior, TemporalPrior | DivergenceFreePrior) else ImageByImage(prior, dimensions)
+            name: prior if isinstance(prior, across_images) else ImageByImage(prior, dimensions)
             for name, prior in priors.items()
         }
         return replace(
@@ -90,6 +93,7 @@ class Method(ABC, Generic[Initial, Estimates]):
         Args:
             kspaces: One volume, or each slice of a stack. Their `shape` is (encode, frame, x, z, y).
         """
+        doubt_too_sparse(kspaces[0])
         if (acceleration := kspaces[0].acceleration) >= DIMMING_ACCELERATION:
             note("lost_contrast", f"at {acceleration:.0f}x undersampling, small and faint lesions may lose contrast")
 

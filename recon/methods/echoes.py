@@ -10,8 +10,9 @@ from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
 from recon.errors import InputError
 from recon.findings import Finding, collect_findings, doubts_in, report
+from recon.first_look.images import low_rank_echoes, wavelet_images
 from recon.methods.base import Estimates, Method, Solved
-from recon.methods.initial_images import initial_images
+from recon.methods.echo_patches import sharpen_echoes
 from recon.models.base import Variable, last_damping
 from recon.models.echoes import Echoes, EchoOptions
 from recon.models.species import FIELD, SpeciesModel
@@ -25,6 +26,7 @@ from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
 
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
 MOST_GAIN = 4  # of the thresholds; in vivo, more clears no more aliasing
+LOW_RANK_ITERATIONS = 80  # with half as many, a real breast swaps at 12x
 DENSE_SHARE = 0.6  # of the initial iterations. Cartesian scans need all: with so few, a real breast swaps
 
 
@@ -76,8 +78,10 @@ class EchoMethod(Method[EchoStart, Estimates]):
         super().check_acquisition(kspaces)
 
     def _initial_images(self, encoding: Encoding, _: None) -> Array:
+        if _needs_low_rank(encoding):
+            return low_rank_echoes(encoding, self.options.seed, LOW_RANK_ITERATIONS)
         share = DENSE_SHARE if encoding.has_dense_trajectory else 1
-        return initial_images(encoding, self.options.seed, round(share * self.initial_iterations))
+        return wavelet_images(encoding, self.options.seed, round(share * self.initial_iterations))
 
     def initial_estimate(self, problem: Problem) -> EchoStart:
         """The maps of plain echo images tell whether the readouts need correcting, which may then give better maps."""
@@ -143,8 +147,15 @@ class EchoMethod(Method[EchoStart, Estimates]):
 
     def refit(self, model: SpeciesModel, images: Array, encoding: Encoding, start: EchoStart) -> Array:
         """Fit the model to the data-consistent images, so that the priors bias it little, and return those."""
+        if _needs_low_rank(encoding) and self.options.patch_pass and self.options.magnitude_weight and not self.priors:
+            images = sharpen_echoes(encoding, images, model, self.options)
         images = start.finish(images, model.unknowns[FIELD:])
         model.damp(last_damping(effective_noise(encoding)))
         for _ in range(2):
             model.follow(images)
         return images
+
+
+def _needs_low_rank(encoding: Encoding) -> bool:
+    """Spokes and spirals sample the centre so densely that wavelets do."""
+    return encoding.is_cartesian and encoding.is_sparse

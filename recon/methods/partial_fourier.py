@@ -7,6 +7,8 @@ import numpy as np
 from recon.backends import Array, Maps
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
+from recon.encodings.samples import FEWEST_FRAMES
+from recon.first_look.images import SLICE_ITERATIONS, low_rank_cine
 from recon.methods.base import Method, Solved
 from recon.methods.sharpening import gains_from_patches, sharpen
 from recon.models.base import Model, Variable
@@ -14,7 +16,7 @@ from recon.models.complex_images import ComplexModel
 from recon.models.phase import PhaseModel
 from recon.priors.wavelet import COARSE_TAPER, WaveletPrior
 from recon.problem import Problem
-from recon.solver import HEAD_START, effective_noise
+from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
 
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 # Of the noise. Texture is real, so a magnitude is shrunk less than a phase, whose smoothness fills a missing side.
@@ -28,7 +30,8 @@ class PartialFourier(Method[object, Array]):
 
     A smooth phase is what fills a missing side of k-space. Spokes and spirals that leave no side out get the prior on
     the complex image instead: there a smooth phase fills no gap, and costs detail.
-    Echoes, encodes and frames share their coil maps, and are otherwise independent.
+    Echoes, encodes and frames share their coil maps, and are otherwise independent. Only the frames of a sparse
+    cine are solved together, as locally low rank.
     """
 
     head_start = HEAD_START
@@ -40,6 +43,11 @@ class PartialFourier(Method[object, Array]):
     def solve_slab(self, encoding: Encoding, initial: object) -> Solved:
         if encoding.sampled_share == 1 and self._is_default:  # nothing is missing, and samples are never altered
             return Solved(encoding.adjoint, measure_fit(encoding, encoding.adjoint))
+        is_cine = encoding.mask.shape[1] >= FEWEST_FRAMES
+        if is_cine and encoding.is_sparse and self._is_default and not _is_one_sided(encoding.mask):
+            modelled = low_rank_cine(encoding, self.options.seed, SLICE_ITERATIONS, are_alike=False)
+            images, fit = enforce_data_consistency(encoding, modelled)
+            return Solved(images * encoding.set_gains, fit)
         return super().solve_slab(encoding, initial)
 
     def model(self, encoding: Encoding, initial: object) -> PhaseModel | ComplexModel:

@@ -6,7 +6,8 @@ from recon.backends import Array
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.options import Options
-from recon.priors.patches import PatchPrior, has_room_for_patches
+from recon.priors.patches import PatchPrior, has_room_for_patches, smooth_phase
+from recon.proximal import iterate_images
 from recon.solver import effective_noise, enforce_data_consistency
 
 # The mean of the last evens out the pencils' shifts.
@@ -30,21 +31,15 @@ def gains_from_patches(encoding: Encoding, is_one_sided: bool) -> bool:
 
 def sharpen(encoding: Encoding, modelled: Array, options: Options) -> tuple[Array, Array]:
     """As `enforce_data_consistency`. The fit is that of the `modelled` images, which are overwritten."""
-    backend = encoding.backend
-    prior = PatchPrior(modelled, encoding.image_axes, options.seed)
+    prior = PatchPrior(smooth_phase(modelled, encoding.image_axes), encoding.image_axes, options.seed)
     threshold = THRESHOLD * effective_noise(encoding) * options.magnitude_weight
     steps = min(STEPS, options.max_iterations or STEPS)
-    previous = modelled.copy()
-    current = modelled
-    mean = backend.xp.zeros(modelled.shape, "c8")
-    for step in range(steps):
-        backend.run("extrapolate", current.size, previous, current, MOMENTUM)
-        encoding.descend(previous)
-        if not step:
-            fit = measure_fit(encoding, current, previous)
-        prior.shrink(threshold, previous)
-        current, previous = previous, current
-        if (count := step - max(steps - AVERAGED, 0) + 1) > 0:
-            backend.run("extrapolate", mean.size, mean, current, 1 / count - 1)  # a running mean
-    del prior, previous, current
-    return enforce_data_consistency(encoding, mean, fewest_steps=RESTORING_STEPS)[0], fit
+    fits: list[Array] = []
+
+    def shrink(threshold: float, stepped: Array) -> None:
+        if not fits:  # the first step is the one that the fit needs
+            fits.append(measure_fit(encoding, modelled, stepped))
+        prior.shrink(threshold, stepped)
+
+    images = iterate_images(encoding, modelled, shrink, [threshold] * steps, [MOMENTUM] * steps, AVERAGED)
+    return enforce_data_consistency(encoding, images, fewest_steps=RESTORING_STEPS)[0], fits[0]

@@ -60,12 +60,12 @@ class PhaseModel:
         gains = np.ones((encodes, species)) if weights is None else np.asarray(weights)
         grid = magnitudes.shape[-3:]
         voxels = phases.size // len(phases)
-        self._offsets = xp.zeros((encodes, *grid), "f4") if offsets is None else xp.ascontiguousarray(offsets, "f4")
+        self.offsets = xp.zeros((encodes, *grid), "f4") if offsets is None else xp.ascontiguousarray(offsets, "f4")
         sizes = {
             "magnitude_matrix": (len(mixing), species),
             "magnitudes": (magnitudes.size, mixing.shape[-1] * voxels),
             "weights": (gains.size, encodes * species),
-            "offsets": (self._offsets.size, encodes * math.prod(grid)),
+            "offsets": (self.offsets.size, encodes * math.prod(grid)),
         }
         for name, (size, wanted) in sizes.items():  # the kernels would run past their arrays
             if size != wanted:
@@ -91,14 +91,14 @@ class PhaseModel:
             )
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:
-        sizes = len(self._matrix), len(self.phases), self._offsets[0].size
-        model = self.magnitudes, self.phases, self._matrix, self._offsets, *sizes
+        sizes = len(self._matrix), len(self.phases), self.offsets[0].size
+        model = self.magnitudes, self.phases, self._matrix, self.offsets, *sizes
         self.backend.run(kernel, self.magnitudes.size, images, model, *more)
 
     def carriers(self) -> Array:
         """(encode, species, ...): the signal of a unit amount of each species."""
         xp = self.backend.xp
-        angles = xp.tensordot(self._matrix, self.phases, 1) + self._offsets[:, None, None, None]
+        angles = xp.tensordot(self._matrix, self.phases, 1) + self.offsets[:, None, None, None]
         return self._weights * xp.exp(1j * angles)
 
     def amounts(self) -> Array:

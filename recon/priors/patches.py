@@ -21,12 +21,12 @@ def has_room_for_patches(grid: Sequence[int], axes: Sequence[int]) -> bool:
 
 
 class PatchPrior:
-    def __init__(self, images: Array, axes: Sequence[int], seed: int = 0) -> None:
-        """For complex (..., x, z, y) images much like these. Neighbours along `axes` belong together."""
-        self.backend = backend_of(images)
+    def __init__(self, carrier: Array, axes: Sequence[int], seed: int = 0) -> None:
+        """For complex (..., x, z, y) images with about this phase. Neighbours along `axes` belong together."""
+        self.backend = backend_of(carrier)
         self.calls = seed % WIDTH**2
-        self.widths = [WIDTH if axis in axes and images.shape[axis] >= SHORTEST_AXIS else 1 for axis in (-3, -2)]
-        self.carrier = _smooth_phase(images, [axis for axis in axes if images.shape[axis] > 1])
+        self.widths = [WIDTH if axis in axes and carrier.shape[axis] >= SHORTEST_AXIS else 1 for axis in (-3, -2)]
+        self.carrier = carrier
 
     def shrink(self, threshold: float, images: Array) -> None:
         """In place: the garrote on the real and the imaginary part of each coefficient but a patch's mean."""
@@ -40,9 +40,10 @@ class PatchPrior:
         self.backend.shrink_patches(count, images, self.carrier, pencils, threshold)
 
 
-def _smooth_phase(images: Array, axes: Sequence[int]) -> Array:
+def smooth_phase(images: Array, axes: Sequence[int]) -> Array:
     """As values of size 1."""
     backend = backend_of(images)
+    axes = [axis for axis in axes if images.shape[axis] > 1]
     spectrum = backend.fft(images, axes)
     for axis in axes:
         window = np.exp(-2 * (np.pi * SMOOTH_VOXELS * np.fft.fftfreq(images.shape[axis])) ** 2).astype("f4")

@@ -29,6 +29,7 @@ class Frames(NamedTuple):
     exact: np.ndarray | None = None  # each readout's time, in frames, if it was gated by its time stamp
     beat: np.ndarray | None = None
     beat_ms: float = 0.0  # the usual heartbeat; 0 if nothing tells of it
+    stamps: np.ndarray = np.zeros(1)  # the clock's ticks at the readouts of a lone frame
 
     def of(self, chosen: np.ndarray) -> "Frames":
         """For some of the readouts."""
@@ -49,7 +50,9 @@ def cardiac_frames(
     count = gated_frames(protocol.header, protocol.settings)
     navigators = navigators * (not protocol.settings.average_duplicates)
     is_cine = count or np.ptp(heads["idx"]["phase"])
-    tick = protocol.settings.time_stamp_ms or (tick_ms(heads, protocol.header) if is_cine else TICK_MS)
+    tick = protocol.settings.time_stamp_ms or (
+        tick_ms(heads["acquisition_time_stamp"], protocol.header) if is_cine else TICK_MS
+    )
     if not count:
         keep = accepted(heads, paths, navigators, None)
         return keep, frames_by_counter(heads[keep], tick)
@@ -70,7 +73,7 @@ def frames_by_counter(heads: np.ndarray, tick: float = TICK_MS) -> Frames:
     stamps = heads["physiology_time_stamp"][:, 0]
     trigger_ms = [tick * float(np.median(stamps[frame == i])) for i in range(len(numbers))]
     if len(numbers) == 1:
-        return Frames(frame, numbers.tolist(), trigger_ms)
+        return Frames(frame, numbers.tolist(), trigger_ms, stamps=heads["acquisition_time_stamp"].astype(float))
     if beat_ms := tick * usual_beat(heads):
         _note_heart_rate(beat_ms)
     spanned_ms = float(np.ptp(trigger_ms)) * len(numbers) / (len(numbers) - 1)

@@ -13,9 +13,9 @@ IRREGULAR = 0.2  # of the usual beat. Breathing changes it by less, and scanners
 ATRIAL_SHARE = 1 / 3  # of the usual beat. It belongs to the next trigger, however long the pause before it
 
 
-def tick_ms(heads: np.ndarray, header: Header) -> float:
+def tick_ms(stamps: np.ndarray, header: Header) -> float:
     """Siemens' 2.5 ms, unless readouts follow each other by as many ticks as the header's TR has ms."""
-    steps = np.diff(np.unique(heads["acquisition_time_stamp"].astype(float)))
+    steps = np.diff(np.unique(stamps).astype(float))
     tr_ms = for_label(lambda: header.positive("sequenceParameters/TR"))
     if not tr_ms or not len(steps) or abs(steps[steps <= np.median(steps) + 1].mean() / tr_ms - 1) > 0.05:
         return TICK_MS

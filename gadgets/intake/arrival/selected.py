@@ -33,10 +33,18 @@ class Origin:
     frames: Frames
     sampling: str  # in words
     undersampling: float
+    # Of a window of a real-time run: the frames that are to be sent, each as the repetition that it was.
+    repetitions: dict[int, "Origin"] = field(default_factory=dict, kw_only=True)
+    run_ms: float | None = field(default=None, kw_only=True)  # of such a repetition, since the first
 
     @property
     def key(self) -> Key:
         return Key(int(self.head["idx"]["repetition"]), int(self.head["idx"]["slice"]))
+
+    @property
+    def as_acquired(self) -> list[tuple[slice, "Origin"]]:
+        """The slices or volumes that it stands for, each with its frames."""
+        return [(slice(frame, frame + 1), one) for frame, one in self.repetitions.items()] or [(slice(None), self)]
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class Assembled(Origin):
         return replace(self, measurement=replace(self.measurement, **changes))
 
     def without_samples(self) -> Origin:
-        return Origin(*(getattr(self, entry.name) for entry in fields(Origin)))
+        return Origin(**{entry.name: getattr(self, entry.name) for entry in fields(Origin)})
 
 
 class Selected:

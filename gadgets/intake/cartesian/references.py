@@ -11,7 +11,6 @@ from gadgets.intake.protocol.declared import DeclaredProtocol
 from recon.backends import centred_fft
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.cartesian.region import WIDEST
-from recon.encodings.cartesian.samples import compact
 from recon.errors import InputError
 from recon.findings import collect_findings, report
 
@@ -19,12 +18,7 @@ from recon.findings import collect_findings, report
 def pool_centres(centres: Sequence[CartesianKSpace]) -> CartesianKSpace:
     """Centres of one shape as the frames of one k-space, so that they fill each other's gaps."""
     last = centres[-1]
-    alike = [part for part in centres if part.shape == last.shape and part.coils == last.coils]
-    frames = last.shape[1]
-    lines = np.concatenate([part.lines + [0, i * frames, 0, 0] for i, part in enumerate(alike)])
-    valid = np.concatenate([part.valid_of(np.arange(len(part.lines))) for part in alike])
-    shape = last.shape[0], frames * len(alike), *last.grid
-    return CartesianKSpace(np.concatenate([part.data for part in alike]), lines, compact(valid), shape)
+    return last.from_frames([part for part in centres if part.shape == last.shape and part.coils == last.coils])
 
 
 def assemble_reference(lines: Lines, protocol: DeclaredProtocol, imaging: Assembled) -> CartesianKSpace:

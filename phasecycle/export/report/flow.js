@@ -73,24 +73,29 @@ function flowOf({ series, sections, isRough }, repetition, frameMs, scan) {
   const isHonest = !withheld("velocity", scan) && !isRough && !sections.some((section) => section.isCut);
   const deviations = isHonest ? scan.deviations : NaN;
   const spanMs = (frameMs || cine.series.frameMs) * cine.frames.length;
+  const { isRealTime } = cine.series;
   const beatMs = (!frameMs && cine.series.beatMs) || spanMs;
   const notes = [...(scan.caveats.velocity ?? []), sections.some((one) => one.isCut) && "the region reaches beyond the images"];
   const isPartial = spanMs > 0 && Math.abs(spanMs / beatMs - 1) > WHOLE_BEAT;
   notes.push(isPartial && `the frames span ${Math.round((100 * spanMs) / beatMs)} % of a heartbeat`);
+  notes.push(isRealTime && "over the whole real-time run, which may end within a heartbeat");
   notes.push(sections.length > 1 && `the mean of ${sections.length} planes`);
   const seesThrough = sections.every((one) => norm(cine.axes(one.slice).map((axis) => dot(axis, one.normal))) > ENCODED);
   notes.push(!seesThrough && "the scan does not encode velocity through this plane");
 
   const mean = (sign) => sum(curve.map((value) => Math.max(sign * value, 0))) / curve.length;
   const [net, forward, backward] = [mean(1) - mean(-1), Math.max(mean(1), mean(-1)), Math.min(mean(1), mean(-1))];
-  const half = isPartial ? NaN : deviations * Math.hypot(cine.meanFlowDeviation(sections), scan.margins.volume.share * forward);
+  const half = isPartial || isRealTime ? NaN : deviations * Math.hypot(cine.meanFlowDeviation(sections), scan.margins.volume.share * forward);
   const [seconds, perMinute] = [spanMs / 1e3 || NaN, 0.06 * (spanMs ? Math.min(spanMs / beatMs, 1) : 1)];
   const leak = { value: forward === 0 ? 0 : (100 * backward) / forward };
   if (forward > half) Object.assign(leak, { low: (100 * Math.max(backward - half, 0)) / forward, high: 100 * Math.min((backward + half) / forward, 1) });
-  const figures = !seesThrough ? [] : [
+  const volumes = [
     { name: "net volume", unit: "ml", ...bounded(net * seconds, half * seconds) },
     { name: "forward volume", unit: "ml", ...bounded(forward * seconds, half * seconds, 0) },
     { name: "backward volume", unit: "ml", ...bounded(backward * seconds, half * seconds, 0) },
+  ];
+  const figures = !seesThrough ? [] : [
+    ...(isRealTime ? [] : volumes), // a run's would pass for stroke volumes
     { name: "net flow", unit: "l/min", ...bounded(net * perMinute, half * perMinute) },
     { name: "regurgitant fraction", unit: "%", ...leak },
     { name: "peak velocity", unit: "cm/s", value: through, note: "through the plane" },

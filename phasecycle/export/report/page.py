@@ -149,6 +149,7 @@ def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[s
         "frameMs": series.frame_ms,
         "firstMs": series.trigger_ms[0],
         "edges": [[_side(planes[z].head[name]) for name in ("read_dir", "phase_dir")] for z in slices],
+        "isRealTime": series.is_real_time,
         "beatMs": series.first.number("PhaseCycleHeartbeat"),
         "voxelsPerSample": voxels_per_sample(series.first),
         "slices": [_thinned(series.affine([z]), columns, rows, range(1)) for z in slices],

@@ -55,7 +55,7 @@ function regionResults(region, place, frameMs) {
     const notes = [...flow.notes, ...flow.figures.filter((one) => one.note).map((one) => `${one.name} is ${one.note}`)];
     const ways = `Positive is towards the ${towards(flow.normal)}. Forward, where most blood goes, is towards the ${towards(flow.way)}.`;
     if (flow.curve.length) parts.push(flowCurve(flow, place.frame, frameMs), element("p", { class: "dim" }, ways));
-    parts.push(figureTable(["Over the cycle", "Value", "Unit"], flow.figures.map((one) => [one.name, one, one.unit])));
+    parts.push(figureTable([flow.series.isRealTime ? "Over the run" : "Over the cycle", "Value", "Unit"], flow.figures.map((one) => [one.name, one, one.unit])));
     parts.push(element("p", { class: "dim" }, notes.map(sentence).join(" ")));
   }
   const ordered = [...maps].sort((a, b) => (b.series === opening) - (a.series === opening));

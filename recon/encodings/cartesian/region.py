@@ -1,12 +1,13 @@
-"""Find the fully sampled centre of k-space."""
+"""Find the centre of k-space that the coils are calibrated on."""
 
 import math
 
 import numpy as np
 
 from recon.backends import Array, backend_of, batches, to_host
+from recon.encodings.base import SPARSE
 from recon.encodings.cartesian.samples import CartesianSamples
-from recon.encodings.samples import Box, CalibrationData
+from recon.encodings.samples import NEARLY_FULL, Box, CalibrationData
 from recon.errors import CalibrationError
 
 WIDEST = 24  # lines, as Uecker et al. calibrate on
@@ -15,9 +16,11 @@ NARROWEST = 6  # twice the narrowest useful kernel
 # keeps apart the limbs that its ends cut.
 READOUT_PADDING = 1.25
 SHORTEST_PADDED = 16  # samples; a thinner slab has no room for the coils to vary
+ALIKE = 2  # encodes are pooled unless that makes more than so many times the ghosts that their frames make
 NO_CALIBRATION = (
     f"No calibration region: the centre of k-space needs at least {NARROWEST} consecutive lines along each "
-    "undersampled axis; acquire integrated or separate reference lines."
+    f"undersampled axis, or {NEARLY_FULL:.0%} of its central {2 * NARROWEST} over all frames; "
+    "acquire integrated or separate reference lines."
 )
 
 
@@ -46,28 +49,71 @@ def _size(box: Box | None) -> int:
     return math.prod(span.stop - span.start for span in box) if box else 0
 
 
-def has_calibration(kspace: CartesianSamples) -> bool:
+def has_full_centre(kspace: CartesianSamples) -> bool:
     """Whether the frames of some encode together cover the centre."""
     return any(dense_box(counts > 0) for counts in kspace.counts()[(..., *kspace.central_box(2 * WIDEST))])
+
+
+def has_calibration(kspace: CartesianSamples) -> bool:
+    """A centre with holes will do, but not one of regular gaps, which folds the coils' images."""
+    together = kspace.pooled() if kspace.shape[1] > 1 else kspace  # single images of echoes differ too much
+    return has_full_centre(kspace) or bool(_central_shares(together).max() >= NEARLY_FULL)
+
+
+def _central_shares(kspace: CartesianSamples) -> np.ndarray:
+    """For each encode, how many of the innermost lines some frame has measured."""
+    innermost = kspace.counts()[(..., *kspace.central_box(2 * NARROWEST))]
+    return np.asarray((innermost > 0).any(axis=1).mean(axis=(1, 2)))
 
 
 def calibration_data(kspace: CartesianSamples) -> CalibrationData:
     nx = kspace.grid[0]
     length = round(nx * READOUT_PADDING) if nx >= SHORTEST_PADDED else nx
     centre = kspace.padded_centre(length, 2 * WIDEST)
+    if not has_calibration(centre):
+        raise CalibrationError(NO_CALIBRATION)
+    is_sparse_cine = kspace.shape[1] > 1 and kspace.acceleration > SPARSE
+    region = _full_region if has_full_centre(centre) and not is_sparse_cine else _rough_region
+    return region(centre, (length / nx, 1, 1))
+
+
+def _full_region(centre: CartesianSamples, stretch: tuple[float, ...]) -> CalibrationData:
+    """The lines that all encodes have or, if those are far fewer, that the fullest has."""
     average = centre.time_average()
     counts = centre.counts()
     shared = dense_box(np.asarray((counts > 0).all(axis=0)))
     boxes = [dense_box(count > 0) for count in counts]
     best = max(range(len(boxes)), key=lambda encode: _size(boxes[encode]))
     box, encodes = (shared, np.arange(len(boxes))) if 2 * _size(shared) >= _size(boxes[best]) else (boxes[best], [best])
-    if box is None:
-        raise CalibrationError(NO_CALIBRATION)
+    assert box
     # A flow scan's reference encode hardly pulsates, so its average is much the cleanest.
     ghosts = _ghost_shares(centre, average, counts)[encodes]
     calm = ghosts <= 2 * ghosts.min()
     average = average[backend_of(average).xp.asarray(np.asarray(encodes)[calm])]
-    return CalibrationData(average[(..., *box)], average, (length / nx, 1, 1), float(ghosts[calm].mean()))
+    return CalibrationData(average[(..., *box)], average, stretch, float(ghosts[calm].mean()))
+
+
+def _rough_region(centre: CartesianSamples, stretch: tuple[float, ...]) -> CalibrationData:
+    """The mean of all frames and encodes, holes and all. Echoes differ too much, so the fullest stands for them."""
+    average = centre.time_average()
+    counts = centre.counts()
+    ghosts = _ghost_shares(centre, average, counts)
+    pooled = centre.pooled()
+    pooled_average = pooled.time_average()
+    pooled_ghosts = _ghost_shares(pooled, pooled_average, pooled.counts())
+    are_alike = bool(pooled_ghosts[0] <= ALIKE * ghosts.mean())
+    shares = _central_shares(centre)
+    encode = int(shares.argmax())
+    if are_alike or shares[encode] < NEARLY_FULL:
+        average, counts, ghosts, encode = pooled_average, pooled.counts(), pooled_ghosts, 0
+    average = average[encode : encode + 1]
+    measured = np.flatnonzero(centre.valid.any(axis=0))  # a partial echo may end within the centre
+    x, z, y = centre.central_box(WIDEST)
+    box = slice(max(x.start, measured[0]), min(x.stop, measured[-1] + 1)), z, y
+    holes = counts[encode][box] == 0
+    return CalibrationData(
+        average[(..., *box)], average, stretch, float(ghosts[encode]), unknown=holes, is_rough=True, is_pooled=are_alike
+    )
 
 
 def _ghost_shares(kspace: CartesianSamples, average: Array, counts: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Cartesian samples, of only the lines that were measured, and what can be cut from them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -52,6 +53,14 @@ class CartesianSamples(Samples):
         if not bool(xp.isfinite(data).all()):
             raise InputError("K-space holds NaN or infinite samples; remove them or leave them out of the mask.")
         return cls(data, lines, compact(valid), (encodes, frames, nx, nz, ny))
+
+    @classmethod
+    def from_frames(cls, parts: Sequence["CartesianSamples"]) -> "Self":
+        encodes, frames = parts[0].shape[:2]
+        lines = np.concatenate([part.lines + [0, number * frames, 0, 0] for number, part in enumerate(parts)])
+        valid = np.concatenate([part.valid_of(np.arange(len(part.lines))) for part in parts])
+        shape = encodes, frames * len(parts), *parts[0].grid
+        return cls(np.concatenate([part.data for part in parts]), lines, compact(valid), shape)
 
     def as_arrays(self) -> tuple[np.ndarray, None]:
         """Dense (frame, encode, coil, [z,] y, x), zero where nothing was measured. A slice has no z."""
@@ -162,6 +171,12 @@ class CartesianSamples(Samples):
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
         nz, ny = (span.stop - span.start for span in box[1:])
         return type(self)(data, lines, compact(valid), (*self.shape[:2], len(nearest), nz, ny))
+
+    def pooled(self) -> "Self":
+        """With all encodes as further frames of one."""
+        encodes, frames = self.shape[:2]
+        lines = self.lines * [0, 1, 1, 1] + self.lines[:, :1] * [0, frames, 0, 0]
+        return replace(self, lines=lines, shape=(1, encodes * frames, *self.grid))
 
     def counts(self) -> np.ndarray:
         """(encode, x, z, y): in how many frames each sample was measured."""

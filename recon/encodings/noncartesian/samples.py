@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
@@ -98,6 +99,18 @@ class NonCartesianSamples(Samples):
         kept = valid.any(axis=1)
         shape = (encodes, frames, grid[0], grid[1] if len(grid) == 3 else 1, grid[-1])
         return cls(data[kept], lines[kept], valid[first], shape, paths[first].astype("f4"))
+
+    @classmethod
+    def from_frames(cls, parts: Sequence["NonCartesianSamples"]) -> "Self":
+        encodes, frames = parts[0].shape[:2]
+        earlier_paths = np.cumsum([0, *(len(part.paths) for part in parts)])
+        lines = np.concatenate([part.lines + [0, i * frames, 0, earlier_paths[i]] for i, part in enumerate(parts)])
+        paths = np.concatenate([part.paths for part in parts])
+        valid = np.concatenate([part.valid for part in parts])
+        first, path = distinct_rows(paths, valid)
+        lines[:, 3] = path[lines[:, 3]]
+        shape = encodes, frames * len(parts), *parts[0].grid
+        return cls(np.concatenate([part.data for part in parts]), lines, valid[first], shape, paths[first])
 
     def as_arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """(frame, encode, coil, shot, sample) k-space, and its `coord`. Images with fewer shots end in zeros."""

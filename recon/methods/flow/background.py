@@ -1,7 +1,8 @@
 """Eddy-current offsets: a robust polynomial fit to the phase of static tissue."""
 
+from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ RINGING = 0.09  # the share of an edge that truncating k-space spills into the a
 # Of the tissue, which is surely static; radians by which that may stir.
 STILLEST_SHARE = 0.3
 MOST_UNREST = 0.3
+LEAST_STIR = 0.5  # of the noise is always allowed, since a prior may have held the stillest tissue quite still
 EARNED = 0.95  # of the scatter, below which a higher order must get; further terms alone gain less
 
 
@@ -38,7 +40,8 @@ class StaticTissue(NamedTuple):
         tissue = strength > min(max(4 * noise, RINGING * bright), bright / 2)
         # Noise stirs dark voxels more, so unrest is judged against brightness, and against a tenth of a turn.
         stir = unrest * strength
-        static = tissue & (stir <= 2 * np.quantile(stir[tissue], STILLEST_SHARE) + 1e-6) & (unrest < MOST_UNREST)
+        usual_stir = max(2 * np.quantile(stir[tissue], STILLEST_SHARE), LEAST_STIR * noise) + 1e-6
+        static = tissue & (stir <= usual_stir) & (unrest < MOST_UNREST)
         weights = np.minimum(strength[static], np.median(strength[tissue]))
         return cls(static, np.array([phase[static] for phase in phases]), weights, int(tissue.sum()))
 
@@ -47,33 +50,57 @@ class StaticTissue(NamedTuple):
         return (len(self.weights) if voxels is None else voxels) >= LEAST_STATIC_SHARE * self.tissue_voxels
 
 
+class Offsets(NamedTuple):
+    """What each encode adds to the phase of static tissue."""
+
+    phases: Array  # (encode, x, z, y)
+    orders: tuple[int | None, ...]  # of the polynomial fitted to the volume, or to each slice; None if there is none
+
+
 def fit_background(
     images: Array, noise: float, positions: list[np.ndarray], grid: tuple[int, ...], order: int, stacked: bool
-) -> Array:
-    """The (encode, x, z, y) offsets on `grid`, from (encode, frame, x, z, y) images at some `positions` on it."""
+) -> Offsets:
+    """The offsets on `grid`, from (encode, frame, x, z, y) images at some `positions` on it."""
     xp = backend_of(images).xp
     if stacked:
         slices = [images[..., z : z + 1, :] for z in range(grid[1])]
-        return xp.concatenate(
-            [fit_background(s, noise, positions, (grid[0], 1, grid[2]), order, False) for s in slices], axis=2
-        )
+        fits = [fit_background(one, noise, positions, (grid[0], 1, grid[2]), order, False) for one in slices]
+        return Offsets(xp.concatenate([fit.phases for fit in fits], axis=2), tuple(fit.orders[0] for fit in fits))
     static = StaticTissue.of(images, noise)
     indices = np.nonzero(static.mask)
     where = [(axis[index] - n // 2) * 2 / n for axis, index, n in zip(positions, indices, grid, strict=True)]
-    offsets = xp.zeros((len(images), *grid), "f4")
     fit = _best_fit(where, static.phases, static.weights, order, grid)
     if fit is None or not static.is_enough(fit[2]):
         warn(
             "no_background_correction",
             "There is too little static tissue for background correction, so eddy-current offsets remain",
         )
-        return offsets
+        return Offsets(xp.zeros((len(images), *grid), "f4"), (None,))
+    powers, coefficients, _ = fit
+    offsets = xp.zeros((len(images), *grid), "f4")
+    for monomial, column in zip(_monomials(powers, grid, xp), coefficients.T, strict=True):
+        offsets[1:] += xp.asarray(column.astype("f4"))[:, None, None, None] * monomial
+    return Offsets(offsets, (max(map(sum, powers)),))
+
+
+def nearest_polynomial(phases: Array, weights: Array, order: int) -> Array:
+    """To (encode, x, z, y) phases, by least squares with (x, z, y) weights. The phases come multiplied by those."""
+    xp = backend_of(phases).xp
+    grid = weights.shape
+    terms = xp.stack(list(_monomials(_powers(order, grid), grid, xp))).reshape(-1, weights.size)
+    normal = to_host((terms * weights.reshape(-1)) @ terms.T).astype("f8")
+    coefficients = np.linalg.lstsq(normal, to_host(terms @ phases.reshape(len(phases), -1).T), rcond=1e-5)[0]
+    return (xp.asarray(coefficients.T.astype("f4")) @ terms).reshape(phases.shape)
+
+
+def _powers(order: int, grid: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Of x, z and y in each term. A short axis gets fewer."""
+    return [powers for powers in product(*(range(min(order, n // 4) + 1) for n in grid)) if sum(powers) <= order]
+
+
+def _monomials(powers: list[tuple[int, ...]], grid: tuple[int, ...], xp: Any) -> Iterator[Array]:
     x, z, y = (xp.asarray(((np.arange(n) - n // 2) * 2 / n).astype("f4")) for n in grid)
-    for (a, b, c), column in zip(fit[0], fit[1].T, strict=True):
-        offsets[1:] += xp.asarray(column.astype("f4"))[:, None, None, None] * (
-            x[:, None, None] ** a * z[:, None] ** b * y**c
-        )
-    return offsets
+    return (x[:, None, None] ** a * z[:, None] ** b * y**c for a, b, c in powers)
 
 
 def _best_fit(
@@ -83,7 +110,7 @@ def _best_fit(
     best = None
     scatter = np.inf
     for order in range(highest + 1):
-        powers = [p for p in product(*(range(min(order, n // 4) + 1) for n in grid)) if sum(p) <= order]
+        powers = _powers(order, grid)
         if len(weights) < LEAST_VOXELS_PER_TERM * len(powers):
             break
         terms = np.stack([where[0] ** a * where[1] ** b * where[2] ** c for a, b, c in powers], axis=1)

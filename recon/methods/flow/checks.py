@@ -57,10 +57,11 @@ def doubt_sparse_lattice(kspace: Samples) -> None:
         )
 
 
-def doubt_faint_vessels(magnitude: np.ndarray, speed: np.ndarray, noise: float, sampled_share: float) -> None:
-    """From (frame, x, z, y) slices, with the speed as a phase."""
+def doubt_faint_vessels(magnitude: np.ndarray, phases: np.ndarray, noise: float, sampled_share: float) -> None:
+    """From (frame, x, z, y) slices, with the velocities as (direction, frame, x, z, y) phases."""
     from scipy import ndimage  # slow to import, and seldom needed
 
+    speed = np.linalg.norm(phases, axis=0)
     peak = speed.max(axis=0)
     brightness = magnitude.mean(axis=0)
     in_plane = ndimage.generate_binary_structure(2, 1)[:, None] * np.array([False, True, False])[:, None]
@@ -69,9 +70,11 @@ def doubt_faint_vessels(magnitude: np.ndarray, speed: np.ndarray, noise: float, 
     if not count:
         return
     evidence = np.sqrt(sampled_share * ndimage.sum_labels(((magnitude * speed) ** 2).sum(axis=0), vessels, numbers))
-    measurable = (ndimage.maximum(peak, vessels, numbers) > SLOWEST_PEAK) & (
-        np.bincount(vessels.ravel())[1:] >= FEWEST_VOXELS
-    )
+    # A vessel's voxels move together. Those of restless lung or of a beating wall cancel in their mean.
+    means = np.array([[ndimage.mean(frame, vessels, numbers) for frame in direction] for direction in phases])
+    measurable = np.linalg.norm(means, axis=0).max(axis=0) > SLOWEST_PEAK / 2
+    measurable &= ndimage.maximum(peak, vessels, numbers) > SLOWEST_PEAK
+    measurable &= np.bincount(vessels.ravel())[1:] >= FEWEST_VOXELS
     if (shaky := numbers[measurable & (noise > SHAKY_SHARE * evidence)]).size:
         doubt(
             "small_vessel",

@@ -8,12 +8,13 @@ import numpy as np
 
 from recon.backends import Array, backend_of, to_host, voxelwise
 from recon.checks import QUIETEST_NOISE
-from recon.encodings.base import Encoding
-from recon.findings import collect_findings, note
+from recon.encodings.base import SPARSE, Encoding
+from recon.encodings.samples import FEWEST_FRAMES, Samples
+from recon.findings import note
+from recon.first_look.images import iterations_for, low_rank_cine, wavelet_images
 from recon.methods.flow.aliasing import unwrap_cycle
-from recon.methods.flow.background import fit_background
+from recon.methods.flow.background import Offsets, fit_background
 from recon.methods.flow.schemes import FlowOptions, Scheme
-from recon.methods.initial_images import initial_images
 from recon.problem import Problem
 from recon.smoothness.unwrapping import wrap
 from recon.solver import NOISE_FLOOR
@@ -42,11 +43,19 @@ class FirstLook(NamedTuple):
 
 def first_look(problem: Problem, options: FlowOptions) -> FirstLook:
     encoding, positions = problem.low_resolution(24 if min(problem.kspaces[0].grid) > 8 else 96)
-    return FirstLook(initial_images(encoding, options.seed, 10)[:, 0], encoding, positions)
+    if is_sparse_cine(problem.kspaces[0], options):
+        images = low_rank_cine(encoding, options.seed, iterations_for(problem.kspaces[0]), are_alike=True)
+    else:
+        images = wavelet_images(encoding, options.seed, 10)
+    return FirstLook(images[:, 0], encoding, positions)
 
 
-def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOptions) -> Array:
-    """The (encode, x, z, y) phases that static tissue shows beyond the `known` ones."""
+def is_sparse_cine(kspace: Samples, options: FlowOptions) -> bool:
+    return options.temporal_prior and kspace.shape[1] >= FEWEST_FRAMES and kspace.acceleration > SPARSE
+
+
+def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOptions) -> Offsets:
+    """Those that static tissue shows beyond the `known` ones."""
     look = first_look(problem, options)
     images = look.without(known)
     encoding = look.encoding
@@ -54,20 +63,11 @@ def eddy_offsets(problem: Problem, known: Array, scheme: Scheme, options: FlowOp
         images, encoding.noise, look.positions, problem.grid, options.background_order, encoding.stacked
     )
     strength = to_host(abs(images).mean(axis=(0, 1)))
-    removed = to_host(look.coarsely(offsets))[1:, strength >= TISSUE * strength.max()]
+    removed = to_host(look.coarsely(offsets.phases))[1:, strength >= TISSUE * strength.max()]
     if removed.any():
         largest = np.linalg.norm(scheme.decoder @ removed, axis=0).max() / scheme.gain
         note("background_corrected", f"a background of up to {largest:.1f} cm/s in tissue is removed")
     return offsets
-
-
-def remaining_offsets(images: Array, offsets: Array, encoding: Encoding, options: FlowOptions) -> Array:
-    """The plane that solved images still show in static tissue, since a lattice's aliases spoilt the first look."""
-    images = images[:, 0] * encoding.backend.xp.exp(-1j * offsets[:, None])
-    positions = [np.arange(n) for n in encoding.grid]
-    order = min(options.background_order, 1)
-    with collect_findings():  # the first fit has told of any lack of static tissue
-        return fit_background(images, encoding.noise, positions, encoding.grid, order, encoding.stacked)
 
 
 def faintest_signal(encoding: Encoding) -> float:

@@ -4,29 +4,43 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from recon.backends import Array, Maps, move, to_host
+from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
-from recon.methods.base import Method
+from recon.first_look.images import SLICE_ITERATIONS, iterations_for, low_rank_cine, wavelet_images
+from recon.methods.base import Method, Solved
+from recon.methods.flow.background import Offsets
 from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_sparse_lattice, doubt_starved_frames
 from recon.methods.flow.divergence import remove_weak_divergence
 from recon.methods.flow.encoding_check import doubt_divergent_flow
-from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, remaining_offsets
+from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, is_sparse_cine
+from recon.methods.flow.offset_step import step_offsets
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
-from recon.methods.flow.time_courses import gains_from_second_pass, may_gain_from_second_pass, refine_time_courses
+from recon.methods.flow.time_courses import (
+    MOST_FRAMES,
+    gains_from_second_pass,
+    may_gain_from_second_pass,
+    refine_time_courses,
+)
 from recon.methods.flow.uncertainty import velocity_errors
-from recon.methods.initial_images import initial_images
-from recon.models.base import Variable, last_damping
+from recon.methods.sparsity import doubt_too_sparse
+from recon.models.base import DAMPING, Variable, last_damping
 from recon.models.phase import PhaseModel
 from recon.priors.wavelet import SHORTEST_AXIS
 from recon.problem import Problem
 from recon.solver import effective_noise, solve
 
 RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more would blur small vessels
+SECOND_ROUND = 14  # the acceleration from which a sparse volume gains by another round of its second pass
+ROUND_ITERATIONS = 12  # of the joint solve after it. More would let the aliases back in
 SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its conjugate gradients, and their filters
+
+
+class FlowStart(NamedTuple):
+    offsets: Offsets  # the Maxwell terms and the eddy currents
+    low_rank_iterations: int  # 0 unless the cine is sparse
 
 
 class FlowEstimates(NamedTuple):
@@ -34,7 +48,7 @@ class FlowEstimates(NamedTuple):
     velocities: Array  # (direction, frame, x, z, y), as phases
 
 
-class Flow(Method[Array, FlowEstimates]):
+class Flow(Method[FlowStart, FlowEstimates]):
     """Minimises 1/2 |y - A x|^2 plus priors on m, p and v, where set e is x_e = m exp(i (p + P_e v + o_e)).
 
     P is the scheme's matrix of first moments, and o the known offsets: the Maxwell terms and the eddy currents.
@@ -55,49 +69,64 @@ class Flow(Method[Array, FlowEstimates]):
         return said if protocol.concomitant_phase is None else f"{said}, Maxwell corrected"
 
     def check_acquisition(self, kspaces: Sequence[Samples]) -> None:
+        doubt_too_sparse(kspaces[0])
         for kspace in kspaces:
             doubt_starved_frames(kspace)
             doubt_sparse_lattice(kspace)
 
-    def initial_estimate(self, problem: Problem) -> Array:
-        """The known (encode, x, z, y) offsets."""
-        offsets = problem.home.xp.zeros((len(self.protocol.scheme.matrix), *problem.grid), "f4")
+    def initial_estimate(self, problem: Problem) -> FlowStart:
+        known = problem.home.xp.zeros((len(self.protocol.scheme.matrix), *problem.grid), "f4")
         if self.protocol.concomitant_phase is not None:
-            offsets += move(self.protocol.concomitant_phase, problem.home)
+            known += move(self.protocol.concomitant_phase, problem.home)
+        offsets = Offsets(known, (None,))
         if self.options.background_correction:
-            offsets += eddy_offsets(problem, offsets, self.protocol.scheme, self.options)
-        return offsets
+            eddies = eddy_offsets(problem, known, self.protocol.scheme, self.options)
+            offsets = Offsets(known + eddies.phases, eddies.orders)
+        kspace = problem.kspaces[0]
+        return FlowStart(offsets, iterations_for(kspace) if is_sparse_cine(kspace, self.options) else 0)
 
-    def model(self, encoding: Encoding, offsets: Array) -> PhaseModel:
+    def model(self, encoding: Encoding, start: FlowStart) -> PhaseModel:
         options = self.options
         scheme = self.protocol.scheme
-        # Aliasing along one axis alone takes longer to clear.
-        iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 32
-        images = initial_images(encoding, options.seed, iterations, options.temporal_prior)
+        if start.low_rank_iterations:
+            iterations = start.low_rank_iterations if is_volume(encoding) else SLICE_ITERATIONS
+            images = low_rank_cine(encoding, options.seed, iterations, are_alike=True)
+        else:
+            iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 32
+            images = wavelet_images(encoding, options.seed, iterations, options.temporal_prior)
+        offsets = start.offsets.phases
         magnitude, phases = decode(images, offsets, scheme, options.unwrap_velocity, encoding)
-        return PhaseModel(magnitude, phases, scheme.matrix, [], offsets=offsets)
+        return PhaseModel(magnitude, phases, scheme.matrix, [], offsets=offsets.copy())
+
+    def solve_slab(self, encoding: Encoding, start: FlowStart) -> Solved:
+        """The low-rank images of a sparse cine are better than the joint solve's would be, so they take its place."""
+        if not (start.low_rank_iterations and self._learns_time_courses and self.options.solver == "fast"):
+            return super().solve_slab(encoding, start)
+        model = self.model(encoding, start)
+        if is_volume(encoding):
+            model.variables = list(self.regularisers(model, encoding).values())
+            for _ in range(1 + (encoding.sampled_share * SECOND_ROUND < 1)):
+                self._second_pass(model, encoding, start.offsets, ROUND_ITERATIONS)
+        else:
+            step_offsets(model, encoding, self.protocol.scheme.matrix, start.offsets.orders)
+        images = encoding.backend.xp.empty(encoding.adjoint.shape, "c8")
+        model.render(images)
+        return Solved(_joined_sets(model, encoding), measure_fit(encoding, images))
 
     def regularisers(self, model: PhaseModel, encoding: Encoding) -> dict[str, Variable]:
         chosen = published if self.options.solver == "reference" else regularisers
         return chosen(model, encoding, self.options, self.protocol)
 
-    def estimates(self, model: PhaseModel, images: Array, encoding: Encoding, offsets: Array) -> FlowEstimates:
-        """The magnitude, and the velocities as phases. Two sets of coil maps are joined by their power."""
+    def estimates(self, model: PhaseModel, images: Array, encoding: Encoding, start: FlowStart) -> FlowEstimates:
         if self.options.solver == "fast":
             self._refit(model, images, encoding)
             if self._learns_time_courses and gains_from_second_pass(encoding):
-                self._second_pass(model, images, encoding, offsets)
-        magnitude = model.magnitudes[0]
-        velocities = model.phases[1:]
-        magnitude *= encoding.set_gains
-        if len(magnitude) == 1:
-            return FlowEstimates(abs(magnitude[0]), velocities[:, 0])
-        power = magnitude**2
-        joined = (velocities * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
-        return FlowEstimates(encoding.backend.xp.sqrt(power.sum(axis=0)), joined)
+                self._second_pass(model, encoding, start.offsets, iterations=None)
+        return _joined_sets(model, encoding)
 
     def _copies(self, kspace: Samples) -> float:
-        has_second_pass = self._learns_time_courses and may_gain_from_second_pass(kspace)
+        may_gain = is_sparse_cine(kspace, self.options) or may_gain_from_second_pass(kspace)
+        has_second_pass = self._learns_time_courses and may_gain
         return super()._copies(kspace) + SECOND_PASS_IMAGES * has_second_pass / kspace.shape[0]
 
     def _kept_images(self, encodes: int) -> float:
@@ -121,15 +150,16 @@ class Flow(Method[Array, FlowEstimates]):
         options = self.options
         return options.learn_time_courses and options.temporal_prior and bool(options.phase_weight) and not self.priors
 
-    def _second_pass(self, model: PhaseModel, images: Array, encoding: Encoding, offsets: Array) -> None:
+    def _second_pass(self, model: PhaseModel, encoding: Encoding, offsets: Offsets, iterations: int | None) -> None:
         matrix = self.protocol.scheme.matrix
-        if self.options.background_correction and is_volume(encoding):
-            offsets = offsets + remaining_offsets(images, offsets, encoding, self.options)
-        refine_time_courses(model, encoding, matrix, offsets)
-        if is_volume(encoding):  # the lattice's aliases are gone, and the spatial priors do the rest better
-            model = PhaseModel(model.magnitudes, model.phases, matrix, model.variables, offsets=offsets)
-            images = self._data_consistency(encoding, solve(encoding, model, self.options).images)[0]
-            self._refit(model, images, encoding)
+        if encoding.mask.shape[1] <= MOST_FRAMES:
+            refine_time_courses(model, encoding, matrix)
+        if is_volume(encoding):  # the aliases are gone, and the spatial priors do the rest better
+            step_offsets(model, encoding, matrix, offsets.orders)
+            model.damping = DAMPING
+            modelled = solve(encoding, model, self.options, iterations=iterations).images
+            self._refit(model, self._data_consistency(encoding, modelled)[0], encoding)
+            step_offsets(model, encoding, matrix, offsets.orders)
 
     def maps(self, estimates: FlowEstimates, problem: Problem) -> Maps:
         """Velocities are in cm/s, positive towards rising index. The angiogram is magnitude times speed / VENC."""
@@ -142,9 +172,9 @@ class Flow(Method[Array, FlowEstimates]):
         named = {f"velocity_{name}": encoded.get(direction) for direction, name in enumerate(DIRECTIONS)}
         return {"magnitude": magnitude, "angiogram": magnitude * speed / math.pi, **named}
 
-    def error_maps(self, maps: Maps, offsets: Array, problem: Problem, noise: float) -> Maps:
+    def error_maps(self, maps: Maps, start: FlowStart, problem: Problem, noise: float) -> Maps:
         return velocity_errors(
-            maps["magnitude"], noise * problem.scale, offsets, self.protocol.scheme, self.options, problem
+            maps["magnitude"], noise * problem.scale, start.offsets.phases, self.protocol.scheme, self.options, problem
         )
 
     def check(self, maps: Maps, estimates: FlowEstimates, problem: Problem) -> None:
@@ -152,5 +182,17 @@ class Flow(Method[Array, FlowEstimates]):
         if len(self.protocol.scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS:
             doubt_divergent_flow(maps["magnitude"], estimates.velocities, problem.noise * problem.scale, self.protocol)
         if kspace.grid[1] == 1 and kspace.sampled_share < SPARSE_SHARE:
-            speed = np.linalg.norm(to_host(estimates.velocities), axis=0) * self.protocol.scheme.gain
-            doubt_faint_vessels(to_host(maps["magnitude"]) / problem.scale, speed, problem.noise, kspace.sampled_share)
+            phases = to_host(estimates.velocities) * self.protocol.scheme.gain
+            doubt_faint_vessels(to_host(maps["magnitude"]) / problem.scale, phases, problem.noise, kspace.sampled_share)
+
+
+def _joined_sets(model: PhaseModel, encoding: Encoding) -> FlowEstimates:
+    """Two sets of coil maps are joined by their power."""
+    magnitude = model.magnitudes[0]
+    velocities = model.phases[1:]
+    magnitude *= encoding.set_gains
+    if len(magnitude) == 1:
+        return FlowEstimates(abs(magnitude[0]), velocities[:, 0])
+    power = magnitude**2
+    joined = (velocities * power).sum(axis=1) / (power.sum(axis=0) + 1e-20)
+    return FlowEstimates(encoding.backend.xp.sqrt(power.sum(axis=0)), joined)

@@ -18,7 +18,7 @@ from recon.checks import QUIETEST_NOISE
 from recon.conjugate_gradients import conjugate_gradients
 from recon.encodings.base import Encoding, has_incoherent_aliases
 from recon.encodings.cartesian.samples import CartesianSamples
-from recon.encodings.samples import Samples
+from recon.encodings.samples import FEWEST_FRAMES, Samples
 from recon.methods.flow.regularisers import is_volume
 from recon.models.phase import PhaseModel
 from recon.off_resonance.evolution import blurred, turned
@@ -38,9 +38,7 @@ ANY_COURSE = 0.001
 ANY_STEADY_FLOW = 0.02
 FREE = 1e4  # times the noise: a variance so large that the prior says nothing
 MOST_MOVING = 0.1  # of the voxels learn a prior, which is costly. That holds any vessels
-# Fewer have no course to speak of, and more make the priors too large.
-FEWEST_FRAMES = 6
-MOST_FRAMES = 64
+MOST_FRAMES = 64  # more make the priors too large
 BATCH = 1024  # voxels, whose neighbours then stay in the cache
 MAGNITUDE, BACKGROUND = range(2)
 
@@ -100,7 +98,7 @@ def _neighbours(grid: tuple[int, ...], axes: tuple[int, ...]) -> tuple[np.ndarra
 
 
 def gains_from_second_pass(encoding: Encoding) -> bool:
-    """A slice does. A volume has its neighbours and its divergence to lean on, and needs it only on a k-t lattice."""
+    """A slice does. A volume has its neighbours and its divergence to lean on, and needs it on a k-t lattice."""
     if not FEWEST_FRAMES <= encoding.mask.shape[1] <= MOST_FRAMES:
         return False
     return not is_volume(encoding) or (encoding.is_cartesian and _is_lattice(encoding.mask))
@@ -117,7 +115,7 @@ def may_gain_from_second_pass(kspace: Samples) -> bool:
     return kspace.grid[1] < SHORTEST_AXIS or (isinstance(kspace, CartesianSamples) and _is_lattice(kspace.mask()))
 
 
-def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarray, offsets: Array) -> None:
+def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarray) -> None:
     """Update a flow model's unknowns in place. Its encode e has the phase matrix[e] . phases + offsets[e]."""
     xp = encoding.backend.xp
     noise = max(encoding.noise, QUIETEST_NOISE)
@@ -137,7 +135,7 @@ def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarra
             )
             for number, (course, own_precision) in enumerate(zip(courses, precision.tolist(), strict=True))
         ]
-        carriers = turned(xp.tensordot(moments, model.phases, 1) + offsets[:, None, None], no_fading)
+        carriers = turned(xp.tensordot(moments, model.phases, 1) + model.offsets[:, None, None], no_fading)
         solved = _Linearised(encoding, carriers, moments, precision).solve(courses, filters)
         phases += xp.clip((solved[1:] - courses[1:]) / level, -1, 1)
         magnitude[...] = solved[MAGNITUDE]

@@ -1,14 +1,14 @@
 """Water, fat, their phases, the field and R2*, jointly from multi-echo k-space."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from recon.backends import Array, Maps, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
-from recon.encodings.base import Encoding
+from recon.encodings.base import SPARSE, Encoding
 from recon.encodings.samples import Samples
 from recon.findings import collect_findings, doubt, note, warn
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod, EchoStart, InitialMaps
@@ -23,6 +23,7 @@ from recon.methods.water_fat.checks import (
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
 from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
+from recon.methods.water_fat.sample_test import FEWEST_ECHOES, holds_on_samples
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, surrounds_spin_echo
 from recon.methods.water_fat.trials import Verdict, try_model
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
@@ -101,13 +102,25 @@ class WaterFat(EchoMethod[Species]):
         warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
         verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False, misfit=0.0)
         if len(images) > 2:
-            verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options)
+            holds = partial(self._holds, images, problem)
+            verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options, holds)
+        return InitialMaps(self._evolution(images, verdict, problem), verdict.misfit)
+
+    def _evolution(self, images: Array, verdict: Verdict, problem: Problem) -> Evolution:
         maps = problem.home.xp.zeros((2, *images.shape[1:]), "f4")
         for frame in range(images.shape[2]) if self.options.water_fat_model == "full" else ():
             maps[:, :, frame] = _field_and_decay(
                 images[:, :, frame], verdict, self.echoes, self.protocol.solver_voxel_mm, problem.noise
             )
-        return InitialMaps(Evolution(maps[0], maps[1], verdict.phase_errors), verdict.misfit)
+        return Evolution(maps[0], maps[1], verdict.phase_errors)
+
+    def _holds(self, images: Array, problem: Problem, phase_errors: Array) -> bool:
+        """Errors that only the images of a sparse scan speak for must show in its samples too."""
+        if problem.kspaces[0].acceleration <= SPARSE or len(images) < FEWEST_ECHOES or self.protocol.is_bipolar:
+            return True
+        with collect_findings():  # the field that is kept gives its own
+            evolution = self._evolution(images, Verdict(phase_errors, suspects_precession=False, misfit=0.0), problem)
+        return holds_on_samples(problem, images, evolution, self.echoes)
 
     def model(self, encoding: Encoding, start: EchoStart) -> Any:
         if self.options.solver == "fast":

@@ -1,6 +1,7 @@
 """Try the model on some bright voxels before it is trusted with all: its phases, its temperature and its sign."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,8 +29,14 @@ class Verdict(NamedTuple):
     misfit: float  # by which a typical bright voxel misses the model, scaled so that noise alone gives its deviation
 
 
-def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: WaterFatOptions) -> Verdict:
-    """On (echo, x, z, y) images of three or more echoes. It reports what is corrected, and what is doubted."""
+def try_model(
+    images: Array, echoes: Echoes, protocol: EchoProtocol, options: WaterFatOptions, holds: Callable[[Array], bool]
+) -> Verdict:
+    """On (echo, x, z, y) images of three or more echoes. It reports what is corrected, and what is doubted.
+
+    Phase errors are corrected only if the caller finds that their map `holds`.
+    """
+    xp = backend_of(images).xp
 
     def echoes_at(celsius: float) -> Echoes:
         colder = replace(options, temperature_c=celsius)
@@ -41,7 +48,8 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
     errors = PhaseErrors.none(images, echoes)
     celsius = temperature(errors.fit)
     if options.phase_error_correction:
-        errors = errors.found(protocol, [echoes.mirrored(), *([] if celsius is None else [echoes_at(celsius)])])
+        found = errors.found(protocol, [echoes.mirrored(), *([] if celsius is None else [echoes_at(celsius)])])
+        errors = found if found.terms and holds(found.maps(xp)) else errors
         errors.report()
         if protocol.is_bipolar and len(images) == 3 and not errors.terms:
             _warn_of_three_bipolar_echoes(errors.fit)
@@ -59,7 +67,7 @@ def try_model(images: Array, echoes: Echoes, protocol: EchoProtocol, options: Wa
         )
     is_suspect = options.water_fat_model == "full" and check_precession(fit)
     misfit = math.sqrt(np.median(abs(fit.misfits() - LEAST_MISFIT) * errors.voxels.norms**2) * 2 / fit.spare_values)
-    return Verdict(errors.maps(backend_of(images).xp), is_suspect, misfit)
+    return Verdict(errors.maps(xp), is_suspect, misfit)
 
 
 def _warn_of_three_bipolar_echoes(fit: VoxelFit) -> None:
