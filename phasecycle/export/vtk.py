@@ -47,7 +47,8 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
             volume = _volume(magnitude.affine(slices), {key: one[frame] for key, one in fields.items()})
             _write(folder / name, record + volume)
             written.add(folder / name)
-            entries += f'<DataSet timestep="{image.number("PhaseCycleTriggerTime") or image.number("PhaseCycleRunTime") or frame:g}" file="{name}"/>'
+            time_ms = image.number("PhaseCycleTriggerTime") or image.number("PhaseCycleRunTime")
+            entries += f'<DataSet timestep="{time_ms or frame:g}" file="{name}"/>'
         _write(
             folder / f"{stem}.pvd",
             f'{record}<VTKFile type="Collection" version="0.1"><Collection>{entries}</Collection></VTKFile>',

@@ -3,6 +3,7 @@
 The maps are smooth, so the eigenproblems are solved on a coarse grid and the result is interpolated.
 """
 
+from recon.errors import CalibrationError
 import math
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from recon.options import Options
 MOST_COLUMNS = 600  # the eigendecomposition of the calibration matrix grows with their cube
 MOST_ROWS = 8000  # over ten for each column; more only cost time
 FEWEST_WHOLE = 0.25  # patches without holes for each column; with fewer, the holes count as zeros
+TOO_MANY_HOLES = "No calibration region: the centre of k-space has holes all over; acquire its innermost lines in full."
 MOST_NODES = 24  # along an axis of the coarse grid
 NODES_PER_KERNEL_SAMPLE = 5  # the maps hold no finer detail than the kernel, and cubics need a margin
 KERNEL_WIDTH = 5  # Uecker et al. use 5 or 6
@@ -177,7 +179,10 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
     corners = cells[0, : box[0] - kernel[0] + 1, : box[1] - kernel[1] + 1, : box[2] - kernel[2] + 1].ravel()
     if region.unknown is not None:
         is_whole = ~region.unknown[:, : box[1]].ravel()[corners[:, None] + patch[: len(patch) // coils]].any(axis=1)
-        corners = corners[is_whole] if is_whole.sum() >= FEWEST_WHOLE * len(patch) else corners
+        if is_whole.sum() >= FEWEST_WHOLE * len(patch):
+            corners = corners[is_whole]
+        elif region.is_rough and not region.ghost_share:  # only a cine's frames can fill in what zeros get wrong
+            raise CalibrationError(TOO_MANY_HOLES)
     used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size)
 
     def products(part: slice) -> Array:

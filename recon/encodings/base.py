@@ -107,8 +107,7 @@ class Encoding:
 
     def temporal_average(self, across_encodes: bool = False) -> Array:
         """A first guess in which every frame borrows the samples it lacks from the others, and perhaps every encode."""
-        encodes, frames = self.mask.shape[:2]
-        if frames == 1 and not across_encodes:
+        if self.mask.shape[1] == 1 and not across_encodes:
             return self.adjoint
         total = self.adjoint.sum(axis=2, keepdims=True)
         counts = self.mask.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Coil maps for scans whose centre of k-space has holes, or ghosts of motion: rough ones first, and then better ones."""
+"""Coil maps from a centre of k-space that has holes, or ghosts of motion: rough ones first, and then better ones."""
 
 from dataclasses import replace
 

@@ -76,6 +76,11 @@ def low_rank_cine(encoding: Encoding, seed: int, iterations: int, are_alike: boo
     return iterate_images(encoding, start, shrink, thresholds, momenta, averaged=iterations // 8 + 1)
 
 
+def slice_threshold(encoding: Encoding) -> float:
+    """That of a slice's `low_rank_cine`, in the end."""
+    return IN_SLICE[0] * math.hypot(encoding.noise, CINE_NOISE_FLOOR)
+
+
 def _even_out_magnitudes(images: Array) -> None:
     backend = backend_of(images)
 

@@ -1,5 +1,6 @@
 """Magnitude, background phase and velocity, jointly from velocity-encoded k-space."""
 
+from recon.methods.flow.strong_vessels import keep_strong_vessels
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -34,7 +35,8 @@ from recon.solver import effective_noise, solve
 
 RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more would blur small vessels
 SECOND_ROUND = 14  # the acceleration from which a sparse volume gains by another round of its second pass
-ROUND_ITERATIONS = 12  # of the joint solve after it. More would let the aliases back in
+ROUND_ITERATIONS = 12  # of the joint solve in each
+SLICE_JOINT_ITERATIONS = 20  # they give back the small vessels that low rank has blunted
 SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its conjugate gradients, and their filters
 
 
@@ -99,16 +101,20 @@ class Flow(Method[FlowStart, FlowEstimates]):
         return PhaseModel(magnitude, phases, scheme.matrix, [], offsets=offsets.copy())
 
     def solve_slab(self, encoding: Encoding, start: FlowStart) -> Solved:
-        """The low-rank images of a sparse cine are better than the joint solve's would be, so they take its place."""
+        """A sparse cine starts so near its answer that a few joint iterations do; many would let the aliases back."""
         if not (start.low_rank_iterations and self._learns_time_courses and self.options.solver == "fast"):
             return super().solve_slab(encoding, start)
         model = self.model(encoding, start)
+        model.variables = list(self.regularisers(model, encoding).values())
         if is_volume(encoding):
-            model.variables = list(self.regularisers(model, encoding).values())
             for _ in range(1 + (encoding.sampled_share * SECOND_ROUND < 1)):
                 self._second_pass(model, encoding, start.offsets, ROUND_ITERATIONS)
         else:
             step_offsets(model, encoding, self.protocol.scheme.matrix, start.offsets.orders)
+            low_rank = model.magnitudes.copy(), model.phases.copy()
+            self._solve_again(model, encoding, SLICE_JOINT_ITERATIONS)
+            self._second_pass(model, encoding, start.offsets, iterations=None)
+            keep_strong_vessels(model, *low_rank, encoding)
         images = encoding.backend.xp.empty(encoding.adjoint.shape, "c8")
         model.render(images)
         return Solved(_joined_sets(model, encoding), measure_fit(encoding, images))
@@ -156,10 +162,13 @@ class Flow(Method[FlowStart, FlowEstimates]):
             refine_time_courses(model, encoding, matrix)
         if is_volume(encoding):  # the aliases are gone, and the spatial priors do the rest better
             step_offsets(model, encoding, matrix, offsets.orders)
-            model.damping = DAMPING
-            modelled = solve(encoding, model, self.options, iterations=iterations).images
-            self._refit(model, self._data_consistency(encoding, modelled)[0], encoding)
+            self._solve_again(model, encoding, iterations)
             step_offsets(model, encoding, matrix, offsets.orders)
+
+    def _solve_again(self, model: PhaseModel, encoding: Encoding, iterations: int | None) -> None:
+        model.damping = DAMPING
+        modelled = solve(encoding, model, self.options, iterations=iterations).images
+        self._refit(model, self._data_consistency(encoding, modelled)[0], encoding)
 
     def maps(self, estimates: FlowEstimates, problem: Problem) -> Maps:
         """Velocities are in cm/s, positive towards rising index. The angiogram is magnitude times speed / VENC."""

@@ -32,7 +32,7 @@ class _Trial(NamedTuple):
 
 
 def holds_on_samples(problem: Problem, images: Array, evolution: Evolution, echoes: Echoes) -> bool:
-    """Whether the model fits them better with the `evolution`'s offsets than without, by more than its own error would."""
+    """Whether the model fits them clearly better with the offsets of the `evolution` than without."""
     misfits = []
     for offsets in (0 * evolution.offsets, evolution.offsets):
         fit = problem.solve(partial(_fit, echoes), _Trial(images, evolution._replace(offsets=offsets)))
