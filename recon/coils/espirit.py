@@ -3,7 +3,6 @@
 The maps are smooth, so the eigenproblems are solved on a coarse grid and the result is interpolated.
 """
 
-from recon.errors import CalibrationError
 import math
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ import numpy as np
 from recon.backends import Array, Backend, backend_of, batches, centred_fft, move
 from recon.coils.map_phase import smooth_phase
 from recon.encodings.samples import CalibrationData
+from recon.errors import CalibrationError
 from recon.findings import note, warn
 from recon.options import Options
 

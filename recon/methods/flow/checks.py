@@ -6,7 +6,7 @@ import numpy as np
 
 from recon.checks import name_place
 from recon.encodings.samples import Samples
-from recon.findings import doubt, name_runs
+from recon.findings import doubt, name_runs, note
 
 CENTRE = 2  # lines each way, which hold most of the signal
 COIL_REACH = 3  # lines; coils vary too slowly to tell of k-space further from a measured line
@@ -17,6 +17,7 @@ FEWEST_VOXELS = 9  # three across; a thinner vessel is mostly wall
 DIMMEST = 0.3  # of bright tissue; lung is dimmer, and its phase is restless
 # Where noise alone would move a vessel's flow by this share, the priors move its peak by several times as much.
 SHAKY_SHARE = 0.012
+MAIN_SHARE = 0.1  # of the largest flow. Every body has lesser vessels, and a scan is seldom made for them
 SPARSE_SHARE = 0.3  # of the lines; with more, coils alone unfold a slice
 
 
@@ -72,12 +73,20 @@ def doubt_faint_vessels(magnitude: np.ndarray, phases: np.ndarray, noise: float,
     evidence = np.sqrt(sampled_share * ndimage.sum_labels(((magnitude * speed) ** 2).sum(axis=0), vessels, numbers))
     # A vessel's voxels move together. Those of restless lung or of a beating wall cancel in their mean.
     means = np.array([[ndimage.mean(frame, vessels, numbers) for frame in direction] for direction in phases])
-    measurable = np.linalg.norm(means, axis=0).max(axis=0) > SLOWEST_PEAK / 2
-    measurable &= ndimage.maximum(peak, vessels, numbers) > SLOWEST_PEAK
-    measurable &= np.bincount(vessels.ravel())[1:] >= FEWEST_VOXELS
-    if (shaky := numbers[measurable & (noise > SHAKY_SHARE * evidence)]).size:
-        doubt(
-            "small_vessel",
-            f"a vessel {name_place(np.isin(vessels, shaky))} is too small or slow for this noise and undersampling, "
-            "so its peak and flow may be 5 to 10 % off",
+    mean_peaks = np.linalg.norm(means, axis=0).max(axis=0)
+    sizes = np.bincount(vessels.ravel())[1:]
+    is_fast = (mean_peaks > SLOWEST_PEAK / 2) & (ndimage.maximum(peak, vessels, numbers) > SLOWEST_PEAK)
+    is_shaky = is_fast & (sizes >= FEWEST_VOXELS) & (noise > SHAKY_SHARE * evidence)
+    flows = sizes * mean_peaks
+    is_main = flows >= MAIN_SHARE * flows.max()
+
+    def said(chosen: np.ndarray) -> str:
+        return (
+            f"vessel {name_place(np.isin(vessels, numbers[chosen]))} is too small or slow for this noise and "
+            "undersampling, so its peak and flow may be 5 to 10 % off"
         )
+
+    if (is_shaky & is_main).any():
+        doubt("small_vessel", f"a {said(is_shaky & is_main)}")
+    elif is_shaky.any():
+        note("minor_vessel", f"a minor {said(is_shaky)}")

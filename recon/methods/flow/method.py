@@ -1,6 +1,5 @@
 """Magnitude, background phase and velocity, jointly from velocity-encoded k-space."""
 
-from recon.methods.flow.strong_vessels import keep_strong_vessels
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,6 +18,7 @@ from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, is
 from recon.methods.flow.offset_step import step_offsets
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
 from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
+from recon.methods.flow.strong_vessels import keep_strong_vessels
 from recon.methods.flow.time_courses import (
     MOST_FRAMES,
     gains_from_second_pass,
