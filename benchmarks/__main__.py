@@ -16,6 +16,8 @@ SUITES = {
     "water_fat": comparisons.water_fat,
     "water_fat_reference": comparisons.water_fat_reference,
     "flow": comparisons.flow,
+    "sparse_water_fat": comparisons.sparse_water_fat,
+    "sparse_flow": comparisons.sparse_flow,
     "radial": comparisons.radial,
     "stack_of_stars": comparisons.stack_of_stars,
     "release": release.release,
@@ -32,6 +34,7 @@ SUITES = {
     "large_liver": release.large_liver,
     "large_stars": release.large_stars,
     "large_flow": release.large_flow,
+    "large_sparse_flow": release.large_sparse_flow,
 }
 
 

@@ -17,12 +17,14 @@ from phasecycle.simulate.scans import CASES, Simulation
 from recon.backends import centred_fft
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
+from recon.methods.flow.background import fit_background
 from recon.methods.flow.method import Flow
 from recon.methods.flow.schemes import DIRECTIONS
 from recon.result import Result
 
 PLANE = Simulation(shape=(1, 230, 180), fraction=5 / 8, noise=0.02, oversampling=1)
 STARS = Simulation(shape=(4, 128, 128), trajectory="radial", shots=34, noise=0.02)
+SPARSE_ECHOES = replace(CASES["water_fat"], shape=(160, 192, 4), fraction=1, oversampling=1)
 TRIAL_ITERATIONS, FULL_ITERATIONS = 30, 100
 WEIGHT_STEP, MOST_STEPS = 3, 4
 AS_GOOD = 1.02  # an error within 2 % of a peer's lowest counts as its best
@@ -37,6 +39,7 @@ class Peer:
 
 
 BART = Peer("BART", peers.bart, 0.004)
+BART_LOW_RANK = Peer("BART, low rank", partial(peers.bart, low_rank=True), 0.004)
 SIGPY = Peer("SigPy", peers.sigpy_l1, 0.002, peers.warm_sigpy)
 PUBLISHED = Peer("published", peers.published, 1.0, peers.warm_sigpy)
 
@@ -54,6 +57,11 @@ def _roles(job: Job, images: np.ndarray) -> Volumes:
         kspace = CartesianKSpace.from_dense(np.moveaxis(centred_fft(images, (2, 3, 4)), 2, -1)[:, :, None])
         return replace(job, measurements=[Measurement(kspace)]).run().solved
     scheme = job.plan.method.protocol.scheme
+    if job.plan.method.options.background_correction:
+        images = images / np.quantile(abs(images), 0.99)
+        grid = images.shape[2:]
+        offsets = fit_background(images, 0.0, [np.arange(n) for n in grid], grid, order=1, stacked=False)
+        images = images * np.exp(-1j * offsets.phases[:, None])
     velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
     return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}
 
@@ -158,6 +166,28 @@ def water_fat(bench: Bench) -> Rows:
     comparison = Comparison(chosen_scan(bench, "wf_liver_cs", CASES["water_fat"]))
     yield comparison.own_row()
     yield from comparison.peer_rows(BART)
+    yield from comparison.peer_rows(replace(BART_LOW_RANK, first_weight=4e-4))
+
+
+def sparse_water_fat(bench: Bench) -> Rows:
+    for acceleration in 12, 20:
+        scan = replace(SPARSE_ECHOES, acceleration=acceleration)
+        yield from _beside_both_barts(simulated(bench, scan, noise_scan=False), f"{acceleration}x", 4e-4)
+
+
+def sparse_flow(bench: Bench) -> Rows:
+    for acceleration in 12, 20:
+        stand_in = replace(CASES["flow_4d"], acceleration=acceleration, frames=16)
+        scan = chosen_scan(bench, f"sparse_flow_{acceleration}x", stand_in)
+        yield from _beside_both_barts(scan, f"{acceleration}x", 0.004)
+
+
+def _beside_both_barts(scan: Scan, name: str, first_weight: float) -> Rows:
+    comparison = Comparison(scan)
+    rows = [comparison.own_row()]
+    for peer in BART, replace(BART_LOW_RANK, first_weight=first_weight):
+        rows += comparison.peer_rows(peer)
+    return ({"scan": name, "method": row.pop(scan.name)} | row for row in rows)
 
 
 def water_fat_reference(bench: Bench) -> Rows:
@@ -178,6 +208,7 @@ def flow(bench: Bench) -> Rows:
     trials = [_denoised(comparison.peer_volumes, voxel_mm, threshold) for threshold in (2, 4, 8, 16)]
     figures = comparison.scan.figures(min(trials, key=comparison.scan.error))
     yield rows[0] | {comparison.scan.name: "the same, then divergence-free denoising (not timed)"} | figures
+    yield from comparison.peer_rows(BART_LOW_RANK)
 
 
 def _denoised(volumes: Volumes, voxel_mm: tuple[float, ...], threshold: float) -> Volumes:

@@ -40,7 +40,9 @@ def _write_kspace(path: Path, array: np.ndarray) -> None:
 
 def bart_inputs(kspace: CartesianKSpace, folder: Path) -> list[Path]:
     """A folder per problem. A readout too short for ESPIRiT's kernel is split into its planes."""
-    parts, folders = [(_dense(kspace), kspace.time_average()[:1, None])], []
+    average = (kspace.pooled() if kspace.shape[1] > 1 else kspace).time_average()  # a cine's encodes fill its holes
+    parts = [(_dense(kspace), average[:1, None])]
+    folders = []
     if 1 < kspace.grid[0] < 8:
         planes = (np.split(centred_fft(array, [-3], inverse=True), kspace.grid[0], axis=-3) for array in parts[0])
         parts = list(zip(*planes, strict=True))
@@ -52,16 +54,18 @@ def bart_inputs(kspace: CartesianKSpace, folder: Path) -> list[Path]:
     return folders
 
 
-def bart_commands(folders: list[Path], weight: float, iterations: int) -> None:
+def bart_commands(folders: list[Path], weight: float, iterations: int, low_rank: bool = False) -> None:
+    prior = ["-b8", "-R", f"L:7:7:{weight}"] if low_rank else ["-l1", f"-r{weight}"]
     for at in folders:
         run("bart", "ecalib", "-m1", at / "average", at / "maps")
-        run("bart", "pics", "-S", "-l1", f"-r{weight}", f"-i{iterations}", at / "samples", at / "maps", at / "images")
+        run("bart", "pics", "-S", *prior, f"-i{iterations}", at / "samples", at / "maps", at / "images")
 
 
-def bart(kspace: CartesianKSpace, weight: float, iterations: int) -> np.ndarray:
+def bart(kspace: CartesianKSpace, weight: float, iterations: int, low_rank: bool = False) -> np.ndarray:
+    """With L1 wavelets, or locally low rank over the frames and the encodes or echoes."""
     with tempfile.TemporaryDirectory() as scratch:
         folders = bart_inputs(kspace, Path(scratch))
-        bart_commands(folders, weight, iterations)
+        bart_commands(folders, weight, iterations, low_rank)
         shape = *kspace.shape[:2], -1, *kspace.grid[1:]
         parts = [np.fromfile(at / "images.cfl", "c8").reshape(shape) for at in folders]
     shifts = [-_odd_shift() * (n % 2) for n in parts[0].shape[2:]]

@@ -175,3 +175,8 @@ def large_stars(bench: Bench) -> Rows:
 
 def large_flow(bench: Bench) -> Rows:
     return _large(bench, replace(FLOW, shape=(140, 160, 192)), ["velocity_read", "velocity_phase", "velocity_slice"])
+
+
+def large_sparse_flow(bench: Bench) -> Rows:
+    scan = replace(FLOW, shape=(64, 160, 192), acceleration=20)
+    return _large(bench, scan, ["velocity_read", "velocity_phase", "velocity_slice"])

@@ -61,7 +61,8 @@ def chosen_scan(bench: Bench, case_name: str, stand_in: Simulation) -> Scan:
         return simulated(bench, stand_in, noise_scan=False)
     sys.path.insert(0, str(bench.acceptance))
     cases = importlib.import_module("cases").CASES | importlib.import_module("trajectories").TRAJECTORIES
-    cases |= {name: build for name, (build, _) in importlib.import_module("detail").DETAIL.items()}
+    paired = importlib.import_module("detail").DETAIL | importlib.import_module("accelerated").SPARSE
+    cases |= {name: build for name, (build, _) in paired.items()}
     case, path = cases[case_name](), bench.folder / "raw.h5"
     case.write(path)
     return Scan(case_name, path, {**case.settings, "device": bench.device}, case.score)

@@ -23,6 +23,7 @@ SCANS = {
     "partial Fourier": CASES["partial_fourier"],
     "water/fat": CASES["water_fat"],
     "radial": replace(CASES["water_fat"], trajectory="radial", shots=34),
+    "flow at 12x": replace(CASES["flow"], acceleration=12, frames=30),
     "flow": CASES["flow"],
 }
 

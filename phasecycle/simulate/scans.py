@@ -16,6 +16,7 @@ from phasecycle.simulate import clock, paths, phantoms
 from phasecycle.simulate.echoes import FattyBody, LeanBody
 from phasecycle.simulate.flow import BodyWithVessel
 from phasecycle.simulate.subject import Setup, Subject, Volumes, echo_train
+from recon.encodings.base import SPARSE
 from recon.models.echoes import MHZ_PER_TESLA
 
 CALIBRATION_WIDTH = 24  # as most protocols have it
@@ -86,6 +87,8 @@ class Simulation(Setup):
         nz, ny, _ = self.shape
         z, y = np.ogrid[-(nz // 2) : nz - nz // 2, -(ny // 2) : ny - ny // 2]
         width = min(CALIBRATION_WIDTH if self.frames == 1 else 8, max(8, ny // 4))
+        if self.frames > 1 and self.acceleration > SPARSE:  # the frames together calibrate the coils
+            width = 2
         centre = (abs(z + 0.5) < width / 2) & (abs(y + 0.5) < width / 2)
         if nz == 1 and self.frames == 1:
             mask = centre | ((y + echo) % round(self.acceleration) == 0)

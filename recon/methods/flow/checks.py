@@ -17,7 +17,9 @@ FEWEST_VOXELS = 9  # three across; a thinner vessel is mostly wall
 DIMMEST = 0.3  # of bright tissue; lung is dimmer, and its phase is restless
 # Where noise alone would move a vessel's flow by this share, the priors move its peak by several times as much.
 SHAKY_SHARE = 0.012
-MAIN_SHARE = 0.1  # of the largest flow. Every body has lesser vessels, and a scan is seldom made for them
+# Every body has lesser vessels, and a scan is seldom made for one that carries little and hardly stands out.
+MAIN_SHARE = 0.1  # of the largest vessel's flow
+CLEAR_LUMEN = 0.75  # of its brightness
 SPARSE_SHARE = 0.3  # of the lines; with more, coils alone unfold a slice
 
 
@@ -78,7 +80,8 @@ def doubt_faint_vessels(magnitude: np.ndarray, phases: np.ndarray, noise: float,
     is_fast = (mean_peaks > SLOWEST_PEAK / 2) & (ndimage.maximum(peak, vessels, numbers) > SLOWEST_PEAK)
     is_shaky = is_fast & (sizes >= FEWEST_VOXELS) & (noise > SHAKY_SHARE * evidence)
     flows = sizes * mean_peaks
-    is_main = flows >= MAIN_SHARE * flows.max()
+    lumens = ndimage.mean(brightness, vessels, numbers)
+    is_main = (flows >= MAIN_SHARE * flows.max()) | (lumens >= CLEAR_LUMEN * lumens[flows.argmax()])
 
     def said(chosen: np.ndarray) -> str:
         return (
