@@ -43,7 +43,7 @@ def bart_inputs(kspace: CartesianKSpace, folder: Path) -> list[Path]:
     average = (kspace.pooled() if kspace.shape[1] > 1 else kspace).time_average()  # a cine's encodes fill its holes
     parts = [(_dense(kspace), average[:1, None])]
     folders = []
-    if 1 < kspace.grid[0] < 8:
+    if 1 < kspace.grid[0] < 12:
         planes = (np.split(centred_fft(array, [-3], inverse=True), kspace.grid[0], axis=-3) for array in parts[0])
         parts = list(zip(*planes, strict=True))
     for number, (samples, average) in enumerate(parts):

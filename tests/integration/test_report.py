@@ -18,7 +18,7 @@ from phasecycle.simulate.demo import volume_of
 from phasecycle.simulate.scans import CASES, CYCLE_MS
 from tests.support.maps import disc, tube, write_maps
 from tests.support.programs import phasecycle
-from tests.support.streams import plain, several_slices, write_images
+from tests.support.streams import plain, real_time, several_slices, write_images
 
 pytestmark = pytest.mark.slow
 
@@ -283,6 +283,16 @@ def test_a_cines_volumes_and_intervals_equal_the_tables(browse, cine, tmp_path):
     compared, table = assert_one_value(page, cine / "images.h5", tmp_path)
     assert compared == 2 * 6 and table["down", "net_volume_ml"]["low"]
     assert "Forward, where most blood goes, is towards the feet" in page.inner_text("#results")
+
+
+def test_a_real_time_run_gives_its_curve_and_no_stroke_volume(browse, tmp_path):
+    stream, truth = real_time(30)
+    phasecycle("recon", stream.write(tmp_path / "raw.h5"), "-o", tmp_path / "out.h5", "--report", tmp_path / "out.html")
+    page = browse(tmp_path / "out.html")
+    loaded(page, tmp_path / "disc.json", [disc("pipe", (0, 0, 0), 22)])
+    rows = saved(page)
+    assert figures(rows, "velocity_slice", "flow") == pytest.approx(truth.sum(axis=(1, 2)) * 0.04, abs=6)
+    assert not figures(rows, "velocity_slice", "net volume") and "Over the run" in page.inner_text("#results")
 
 
 def test_a_plane_that_is_dragged_across_a_vessel_turns_to_face_its_flow(browse, tmp_path):

@@ -111,3 +111,28 @@ def pipe_phantom(shape, direction, radius=0.3):
     across = np.linalg.norm(points - (points @ direction)[..., None] * direction, axis=-1)
     body = (points**4).sum(axis=-1) < 0.6
     return body * np.where(across < radius, 1.0, 0.55), body * np.clip(1 - (across / radius) ** 2, 0, None)
+
+
+def falling_density(shape, acceleration, centre=0, seed=0):
+    """(..., z, y): random lines that thin out from the middle. Only the `centre` is sure to be among them."""
+    z, y = axes_of(shape[-2:])
+    score = (
+        np.random.default_rng(seed).gumbel(size=shape) - (z**2 + y**2) / 0.32 + 99 * scattered(shape[-2:], 0, centre)
+    )
+    return score > np.quantile(score, 1 - 1 / acceleration, axis=(-2, -1), keepdims=True)
+
+
+def pulsing_pipe(shape, frames, acceleration, eddies=0.0, radius=0.3):
+    """(frame, encode, coil, z, y, x) k-space at a VENC of 100, the velocity along z, and the lumen."""
+    magnitude, profile = pipe_phantom(shape, (1, 0, 0), radius) if shape[0] > 1 else _pipe_in_a_slice(shape, radius)
+    truth = np.multiply.outer(15 + 65 * np.sin(np.pi * np.arange(frames) / frames) ** 6, profile)
+    moments = np.array([0, 0, 0, 1] if shape[0] > 1 else [0, 1])[:, None, None, None]
+    _, y, x = axes_of(shape)
+    phases = moments * (np.pi / 100 * truth[:, None] + eddies * (1 + y - 0.5 * x))
+    kspace = kspace_of(with_phase(magnitude) * np.exp(1j * phases), 3, count=8, noise=0.02)
+    mask = falling_density((frames, len(moments), 1, *shape[:2]), acceleration, centre=2)
+    return kspace * mask[..., None], truth, profile > 0.1
+
+
+def _pipe_in_a_slice(shape, radius):
+    return (volume[1:2] for volume in pipe_phantom((2, *shape[1:]), (1, 0, 0), radius))

@@ -39,6 +39,16 @@ def _flow(shape, peak, **options):
     return partial(recon.flow, venc_cm_s=100, **STEPS | options), kspace, "angiogram"
 
 
+def _sparse_flow(shape):
+    return partial(recon.flow, venc_cm_s=100), arrays.pulsing_pipe(shape, 10, 7, eddies=0.1)[0], "magnitude"
+
+
+def _sparse_echoes():
+    kspace = arrays.kspace_of(arrays.dixon_phantom(SIX, (56, 56))[0][..., None], 3, count=8)
+    mask = arrays.falling_density((6, 1, 56, 56), 6, 12)[..., None]
+    return partial(recon.water_fat, te_ms=SIX, field_strength_t=3, **STEPS), kspace * mask, "water"
+
+
 def _many_coils_in_3d():
     volume = arrays.with_phase(arrays.blobs((12, 14, 10)))
     kspace = arrays.transform(volume * coil_maps(volume.shape, 24), 3) * arrays.scattered((12, 14), 0.5, 8)[..., None]
@@ -82,6 +92,9 @@ EXAMPLES = {
     "uneven field map": partial(_field_map, [2.4, 4.0, 7.2]),
     "aliased cine": partial(_flow, (1, 33, 36), 4.0, map_sets=2),
     "4D flow": partial(_flow, (13, 16, 19), 2.0),
+    "sparse cine": partial(_sparse_flow, (1, 56, 16)),
+    "sparse 4D flow": partial(_sparse_flow, (18, 20, 8)),
+    "sparse echoes": _sparse_echoes,
     "stack of stars": lambda: _radial((3, 25, 22), shots.stacked(shots.spokes(20, (25, 22)), 3)),
     "spiral cine": _spiral_cine,
 }

@@ -15,7 +15,7 @@ from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import TABLE, parse_settings
 from phasecycle.export.destinations import Destinations
-from tests.support.arrays import blobs, every, gaussian, kspace_of, with_phase
+from tests.support.arrays import blobs, every, falling_density, gaussian, kspace_of, pipe_phantom, with_phase
 
 COUNTERS = ("phase", "set", "contrast", "kspace_encode_step_2", "kspace_encode_step_1")
 DWELL_US = 0.5  # so short that these instant readouts are honest
@@ -192,3 +192,19 @@ def several_slices(count, stream=None):
 
 def write_images(path, document, images):
     Destinations(path).save(Header(document), images)
+
+
+def real_time(frames, acceleration=8, sets=2, frame_ms=40):
+    """A pulsing pipe with a repetition for each frame, and its (frame, y, x) velocity at a VENC of 100."""
+    magnitude, profile = (volume[1:2] for volume in pipe_phantom((2, 64, 32), (1, 0, 0)))
+    truth = np.multiply.outer(15 + 65 * np.sin(np.pi * np.arange(frames) / 21) ** 6, profile)
+    images = with_phase(magnitude) * np.exp(1j * np.pi / 100 * np.stack([truth, 0 * truth][:sets][::-1], axis=1))
+    stream = acquire(images[:, :, None], falling_density((frames, sets, 1, 1, 64), acceleration, 2), count=8)
+    frame = stream.index["phase"].copy()
+    stamps = 1000 + np.arange(len(frame)) * frames / len(frame) * frame_ms / 2.5
+    flags = np.where(np.diff(frame, append=frames), flag("LAST_IN_REPETITION"), np.uint64(0))
+    stream = stream.changed(
+        repetition=frame, phase=0, physiology_time_stamp=0, acquisition_time_stamp=stamps, flags=flags
+    )
+    stream = stream.edited("<phase>.*</phase>", limit("repetition", frames))
+    return stream.with_parameters(VENC_0=100), truth[:, 0]
