@@ -60,7 +60,9 @@ def _roles(job: Job, images: np.ndarray) -> Volumes:
     if job.plan.method.options.background_correction:
         images = images / np.quantile(abs(images), 0.99)
         grid = images.shape[2:]
-        offsets = fit_background(images, 0.0, [np.arange(n) for n in grid], grid, order=1, stacked=False)
+        offsets = fit_background(
+            images.mean(axis=1, keepdims=True), 0.1, [np.arange(n) for n in grid], grid, order=1, stacked=False
+        )
         images = images * np.exp(-1j * offsets.phases[:, None])
     velocities = np.tensordot(scheme.decoder / scheme.gain, np.angle(images[1:] * images[0].conj()), 1)
     return {f"velocity_{DIRECTIONS[d]}": velocities[i][None] for i, d in enumerate(scheme.directions)}

@@ -108,7 +108,7 @@ def published(kspace: CartesianKSpace, weight: float, iterations: int) -> np.nda
     maps = _sigpy_maps(kspace)[1].reshape(1, kspace.coils, *kspace.grid).astype("c8")
     mixing = np.eye(kspace.coils, dtype="c8") / abs(kspace.data).max()
     options = Options(solver="reference", phase_weight=weight, max_iterations=iterations)
-    return np.asarray(PartialFourier(options).solve_slab(encode(kspace, mixing, maps, 0.0), {}).estimates[:, 0])
+    return np.asarray(PartialFourier(options).solve_slab(encode(kspace, mixing, maps, 0.0), None).estimates[:, 0])
 
 
 def warm_sigpy() -> None:

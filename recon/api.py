@@ -3,13 +3,15 @@
 They take NumPy or CuPy arrays and return the same kind. Findings go to the logger `phasecycle`, and into the result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from recon.arrays import CallersKSpace, measure, on_own_device, to_user, voxel_size
+from recon.adoption import adoption_note
+from recon.arrays import CallersKSpace, has_mirrored_echoes, measure, on_own_device, to_user, voxel_size
 from recon.backends import Array, backend_of
 from recon.encodings.base import Encoding
 from recon.errors import InputError
@@ -21,10 +23,11 @@ from recon.methods.flow.schemes import FlowOptions, FlowProtocol, Scheme
 from recon.methods.partial_fourier import PartialFourier
 from recon.methods.water_fat.method import WaterFat
 from recon.methods.water_fat.spectrum import WaterFatOptions
+from recon.mirrored_echoes import MIRRORED
 from recon.models.echoes import LONGEST_DWELL_US, EchoOptions
 from recon.options import Options, choice, options_from
 from recon.priors import Prior
-from recon.protocol import POLARITIES, EchoProtocol
+from recon.protocol import POLARITIES, EchoProtocol, Protocol
 from recon.result import Result
 from recon.run import run
 from recon.spelling import numbers
@@ -35,6 +38,7 @@ def partial_fourier(
     kspace: Array,
     mask: Array | None = None,
     *,
+    dwell_us: float | None = None,
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
@@ -49,6 +53,7 @@ def partial_fourier(
         kspace: Complex (coil, [z,] y, x).
         mask: Marks the measured samples, and broadcasts to k-space without its coil axis. By default those that are
             not zero.
+        dwell_us: The time from one sample to the next. With it, spirals are focused.
         coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
             ([shot,] sample).
         shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
@@ -65,7 +70,8 @@ def partial_fourier(
         InputError: The arrays do not fit each other or have no calibration region, or a setting is unknown or invalid.
     """
     given = measure(kspace, mask, noise_covariance, PartialFourier.kspace_axes, coord, shape, coil_maps)
-    return _run(PartialFourier(options_from(Options, options)), given, magnitude=magnitude_prior, phase=phase_prior)
+    method = PartialFourier(options_from(Options, options), Protocol(dwell_us=_dwell_us(dwell_us)))
+    return _run(method, given, magnitude=magnitude_prior, phase=phase_prior)
 
 
 @on_own_device
@@ -115,13 +121,14 @@ def water_fat(
 
     Returns:
         `water`, `fat`, `in_phase`, `opposed_phase`, `fat_fraction` (%), `field_map` (Hz) and, from three echoes on,
-            `r2star` (1/s) and `fit_error` (times the noise). Each is ([z,] y, x). Maps are 0 where there is no signal.
+            `r2star` (1/s) and `fit_error` (times the noise). Each is ([z,] y, x). Maps are NaN where they have no
+            value, and None if they are withheld.
 
     Raises:
         InputError: The echo times or the field are implausible or cannot separate fat, or as for `partial_fourier`.
     """
-    given = measure(kspace, mask, noise_covariance, WaterFat.kspace_axes, coord, shape, coil_maps, readout_polarity)
-    protocol = _echo_protocol(given, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
+    read = partial(measure, kspace, mask, noise_covariance, WaterFat.kspace_axes, coord, shape, coil_maps)
+    given, protocol = _echoes(read, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
     protocol = replace(protocol, field_strength_t=_one_number("field_strength_t", field_strength_t))
     method = WaterFat(options_from(WaterFatOptions, options), protocol)
     return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, field=field_prior, r2star=r2star_prior)
@@ -172,13 +179,13 @@ def field_map(
 
     Returns:
         `magnitude` and `phase` (rad) as (echo, [z,] y, x). `field_map` (Hz, with its median nearest zero) and, from
-            three echoes on, `r2star` (1/s) as ([z,] y, x); these are 0 where there is no signal.
+            three echoes on, `r2star` (1/s) as ([z,] y, x); these are NaN where there is no signal.
 
     Raises:
         InputError: The echo times are implausible, or as for `partial_fourier`.
     """
-    given = measure(kspace, mask, noise_covariance, FieldMap.kspace_axes, coord, shape, coil_maps, readout_polarity)
-    protocol = _echo_protocol(given, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
+    read = partial(measure, kspace, mask, noise_covariance, FieldMap.kspace_axes, coord, shape, coil_maps)
+    given, protocol = _echoes(read, te_ms, voxel_mm, reversed_echoes, readout_polarity, dwell_us)
     method = FieldMap(options_from(EchoOptions, options), protocol)
     return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, field=field_prior, r2star=r2star_prior)
 
@@ -190,6 +197,7 @@ def flow(
     *,
     venc_cm_s: float | Sequence[float],
     voxel_mm: Sequence[float] | None = None,
+    dwell_us: float | None = None,
     coord: Array | None = None,
     shape: Sequence[int] | None = None,
     noise_covariance: np.ndarray | None = None,
@@ -207,6 +215,7 @@ def flow(
             not zero.
         venc_cm_s: The velocity that turns the phase by pi: one, or three for read, phase and slice.
         voxel_mm: Along ([z,] y, x), for the divergence of 4D flow. By default 2 mm.
+        dwell_us: The time from one sample to the next. With it, spirals are focused.
         coord: For spokes and spirals: real ([shot,] sample, axis), as `run_method` describes. K-space then ends in
             ([shot,] sample).
         shape: With `coord`, the image's ([z,] y, x) matrix. By default the even one that the samples reach.
@@ -229,7 +238,8 @@ def flow(
     chosen = options_from(FlowOptions, options)
     venc = numbers("venc_cm_s", venc_cm_s)
     scheme = Scheme.plan(given.measurement.kspace.shape[0], venc, chosen)
-    method = Flow(chosen, FlowProtocol(voxel_mm=voxel_size(voxel_mm, given.grid), venc_cm_s=venc, scheme=scheme))
+    sizes = voxel_size(voxel_mm, given.grid)
+    method = Flow(chosen, FlowProtocol(voxel_mm=sizes, dwell_us=_dwell_us(dwell_us), venc_cm_s=venc, scheme=scheme))
     return _run(method, given, magnitude=magnitude_prior, phase=phase_prior, velocity=velocity_prior)
 
 
@@ -348,7 +358,8 @@ def make_encoding(
 def _run(method: Method, given: CallersKSpace, /, **priors: Prior | None) -> Result:
     """`run`, with maps that are contiguous in the caller's order of axes."""
     own = {name: prior for name, prior in priors.items() if prior is not None}
-    return run(method.with_priors(own, len(given.grid)), [given.measurement], given.home).for_arrays(len(given.grid))
+    method = method.with_open_choices(method.options, given.measurement.kspace).with_priors(own, len(given.grid))
+    return run(method, [given.measurement], given.home, given.findings).for_arrays(len(given.grid))
 
 
 def _one_number(name: str, value: Any) -> float:
@@ -357,23 +368,38 @@ def _one_number(name: str, value: Any) -> float:
     return values[0]
 
 
-def _echo_protocol(
-    given: CallersKSpace, te_ms: Any, voxel_mm: Any, reversed_echoes: Any, readout_polarity: str, dwell_us: Any
-) -> EchoProtocol:
-    count = given.measurement.kspace.shape[0]
+def _dwell_us(dwell_us: Any) -> float:
+    if not 0 <= (dwell := _one_number("dwell_us", dwell_us or 0)) < LONGEST_DWELL_US:
+        raise InputError(f"dwell_us cannot be {dwell:g}; give the microseconds from one sample to the next.")
+    return dwell
+
+
+def _echoes(
+    read: Callable[[str], CallersKSpace],
+    te_ms: Any,
+    voxel_mm: Any,
+    reversed_echoes: Any,
+    readout_polarity: str,
+    dwell_us: Any,
+) -> tuple[CallersKSpace, EchoProtocol]:
+    """read(polarity) gives the k-space."""
     polarity = choice("readout_polarity", readout_polarity, POLARITIES)
+    given = read(polarity)
+    count = given.measurement.kspace.shape[0]
     flags = () if reversed_echoes is None else tuple(map(bool, reversed_echoes))
     if any(flags) and len(flags) != count:
         raise InputError(f"There are {count} echoes but {len(flags)} reversed_echoes; give one for each echo.")
     if polarity != "flags" and any(flags):
         raise InputError(f"reversed_echoes contradicts readout_polarity={polarity}; give only one.")
-    if not 0 <= (dwell := _one_number("dwell_us", dwell_us or 0)) < LONGEST_DWELL_US:
-        raise InputError(f"dwell_us cannot be {dwell:g}; give the microseconds from one sample to the next.")
+    if polarity == "flags" and not any(flags) and has_mirrored_echoes(given.measurement.kspace):
+        polarity = "bipolar"
+        given = read(polarity)
+        given.findings.append(adoption_note("mirrored_echoes", MIRRORED, {"readout_polarity": polarity}))
     flags = tuple(echo % 2 == 1 for echo in range(count)) if polarity == "bipolar" else flags
-    return EchoProtocol(
+    return given, EchoProtocol(
         voxel_mm=voxel_size(voxel_mm, given.grid),
         te_ms=numbers("te_ms", te_ms),
         reversed_echoes=flags if any(flags) else None,
         is_monopolar=polarity == "monopolar",
-        dwell_us=dwell,
+        dwell_us=_dwell_us(dwell_us),
     )

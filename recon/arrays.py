@@ -6,15 +6,18 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, to_host
+from recon.backends import Array, Backend, backend_of, batches, to_host
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.encodings.samples import Samples
 from recon.errors import InputError
+from recon.findings import Finding, collect_findings
+from recon.mirrored_echoes import STRONGEST_LINES, are_mirrored
 from recon.options import choice
 from recon.protocol import POLARITIES
 from recon.spelling import numbers
+from recon.spikes import are_spikes, sharp_samples
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 FEWEST_LINES = 32  # of an image; with as many coils, no few neighbours in their order hold most of the signal
@@ -41,6 +44,7 @@ class CallersKSpace(NamedTuple):
     measurement: Measurement
     grid: tuple[int, ...]  # of an image
     home: Backend
+    findings: list[Finding]
 
 
 def measure(
@@ -86,8 +90,36 @@ def measure(
         samples, grid = _noncartesian(
             kspace, np.broadcast_to(True if mask is None else mask, wanted), lead, to_host(coord), shape
         )
+    with collect_findings() as findings:
+        _erase_spikes(samples)
     maps = None if coil_maps is None else solver_maps(coil_maps, samples.coils, grid)
-    return CallersKSpace(Measurement(samples, None, covariance, maps), grid, home)
+    return CallersKSpace(Measurement(samples, None, covariance, maps), grid, home, findings)
+
+
+def _erase_spikes(samples: Samples) -> None:
+    """In place. The echo lies at N // 2 or, in a spiral, where the samples are strongest."""
+    sizes = np.concatenate(
+        [
+            to_host(abs(samples.data[rows]).sum(axis=1))
+            for rows in batches(backend_of(samples.data), len(samples.data), samples.data[0].size)
+        ]
+    )
+    rows, columns = sharp_samples(sizes).T
+    echoes = (
+        {sizes.shape[1] // 2, int(np.minimum(sizes[:, :-1], sizes[:, 1:]).max(axis=0).argmax())} if len(rows) else set()
+    )
+    is_spike = are_spikes(columns, sizes[rows, columns], echoes)
+    for row, column in zip(rows[is_spike].tolist(), columns[is_spike].tolist(), strict=True):
+        samples.data[row, :, column] = 0
+
+
+def has_mirrored_echoes(samples: Samples) -> bool:
+    if not isinstance(samples, CartesianKSpace) or samples.shape[0] < 2:
+        return False
+    nearest = np.argsort(samples.squared_distances(), kind="stable")
+    xp = backend_of(samples.data).xp
+    even, odd = (samples.data[xp.asarray(nearest[samples.lines[nearest, 0] == n][:STRONGEST_LINES])] for n in (0, 1))
+    return bool(len(even) and len(odd)) and are_mirrored(to_host(even), to_host(odd))
 
 
 def inner_shape(kspace: Array, lead: int, dimensions: Collection[int], layout: str) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """What a reconstruction has to say of itself: what it did, what it had to assume, and why it may be wrong."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -22,8 +22,10 @@ class Finding:
         code: Names the kind of finding, and does not change with the wording. Filter on this.
         text: What was found, without a full stop.
         remedy: What to do about it, in words. Empty if nothing is to be done, or nothing is known to help.
-        settings: The settings that carry the remedy out, where one value is known to.
+        settings: The settings that carry the remedy out, where one value is known to. Of a note, those that the
+            samples showed to be right, and that were adopted.
         place: The slices and repetitions that a doubt concerns, if the scan has others.
+        withheld: The roles that are left out or masked for this reason.
     """
 
     level: Literal["note", "assumption", "doubt"]
@@ -32,6 +34,7 @@ class Finding:
     remedy: str = ""
     settings: Mapping[str, Any] = field(default_factory=dict, hash=False)
     place: str = ""
+    withheld: Sequence[str] = field(default=(), hash=False)
 
     def __str__(self) -> str:
         if self.level == "doubt":

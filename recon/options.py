@@ -104,6 +104,12 @@ class Options(Checked):
         True, "Sharpen undersampled Cartesian magnitudes, and sparse echoes, by a second pass on complex patches."
     )
     uncertainty: bool = option(False, "Add the maps from which `measure` gives a region's 95 % interval.")
+    withhold: bool = option(True, "Leave out or mask what cannot be known; `off` gives every map, with its doubt.")
+    readout_correction: str = option(
+        "auto",
+        "Model the time of each sample; `auto` does from a fifth of a voxel of shift or blur, if the samples agree.",
+        choices=("auto", "on", "off"),
+    )
     seed: int = option(0, "Seeds the phase offsets and wavelet shifts.", span=(0, 2**32))
     virtual_coils: int | None = option(
         None, "Channels kept by coil compression; by default 8 to 16, as the signal in each plane needs.", span=(1, 128)

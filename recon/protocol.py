@@ -13,10 +13,12 @@ class Protocol:
     Attributes:
         voxel_mm: The size of a voxel along ([z,] y, x). None if it is not known; 2 mm is then assumed.
         te_ms: The echo times, one for each echo.
+        dwell_us: From one sample to the next. It is negative if time runs against their index, and 0 if not known.
     """
 
     voxel_mm: tuple[float, ...] | None = None
     te_ms: tuple[float, ...] = ()
+    dwell_us: float = 0.0
 
     @property
     def solver_voxel_mm(self) -> tuple[float, float, float]:
@@ -32,7 +34,6 @@ class EchoProtocol(Protocol):
     field_strength_t: float = 0.0
     reversed_echoes: tuple[bool, ...] | None = None  # those read backwards, which must already be flipped back
     is_monopolar: bool = False  # for certain; unflagged echoes may have been flipped back upstream
-    dwell_us: float = 0.0  # from one sample to the next; negative if time runs against the index, 0 if unknown
     tr_ms: float | None = None
     flip_angle_deg: float | None = None
 

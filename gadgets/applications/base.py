@@ -96,9 +96,9 @@ class Scan:
 
     @property
     def protocol(self) -> Protocol:
-        """The voxel size, for a `Method`. Echo times can be added with `dataclasses.replace`."""
+        """The voxel size and the dwell time, for a `Method`. Echo times can be added with `dataclasses.replace`."""
         x, z, y = self.voxel_mm
-        return Protocol(voxel_mm=(z, y, x))
+        return Protocol(voxel_mm=(z, y, x), dwell_us=self.parts[0].dwell_us)
 
     def require_several(self, counter: str) -> None:
         """Raise `InputError` unless this `counter`, `set` or `contrast`, varies, and the other does not."""
@@ -113,6 +113,11 @@ class Scan:
             raise ModelMismatchError(
                 f"{self.settings.application} needs several values of the {counter} counter and the scan has one",
                 remedy="label them, or set application=auto",
+            )
+        if seen < declared and counter == "set" and not (self.settings.flow_encoding or self.settings.flow_matrix):
+            raise ModelMismatchError(
+                f"The header declares {declared} sets but only {seen} arrived, so their directions are not known",
+                remedy="flow_encoding or flow_matrix can give them",
             )
         if seen < declared:
             warn(

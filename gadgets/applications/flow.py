@@ -72,7 +72,11 @@ class FlowApplication(Application):
         scheme, options = _scheme(scan, venc)
         maxwell = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
         protocol = FlowProtocol(
-            voxel_mm=scan.protocol.voxel_mm, venc_cm_s=venc, scheme=scheme, concomitant_phase=maxwell
+            voxel_mm=scan.protocol.voxel_mm,
+            dwell_us=scan.protocol.dwell_us,
+            venc_cm_s=venc,
+            scheme=scheme,
+            concomitant_phase=maxwell,
         )
         return Flow(replace(options, precession=scan.precession), protocol)
 

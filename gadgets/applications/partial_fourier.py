@@ -28,9 +28,8 @@ class PartialFourierApplication(Application):
         if turns > BLURRING_TURNS and len(part.kspace.path_axes) > 1:
             warn(
                 "off_resonance_blur",
-                f"Fat gains {turns:.1f} turns on water along a readout, which blurs it, as off-resonance blurs any "
-                "tissue",
-                "only water/fat and field maps correct that, so shorten the readout or suppress the fat",
+                f"Fat gains {turns:.1f} turns on water along a readout, which blurs it",
+                "only water/fat corrects that, so shorten the readout or suppress the fat",
             )
         return PartialFourier(scan.options, scan.protocol)
 

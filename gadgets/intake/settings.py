@@ -34,7 +34,7 @@ class IntakeSettings(Checked):
         span=(0, 1000),
     )
     time_stamp_ms: float | None = option(
-        None, "What a cine's time stamps count; by default 2.5 ms, or 1 if the header's TR shows it.", span=(1e-6, 1e3)
+        None, "What a cine's time stamps count; by default 2.5 ms, or as the header's TR shows.", span=(1e-6, 1e3)
     )
     readout_polarity: str = option(
         "flags",

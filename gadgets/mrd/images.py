@@ -106,8 +106,11 @@ class Image:
         return float(self.head["position"] @ self.head["slice_dir"])
 
     def values(self) -> np.ndarray:
-        """The pixels in physical units."""
-        return self.pixels * np.float32(self.number("RescaleSlope", 1)) + np.float32(self.number("RescaleIntercept"))
+        """The pixels in physical units, and NaN where they hold no value."""
+        values = self.pixels * np.float32(self.number("RescaleSlope", 1)) + np.float32(self.number("RescaleIntercept"))
+        if "PhaseCyclePadding" in self.meta:
+            values[self.pixels == self.number("PhaseCyclePadding")] = np.nan
+        return values
 
     def serialised(self) -> tuple[np.ndarray, bytes]:
         """The header, completed, and the attribute XML."""
@@ -152,6 +155,7 @@ def finding_attributes(findings: Iterable[Finding]) -> Meta:
 def read_finding(text: str) -> Finding:
     try:
         hash(finding := Finding(**json.loads(text)))  # a TypeError, if lists stand in for its text
+        ", ".join(finding.withheld)  # likewise, if these are no names
     except (ValueError, TypeError, RecursionError):
         return Finding("doubt", "damaged_record", "the record of what was found is damaged")
     return finding

@@ -24,6 +24,7 @@ class Provenance:
         chosen: The settings that were given and differ from the defaults, as `--set` takes them.
         settings: All of the application's, with what the header decided. An empty one was left to the samples.
         is_edited: Whether Python changed the k-space, or gave coil maps or priors, none of which is recorded.
+        adopted: The settings that the samples showed to be right, in place of a default or the header's.
     """
 
     version: str
@@ -33,6 +34,7 @@ class Provenance:
     chosen: dict[str, str] = field(default_factory=dict)
     settings: dict[str, str] = field(default_factory=dict)
     is_edited: bool = False
+    adopted: dict[str, str] = field(default_factory=dict)
 
     @property
     def input_sha256(self) -> str:
@@ -57,7 +59,8 @@ def parse_provenance(text: str) -> Provenance | None:
         entries = json.JSONDecoder().raw_decode(text)[0]
         known = {entry.name: entries[entry.name] for entry in fields(Provenance)[1:] if entry.name in entries}
         record = Provenance(entries[KEY], **known)
-        texts = [record.version, record.group, *(record.sha256 | record.chosen | record.settings).values()]
+        tables = record.sha256 | record.chosen | record.settings | record.adopted
+        texts = [record.version, record.group, *tables.values()]
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None
     return record if isinstance(record.readouts, int) and all(isinstance(text, str) for text in texts) else None

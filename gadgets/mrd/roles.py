@@ -20,7 +20,7 @@ class Role:
         window: The lowest and the highest value that a viewer opens on.
         gadgetron: Its GADGETRON_DataRole.
         dicom_type: The third and fourth values of DICOM's ImageType.
-        is_masked: Whether it is exactly 0 where there is too little signal to tell.
+        is_masked: Whether some voxels hold no value. They are NaN, or exactly 0, and get the padding value as integers.
     """
 
     series: int

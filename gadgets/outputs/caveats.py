@@ -8,6 +8,7 @@ import numpy as np
 from gadgets.mrd.images import Image
 
 DEVIATIONS = 1.96  # of a normal distribution, which hold 95 %
+LEAST_KNOWN = 0.5  # of a region. Fewer are those that decay slowest, and must not stand for the organ
 MOST_WITHOUT_NOISE = 0.1  # of a region's voxels may lack a deviation, as a rim does
 
 
@@ -26,11 +27,13 @@ MARGINS = {
     "peak_speed": Margin(share=0.02),
 }
 # Assumptions that leave an error of unknown size, by their codes: the roles that they concern, and a few words.
+# Those that now withhold a map are in files up to format 4, which still hold it.
 BIASES = {
     "two_echo_bias": ("fat_fraction", "qualitative: two echoes"),
     "spin_echo_dixon": ("fat_fraction", "qualitative: weighted by T1 and T2"),
     "three_bipolar_echoes": ("fat_fraction r2star", "an odd/even phase error may remain"),
     "t1_bias": ("fat_fraction", "T1 weighting makes it read high"),
+    "t1_corrected": ("fat_fraction", "no interval: T1 is assumed"),
     "zero_initial_field": ("fat_fraction", "the paper's model may swap water and fat"),
     "echo_images": ("fat_fraction r2star", "no interval: the noise of the scanner's images is not known"),
     "no_background_correction": ("velocity", "eddy-current offsets remain"),
@@ -48,6 +51,11 @@ def caveats_of(images: Iterable[Image]) -> dict[str, list[str]]:
             if bias := BIASES.get(finding.code):
                 found |= {(role, bias[1]): None for role in bias[0].split()}
     return {role: [text for other, text in found if other == role] for role, _ in found}
+
+
+def withheld_in(images: Iterable[Image]) -> dict[str, str]:
+    """Why, by role."""
+    return {role: finding.text for image in images for finding in image.findings for role in finding.withheld}
 
 
 def covariance_of(velocity_noise: Image) -> np.ndarray:

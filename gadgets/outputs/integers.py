@@ -23,9 +23,8 @@ class IntegerScale:
     STRAY_RATES = 0.01  # of the tissue; in voxels at its edge, a rate of decay is noise
     MAP_BITS = 12  # what the roles' scales need
 
-    def __init__(self, bits: int | None = None, reserves_zero: bool = False) -> None:
-        """`bits` is what the receiver stores, if it has said so. With `reserves_zero`, only masked pixels read as 0."""
-        self.reserves_zero = reserves_zero
+    def __init__(self, bits: int | None = None) -> None:
+        """`bits` is what the receiver stores, if it has said so."""
         self.largest = min(2**bits - 1, LARGEST_PIXEL) if bits else LARGEST_PIXEL
         self._coarsening = 2 ** max(self.MAP_BITS - (bits or self.MAP_BITS), 0)
         self._intensity_slope = 0.0
@@ -45,14 +44,15 @@ class IntegerScale:
         slope, intercept, (low, high) = self._scale(image, role)
         slope *= self._coarsening
         stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
-        if role.is_masked and self.reserves_zero:
-            stored += np.sign(np.nan_to_num(image.pixels)) * (stored == round(-intercept / slope))
+        padding = round(-intercept / slope)  # a masked pixel reads as 0, so no other may
+        if role.is_masked:
+            stored += np.sign(np.nan_to_num(image.pixels)) * (stored == padding)
         low, high = image.window or (low, high)
         centre = (low + high) / 2
         width = high - low
         scale = f"{role.title} [{role.unit or 'a.u.'}] = {slope:.6g} x pixel {intercept:+.6g}"
         outside = np.count_nonzero((stored > self.largest + 1) | (stored < -1))  # pi rounds to one past the end
-        if outside > self.STRAY_RATES * np.count_nonzero(image.pixels) * (role.unit == "1/s"):
+        if outside > self.STRAY_RATES * np.count_nonzero(stored != padding) * (role.unit == "1/s"):
             image = image.with_assumption(self._clipping(role))
         said = image.text("ImageComments")
         warnings = [f"WARNING: {text}" for text in image.warnings if text not in said]
@@ -62,6 +62,8 @@ class IntegerScale:
         keys: dict[str, object] = {name: "; ".join(filter(None, parts)) for name, parts in comments.items()}
         keys["WindowCenter"] = keys["GADGETRON_WindowCenter"] = round((centre - intercept) / slope)
         keys["WindowWidth"] = keys["GADGETRON_WindowWidth"] = max(1, round(width / slope))
+        if role.is_masked:
+            keys["PhaseCyclePadding"] = padding
         if role.unit:
             keys |= {"RescaleSlope": f"{slope:.9g}", "RescaleIntercept": f"{intercept:.9g}"}
             keys |= {"GADGETRON_ScaleRatio": f"{1 / slope:.9g}", "GADGETRON_ScaleOffset": f"{-intercept / slope:.9g}"}

@@ -29,13 +29,16 @@ from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.plans import make_any_plan, make_plan
 from gadgets.pipeline.real_time import RealTimeRuns, is_frame_of_run
 from gadgets.pipeline.stacker import Stacker
-from gadgets.settings import Settings
+from gadgets.settings import Settings, parse_settings
+from recon.adoption import BetterReading
 from recon.backends.threads import CORES, helper_threads
 from recon.encodings.cartesian.region import NO_CALIBRATION
 from recon.errors import CalibrationError, InputError
 from recon.findings import Finding, collect_findings, warn
 from recon.generics import Item
+from recon.spelling import exact_text
 
+ADOPTABLE = {"alternating_signs", "readout_polarity", "time_stamp_ms"}
 KEPT_SHARE = 1 / 4  # of the memory
 PREPARED_SHARE = 1 / 3  # of the memory; beyond it, there may be no room for readouts in two forms
 
@@ -140,7 +143,7 @@ class Planner:
     def _calibrated(self, arrived: SliceReadouts, final: bool) -> list[Assembled]:
         """A slice that fails costs no other, unless the fault is likely to be the whole scan's."""
         try:
-            part = self._assemble(arrived, final)
+            part = self._best_reading(arrived, final)
         except InputError as error:
             if not (self._has_assembled or error.code == "damaged_readout"):
                 raise
@@ -148,6 +151,16 @@ class Planner:
             return []
         self._has_assembled = True
         return self._calibrator.add(part, is_frame_of_run(part, self.header, self.settings))
+
+    def _best_reading(self, arrived: SliceReadouts, final: bool) -> Assembled:
+        """The scan's first slice decides for all how it is read."""
+        while True:
+            try:
+                return self._assemble(arrived, final)
+            except BetterReading as better:
+                self._findings.append(better.finding)
+                adopted = {name: exact_text(value) for name, value in better.finding.settings.items()}
+                self.settings = self.protocol.settings = parse_settings(self.settings.given, adopted)
 
     def _check_memory(self) -> None:
         """Finished slices are kept, in case more of them comes, only while there is plenty of room."""
@@ -205,7 +218,8 @@ class Planner:
                 arrived.lines.heads(), self.buffer.has_phase_corrections, self.header, self.protocol.trajectory
             )
             assemble = assemble_cartesian if self.protocol.is_cartesian else assemble_noncartesian
-            part = assemble(Selected(arrived.lines, self.protocol, release=final))
+            assumed = () if self._has_assembled else ADOPTABLE - set(self.settings.given)
+            part = assemble(Selected(arrived.lines, self.protocol, release=final, assumed=assumed))
             noise = self.buffer.noise
             if noise is None and self.header.noise_id:
                 warn(

@@ -97,7 +97,10 @@ def make_any_plan(header: Header, settings: Settings, parts: Sequence[Assembled]
 
 def _method_of(name: str, scan: Scan) -> Method:
     application = installed()[name]
-    return application.method_for(scan) or PlugInMethod(scan.options, name=name, arguments=application.arguments(scan))
+    method = application.method_for(scan) or PlugInMethod(
+        scan.options, name=name, arguments=application.arguments(scan)
+    )
+    return method.with_open_choices(scan.options, scan.parts[0].kspace)
 
 
 def _within_limit(method: Method, limit: float, parts: Sequence[Assembled]) -> tuple[Method, float]:

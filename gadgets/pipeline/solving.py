@@ -15,6 +15,7 @@ from gadgets.settings import Settings
 from recon.backends.blas import serial_blas
 from recon.backends.threads import CORES, job_slots
 from recon.errors import InputError
+from recon.findings import Finding
 from recon.generics import Item
 from recon.result import Result
 
@@ -42,9 +43,18 @@ class Solving:
             threads = ThreadPoolExecutor(max(CORES, 2 * cluster.threads if cluster else 0), "phasecycle-job")
             stack.callback(threads.shutdown, wait=False)  # a failure does not wait for solves that nobody wants
 
-            def start(job: Job) -> tuple[Job, Future[Result], int]:
+            # By application: what its first job has found. The others wait for that.
+            decided: dict[str, Future[list[Finding]]] = {}
+
+            def solve(job: Job, first: Future[list[Finding]] | None) -> Result:
+                job = job.settled_by(first.result()) if first else job
                 here = partial(self._run_here, job)
-                future = threads.submit(cluster.run, job.run, here) if cluster else threads.submit(here)
+                return cluster.run(job.run, here) if cluster else here()
+
+            def start(job: Job) -> tuple[Job, Future[Result], int]:
+                future = threads.submit(solve, job, decided.get(job.plan.name))
+                if job.plan.method.assumed and job.plan.name not in decided:
+                    decided[job.plan.name] = _findings_of(future)
                 return replace(job, measurements=[]), future, sum(part.kspace.data.nbytes for part in job.measurements)
 
             started = read_ahead(map(start, jobs), lambda entry: entry[2], WAITING_SHARE * self.settings.memory_limit)
@@ -61,3 +71,10 @@ class Solving:
     def _check_running(self) -> None:
         if self._stopped.is_set():
             raise InputError("The reconstruction was stopped.")
+
+
+def _findings_of(solve: Future[Result]) -> Future[list[Finding]]:
+    """None if it fails. They outlive the result, which is large."""
+    findings: Future[list[Finding]] = Future()
+    solve.add_done_callback(lambda done: findings.set_result([] if done.exception() else done.result().findings))
+    return findings

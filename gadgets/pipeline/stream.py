@@ -23,9 +23,11 @@ from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.remarks import Remarks
 from gadgets.pipeline.solving import Solving
 from gadgets.pipeline.windows import windows_of
+from recon.adoption import adopted_in
 from recon.errors import InputError
 from recon.findings import collect_findings, log
 from recon.result import Result
+from recon.spelling import exact_text
 
 
 class Pipeline:
@@ -81,7 +83,7 @@ class Pipeline:
                 result = outcome.result()
                 self.solved_slices += job.acquired
                 self.caller.on_solved(self.solved_slices)
-                yield replace(job, findings=[FAILED_SCAN, *job.findings]) if failures else job, result
+                yield replace(job, findings=[FAILED_SCAN] if failures else []), result  # the result has its others
         if failures:
             raise failures[0]
 
@@ -95,7 +97,9 @@ class Pipeline:
             job, result = waiting.pop(0)
             record = self.caller.record() if self.caller.record else job.received
             assert record
-            record = replace(record, settings=job.plan.resolved_settings(result.device))
+            job = replace(job, plan=replace(job.plan, method=result.method))
+            adopted = {name: exact_text(value) for name, value in adopted_in(result.findings).items()}
+            record = replace(record, settings=job.plan.resolved_settings(result.device), adopted=adopted)
             attributes = self._remarks.attributes(job, result) | {"PhaseCycleProvenance": [str(record)]}
             windows = windows_of(result.solved, job.plan.application.roles)
             for z, origin in enumerate(job.origins):

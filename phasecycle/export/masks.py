@@ -1,4 +1,4 @@
-"""The pixels that hold no measurement. Images cannot carry a mask, so such pixels are 0 in every map."""
+"""The pixels that hold no measurement. Up to format 4, they are not NaN but 0 in every map."""
 
 import numpy as np
 

@@ -11,13 +11,16 @@ from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
+from phasecycle.export.folders import check_replaceable, record_in
 from phasecycle.export.series import Series, series_of
 from recon.findings import warn
 
 
 def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[Path]:
-    written = []
+    written: list[Path] = []
     for series in series_of(images):
+        if not written:  # before any is written, and whatever its name: two scans' maps would be taken for one's
+            check_replaceable((path for path in folder.glob("*.nii.gz") if record_in(path)), series.provenance)
         runs = series.even_runs()
         if len(runs) > 1:
             warn(
@@ -25,6 +28,7 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
             )
         for part, run in enumerate(runs, 1):
             path = folder / (f"{series.name}_part{part}.nii.gz" if len(runs) > 1 else f"{series.name}.nii.gz")
+            check_replaceable([path], series.provenance)
             with atomic_path(path) as scratch, nibabel.openers.Opener(str(scratch), "wb") as file:
                 _volume(series, run).to_stream(file.fobj)
             with atomic_path(folder / path.name.replace(".nii.gz", ".json")) as scratch:

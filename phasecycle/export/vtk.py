@@ -9,6 +9,7 @@ import numpy as np
 
 from gadgets.mrd.atomic import atomic_path
 from gadgets.mrd.images import Image
+from phasecycle.export.folders import check_replaceable
 from phasecycle.export.series import DIRECTIONS, series_of
 from recon.errors import InputError
 from recon.findings import warn
@@ -32,6 +33,7 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
     record = f"<!-- {magnitude.provenance} -->\n" if magnitude.provenance else ""
     doubts = dict.fromkeys(text for image in magnitude.images.values() for text in image.doubts)
     record += "".join(f"<!-- {escape(text).replace('--', '- -')} -->\n" for text in doubts)
+    check_replaceable(folder.glob("flow_*.vti"), magnitude.provenance)
     written = set()
     for step, first in enumerate(magnitude.along(0)):
         fields = {name: series.values(slices, [step])[0, 0] for name, series in all_series.items()}

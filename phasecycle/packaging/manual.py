@@ -37,7 +37,7 @@ FIRST_SCAN = [
 
 def _series() -> list[str]:
     roles = {role.series: role for name in BUILT_IN for role in installed()[name].roles.values()}
-    masked = ", and exactly 0 where there is too little signal to tell"
+    masked = ", and exactly 0 where it has no value"
     return [
         "Intensities share one scale. The others carry rescale keys, so a region reads in their unit. A name that "
         f'begins with "{CHECK.strip()}" marks a series with a doubt.',

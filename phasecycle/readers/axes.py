@@ -5,6 +5,7 @@ import numpy as np
 from recon.arrays import check_axes
 from recon.errors import InputError
 from recon.findings import doubt, warn
+from recon.withholding import NUMBERS, withhold
 
 STRONG = 0.25  # of the energy at the centre. An object that fills 1 / n of an axis has 1.2 n cells above it
 AROUND = 2  # cells on each side of the centre, along the other axes: there the signal stands clear of noise
@@ -97,4 +98,10 @@ def doubt_empty_end(kspace: np.ndarray) -> None:
     last = kspace[(-1,) * (kspace.ndim - 4)]
     lines = next((measured for plane in last[::-1] if (measured := (plane != 0).any(axis=2)).any()), None)
     if (lines is None and kspace.size > last.size) or (lines is not None and (lines[:, 0] & ~lines[:, -1]).any()):
-        doubt("empty_end", "the array's last image or coil ends in zeros, as an unfinished copy does", "copy it again")
+        withhold(
+            "empty_end",
+            NUMBERS,
+            "the array's last image or coil ends in zeros, as an unfinished copy does",
+            "copy it again",
+            spoils=True,
+        )

@@ -14,7 +14,7 @@ from phasecycle.readers.array_paths import without_weights
 from phasecycle.readers.arrays import ArraySource
 from phasecycle.readers.axes import doubt_encoded_slices
 from recon.errors import InputError
-from recon.findings import doubt
+from recon.withholding import NUMBERS, withhold
 
 DIMENSIONS = 16
 READ = 0
@@ -77,10 +77,12 @@ def read_cfl(path: Path) -> np.ndarray:
                 f"{values.name!r} has {size} bytes of the {needed} that its .hdr declares; copy both again."
             )
         if size > needed:
-            doubt(
+            withhold(
                 "longer_than_declared",
+                NUMBERS,
                 "a .cfl file is longer than its .hdr declares",
                 "check that they belong together",
+                spoils=True,
             )
         return np.memmap(values, "<c8", "r", shape=(*shape, *[1] * DIMENSIONS)[:DIMENSIONS], order="F")
     except OSError as error:

@@ -1,45 +1,33 @@
 """Make images again from the record that any output holds."""
 
-import mmap
-import re
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import h5py
 
-from gadgets.mrd.provenance import KEY, Provenance, fullest, parse_provenance
+from gadgets.mrd.provenance import Provenance, fullest
 from gadgets.pipeline.checksums import Received
 from gadgets.settings import TABLE
 from gadgets.version import VERSION
+from phasecycle.export.folders import record_in
 from phasecycle.export.image_files import read_images
 from phasecycle.scans.inputs import Input
 from recon.errors import InputError, reading
 from recon.findings import warn
 
-LONGEST_RECORD = 100_000  # bytes; ours have about two thousand
-
 
 def read_provenance(path: Path) -> Provenance:
     """From an image file, a DICOM file, a NIfTI file or its sidecar, a report, a picture or a VTK file."""
-    if path.name.endswith(".nii.gz"):
-        path = path.with_name(f"{path.name.removesuffix('.nii.gz')}.json")
     with reading(path, "name one of the scan's outputs"):
-        record = fullest(image.provenance for image in read_images(path)) if h5py.is_hdf5(path) else _search(path)
+        path.stat()
+        record = fullest(image.provenance for image in read_images(path)) if h5py.is_hdf5(path) else record_in(path)
     if not record:
         raise InputError(
             f"{path.name!r} holds no record of how it was made; name an output of version 0.4 or later. "
             "Older images list their changed settings in the report."
         )
     return record
-
-
-def _search(path: Path) -> Provenance | None:
-    if not path.stat().st_size:
-        return None
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        start = next((found.start() for found in re.finditer(rb'\{\s*"%b"' % KEY.encode(), content)), len(content))
-        return parse_provenance(content[start : start + LONGEST_RECORD].decode(errors="replace"))
 
 
 def as_recorded(scan: Input, record: Provenance) -> Input:
@@ -60,7 +48,9 @@ def as_recorded(scan: Input, record: Provenance) -> Input:
         for name in TABLE
         if name in record.settings and TABLE[name].default is not None and name not in ("application", "device")
     }
-    scan = replace(scan, chosen=fixed | record.chosen | scan.chosen, group=scan.group or record.group or None)
+    scan = replace(
+        scan, chosen=fixed | record.adopted | record.chosen | scan.chosen, group=scan.group or record.group or None
+    )
     found = _sum_of_samples(scan, record.readouts) if "samples" in record.sha256 else scan.provenance().sha256
     if differing := sorted(name for name in found | record.sha256 if found.get(name) != record.sha256.get(name)):
         name = differing[0]

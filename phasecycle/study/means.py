@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gadgets.outputs.caveats import DEVIATIONS, MARGINS, MOST_WITHOUT_NOISE, voxels_per_sample
+from gadgets.outputs.caveats import DEVIATIONS, LEAST_KNOWN, MARGINS, MOST_WITHOUT_NOISE, voxels_per_sample
 from phasecycle.study.image_set import ImageSet
 from phasecycle.study.rows import NOT_MEASURED, Row, noted, without_interval
 from phasecycle.study.sections import Section
@@ -32,8 +32,8 @@ def mean_rows(image_set: ImageSet, role: str, sections: Sequence[Section]) -> It
         unit = series.role.unit
         row = Row(quantity=quantity_of(role, unit), unit=unit, image=image_set.name_image(role, place))
         row = replace(row, voxels=len(voxels), masked_voxels=int((~known).sum()))
-        if not known.any():
-            yield replace(row, status=NOT_MEASURED, note="all of the region's voxels are masked")
+        if known.mean() < LEAST_KNOWN:
+            yield replace(row, status=NOT_MEASURED, note="most of the region's voxels are masked")
             continue
         mean = float(values[known].mean())
         sd = float(values[known].std(ddof=1)) if known.sum() > 1 else None

@@ -122,7 +122,9 @@ def _water_fat(settings: dict[str, str], roles: set[str], codes: set[str]) -> It
     unknowns = "Water, fat, the field and R2*" if "r2star" in roles else "Water, fat and the field"
     start = "a zero field" if is_paper else "a field map from a multi-scale search [berglund2017]"
     yield f"{unknowns} were estimated jointly from k-space with {spectrum}, starting from {start}."
-    t1 = "was" if settings.get("t1_water_ms") or settings.get("t1_fat_ms") else "was not"
+    if "fat_fraction" not in roles:
+        return
+    t1 = "was" if settings.get("t1_water_ms") or settings.get("t1_fat_ms") or "t1_corrected" in codes else "was not"
     yield f"The fat fraction came from the dominant species, against noise bias [liu2007], and {t1} corrected for T1."
     if codes.intersection(QUALITATIVE_CODES):
         yield "With these echoes it is qualitative."

@@ -7,7 +7,7 @@ from itertools import groupby
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import Provenance, fullest
-from gadgets.outputs.caveats import caveats_of
+from gadgets.outputs.caveats import caveats_of, withheld_in
 from phasecycle.export.series import series_of
 from phasecycle.study.flows import flow_rows
 from phasecycle.study.image_set import ImageSet
@@ -18,7 +18,14 @@ from phasecycle.study.regions import POOLED, LabelImage, Shape
 from phasecycle.study.rows import DOUBTED, NOT_MEASURED, OK, Row, noted, without_interval
 from phasecycle.study.sections import Section, sections_of_labels, sections_of_shapes
 from recon.errors import InputError
+from recon.withholding import VOLUMES
 
+WITHHELD_QUANTITIES = {
+    "fat_fraction": "fat_fraction_percent",
+    "r2star": "r2star_per_s",
+    "field_map": "field_map_hz",
+    "angiogram": "net_volume_ml",  # it goes with the velocities
+}
 Placed = dict[str, list[Section] | InputError]  # by region
 
 
@@ -39,6 +46,7 @@ class MeasuredScan:
             raise InputError(f"{source!r} holds no images; give the file that recon or batch wrote.")
         self.image_sets = [ImageSet(list(own)) for _, own in groupby(all_series, lambda series: series.slab)]
         self.caveats = caveats_of(image for series in all_series for image in series.images.values())
+        self.withheld = withheld_in(image for series in all_series for image in series.images.values())
         self.provenance: Provenance | None = fullest(series.provenance for series in all_series)
         self.version = all_series[0].first.text("PhaseCycleVersion")
         chosen = dict(pair.partition("=")[::2] for pair in all_series[0].first.meta.get("PhaseCycleSettings", []))
@@ -88,8 +96,15 @@ class MeasuredScan:
     def _figures(self, image_set: ImageSet, sections: list[Section], wanted: Wanted) -> Iterator[Row]:
         if image_set.has_flow:
             for row in flow_rows(image_set, sections, wanted.frame_ms):
+                if VOLUMES in self.withheld and row.quantity not in ("peak_speed_cm_s", "flow_ml_s"):
+                    row = replace(
+                        row, value=None, low=None, high=None, status=NOT_MEASURED, note=self.withheld[VOLUMES]
+                    )
                 yield without_interval(row, *self.caveats.get("velocity", ()))
             return
+        for role, quantity in WITHHELD_QUANTITIES.items():
+            if role in self.withheld and role not in image_set.series:
+                yield Row(quantity=quantity, status=NOT_MEASURED, note=self.withheld[role])
         for role in image_set.maps:
             for row in mean_rows(image_set, role, sections):
                 yield without_interval(row, *self.caveats.get(role, ()))

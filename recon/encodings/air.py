@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from recon.backends import Array, each_array, to_host, voxelwise
+from recon.backends import Array, batches, each_array, to_host, voxelwise
 from recon.encodings.base import Encoding
 
 FEWEST_VALUES = 1_000_000  # of the images; smaller solves are quick anyway
@@ -57,12 +57,33 @@ def _cut(volume: Array, planes: slice) -> Array:
 
 
 def _occupied_planes(encoding: Encoding) -> slice:
-    """Aliases stay in their plane. It is occupied if one voxel stands out from the noise, or all of them together."""
+    """Aliases stay in their plane. It is occupied if a voxel stands out from the noise, or a speck, or all of it."""
     images = encoding.adjoint.shape[0] * encoding.adjoint.shape[2]
     (power,) = voxelwise(lambda part: ((abs(part) ** 2).mean(axis=(0, 2)).max(axis=0),), encoding.adjoint)
     power = to_host(power).reshape(len(power), -1)
     noise = NOISE_ERROR * encoding.noise**2 * encoding.sampled_share
     chance = 1 + math.sqrt(2 * RARITY / images) + RARITY / images  # Bernstein's bound for the mean of so many powers
-    occupied = np.flatnonzero((power.max(axis=1) > chance * noise) | (power.mean(axis=1) > noise))
+    has_speck = _power_of_cubes(encoding) > chance * noise
+    occupied = np.flatnonzero((power.max(axis=1) > chance * noise) | (power.mean(axis=1) > noise) | has_speck)
     first, last = (int(occupied[0]), int(occupied[-1]) + 1) if len(occupied) else (MARGIN, MARGIN)
     return slice(max(first - MARGIN, 0), min(last + MARGIN, len(power)))
+
+
+def _power_of_cubes(encoding: Encoding) -> np.ndarray:
+    """For each plane, the highest of any sum over 2 x 2 x 2 voxels that starts in it, scaled as one voxel's noise."""
+    backend = encoding.backend
+    images = encoding.adjoint
+    nx, nz, ny = encoding.grid
+    # Where the centre of k-space is sampled more densely, neighbours share their noise.
+    z, y = (2 + 2 * np.cos(2 * np.pi * (np.arange(n) - n // 2) / n) for n in (nz, ny))
+    noise_gain = 2 * np.average(np.outer(z, y), weights=encoding.mask.mean(axis=(0, 1, 2)))
+
+    def highest(planes: slice) -> np.ndarray:
+        sums = images[:, :, :, planes.start : planes.stop + 1]
+        sums = sums[:, :, :, :-1] + sums[:, :, :, 1:]
+        sums = sums + backend.xp.roll(sums, 1, -2)
+        sums = sums + backend.xp.roll(sums, 1, -1)
+        return to_host((sums.real**2 + sums.imag**2).mean(axis=(0, 2)).max(axis=(0, 2, 3)))
+
+    powers = np.concatenate(backend.map(highest, batches(backend, nx - 1, images.size // nx)))
+    return np.asarray(np.append(powers, 0) / noise_gain)

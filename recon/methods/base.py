@@ -49,12 +49,14 @@ class Method(ABC, Generic[Initial, Estimates]):
         options: What the user chose.
         protocol: The scan's physics.
         priors: The user's own, by the name of the unknown. `with_priors` sets them.
+        assumed: The options that nobody has typed, and that the samples may overrule.
         kspace_axes: The axes before the coils in a caller's k-space: none, ("echo",) or ("frame", "encode").
     """
 
     options: Options = field(default_factory=Options)
     protocol: Protocol = field(default_factory=Protocol)
     priors: Mapping[str, Prior] = field(default_factory=dict, kw_only=True)
+    assumed: frozenset[str] = field(default=frozenset(), kw_only=True)
 
     kspace_axes: ClassVar[tuple[str, ...]] = ()
     head_start: ClassVar[float] = 1.0  # as for `solve`
@@ -65,6 +67,28 @@ class Method(ABC, Generic[Initial, Estimates]):
     def summary(self) -> str:
         """The physics that is assumed, in a few words for the log and the image comment."""
         return ""
+
+    def with_open_choices(self, typed: Options, kspace: Samples) -> "Method":
+        """The same method, free to adopt what the samples show.
+
+        Args:
+            typed: The options as the user gave them. Those that are not None there are never overruled.
+            kspace: A slice or volume of the scan.
+        """
+        assumed = frozenset(name for name in self._adoptable(kspace) if getattr(typed, name) is None)
+        return replace(self, assumed=assumed) if assumed else self
+
+    def _adoptable(self, kspace: Samples) -> tuple[str, ...]:
+        """The options that its stages may find better values of."""
+        return ()
+
+    def adopting(self, settings: Mapping[str, Any]) -> "Method":
+        """The same method, with some options settled.
+
+        Args:
+            settings: Their values, by name.
+        """
+        return replace(self, options=replace(self.options, **settings), assumed=self.assumed - set(settings))
 
     def with_priors(self, priors: Mapping[str, Prior], dimensions: int) -> "Method":
         """The same method, with a user's priors in place of some of its own.

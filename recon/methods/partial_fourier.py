@@ -14,6 +14,7 @@ from recon.methods.sharpening import gains_from_patches, sharpen
 from recon.models.base import Model, Variable
 from recon.models.complex_images import ComplexModel
 from recon.models.phase import PhaseModel
+from recon.off_resonance.focus import Focus, find_focus, focused
 from recon.priors.wavelet import COARSE_TAPER, WaveletPrior
 from recon.problem import Problem
 from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
@@ -25,7 +26,7 @@ PHASE_WEIGHT = 0.5
 COMPLEX_WEIGHT = 0.25
 
 
-class PartialFourier(Method[object, Array]):
+class PartialFourier(Method[Focus | None, Array]):
     """Minimises 1/2 |y - A m exp(i p)|^2 + a |W m|_1 + b |W p|_1 over a magnitude m and a phase p, with wavelets W.
 
     A smooth phase is what fills a missing side of k-space. Spokes and spirals that leave no side out get the prior on
@@ -40,7 +41,11 @@ class PartialFourier(Method[object, Array]):
     def _is_default(self) -> bool:
         return self.options.solver == "fast" and not self.priors
 
-    def solve_slab(self, encoding: Encoding, initial: object) -> Solved:
+    def initial_estimate(self, problem: Problem) -> Focus | None:
+        return find_focus(problem, self.protocol, self.options)
+
+    def solve_slab(self, encoding: Encoding, initial: Focus | None) -> Solved:
+        encoding = focused(encoding, initial)
         if encoding.sampled_share == 1 and self._is_default:  # nothing is missing, and samples are never altered
             return Solved(encoding.adjoint, measure_fit(encoding, encoding.adjoint))
         is_cine = encoding.mask.shape[1] >= FEWEST_FRAMES

@@ -25,12 +25,6 @@ class EchoOptions(SignedOptions):
         choices=("auto", "on", "off"),
     )
 
-    readout_correction: str = option(
-        "auto",
-        "Model the time of each sample; `auto` does from a fifth of a voxel of shift or blur, if the samples agree.",
-        choices=("auto", "on", "off"),
-    )
-
     def wants_r2star(self, echoes: int) -> bool:
         if self.r2star == "on" and echoes < 3:
             raise InputError("Two echoes cannot give R2*; set r2star=off, or acquire more echoes.")

@@ -16,6 +16,7 @@ from recon.off_resonance.evolution import Evolution, field_range
 from recon.off_resonance.time_segmentation import TimeSegmentation
 from recon.problem import Problem
 from recon.protocol import EchoProtocol
+from recon.withholding import FRACTION, withhold
 
 LEAST_VOXELS = 0.2  # of shift or blur; less moves a fat fraction at an edge by less than its noise
 BLURRING_VOXELS = 2  # from here on, fat's neighbours are wrong throughout
@@ -73,9 +74,8 @@ class CorrectionChoice:
                 f"{'' if is_corrected else 'not '}corrected",
             )
         if not is_corrected and not self.is_cartesian and voxels > BLURRING_VOXELS:
-            doubt(
-                "fat_blur",
-                "the readout is so long that fat is blurred into its neighbours, whose fat fraction is then wrong",
+            withhold(
+                "fat_blur", FRACTION, "the readout is so long that fat is blurred into its neighbours", spoils=True
             )
         return None
 
@@ -133,7 +133,8 @@ class CorrectionChoice:
         if not self._keeps(gains, is_worse=bool((timed > WORSE_ECHO * instant).any())):
             return None
         if timed.sum() > MOST_LEFT * instant.sum() and self.voxels(self.echoes.shift) > BLURRING_VOXELS / 2:
-            doubt("fat_blur_remains", "correcting the readout's timing removed little of fat's blur", UNCHECKED)
+            reason = "correcting the readout's timing removed little of fat's blur"
+            withhold("fat_blur_remains", FRACTION, reason, UNCHECKED, spoils=True)
         return timing, trial.images
 
 

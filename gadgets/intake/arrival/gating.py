@@ -1,5 +1,6 @@
 """Which cardiac frame each readout belongs to."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from gadgets.intake.protocol.declared import DeclaredProtocol
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.header import Header
 from gadgets.mrd.readouts import TICK_MS
+from recon.adoption import adopt
 from recon.errors import InputError
 from recon.findings import doubt, note, warn
+from recon.withholding import VOLUMES, withhold
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -44,48 +47,58 @@ def gated_frames(header: Header, settings: IntakeSettings) -> int:
 
 
 def cardiac_frames(
-    heads: np.ndarray, paths: np.ndarray, navigators: np.ndarray, protocol: DeclaredProtocol
+    heads: np.ndarray, paths: np.ndarray, navigators: np.ndarray, protocol: DeclaredProtocol, assumed: Collection[str]
 ) -> tuple[np.ndarray, Frames]:
     """Marks the readouts that count, as `accepted` does, and gives the frames of those."""
     count = gated_frames(protocol.header, protocol.settings)
     navigators = navigators * (not protocol.settings.average_duplicates)
     is_cine = count or np.ptp(heads["idx"]["phase"])
-    tick = protocol.settings.time_stamp_ms or (
-        tick_ms(heads["acquisition_time_stamp"], protocol.header) if is_cine else TICK_MS
-    )
+    tick = protocol.settings.time_stamp_ms or TICK_MS
+    if (
+        is_cine
+        and "time_stamp_ms" in assumed
+        and (shown := tick_ms(heads["acquisition_time_stamp"], protocol.header)) != tick
+    ):
+        adopt(
+            assumed,
+            "time_stamp_unit",
+            "the time stamps advance by the header's TR in another unit",
+            time_stamp_ms=shown,
+        )
     if not count:
         keep = accepted(heads, paths, navigators, None)
-        return keep, frames_by_counter(heads[keep], tick)
+        return keep, frames_by_counter(heads[keep], protocol.settings.time_stamp_ms)
     beats = Heartbeats.of(heads, free_running=not protocol.is_cartesian)
     phases = beats.phases()
     beat_ms = tick * beats.usual
     keep = accepted(heads, paths, navigators, beats) & ~np.isnan(phases)
     exact = phases[keep] * count % count
     trigger_ms = [beat_ms * i / count for i in range(count)]
-    _note_heart_rate(beat_ms)
+    _note_heart_rate(beat_ms, bool(protocol.settings.time_stamp_ms))
     nearest = np.rint(exact).astype(int) % count
     return keep, Frames(nearest, list(range(count)), trigger_ms, exact, beats.beat[keep], beat_ms)
 
 
-def frames_by_counter(heads: np.ndarray, tick: float = TICK_MS) -> Frames:
+def frames_by_counter(heads: np.ndarray, typed_ms: float | None = None) -> Frames:
     """Where the stamps do not show the triggers, the frames are taken to span one heartbeat."""
+    tick = typed_ms or TICK_MS
     numbers, frame = np.unique(heads["idx"]["phase"], return_inverse=True)
     stamps = heads["physiology_time_stamp"][:, 0]
     trigger_ms = [tick * float(np.median(stamps[frame == i])) for i in range(len(numbers))]
     if len(numbers) == 1:
         return Frames(frame, numbers.tolist(), trigger_ms, stamps=heads["acquisition_time_stamp"].astype(float))
     if beat_ms := tick * usual_beat(heads):
-        _note_heart_rate(beat_ms)
+        _note_heart_rate(beat_ms, is_unit_typed=bool(typed_ms))
     spanned_ms = float(np.ptp(trigger_ms)) * len(numbers) / (len(numbers) - 1)
     return Frames(frame, numbers.tolist(), trigger_ms, beat_ms=beat_ms or spanned_ms)
 
 
-def _note_heart_rate(beat_ms: float) -> None:
+def _note_heart_rate(beat_ms: float, is_unit_typed: bool) -> None:
     said = f"heart rate is {60_000 / beat_ms:.0f} a minute"
-    if LIKELY_BEAT_MS[0] <= beat_ms <= LIKELY_BEAT_MS[1]:
+    if LIKELY_BEAT_MS[0] <= beat_ms <= LIKELY_BEAT_MS[1] or is_unit_typed:
         note("heart_rate", f"the {said}")
     else:
-        warn("unlikely_heart_rate", f"By the time stamps, the {said}", "if it is not, set time_stamp_ms")
+        withhold("unlikely_heart_rate", [VOLUMES], f"by the time stamps, the {said}", "set time_stamp_ms")
 
 
 def share_in_time(line: np.ndarray, frames: Frames) -> tuple[np.ndarray, np.ndarray, "csr_matrix"]:

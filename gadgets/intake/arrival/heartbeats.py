@@ -7,21 +7,20 @@ import numpy as np
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import TICK_MS
 from recon.errors import InputError
-from recon.findings import warn
 
+OTHER_TICKS_MS = 1.0, 0.5, 0.1, 0.01, 0.001  # none is longer than the usual, since a TR may span a whole segment
 IRREGULAR = 0.2  # of the usual beat. Breathing changes it by less, and scanners reject a beat at about this
 ATRIAL_SHARE = 1 / 3  # of the usual beat. It belongs to the next trigger, however long the pause before it
 
 
 def tick_ms(stamps: np.ndarray, header: Header) -> float:
-    """Siemens' 2.5 ms, unless readouts follow each other by as many ticks as the header's TR has ms."""
+    """Siemens' 2.5 ms, unless readouts follow each other by the header's TR in one of the other units."""
     steps = np.diff(np.unique(stamps).astype(float))
     tr_ms = for_label(lambda: header.positive("sequenceParameters/TR"))
-    if not tr_ms or not len(steps) or abs(steps[steps <= np.median(steps) + 1].mean() / tr_ms - 1) > 0.05:
+    if not tr_ms or not len(steps):
         return TICK_MS
-    text = "The time stamps advance by the header's TR for each readout, so they are taken to count milliseconds"
-    warn("millisecond_stamps", text, "time_stamp_ms overrides it")
-    return 1.0
+    usual = steps[steps <= 1.05 * np.median(steps) + 1].mean()
+    return next((unit for unit in OTHER_TICKS_MS if abs(usual * unit / tr_ms - 1) <= 0.05), TICK_MS)
 
 
 class Heartbeats(NamedTuple):

@@ -1,5 +1,6 @@
 """The readouts that make one slice or volume, and what is known of it once they are k-space."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -71,26 +72,34 @@ class Assembled(Origin):
 
 class Selected:
     def __init__(
-        self, lines: Lines, protocol: DeclaredProtocol, *, release: bool = False, is_reference: bool = False
+        self,
+        lines: Lines,
+        protocol: DeclaredProtocol,
+        *,
+        release: bool = False,
+        is_reference: bool = False,
+        assumed: Collection[str] = (),
     ) -> None:
-        """With `release`, the readouts are freed as k-space fills."""
+        """With `release`, the readouts are freed as k-space fills. The samples may overrule what is `assumed`."""
         self.lines = lines
         self.protocol = protocol
         self.release = release
         self.is_reference = is_reference
+        self.assumed = assumed
         heads = lines.heads()
-        signal = Signal.of(lines)
+        signal = Signal.without_spikes(lines)
         self.numbers = np.flatnonzero(scan_readouts(heads, signal.strength > 0, protocol.header, is_reference))
         if is_reference:
             self.frames = frames_by_counter(heads[self.numbers])
         else:
             paths = np.array(lines.path_of)[self.numbers]
             navigators = np.searchsorted(lines.after_navigator, self.numbers, side="right")
-            keep, self.frames = cardiac_frames(heads[self.numbers], paths, navigators, protocol)
+            keep, self.frames = cardiac_frames(heads[self.numbers], paths, navigators, protocol, assumed)
             self.numbers = self.numbers[keep]
         heads = heads[self.numbers]
         signal = signal[self.numbers]
         self.heads = heads
+        self.strength = signal.strength
         heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
         heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)
         self.flipped = _reversed(heads, protocol.settings.readout_polarity)
@@ -107,6 +116,13 @@ class Selected:
             heads["idx"]["set"].astype(int) << 16 | heads["idx"]["contrast"], return_inverse=True
         )
         self.encodes = [(pair >> 16, pair & 0xFFFF) for pair in pairs.tolist()]
+
+    def samples_of(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """The (coil, sample) data of some of its readouts, turned round where they ran backwards."""
+        stored = self.lines.samples_of(self.numbers[chosen])
+        return [
+            data[:, ::-1] if is_flipped else data for data, is_flipped in zip(stored, self.flipped[chosen], strict=True)
+        ]
 
     @property
     def dwell_us(self) -> float:

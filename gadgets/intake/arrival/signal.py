@@ -8,6 +8,7 @@ import numpy as np
 from gadgets.intake.arrival.store import Chunk, Lines
 from recon.backends.threads import parallel_map
 from recon.errors import InputError
+from recon.spikes import are_spikes, sharp_samples
 
 ECHO_REACH = 2  # samples and lines; an echo's strongest sample is this near to its bulk
 SPIKE_CONTRAST = 3  # times the samples around it; k-space away from the echo is never as sharp
@@ -20,7 +21,7 @@ class Peak(NamedTuple):
 
     readout: int
     sample: int
-    spike: str = ""  # names a stronger sample that is no echo
+    spike: str = ""  # names a stronger sample that is no echo, and too near the centre of its readout to be erased
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,25 @@ class Signal:
     zeros_after: np.ndarray
 
     @classmethod
-    def of(cls, lines: Lines) -> "Signal":
+    def without_spikes(cls, lines: Lines) -> "Signal":
+        """They are erased from the `lines` too."""
+        signal, sharp = cls._with_sharp_samples(lines)
+        numbers, columns = sharp[:, :2].astype(int).T
+        heads = lines.heads()
+        centres = {int(signal.bulk_top[signal.bulk.argmax()]), *np.unique(heads["center_sample"][numbers]).tolist()}
+        mirrored = {int(length) - centre for length in set(heads["number_of_samples"][numbers]) for centre in centres}
+        is_spike = are_spikes(columns, sharp[:, 2], centres | mirrored)
+        for number, column in zip(numbers[is_spike].tolist(), columns[is_spike].tolist(), strict=True):
+            lines.erase(number, column)
+        return cls._with_sharp_samples(lines)[0] if is_spike.any() else signal
+
+    @classmethod
+    def _with_sharp_samples(cls, lines: Lines) -> tuple["Signal", np.ndarray]:
+        """Each of those is a row: its readout, its index and its size."""
         heads = lines.heads()
         signal = cls(*(np.zeros(lines.count, kind) for kind in (float, int, float, int, int, int)))
 
-        def fill(chunk: Chunk) -> None:
+        def fill(chunk: Chunk) -> np.ndarray:
             numbers = np.array(chunk.numbers)
             sample = np.arange(chunk.block.shape[2])
             before = heads["discard_pre"][numbers, None]
@@ -53,8 +68,10 @@ class Signal:
             signal.bulk_top[numbers] = bulk.argmax(axis=1)
             signal.zeros_before[numbers] = (profile != 0).argmax(axis=1)
             signal.zeros_after[numbers] = (profile[:, ::-1] != 0).argmax(axis=1)
+            rows, columns = sharp_samples(profile).T
+            return np.column_stack([numbers[rows], columns, profile[rows, columns]])
 
-        parallel_map(fill, list(lines.chunks(release=False)))
+        sharp = np.concatenate(parallel_map(fill, list(lines.chunks(release=False))))
         if not np.isfinite(signal.strength).all():
             bad = heads[~np.isfinite(signal.strength)][0]
             counters = [
@@ -65,7 +82,7 @@ class Signal:
                 remedy="convert the scan again, or remove that readout",
                 code="damaged_readout",
             )
-        return signal
+        return signal, sharp
 
     def __getitem__(self, chosen: np.ndarray) -> "Signal":
         return Signal(*(values[chosen] for values in vars(self).values()))

@@ -91,6 +91,19 @@ class Lines:
         for n, (head, path) in enumerate(zip(self.heads(), self.path_of, strict=True)):
             yield Readout(head.tobytes(), rows[n], paths[path])
 
+    def samples_of(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """The (coil, sample) data of some readouts, as views."""
+        found: dict[int, np.ndarray] = {}
+        for chunk in self._chunks:
+            found |= {chunk.numbers[row]: chunk.block[row] for row in np.flatnonzero(np.isin(chunk.numbers, numbers))}
+        return [found[number] for number in numbers.tolist()]
+
+    def erase(self, number: int, sample: int) -> None:
+        chunk = next(chunk for chunk in self._chunks if number in chunk.numbers)
+        chunk.block[chunk.numbers.index(number), :, sample] = 0
+        chunk.sizes = None
+        chunk.cropped.clear()
+
     def heads(self) -> np.ndarray:
         return np.frombuffer(bytes(self._heads), HEAD)
 

@@ -11,7 +11,8 @@ from gadgets.intake.arrival.selection import check_one_measurement, drop_duplica
 from gadgets.intake.cartesian.averaging import LEFT_OUT, MeanLines
 from gadgets.intake.cartesian.oversampling import OversamplingRemoval
 from gadgets.intake.cartesian.placement import SamplePlaces, check_placeholder, place_lines, place_samples
-from gadgets.intake.cartesian.shifts import doubt_alternating_signs, shift_lines, wanted_shifts
+from gadgets.intake.cartesian.rivals import try_alternating_signs, try_mirrored_echoes
+from gadgets.intake.cartesian.shifts import shift_lines, wanted_shifts
 from gadgets.intake.cartesian.stored import stored_steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_space
 from gadgets.mrd.limits import check_matrix, check_memory, image_bytes
@@ -30,6 +31,7 @@ IMAGE_BYTES_PER_VOXEL = 12.0  # a complex image and a map, which outlive the sla
 def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) -> Assembled:
     """`place_samples` explains `short_lacks_oversampling`."""
     protocol = scan.protocol
+    try_mirrored_echoes(scan)
     encoded = _encoded_space(scan)
     stored = stored_steps(scan, encoded)
     y, ny = place_lines(scan, 1, encoded.matrix[2], stored.get(1))
@@ -43,6 +45,7 @@ def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) ->
     shape = len(scan.encodes), len(scan.frames.numbers), nz, ny
     needed = scan.lines.nbytes + IMAGE_BYTES_PER_VOXEL * np.prod(shape, dtype=float) * samples.length
     check_memory(needed + image_bytes(grid, protocol.recon.matrix), protocol.settings.memory_limit)
+    try_alternating_signs(scan, z, y, grid, samples)
     shifts = wanted_shifts(scan, (samples.fov_mm, depth_mm, encoded.fov_mm[2]))
     removal = OversamplingRemoval.of(samples.length, samples.fov_mm, protocol)._replace(shift=float(shifts[0]))
     removal.check(samples.fov_mm, protocol)
@@ -52,8 +55,6 @@ def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) ->
 
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
     centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
-    if not (scan.is_reference or protocol.settings.alternating_signs):
-        doubt_alternating_signs(centre, removal.length < removal.full)
     dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if protocol.mirrored else 1)
     space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth_mm, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)

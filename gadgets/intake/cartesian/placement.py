@@ -10,7 +10,8 @@ from gadgets.intake.arrival.stored_steps import Steps
 from gadgets.intake.protocol.space import Space, has_placeholder_limits
 from gadgets.intake.protocol.vendors import Vendor
 from recon.errors import InputError
-from recon.findings import doubt, warn
+from recon.findings import warn
+from recon.withholding import NUMBERS, withhold
 
 WHOLE = 0.95  # of an axis; the mildest partial Fourier keeps 7/8
 MOST_OVERRUN = 1.3  # of the matrix; counters that go further belong to another one
@@ -42,11 +43,13 @@ def check_placeholder(heads: np.ndarray, encoded: Space, peak: Peak, chosen_cent
             code="unlabelled_scan",
         )
     if (np.diff(lines) == 1).all():
-        doubt(
+        withhold(
             "unlabelled_scan",
+            NUMBERS,
             "the scan is unlabelled, so its readouts are taken for the lines of one image in rising order, though they "
             "may be echo-planar, several echoes or reversed",
             "give its .seq file with --sequence",
+            spoils=True,
         )
 
 

@@ -39,7 +39,7 @@ class DicomEncoder:
 
     def __init__(self, header: Header) -> None:
         self.header = header
-        self.scale = IntegerScale(header.bits_stored, reserves_zero=True)
+        self.scale = IntegerScale(header.bits_stored)
         self.now = datetime.now()
         self._shared: Dataset | None = None
         self._series_uids: dict[int, str] = {}

@@ -79,6 +79,7 @@ function flowOf({ series, sections, isRough }, repetition, frameMs, scan) {
   const isPartial = spanMs > 0 && Math.abs(spanMs / beatMs - 1) > WHOLE_BEAT;
   notes.push(isPartial && `the frames span ${Math.round((100 * spanMs) / beatMs)} % of a heartbeat`);
   notes.push(isRealTime && "over the whole real-time run, which may end within a heartbeat");
+  notes.push(scan.whyNoVolumes);
   notes.push(sections.length > 1 && `the mean of ${sections.length} planes`);
   const seesThrough = sections.every((one) => norm(cine.axes(one.slice).map((axis) => dot(axis, one.normal))) > ENCODED);
   notes.push(!seesThrough && "the scan does not encode velocity through this plane");
@@ -94,7 +95,7 @@ function flowOf({ series, sections, isRough }, repetition, frameMs, scan) {
     { name: "forward volume", unit: "ml", ...bounded(forward * seconds, half * seconds, 0) },
     { name: "backward volume", unit: "ml", ...bounded(backward * seconds, half * seconds, 0) },
   ];
-  const figures = !seesThrough ? [] : [
+  const figures = !seesThrough || scan.whyNoVolumes ? [] : [
     ...(isRealTime ? [] : volumes), // a run's would pass for stroke volumes
     { name: "net flow", unit: "l/min", ...bounded(net * perMinute, half * perMinute) },
     { name: "regurgitant fraction", unit: "%", ...leak },

@@ -33,11 +33,11 @@ function bounded(value, half, lowest = -Infinity) {
   return { value, low: Math.max(value - half, lowest), high: value + half };
 }
 
-/** Of the voxels that are not masked. The deviation is that of a sample, with n - 1. */
+/** Of the voxels that are not masked, if those are most. The deviation is that of a sample, with n - 1. */
 function statistics(series, place, voxels, scan) {
   const volume = volumeAt(series, place);
   const known = voxels.filter((voxel) => Number.isFinite(volume[voxel]));
-  const mean = sum(known.map((voxel) => volume[voxel])) / known.length;
+  const mean = known.length < scan.leastKnown * voxels.length ? NaN : sum(known.map((voxel) => volume[voxel])) / known.length;
   const squares = sum(known.map((voxel) => (volume[voxel] - mean) ** 2));
   const deviation = known.length > 1 ? Math.sqrt(squares / (known.length - 1)) : NaN;
   const [noise, margin] = [fellow(series, `${series.role}_noise`, scan), scan.margins[series.role]];

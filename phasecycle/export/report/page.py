@@ -15,11 +15,13 @@ from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import fullest
 from gadgets.outputs.caveats import (
     DEVIATIONS,
+    LEAST_KNOWN,
     MARGINS,
     MOST_WITHOUT_NOISE,
     caveats_of,
     covariance_of,
     voxels_per_sample,
+    withheld_in,
 )
 from phasecycle.export.masks import Masks
 from phasecycle.export.report.thinning import Thinning, kept
@@ -27,6 +29,7 @@ from phasecycle.export.series import Series, series_of
 from phasecycle.export.windows import colours_of, window_of
 from recon.errors import InputError
 from recon.findings import collect_findings
+from recon.withholding import VOLUMES
 
 SIZE_MB = 64.0  # a browser holds several copies while it opens the page
 FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
@@ -43,12 +46,14 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
     grids = dict[int, str]()
     doubts: dict[str, None] = {}
     caveats: dict[str, list[str]] = {}
+    withheld: dict[str, str] = {}
     record = None
     with collect_findings() as left_out:
         for series in series_of(read()):
             shapes.append((*series.shape, *series.first.pixels.shape))
             masks.add(series)
             caveats |= caveats_of(series.images.values())
+            withheld |= withheld_in(series.images.values())
             record = fullest([record, series.provenance])
             grids.setdefault(series.slab, _grid(series))
             for image in series.images.values():
@@ -70,6 +75,8 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
         "sliceStep": thinning.slices,
         "inputSha256": record.input_sha256 if record else "",
         "caveats": caveats,
+        "whyNoVolumes": withheld.get(VOLUMES, ""),
+        "leastKnown": LEAST_KNOWN,
         "margins": {name: margin._asdict() for name, margin in MARGINS.items()},
         "deviations": DEVIATIONS,
         "mostWithoutNoise": MOST_WITHOUT_NOISE,

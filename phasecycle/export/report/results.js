@@ -46,7 +46,7 @@ function regionResults(region, place, frameMs) {
   const { maps, flow, voxels, shapes } = region;
   parts.push(element("p", { class: "dim" }, `${voxels.length} pixels, ${rounded(areaOf(region))} mm², slice ${slicesOf(region)}`));
   const masked = Math.max(...maps.map((map) => map.masked));
-  if (masked) parts.push(notice(`${masked} masked pixels are left out of the maps' means.`));
+  if (masked) parts.push(notice(`${masked} masked pixels are left out of the maps' means. A map that is mostly masked gives none.`));
   if (scan.inputSha256 && shapes.some((shape) => shape.input_sha256 && shape.input_sha256 !== scan.inputSha256)) {
     parts.push(notice("The region was drawn on another scan."));
   }

@@ -19,9 +19,10 @@ from phasecycle.readers.echo_images.pairing import paired
 from phasecycle.readers.echo_images.planes import Plane
 from recon.backends import centred_fft
 from recon.errors import InputError
-from recon.findings import doubt, note, warn
+from recon.findings import note, warn
 from recon.methods.water_fat.trials import likelier_precession
 from recon.protocol import EchoProtocol
+from recon.withholding import FRACTION, withhold
 
 COPIES = 4  # of the complex echoes, while they are read and then are k-space
 
@@ -63,11 +64,12 @@ class EchoImages(Source):
         if is_sure:
             note("precession_from_fit", f"precession {sign:+d} is chosen, since the other sign fits the echoes worse")
         else:
-            doubt(
+            withhold(
                 "unknown_precession",
+                FRACTION if len(te_ms) < 4 else (),  # more give the same fraction under either sign
                 "the echoes do not tell the sign of their phase, so the field may be negated and water and fat swapped",
                 f"compare precession={-sign}, and set the right one for this protocol",
-                precession=-sign,
+                spoils=True,
             )
         return sign
 

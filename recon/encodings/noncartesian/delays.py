@@ -14,7 +14,8 @@ import numpy as np
 from recon.backends.threads import parallel_map
 from recon.encodings.noncartesian.samples import NonCartesianSamples, Readouts
 from recon.encodings.noncartesian.small_image import SmallImage, strongest_coils, voxels_for
-from recon.findings import doubt, warn
+from recon.findings import warn
+from recon.withholding import NUMBERS, withhold
 
 REACH = 2.5  # cells of k-space from its centre, within which samples are compared
 CHECKED_REACH = 4.0  # a wrong delay that happens to suit those samples does not suit these
@@ -113,10 +114,12 @@ def _estimate(readouts: NonCartesianSamples, rows: np.ndarray, directions: np.nd
     if centre.misfit(delays, CHECKED_REACH) > centre.misfit(none, CHECKED_REACH) + CLEARLY_WORSE:
         return none
     if abs(delays).max() > LARGEST:
-        doubt(
+        withhold(
             "spokes_off_centre",
+            NUMBERS,
             "the spokes miss the centre of k-space by more than a gradient delay explains",
             "check the trajectory",
+            spoils=True,
         )
     return delays
 

@@ -1,7 +1,6 @@
 """A first field and decay, from the steps between neighbouring echoes."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +8,12 @@ from recon.backends import Array, backend_of, to_host
 from recon.findings import warn
 from recon.methods.field_map.maps import centred
 from recon.models.echoes import Echoes
+from recon.protocol import EchoProtocol
 from recon.smoothness.unwrapping import unwrap
+from recon.withholding import withhold
+
+EARNED = 2  # times less of the echoes' second difference must be left, where no flag speaks for a correction
+LEAST_BEND = 0.04  # radians; a quarter of it moves the field by under 1 Hz
 
 
 def field_and_decay(images: Array, echoes: Echoes) -> Array:
@@ -36,21 +40,33 @@ def field_and_decay(images: Array, echoes: Echoes) -> Array:
     return xp.stack([max(fields, key=agreement), decay])
 
 
-def odd_even_phases(images: Array, echoes: Echoes, reversed_echoes: Sequence[bool] | None) -> Array:
-    """The (echo, x, z, y) phase errors of a bipolar train: a constant, and a slope along the readout."""
-    offsets = backend_of(images).xp.zeros(images.shape, "f4")
-    if reversed_echoes is None or len(set(reversed_echoes)) < 2:
-        return offsets
-    polarity = np.where(reversed_echoes, -1.0, 1.0)
-    if len(images) == 2 or not echoes.period or polarity[0] != polarity[2] or polarity[0] == polarity[1]:
-        warn(
-            "bipolar_phase_in_field_map",
-            "The odd/even phase error of these bipolar echoes cannot be told from the field, and stays in its map",
-        )
+def odd_even_phases(images: Array, echoes: Echoes, protocol: EchoProtocol) -> Array:
+    """The (echo, x, z, y) phase errors of a bipolar train: a constant, and a slope along the readout.
+
+    Echoes that were flipped back upstream carry no flag, so in an even train every second one is suspected.
+    """
+    xp = backend_of(images).xp
+    offsets = xp.zeros(images.shape, "f4")
+    polarity = (
+        np.where(protocol.reversed_echoes or (), -1.0, 1.0) if protocol.is_bipolar else (-1.0) ** np.arange(len(images))
+    )
+    can_tell = len(images) > 2 and echoes.period and polarity[0] == polarity[2] != polarity[1]
+    if protocol.is_bipolar and not can_tell:
+        reason = "the odd/even phase error of these bipolar echoes cannot be told from the field"
+        withhold("bipolar_phase_in_field_map", ["field_map"], reason)
+    if protocol.is_monopolar or not can_tell:
         return offsets
     # The field drops out of the second difference of even steps, and the error remains four times.
-    bend = to_host((images[0] * images[2] * images[1].conj() ** 2).sum(axis=(1, 2)))
+    bends = images[0] * images[2] * images[1].conj() ** 2
+    bend = to_host(bends.sum(axis=(1, 2)))
     along = np.arange(len(bend)) - len(bend) // 2
     slope = np.angle(np.sum(bend[1:] * bend[:-1].conj()))
-    error = (np.angle(bend @ np.exp(-1j * slope * along)) + slope * along) / (4 * polarity[0])
-    return offsets + backend_of(images).xp.asarray(np.outer(polarity, error).astype("f4"))[:, :, None, None]
+    turns = np.angle(bend @ np.exp(-1j * slope * along)) + slope * along
+    if not protocol.is_bipolar:
+        corrected = bends * xp.asarray(np.exp(-1j * turns).astype("c8"))[:, None, None]
+        before, after = (float(abs(one - abs(one)).sum() / abs(one).sum()) for one in (bends, corrected))
+        if before < max(EARNED * after, LEAST_BEND):
+            return offsets
+        text = "Odd and even echoes differ in phase, as in a bipolar readout, though no flag says so; this is corrected"
+        warn("unflagged_bipolar_phase", text)
+    return offsets + xp.asarray(np.outer(polarity, turns / (4 * polarity[0])).astype("f4"))[:, :, None, None]

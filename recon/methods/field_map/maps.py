@@ -30,11 +30,12 @@ def physical_maps(estimates: FittedEchoes, echoes: Echoes, noise: float, scale: 
     if echoes.period:
         weights = xp.minimum(signal / math.sqrt(count), 0.5) ** 2 * tissue + 1e-4
         field = xp.stack([centred(unwrap(*one), inside) for *one, inside in zip(field, weights, tissue, strict=True)])
+    known = xp.where(tissue, 1.0, math.nan).astype("f4")
     return {
         "magnitude": xp.sqrt(power.sum(axis=1)) * scale,
         "phase": xp.angle(images[:, 0]),
-        "field_map": echoes.sign * field / (2 * math.pi * echoes.unit_s) * tissue,
-        "r2star": decay / echoes.unit_s * tissue if with_r2star else None,
+        "field_map": echoes.sign * field / (2 * math.pi * echoes.unit_s) * known,
+        "r2star": decay / echoes.unit_s * known if with_r2star else None,
     }
 
 

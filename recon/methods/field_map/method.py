@@ -49,7 +49,7 @@ class FieldMap(EchoMethod[FittedEchoes]):
 
     def initial_maps(self, images: Array, problem: Problem) -> InitialMaps:
         xp = problem.home.xp
-        offsets = odd_even_phases(images[:, 0, 0], self.echoes, self.protocol.reversed_echoes)
+        offsets = odd_even_phases(images[:, 0, 0], self.echoes, self.protocol)
         maps = xp.empty((2, *images.shape[1:]), "f4")
         for map_set, frame in np.ndindex(*images.shape[1:3]):
             maps[:, map_set, frame] = field_and_decay(images[:, map_set, frame] * xp.exp(-1j * offsets), self.echoes)

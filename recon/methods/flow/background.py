@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
-from recon.findings import warn
+from recon.withholding import VOLUMES, withhold
 
 LEAST_STATIC_SHARE = 0.25  # of the voxels with signal
 LEAST_VOXELS_PER_TERM = 8  # with fewer, the polynomial would fit the noise
@@ -16,6 +16,10 @@ RINGING = 0.09  # the share of an edge that truncating k-space spills into the a
 STILLEST_SHARE = 0.3
 MOST_UNREST = 0.3
 LEAST_STIR = 0.5  # of the noise is always allowed, since a prior may have held the stillest tissue quite still
+ROUGHEST_EDDIES = 0.03  # radians that a polynomial leaves of real backgrounds
+PROFILE_SHARE = 0.4  # of what the fit removes. A parabola leaves half
+SMALL_OBJECT = 0.1  # of the view
+USUAL_EDDIES = 0.15  # radians: a twentieth of the VENC
 EARNED = 0.95  # of the scatter, below which a higher order must get; further terms alone gain less
 
 
@@ -57,6 +61,14 @@ class Offsets(NamedTuple):
     orders: tuple[int | None, ...]  # of the polynomial fitted to the volume, or to each slice; None if there is none
 
 
+class _Fit(NamedTuple):
+    powers: list[tuple[int, ...]]
+    coefficients: np.ndarray  # (encode after the first, term)
+    agreeing: int  # voxels
+    removed: np.ndarray  # radians, in each static voxel
+    left: float  # in a typical one
+
+
 def fit_background(
     images: Array, noise: float, positions: list[np.ndarray], grid: tuple[int, ...], order: int, stacked: bool
 ) -> Offsets:
@@ -70,17 +82,26 @@ def fit_background(
     indices = np.nonzero(static.mask)
     where = [(axis[index] - n // 2) * 2 / n for axis, index, n in zip(positions, indices, grid, strict=True)]
     fit = _best_fit(where, static.phases, static.weights, order, grid)
-    if fit is None or not static.is_enough(fit[2]):
-        warn(
-            "no_background_correction",
-            "There is too little static tissue for background correction, so eddy-current offsets remain",
-        )
+    if fit is None or not static.is_enough(fit.agreeing) or _is_steady_flow(fit, static, noise):
+        reason = "there is too little static tissue for background correction, so eddy-current offsets remain"
+        withhold("no_background_correction", [VOLUMES], reason, "background_correction=off accepts them")
         return Offsets(xp.zeros((len(images), *grid), "f4"), (None,))
-    powers, coefficients, _ = fit
+    powers, coefficients = fit.powers, fit.coefficients
     offsets = xp.zeros((len(images), *grid), "f4")
     for monomial, column in zip(_monomials(powers, grid, xp), coefficients.T, strict=True):
         offsets[1:] += xp.asarray(column.astype("f4"))[:, None, None, None] * monomial
     return Offsets(offsets, (max(map(sum, powers)),))
+
+
+def _is_steady_flow(fit: _Fit, static: StaticTissue, noise: float) -> bool:
+    """A pump's flow is as still as tissue. But eddy currents are smooth across the view, where flow has a profile.
+
+    Flow without one, in tubes that lie in air, gives itself away by its size.
+    """
+    phase_noise = noise / float(np.median(static.weights))
+    has_profile = fit.left > max(2 * phase_noise + ROUGHEST_EDDIES, PROFILE_SHARE * float(np.median(fit.removed)))
+    are_tubes = static.tissue_voxels < SMALL_OBJECT * static.mask.size
+    return bool(has_profile or (are_tubes and np.quantile(fit.removed, 0.1) > USUAL_EDDIES))
 
 
 def nearest_polynomial(phases: Array, weights: Array, order: int) -> Array:
@@ -105,8 +126,8 @@ def _monomials(powers: list[tuple[int, ...]], grid: tuple[int, ...], xp: Any) ->
 
 def _best_fit(
     where: list[np.ndarray], phases: np.ndarray, weights: np.ndarray, highest: int, grid: tuple[int, ...]
-) -> tuple[list[tuple[int, ...]], np.ndarray, int] | None:
-    """The exponents, the coefficients and the number of voxels that agree. An order must earn its terms."""
+) -> _Fit | None:
+    """An order must earn its terms."""
     best = None
     scatter = np.inf
     for order in range(highest + 1):
@@ -124,6 +145,7 @@ def _best_fit(
             coefficients = np.linalg.lstsq(weighted @ terms, weighted @ phases.T, rcond=1e-8)[0].T
             residual = phases - coefficients @ terms.T
         if order <= 1 or spread < EARNED * scatter:
-            best = (powers, coefficients, int((trust > 0).sum()))
+            left = float(np.median(np.linalg.norm(residual, axis=0)))
+            best = _Fit(powers, coefficients, int((trust > 0).sum()), np.linalg.norm(phases - residual, axis=0), left)
             scatter = spread
     return best

@@ -1,14 +1,15 @@
 """Check the encoding against the samples. Blood is incompressible, but under a wrong scheme it crosses the walls."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from recon.adoption import adopt
 from recon.backends import Array, backend_of, to_host
-from recon.findings import doubt
 from recon.methods.flow.schemes import SCHEMES, FlowProtocol
-from recon.spelling import show
+from recon.withholding import VELOCITIES, withhold
 
 FAST = 0.3  # of the peak speed; slower voxels are mostly wall
 CLEAR_OF_NOISE = 5  # a speed, in deviations
@@ -18,7 +19,9 @@ DIVERGENT = 0.1  # of the velocity's gradient. Noise and coarse voxels leave nea
 CLEARLY_LESS = 0.6
 
 
-def doubt_divergent_flow(magnitude: Array, velocities: Array, noise: float, protocol: FlowProtocol) -> None:
+def check_encoding(
+    magnitude: Array, velocities: Array, noise: float, protocol: FlowProtocol, assumed: Collection[str]
+) -> None:
     """From (frame, x, z, y) magnitudes and (x or z or y, frame, x, z, y) velocities in cm/s.
 
     A sign that all three components share cannot be found in this way.
@@ -42,16 +45,26 @@ def doubt_divergent_flow(magnitude: Array, velocities: Array, noise: float, prot
     scores = np.array([divergence(mixing) for mixing in mixings])
     if scores[best := int(scores.argmin())] > CLEARLY_LESS * own:
         return
-    text = f"the flow crosses the vessels' walls, so the {scheme.name} encoding is likely wrong"
+    text = f"under the {scheme.name} encoding the flow crosses the vessels' walls"
     # A straight vessel fits several encodings, which would give it other speeds.
     close = [
         mixing for mixing, score in zip(mixings, scores, strict=True) if CLEARLY_LESS * score < scores[best] + 0.03
     ]
     if all(np.allclose(one, mixings[best]) or np.allclose(one, -mixings[best]) for one in close):
-        matrix = show(np.round(rivals[best][:, np.argsort(scheme.directions)], 3) + 0.0)
-        doubt("wrong_flow_encoding", text, f"flow_matrix={matrix} fits, as would its negative", flow_matrix=matrix)
+        adopt(assumed, "wrong_flow_encoding", text, **_as_setting(rivals[best][:, np.argsort(scheme.directions)]))
     else:
-        doubt("wrong_flow_encoding", text, "check flow_encoding or flow_matrix, and the order of the sets")
+        remedy = "set flow_encoding or flow_matrix, and check the order of the sets"
+        withhold("wrong_flow_encoding", VELOCITIES, f"{text}, and several others fit", remedy)
+
+
+def _as_setting(rows: np.ndarray) -> dict[str, Any]:
+    """Moments fit as well as their negative. The named scheme is taken, or else the one that is mostly positive."""
+    moments = rows - rows[0]
+    for name, named in SCHEMES.items():
+        if len(named) == len(rows) and any(np.allclose(np.subtract(named, named[0]), s * moments) for s in (1, -1)):
+            return {"flow_encoding": name}
+    rows = np.round(rows * (-1 if moments.sum() < 0 else 1), 3) + 0.0
+    return {"flow_matrix": tuple(map(tuple, rows.tolist()))}
 
 
 def _gradients_in_lumen(magnitude: Array, velocities: Array, noise: float, protocol: FlowProtocol) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Magnitude, background phase and velocity, jointly from velocity-encoded k-space."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from recon.backends import Array, Maps, move, to_host
 from recon.checks import measure_fit
@@ -13,11 +14,11 @@ from recon.methods.base import Method, Solved
 from recon.methods.flow.background import Offsets
 from recon.methods.flow.checks import SPARSE_SHARE, doubt_faint_vessels, doubt_sparse_lattice, doubt_starved_frames
 from recon.methods.flow.divergence import remove_weak_divergence
-from recon.methods.flow.encoding_check import doubt_divergent_flow
+from recon.methods.flow.encoding_check import check_encoding
 from recon.methods.flow.initial import decode, eddy_offsets, faintest_signal, is_sparse_cine
 from recon.methods.flow.offset_step import step_offsets
 from recon.methods.flow.regularisers import has_divergence, is_volume, published, regularisers
-from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol
+from recon.methods.flow.schemes import DIRECTIONS, FlowOptions, FlowProtocol, Scheme
 from recon.methods.flow.strong_vessels import keep_strong_vessels
 from recon.methods.flow.time_courses import (
     MOST_FRAMES,
@@ -29,6 +30,7 @@ from recon.methods.flow.uncertainty import velocity_errors
 from recon.methods.sparsity import doubt_too_sparse
 from recon.models.base import DAMPING, Variable, last_damping
 from recon.models.phase import PhaseModel
+from recon.off_resonance.focus import Focus, find_focus, focused
 from recon.priors.wavelet import SHORTEST_AXIS
 from recon.problem import Problem
 from recon.solver import effective_noise, solve
@@ -43,6 +45,7 @@ SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its co
 class FlowStart(NamedTuple):
     offsets: Offsets  # the Maxwell terms and the eddy currents
     low_rank_iterations: int  # 0 unless the cine is sparse
+    focus: Focus | None
 
 
 class FlowEstimates(NamedTuple):
@@ -76,6 +79,20 @@ class Flow(Method[FlowStart, FlowEstimates]):
             doubt_starved_frames(kspace)
             doubt_sparse_lattice(kspace)
 
+    def _adoptable(self, kspace: Samples) -> tuple[str, ...]:
+        has_divergence = len(self.protocol.scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS
+        return ("flow_encoding", "flow_matrix") if has_divergence else ()
+
+    def with_open_choices(self, typed: Any, kspace: Samples) -> Method:
+        return self if typed.flow_encoding or typed.flow_matrix else super().with_open_choices(typed, kspace)
+
+    def adopting(self, settings: Mapping[str, Any]) -> Method:
+        if not settings:
+            return self
+        options = replace(replace(self.options, flow_encoding=None, flow_matrix=None), **settings)
+        scheme = Scheme.plan(len(self.protocol.scheme.matrix), self.protocol.venc_cm_s, options)
+        return replace(self, options=options, protocol=replace(self.protocol, scheme=scheme), assumed=frozenset())
+
     def initial_estimate(self, problem: Problem) -> FlowStart:
         known = problem.home.xp.zeros((len(self.protocol.scheme.matrix), *problem.grid), "f4")
         if self.protocol.concomitant_phase is not None:
@@ -85,7 +102,8 @@ class Flow(Method[FlowStart, FlowEstimates]):
             eddies = eddy_offsets(problem, known, self.protocol.scheme, self.options)
             offsets = Offsets(known + eddies.phases, eddies.orders)
         kspace = problem.kspaces[0]
-        return FlowStart(offsets, iterations_for(kspace) if is_sparse_cine(kspace, self.options) else 0)
+        iterations = iterations_for(kspace) if is_sparse_cine(kspace, self.options) else 0
+        return FlowStart(offsets, iterations, find_focus(problem, self.protocol, self.options))
 
     def model(self, encoding: Encoding, start: FlowStart) -> PhaseModel:
         options = self.options
@@ -102,6 +120,7 @@ class Flow(Method[FlowStart, FlowEstimates]):
 
     def solve_slab(self, encoding: Encoding, start: FlowStart) -> Solved:
         """A sparse cine starts so near its answer that a few joint iterations do; many would let the aliases back."""
+        encoding = focused(encoding, start.focus)
         if not (start.low_rank_iterations and self._learns_time_courses and self.options.solver == "fast"):
             return super().solve_slab(encoding, start)
         model = self.model(encoding, start)
@@ -188,8 +207,9 @@ class Flow(Method[FlowStart, FlowEstimates]):
 
     def check(self, maps: Maps, estimates: FlowEstimates, problem: Problem) -> None:
         kspace = problem.kspaces[0]
-        if len(self.protocol.scheme.directions) == 3 and min(kspace.grid) >= SHORTEST_AXIS:
-            doubt_divergent_flow(maps["magnitude"], estimates.velocities, problem.noise * problem.scale, self.protocol)
+        if self._adoptable(kspace):
+            noise = problem.noise * problem.scale
+            check_encoding(maps["magnitude"], estimates.velocities, noise, self.protocol, self.assumed)
         if kspace.grid[1] == 1 and kspace.sampled_share < SPARSE_SHARE:
             phases = to_host(estimates.velocities) * self.protocol.scheme.gain
             doubt_faint_vessels(to_host(maps["magnitude"]) / problem.scale, phases, problem.noise, kspace.sampled_share)

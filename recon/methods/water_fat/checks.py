@@ -12,8 +12,10 @@ from recon.methods.water_fat.maps import Species, of_clearest_set
 from recon.methods.water_fat.spectrum import WaterFatOptions
 from recon.models.echoes import Echoes
 from recon.off_resonance.evolution import blurred
+from recon.withholding import FRACTION_AND_DECAY, NUMBERS, withhold
 
 SMALLEST_DOUBTED = 0.04  # of the signal's energy
+FEWEST_FOLDED = 0.005  # of the tissue; fewer are ringing
 POOR_IN_NOISE = 3.0  # three deviations, which chance seldom reaches
 POOR_SHARE = 0.3  # of a voxel's signal. Healthy hearts, livers and chests leave up to a third of that in water,
 POOR_SHARE_OF_FAT = 0.45  # and half of this in fat, which misses any fixed spectrum
@@ -76,7 +78,7 @@ def warn_if_mirrored(images: Array, axes: Sequence[int]) -> None:
         )
 
 
-def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
+def mask_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
     """Where R2* reaches the limit of these echoes, or leaves nothing of the third, or is too fast for fat."""
     xp = backend_of(species.water).xp
     clarity = species.clarity(noise, len(echoes.times))
@@ -88,14 +90,15 @@ def doubt_fast_decay(species: Species, echoes: Echoes, noise: float) -> None:
     first = signal * xp.exp(decay * (echoes.origin_time + float(echoes.times.min())))
     presence = xp.minimum(first, 0.25) ** 2 * (signal > 2 * noise)
     lost = is_gone | (decay > 0.9 * echoes.fastest_decay)
-    _doubt_region(lost, presence, "fast_decay", "the signal decays too fast to measure R2* or fat")
+    _mask_region(lost, presence, "fast_decay", "the signal decays too fast to measure R2* or fat")
     is_fat = of_clearest_set(abs(species.fat) > abs(species.water), clarity)
     reason = "fat seems to decay as fast as an organ with iron, so water and fat may be swapped"
-    _doubt_region(is_fat & (decay > echoes.fastest_fat_decay), presence, "fast_fat", reason)
+    _mask_region(is_fat & (decay > echoes.fastest_fat_decay), presence, "fast_fat", reason)
 
 
-def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) -> None:
+def mask_poor_fit(species: Species, fraction: Array, count: int, noise: float) -> None:
     """Where water and fat miss `count` echoes by more than the noise, and more than they do in healthy tissue."""
+    fraction = backend_of(fraction).xp.nan_to_num(fraction)
     clarity = species.clarity(noise, count)
     tissue, signal, error = (of_clearest_set(one, clarity) for one in (clarity > 1, species.signal, species.error))
     # Three echoes are judged as if water and fat shared a phase, which real ones miss by as much again.
@@ -104,20 +107,43 @@ def doubt_poor_fit(species: Species, fraction: Array, count: int, noise: float) 
     presence = backend_of(fraction).xp.minimum(signal, 1) ** 2 * tissue  # so that lung and ghosts count for little
     in_fat = float((presence * poor * (fraction - 50)).sum()) > 0
     remedy = "check te_ms, field_strength_t and fat_spectrum" if in_fat else "look for motion, flow or silicone"
-    _doubt_region(poor, presence, "poor_water_fat_fit", "water and fat fit the echoes poorly", remedy)
+    _mask_region(poor, presence, "poor_water_fat_fit", "water and fat fit the echoes poorly", remedy)
 
 
-def _doubt_region(marked: Array, presence: Array, code: str, reason: str, remedy: str = "") -> None:
+def mask_other_tissue(species: Species, count: int, noise: float) -> None:
+    clarity = species.clarity(noise, count)
+    tissue = of_clearest_set(clarity > 1, clarity)
+    if (foreign := _solid(to_host((of_clearest_set(species.foreign, clarity) & tissue).any(axis=0)))).any():
+        reason = f"what reads as fat {name_place(foreign)} has only one peak, as silicone has"
+        withhold("not_fat", FRACTION_AND_DECAY, reason, mask=_widened(foreign))
+    if (folded := to_host(species.folded[0].any(axis=0))).sum() > FEWEST_FOLDED * int(tissue[0].sum()):
+        reason = f"two tissues lie on each other {name_place(folded)}"
+        withhold("fold_over", NUMBERS, reason, "enlarge the field of view", mask=folded)
+
+
+def _mask_region(marked: Array, presence: Array, code: str, reason: str, remedy: str = "") -> None:
     """Both are (frame, x, z, y). Thin rims at the edges of organs do not count."""
     marked = to_host(marked.any(axis=0))
     presence = to_host(presence.mean(axis=0))
     marked &= presence > 0
     least = SMALLEST_DOUBTED * presence.sum()
-    if presence[marked].sum() > least:
-        share = marked.astype("f4")
-        for axis in (axis for axis, n in enumerate(marked.shape) if n >= 16):
-            places = np.arange(marked.shape[axis])
-            share = np.mean([np.take(share, places + step, axis, mode="clip") for step in range(-2, 3)], axis=0)
-        solid = share > 0.61
-        if presence[solid].sum() > least:
-            doubt(code, f"{reason} {name_place(solid)}", remedy)
+    if presence[marked].sum() > least and presence[solid := _solid(marked)].sum() > least:
+        withhold(code, FRACTION_AND_DECAY, f"{reason} {name_place(solid)}", remedy, mask=_widened(solid), spoils=True)
+
+
+def _solid(marked: np.ndarray) -> np.ndarray:
+    """The (x, z, y) voxels most of whose neighbours are marked."""
+    return _share_around(marked) > 0.61 if marked.any() else marked
+
+
+def _widened(solid: np.ndarray) -> np.ndarray:
+    """With the rim that `_solid` left out."""
+    return _share_around(solid) > 0.15
+
+
+def _share_around(marked: np.ndarray) -> np.ndarray:
+    share = marked.astype("f4")
+    for axis in (axis for axis, n in enumerate(marked.shape) if n >= 16):
+        places = np.arange(marked.shape[axis])
+        share = np.mean([np.take(share, places + step, axis, mode="clip") for step in range(-2, 3)], axis=0)
+    return share

@@ -23,6 +23,8 @@ class Species(NamedTuple):
     decay: Array
     signal: Array  # the norm of the fitted echoes
     error: Array  # of the fit, scaled so that noise alone gives its standard deviation
+    foreign: Array  # marks what is neither water nor fat
+    folded: Array  # (1, ...): marks where two tissues lie on each other
 
     def clarity(self, noise: float, echo_count: int) -> Array:
         """The signal over the most that air would show. Tissue is where this is above 1."""
@@ -39,7 +41,7 @@ def of_clearest_set(values: Array, clarity: Array) -> Array:
 def physical_maps(species: Species, echoes: Echoes, noise: float, scale: float) -> Maps:
     """(frame, x, z, y) maps by role. `noise` is in the solver's units, which are `scale` of the data's.
 
-    Water and fat share one scale, and are extrapolated to an echo time of zero. The maps are 0 outside tissue.
+    Water and fat share one scale, and are extrapolated to an echo time of zero. The maps are NaN outside tissue.
     """
     xp = backend_of(species.water).xp
     count = len(echoes.times)
@@ -54,7 +56,7 @@ def physical_maps(species: Species, echoes: Echoes, noise: float, scale: float) 
     water = intensity(species.water)
     fat = intensity(species.fat)
     in_phase = intensity(species.water + species.fat)
-    tissue = of_clearest_set(clarity > 1, clarity)
+    tissue = xp.where(of_clearest_set(clarity > 1, clarity), 1.0, math.nan).astype("f4")
     field, decay, signal, error = (
         of_clearest_set(values, clarity) for values in (species.field, species.decay, species.signal, species.error)
     )

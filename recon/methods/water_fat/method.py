@@ -10,21 +10,24 @@ from recon.backends import Array, Maps, backend_of, to_host
 from recon.checks import QUIETEST_NOISE, name_place
 from recon.encodings.base import SPARSE, Encoding
 from recon.encodings.samples import Samples
-from recon.findings import collect_findings, doubt, note, warn
+from recon.findings import collect_findings, doubt, note
 from recon.methods.echoes import AMOUNT_WEIGHT, EchoMethod, EchoStart, InitialMaps
 from recon.methods.water_fat import published
+from recon.methods.water_fat.budget import withhold_unknowable_fraction
 from recon.methods.water_fat.checks import (
     doubt_absolute_peaks,
-    doubt_fast_decay,
-    doubt_poor_fit,
+    mask_fast_decay,
+    mask_other_tissue,
+    mask_poor_fit,
     warn_if_ambiguous,
     warn_if_mirrored,
 )
 from recon.methods.water_fat.field_search import estimate_field
 from recon.methods.water_fat.maps import Species, physical_maps
-from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms, warn_of_t1_bias
+from recon.methods.water_fat.other_tissue import is_folded, is_foreign
+from recon.methods.water_fat.relaxation import known_fat_gain, t1_times_ms
 from recon.methods.water_fat.sample_test import FEWEST_ECHOES, holds_on_samples
-from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes, surrounds_spin_echo
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.methods.water_fat.trials import Verdict, try_model
 from recon.methods.water_fat.two_echoes import doubt_weak_pair
 from recon.methods.water_fat.uncertainty import noise_maps
@@ -34,6 +37,7 @@ from recon.models.species import DECAY, FAT, FAT_PHASE, FIELD, PHASE, WATER, Spe
 from recon.off_resonance.evolution import Evolution
 from recon.priors.wavelet import COARSE_TAPER
 from recon.problem import Problem
+from recon.withholding import withhold
 
 OWN_FIELD_SHARE = 0.2  # of the first set's amplitude; a fainter second set holds only what leaks from the first
 
@@ -75,35 +79,25 @@ class WaterFat(EchoMethod[Species]):
         if not self.protocol.dwell_us:
             note("unknown_dwell_time", "the dwell time is unknown, so fat's shift during the readout is not corrected")
         super().check_acquisition(kspaces)
-        known_fat_gain(self.options, self.protocol.field_strength_t)  # which refuses a T1 without its sequence
-        warn_of_t1_bias(self.options, self.protocol)
-        if surrounds_spin_echo(np.array(self.protocol.te_ms)):
-            warn(
-                "spin_echo_dixon",
-                "The echo times are taken as shifts from a spin echo, so the fat fraction is weighted by T1 and T2",
-            )
+        known_fat_gain(self.options, self.protocol)  # which refuses a T1 without its sequence
+        withhold_unknowable_fraction(self.echoes, self.protocol, self.options)
         doubt_absolute_peaks(self.options)
         warn_if_ambiguous(self.echoes, self.options)
         if len(self.echoes.times) == 2:
-            warn(
-                "two_echo_bias",
-                "Two echoes cannot measure decay, which biases the fat fraction by 10 points or more; "
-                "it is qualitative",
-            )
             doubt_weak_pair(self.echoes)
             if self.protocol.is_bipolar:
-                warn(
-                    "bipolar_phase_in_field_map",
-                    "With two bipolar echoes the odd/even phase error cannot be told from the field, and stays in "
-                    "its map",
-                )
+                reason = "the odd/even phase error of two bipolar echoes cannot be told from the field"
+                withhold("bipolar_phase_in_field_map", ["field_map"], reason)
+
+    def _adoptable(self, kspace: Samples) -> tuple[str, ...]:
+        return ("precession", "temperature_c") if kspace.shape[0] > 2 else ()
 
     def initial_maps(self, images: Array, problem: Problem) -> InitialMaps:
         warn_if_mirrored(images[:, 0, 0], problem.kspaces[0].path_axes)
         verdict = Verdict(problem.home.xp.zeros(images[:, 0, 0].shape, "f4"), suspects_precession=False, misfit=0.0)
         if len(images) > 2:
             holds = partial(self._holds, images, problem)
-            verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options, holds)
+            verdict = try_model(images[:, 0, 0], self.echoes, self.protocol, self.options, self.assumed, holds)
         return InitialMaps(self._evolution(images, verdict, problem), verdict.misfit)
 
     def _evolution(self, images: Array, verdict: Verdict, problem: Problem) -> Evolution:
@@ -155,10 +149,12 @@ class WaterFat(EchoMethod[Species]):
             images = self.refit(model, images, encoding, start)
             water, fat = _water_and_fat(model, images, encoding.noise)
         signal, error = model.fit_of(images, water, fat)
-        fat = fat * gains / known_fat_gain(self.options, self.protocol.field_strength_t)
+        fat = fat * gains / known_fat_gain(self.options, self.protocol)
         field = model.unknowns[FIELD]
         decay = model.unknowns[DECAY]
-        return Species(water * gains, fat, field, decay, signal * gains, error * gains)
+        foreign = is_foreign(images, model, abs(fat) > abs(water), error, encoding.noise)
+        folded = is_folded(images * gains, encoding.noise)
+        return Species(water * gains, fat, field, decay, signal * gains, error * gains, foreign, folded)
 
     def maps(self, species: Species, problem: Problem) -> Maps:
         maps = physical_maps(species, self.echoes, max(problem.noise, QUIETEST_NOISE), problem.scale)
@@ -176,9 +172,10 @@ class WaterFat(EchoMethod[Species]):
     def check(self, maps: Maps, species: Species, problem: Problem) -> None:
         noise = max(problem.noise, QUIETEST_NOISE)
         if self.echoes.decays:
-            doubt_fast_decay(species, self.echoes, noise)
+            mask_fast_decay(species, self.echoes, noise)
+        mask_other_tissue(species, len(self.echoes.times), noise)
         if len(self.echoes.times) > 2:
-            doubt_poor_fit(species, maps["fat_fraction"], len(self.echoes.times), noise)
+            mask_poor_fit(species, maps["fat_fraction"], len(self.echoes.times), noise)
 
 
 def _water_and_fat(model: SpeciesModel, images: Array, noise: float) -> tuple[Array, Array]:

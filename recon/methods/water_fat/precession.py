@@ -1,8 +1,10 @@
 """Notice data whose phase turns the other way than is assumed."""
 
+from collections.abc import Collection
+
 import numpy as np
 
-from recon.findings import doubt
+from recon.adoption import adopt
 from recon.methods.water_fat.cells import CANDIDATES
 from recon.methods.water_fat.residuals import SEARCHED_ECHOES, FieldSearch, outer_products
 from recon.methods.water_fat.voxel_fit import VoxelFit
@@ -15,12 +17,11 @@ OFF_CENTRE_COST = 0.05  # of a voxel's energy, for a field of one fat shift: sev
 LEAST_FAT = 0.05  # of the bright voxels
 
 
-def check_precession(fit: VoxelFit) -> bool:
-    """Doubt the sign if the other is clearly better. Returns whether it is slightly better, and so a suspect."""
+def check_precession(fit: VoxelFit, assumed: Collection[str]) -> bool:
+    """Adopt the other sign if it is clearly better. Returns whether it is slightly better, and so a suspect."""
     objection, is_suspect = weigh_other_sign(fit)
     if objection:
-        other = -fit.echoes.sign
-        doubt("precession_sign", f"the other precession sign {objection}", f"try precession={other}", precession=other)
+        adopt(assumed, "precession_sign", f"the other precession sign {objection}", precession=-fit.echoes.sign)
     return is_suspect
 
 
@@ -34,9 +35,9 @@ def weigh_other_sign(fit: VoxelFit) -> tuple[str, bool]:
     theirs = VoxelFit.search(fit.measured, mirrored).misfits().mean()
     saving = _cost_near_centre(fit.measured, fit.echoes) - _cost_near_centre(fit.measured, mirrored)
     if theirs < CLEARLY_BETTER * ours:
-        return "fits clearly better, so water and fat may be swapped everywhere", False
+        return "fits clearly better", False
     if theirs < AS_GOOD * ours and saving > LEAST_FAT * OFF_CENTRE_COST:
-        return "fits as well, with a field nearer the centre frequency, so water and fat may be swapped", False
+        return "fits as well, with a field nearer the centre frequency", False
     return "", bool(theirs < ours and saving > 0)
 
 

@@ -2,13 +2,16 @@
 
 import math
 
+import numpy as np
+
 from recon.errors import InputError
-from recon.findings import warn
-from recon.methods.water_fat.spectrum import WaterFatOptions
+from recon.methods.water_fat.spectrum import WaterFatOptions, surrounds_spin_echo
 from recon.protocol import EchoProtocol
 
 TYPICAL_FRACTION = 0.12  # of a fatty liver
-NOTABLE_POINTS = 2.0  # about the repeatability of a liver's fat fraction
+# Of bias that the textbook's T1 corrects. After contrast, that correction is itself as far off.
+LEAST_POINTS = 1.0
+MOST_POINTS = 3.0
 
 
 def t1_times_ms(options: WaterFatOptions, field_t: float) -> tuple[float, float]:
@@ -23,29 +26,28 @@ def fat_gain(t1_ms: tuple[float, float], tr_ms: float, flip_deg: float) -> float
     return fat / water
 
 
-def known_fat_gain(options: WaterFatOptions, field_t: float) -> float:
-    """What the fat image is divided by: 1 unless a T1 is given."""
-    if not options.corrects_t1:
-        return 1.0
-    if not (options.tr_ms and options.flip_angle_deg):
+def known_fat_gain(options: WaterFatOptions, protocol: EchoProtocol) -> float:
+    """What the fat image is divided by: 1 unless a T1 is given, or the textbook's will do."""
+    if options.corrects_t1 and not (options.tr_ms and options.flip_angle_deg):
         raise InputError(
             "Correcting for T1 needs the repetition time and the flip angle; set tr_ms and flip_angle_deg."
         )
-    return fat_gain(t1_times_ms(options, field_t), options.tr_ms, options.flip_angle_deg)
+    return _expected_gain(options, protocol) if options.corrects_t1 or textbook_t1_applies(options, protocol) else 1.0
 
 
-def warn_of_t1_bias(options: WaterFatOptions, protocol: EchoProtocol) -> None:
-    """If T1 weighting is left in, and makes a typical fatty liver read notably high."""
+def textbook_t1_applies(options: WaterFatOptions, protocol: EchoProtocol) -> bool:
+    """Where the weighting matters, yet is so weak that an unusual T1 does little harm. A phantom's is anything."""
+    is_body = options.temperature_c is None and not surrounds_spin_echo(np.array(protocol.te_ms))
+    return is_body and not options.corrects_t1 and LEAST_POINTS < t1_bias_points(options, protocol) <= MOST_POINTS
+
+
+def t1_bias_points(options: WaterFatOptions, protocol: EchoProtocol) -> float:
+    """By how much a typical fatty liver would read high."""
+    gain = _expected_gain(options, protocol)
+    return 100 * (gain * TYPICAL_FRACTION / (1 + (gain - 1) * TYPICAL_FRACTION) - TYPICAL_FRACTION)
+
+
+def _expected_gain(options: WaterFatOptions, protocol: EchoProtocol) -> float:
     tr_ms = options.tr_ms or protocol.tr_ms
     flip_deg = options.flip_angle_deg or protocol.flip_angle_deg
-    if options.corrects_t1 or not (tr_ms and flip_deg):
-        return
-    gain = fat_gain(t1_times_ms(options, protocol.field_strength_t), tr_ms, flip_deg)
-    bias = 100 * (gain * TYPICAL_FRACTION / (1 + (gain - 1) * TYPICAL_FRACTION) - TYPICAL_FRACTION)
-    if bias > NOTABLE_POINTS:
-        warn(
-            "t1_bias",
-            f"At {flip_deg:g} degrees and a TR of {tr_ms:g} ms, T1 weighting makes a liver with {TYPICAL_FRACTION:.0%} "
-            f"fat read about {bias:.1f} points high",
-            "lower the flip angle, or set t1_water_ms and t1_fat_ms",
-        )
+    return fat_gain(t1_times_ms(options, protocol.field_strength_t), tr_ms, flip_deg) if tr_ms and flip_deg else 1.0

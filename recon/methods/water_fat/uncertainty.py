@@ -23,9 +23,10 @@ def noise_maps(maps: Maps, replica: Maps, echoes: Echoes, problem: Problem) -> M
     The mean of n voxels has the deviation of their root mean square over the root of n.
     """
     fraction = to_host(maps["fat_fraction"])
-    r2star = to_host(maps["r2star"])
+    r2star = np.nan_to_num(to_host(maps["r2star"]))
     changes = {role: to_host(replica[role] - maps[role]) for role in ("fat_fraction", "r2star")}
-    tissue = (r2star != 0) & to_host(replica["r2star"] != 0) & (abs(changes["fat_fraction"]) < SWAP_POINTS)
+    tissue = abs(changes["fat_fraction"]) < SWAP_POINTS
+    changes = {role: np.nan_to_num(change) for role, change in changes.items()}
     species = tissue & (fraction <= 50), tissue & (fraction > 50)
     third_echo_s = (np.sort(echoes.times)[2] + echoes.origin_time) * echoes.unit_s
     is_honest = _pooled(r2star, species, problem.image_axes) * third_echo_s < MOST_DECAY
