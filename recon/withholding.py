@@ -1,7 +1,7 @@
 """Withhold what cannot be known. A map is left out, or is NaN in some voxels, and a finding says why."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from recon.backends import Array, Maps, backend_of, move
 from recon.findings import Finding, report
@@ -18,7 +18,6 @@ class _Withholding(Finding):
     """Until it is carried out."""
 
     mask: Array | None = field(default=None, compare=False)
-    spoils_the_rest: bool = False
 
 
 def withhold(
@@ -28,7 +27,7 @@ def withhold(
 
     `reason` and `remedy` are clauses, as for `doubt`. If it `spoils` the images that remain too, they are doubted.
     """
-    report([_Withholding("doubt", code, reason, remedy, withheld=roles, mask=mask, spoils_the_rest=spoils)])
+    report([_Withholding("doubt" if spoils else "assumption", code, reason, remedy, withheld=roles, mask=mask)])
 
 
 def carry_out(findings: Iterable[Finding], maps: Maps, is_wanted: bool) -> list[Finding]:
@@ -36,22 +35,22 @@ def carry_out(findings: Iterable[Finding], maps: Maps, is_wanted: bool) -> list[
     given = {role for role, values in maps.items() if values is not None} | {VOLUMES}
     said = []
     for finding in findings:
-        plain = Finding(finding.level, finding.code, finding.text, finding.remedy, finding.settings)
-        if not (roles := [role for role in finding.withheld if role in given and is_wanted]):
-            said.append(plain if isinstance(finding, _Withholding) or finding.withheld else finding)
-            continue
-        mask = getattr(finding, "mask", None)
+        roles = [role for role in finding.withheld if role in given and is_wanted]
+        mask = finding.mask if isinstance(finding, _Withholding) else None
         for role in (*roles, *(f"{role}_noise" for role in roles)):
             if maps.get(role) is not None:
                 maps[role] = None if mask is None else _masked(maps[role], mask)
-        names = ", ".join(role.replace("_", " ") for role in roles)
-        done = f"{names} {'withheld' if mask is None else 'masked there'}"
-        if getattr(finding, "spoils_the_rest", True):
-            said.append(replace(plain, text=f"{finding.text} ({done})", withheld=roles))
-        else:
-            text = f"{finding.text[0].upper()}{finding.text[1:]} ({done})"
-            said.append(replace(plain, level="assumption", text=text, withheld=roles))
+        is_pending = finding.withheld or isinstance(finding, _Withholding)
+        said.append(_as_done(finding, roles, "withheld" if mask is None else "masked there") if is_pending else finding)
     return said
+
+
+def _as_done(finding: Finding, roles: list[str], how: str) -> Finding:
+    if not roles:
+        return Finding("doubt", finding.code, finding.text, finding.remedy)
+    text = f"{finding.text} ({', '.join(role.replace('_', ' ') for role in roles)} {how})"
+    text = text if finding.level == "doubt" else text[0].upper() + text[1:]
+    return Finding(finding.level, finding.code, text, finding.remedy, withheld=tuple(roles))
 
 
 def _masked(values: Array, mask: Array) -> Array:

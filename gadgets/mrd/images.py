@@ -158,7 +158,7 @@ def read_finding(text: str) -> Finding:
         ", ".join(finding.withheld)  # likewise, if these are no names
     except (ValueError, TypeError, RecursionError):
         return Finding("doubt", "damaged_record", "the record of what was found is damaged")
-    return finding
+    return replace(finding, withheld=tuple(finding.withheld))
 
 
 def vector_text(direction: np.ndarray) -> list[str]:

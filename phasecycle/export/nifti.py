@@ -35,7 +35,7 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
                 scratch.write_text(json.dumps(_sidecar(series, header), indent=2) + "\n")
             written.append(path)
     if set(folder.glob("*.nii.gz")) - set(written):
-        warn("other_nifti_files", "The NIfTI folder also holds files that are not of this scan", "do not mix them up")
+        warn("other_nifti_files", "The NIfTI folder also holds files that were not written now", "do not mix them up")
     return written
 
 

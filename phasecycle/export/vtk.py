@@ -56,7 +56,7 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
             f'{record}<VTKFile type="Collection" version="0.1"><Collection>{entries}</Collection></VTKFile>',
         )
     if set(folder.glob("*.vti")) - written:
-        warn("other_vtk_files", "The VTK folder also holds frames that are not of this scan", "open only its .pvd file")
+        warn("other_vtk_files", "The VTK folder also holds frames that were not written now", "open only its .pvd file")
 
 
 def _volume(affine: np.ndarray, fields: dict[str, np.ndarray]) -> str:

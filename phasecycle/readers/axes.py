@@ -90,7 +90,7 @@ def doubt_encoded_slices(slices: np.ndarray, remedy: str) -> None:
     is_peaked = energy.max() > ALIKE * np.median(others[others > 0] if others.any() else energy.max())
     if is_peaked and np.linalg.norm(profile, 4) > np.linalg.norm(np.fft.fft(profile, norm="ortho"), 4):
         cause = f"the {len(energy)} slices are strong only in the middle, as Fourier-encoded partitions are"
-        doubt("encoded_slices", cause, remedy)
+        withhold("encoded_slices", NUMBERS, cause, remedy, spoils=True)
 
 
 def doubt_empty_end(kspace: np.ndarray) -> None:

@@ -94,7 +94,8 @@ def tissue_of(truth: Volumes) -> np.ndarray:
 
 
 def rms_error(images: Volumes, truth: Volumes, role: str, inside: np.ndarray) -> float:
-    return float(np.sqrt(np.mean((images[role] - truth[role])[:, inside] ** 2)))
+    """A voxel without a value counts as 0."""
+    return float(np.sqrt(np.mean((np.nan_to_num(images[role]) - truth[role])[:, inside] ** 2)))
 
 
 def echo_train(count: int) -> tuple[float, ...]:

@@ -96,4 +96,6 @@ def _own_maps(whitened: Array, virtual_coils: int | None) -> tuple[Array, CoilMa
     gains = backend_of(whitened).xp.minimum(norms / (norms[0] + 1e-30), 1)
     directions = whitened / (norms + 1e-30)
     compression = compression_matrix(directions * gains, 0.0, virtual_coils)
-    return compression, CoilMaps(mix_coils(compression, directions), gains[:, 0], whitened.shape[2:])
+    return compression, CoilMaps(
+        mix_coils(compression, directions), gains[:, 0], whitened.shape[2:], len(whitened) == 2
+    )

@@ -39,6 +39,7 @@ class CoilMaps:
     coarse: Array  # (set, coil, x, z, y) of unit norm, at even steps from the first voxel to the last
     gain: Array  # (set, x, z, y): 1 where a set applies
     grid: tuple[int, int, int]
+    is_folded: bool = False  # tissue crosses the edge. A second set may also be there for ghosts
 
     def sample(self, positions: list[np.ndarray], backend: Backend) -> Array:
         """(set, coil, x, z, y) at these voxel positions along each axis."""
@@ -133,11 +134,13 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
         """Blur alone carries an object that is near the edge across it, so a sharper image has to agree."""
         return region.may_fold and shows_a_fold(images) and shows_a_fold(_blurred_images(region.wider, places))
 
-    if (options.map_sets or 1 + folds()) == 1:
+    has_two_sets = (options.map_sets or 1 + folds()) == 2
+    is_folded = has_two_sets and _crosses_the_edge(_blurred_images(region.wider, places), nodes)
+    if not has_two_sets:
         maps = [vectors[0]]
         gains = [gain]
     else:
-        if options.map_sets or _crosses_the_edge(_blurred_images(region.wider, places), nodes):
+        if options.map_sets or is_folded:
             reason = "map_sets asks for it" if options.map_sets else "the object folds over along a phase-encode axis"
             warn("two_map_sets", f"A second set of coil maps is used, since {reason}")
         else:
@@ -146,7 +149,7 @@ def estimate_maps(region: CalibrationData, grid: tuple[int, int, int], noise: fl
         gains = [gain, _ramp(values[:, 1], *NEAR_FOLD)]
     maps = [smooth_phase(one, _ramp(values[:, i], *IN_OBJECT), nodes) for i, one in enumerate(maps)]
     coarse = xp.ascontiguousarray(xp.moveaxis(xp.stack(maps), 2, 1), "c8").reshape(len(maps), coils, *nodes)
-    return CoilMaps(coarse, xp.stack(gains).astype("f4").reshape(len(maps), *nodes), grid)
+    return CoilMaps(coarse, xp.stack(gains).astype("f4").reshape(len(maps), *nodes), grid, is_folded)
 
 
 def _crosses_the_edge(images: Array, nodes: list[int]) -> bool:

@@ -106,7 +106,7 @@ def test_simulate_info_and_recon(tmp_path):
         (["--bipolar", "--train-phases", "0.2,-0.2", "--dwell-us", 10], [], "bipolar_phase"),
         (["--first-echo-phase", -0.15], [], "first_echo_phase"),
         (["--temperature-c", 15], ["--set", "temperature_c=15"], "no_phase_errors"),
-        (["--te-ms", "-0.19,0.58,1.35", "--liver-r2star", 5], ["--set", "te_ms=-0.19,0.58,1.35"], "spin_echo_dixon"),
+        (["--temperature-c", 4], [], "cold_phantom"),
     ],
 )
 def test_a_simulated_liver_survives_its_troubles(tmp_path, trouble, settings, code):
@@ -116,7 +116,14 @@ def test_a_simulated_liver_survives_its_troubles(tmp_path, trouble, settings, co
     (image,) = (image for image in read_images(tmp_path / "out.h5") if image.role == "fat_fraction")
     assert image.pixels[20:28, 22:30].mean() == pytest.approx(5, abs=1 if "--bipolar" in trouble else 0.5)
     assert f'"{code}"' in " ".join(image.meta["PhaseCycleFindings"])
-    assert float(image.meta["EchoTime"][0]) == (80 if code == "spin_echo_dixon" else 1.2)
+    assert float(image.meta["EchoTime"][0]) == 1.2
+
+
+def test_simulated_spin_echoes_give_water_and_fat_at_their_echo_time_and_no_fraction(tmp_path):
+    phasecycle("simulate", "water_fat", "-o", tmp_path / "raw.h5", "--matrix", 48, 48, "--te-ms", "-0.19,0.58,1.35")
+    phasecycle("recon", tmp_path / "raw.h5", "-o", tmp_path / "out.h5", "--set", "te_ms=-0.19,0.58,1.35")
+    images = {image.role: image for image in read_images(tmp_path / "out.h5")}
+    assert "fat_fraction" not in images and images["water"].number("EchoTime") == 80
 
 
 def test_help_imports_no_numerical_library():

@@ -80,7 +80,7 @@ SOURCE = "".join(
 
 
 def test_each_code_has_a_row_and_each_row_a_code():
-    start = r'\b(?:doubt|warn|note)\(\s*|Finding\(\s*"\w+",\s*|presence, '
+    start = r'\b(?:doubt|warn|note|withhold)\(\s*|assumed,\s*|Finding\(\s*"\w+",\s*|presence, '
     codes = set(re.findall(rf'(?:{start})"(\w+)"', SOURCE))
     rows = re.findall(r"^\| `(\w+)` \| \S", (ROOT / "docs/checks.md").read_text(), re.MULTILINE)
     assert len(codes) > 100 and len(rows) == len(set(rows))

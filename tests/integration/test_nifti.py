@@ -54,13 +54,15 @@ def test_frames_are_the_fourth_axis_and_a_sidecar_describes_them(tmp_path):
     assert "Secret" not in text
 
 
-def test_slices_that_no_affine_holds_go_into_parts(tmp_path, caplog):
+def test_slices_that_no_affine_holds_go_into_parts_which_no_other_scan_replaces(tmp_path):
     scan = several_slices(4)
     scan.heads["position"][scan.index["slice"] == 3] = 0, 0, 40
     assert written(scan, tmp_path, series="magnitude") == ["magnitude_part1.nii.gz", "magnitude_part2.nii.gz"]
     assert nibabel.load(tmp_path / "magnitude_part2.nii.gz").affine[2, 3] == 40
-    written(plain(), tmp_path)
-    assert "not of this scan" in caplog.text
+    before = (tmp_path / "magnitude_part1.nii.gz").read_bytes()
+    with pytest.raises(InputError, match="of another scan"):
+        written(plain(), tmp_path)
+    assert (tmp_path / "magnitude_part1.nii.gz").read_bytes() == before and not (tmp_path / "phase.nii.gz").exists()
 
 
 def test_send_gives_the_chosen_series_in_physical_units(tmp_path):
@@ -73,7 +75,8 @@ def test_send_gives_the_chosen_series_in_physical_units(tmp_path):
     assert '"title": "fat fraction"' in (tmp_path / "sent.html").read_text()
     for name in ("water", "fat_fraction"):
         sent, file = (nibabel.load(tmp_path / way / f"{name}.nii.gz").get_fdata() for way in ("sent", "file"))
-        assert relative_error(sent.clip(0), file.clip(0)) < 2e-3
+        assert np.array_equal(np.isnan(sent), np.isnan(file))
+        assert relative_error(*(np.nan_to_num(one).clip(0) for one in (sent, file))) < 2e-3
 
 
 def test_series_never_leaves_the_operator_without_images():

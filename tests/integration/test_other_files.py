@@ -113,7 +113,9 @@ def test_export_writes_what_recon_would_have(tmp_path):
     tags = "PixelData", "PatientName", "ImagePositionPatient", "ImageComments", "RescaleSlope", "SeriesDescription"
     assert len(direct) == 8
     assert [[file.get(tag) for tag in tags] for file in later] == [[file.get(tag) for tag in tags] for file in direct]
-    assert np.array_equal(*(nibabel.load(tmp_path / f"nifti{n}/fat_fraction.nii.gz").get_fdata() for n in (0, 1)))
+    assert np.array_equal(
+        *(nibabel.load(tmp_path / f"nifti{n}/fat_fraction.nii.gz").get_fdata() for n in (0, 1)), equal_nan=True
+    )
     assert "holds no images" in phasecycle("export", raw, *places[1], status=2).stderr
 
 

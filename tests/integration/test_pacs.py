@@ -121,16 +121,16 @@ def test_a_second_export_is_the_same_series_and_other_settings_are_another(tmp_p
 
 def test_one_doubted_slice_shows_in_the_name_of_the_whole_series(tmp_path):
     stream = several_slices(2)
-    stream.data[-2] = stream.data[-2] + 500 * (np.arange(40) == 3)
+    stream.data[-2] = stream.data[-2] + 200 * (np.arange(40) < 5)
     files = dicom_of(made(stream, tmp_path), tmp_path / "dicom")
     assert {file.SeriesDescription for file in files[:2]} == {"CHECK test phasecycle magnitude"}
     assert [file.ImageComments.startswith("Check") for file in files[:2]] == [False, True]
 
 
-def test_two_echoes_are_named_qualitative(tmp_path):
+def test_two_echoes_give_no_fat_fraction_and_say_why(tmp_path):
     stream = acquire(dixon_phantom((1.15, 2.3), (1, 48, 44))[0], te_ms=(1.15, 2.3))
-    names = [file.SeriesDescription for file in dicom_of(made(stream, tmp_path), tmp_path / "dicom")]
-    assert [name.split("phasecycle ")[1] for name in names if "qualitative" in name] == ["fat fraction qualitative"]
+    files = {file.ImageType[3]: file for file in dicom_of(made(stream, tmp_path), tmp_path / "dicom")}
+    assert "FAT_FRACTION" not in files and "fat fraction withheld" in files["WATER"].ImageComments
 
 
 def test_windows_suit_iron_and_dim_water_and_only_masked_pixels_are_padding(tmp_path):
@@ -141,4 +141,4 @@ def test_windows_suit_iron_and_dim_water_and_only_masked_pixels_are_padding(tmp_
     assert 450 < files["R2_STAR_MAP"].WindowWidth <= 800
     assert np.median(files["WATER"].pixel_array[flat[0] & (fraction[0] < 10)]) > 0.5 * files["WATER"].WindowWidth
     for kind, role in (("FAT_FRACTION", "fat_fraction"), ("FIELD_MAP", "field_map")):
-        assert np.array_equal(files[kind].pixel_array == files[kind].PixelPaddingValue, images[role] == 0)
+        assert np.array_equal(files[kind].pixel_array == files[kind].PixelPaddingValue, np.isnan(images[role]))

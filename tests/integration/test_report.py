@@ -183,10 +183,10 @@ def test_masked_pixels_are_left_out_counted_and_shown(browse, liver):
     page.select_option("#shape", "freehand")
     drag(page, shape, (1, 30), (30, 30), (30, 60), (1, 60))
     inside, rows = volume_of(read_images(liver / "images.h5"), "fat_fraction")[0, 1, 30:60, 1:30], saved(page)
-    assert figures(rows, "fat_fraction", "masked pixels") == [np.sum(inside == 0)] != [0]
-    assert figures(rows, "fat_fraction", "mean") == pytest.approx([inside[inside != 0].mean()], rel=1e-5)
+    assert figures(rows, "fat_fraction", "masked pixels") == [np.isnan(inside).sum()] != [0]
+    assert figures(rows, "fat_fraction", "mean") == pytest.approx([np.nanmean(inside)], rel=1e-5)
     assert figures(rows, "water", "masked pixels") == [0]
-    assert f"{np.sum(inside == 0)} masked pixels" in page.inner_text("#results")
+    assert f"{np.isnan(inside).sum()} masked pixels" in page.inner_text("#results")
     point(page, shape, 0.5, 0.5)
     assert page.inner_text("#pixel").endswith("masked") and page.is_visible("#masked")
 

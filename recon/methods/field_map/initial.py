@@ -51,9 +51,11 @@ def odd_even_phases(images: Array, echoes: Echoes, protocol: EchoProtocol) -> Ar
         np.where(protocol.reversed_echoes or (), -1.0, 1.0) if protocol.is_bipolar else (-1.0) ** np.arange(len(images))
     )
     can_tell = len(images) > 2 and echoes.period and polarity[0] == polarity[2] != polarity[1]
-    if protocol.is_bipolar and not can_tell:
-        reason = "the odd/even phase error of these bipolar echoes cannot be told from the field"
+    if protocol.is_bipolar and len(images) == 2:
+        reason = "the odd/even phase error of two bipolar echoes cannot be told from the field"
         withhold("bipolar_phase_in_field_map", ["field_map"], reason)
+    elif protocol.is_bipolar and not can_tell:  # echoes of one polarity give most of the field
+        warn("uneven_bipolar_echoes", "The odd/even phase error of these bipolar echoes is not corrected")
     if protocol.is_monopolar or not can_tell:
         return offsets
     # The field drops out of the second difference of even steps, and the error remains four times.

@@ -7,6 +7,7 @@ import numpy as np
 from recon.checks import name_place
 from recon.encodings.samples import Samples
 from recon.findings import doubt, name_runs, note
+from recon.withholding import VOLUMES, withhold
 
 CENTRE = 2  # lines each way, which hold most of the signal
 COIL_REACH = 3  # lines; coils vary too slowly to tell of k-space further from a measured line
@@ -53,10 +54,12 @@ def doubt_sparse_lattice(kspace: Samples) -> None:
         return
     near = abs(kspace.offsets()).max(axis=1) <= CENTRE
     if near.sum() < (2 * CENTRE + 1) ** 2 * math.prod(kspace.shape[:2]) / kspace.coils:
-        doubt(
+        withhold(
             "sparse_lattice",
+            [VOLUMES],
             f"even the centre of k-space is sampled more thinly than {kspace.coils} coils can unfold, "
             "so peaks and flows may be too low",
+            spoils=True,
         )
 
 

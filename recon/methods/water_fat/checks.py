@@ -110,13 +110,14 @@ def mask_poor_fit(species: Species, fraction: Array, count: int, noise: float) -
     _mask_region(poor, presence, "poor_water_fat_fit", "water and fat fit the echoes poorly", remedy)
 
 
-def mask_other_tissue(species: Species, count: int, noise: float) -> None:
+def mask_other_tissue(species: Species, count: int, noise: float, folds_over: bool) -> None:
     clarity = species.clarity(noise, count)
     tissue = of_clearest_set(clarity > 1, clarity)
     if (foreign := _solid(to_host((of_clearest_set(species.foreign, clarity) & tissue).any(axis=0)))).any():
         reason = f"what reads as fat {name_place(foreign)} has only one peak, as silicone has"
         withhold("not_fat", FRACTION_AND_DECAY, reason, mask=_widened(foreign))
-    if (folded := to_host(species.folded[0].any(axis=0))).sum() > FEWEST_FOLDED * int(tissue[0].sum()):
+    folded = to_host(species.folded[0].any(axis=0))
+    if folds_over and folded.sum() > FEWEST_FOLDED * int(tissue[0].sum()):
         reason = f"two tissues lie on each other {name_place(folded)}"
         withhold("fold_over", NUMBERS, reason, "enlarge the field of view", mask=folded)
 

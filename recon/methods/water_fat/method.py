@@ -173,7 +173,8 @@ class WaterFat(EchoMethod[Species]):
         noise = max(problem.noise, QUIETEST_NOISE)
         if self.echoes.decays:
             mask_fast_decay(species, self.echoes, noise)
-        mask_other_tissue(species, len(self.echoes.times), noise)
+        folds_over = any(coils.maps.is_folded for coils in problem.calibrations)
+        mask_other_tissue(species, len(self.echoes.times), noise, folds_over)
         if len(self.echoes.times) > 2:
             mask_poor_fit(species, maps["fat_fraction"], len(self.echoes.times), noise)
 

@@ -55,14 +55,15 @@ def test_reversed_echoes_by_flag_or_by_setting():
     assert fraction_error(bipolar(0).reconstruct(readout_polarity="bipolar")) < 2
 
 
-def test_unflagged_mirrored_echoes_are_noticed():
+def test_unflagged_mirrored_echoes_are_turned_round():
     lopsided = acquire(np.roll(ECHOES, 3, -1) * np.linspace(0.3, 1, 44), te_ms=TE_MS)
     odd = lopsided.index["contrast"] % 2 == 1
-    assert "readout_polarity" not in lopsided.reconstruct().warnings
-    assert (
-        "readout_polarity"
-        in (lopsided[~odd] + lopsided[odd].changed(lambda data: data[:, ::-1])).reconstruct().warnings
-    )
+    mirrored = lopsided[~odd] + lopsided[odd].changed(lambda data: data[:, ::-1])
+    images = mirrored.reconstruct()
+    assert images[0].provenance.adopted == {"readout_polarity": "bipolar"}
+    assert np.array_equal(images.volume("water"), mirrored.reconstruct(readout_polarity="bipolar").volume("water"))
+    assert not lopsided.reconstruct()[0].provenance.adopted
+    assert "looks mirrored" in mirrored.reconstruct(readout_polarity="monopolar").warnings
 
 
 def test_precession_follows_the_vendor_and_siemens_mirroring_keeps_it():

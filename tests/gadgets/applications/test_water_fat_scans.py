@@ -31,14 +31,16 @@ def weighted(flip_deg):
     return acquire(echoes[:, None], te_ms=TE_MS).edited("</TR>", f"</TR><flipAngle_deg>{flip_deg}</flipAngle_deg>")
 
 
-def test_t1_weighting_is_named_and_can_be_corrected():
+def test_t1_weighting_is_corrected_if_mild_and_else_withheld_until_t1_is_given():
     assert "T1" not in weighted(3).reconstruct().warnings
     plain, corrected = (weighted(12).reconstruct(**told) for told in ({}, {"t1_water_ms": 810, "t1_fat_ms": 380}))
     quarter = FLAT & (FRACTION == 25)
     gain = steady_state(380, 12) / steady_state(810, 12)
     said = float(re.findall(r"read about (\S+) points high", plain.warnings)[0])
     assert said == pytest.approx(100 * 12 * gain / (88 + 12 * gain) - 12, abs=0.1)
-    assert plain.volume("fat_fraction")[0][quarter].mean() > 32
+    assert not plain.of("fat_fraction") and plain.of("water")
+    assert weighted(12).reconstruct(withhold="off").volume("fat_fraction")[0][quarter].mean() > 32
+    assert weighted(5).reconstruct().volume("fat_fraction")[0][quarter].mean() == pytest.approx(25, abs=0.3)
     assert corrected.volume("fat_fraction")[0][quarter].mean() == pytest.approx(25, abs=0.3)
     assert "T1 of 810 ms" in corrected[0].text("ImageComments") and not corrected.warnings
     with pytest.raises(InputError, match="flip_angle_deg"):

@@ -84,14 +84,15 @@ def in_ticks_of(ms):
     return stream.changed(**stamps)[stream.heads["flags"] != NOISE]
 
 
-def test_stamps_in_milliseconds_are_recognised():
-    _, found, image = measured(in_ticks_of(1))
-    assert image.number("PhaseCycleHeartbeat") == 800 and "millisecond_stamps" in found
+@pytest.mark.parametrize("tick_ms", [1, 0.1])
+def test_the_unit_of_the_stamps_is_adopted(tick_ms):
+    _, found, image = measured(in_ticks_of(tick_ms))
+    assert image.number("PhaseCycleHeartbeat") == 800 and "time_stamp_unit" in found
 
 
-def test_stamps_in_another_unit_are_named_and_can_be_set():
-    assert "unlikely_heart_rate" in measured(in_ticks_of(0.1))[1]
-    assert measured(in_ticks_of(0.1), time_stamp_ms=0.1)[2].number("PhaseCycleHeartbeat") == 800
+def test_stamps_in_an_unknown_unit_are_named_and_can_be_set():
+    assert "unlikely_heart_rate" in measured(in_ticks_of(0.25))[1]
+    assert measured(in_ticks_of(0.25), time_stamp_ms=0.25)[2].number("PhaseCycleHeartbeat") == 800
 
 
 @given(st.lists(st.integers(100, 900), min_size=1, max_size=3))

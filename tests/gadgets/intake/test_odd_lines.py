@@ -25,10 +25,11 @@ def turned(turns_per_line):
 
 
 @pytest.mark.parametrize("axes", ["y", "x", "xy"])
-def test_alternating_signs_are_doubted_and_the_remedy_mends_them(axes):
+def test_alternating_signs_are_adopted_unless_they_are_typed(axes):
     stream = turned(0.5 * ("y" in axes)).changed(lambda data: data * (-1.0) ** (np.arange(40) * ("x" in axes)))
-    (finding,) = [one for one in stream.reconstruct()[0].findings if one.code == "alternating_signs"]
-    images = stream.reconstruct(**finding.settings)
+    images = stream.reconstruct()
+    assert images[0].provenance.adopted == {"alternating_signs": axes}
+    assert decibels(stream.reconstruct(alternating_signs="none").volume(), BODY) < 20
     assert decibels(images.volume(), BODY) > 40 and "Check" not in images.warnings
 
 

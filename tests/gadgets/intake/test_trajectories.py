@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from recon import InputError
-from tests.support.arrays import blobs, contained, decibels, dixon_phantom, pipe_phantom, with_phase
+from tests.support.arrays import blobs, contained, decibels, dixon_phantom, pipe_phantom, relative_error, with_phase
 from tests.support.shots import acquire_shots, arms, late, spokes, stacked
 from tests.support.streams import Stream, acquire, flag, space
 
@@ -172,10 +172,10 @@ def test_a_spiral_long_enough_to_blur_fat_is_named(dwell_us, warned):
     assert ("fat is blurred" in scan.reconstruct(readout_correction="off").warnings) == warned
 
 
-def test_a_spike_is_named():
+def test_a_spike_in_a_spoke_is_dropped():
     scan = RADIAL.changed(np.copy)
     scan.data[7][:, 20] = 500
-    assert "spike at sample 20" in scan.reconstruct().warnings
+    assert relative_error(scan.reconstruct().volume(), RADIAL.reconstruct().volume()) < 0.01
 
 
 def test_the_memory_limit_counts_points_and_stored_trajectories():

@@ -169,15 +169,23 @@ def test_a_partial_echo_stored_as_zeros():
     assert relative_error(padded.reconstruct().volume(), short.reconstruct().volume()) < 1e-5
 
 
-def spiked(stream):
+def spiked(stream, sample=31, size=2):
     stream = stream.changed(lambda d: d.copy(), scan_counter=np.arange(len(stream.data)))
-    stream.data[-2][:, 31] += 2 * max(abs(data).max() for data in stream.data)
+    stream.data[-2][:, sample] += size * max(abs(data).max() for data in stream.data)
     return stream
 
 
-def test_a_spike_is_named_and_does_not_move_the_centre():
-    stream = spiked(PLAIN).edited("Acme", "Philips")
-    with pytest.raises(InputError, match=r"\(line 44\) has a spike at sample 31.*center_line=24"):
+@pytest.mark.parametrize("size", [2, 0.1])
+def test_a_spike_is_dropped_and_does_not_move_the_centre(size):
+    clean = PLAIN.edited("Acme", "Philips")
+    images = spiked(clean, size=size).reconstruct()
+    assert relative_error(images.volume(), clean.reconstruct().volume()) < 0.005
+    assert "was a spike" in images[0].text("ImageComments")
+
+
+def test_a_spike_at_the_centre_of_its_readout_is_named():
+    stream = spiked(PLAIN, sample=21).edited("Acme", "Philips")
+    with pytest.raises(InputError, match=r"\(line 44\) has a spike at sample 21.*center_line=24"):
         stream.reconstruct()
     warnings = stream.reconstruct(center_line=24).warnings
     assert "Check these images: readout 24 (line 44) has a spike" in warnings

@@ -49,7 +49,7 @@ def test_visits_too_rare_for_the_pulse_are_doubted(lines_per_beat, reason):
 
 def test_one_doubt_reaches_the_log_the_meta_and_the_comment_of_its_own_slice(caplog):
     stream = several_slices(2)
-    stream.data[-3][1, 7] += 20
+    stream.data[-3][1, 5:9] += 10
     images = stream.reconstruct()
     (sound,), (spoilt,) = images.of(slice=0), images.of(slice=1)
     (doubt,) = [record.getMessage() for record in caplog.records if record.getMessage().startswith("Check these")]

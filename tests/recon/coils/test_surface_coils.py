@@ -54,7 +54,7 @@ def test_arms_cut_by_the_readout_are_no_fold_but_cut_by_the_phase_axis_are():
 def test_a_needless_second_set_adds_no_fat_and_no_blobs():
     scan = patient("water_fat", te_ms=(1.15, 2.3), coils=4)
     truth, kspace = truth_of(scan), scanned(scan, echoes_of(scan))
-    one, two = (separated(scan, kspace, map_sets=sets)[0] for sets in (1, 2))
+    one, two = (separated(scan, kspace, map_sets=sets, withhold=False)[0] for sets in (1, 2))
     tissue = truth["water"] + truth["fat"]
     clear = core(tissue > 0.3) & (abs(truth["fat_fraction"] - 50) > 20)
     assert abs(two.fat_fraction - one.fat_fraction)[clear].max() < 3

@@ -170,21 +170,20 @@ def curved_vessel(frames, rows, mask=None, **options):
 @pytest.mark.parametrize(
     "rows", [ROWS["balanced"], np.array(ROWS["simple"])[[0, 2, 1, 3]], np.array(ROWS["simple"]) * [1, 1, -1]]
 )
-def test_a_wrong_encoding_is_doubted_and_the_remedy_works(rows):
-    wrong, error = curved_vessel(8, rows)
-    remedy = found(wrong)["wrong_flow_encoding"].settings
-    negative = -np.array([row.split(",") for row in remedy["flow_matrix"].split(";")], float)
-    results = [curved_vessel(8, rows, flow_matrix=matrix) for matrix in (remedy["flow_matrix"], negative)]
-    assert min(error for _, error in results) < 2 < error and not any(result.doubts for result, _ in results)
+def test_the_one_encoding_that_fits_is_adopted_unless_another_is_typed(rows):
+    result, error = curved_vessel(8, rows)
+    assert error < 2 and not result.doubts and found(result)["wrong_flow_encoding"].level == "note"
+    typed, error = curved_vessel(8, rows, flow_encoding="simple")
+    assert error > 2 and found(typed)["wrong_flow_encoding"].level == "doubt"
 
 
-def test_a_straight_vessel_is_doubted_without_a_guess():
+def test_a_straight_vessel_that_fits_several_encodings_gives_no_velocities():
     magnitude, velocity, _ = volume()
     right, wrong = (
         found(recon.flow(scan(np.array(ROWS["simple"])[order], velocity, magnitude, 150, 3, 0.05), venc_cm_s=150))
         for order in ([0, 1, 2, 3], [0, 2, 1, 3])
     )
-    assert "wrong_flow_encoding" not in right and not wrong["wrong_flow_encoding"].settings
+    assert "wrong_flow_encoding" not in right and "velocity_read" in wrong["wrong_flow_encoding"].withheld
 
 
 def lattice(step):

@@ -49,7 +49,7 @@ def test_decay_too_fast_to_measure_is_doubted():
 def test_r2star_is_not_scaled_down_where_the_signal_is_weak():
     scan = patient("water_fat", te_ms=train(1.2, 1.0))
     result, _ = separated(scan, scanned(scan, echoes_of(scan), 0.25))
-    assert np.median(result.r2star[LIVER]) == pytest.approx(55, rel=0.1)
+    assert np.nanmedian(result.r2star[LIVER]) == pytest.approx(55, rel=0.1)
 
 
 @pytest.mark.parametrize("ramp", [0, 1.5, 3])
@@ -57,7 +57,7 @@ def test_r2star_is_not_scaled_down_where_the_signal_is_weak():
 def test_two_echoes_are_not_torn_by_a_field_far_from_the_centre(te_ms, ramp):
     scan = patient("water_fat", te_ms=te_ms, field_t=1.5)
     echoes = echoes_of(scan) * np.exp(1j * ODD_EVEN[:2] * ramp * X)
-    result, _ = separated(scan, scanned(scan, echoes), reversed_echoes=[False, True])
+    result, _ = separated(scan, scanned(scan, echoes), reversed_echoes=[False, True], withhold=False)
     assert swapped_percent(result, truth_of(scan)) < 0.5
 
 
@@ -121,7 +121,7 @@ def test_the_misfit_is_the_noise_unless_the_samples_disagree(first_sample, memor
     sound, doubts = with_doubts(recon.partial_fourier, kspace, mask, working_memory_gib=memory, **options)
     assert sound.misfit == pytest.approx(1, abs=0.2)
     assert not doubts
-    kspace[3, 10, 50] += 40  # a spike in one channel
+    kspace[3, 10, 48:52] += 20  # a burst in one channel, too long for a spike
     spoilt, (doubt,) = with_doubts(recon.partial_fourier, kspace, mask, working_memory_gib=memory, **options)
     assert spoilt.misfit > 5
     assert "fit to the samples is poor" in doubt

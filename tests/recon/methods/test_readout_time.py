@@ -39,7 +39,7 @@ def on_lines(dwell_us, backwards=(0, 0, 0, 0)):
 def separate(kspace, te_ms=TE_MS, **options):
     """The RMS error of the fat fraction, and all that was said."""
     with collect_findings() as findings:
-        result = recon.water_fat(kspace, te_ms=te_ms, field_strength_t=3, voxel_mm=(5, 5), **options)
+        result = recon.water_fat(kspace, te_ms=te_ms, field_strength_t=3, voxel_mm=(5, 5), withhold=False, **options)
     error = (result.fat_fraction - 100 * FAT / (WATER + FAT + 1e-9))[WATER + FAT > 0.6]
     return np.sqrt(np.mean(error**2)), " ".join(map(str, findings))
 

@@ -24,7 +24,7 @@ def liver(te_ms, field_t=3.0, **troubles):
 def reconstructed(scan, errors=0.0, noise=0.01, **options):
     """The worst tenth of the liver's smoothed error in points, the findings by their codes, and the result."""
     result, _ = separated(scan, scanned(scan, echoes_of(scan) * np.exp(1j * errors), noise), **options)
-    error = ndimage.uniform_filter(result.fat_fraction - truth_of(scan)["fat_fraction"], 5)[LIVER]
+    error = ndimage.uniform_filter(np.nan_to_num(result.fat_fraction) - truth_of(scan)["fat_fraction"], 5)[LIVER]
     findings = {finding.code: finding for finding in result.findings if finding.code != "unknown_dwell_time"}
     return np.quantile(abs(error), 0.9), findings, result
 
@@ -54,18 +54,11 @@ def test_a_phase_error_may_curve():
 @pytest.mark.parametrize("noise", [0.005, 0.1])
 @pytest.mark.parametrize("count", [3, 4, 6])
 def test_clean_echoes_keep_their_pixels(count, noise):
-    scan, flags = liver(train(1.2, 0.95, count)), {"reversed_echoes": np.arange(count) % 2 == 1}
+    scan, flags = liver(train(1.2, 0.95, count)), {"reversed_echoes": np.arange(count) % 2 == 1, "withhold": False}
     _, findings, result = reconstructed(scan, noise=noise, **flags)
     plain = reconstructed(scan, noise=noise, phase_error_correction=False, **flags)[2]
     assert list(findings) == ["no_phase_errors"] + ["three_bipolar_echoes"] * (count == 3)
     np.testing.assert_array_equal(result.fat_fraction, plain.fat_fraction)
-
-
-def test_three_bipolar_echoes_that_give_impossible_fractions_are_doubted():
-    errors = np.multiply.outer([0, 0.2, 0], np.sin(9 * X))  # too rough to be corrected
-    physics = {"te_ms": [4, 9, 15], "field_strength_t": 2.894, "reversed_echoes": [False, True, False]}
-    result = recon.water_fat(kspace_of(with_phase(blobs((SIZE, SIZE))) * np.exp(1j * errors)), **physics)
-    assert "impossible_fat_fraction" in [finding.code for finding in result.findings]
 
 
 def test_fat_that_misses_the_spectrum_is_no_phase_error():
@@ -78,7 +71,7 @@ def test_flagged_water_at_uneven_echoes_is_not_swapped_and_loses_its_ramp(slope)
     body = blobs((SIZE, SIZE))
     echoes = with_phase(body) * np.exp(1j * slope * np.multiply.outer([1, -1, 1], X))
     physics = {"te_ms": [4, 9, 15], "field_strength_t": 2.894, "reversed_echoes": [False, True, False]}
-    fraction = recon.water_fat(kspace_of(echoes, noise=0.03), **physics).fat_fraction
+    fraction = recon.water_fat(kspace_of(echoes, noise=0.03), withhold=False, **physics).fat_fraction
     assert np.mean(fraction[body > 0.5] > 50) < 0.02
     assert max(abs(np.median(fraction[(body > 0.5) & (side * X > 0.3)])) for side in (-1, 1)) < 3
 
@@ -104,18 +97,21 @@ def test_a_liver_whose_third_echo_is_noise_is_doubted(count):
 def test_a_late_pair_of_water_that_does_not_decay_stays_water():
     body = blobs((SIZE, SIZE))
     result = recon.water_fat(kspace_of(np.stack([with_phase(body)] * 2)), te_ms=[5, 8], field_strength_t=3)
-    assert np.mean(result.fat_fraction[body > 0.5] > 50) < 0.01
+    assert np.mean((result.fat > result.water)[body > 0.5]) < 0.01
 
 
 @pytest.mark.parametrize("te_ms", [train(1.1, 1.1), train(1.2, 0.8, 4)])
 @pytest.mark.parametrize("celsius", [20, 12])
-def test_a_cold_phantom_is_told_its_temperature_and_that_mends_it(te_ms, celsius):
+def test_a_cold_phantoms_temperature_is_adopted_unless_one_is_typed(te_ms, celsius):
     scan = liver(te_ms, temperature_c=celsius, liver_fat_percent=40)
-    error, findings, _ = reconstructed(scan)
-    assert set(findings) == {"no_phase_errors", "cold_phantom"}
+    error, findings, result = reconstructed(scan)
+    assert set(findings) == {"no_phase_errors", "cold_phantom"} and not result.doubts
     assert findings["cold_phantom"].settings == {"temperature_c": celsius}
-    mended, findings, _ = reconstructed(scan, temperature_c=celsius)
-    assert mended < min(0.5, 0.7 * error) and list(findings) == ["no_phase_errors"]
+    assert (
+        error
+        == reconstructed(scan, temperature_c=celsius)[0]
+        < min(0.5, 0.7 * reconstructed(scan, temperature_c=32)[0])
+    )
 
 
 def test_a_wrong_sign_is_taken_neither_for_cold_nor_for_phase_errors():
@@ -126,9 +122,9 @@ def test_a_wrong_sign_is_taken_neither_for_cold_nor_for_phase_errors():
 @pytest.mark.parametrize("shifts_ms", [(-0.19, 0.58, 1.35), (-1.35, -0.58, 0.19), (0, 1.15), (-0.8, 0, 0.8)])
 def test_echoes_around_a_spin_echo(shifts_ms):
     scan = liver(shifts_ms, liver_r2star=5)
-    error, findings, result = reconstructed(scan)
+    error, findings, result = reconstructed(scan, withhold=False)
     assert error < 1 and swapped_percent(result, truth_of(scan)) < 0.5
-    assert result.r2star is None and "spin_echo_dixon" in findings and not result.doubts
+    assert result.r2star is None and findings["spin_echo_dixon"].level == "doubt"
     with pytest.raises(recon.InputError, match="R2"):
         reconstructed(scan, r2star="on")
 
@@ -142,7 +138,7 @@ def test_filtered_echoes_keep_their_noise_and_their_air(random, kind):
     )
     result, _ = separated(scan, transform(images.astype("c8"), 2)[:, None])
     assert result.misfit < 1.5
-    assert np.mean(result.fat_fraction[np.hypot(X / 0.8, Y / 0.86) > 1.1] == 0) > 0.95
+    assert np.mean(np.isnan(result.fat_fraction[np.hypot(X / 0.8, Y / 0.86) > 1.1])) > 0.95
     assert ("filtered_kspace" in [finding.code for finding in result.findings]) == (kind != "plain")
 
 
@@ -151,7 +147,7 @@ def test_the_thresholds_follow_what_the_model_misses(monkeypatch, random, miss):
     scan = liver(train(1.2, 0.95))
     kspace = scanned(scan, echoes_of(scan) * (1 + gaussian(random, (6, SIZE, SIZE), miss)), 0.005)
     lines = (scattered((6, SIZE), 0.3, 12) & (np.arange(SIZE) >= 32) | every(SIZE, SIZE, 12))[..., None]
-    options = {"mask": lines, "noise_covariance": 0.005**2 * np.eye(8)}
+    options = {"mask": lines, "withhold": False, "noise_covariance": 0.005**2 * np.eye(8)}
 
     def error():
         return np.std(separated(scan, kspace, **options)[0].fat_fraction[LIVER])

@@ -45,7 +45,9 @@ def test_a_bipolar_train_with_delays_separates_water_and_fat():
     kspace = np.array([samples_of(echo, late(path, (1.1, -0.5))) for echo, path in zip(echoes, coord, strict=True)])
 
     def error(**options):
-        result = recon.water_fat(kspace, coord=coord, shape=shape, te_ms=te_ms, field_strength_t=3, **options)
+        result = recon.water_fat(
+            kspace, coord=coord, shape=shape, te_ms=te_ms, field_strength_t=3, withhold=False, **options
+        )
         return np.sqrt(np.mean((result.fat_fraction - fraction)[flat] ** 2))
 
     assert error() < 2.5 < error(gradient_delay_correction=False) / 2

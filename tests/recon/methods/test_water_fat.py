@@ -48,7 +48,7 @@ def test_fraction_field_and_decay(te_ms, field_t):
 @pytest.mark.parametrize("te_ms", [[1.15, 2.3], [1.4, 2.5]])
 def test_two_echoes_state_their_rule(te_ms):
     echoes, fraction, _, flat = dixon_phantom(te_ms, rate=0)
-    result, warnings = separate(echoes, te_ms)
+    result, warnings = separate(echoes, te_ms, withhold=False)
     assert typical_error(result.fat_fraction, fraction, flat) < 6
     assert result.r2star is None
     assert "centre frequency" in warnings
@@ -56,7 +56,7 @@ def test_two_echoes_state_their_rule(te_ms):
 
 def test_a_field_that_wraps_swaps_only_the_papers_model():
     echoes, fraction, field, flat = dixon_phantom(SIX, field_hz=800)
-    result, paper = separate(echoes, SIX)[0], separate(echoes, SIX, water_fat_model="paper")[0]
+    result, paper = separate(echoes, SIX)[0], separate(echoes, SIX, water_fat_model="paper", withhold=False)[0]
     assert abs(result.fat_fraction - fraction)[flat].max() < 15
     assert typical_error(result.field_map, field, flat) < 15
     assert np.mean(abs(paper.fat_fraction - fraction)[flat] > 40) > 0.2
@@ -124,7 +124,7 @@ def test_a_phantoms_temperature_moves_the_water_peak():
             {"fat_peaks_ppm": (1.3 - 4.831,), "fat_amplitudes": (1,)},
         )
     )
-    assert np.median(abs(cold - moved)) < 0.01
+    assert np.nanmedian(abs(cold - moved)) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,9 @@ def test_the_centre_frequency_decides_a_pair_whose_fat_misses_the_spectrum(rando
     echoes, fraction, _, flat = dixon_phantom(te_ms, field_t=1.5, field_hz=40)
     echoes[0] *= np.exp(1j * miss * fraction / 100)
     echoes *= np.exp(0.4j * random.normal(size=fraction.shape))  # as combining coils can leave it
-    result = recon.water_fat(kspace_of(echoes), te_ms=te_ms, field_strength_t=1.5, voxel_mm=[voxel_mm] * 2)
+    result = recon.water_fat(
+        kspace_of(echoes), te_ms=te_ms, field_strength_t=1.5, voxel_mm=[voxel_mm] * 2, withhold=False
+    )
     assert np.mean(abs(result.fat_fraction - fraction)[flat] > 45) < 0.01
 
 
