@@ -12,6 +12,7 @@ from recon.models.echoes import Echoes
 
 # Of our misfit. Real fat misses either sign's spectrum, so they often fit alike.
 CLEARLY_BETTER = 0.8
+FAR_BETTER = 0.5
 AS_GOOD = 1.1
 OFF_CENTRE_COST = 0.05  # of a voxel's energy, for a field of one fat shift: several times the spectrum's error
 LEAST_FAT = 0.05  # of the bright voxels
@@ -34,7 +35,8 @@ def weigh_other_sign(fit: VoxelFit) -> tuple[str, bool]:
     ours = fit.misfits().mean()
     theirs = VoxelFit.search(fit.measured, mirrored).misfits().mean()
     saving = _cost_near_centre(fit.measured, fit.echoes) - _cost_near_centre(fit.measured, mirrored)
-    if theirs < CLEARLY_BETTER * ours:
+    # Three echoes may fit the wrong sign somewhat better, but only with fat far from the centre frequency.
+    if theirs < (CLEARLY_BETTER if saving > -LEAST_FAT * OFF_CENTRE_COST else FAR_BETTER) * ours:
         return "fits clearly better", False
     if theirs < AS_GOOD * ours and saving > LEAST_FAT * OFF_CENTRE_COST:
         return "fits as well, with a field nearer the centre frequency", False

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import recon
+from recon.methods.water_fat.voxel_fit import VoxelFit
 from recon.spikes import are_spikes, sharp_samples
 from tests.support import arrays, shots
 from tests.support.arrays import axes_of, dixon_phantom, kspace_of
@@ -24,6 +25,13 @@ def test_the_other_precession_gives_the_very_maps_of_typing_it():
     result = separated(echoes)
     assert result.options.precession == -1 and not result.doubts
     np.testing.assert_array_equal(result.fat_fraction, separated(echoes, precession=-1).fat_fraction)
+
+
+def test_a_sign_that_fits_a_little_better_only_far_from_the_centre_frequency_is_not_adopted(monkeypatch):
+    echoes = dixon_phantom(SIX[:3], field_hz=0)[0]
+    misfits = VoxelFit.misfits
+    monkeypatch.setattr(VoxelFit, "misfits", lambda fit: 0 * misfits(fit) + (1 if fit.echoes.sign == 1 else 0.75))
+    assert not separated(echoes, SIX[:3], phase_error_correction=False).options.precession
 
 
 def test_mirrored_echoes_in_an_array_are_turned_round():
@@ -65,7 +73,7 @@ def test_air_and_silicone_have_no_fraction_and_all_else_keeps_it():
     echoes = flat * np.exp(-0.03 * te_ms)[:, None, None]
     distance = np.hypot(X + 0.1, Y + 0.2)
     implant = np.exp(-2j * np.pi * 4.6 * 0.042577 * 1.5 * te_ms - 0.03 * te_ms)[:, None, None]
-    fraction = separated(np.where(distance < 0.22, implant, echoes), te_ms, 1.5).fat_fraction
+    fraction = separated(np.where(distance < 0.22, 0.9 * implant, echoes), te_ms, 1.5, voxel_mm=(4, 4)).fat_fraction
     assert np.isnan(fraction[distance < 0.18]).all() and np.isnan(fraction[np.hypot(X, Y) > 0.95]).all()
     assert np.isfinite(fraction[flat & (distance > 0.33)]).all()
 
