@@ -26,7 +26,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - Using it: [your-file.md, raw-data.md, trajectories.md, acceleration.md, images.md, report.md, study.md, uncertainty.md, checks.md, settings.md]
+  - Using it: [your-file.md, raw-data.md, trajectories.md, acceleration.md, images.md, report.md, study.md, uncertainty.md, checks.md, settings.md, limits.md]
   - At the scanner: [scanner.md, online.md, failures.md, gpu.md, cluster.md]
   - Methods: [method.md, water-fat.md, flow.md, field-map.md, performance.md]
   - Python: [python.md, examples.md, applications.md, api.md]

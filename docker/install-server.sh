@@ -5,11 +5,11 @@ source=$(cd "$(dirname "$0")/.." && pwd) prefix=/opt/phasecycle
 python3 -m venv $prefix
 export PATH=$prefix/bin:$PATH PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 
-# The server needs nothing that only Gadgetron, reports, NIfTI or your own priors do.
+# The server needs nothing that only Gadgetron, reports, studies, NIfTI or your own priors do.
 pip install --quiet --no-deps "$source"
 cd $prefix
 python -c 'from importlib.metadata import requires; print(*requires("phasecycle"), sep="\n")' |
-    grep -viE 'extra ==|^(gadgetron|matplotlib|nibabel|rich|sigpy)' >requirements.txt
+    grep -viE 'extra ==|^(filelock|gadgetron|matplotlib|nibabel|openpyxl|rich|sigpy)' >requirements.txt
 pip install --quiet --no-warn-conflicts -r requirements.txt "$@"
 pip uninstall --quiet -y pip setuptools
 packages=$(python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')

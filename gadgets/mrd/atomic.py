@@ -1,11 +1,44 @@
-"""Write a file whole, or not at all."""
+"""Write a file whole or not at all, and no more readable than what it replaces or was made from."""
 
 import os
-from collections.abc import Iterator
+import stat
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from recon.errors import InputError
+
+_origins: ContextVar[frozenset[tuple[int, int]]] = ContextVar("origins", default=frozenset())  # modes and groups
+
+
+@contextmanager
+def made_from(inputs: Iterable[Path | None]) -> Iterator[None]:
+    """What this thread writes meanwhile is closed to all who cannot read the inputs."""
+    token = _origins.set(_origins.get() | _access_to(inputs))
+    try:
+        yield
+    finally:
+        _origins.reset(token)
+
+
+def _access_to(paths: Iterable[Path | None]) -> set[tuple[int, int]]:
+    states = (path.stat() for path in paths if path and os.path.exists(path))
+    return {(state.st_mode, state.st_gid) for state in states}
+
+
+def create_scratch(scratch: Path, path: Path) -> None:
+    """The empty file that is to become `path`. It is closed from the start, since whoever has opened it reads on."""
+    closed = [(mode, group) for mode, group in _origins.get() | _access_to([path]) if not mode & stat.S_IROTH]
+    if not closed:
+        scratch.touch()
+        return
+    scratch.touch(0o600)
+    (mode, group), *others = {(mode & stat.S_IRGRP, group) for mode, group in closed}
+    if mode and not others:  # one group may read them all
+        with suppress(OSError):  # we are not of it
+            os.chown(scratch, -1, group)
+            scratch.chmod(0o640)
 
 
 def scratch_beside(path: Path) -> Path:
@@ -27,7 +60,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
     """A scratch path that becomes `path` only if the block succeeds."""
     scratch = scratch_beside(path)
     try:
-        scratch.touch()
+        create_scratch(scratch, path)
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())

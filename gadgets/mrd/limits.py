@@ -1,4 +1,4 @@
-"""Limits that are checked before anything is allocated. docs/raw-data.md lists them."""
+"""Limits that are checked before anything is allocated. docs/limits.md lists them."""
 
 import math
 

@@ -24,8 +24,9 @@ WAITING_SHARE = 1 / 8  # likewise, for the k-space of jobs that wait
 
 
 class Solving:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, cluster: Cluster | None = None) -> None:
         self.settings = settings
+        self._cluster = cluster
         self._stopped = threading.Event()
 
     def until_stopped(self, source: Iterable[Item]) -> Iterator[Item]:
@@ -37,9 +38,9 @@ class Solving:
     def results(self, jobs: Iterable[Job]) -> Generator[tuple[Job, Future[Result]], None, None]:
         """Each job in its order, without its k-space. Once this is closed, no further solve starts."""
         with serial_blas(), ExitStack() as stack:
-            cluster = (
-                stack.enter_context(closing(Cluster(self.settings.scheduler))) if self.settings.scheduler else None
-            )
+            cluster = self._cluster
+            if self.settings.scheduler and not cluster:
+                cluster = stack.enter_context(closing(Cluster(self.settings.scheduler)))
             threads = ThreadPoolExecutor(max(CORES, 2 * cluster.threads if cluster else 0), "phasecycle-job")
             stack.callback(threads.shutdown, wait=False)  # a failure does not wait for solves that nobody wants
 

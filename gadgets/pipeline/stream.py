@@ -37,7 +37,7 @@ class Pipeline:
         self.planner = planner
         self.caller = planner.caller
         self.solved_slices = 0  # or volumes
-        self._solving = Solving(planner.settings)
+        self._solving = Solving(planner.settings, self.caller.cluster)
         self._remarks = Remarks(planner)
         self._labeller: Labeller | None = None
 

@@ -20,6 +20,12 @@ def pairs(context: click.Context, parameter: click.Parameter, words: tuple[str, 
     return dict(word.split("=", 1) for word in words)
 
 
+def distinct_pairs(context: click.Context, parameter: click.Parameter, words: tuple[str, ...]) -> dict[str, str]:
+    if len(named := pairs(context, parameter, words)) < len(set(words)):
+        raise click.BadParameter("two have the same name; rename one")
+    return named
+
+
 source_argument = click.argument("source", metavar="IN", type=PATH)
 output_option = click.option("-o", "--output", metavar="OUT", type=PATH, required=True, help="The MRD file to write.")
 group_option = click.option(
@@ -77,6 +83,6 @@ def destinations(
     """From a command's options, and checked."""
     from phasecycle.export.destinations import Destinations
 
-    places = Destinations(**paths, pacs=pacs_of(paths["dicom"], pacs, ae_title, pacs_retries))
+    places = Destinations(**paths, pacs=pacs_of(paths["dicom"], pacs, ae_title, pacs_retries), origins=inputs)
     places.check(*inputs)
     return places

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from gadgets.mrd.atomic import made_from
 from phasecycle.cli import common
 from phasecycle.export.paths import check_outputs
 from recon.errors import InputError
@@ -86,7 +87,8 @@ def report(images: Path, output: Path, size_mb: float | None) -> None:
     from phasecycle.export.report.page import SIZE_MB, write_report
 
     check_outputs([images], [output])
-    write_report(output, lambda: read_images(images), size_mb or SIZE_MB)
+    with made_from([images]):
+        write_report(output, lambda: read_images(images), size_mb or SIZE_MB)
     click.echo(f"Wrote {output}", err=True)
 
 

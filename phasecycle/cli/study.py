@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +25,7 @@ images_argument = click.argument("images", metavar="IMAGES...", nargs=-1, requir
 @click.command()
 @click.argument("files", metavar="[FILE or FOLDER]...", nargs=-1, type=common.PATH)
 @click.option("-o", "--output", metavar="DIR", type=common.PATH, required=True, help="For the images and the sheet.")
-@click.option("--manifest", metavar="FILE.csv", type=common.PATH, help="Columns: file, subject, visit, site and more.")
+@click.option("--manifest", metavar="FILE", type=common.PATH, help="CSV or .xlsx: file, subject, visit, site and more.")
 @common.settings_option
 @common.set_option
 @click.option(
@@ -39,21 +40,26 @@ def batch(
     jobs: int | None,
 ) -> None:
     """Reconstruct many raw files alike. Run it again to go on after an interruption, or with more scans."""
-    from phasecycle.study.batch import SHEET, run_batch
-    from phasecycle.study.ledger import STATUS
-    from phasecycle.study.manifest import members_of
+    from phasecycle.study.batch import run_batch
+    from phasecycle.study.ledger import SHEET, status_in
+    from phasecycle.study.manifest import study_of
     from phasecycle.study.rows import FAILED
 
-    members = members_of(files, manifest, output)
-    log.setLevel(logging.ERROR)  # its lines would not say which scan they are of
-    with _progress(len(members)) as progress:
-        scans = run_batch(members, output, common.settings_from(settings, chosen), jobs, progress)
+    study = study_of(files, manifest, output)
+    log.addFilter(_is_of_the_study)
+    with _progress(len(study.members)) as progress:
+        scans = run_batch(study, output, common.settings_from(settings, chosen), jobs, progress)
     tally = ", ".join(f"{count} {status}" for status, count in Counter(scan.status for scan in scans).items())
-    click.echo(f"{tally}. See {output / SHEET} and {output / STATUS}", err=True)
+    click.echo(f"{tally}. See {output / SHEET} and {status_in(output)}", err=True)
     if failed := [scan.scan for scan in scans if scan.status == FAILED]:
         raise RunError(
             f"{len(failed)} of {len(scans)} scans failed: {', '.join(failed)}; mend them, and run this again."
         )
+
+
+def _is_of_the_study(line: logging.LogRecord) -> bool:
+    """The lines of the scans' threads would not say which scan they are of."""
+    return line.levelno >= logging.ERROR or line.thread == threading.main_thread().ident
 
 
 @contextmanager
@@ -85,7 +91,11 @@ def _progress(count: int) -> Iterator["Progress"]:
 @click.option("--iron", metavar="NAME", help="Give liver iron from R2*, by hernando2023 or wood2005.")
 @click.option("--nominal", metavar="FILE.csv", type=common.PATH, help="A phantom's region and nominal_percent.")
 @click.option(
-    "--formula", metavar="NAME=A/B", multiple=True, callback=common.pairs, help="A sum or a ratio of regions' flows."
+    "--formula",
+    metavar="NAME=A/B",
+    multiple=True,
+    callback=common.distinct_pairs,
+    help="A sum or a ratio of regions' flows.",
 )
 @click.option("--frame-ms", type=float, help="The time between cardiac frames, instead of the scans' own.")
 def measure(images: tuple[Path, ...], output: Path, formula: dict[str, str], **given: Any) -> None:

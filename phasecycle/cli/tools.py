@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import click
 
 from phasecycle.cli import common
-from phasecycle.export.paths import check_outputs
+from phasecycle.export.paths import check_outputs, not_ours
+from recon.errors import InputError
 from recon.findings import log
 
 
@@ -81,6 +83,8 @@ def simulate(
     if case not in CASES:
         raise click.BadParameter(f"use one of {', '.join(CASES)}", param_hint="CASE")
     check_outputs([], [output])
+    if output.exists() and output.stat().st_size and not _is_simulated(output):
+        raise not_ours(output)
     scan = CASES[case]
     nx, ny = matrix or scan.shape[:0:-1]
     changes |= {
@@ -147,3 +151,11 @@ def doctor() -> None:
         healthy &= passed
     if not healthy:
         sys.exit(1)
+
+
+def _is_simulated(path: Path) -> bool:
+    from phasecycle.export.image_files import read_header
+
+    with suppress(InputError):
+        return read_header(path).text("subjectInformation/patientID") == "simulated"
+    return False

@@ -1,21 +1,25 @@
 """The files that a scan's images are to be saved in."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
+import h5py
+
+from gadgets.mrd.atomic import made_from
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
+from gadgets.mrd.wire import Id
 from gadgets.outputs.archive import Archive, scan_name
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.pipeline.delivery import Output, deliver
 from gadgets.pipeline.failures import noting, raise_all
 from phasecycle.export.image_files import ImageFile, is_image_file
-from phasecycle.export.paths import check_outputs
+from phasecycle.export.paths import check_outputs, not_ours
 from phasecycle.export.vtk import write_vtk
-from recon.errors import InputError, RunError
+from recon.errors import InputError, RunError, reading
 from recon.findings import log, warn
 
 VIEWS = "report", "nifti", "png", "vtk"
@@ -37,12 +41,15 @@ class Destinations:
     dicom: Path | None = None
     pacs: Pacs | None = None
     keeps_output: bool = True  # a failed scan's images go beside the output, even if there is no earlier one
+    origins: Sequence[Path | None] = ()  # no output is more readable than these
 
     def check(self, *inputs: Path | None) -> None:
         for ends, remedy in OTHER_FORMS.items():
             if self.output and self.output.name.lower().endswith(ends):
                 raise InputError(f"{self.output.name!r} would hold MRD images in HDF5; end it in .h5, and {remedy}.")
         check_outputs(inputs, [self.output, self.png, self.report], [self.dicom, self.vtk, self.nifti])
+        if self.output and self.output.exists() and _holds_other_data(self.output):
+            raise not_ours(self.output)
 
     def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:
         """An `archive` that is given may hold files from elsewhere too."""
@@ -51,15 +58,23 @@ class Destinations:
             archive = archive or Archive(self.dicom / scan_name(), header, self.pacs)
             outputs.insert(0, archive)
         failures: list[Exception] = []
-        with ExitStack() as series, noting(failures):
+        with made_from(self.origins), ExitStack() as series, noting(failures):
             if self.output:
                 beside = _beside(self.output) if self.keeps_output or self.output.exists() else None
                 outputs.insert(0, series.enter_context(closing(ImageFile(self.output, header.document, beside))))
             deliver(images, outputs)
-        with noting(failures):
+        with made_from(self.origins), noting(failures):
             if archive and (why := archive.forward()) and not failures:
                 raise RunError(why)
         raise_all(failures)
+
+
+def _holds_other_data(path: Path) -> bool:
+    """Raw data of any form, somebody's own HDF5 file, or a study's lists."""
+    with reading(path), path.open("rb") as file:
+        is_stream = int.from_bytes(file.read(2), "little") in (Id.FILENAME, Id.CONFIG, Id.HEADER)
+    is_data = is_stream or h5py.is_hdf5(path) or path.suffix.lower() in (".dat", ".seq", ".csv", ".xlsx", ".json")
+    return is_data and not is_image_file(path)
 
 
 def _beside(output: Path) -> Path:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gadgets.mrd.provenance import KEY, Provenance, parse_provenance
+from phasecycle.readers.echo_images.folders import is_nifti, sidecar_of
 from recon.errors import InputError
 
 LONGEST_RECORD = 100_000  # bytes; ours have about two thousand
@@ -13,8 +14,8 @@ LONGEST_RECORD = 100_000  # bytes; ours have about two thousand
 
 def record_in(path: Path) -> Provenance | None:
     """Of a file that holds it as plain text, or of a NIfTI file's sidecar."""
-    if path.name.endswith(".nii.gz"):
-        path = path.with_name(f"{path.name.removesuffix('.nii.gz')}.json")
+    if is_nifti(path):
+        path = sidecar_of(path) or path
     if not (path.is_file() and path.stat().st_size):
         return None
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gadgets.mrd.atomic import cannot_write, scratch_beside
+from gadgets.mrd.atomic import cannot_write, create_scratch, scratch_beside
 from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan, refuse_locked
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
@@ -56,6 +56,7 @@ class ImageFile:
     @cached_property
     def _group(self) -> h5py.Group:
         self._cleanup.callback(self._scratch.unlink, missing_ok=True)  # first, since a signal may come at any line
+        create_scratch(self._scratch, self.path)
         self._file = self._cleanup.enter_context(_Unfailing(self._scratch, "w+"))
         return create_scan(self._cleanup.enter_context(h5py.File(self._file, "w", rdcc_nbytes=0)), self.document)
 
@@ -169,9 +170,10 @@ def read_header(path: Path) -> Header:
 
 
 def is_image_file(path: Path) -> bool:
-    with suppress(InputError):
-        read_header(path)
-        return not holds_readouts(path)
+    """And holds nothing else, such as readouts or another measurement."""
+    with suppress(*DAMAGE), h5py.File(path, "r") as file:
+        others = [name for name in file["dataset"] if name not in ("xml", "data") and not name.startswith("image_")]
+        return list(file) == ["dataset"] and not others and not holds_readouts(path)
     return False
 
 

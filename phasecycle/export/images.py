@@ -32,8 +32,10 @@ class Images(Mapping[str, np.ndarray]):
         provenance: How they were made, as a `Provenance`. None in files of version 0.3 and before.
     """
 
-    def __init__(self, header: Header, images: Iterable[Image], source: str = "", inputs: Iterable[Path] = ()) -> None:
-        """`source` is the name of their file. No output may replace the `inputs`."""
+    def __init__(
+        self, header: Header, images: Iterable[Image], source: Path | None = None, inputs: Iterable[Path] = ()
+    ) -> None:
+        """`source` is the file that they came from. No output may replace the `inputs`."""
         self._header = header
         self._source = source
         self._inputs = list(inputs)
@@ -121,7 +123,7 @@ class Images(Mapping[str, np.ndarray]):
         """
         given = {"output": output, "dicom": dicom, "nifti": nifti, "vtk": vtk, "report": report, "png": png}
         paths: dict[str, Any] = {name: Path(place) for name, place in given.items() if place}
-        places = Destinations(**paths)
+        places = Destinations(**paths, origins=[self._source, *self._inputs])
         places.check(*self._inputs)
         places.save(self._header, self._images)
 
@@ -138,7 +140,7 @@ def load(path: Place) -> Images:
     Raises:
         InputError: The file is missing or damaged, or holds raw data instead.
     """
-    images = Images(read_header(Path(path)), read_images(Path(path)), Path(path).name)
+    images = Images(read_header(Path(path)), read_images(Path(path)), Path(path))
     if not images and holds_readouts(Path(path)):
         raise InputError(f"{Path(path).name!r} holds raw data, and no images; pass it to reconstruct, or to read.")
     return images

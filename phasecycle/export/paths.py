@@ -11,7 +11,6 @@ from recon.errors import InputError
 def check_outputs(
     inputs: Iterable[Path | None], files: Iterable[Path | None], folders: Iterable[Path | None] = ()
 ) -> None:
-
     taken = [path for path in inputs if path]
     for path in filter(None, files):
         if any(path.samefile(it) if path.exists() and it.exists() else path.resolve() == it.resolve() for it in taken):
@@ -22,6 +21,10 @@ def check_outputs(
         taken.append(path)
     for folder in filter(None, folders):
         _check_writable(folder)
+
+
+def not_ours(path: Path) -> InputError:
+    return InputError(f"{str(path)!r} holds raw data or other work, and is not replaced; move it, or write elsewhere.")
 
 
 def _check_writable(folder: Path) -> None:

@@ -93,14 +93,14 @@ def reconstruct(
         given = as_recorded(given, read_provenance(Path(like))) if like else given
         if coil_maps is None:
             with given.images(priors=priors) as (header, images):
-                return Images(header, images, _name_of(given), given.paths)
+                return Images(header, images, _file_of(given), given.paths)
         scan = RawScan(given)
         chosen = {}
-    return Images(scan.header, scan.images(chosen, coil_maps, priors), _name_of(scan.source), scan.source.paths)
+    return Images(scan.header, scan.images(chosen, coil_maps, priors), _file_of(scan.source), scan.source.paths)
 
 
-def _name_of(given: Input) -> str:
-    return given.source.name if isinstance(given.source, Path) else ""
+def _file_of(given: Input) -> Path | None:
+    return given.source if isinstance(given.source, Path) else None
 
 
 def _input(source: Any, trajectory: Any, noise: Any, group: Any, sequence: Any, settings: dict[str, Any]) -> Input:

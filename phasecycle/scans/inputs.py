@@ -20,6 +20,7 @@ from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.checksums import sha256_of
+from gadgets.pipeline.cluster import Cluster
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from gadgets.settings import Settings, parse_settings
@@ -43,6 +44,7 @@ class Input:
     trajectory: Path | np.ndarray | None = None
     noise: Path | None = None
     sequence: Path | None = None
+    _states: dict[str, list[tuple[int, int, int]]] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property
     def settings(self) -> Settings:
@@ -58,23 +60,33 @@ class Input:
         is_placed = any(name in PLACING_SETTINGS for name in self.settings.given)
         return self.sequence or (None if is_placed else sequence_beside(self.source))
 
-    @property
+    @cached_property
     def paths(self) -> list[Path]:
         """Those that no output may replace."""
         given = [path for path in (self.source, self.trajectory, self.noise, self._sequence) if isinstance(path, Path)]
         return [file for path in given for file in files_of(path)]
 
+    def _check_unchanged(self) -> None:
+        """Since the first call. The files are read twice, and the checksum must be of the bytes that are used."""
+        states = (path.stat() for path in self.paths if path.is_file())
+        now = [(state.st_ino, state.st_size, state.st_mtime_ns) for state in states]
+        if self._states.setdefault("first", now) != now:
+            raise InputError("The input changed while it was read; wait until it is copied, and run this again.")
+
     def provenance(self) -> Provenance:
         """The record as far as it is known before the reconstruction. It reads every file once."""
+        self._check_unchanged()
         sums: dict[str, str] = {}
         inputs = {"input": self.source, "trajectory": self.trajectory, "noise": self.noise, "sequence": self._sequence}
         for name, given in inputs.items():
             parts: Sequence[Any] = files_of(given) if isinstance(given, Path) else [] if given is None else [given]
             parts = [parts] if isinstance(given, Path) and given.is_dir() else parts
             sums |= dict(zip((name, f"{name}_hdr"), map(sha256_of, parts), strict=False))
+        self._check_unchanged()
         return Provenance(VERSION, sums, group=self.group or "", chosen=self.settings.chosen)
 
     def open(self) -> Source:
+        self._check_unchanged()
         settings = self.settings
         axes = [installed()[name].array_axes(settings.seen_by(name), name == settings.application) for name in BUILT_IN]
         hints = FileHints(settings, max(axes, key=len), self.trajectory, self._sequence, settings.given)
@@ -91,6 +103,7 @@ class Input:
         progress: Progress = lambda *_: None,
         priors: Mapping[str, Prior] | None = None,
         record: Provenance | None = None,
+        cluster: Cluster | None = None,
     ) -> Iterator[tuple[Header, Iterator[Image]]]:
         """`record` is its `provenance`, if the caller has that already."""
         with self.open() as raw, ThreadPoolExecutor(1, "phasecycle-checksum") as beside:
@@ -99,6 +112,7 @@ class Input:
                 in_order=True,
                 record=beside.submit(lambda: replace(record or self.provenance(), is_edited=bool(priors))).result,
                 priors=priors or {},
+                cluster=cluster,
                 on_solved=lambda count: progress("reconstructing", count, slices),
             )
             planner = Planner(raw.header, self.settings_for(raw), self.noise_of(raw), caller)
@@ -107,6 +121,7 @@ class Input:
                 for number, readout in enumerate(raw, 1):
                     yield readout
                     progress("reading", number, raw.count)
+                self._check_unchanged()
 
             with closing(Pipeline(planner).images(readouts())) as images:
                 yield raw.header, images

@@ -3,20 +3,23 @@
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from gadgets.mrd.atomic import made_from
 from phasecycle.export.images import Images, Place
-from phasecycle.export.paths import check_outputs
+from phasecycle.export.paths import check_outputs, not_ours
 from phasecycle.study.batch import run_batch
 from phasecycle.study.ledger import ScanStatus
-from phasecycle.study.manifest import members_of
+from phasecycle.study.listing import Listed, list_scans
+from phasecycle.study.manifest import study_of
 from phasecycle.study.methods_text import methods_paragraph
 from phasecycle.study.phantom import read_nominal
 from phasecycle.study.regions import shapes_of
 from phasecycle.study.rows import Row
 from phasecycle.study.scan_rows import Wanted
 from phasecycle.study.settings_file import read_settings
-from phasecycle.study.table import Listed, Table, list_scans, record_beside
+from phasecycle.study.spreadsheets import is_free_for_a_table
+from phasecycle.study.table import Table, record_beside
 from recon.spelling import exact_text
 
 Scans = Place | Iterable[Place] | Images | Mapping[str, Images]
@@ -37,6 +40,7 @@ def batch(
         files: Raw files, or folders to look for them in. With none, `[]`, all that the manifest lists.
         output: The folder for each scan's images, `status.csv` and `sheet.html`.
         manifest: A table with the column `file`, and any others, such as `subject`, `visit` and `site`.
+            It is the whole study: scans that it does not list leave.
         settings_file: Lines of `name = value`, or a JSON object.
         jobs: How many small scans run at once; by default one for each core.
         **settings: Any of the settings. They override the file's.
@@ -45,12 +49,12 @@ def batch(
         How each scan fared. One that fails raises nothing, and has the status `failed`.
 
     Raises:
-        InputError: A setting, the manifest or the folder cannot be used.
+        InputError: A setting, the manifest or the folder cannot be used, or another batch holds the folder.
     """
     chosen = read_settings(Path(settings_file)) if settings_file else {}
     chosen |= {name: exact_text(value) for name, value in settings.items()}
-    members = members_of(_paths(files), Path(manifest) if manifest else None, Path(output))
-    return run_batch(members, Path(output), chosen, jobs, lambda *_: None)
+    study = study_of(_paths(files), Path(manifest) if manifest else None, Path(output))
+    return run_batch(study, Path(output), chosen, jobs, lambda *_: None)
 
 
 def measure(
@@ -106,9 +110,12 @@ def measured_table(
     if output:
         check_outputs([nominal_file, *table.inputs(scans)], [Path(output)])
         check_outputs([], [record_beside(Path(output))])
+        if not is_free_for_a_table(Path(output)):
+            raise not_ours(Path(output))
     table.measure(scans)
     if output:
-        table.write(Path(output))
+        with made_from(scan.path for scan in scans):
+            table.write(Path(output))
     return table
 
 
@@ -132,7 +139,10 @@ def _paths(given: Place | Iterable[Place]) -> list[Path]:
 
 
 def _listed(images: Scans) -> list[Listed]:
-    named = {Path(images._source).stem or "scan": images} if isinstance(images, Images) else images
-    if isinstance(named, Mapping):
-        return [Listed(name, one._by_series) for name, one in named.items()]
-    return list_scans(_paths(named))
+    if isinstance(images, Images):
+        name = images._source.stem if images._source else ""
+        return [Listed(name or "scan", images._by_series, path=images._source, is_named_by_file=True)]
+    if isinstance(images, Mapping):
+        named = cast(Mapping[str, Images], images)
+        return [Listed(name, one._by_series, path=one._source) for name, one in named.items()]
+    return list_scans(_paths(images))

@@ -1,34 +1,39 @@
 """Reconstruct many scans under one set of settings. A scan is repeated only if its images would differ."""
 
-import glob
+import os
 import time
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 
-from gadgets.mrd.atomic import scratch_stem
+from gadgets.mrd.atomic import made_from
 from gadgets.mrd.provenance import Provenance
 from gadgets.pipeline.cluster import Cluster
 from gadgets.pipeline.failures import as_input_error
 from gadgets.settings import Settings, parse_settings
 from phasecycle.export.destinations import Destinations
-from phasecycle.export.image_files import holds_readouts, read_header, read_images
-from phasecycle.export.paths import check_outputs
+from phasecycle.export.image_files import read_header, read_images
 from phasecycle.scans.inputs import Input
-from phasecycle.study.ledger import Ledger, ScanStatus, distinct_names, safe_name
-from phasecycle.study.manifest import Member
+from phasecycle.study.changes import enrol
+from phasecycle.study.folder import held, remove_scratch, set_aside
+from phasecycle.study.ledger import FAILED_FOLDER, SET_ASIDE, SHEET, Ledger, ScanStatus, stamp_of
+from phasecycle.study.manifest import Member, Study
+from phasecycle.study.patients import Patient, patient_of
 from phasecycle.study.protocols import protocol_of
 from phasecycle.study.rows import DOUBTED, FAILED, OK
 from recon.backends.threads import CORES
 from recon.errors import InputError
-from recon.findings import collect_findings
+from recon.findings import collect_findings, warn
 
-SHEET = "sheet.html"
-FAILED_FOLDER = "failed"
 SIDE_BY_SIDE = 1 / 32  # of the memory limit: raw files that run together. A scan takes several times its file
-SAVE_SECONDS = 2  # between writes of the status, which grows with the study
+SAVE_SECONDS = 2  # between writes of the status
+SAVE_SHARE = 0.05  # of the time, at most, since the status grows with the study
+GROUP_COLUMN = (
+    "The manifest's column `group` chooses a measurement in the file; name a column of study groups otherwise."
+)
 Progress = Callable[[ScanStatus, bool], None]  # a scan has ended, and whether an earlier run had finished it
 
 
@@ -37,96 +42,64 @@ class _Task:
     scan: Input
     output: Path
     entry: ScanStatus
+    member: Member
+    patient: Patient
+    cluster: Cluster | None
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return sum(path.stat().st_size for path in self.scan.paths if path.is_file())
+        return sum(path.stat().st_size for path in self.scan.paths if os.path.isfile(path))
 
 
 def run_batch(
-    members: Sequence[Member], folder: Path, chosen: dict[str, str], jobs: int | None, progress: Progress
+    study: Study, folder: Path, chosen: dict[str, str], jobs: int | None, progress: Progress
 ) -> list[ScanStatus]:
-    """Write `<name>.h5` for each, and the status and the sheet of all that the folder holds."""
+    """Write `<name>.h5` for each member, and the status and the sheet of all that the folder holds."""
     settings = parse_settings(chosen)
-    jobs = _usual_jobs(settings, jobs)
-    check_outputs([], [], [folder])
-    ledger = Ledger(folder)
-    tasks = _tasks(members, ledger, chosen)
-    ledger.entries |= {task.entry.scan: task.entry for task in tasks}
-    ledger.save()
-    saved = time.monotonic()
-    try:
-        with closing(_outcomes(tasks, jobs, SIDE_BY_SIDE * settings.memory_limit)) as outcomes:
-            for entry, was_finished in outcomes:
-                ledger.entries[entry.scan] = entry
-                progress(entry, was_finished)
-                if time.monotonic() - saved > SAVE_SECONDS:
-                    ledger.save()
-                    saved = time.monotonic()
-    finally:
-        ledger.save()
-    from phasecycle.study.sheet import write_sheet  # Matplotlib is slow to import
+    inputs = [study.manifest, *(one.file for one in study.members)]
+    with _cluster(settings) as cluster, held(folder) as ledger, made_from(inputs):
+        patients = [patient_of(one.file, one.group) for one in study.members]
+        remove_scratch(ledger)
+        tasks = []
+        for one, patient, entry in zip(study.members, patients, enrol(study, patients, ledger), strict=True):
+            scan = Input(one.file, chosen, one.group or None, one.trajectory, one.noise, one.sequence)
+            tasks.append(_Task(scan, ledger.images_of(entry.scan), entry, one, patient, cluster))
+        jobs = jobs or (cluster.threads + 1 if cluster else CORES)
+        _record(_outcomes(tasks, jobs, SIDE_BY_SIDE * settings.memory_limit), ledger, progress)
+        from phasecycle.study.sheet import write_sheet  # Matplotlib is slow to import
 
-    write_sheet(folder / SHEET, list(ledger.entries.values()))
-    return [ledger.entries[task.entry.scan] for task in tasks]
+        with made_from(map(ledger.images_of, ledger.entries)):
+            write_sheet(folder / SHEET, list(ledger.entries.values()))
+        return [ledger.entries[task.entry.scan] for task in tasks]
 
 
-def _usual_jobs(settings: Settings, jobs: int | None) -> int:
-    """One for each core, here or on the cluster. A cluster that is down is told of once, and not for every scan."""
+@contextmanager
+def _cluster(settings: Settings) -> Iterator[Cluster | None]:
+    """All scans share it, so that one which is down or frozen is waited for once, and told of once."""
     if not settings.scheduler:
-        return jobs or CORES
-
+        yield None
+        return
     with closing(Cluster(settings.scheduler)) as cluster:
         if cluster.lost:
             raise InputError(f"{cluster.lost}; start the cluster, or leave the scheduler setting out.")
-        return jobs or cluster.threads + 1
+        yield cluster
+        if cluster.lost:
+            warn("cluster_lost", f"{cluster.lost}, so the batch was finished locally")
 
 
-def _tasks(members: Sequence[Member], ledger: Ledger, chosen: dict[str, str]) -> list[_Task]:
-    names = _names(members, ledger)
-    tasks = []
-    inputs = {path.resolve() for one in members for path in (one.file, one.noise, one.trajectory) if path}
-    for one, name in zip(members, names, strict=True):
-        output = ledger.folder / f"{name}.h5"
-        if output.resolve() in inputs or _is_raw(output):
-            raise InputError(f"{str(output)!r} is raw data, which the images would replace; choose another folder.")
-        labels = one.labels or (ledger.entries[name].labels if name in ledger.entries else {})
-        entry = ScanStatus(scan=name, labels=labels, file=ledger.relative(one.file), group=one.group)
-        tasks.append(
-            _Task(Input(one.file, chosen, one.group or None, one.trajectory, one.noise, one.sequence), output, entry)
-        )
-    return tasks
-
-
-def _is_raw(path: Path) -> bool:
-    with suppress(InputError):
-        read_header(path)
-        return holds_readouts(path)
-    return False
-
-
-def _names(members: Sequence[Member], ledger: Ledger) -> list[str]:
-    """The manifest's, or those of an earlier run, also if the file has moved since. The others are new."""
-    earlier = {(entry.file, entry.group): name for name, entry in ledger.entries.items()}
-    moved = {
-        (entry.input_sha256, entry.group): name
-        for name, entry in ledger.entries.items()
-        if entry.input_sha256 and not (ledger.folder / entry.file).exists()
-    }
-    names = {index: safe_name(one.name) for index, one in enumerate(members) if one.name}
-    if len({name.casefold() for name in names.values()}) < len(names):
-        raise InputError("Two names in the manifest's column `scan` differ only in signs that no file name can hold.")
-    for index, one in enumerate(members):
-        name = earlier.get((ledger.relative(one.file), one.group))
-        if not name and moved and one.file.exists():
-            with suppress(InputError):  # the scan itself will say so
-                name = moved.get((Input(one.file).provenance().input_sha256, one.group))
-        if name and index not in names and name not in names.values():
-            names[index] = name
-    new = [index for index in range(len(members)) if index not in names]
-    files = [(members[index].file, members[index].group) for index in new]
-    names |= zip(new, distinct_names(files, {*ledger.entries, *names.values()}), strict=True)
-    return [names[index] for index in range(len(members))]
+def _record(outcomes: Generator[tuple[ScanStatus, bool], None, None], ledger: Ledger, progress: Progress) -> None:
+    due = time.monotonic() + SAVE_SECONDS
+    try:
+        with closing(outcomes):
+            for entry, was_finished in outcomes:
+                ledger.entries[entry.scan] = entry
+                progress(entry, was_finished)
+                if (start := time.monotonic()) > due:
+                    ledger.save()
+                    due = start + max(SAVE_SECONDS, (time.monotonic() - start) / SAVE_SHARE)
+    finally:
+        remove_scratch(ledger)
+        ledger.save()
 
 
 def _outcomes(tasks: Sequence[_Task], jobs: int, most_bytes: float) -> Generator[tuple[ScanStatus, bool], None, None]:
@@ -146,49 +119,45 @@ def _outcomes(tasks: Sequence[_Task], jobs: int, most_bytes: float) -> Generator
                 yield future.result()
     finally:  # an interruption does not wait for the scans that it cuts short
         threads.shutdown(wait=False)
-        for task in running.values():
-            _remove_scratch(task.output)
 
 
 def _run(task: _Task) -> tuple[ScanStatus, bool]:
     entry = task.entry
     try:
+        stamp = stamp_of(task.member.file)
         record = task.scan.provenance()
-        entry = replace(entry, input_sha256=record.input_sha256, version=record.version)
-        if not (was_finished := _is_finished(task.output, record)):
-            _reconstruct(task, record)
-        return _with_findings(entry, task.output), was_finished
+        entry = replace(entry, input_sha256=record.input_sha256, version=record.version, stamp=stamp)
+        made = _record_in(task.output)
+        if not (was_finished := made == record):
+            _reconstruct(task, record, is_same_input=entry.is_input_of(made))
+        entry = _with_findings(entry, task.output)
     except Exception as error:  # one scan's failure is no other's
-        return replace(entry, status=FAILED, message=str(as_input_error(error))), False
+        with suppress(OSError):
+            set_aside(task.output, FAILED_FOLDER, ".outdated")
+            set_aside(task.output.with_suffix(".incomplete.h5"), FAILED_FOLDER)
+        message = str(as_input_error(error)) + (f" {GROUP_COLUMN}" if entry.group else "")
+        entry = replace(entry, status=FAILED, message=message)
+        was_finished = False
+    hidden = partial(task.patient.hidden_in, path=task.member.file)
+    return replace(entry, message=hidden(entry.message), assumptions=list(map(hidden, entry.assumptions))), was_finished
 
 
-def _is_finished(output: Path, wanted: Provenance) -> bool:
-    """A file gets its name only once it is whole, so its first image speaks for it."""
+def _record_in(output: Path) -> Provenance | None:
+    """As it was before the reconstruction. A file gets its name only once it is whole, so its first image tells."""
     with suppress(InputError), closing(read_images(output)) as images:
         made = next((image.provenance for image in images), None)
-        return bool(made and replace(made, settings={}) == wanted)
-    return False
+        return made and replace(made, settings={}, adopted={})
+    return None
 
 
-def _reconstruct(task: _Task, record: Provenance) -> None:
-    """What a failed scan leaves, and any earlier images that it outdates, go where no table will take them."""
-    output = task.output
-    aside = task.output.parent / FAILED_FOLDER
-    _remove_scratch(output)
-    try:
-        with collect_findings(), task.scan.images(record=record) as (header, images):
-            Destinations(output).save(header, images)
-    except Exception:
-        for path, kind in ((output, "outdated"), (output.with_suffix(".incomplete.h5"), "incomplete")):
-            if path.is_file():
-                aside.mkdir(exist_ok=True)
-                path.replace(aside / f"{output.stem}.{kind}.h5")
-        raise
-
-
-def _remove_scratch(output: Path) -> None:
-    for scratch in output.parent.glob(f"{glob.escape(scratch_stem(output))}.????????.part.h5"):
-        scratch.unlink(missing_ok=True)
+def _reconstruct(task: _Task, record: Provenance, is_same_input: bool) -> None:
+    """Only images of the same input are replaced."""
+    places = Destinations(task.output, origins=[task.member.file, *task.scan.paths])
+    scan = task.scan.images(record=record, cluster=task.cluster)
+    with collect_findings(), made_from([task.output]), scan as (header, images):
+        if not is_same_input:
+            set_aside(task.output, SET_ASIDE)
+        places.save(header, images)
 
 
 def _with_findings(entry: ScanStatus, output: Path) -> ScanStatus:

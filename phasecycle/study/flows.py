@@ -10,7 +10,7 @@ from gadgets.outputs.caveats import DEVIATIONS, MARGINS, covariance_of, voxels_p
 from phasecycle.export.series import DIRECTIONS
 from phasecycle.study.image_set import ImageSet
 from phasecycle.study.rows import NOT_MEASURED, Row, noted, without_interval
-from phasecycle.study.sections import Section
+from phasecycle.study.sections import CUT, Section
 from recon.errors import InputError
 
 UNITS = {
@@ -114,7 +114,7 @@ def flow_rows(image_set: ImageSet, sections: Sequence[Section], frame_ms: float 
             if row.value is not None and not math.isfinite(row.value):
                 row = _missing(row, "some of the images are missing")
             is_cut = any(section.is_cut for section in sections)
-            yield without_interval(row, ("the region reaches beyond the images" if is_cut else ""))
+            yield without_interval(row, CUT if is_cut else "")
 
 
 def _rows_of(cine: _Cine, frame_ms: float | None) -> Iterator[Row]:

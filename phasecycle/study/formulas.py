@@ -2,14 +2,16 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from phasecycle.study.patients import Patient
 from phasecycle.study.rows import DOUBTED, NOT_MEASURED, OK, Row, noted
 from recon.errors import InputError
 
 Sum = tuple[tuple[float, str], ...]  # of signs and regions
 SUMMED = "net_volume_ml", "net_flow_l_min"
+PRESUMED = "no manifest names the subject of these scans, but nothing tells them apart"
 HOW = "write a sum of regions, or one over another, as (left + right) / trunk"
 
 
@@ -43,20 +45,29 @@ class Formula:
         return list(dict.fromkeys(region for _, region in self.above + self.below))
 
 
-def formula_rows(formula: Formula, rows: Sequence[Row]) -> Iterator[Row]:
+def formula_rows(formula: Formula, rows: Sequence[Row], patients: Mapping[str, Patient]) -> Iterator[Row]:
     """For each scan that has all the regions, and else for each subject's visit, whose vessels have a scan each."""
-    flows = [row for row in rows if row.quantity in SUMMED and row.region in formula.regions]
-    by_scan: dict[tuple[str, ...], list[Row]] = {}
-    for row in flows:
-        by_scan.setdefault((row.scan, row.image), []).append(row)
-    groups: dict[tuple[str, ...], list[Row]] = {}
-    for key, own in by_scan.items():
-        is_whole = {row.region for row in own} == set(formula.regions)
-        visit = "", *(own[0].labels.get(name, "") for name in ("subject", "visit")), own[0].image
-        groups.setdefault(key if is_whole else visit, []).extend(own)
+    regions = set(formula.regions)
+    by_scan: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        if row.quantity in SUMMED and row.region in regions:
+            by_scan.setdefault((row.scan, row.image), []).append(row)
+    groups: dict[object, list[Row]] = {}
+    for (scan, image), own in by_scan.items():
+        is_whole = {row.region for row in own} == regions
+        groups.setdefault((scan if is_whole else _visit(own[0].labels, patients[scan]), image), []).extend(own)
     for group in groups.values():
+        is_presumed = len({row.scan for row in group}) > 1 and not group[0].labels.get("subject")
         for quantity in SUMMED:
-            yield _combined(formula, quantity, [row for row in group if row.quantity == quantity])
+            row = _combined(formula, quantity, [row for row in group if row.quantity == quantity])
+            yield noted(row, PRESUMED if is_presumed and row.value is not None else "")
+
+
+def _visit(labels: Mapping[str, str], patient: Patient) -> tuple[object, ...]:
+    """Without a subject, any other column may be what tells two people apart."""
+    if labels.get("subject"):
+        return tuple(labels.get(name, "") for name in ("site", "subject", "visit"))
+    return patient, frozenset(labels.items())
 
 
 def _combined(formula: Formula, quantity: str, rows: list[Row]) -> Row:
@@ -75,7 +86,9 @@ def _combined(formula: Formula, quantity: str, rows: list[Row]) -> Row:
     if len(terms) < len(rows):
         return replace(row, status=NOT_MEASURED, note="several scans have one of its regions; give a manifest")
     if absent := [name for name in formula.regions if name not in terms or terms[name].value is None]:
-        return replace(row, status=NOT_MEASURED, note=f"there is no value for {', '.join(absent)}")
+        return replace(
+            row, status=NOT_MEASURED, note=f"there is no value for {', '.join(absent)} of this subject and visit"
+        )
     above, below = (
         sum(sign * (terms[name].value or 0) for sign, name in side) for side in (formula.above, formula.below)
     )

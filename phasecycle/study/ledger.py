@@ -3,14 +3,16 @@
 import json
 import os
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
 from gadgets.mrd.atomic import atomic_path
+from gadgets.mrd.provenance import Provenance
+from phasecycle.readers.sources import files_of
 from phasecycle.study.rows import DOUBTED, OK
-from phasecycle.study.spreadsheets import write_table
+from phasecycle.study.spreadsheets import beside_our_columns, is_free_for_a_table, write_table
 from recon.errors import InputError
 
 WAITING = "waiting"
@@ -18,6 +20,10 @@ FINISHED = (OK, DOUBTED)
 # A spreadsheet may change the second, so only the first is read.
 LEDGER = "batch.json"
 STATUS = "status.csv"
+SHEET = "sheet.html"
+LOCK = "batch.lock"
+FAILED_FOLDER = "failed"
+SET_ASIDE = "set_aside"
 LONGEST_NAME = 120  # bytes, which leaves a scratch file's name under the limit of 255
 
 
@@ -36,6 +42,9 @@ class ScanStatus:
         group: The measurement in that file, if the manifest names one.
         input_sha256: The raw file's checksum.
         version: Of the phasecycle that made the images.
+        row_sha256: The checksum of its row in the manifest.
+        stamp: The size of the raw data and the time of its last change, which spare `measure` the checksum.
+        names_patient: Whether `file` holds the header's name or ID. `status.csv` then leaves it out.
     """
 
     scan: str
@@ -48,6 +57,12 @@ class ScanStatus:
     group: str = ""
     input_sha256: str = ""
     version: str = ""
+    row_sha256: str = ""
+    stamp: Sequence[int] = ()
+    names_patient: bool = False
+
+    def is_input_of(self, record: Provenance | None) -> bool:
+        return record is not None and (record.input_sha256, record.group) == (self.input_sha256, self.group)
 
 
 class Ledger:
@@ -56,64 +71,63 @@ class Ledger:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.entries = dict[str, ScanStatus]()
+        self.manifest: Path | None = None  # the last that was given
         try:
-            for entry in json.loads((folder / LEDGER).read_bytes())["scans"]:
+            content = json.loads((folder / LEDGER).read_bytes())
+            self.manifest = self.absolute(content["manifest"]) if content.get("manifest") else None
+            for entry in content["scans"]:
                 if (status := ScanStatus(**entry)).scan != safe_name(status.scan):
                     raise ValueError(status.scan)
                 self.entries[status.scan] = status
         except (FileNotFoundError, NotADirectoryError):
             pass
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            raise InputError(f"{str(folder / LEDGER)!r} is damaged; delete it, and run the batch again.") from None
+            raise InputError(
+                f"{str(folder / LEDGER)!r} is damaged, or not ours; move it away, and run the batch again."
+            ) from None
 
     def relative(self, file: Path) -> str:
         return os.path.relpath(file.absolute(), self.folder.absolute())
 
+    def absolute(self, file: str) -> Path:
+        return Path(os.path.abspath(self.folder / file))
+
+    @property
+    def own_files(self) -> list[Path]:
+        return [self.folder / LEDGER, status_in(self.folder), self.folder / SHEET]
+
+    def images_of(self, name: str) -> Path:
+        return self.folder / f"{name}.h5"
+
     def save(self) -> None:
         entries = [self.entries[name] for name in sorted(self.entries)]
+        content = {"manifest": self.manifest and self.relative(self.manifest), "scans": list(map(vars, entries))}
         with atomic_path(self.folder / LEDGER) as scratch:
-            scratch.write_text(json.dumps({"scans": [asdict(entry) for entry in entries]}, indent=1) + "\n")
-        own = "status", "message", "assumptions", "file", "input_sha256", "version"
-        labels = [name for entry in entries for name in entry.labels]
-        facts = [name for entry in entries for name in entry.protocol]
-        columns = list(dict.fromkeys(["scan", *labels, *own[:2], *facts, *own[2:]]))
-        rows = ({**e.labels, **e.protocol, **vars(e), "assumptions": " ".join(e.assumptions)} for e in entries)
-        write_table(self.folder / STATUS, columns, rows)
+            scratch.write_text(json.dumps(content, indent=1) + "\n")
+        facts = dict.fromkeys(name for entry in entries for name in entry.protocol)
+        own = ["status", "message", *facts, "assumptions", "file", "input_sha256", "version"]
+        labels = [beside_our_columns(entry.labels, own) for entry in entries]
+        rows = (
+            {**vars(entry), **entry.protocol, **cells}
+            | {"assumptions": " ".join(entry.assumptions), "file": "" if entry.names_patient else entry.file}
+            for entry, cells in zip(entries, labels, strict=True)
+        )
+        columns = dict.fromkeys(name for cells in labels for name in cells)
+        write_table(status_in(self.folder), ["scan", *columns, *own], rows)
+
+
+def status_in(folder: Path) -> Path:
+    """`status.csv`, unless somebody's own table has that name."""
+    names = ((folder / STATUS).with_suffix(f".{number}.csv" if number > 1 else ".csv") for number in count(1))
+    return next(filter(is_free_for_a_table, names))
+
+
+def stamp_of(file: Path) -> list[int]:
+    states = [path.stat() for path in files_of(file) if path.is_file()]
+    return [sum(state.st_size for state in states), max((state.st_mtime_ns for state in states), default=0)]
 
 
 def safe_name(text: str) -> str:
     """Of one file in the folder, on any system."""
     name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|\ud800-\udfff]', "_", text).lstrip(". ")
     return name.encode()[-LONGEST_NAME:].decode(errors="ignore").lstrip(". ") or "scan"
-
-
-def distinct_names(files: Sequence[tuple[Path, str]], taken: set[str]) -> list[str]:
-    """For raw files and their groups: the stem, behind as many of its folders as tell equal ones apart."""
-    taken = {name.casefold() for name in taken}
-    parts = [file.absolute().parent.parts[1:] for file, _ in files]
-
-    def name(index: int, depth: int) -> str:
-        file, group = files[index]
-        folders = parts[index][::-1][:depth][::-1]
-        return safe_name("_".join([*folders, file.name if file.is_dir() else file.stem, *filter(None, [group])]))
-
-    depths = [0] * len(files)
-    while True:
-        names = [name(index, depth) for index, depth in enumerate(depths)]
-        counts = Counter(one.casefold() for one in [*names, *taken])
-        # Folders cannot part files that lie in the same one.
-        places = Counter((one.casefold(), folder) for one, folder in zip(names, parts, strict=True))
-        crowded = [
-            index
-            for index, one in enumerate(names)
-            if counts[one.casefold()] > places[one.casefold(), parts[index]] and depths[index] < len(parts[index])
-        ]
-        if not crowded:
-            break
-        for index in crowded:
-            depths[index] += 1
-    for index, one in enumerate(names):
-        numbered = (safe_name(f"{one}_{number}") if number > 1 else one for number in range(1, len(taken) + 2))
-        names[index] = next(candidate for candidate in numbered if candidate.casefold() not in taken)
-        taken.add(names[index].casefold())
-    return names

@@ -10,7 +10,7 @@ import numpy as np
 from gadgets.outputs.caveats import DEVIATIONS, LEAST_KNOWN, MARGINS, MOST_WITHOUT_NOISE, voxels_per_sample
 from phasecycle.study.image_set import ImageSet
 from phasecycle.study.rows import NOT_MEASURED, Row, noted, without_interval
-from phasecycle.study.sections import Section
+from phasecycle.study.sections import CUT, Section
 from recon.errors import InputError
 
 UNIT_WORDS = {"%": "percent", "1/s": "per_s"}
@@ -38,6 +38,8 @@ def mean_rows(image_set: ImageSet, role: str, sections: Sequence[Section]) -> It
         mean = float(values[known].mean())
         sd = float(values[known].std(ddof=1)) if known.sum() > 1 else None
         row = replace(row, value=mean, sd=sd, median=float(np.median(values[known])))
+        if any(section.is_cut for section in sections):
+            row = noted(row, CUT)
         if not known.all():
             row = noted(row, "masked voxels are left out")
         if role in MARGINS and f"{role}_noise" in image_set.series:

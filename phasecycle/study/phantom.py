@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from phasecycle.study.rows import NOT_MEASURED, Row, without_interval
-from phasecycle.study.spreadsheets import parse_number, parse_rows, read_text
+from phasecycle.study.spreadsheets import parse_number, read_rows
 from recon.errors import InputError
 
 FEWEST_VIALS = 3  # a line through two has no scatter to judge it by
@@ -16,12 +16,11 @@ FEWEST_VIALS = 3  # a line through two has no scatter to judge it by
 def read_nominal(path: Path) -> dict[str, float]:
     """The fat fraction in percent by region, from a table with those two columns."""
     nominal: dict[str, float] = {}
-    for row in parse_rows(read_text(path), path.name):
-        name = row.get("region")
-        value = row.get("nominal_percent")
-        if not name or value is None or name in nominal:
-            raise InputError(f"{path.name!r} needs the columns region and nominal_percent, and one row for each vial.")
-        nominal[name] = parse_number(value, f"The nominal value of {name[:40]!r}")
+    for row in read_rows(path, "region", "nominal_percent"):
+        name = row["region"]
+        if not name or name in nominal:
+            raise InputError(f"{path.name!r} has a vial twice, or one without a name; give each vial one row.")
+        nominal[name] = parse_number(row["nominal_percent"], f"The nominal value of {name[:40]!r}")
     return nominal
 
 

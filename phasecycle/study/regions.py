@@ -1,22 +1,26 @@
 """Regions as users give them: discs and outlines in patient coordinates, and label images."""
 
 import json
+import math
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gadgets.intake.protocol.ras import placement_of
+from gadgets.mrd.limits import VOXELS
 from gadgets.mrd.xmltext import printable
-from phasecycle.study.spreadsheets import column_name, parse_number, parse_rows, read_text
+from phasecycle.study.spreadsheets import column_name, composed, is_workbook, parse_number, read_rows, read_text
 from recon.errors import InputError
 
 POOLED = "pooled"  # the table's name for all of a scan's regions together
 FARTHEST_MM = 5000  # from the isocentre; more is in another unit
+LONGEST_NAME = 200
 KNOWN = re.compile(r"name|scan|(center|radius|outline|[xyz])_mm|normal(_[xyz])?|input_sha256")
 
 
@@ -35,11 +39,13 @@ class Shape:
 
 def read_shapes(path: Path) -> list[Shape]:
     """From JSON, as the report saves it, or from a table with a row for each disc."""
-    text = read_text(path).strip()
+    text = "" if is_workbook(path) else read_text(path).strip()
     if not text.startswith(("{", "[")):
-        return shapes_of(parse_rows(text, path.name), repr(path.name))
+        return shapes_of(read_rows(path, "name"), repr(path.name))
     try:
-        content = json.loads(text)
+        content = json.loads(text, object_pairs_hook=partial(_each_once, where=repr(path.name)))
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path.name!r} is not valid JSON ({error}); mend it there.") from None
     if isinstance(content, dict):
@@ -53,18 +59,33 @@ def shapes_of(entries: Any, source: str) -> list[Shape]:
     return [_shape(entry, f"region {number} of {source}") for number, entry in enumerate(entries, 1)]
 
 
+def _each_once(pairs: Iterable[tuple[str, Any]], where: str) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in entries:
+            raise InputError(f"{key[:40]!r} is given twice in {where}; keep one.")
+        entries[key] = value
+    return entries
+
+
 def _shape(given: Mapping[str, Any], where: str) -> Shape:
-    entry = {column_name(str(key)): value for key, value in given.items() if value is not None and str(value) != ""}
+    filled = ((column_name(str(key)), value) for key, value in given.items() if value is not None and str(value) != "")
+    entry = _each_once(filled, where)
     # A misspelt normal must not pass for none.
     if unknown := [key for key in entry if not KNOWN.fullmatch(key) and not key.startswith(("note", "comment"))]:
         raise InputError(
             f"There is an unknown {unknown[0][:40]!r} in {where}; "
             "give name, center_mm or x_mm, y_mm and z_mm, normal, radius_mm, outline_mm, scan or note."
         )
-    name = printable(str(entry.get("name", "")))
+    for one, other in ("center_mm", "x_mm"), ("normal", "normal_x"), ("outline_mm", "radius_mm"):
+        if one in entry and other in entry:
+            raise InputError(f"There is both {one} and {other} in {where}; keep one.")
+    if len(name := composed(str(entry.get("name", "")))) > LONGEST_NAME:
+        raise InputError(f"The name of {where} is past the limit of {LONGEST_NAME} characters; shorten it.")
+    name = printable(name)
     if not name or name.casefold() == POOLED:
         raise InputError(f"Give {where} a name, other than {POOLED!r}.")
-    origin: dict[str, Any] = {key: printable(str(entry.get(key, ""))) for key in ("scan", "input_sha256")}
+    origin: dict[str, Any] = {key: printable(composed(str(entry.get(key, "")))) for key in ("scan", "input_sha256")}
     if "outline_mm" in entry:
         points = entry["outline_mm"]
         if not isinstance(points, Sequence | np.ndarray) or len(points) < 3:
@@ -104,9 +125,12 @@ def read_labels(path: Path) -> LabelImage:
 
     try:
         image: Any = nibabel.load(path)
+        _check_size(path, image.dataobj)
         values = np.asarray(image.dataobj)
         affine, is_placed = placement_of(image)
-    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, OverflowError) as error:
+    except InputError:
+        raise
+    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         raise _unreadable(path) from error
     except (nibabel.filebasedimages.ImageFileError, nibabel.spatialimages.HeaderDataError) as error:
         raise _unreadable(path) from error
@@ -116,6 +140,18 @@ def read_labels(path: Path) -> LabelImage:
     if not is_whole or np.prod(values.shape[4:]) > 1:
         raise InputError(f"{path.name!r} is no label image; save whole numbers, one for each region.")
     return LabelImage(np.rint(values).astype("i4").reshape((*values.shape, 1, 1, 1)[:4]), affine)
+
+
+def _check_size(path: Path, stored: Any) -> None:
+    """nibabel would first allocate whatever the header claims."""
+    from nibabel.openers import ImageOpener
+
+    if (voxels := math.prod(map(int, stored.shape))) > VOXELS:
+        raise InputError(f"{path.name!r} has {voxels} voxels, past the limit of {VOXELS}; crop it.")
+    with ImageOpener(stored.file_like) as file:
+        file.seek(stored.offset + voxels * stored.dtype.itemsize - 1)
+        if not file.read(1):
+            raise InputError(f"{path.name!r} is truncated; save or copy it again.")
 
 
 def _unreadable(path: Path) -> InputError:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 OK = "ok"
 DOUBTED = "doubted"
 FAILED = "failed"
+OUTDATED = "outdated"
 NOT_MEASURED = "not measured"
 
 
@@ -14,7 +15,7 @@ class Row:
     """One quantity of one region of one scan. What is not known is None, and empty in the CSV.
 
     Attributes:
-        scan: The image file's stem.
+        scan: The image file's stem, or a number if that names the patient.
         labels: The scan's entries in the manifest, such as its subject, visit and site.
         region: Its name, or its number in the label image. `pooled` is all of a scan's regions together.
         quantity: Such as `fat_fraction_percent` or `net_volume_ml`. Empty if there is nothing to measure.
@@ -22,7 +23,8 @@ class Row:
         low: The lower end of its 95 % interval, if the images were made with `uncertainty` and an honest one exists.
         high: The upper end.
         unit: Of these, and of `sd` and `median`.
-        status: `ok` or `doubted`; `failed` if there are no images, and `not measured` if the region gives no value.
+        status: `ok` or `doubted`; `failed` if there are no images, `outdated` if the batch must run again, and
+            `not measured` if the region gives no value.
         note: Why there is no value or no interval, and what else to know of it.
         voxels: How many the region holds.
         masked_voxels: How many of them hold no measurement.

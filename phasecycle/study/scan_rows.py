@@ -53,14 +53,18 @@ class MeasuredScan:
         self._field_t = _number(chosen.get("field_strength_t", "")) or for_label(lambda: header.field_t)
 
     def rows(self, shapes: Sequence[Shape], labels: LabelImage | None, wanted: Wanted) -> list[Row]:
-        placed = [self._place(image_set, shapes, labels) for image_set in self.image_sets]
+        by_name: dict[str, list[Shape]] = {}
+        for shape in shapes:
+            by_name.setdefault(shape.name, []).append(shape)
+        placed = [self._place(image_set, by_name, labels) for image_set in self.image_sets]
         rows = []
         pooled = {}
         for name in placed[0]:
             found = [(image_set, one[name]) for image_set, one in zip(self.image_sets, placed, strict=True)]
             image_set, sections = max(found, key=lambda pair: _size(pair[1]))
             own = self._region_rows(name, image_set, sections, wanted)
-            rows += [noted(row, *self._notes(name, shapes, sum(_size(one) > 0 for _, one in found))) for row in own]
+            notes = list(self._notes(by_name.get(name, []), sum(_size(one) > 0 for _, one in found)))
+            rows += [noted(row, *notes) for row in own]
             if not isinstance(sections, InputError):
                 pooled[name] = image_set, sections
         if len(placed[0]) > 1 and pooled and not (wanted.nominal or self.image_sets[0].has_flow):
@@ -68,17 +72,17 @@ class MeasuredScan:
         rows += phantom_rows(rows, wanted.nominal)
         return [self._judged(row) for row in rows]
 
-    def _place(self, image_set: ImageSet, shapes: Sequence[Shape], labels: LabelImage | None) -> Placed:
+    def _place(self, image_set: ImageSet, shapes: Mapping[str, list[Shape]], labels: LabelImage | None) -> Placed:
         missed = InputError("the label covers no voxel's centre", remedy="draw it on a file from `export --nifti`")
         placed: Placed = {
             name: sections or missed
             for name, sections in (sections_of_labels(labels, image_set.grid) if labels else {}).items()
         }
-        for name in dict.fromkeys(shape.name for shape in shapes):
+        for name, own in shapes.items():
             if name in placed:
                 raise InputError(f"The region {name!r} is a label too; give it another name.")
             try:
-                placed[name] = sections_of_shapes([shape for shape in shapes if shape.name == name], image_set.grid)
+                placed[name] = sections_of_shapes(own, image_set.grid)
             except InputError as error:
                 placed[name] = error
         return placed
@@ -122,9 +126,9 @@ class MeasuredScan:
         absent = ", ".join(name for name in names if name not in joined)
         return [noted(row, absent and f"without {absent}") for row in rows]
 
-    def _notes(self, name: str, shapes: Sequence[Shape], image_sets: int) -> Iterator[str]:
+    def _notes(self, shapes: Sequence[Shape], image_sets: int) -> Iterator[str]:
         own = self.provenance.input_sha256 if self.provenance else ""
-        if own and any(shape.name == name and shape.input_sha256 not in ("", own) for shape in shapes):
+        if own and any(shape.input_sha256 not in ("", own) for shape in shapes):
             yield "the region was drawn on another scan"
         if image_sets > 1:
             yield "the region meets several slabs, and is measured in that which holds most of it"

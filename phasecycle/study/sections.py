@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from recon.errors import InputError
 MOST_TILT = math.cos(math.radians(5))  # of a disc on a 2D slice; its area is then right to 0.4 %
 SAME = 1e-3  # of a voxel, and in radians: what rounding leaves between a disc and the slice that it lies in
 NUDGE = 1e-6  # pixels or mm, so that rounding never decides about a voxel on an edge
+CUT = "the region reaches beyond the images"
 MOST_STEPS = 60  # from the centre of an oblique disc to its rim
 
 
@@ -26,7 +27,7 @@ class Section:
     normal: np.ndarray
     slice: int  # whose axes the velocities follow
     voxels: np.ndarray  # those that a map is averaged over
-    is_cut: bool = False  # by the edge of the volume
+    is_cut: bool = False  # by the edge of the images
     present: np.ndarray = field(default_factory=lambda: np.ones((1, 1), bool))  # (frame or 1, point or 1)
 
 
@@ -60,6 +61,7 @@ def sections_of_shapes(shapes: Sequence[Shape], grid: Grid) -> list[Section]:
     """Shapes on one slice are joined. Raises `InputError` if one of them misses the images."""
     masks: dict[int, np.ndarray] = {}
     signs: dict[int, float] = {}
+    cut = set()
     oblique = []
     for shape in shapes:
         z, depth = _nearest_slice(shape, grid)
@@ -75,7 +77,9 @@ def sections_of_shapes(shapes: Sequence[Shape], grid: Grid) -> list[Section]:
         inside = _inside_outline(shape, grid, z) if shape.outline_mm else _inside_disc(shape, grid, z)
         masks[z] = masks.get(z, False) | inside
         signs.setdefault(z, math.copysign(1, facing))
-    sections = [grid.in_slice(z, inside, signs[z]) for z, inside in sorted(masks.items())] + oblique
+        if _passes_the_edge(shape, grid, z):
+            cut.add(z)
+    sections = [replace(grid.in_slice(z, masks[z], signs[z]), is_cut=z in cut) for z in sorted(masks)] + oblique
     if not all(len(section.voxels) for section in sections):
         raise InputError("the region holds the centre of no voxel", remedy="check its size and its place (LPS, mm)")
     return sections
@@ -93,6 +97,13 @@ def _nearest_slice(shape: Shape, grid: Grid) -> tuple[int, float]:
     tilted = [bool(shape.normal) and abs(np.dot(shape.normal, grid.normal(z))) < MOST_TILT for z in range(len(depths))]
     z = int(np.argmin(np.round(depths, 4) + tilted))
     return z, float(depths[z])
+
+
+def _passes_the_edge(shape: Shape, grid: Grid, z: int) -> bool:
+    """As far as the centres of the next pixels would be."""
+    points = _on_grid(np.array(shape.outline_mm or [shape.center_mm]), grid.slices[z])[:, :2]
+    reach = shape.radius_mm / np.linalg.norm(grid.slices[z][:3, :2], axis=0)
+    return bool((points - reach < -1 + SAME).any() or (points + reach > np.array(grid.shape[:0:-1]) - SAME).any())
 
 
 def _from_axis(places: np.ndarray, shape: Shape, normal: np.ndarray) -> np.ndarray:

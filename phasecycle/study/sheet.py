@@ -17,6 +17,7 @@ from phasecycle.export.image_files import read_images
 from phasecycle.export.pictures import Panel, middle_panels
 from phasecycle.export.series import series_of
 from phasecycle.export.windows import colours_of
+from phasecycle.study.folder import SHEET_TITLE
 from phasecycle.study.ledger import FINISHED, WAITING, ScanStatus
 from phasecycle.study.protocols import unusual
 from phasecycle.study.rows import DOUBTED, FAILED, OK
@@ -26,11 +27,12 @@ from recon.errors import InputError
 SHOWN = "fat_fraction", "water", "r2star", "field_map", "magnitude", "velocity_slice", "angiogram"
 MOST_PICTURES = 4
 MOST_PIXELS = 160
-HEAD = """<!DOCTYPE html>
+HEAD = f"""<!DOCTYPE html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
-<link rel="icon" href="data:,"><title>phasecycle study</title>
-<style>
+<link rel="icon" href="data:,">{SHEET_TITLE}
+"""
+STYLE = """<style>
 body { margin: 12px 16px; background: #15181c; color: #e8ecf0; font: 13px/1.35 system-ui, sans-serif; }
 main { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(440px, 100%), 1fr)); gap: 10px; }
 article { padding: 6px 10px; border-left: 4px solid #394049; background: #1e2329; overflow-wrap: anywhere; }
@@ -52,7 +54,9 @@ def write_sheet(path: Path, scans: Sequence[ScanStatus]) -> None:
     order = {FAILED: 0, DOUBTED: 1, WAITING: 2, OK: 3}
     tally = ", ".join(f"{counts[status]} {status}" for status in order if counts[status])
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace") as page:
-        page.write(f"{HEAD}<h1>{len(scans)} scans: {tally}</h1>\n<p>Failed and doubted scans come first, and then ")
+        page.write(
+            f"{HEAD}{STYLE}<h1>{len(scans)} scans: {tally}</h1>\n<p>Failed and doubted scans come first, and then "
+        )
         page.write(f"unusual protocols. phasecycle {VERSION} is research software, not a medical device.</p>\n<main>\n")
         for scan in sorted(scans, key=lambda scan: (order.get(scan.status, 0), not odd[scan.scan], scan.scan)):
             page.writelines(_card(scan, odd[scan.scan], path.parent / f"{scan.scan}.h5"))

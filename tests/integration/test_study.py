@@ -1,6 +1,5 @@
 """From a folder of raw files to the table, and back from any output to the images."""
 
-import csv
 import hashlib
 import json
 import os
@@ -8,7 +7,6 @@ import re
 import shutil
 import signal
 import subprocess
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,31 +15,10 @@ import pydicom
 import pytest
 
 import phasecycle as package
-from gadgets.mrd.files import write_raw
 from phasecycle.scans import inputs
 from phasecycle.scans.remake import read_provenance
-from phasecycle.simulate.scans import Simulation
-from phasecycle.simulate.subject import echo_train
 from tests.support.programs import PHASECYCLE, phasecycle, serving, wait_until
-
-LIVER = Simulation("water_fat", (1, 32, 32), coils=4, te_ms=echo_train(4))
-CINE = Simulation("flow", (1, 32, 32), coils=4, frames=4)
-DISC = [{"name": "liver", "center_mm": (-5, -6, 0), "radius_mm": 4}]
-
-
-def written(path, scan=LIVER, **changes):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scan = replace(scan, **changes)
-    write_raw(path, scan.header(), scan.readouts())
-    return path
-
-
-def table_of(path):
-    return list(csv.DictReader(Path(path).read_text("utf-8-sig").splitlines()))
-
-
-def times_of(folder):
-    return {path.stem: path.stat().st_mtime_ns for path in folder.glob("[!.]*.h5")}
+from tests.support.studies import CINE, DISC, table_of, times_of, written
 
 
 @pytest.mark.slow

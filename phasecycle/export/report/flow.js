@@ -75,7 +75,7 @@ function flowOf({ series, sections, isRough }, repetition, frameMs, scan) {
   const spanMs = (frameMs || cine.series.frameMs) * cine.frames.length;
   const { isRealTime } = cine.series;
   const beatMs = (!frameMs && cine.series.beatMs) || spanMs;
-  const notes = [...(scan.caveats.velocity ?? []), sections.some((one) => one.isCut) && "the region reaches beyond the images"];
+  const notes = [...(scan.caveats.velocity ?? []), sections.some((one) => one.isCut) && CUT];
   const isPartial = spanMs > 0 && Math.abs(spanMs / beatMs - 1) > WHOLE_BEAT;
   notes.push(isPartial && `the frames span ${Math.round((100 * spanMs) / beatMs)} % of a heartbeat`);
   notes.push(isRealTime && "over the whole real-time run, which may end within a heartbeat");

@@ -6,6 +6,7 @@ const MOST_TILT = Math.cos((5 * Math.PI) / 180);
 const SAME = 1e-3;
 const NUDGE = 1e-6;
 const MOST_STEPS = 60;
+const CUT = "the region reaches beyond the images";
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
@@ -41,15 +42,16 @@ function sectionsOf(shapes, series) {
       oblique.push(obliqueSection(shape, series));
       continue;
     }
-    if (!slices.has(z)) slices.set(z, { sign, pixels: new Set() });
+    if (!slices.has(z)) slices.set(z, { sign, pixels: new Set(), isCut: false });
+    slices.get(z).isCut ||= passesTheEdge(shape, series, z);
     const inside = shape.outline_mm ? insideOutline(shape, series, z) : insideDisc(shape, series, z);
     for (const pixel of inside) slices.get(z).pixels.add(pixel);
   }
-  const inSlices = [...slices].sort(([a], [b]) => a - b).map(([z, { sign, pixels }]) => {
+  const inSlices = [...slices].sort(([a], [b]) => a - b).map(([z, { sign, pixels, isCut }]) => {
     const voxels = [...pixels].map((pixel) => z * series.rows * series.columns + pixel);
     const areaMm2 = norm(cross(series.slices[z][0], series.slices[z][1]));
     const points = voxels.map((voxel) => ({ taps: [voxel], weights: [1] }));
-    return { points, voxels, areaMm2, normal: scaled(sliceNormal(series, z), sign), slice: z };
+    return { points, voxels, areaMm2, normal: scaled(sliceNormal(series, z), sign), slice: z, isCut };
   });
   const sections = [...inSlices, ...oblique];
   if (sections.some((section) => !section.voxels.length)) throw new Missed("The region holds the centre of no voxel.");
@@ -67,6 +69,15 @@ function placeOf(shape, series) {
   if (depths[z] > 0.5 + SAME) throw new Missed("The region lies in none of this page's slices.");
   if (Math.abs(facings[z]) < MOST_TILT) throw new Missed("The disc is tilted against slices that make no volume.");
   return { z, sign: Math.sign(facings[z]) };
+}
+
+/** As far as the centres of the next pixels would be. */
+function passesTheEdge(shape, series, z) {
+  const points = (shape.outline_mm ?? [shape.center_mm]).map((place) => onGrid(series.slices[z], place));
+  return [series.columns, series.rows].some((size, axis) => {
+    const reach = (shape.radius_mm ?? 0) / norm(series.slices[z][axis]);
+    return points.some((point) => point[axis] - reach < -1 + SAME || point[axis] + reach > size - SAME);
+  });
 }
 
 function isNearAxis(place, shape, normal) {

@@ -95,6 +95,7 @@ function csv(results, place, scan) {
   const rows = [["region", "series", "quantity", "value", "unit", ...AXES, "note", "low", "high"]];
   for (const region of results.filter((one) => one.series)) {
     const notes = [region.isRough ? "from thinned pixels" : "", scan.doubts.length ? "the images are in doubt" : ""];
+    if (region.sections.some((section) => section.isCut)) notes.push(CUT);
     const add = (series, quantity, figure, unit, frame = place.frame) => {
       const step = (axis) => series.steps[axis][stepOf(series, { ...place, frame }, axis)];
       const steps = [step("repetition"), step("encode"), frame === null ? "all" : step("frame"), slicesOf(region)];

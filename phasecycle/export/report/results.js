@@ -47,6 +47,7 @@ function regionResults(region, place, frameMs) {
   parts.push(element("p", { class: "dim" }, `${voxels.length} pixels, ${rounded(areaOf(region))} mm², slice ${slicesOf(region)}`));
   const masked = Math.max(...maps.map((map) => map.masked));
   if (masked) parts.push(notice(`${masked} masked pixels are left out of the maps' means. A map that is mostly masked gives none.`));
+  if (!flow && region.sections.some((section) => section.isCut)) parts.push(notice(sentence(CUT)));
   if (scan.inputSha256 && shapes.some((shape) => shape.input_sha256 && shape.input_sha256 !== scan.inputSha256)) {
     parts.push(notice("The region was drawn on another scan."));
   }

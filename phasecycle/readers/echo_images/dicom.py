@@ -26,6 +26,12 @@ def study_of(path: Path) -> str:
     return ""
 
 
+def patient_in(path: Path) -> list[str]:
+    with _reading(path):
+        file = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=["PatientName", "PatientID"])
+        return [str(file.get(name) or "") for name in ("PatientName", "PatientID")]
+
+
 def dicom_planes(path: Path) -> list[Plane]:
     """None if it is no MR image, as a report or a DICOMDIR is not."""
     with _reading(path):

@@ -1,7 +1,10 @@
 """Which files hold images, by their first bytes or their names."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
+
+from gadgets.mrd.provenance import KEY
 
 
 def is_dicom(path: Path) -> bool:
@@ -19,10 +22,35 @@ def sidecar_of(path: Path) -> Path | None:
     return next((one for end in (".json", ".JSON") if (one := path.with_name(stem + end)).is_file()), None)
 
 
+def files_under(folder: Path) -> list[Path]:
+    """At any depth and through links, but not hidden ones. A broken link or a closed folder is listed as a file."""
+    found: list[Path] = []
+    seen: set[str] = set()
+    closed: list[OSError] = []
+    for place, folders, files in os.walk(folder, onerror=closed.append, followlinks=True):
+        is_new = (real := os.path.realpath(place)) not in seen  # links may lead in a circle
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
+        found += [Path(place, name) for name in files if is_new and not name.startswith(".")]
+    return sorted(found + [Path(error.filename) for error in closed])
+
+
 def image_files(path: Path) -> list[Path]:
-    """The file itself, or those at any depth under a folder. Where DICOM has been converted, it is taken alone."""
-    files = sorted(filter(Path.is_file, path.rglob("[!.]*"))) if path.is_dir() else [path]
-    return list(filter(is_dicom, files)) or [file for file in files if is_nifti(file) and file.is_file()]
+    """The file itself, or those under a folder. Where DICOM has been converted, it is taken alone."""
+    files = list(filter(os.path.isfile, files_under(path) if path.is_dir() else [path]))
+    images = [file for file in files if is_nifti(file) or is_dicom(file)]
+    images = [file for file in images if not is_our_output(file)] or images
+    return [file for file in images if not is_nifti(file)] or images
+
+
+def is_our_output(image: Path) -> bool:
+    """The maps may have been written into the folder of their echoes."""
+    with suppress(OSError):
+        if is_nifti(image):
+            return (sidecar := sidecar_of(image)) is not None and KEY.encode() in sidecar.read_bytes()
+        with image.open("rb") as file:
+            return b"phasecycle " in file.read(4096)  # its SoftwareVersions
+    return False
 
 
 def with_sidecars(files: list[Path]) -> list[Path]:

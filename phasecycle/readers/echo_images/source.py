@@ -14,7 +14,7 @@ from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix, check_memory
 from gadgets.mrd.readouts import LAST_IN_MEASUREMENT, Readout, heads_for
-from phasecycle.readers.echo_images.folders import image_files, is_nifti, sidecar_of
+from phasecycle.readers.echo_images.folders import is_nifti
 from phasecycle.readers.echo_images.pairing import paired
 from phasecycle.readers.echo_images.planes import Plane
 from recon.backends import centred_fft
@@ -86,26 +86,6 @@ class EchoImages(Source):
             heads["idx"]["contrast"] = echo
             heads["flags"][-1] = LAST_IN_MEASUREMENT * ((z + 1, echo + 1) == self._echoes.shape[:2])
             yield from (Readout(head.tobytes(), line[None]) for head, line in zip(heads, lines, strict=True))
-
-
-def scans_in(folder: Path) -> list[Path]:
-    """The folders and files under it that each hold one examination: a study's DICOM, or NIfTI with sidecars."""
-    files = image_files(folder)
-    if not files or is_nifti(files[0]):
-        return list(dict.fromkeys(file.parent for file in files if sidecar_of(file)))
-    from phasecycle.readers.echo_images.dicom import study_of
-
-    studies = {file: study_of(file) for file in files}
-
-    def split(place: Path) -> list[Path]:
-        own = [file for file in files if file.is_relative_to(place)]
-        found = {studies[file] for file in own} - {""}
-        parts = sorted({place / file.relative_to(place).parts[0] for file in own if file != place})
-        # Loose classic files of several studies cannot be told apart by a path, and are refused together.
-        is_mixed = sum(part in studies for part in parts) > 2 * len(found)
-        return [place] if len(found) < 2 or is_mixed else [one for part in parts for one in split(part)]
-
-    return split(folder)
 
 
 def _planes(files: Sequence[Path]) -> list[Plane]:

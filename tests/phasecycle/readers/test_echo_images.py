@@ -190,6 +190,12 @@ def test_other_series_are_left_out_and_two_acquisitions_are_not_paired(tmp_path)
         phasecycle.read(tmp_path / "b")
 
 
+def test_maps_in_the_folder_of_their_echoes_are_no_input(tmp_path):
+    images = phasecycle.reconstruct(folder := classic(tmp_path / "in"), max_iterations=1)
+    images.save(tmp_path / "images.h5", dicom=folder, nifti=folder)
+    assert phasecycle.reconstruct(folder, like=tmp_path / "images.h5").provenance.sha256 == images.provenance.sha256
+
+
 def test_a_batch_takes_each_examination_as_a_scan(tmp_path):
     classic(tmp_path / "in" / "p1.v1")
     classic(tmp_path / "in" / "p2", ECHOES[::-1], StudyInstanceUID="1.2.9")
