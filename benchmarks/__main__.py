@@ -28,6 +28,7 @@ SUITES = {
     "growth": scaling.growth,
     "launches": launches.launches,
     "server": server.server,
+    "gadget": server.gadget,
     "endurance": server.endurance,
     "study": studies.study,
     "intervals": studies.intervals,

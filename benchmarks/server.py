@@ -3,8 +3,9 @@
 import re
 import socket
 import subprocess
+import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
@@ -45,6 +46,36 @@ def delay(address: Address, scan: Simulation, readouts: Iterable[Readout]) -> fl
 
     replies = client.exchange(address, client.opening("auto", {}, scan.header()), timed(), 600)
     return max(time.monotonic() for _ in replies) - sent[0]
+
+
+def gadget(bench: Bench) -> Rows:
+    """A slice that takes five seconds to scan: from its last readout to its last image, and to the end."""
+    scan = CASES["partial_fourier"]
+    with serving(bench) as (address, _):
+        link = Link(socket.create_connection(address))
+        image_s, end_s = _waits(link, scan, lambda: None)
+    yield {"way": "warm server", "last image, s": image_s, "end, s": end_s}
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        words = sys.executable, "-m", "gadgetron", str(listener.getsockname()[1]), "gadgets", "auto"
+        with subprocess.Popen(words, stderr=subprocess.DEVNULL) as process:
+            # Gadgetron passes CLOSE on only once the process has ended.
+            image_s, end_s = _waits(Link(listener.accept()[0]), scan, process.wait)
+    yield {"way": "gadget", "last image, s": image_s, "end, s": end_s}
+
+
+def _waits(link: Link, scan: Simulation, until_ended: Callable[[], object]) -> tuple[float, float]:
+    readouts = list(scan.readouts())
+    link.send(Id.CONFIG, b"<configuration/>")
+    link.send(Id.HEADER, scan.header())
+    for readout in readouts:
+        time.sleep(5 / len(readouts))
+        link.send(Id.READOUT, readout)
+    link.send(Id.CLOSE)
+    sent = time.monotonic()
+    last = max(time.monotonic() for message in link.reader if message.id is Id.IMAGE)
+    link.release()
+    until_ended()
+    return last - sent, time.monotonic() - sent
 
 
 def _intake_mb_s(address: Address, scan: Simulation) -> float:

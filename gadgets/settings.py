@@ -35,6 +35,12 @@ class Settings(IntakeSettings):
         "Pixels sent over a connection; by default `uint16`. Files from `recon` hold `float32`.",
         choices=("uint16", "float32"),
     )
+    shading_correction: bool = option(
+        False, "Even out the coils' shading in the intensity series. Maps stay as they are."
+    )
+    radiological_view: bool = option(
+        False, "Turn the MRD images that a connection returns, for a console. DICOM and Open Recon's always are."
+    )
     gadgetron_dicom_writer: bool = option(False, "Gadgetron's DICOM writer comes next; the `_dicom` chains set this.")
     scheduler: str | None = option(None, "Address of a Dask scheduler that takes the slices and slabs.")
     given: Mapping[str, str] = field(default_factory=dict, compare=False)  # as they were typed

@@ -230,6 +230,7 @@ def flow(
     Returns:
         `magnitude`, `angiogram`, and `velocity_read`, `velocity_phase` and `velocity_slice` in cm/s, positive towards
             rising x, y and z. Each is (frame, [z,] y, x); a direction that is not encoded is None.
+            A volume with several frames also has `mean_angiogram`, of one frame.
 
     Raises:
         InputError: The VENC is implausible, the scheme does not fit the encodes, or as for `partial_fourier`.

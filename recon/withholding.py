@@ -8,7 +8,7 @@ from recon.findings import Finding, report
 
 FRACTION = ("fat_fraction",)
 FRACTION_AND_DECAY = ("fat_fraction", "r2star")
-VELOCITIES = ("velocity_read", "velocity_phase", "velocity_slice", "angiogram")
+VELOCITIES = ("velocity_read", "velocity_phase", "velocity_slice", "angiogram", "mean_angiogram")
 NUMBERS = ("fat_fraction", "r2star", "field_map", *VELOCITIES)
 VOLUMES = "flow_volumes"  # no map: what `measure` and the report make of velocities
 

@@ -9,8 +9,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 ORDER = {
     "recon": "generics errors findings evidence conjugate_gradients backends spelling adoption withholding options "
-    "smoothness priors encodings coils checks models reference spikes mirrored_echoes solver proximal first_look "
-    "memory problem protocol off_resonance methods comparison result run arrays api",
+    "smoothness shading priors encodings coils checks models reference spikes mirrored_echoes solver proximal "
+    "first_look memory problem protocol off_resonance methods comparison result run arrays api",
     "gadgets": "version own_recon mrd intake applications settings pipeline outputs online",
     "phasecycle": "readers export scans study simulate packaging doctor cli",
 }

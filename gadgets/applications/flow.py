@@ -53,6 +53,7 @@ class FlowApplication(Application):
         "angiogram": Role(13, "angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
         "velocity_noise": Role(17, "velocity noise", "cm/s", slope=0.05, window=(0, 20)),
         "velocity_offset": Role(18, "velocity offset", "cm/s", slope=0.002, window=(0, 1)),
+        "mean_angiogram": Role(19, "mean angiogram", dicom_type=("FLOW_ENCODED", "ANGIO")),
     }
     options = FlowSettings
     method_type = Flow

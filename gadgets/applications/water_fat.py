@@ -21,8 +21,9 @@ class WaterFatApplication(Application):
         "magnitude": MAGNITUDE,
         "water": _dixon(3, "water", "WATER", "WATER"),
         "fat": _dixon(4, "fat", "FAT", "FAT"),
-        "in_phase": _dixon(5, "in phase", "Image", "IN_PHASE"),
-        "opposed_phase": _dixon(6, "opposed phase", "Image", "OUT_OF_PHASE"),
+        # Philips' words. dcm2niix takes any ImageType that holds PHASE for that of a phase image.
+        "in_phase": _dixon(5, "in phase", "Image", "IP"),
+        "opposed_phase": _dixon(6, "opposed phase", "Image", "OP"),
         "fat_fraction": _dixon(
             7,
             "fat fraction",

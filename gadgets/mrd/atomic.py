@@ -41,6 +41,11 @@ def create_scratch(scratch: Path, path: Path) -> None:
             scratch.chmod(0o640)
 
 
+def behind_links(path: Path) -> Path:
+    """A link stays one, and what it points to is replaced."""
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path
+
+
 def scratch_beside(path: Path) -> Path:
     return path.with_name(f"{scratch_stem(path)}.{os.urandom(4).hex()}.part{path.suffix[:10]}")
 
@@ -58,6 +63,7 @@ def cannot_write(path: Path, error: OSError) -> InputError:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A scratch path that becomes `path` only if the block succeeds."""
+    path = behind_links(path)
     scratch = scratch_beside(path)
     try:
         create_scratch(scratch, path)

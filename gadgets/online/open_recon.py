@@ -26,6 +26,7 @@ PARAMETER_CARD = {
     "r2star": "Fit R2*",
     "magnitude_weight": "Regularisation",
     "series": "Series to send",
+    "shading_correction": "Even out coil shading",
 }
 USUAL_FINDINGS = "missing_noise_scan", "hidden_oversampling"  # the scanner's headers are always so
 CONSOLE_REMEDIES = {  # by the code of a finding or an error

@@ -13,6 +13,7 @@ from gadgets.online.open_recon import BITS, LONGEST_COMMENT
 from gadgets.outputs.archive import dicom_maker, file_name
 from gadgets.outputs.integers import IntegerScale
 from gadgets.outputs.titles import with_telling_title
+from gadgets.outputs.upright import upright
 from gadgets.settings import Settings
 from recon.findings import collect_findings, warnings_in
 
@@ -29,6 +30,7 @@ class Peer:
     ) -> None:
         self.link = link
         self.feeds_writer = feeds_writer
+        self.is_viewed = feeds_writer or settings.radiological_view
         self.scale = None if settings.pixel_type == "float32" else IntegerScale(header.bits_stored)
         self.make_file = dicom_maker(header) if as_dicom else None
         self.on_warning = on_warning
@@ -38,7 +40,7 @@ class Peer:
             image = self.scale(image) if self.scale else image
         for text in warnings_in(findings):
             self.on_warning(text)
-        self._send(image)
+        self._send(upright(image) if self.is_viewed else image)
 
     def _send(self, image: Image) -> None:
         if self.make_file:
@@ -55,6 +57,7 @@ class OpenReconPeer(Peer):
 
     def __init__(self, link: Link, header: Header, *more: Any) -> None:
         super().__init__(link, header, *more)
+        self.is_viewed = True
         self.scale = self.scale and IntegerScale(min(header.bits_stored or BITS, BITS))
         self._waiting: dict[tuple[int, ...], Image] = {}
 

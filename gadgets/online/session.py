@@ -1,5 +1,6 @@
 """One scan over a connection, from the first message to CLOSE. The server and the gadget both run it."""
 
+import gc
 import logging
 import math
 import time
@@ -30,6 +31,7 @@ from gadgets.online.spool import Spool
 from gadgets.outputs.archive import Archive, scan_name
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.delivery import Output, deliver
+from gadgets.pipeline.failures import noting, raise_all
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.read_ahead import read_ahead
 from gadgets.pipeline.stream import Pipeline
@@ -62,10 +64,15 @@ class Session:
     def run(self, opening: Iterable[Message] = ()) -> None:
         """`opening` are the messages that have been read already."""
         messages = chain(opening, self._messages())
+        failures: list[Exception] = []
         try:
-            self._serve(messages)
-            if self.site.is_gadget:  # Gadgetron ends the process at CLOSE
-                self.forward()
+            with noting(failures):
+                self._serve(messages)
+            # Gadgetron ends the process at CLOSE. The scan may be whole although its client has gone.
+            if self.site.is_gadget:
+                with noting(failures):
+                    self.forward()
+            raise_all(failures)
         except Exception as error:
             self.link.wording = error_for_operator if self.request.from_open_recon else str
             self.link.report(error, messages, self._to_gadgetron)
@@ -244,3 +251,4 @@ def run_as_gadget(connection: Any, application: str) -> None:
     with ThreadPoolExecutor(1, "phasecycle-warm") as beside:
         beside.submit(load_kernels)
         Session(link, site).run(opening)
+    gc.freeze()  # the client's CLOSE waits for this process to end, and a last collection takes a second

@@ -58,7 +58,10 @@ class Labeller:
             for (encode, frame), slices in _side_by_side(resampled, list(np.ndindex(*volume.shape[:2]))):
                 head = self._head(origin, target, encode, frame)
                 head["image_type"] = PHASE if role.is_angle else REAL if role.unit else MAGNITUDE
-                meta = self._meta(name, origin, plan, int(head["contrast"]), frame) | notes
+                meta = (
+                    self._meta(name, origin, plan, int(head["contrast"]), frame if volume.shape[1] > 1 else None)
+                    | notes
+                )
                 meta["PhaseCycleMisfit"] = [f"{misfit[min(encode, len(misfit) - 1), frame]:.3g}"]
                 if done := notes.get("PhaseCycleNotes"):
                     meta["ImageComments"] = ["; ".join(meta.get("ImageComments", []) + done)]
@@ -118,7 +121,8 @@ class Labeller:
         head["image_index"] = number & 0xFFFF
         return Image(head, volume[z], meta | {"GADGETRON_ImageNumber": [str(number)]})
 
-    def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int) -> Meta:
+    def _meta(self, name: str, origin: Origin, plan: Plan, contrast: int, frame: int | None) -> Meta:
+        """A map that holds for all frames has none."""
         role = plan.application.roles[name]
         read, normal, phase = origin.pose.axes
         title = f"phasecycle {role.title}"
@@ -153,11 +157,13 @@ class Labeller:
             meta["EchoTime"] = meta["GADGETRON_TE"] = [f"{plan.te_ms[contrast]:.6g}"]
         if len(origin.encodes) > 1 and (echoes := sorted({echo for _, echo in origin.encodes}))[-1] < len(plan.te_ms):
             meta["PhaseCycleEchoTimes"] = [f"{plan.te_ms[echo]:.6g}" for echo in echoes]
-        if len(origin.frames.numbers) > 1:
+        if frame is not None:
             meta |= {
                 "PhaseCycleTriggerTime": [f"{origin.frames.trigger_ms[frame]:.6g}"],
                 "PhaseCycleFrames": [str(len(origin.frames.numbers))],
             }
+        if origin.is_cartesian and origin.dwell_us:
+            meta["PhaseCyclePixelBandwidth"] = [f"{1e6 / abs(origin.dwell_us * origin.space.matrix[0]):.5g}"]
         if origin.run_ms is not None:
             meta["PhaseCycleRunTime"] = [f"{origin.run_ms:.8g}"]
         if origin.frames.beat_ms:

@@ -14,6 +14,7 @@ from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.arrival.selected import Assembled, Selected
 from gadgets.intake.arrival.selection import holds_separate_reference, may_be_survey
 from gadgets.intake.arrival.store import Lines
+from gadgets.intake.arrival.survey import CoilSurvey
 from gadgets.intake.cartesian.assembly import IMAGE_BYTES_PER_VOXEL, assemble_cartesian
 from gadgets.intake.cartesian.oversampling import prepare
 from gadgets.intake.noncartesian.assembly import assemble_noncartesian
@@ -63,6 +64,7 @@ class Planner:
             noise,
             settings.trajectory_of(header) == "cartesian",
         )
+        self.survey = CoilSurvey()
         self.incomplete = ""  # why, once the stream has ended too soon
         self._findings: list[Finding] = []  # of the whole scan
         self._failure: InputError | None = None  # the first, which is raised once all else is done
@@ -104,6 +106,8 @@ class Planner:
         """Each slice or volume as k-space, once it is whole and has calibration data. A failure comes last."""
         with ThreadPoolExecutor(CORES, "phasecycle-prepare") as preparer:
             for readout in self._until_failure(readouts):
+                if self.settings.shading_correction:
+                    self.survey.add(readout)
                 arrived = self.buffer.add(readout)
                 self._check_memory()
                 if self.buffer.current:  # a bad header is refused now, not after the scan

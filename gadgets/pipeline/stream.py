@@ -21,6 +21,7 @@ from gadgets.pipeline.labels import Labeller
 from gadgets.pipeline.numbering import Position
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.remarks import Remarks
+from gadgets.pipeline.shading import even_out
 from gadgets.pipeline.solving import Solving
 from gadgets.pipeline.windows import windows_of
 from recon.adoption import adopted_in
@@ -98,6 +99,8 @@ class Pipeline:
             record = self.caller.record() if self.caller.record else job.received
             assert record
             job = replace(job, plan=replace(job.plan, method=result.method))
+            if job.plan.settings.shading_correction:
+                even_out(result, job, self.planner)
             adopted = {name: exact_text(value) for name, value in adopted_in(result.findings).items()}
             record = replace(record, settings=job.plan.resolved_settings(result.device), adopted=adopted)
             attributes = self._remarks.attributes(job, result) | {"PhaseCycleProvenance": [str(record)]}

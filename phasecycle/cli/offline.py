@@ -34,7 +34,10 @@ if TYPE_CHECKING:
 @common.dicom_option
 @common.pacs_options
 def recon(source: Path, chosen: dict[str, str], settings: Path | None, like: Path | None, **more: Any) -> None:
-    """Reconstruct a raw file (ISMRMRD, .dat, .cfl or .npy), or DICOM or NIfTI echoes, into float32 MRD images."""
+    """Reconstruct a raw file (ISMRMRD, .dat, .cfl or .npy), or DICOM or NIfTI echoes, into float32 MRD images.
+
+    IN and OUT may be - or a FIFO, for an MRD stream. An OUT named .mrd is such a stream too.
+    """
     from phasecycle.scans.inputs import Input, run_file
     from phasecycle.scans.remake import as_recorded, read_provenance
 

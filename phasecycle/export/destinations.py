@@ -1,7 +1,8 @@
 """The files that a scan's images are to be saved in."""
 
+import os
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -11,15 +12,16 @@ import h5py
 from gadgets.mrd.atomic import made_from
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
-from gadgets.mrd.wire import Id
+from gadgets.mrd.pipes import STDOUT, is_pipe, is_standard_output
 from gadgets.outputs.archive import Archive, scan_name
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.pipeline.delivery import Output, deliver
 from gadgets.pipeline.failures import noting, raise_all
 from phasecycle.export.image_files import ImageFile, is_image_file
+from phasecycle.export.image_streams import ImageStream, is_stream
 from phasecycle.export.paths import check_outputs, not_ours
 from phasecycle.export.vtk import write_vtk
-from recon.errors import InputError, RunError, reading
+from recon.errors import InputError, RunError
 from recon.findings import log, warn
 
 VIEWS = "report", "nifti", "png", "vtk"
@@ -47,9 +49,16 @@ class Destinations:
         for ends, remedy in OTHER_FORMS.items():
             if self.output and self.output.name.lower().endswith(ends):
                 raise InputError(f"{self.output.name!r} would hold MRD images in HDF5; end it in .h5, and {remedy}.")
-        check_outputs(inputs, [self.output, self.png, self.report], [self.dicom, self.vtk, self.nifti])
-        if self.output and self.output.exists() and _holds_other_data(self.output):
-            raise not_ours(self.output)
+        file = None if self._is_live else self.output
+        check_outputs(inputs, [file, self.png, self.report], [self.dicom, self.vtk, self.nifti])
+        if file and file.exists() and _holds_other_data(file):
+            raise not_ours(file)
+        if self.output and is_standard_output(self.output) and os.isatty(STDOUT):
+            raise InputError("The images would go to the terminal; pipe them into a program, or name a file.")
+
+    @property
+    def _is_live(self) -> bool:
+        return self.output is not None and (is_pipe(self.output) or is_standard_output(self.output))
 
     def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:
         """An `archive` that is given may hold files from elsewhere too."""
@@ -61,7 +70,10 @@ class Destinations:
         with made_from(self.origins), ExitStack() as series, noting(failures):
             if self.output:
                 beside = _beside(self.output) if self.keeps_output or self.output.exists() else None
-                outputs.insert(0, series.enter_context(closing(ImageFile(self.output, header.document, beside))))
+                is_streamed = self._is_live or self.output.suffix.lower() == ".mrd"
+                writer = (ImageStream if is_streamed else ImageFile)(self.output, header.document, beside)
+                series.callback(writer.close)
+                outputs.insert(0, writer)
             deliver(images, outputs)
         with made_from(self.origins), noting(failures):
             if archive and (why := archive.forward()) and not failures:
@@ -71,9 +83,7 @@ class Destinations:
 
 def _holds_other_data(path: Path) -> bool:
     """Raw data of any form, somebody's own HDF5 file, or a study's lists."""
-    with reading(path), path.open("rb") as file:
-        is_stream = int.from_bytes(file.read(2), "little") in (Id.FILENAME, Id.CONFIG, Id.HEADER)
-    is_data = is_stream or h5py.is_hdf5(path) or path.suffix.lower() in (".dat", ".seq", ".csv", ".xlsx", ".json")
+    is_data = is_stream(path) or h5py.is_hdf5(path) or path.suffix.lower() in (".dat", ".seq", ".csv", ".xlsx", ".json")
     return is_data and not is_image_file(path)
 
 

@@ -1,4 +1,4 @@
-"""ISMRMRD HDF5 files of images."""
+"""ISMRMRD HDF5 files of images. What reads them also reads a stream, and the file of Gadgetron's client."""
 
 import io
 import os
@@ -11,13 +11,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from gadgets.mrd.atomic import cannot_write, create_scratch, scratch_beside
+from gadgets.mrd.atomic import behind_links, cannot_write, create_scratch, scratch_beside
 from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan, refuse_locked
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
+from gadgets.mrd.pipes import is_pipe
+from phasecycle.export.image_streams import header_in, holds_images, images_in, is_stream
 from phasecycle.export.older_images import in_current_form
 from recon.errors import InputError
 from recon.findings import log
+
+NO_HEADER = b"<ismrmrdHeader/>"  # Gadgetron's client keeps none
 
 
 class _Unfailing(io.FileIO):
@@ -46,10 +50,10 @@ class ImageFile:
     """Each series in the order of arrival. It gets its name at the end; that of a failed scan is `failed_path`."""
 
     def __init__(self, path: Path, document: bytes, failed_path: Path | None = None) -> None:
-        self.path = path
+        self.path = behind_links(path)
         self.document = document
-        self.failed_path = failed_path or path
-        self._scratch = scratch_beside(path)
+        self.failed_path = failed_path or self.path
+        self._scratch = scratch_beside(self.path)
         self._cleanup = ExitStack()
         self._tables: dict[int, _SeriesTable] = {}
 
@@ -145,32 +149,51 @@ class _SeriesTable:
 
 
 def read_images(path: Path) -> Generator[Image, None, None]:
-    """The images of a file that `ImageFile` wrote."""
-    try:
-        with h5py.File(path, "r") as file:
-            numbers = sorted(int(name[6:]) for name in file["dataset"] if name.startswith("image_"))
-            for series in (file[f"dataset/image_{number}"] for number in numbers):
-                for head, text, pixels in zip(
-                    series["header"][:], series["attributes"][:], series["data"], strict=True
-                ):
-                    plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
-                    yield in_current_form(Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text)))
-    except DAMAGE as error:
-        raise _no_images(path, error) from error
+    """Series by series."""
+    yield from map(in_current_form, images_in(path) if is_stream(path) else _stored_images(path))
 
 
-def read_header(path: Path) -> Header:
+def _stored_images(path: Path) -> Iterator[Image]:
+    with _scan_in(path) as group:
+        numbers = sorted(int(name[6:]) for name in group if name.startswith("image_"))
+        for series in (group[f"image_{number}"] for number in numbers):
+            for head, text, pixels in zip(series["header"][:], series["attributes"][:], series["data"], strict=True):
+                plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
+                yield Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text))
+
+
+@contextmanager
+def _scan_in(path: Path) -> Iterator[Any]:
+    """The client names its group by the date, and adds one at each run."""
+    if is_pipe(path):
+        raise InputError("Images are read more than once, so they cannot come through a pipe; save them as .mrd.")
     try:
         with h5py.File(path, "r") as file:
-            return Header(bytes(file["dataset/xml"][0]))
+            groups = {name: group for name, group in file.items() if isinstance(group, h5py.Group)}
+            names = [name for name, group in groups.items() if any(one.startswith("image_") for one in group)]
+            if len(names) > 1:
+                raise InputError(
+                    f"{path.name!r} holds the images of {len(names)} runs, as when Gadgetron's client adds to an old "
+                    "file; give each run a new file, or take one group out with h5copy."
+                )
+            yield file[names[0] if names else "dataset"]
     except InputError:
         raise
     except DAMAGE as error:
         raise _no_images(path, error) from error
 
 
+def read_header(path: Path) -> Header:
+    if is_stream(path):
+        return Header(header_in(path) or NO_HEADER)
+    with _scan_in(path) as group:
+        return Header(bytes(group["xml"][0]) if "xml" in group else NO_HEADER)
+
+
 def is_image_file(path: Path) -> bool:
     """And holds nothing else, such as readouts or another measurement."""
+    if is_stream(path):
+        return holds_images(path)
     with suppress(*DAMAGE), h5py.File(path, "r") as file:
         others = [name for name in file["dataset"] if name not in ("xml", "data") and not name.startswith("image_")]
         return list(file) == ["dataset"] and not others and not holds_readouts(path)
@@ -178,9 +201,8 @@ def is_image_file(path: Path) -> bool:
 
 
 def holds_readouts(path: Path) -> bool:
-    """Of a file whose header has been read."""
-    with h5py.File(path, "r") as file:
-        return bool(len(file["dataset"].get("data", ())))
+    with _scan_in(path) as group:
+        return bool(len(group.get("data", ())))
 
 
 def _no_images(path: Path, error: Exception) -> InputError:

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 from gadgets.mrd.images import Image, finding_attributes
+from gadgets.outputs.upright import as_acquired
 from recon.findings import DOUBT_HEADING, Finding
 
 UNRECORDED = "unrecorded"  # the code of a finding of format 3 or before
@@ -11,7 +12,8 @@ MAXWELL = Finding("note", "maxwell_corrected", "the header's Maxwell terms are r
 
 
 def in_current_form(image: Image) -> Image:
-    """Another program's image stays as it is, and so does one of today's."""
+    """Another program's image stays as it is, and so does one of today's, unless it was turned for a console."""
+    image = as_acquired(image)
     if not image.role or "PhaseCycleUndersampling" in image.meta:
         return image
     findings = [_with_own_code(finding) for finding in image.findings or _findings_in_words(image)]

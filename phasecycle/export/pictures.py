@@ -53,6 +53,7 @@ def draw_overview(path: Path, images: Iterable[Image]) -> None:
 
 def middle_panels(all_series: Sequence[Series]) -> list[Panel]:
     """The middle slice of each series; for flow, at the frame where the angiogram is brightest."""
+    all_series = [series.upright() for series in all_series]
     cines = [series.values(range(series.shape[3]), [0])[0, 0] for series in all_series]
     named = {series.name: frames for series, frames in zip(all_series, cines, strict=True)}
     frame = np.nansum(named["angiogram"] ** 2, axis=(1, 2, 3)).argmax() if "angiogram" in named else 0

@@ -11,6 +11,7 @@ from gadgets.applications import role_of
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import Provenance, fullest
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
+from gadgets.outputs.upright import turn_of, upright
 from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters
@@ -63,6 +64,11 @@ class Series:
         width, height, _ = self.first.head["field_of_view"].tolist()
         rows, columns = self.first.pixels.shape
         return width / columns or 1.0, height / rows or 1.0
+
+    def upright(self) -> "Series":
+        """As a reader is to see it. Its heads' directions are then the screen's, and no longer the velocities'."""
+        moves = turn_of(self.first)
+        return Series({place: upright(image, moves) for place, image in self.images.items()}, self.shape)
 
     def along(self, axis: int) -> list[Image]:
         """An image for each step along an axis."""

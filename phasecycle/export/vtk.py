@@ -16,6 +16,7 @@ from recon.findings import warn
 
 TISSUE = 0.08  # of bright tissue; blood far from the coils is seldom dimmer
 UNITS = "<!-- Positions in mm, times in ms, velocity in cm/s, and velocity_m_s in m/s, which is mm/ms. -->"
+TIMELESS = "velocity_offset", "mean_angiogram"
 
 
 def write_vtk(folder: Path, images: Iterable[Image]) -> None:
@@ -23,7 +24,7 @@ def write_vtk(folder: Path, images: Iterable[Image]) -> None:
 
     The active vectors are `velocity_m_s`, which is mm per ms and so gives true pathlines. They are 0 outside `mask`.
     """
-    all_series = {series.name: series for series in series_of(images) if series.name != "velocity_offset"}
+    all_series = {series.name: series for series in series_of(images) if series.name not in TIMELESS}
     if not (DIRECTIONS.keys() & all_series and {"magnitude", "angiogram"} <= all_series.keys()):
         raise InputError("--vtk needs all the series of a flow scan; leave the option out.")
     magnitude = all_series["magnitude"]

@@ -15,6 +15,7 @@ from gadgets.mrd.compose import with_findings
 from gadgets.mrd.files import RawFile, Source, groups_of
 from gadgets.mrd.foreign import FORMS, refuse_foreign
 from gadgets.mrd.header import Header
+from gadgets.mrd.pipes import is_pipe, open_to_read
 from gadgets.mrd.readouts import Readout, is_noise
 from gadgets.mrd.wire import Id, Reader
 from phasecycle.readers.bart import as_bart, as_numpy, is_cfl, open_cfl, pair_of, read_cfl
@@ -31,7 +32,8 @@ HEAD_BYTES = 1 << 15  # enough to tell the forms apart
 
 class StreamFile(Source):
     def __init__(self, path: Path) -> None:
-        self._file = path.open("rb")
+        with reading(path):
+            self._file = open_to_read(path)
         self._messages = iter(Reader(self._file))
         document = next((message.body for message in self._messages if message.id is Id.HEADER), None)
         if document is None:
@@ -66,6 +68,8 @@ def open_raw(source: Path | np.ndarray, group: str | None = None, hints: FileHin
 def _open(source: Path | np.ndarray, group: str | None, hints: FileHints) -> Source:
     if isinstance(source, np.ndarray):
         return open_array(source, _trajectory(hints.trajectory, False), hints.settings, hints.leading)
+    if is_pipe(source):
+        return StreamFile(source)
     if is_cfl(source):
         return open_cfl(source, _trajectory(hints.trajectory, True), hints.settings)
     if files := image_files(source):
@@ -90,7 +94,7 @@ def _open(source: Path | np.ndarray, group: str | None, hints: FileHints) -> Sou
 
 def sequence_beside(source: Path | np.ndarray) -> Path | None:
     """The Pulseq file of the same stem."""
-    if isinstance(source, Path) and source.suffix.lower() in (".dat", ".h5", ".hdf5", ".mrd"):
+    if isinstance(source, Path) and not is_pipe(source) and source.suffix.lower() in (".dat", ".h5", ".hdf5", ".mrd"):
         return next((path for end in (".seq", ".SEQ", ".Seq") if (path := source.with_suffix(end)).is_file()), None)
     return None
 
@@ -98,8 +102,8 @@ def sequence_beside(source: Path | np.ndarray) -> Path | None:
 def _with_sequence(raw: Source, reopen: Callable[[], Source], source: Path | np.ndarray, sequence: Path) -> Source:
     """A scan that has labels of its own is not lost to a sequence that merely lies beside it."""
     try:
-        if not isinstance(raw, TwixFile | RawFile | StreamFile):
-            raise InputError("Only .dat and ISMRMRD files take a sequence; leave it out.")
+        if is_pipe(source) or not isinstance(raw, TwixFile | RawFile | StreamFile):
+            raise InputError("Only .dat and ISMRMRD files take a sequence, and no pipe does; leave it out.")
         with reopen() as again:
             sizes = [readout.data.shape[1] for readout in again if not is_noise(readout)]
         return WithSequence(raw, sizes, sequence)

@@ -12,6 +12,8 @@ from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
 from recon.findings import Finding, collect_findings
 
+LEVELS = {"note": "note", "assumption": "assumed", "doubt": "doubt"}
+
 
 def describe_scan(
     header: Header, settings: Settings, readouts: Iterable[Readout], noise: NoiseScan | None = None
@@ -39,7 +41,7 @@ def describe_scan(
     yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
     if planner.incomplete:
         yield "doubt", planner.incomplete
-    yield from (("assumed", str(finding)) for finding in findings)
+    yield from ((LEVELS[finding.level], str(finding)) for finding in findings)
 
 
 def _describe_job(job: Job) -> Iterator[tuple[str, str]]:
@@ -52,4 +54,4 @@ def _describe_job(job: Job) -> Iterator[tuple[str, str]]:
     with collect_findings() as findings:
         x, z, y = measurement.corrected(plan.method.options).calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
-    yield from (("assumed", str(finding)) for finding in findings)
+    yield from ((LEVELS[finding.level], str(finding)) for finding in findings)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
+from gadgets.mrd.pipes import is_pipe
 from gadgets.mrd.provenance import Provenance
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.caller import Caller
@@ -66,6 +67,10 @@ class Input:
         given = [path for path in (self.source, self.trajectory, self.noise, self._sequence) if isinstance(path, Path)]
         return [file for path in given for file in files_of(path)]
 
+    def check_is_file(self) -> None:
+        if is_pipe(self.source):
+            raise InputError("This reads its input twice, which a pipe does not allow; save the stream as a file.")
+
     def _check_unchanged(self) -> None:
         """Since the first call. The files are read twice, and the checksum must be of the bytes that are used."""
         states = (path.stat() for path in self.paths if path.is_file())
@@ -75,6 +80,7 @@ class Input:
 
     def provenance(self) -> Provenance:
         """The record as far as it is known before the reconstruction. It reads every file once."""
+        self.check_is_file()
         self._check_unchanged()
         sums: dict[str, str] = {}
         inputs = {"input": self.source, "trajectory": self.trajectory, "noise": self.noise, "sequence": self._sequence}
@@ -84,6 +90,9 @@ class Input:
             sums |= dict(zip((name, f"{name}_hdr"), map(sha256_of, parts), strict=False))
         self._check_unchanged()
         return Provenance(VERSION, sums, group=self.group or "", chosen=self.settings.chosen)
+
+    def _record(self, known: Provenance | None, is_edited: bool) -> Provenance:
+        return replace(known or self.provenance(), is_edited=is_edited)
 
     def open(self) -> Source:
         self._check_unchanged()
@@ -108,9 +117,11 @@ class Input:
         """`record` is its `provenance`, if the caller has that already."""
         with self.open() as raw, ThreadPoolExecutor(1, "phasecycle-checksum") as beside:
             slices = raw.header.count("slice") * raw.header.count("repetition")
+            is_file = not is_pipe(self.source)  # else images leave at once, and the samples are summed as they come
+            recorded = partial(self._record, record, is_edited=bool(priors))
             caller = Caller(
-                in_order=True,
-                record=beside.submit(lambda: replace(record or self.provenance(), is_edited=bool(priors))).result,
+                in_order=is_file,
+                record=beside.submit(recorded).result if is_file else None,
                 priors=priors or {},
                 cluster=cluster,
                 on_solved=lambda count: progress("reconstructing", count, slices),

@@ -53,7 +53,7 @@ def _words(text: str) -> list[str]:
 def patient_of(path: Path, group: str = "") -> Patient:
     """From a header alone. Nobody if there is none to read, which the scan itself will say."""
     with suppress(ValueError, OSError, AttributeError, RecursionError):
-        if path.suffix.lower() in (".h5", ".hdf5", ".mrd"):  # the other raw forms name no patient
+        if path.is_file() and path.suffix.lower() in (".h5", ".hdf5", ".mrd"):  # the other raw forms name no patient
             with open_raw(path, group or None) as raw:
                 return Patient.of(raw.header)
         if not (images := image_files(path)):

@@ -50,6 +50,7 @@ class MeasuredScan:
         self.provenance: Provenance | None = fullest(series.provenance for series in all_series)
         self.version = all_series[0].first.text("PhaseCycleVersion")
         chosen = dict(pair.partition("=")[::2] for pair in all_series[0].first.meta.get("PhaseCycleSettings", []))
+        chosen |= self.provenance.settings if self.provenance else {}  # the client's file has no header
         self._field_t = _number(chosen.get("field_strength_t", "")) or for_label(lambda: header.field_t)
 
     def rows(self, shapes: Sequence[Shape], labels: LabelImage | None, wanted: Wanted) -> list[Row]:

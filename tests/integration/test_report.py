@@ -305,6 +305,23 @@ def test_a_plane_that_is_dragged_across_a_vessel_turns_to_face_its_flow(browse, 
     assert json.loads((tmp_path / "regions.json").read_text())["regions"][0]["normal"] == pytest.approx(way, abs=0.01)
 
 
+@pytest.mark.parametrize("turn", [(0, 0, 0), (0, 3.0, 0), (1.3, 1.1, 1.2)])
+def test_a_plane_on_a_projection_gives_the_tables_flow_however_the_volume_lies(browse, tmp_path, turn):
+    axes = Rotation.from_rotvec(turn).as_matrix()
+    maps, ml = tube([0, 0.2, 1], axes=axes, radius_mm=8)
+    maps["mean_angiogram"] = np.sqrt(sum(maps[role] ** 2 for role in maps if "velocity" in role)).mean(axis=0)
+    phasecycle("report", images := write_maps(tmp_path / "a.h5", maps, axes), "-o", tmp_path / "report.html")
+    page = browse(tmp_path / "report.html")
+    box = page.get_by_label("from R to L and H to F").bounding_box()
+    page.mouse.move(box["x"] + 0.27 * box["width"], box["y"] + box["height"] / 2)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.73 * box["width"], box["y"] + box["height"] / 2)
+    page.mouse.up()
+    compared, table = assert_one_value(page, images, tmp_path)
+    assert compared == 6 and float(table["1", "net_volume_ml"]["value"]) == pytest.approx(1.6 * ml, rel=0.02)
+    assert "".join(page.locator("[id^=side-]").all_text_contents()) in ("RLAP", "APHF", "RLHF")
+
+
 def test_a_file_that_holds_no_regions_is_named_and_costs_none(browse, liver, tmp_path):
     drag(page := browse(liver / "report.html"), LIVER.shape, (26, 30), (38, 42))
     (tmp_path / "odd.json").write_text('[{"name": "a", "center_mm": [0, 0], "radius_mm": 3}]')

@@ -37,6 +37,9 @@ class Origin:
     # Of a window of a real-time run: the frames that are to be sent, each as the repetition that it was.
     repetitions: dict[int, "Origin"] = field(default_factory=dict, kw_only=True)
     run_ms: float | None = field(default=None, kw_only=True)  # of such a repetition, since the first
+    # Between the samples that the k-space holds; negative if time runs against their index.
+    dwell_us: float = field(default=0.0, kw_only=True)
+    is_cartesian: bool = field(default=True, kw_only=True)
 
     @property
     def key(self) -> Key:
@@ -55,7 +58,6 @@ class Assembled(Origin):
     measurement: Measurement
     averages: float = 1.0
     centre: CartesianKSpace | None = None  # what lines lend to other repetitions; spokes always calibrate themselves
-    dwell_us: float = 0.0  # between the samples that `kspace` holds; negative if time runs against their index
     findings: list[Finding] = field(default_factory=list)
 
     @property

@@ -45,7 +45,7 @@ def assemble_noncartesian(scan: Selected) -> Assembled:
     readouts = at_end_of_expiration(readouts, heads) if protocol.settings.breathing_correction else readouts
     needed = scan.lines.nbytes + least_solve_bytes(readouts) + image_bytes(space.matrix, protocol.recon.matrix)
     check_memory(needed, protocol.settings.memory_limit)
-    return scan.assembled(readouts, space, dwell_us=scan.dwell_us)
+    return scan.assembled(readouts, space, dwell_us=scan.dwell_us, is_cartesian=False)
 
 
 def _place(scan: Selected, paths: Paths) -> tuple[Space, np.ndarray]:

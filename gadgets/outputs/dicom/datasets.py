@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import reduce
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from gadgets.mrd.readouts import TICK_MS
 from gadgets.outputs.dicom.identity import LONG_TEXT, identify, short_text, uid_of
 from gadgets.outputs.integers import IntegerScale
 from gadgets.outputs.titles import CHECK, checked
+from gadgets.outputs.upright import RECORD, upright
 from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.findings import Finding, report
@@ -61,6 +62,8 @@ class DicomEncoder:
         d.PatientSex = sex if (sex := read("subjectInformation/patientGender").upper()) in ("M", "F", "O") else ""
         if weight := self._number("subjectInformation/patientWeight_kg"):
             d.PatientWeight = f"{weight:.6g}"
+        if height := self._number("subjectInformation/patientHeight_m"):
+            d.PatientSize = f"{height:.4g}"
         d.PositionReferenceIndicator = ""
         d.StudyDescription = short_text(read("studyInformation/studyDescription"))
         d.ProtocolName = short_text(read("measurementInformation/protocolName"))
@@ -94,6 +97,7 @@ class DicomEncoder:
             raise InputError(
                 "Only real, 2D, single-channel images of up to 16 bits can become DICOM; use a phasecycle chain."
             )
+        image = upright(image)
         head = image.head
         role = role_of(image.application, image.role)
         record = image.provenance
@@ -115,13 +119,18 @@ class DicomEncoder:
         settings = " ".join(image.meta.get("PhaseCycleSettings", []))
         d.DerivationDescription = short_text(DERIVATION + (f". Settings: {settings}" if settings else ""), 1024)
         d.ImageType = ["DERIVED", "PRIMARY", *(role.dicom_type if role else ["OTHER"])]
+        # Not distortion corrected, as Siemens writes it. What a scanner did to its own echo images is not known.
+        if role and not any(finding.code == "echo_images" for finding in image.findings):
+            d.ImageType.append("ND")
         d.ImageComments = image.text("ImageComments")[:10_000]
         d.EchoTime = _decimal(image.number("EchoTime")) if "EchoTime" in image.meta else None
         d.EchoNumbers = int(head["contrast"]) + 1
         d.AcquisitionNumber = int(head["repetition"]) + 1
         d.ScanOptions = ""
         _time_in_cycle(d, image)
+        _time_of_day(d, image, self.header)
         _place(d, image)
+        _describe_readout(d, image)
         _describe_flow(d, image)
         _describe_values(d, image)
         if role and role.is_masked and "RescaleSlope" in d:
@@ -163,6 +172,29 @@ def _time_in_cycle(d: Dataset, image: Image) -> None:
         d.HeartRate = round(60_000 / beat_ms)
 
 
+def _time_of_day(d: Dataset, image: Image, header: Header) -> None:
+    """Only Siemens' stamps are known to count from midnight. Other scans get the time at which they began."""
+    seconds = int(image.head["acquisition_time_stamp"]) * TICK_MS / 1e3
+    time = d.get("SeriesTime", "")
+    if "siemens" in header.text("acquisitionSystemInformation/systemVendor").lower() and 0 < seconds < 24 * 3600:
+        time = f"{datetime.min + timedelta(seconds=seconds):%H%M%S.%f}"
+    if time:
+        d.AcquisitionTime = time
+    if "SeriesDate" in d and time >= d.get("SeriesTime", ""):  # else midnight has passed
+        d.AcquisitionDate = d.SeriesDate
+
+
+def _describe_readout(d: Dataset, image: Image) -> None:
+    is_swapped = image.meta.get(RECORD, []).count("swap") % 2
+    d.InPlanePhaseEncodingDirection = "ROW" if is_swapped else "COL"
+    if bandwidth := image.number("PhaseCyclePixelBandwidth"):
+        d.PixelBandwidth = _decimal(bandwidth)
+    if voxel_mm := image.meta.get("PhaseCycleEncodedVoxel"):
+        fov_mm = image.head["field_of_view"][[1, 0] if is_swapped else [0, 1]]
+        read, phase = np.rint(fov_mm / np.array(voxel_mm[:2], float)).clip(1, 0xFFFF).astype(int).tolist()
+        d.AcquisitionMatrix = [0, read, phase, 0] if is_swapped else [read, 0, 0, phase]
+
+
 def _describe_flow(d: Dataset, image: Image) -> None:
     """In the standard's tags, and in the sequence's name, where programs written for Siemens' images look."""
     if image.application != "flow":
@@ -196,7 +228,6 @@ def _place(d: Dataset, image: Image) -> None:
     d.PixelSpacing = [_decimal(height / rows), _decimal(width / columns)]
     d.ImagePositionPatient = [_decimal(value) for value in corner]
     d.ImageOrientationPatient = [_decimal(value) for value in (*along, *down)]
-    d.InPlanePhaseEncodingDirection = "COL"
     d.MRAcquisitionType = image.text("PhaseCycleAcquisition")
     if d.MRAcquisitionType == "3D":
         d.SpacingBetweenSlices = d.SliceThickness

@@ -46,6 +46,10 @@ def identify(d: Dataset, header: Header, scan: str) -> list[str]:
     frame = partial(_uid, otherwise=f"frame {scan}")
     put("FrameOfReferenceUID", "measurementInformation/frameOfReferenceUID", frame, "replaced")
     d.StudyTime = _time(header.text("studyInformation/studyTime"))
+    if day := _date(header.text("measurementInformation/seriesDate")):
+        d.SeriesDate = day
+    if clock := _time(header.text("measurementInformation/seriesTime")):
+        d.SeriesTime = clock
     return changes
 
 

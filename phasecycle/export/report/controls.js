@@ -79,17 +79,26 @@ function finishDrag() {
   setShapes(shape ? [...state.shapes, drawnHere(shape)] : state.shapes);
 }
 
-/** What a finished drag adds, if it covers anything. It joins the region whose name is typed, or makes a new one. */
-function shapeOf(places) {
+/** A new shape joins the region whose name is typed, or makes a new one. */
+function nextName() {
   const typed = byId("name").value.trim();
-  const name = isUsableName(typed) ? typed : String(Math.max(0, ...state.shapes.map((shape) => Math.floor(shape.name) || 0)) + 1);
+  return isUsableName(typed) ? typed : String(Math.max(0, ...state.shapes.map((shape) => Math.floor(shape.name) || 0)) + 1);
+}
+
+/** What a finished drag adds, if it covers anything. */
+function shapeOf(places) {
   if (byId("shape").value !== "plane") {
-    const shape = { name, outline_mm: places.map((place) => rounding(place, 4)) };
+    const shape = { name: nextName(), outline_mm: places.map((place) => rounding(place, 4)) };
     return places.length > 2 && insideOutline(shape, state.series, stepOf(state.series, state.place, "slice")).length ? shape : null;
   }
+  return discAcross(places, shownAffine()[2]);
+}
+
+/** The plane that a line between two places cuts, seen along `ray`, and then turned across the vessel. */
+function discAcross(places, ray) {
   const line = plus(places[1], places[0], -1);
   if (!state.series.volume || norm(line) < Math.min(...state.series.pixelMm)) return null;
-  const disc = { name, center_mm: plus(places[0], line, 0.5), normal: unit(cross(line, shownAffine()[2])), radius_mm: rounding([norm(line) / 2], 1)[0] };
+  const disc = { name: nextName(), center_mm: plus(places[0], line, 0.5), normal: unit(cross(line, ray)), radius_mm: rounding([norm(line) / 2], 1)[0] };
   return fittedToVessel(disc, state.series, state.place.repetition, scan);
 }
 

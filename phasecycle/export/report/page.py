@@ -25,7 +25,7 @@ from gadgets.outputs.caveats import (
 )
 from phasecycle.export.masks import Masks
 from phasecycle.export.report.thinning import Thinning, kept
-from phasecycle.export.series import Series, series_of
+from phasecycle.export.series import DIRECTIONS, Series, series_of
 from phasecycle.export.windows import colours_of, window_of
 from recon.errors import InputError
 from recon.findings import collect_findings
@@ -33,7 +33,16 @@ from recon.withholding import VOLUMES
 
 SIZE_MB = 64.0  # a browser holds several copies while it opens the page
 FACTS = {name: f"PhaseCycle{name}" for name in ("Application", "Model", "Sampling", "Settings", "Version", "Device")}
-SCRIPTS = "geometry.js", "measure.js", "flow.js", "regions.js", "results.js", "viewer.js", "controls.js"
+SCRIPTS = (
+    "geometry.js",
+    "measure.js",
+    "flow.js",
+    "regions.js",
+    "results.js",
+    "viewer.js",
+    "projections.js",
+    "controls.js",
+)
 MOST_VARIANTS = 4  # of a fact that differs between slices
 
 
@@ -50,8 +59,9 @@ def write_report(path: Path, read: Callable[[], Iterable[Image]], size_mb: float
     record = None
     with collect_findings() as left_out:
         for series in series_of(read()):
-            shapes.append((*series.shape, *series.first.pixels.shape))
-            masks.add(series)
+            shown = series.upright()
+            shapes.append((*shown.shape, *shown.first.pixels.shape))
+            masks.add(shown)
             caveats |= caveats_of(series.images.values())
             withheld |= withheld_in(series.images.values())
             record = fullest([record, series.provenance])
@@ -125,7 +135,8 @@ def _grid(series: Series) -> str:
     return voxels + (f", {frames} frames" if frames > 1 else "")
 
 
-def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
+def _described(acquired: Series, thinning: Thinning, masks: Masks) -> tuple[dict[str, Any], np.ndarray]:
+    series = acquired.upright()
     slices = kept(series.shape[3], thinning.slices)
     repetitions = kept(series.shape[0], thinning.repetitions)
     rows, columns = (kept(count, thinning.pixels) for count in series.first.pixels.shape)
@@ -135,6 +146,7 @@ def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[s
     values = values[..., rows.start :: rows.step, columns.start :: columns.step]
     role = series.role
     planes = series.along(3)
+    encoded = acquired.along(3)  # the velocities follow these axes
     description: dict[str, Any] = {
         "name": series.name,
         "role": series.first.role,
@@ -161,7 +173,7 @@ def _described(series: Series, thinning: Thinning, masks: Masks) -> tuple[dict[s
         "voxelsPerSample": voxels_per_sample(series.first),
         "slices": [_thinned(series.affine([z]), columns, rows, range(1)) for z in slices],
         "volume": None if (volume := series.volume_affine) is None else _thinned(volume, columns, rows, slices),
-        "axes": [[planes[z].head[name].tolist() for name in ("read_dir", "phase_dir", "slice_dir")] for z in slices],
+        "axes": [[encoded[z].head[name].tolist() for name in DIRECTIONS.values()] for z in slices],
     }
     if series.first.role == "velocity_noise":
         description["covariances"] = [np.nan_to_num(covariance_of(planes[z])).tolist() for z in slices]

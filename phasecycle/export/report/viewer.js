@@ -19,7 +19,7 @@ const state = {
 function showChecks() {
   byId("identity").textContent = scan.identity;
   const doubts = scan.doubts.map((text) => element("p", { class: "notice doubt", role: "alert" }, text));
-  const calm = element("p", { class: "notice calm" }, "No check raised a warning. That does not prove the images right.");
+  const calm = element("p", { class: "notice calm" }, "No check raised a doubt. That does not prove the images right.");
   byId("doubts").append(...(doubts.length ? doubts : [calm]));
   byId("warnings").append(...scan.warnings.map((text) => element("li", {}, text)));
   byId("warnings").hidden = !scan.warnings.length;
@@ -82,6 +82,7 @@ function show() {
   for (const [side, letter] of Object.entries(sides)) byId(`side-${side}`).textContent = letter ?? "";
   state.outlines = state.shapes.map((shape) => ({ shape, outline: outlineOf(shape) })).filter(({ outline }) => outline);
   showView();
+  showProjections();
   showPixel();
   showResults();
 }
@@ -102,11 +103,15 @@ function outlineOf(shape) {
   }
   if (z !== null && z !== slice) return null;
   if (shape.outline_mm) return shape.outline_mm.map(patientToPage);
-  const [across, down] = basisOf(unit(z === null ? shape.normal : shownAffine()[2]));
-  const rim = ellipse([-1, -1], [1, 1]).map(([x, y]) => plus(shape.center_mm, plus(scaled(across, x), down, y), shape.radius_mm));
+  const rim = rimOf(shape, z === null ? shape.normal : shownAffine()[2]);
   const depths = rim.map((place) => onGrid(shownAffine(), place)[2]);
   const inSlice = rim.filter((_, i) => z !== null || Math.abs(depths[i]) <= 0.5 || depths[i] * depths.at(i - 1) < 0);
   return inSlice.length ? inSlice.map(patientToPage) : null;
+}
+
+function rimOf(disc, normal) {
+  const [across, down] = basisOf(unit(normal));
+  return ellipse([-1, -1], [1, 1]).map(([x, y]) => plus(disc.center_mm, plus(scaled(across, x), down, y), disc.radius_mm));
 }
 
 function ellipse([left, top], [right, bottom]) {

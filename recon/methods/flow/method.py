@@ -198,7 +198,10 @@ class Flow(Method[FlowStart, FlowEstimates]):
         velocities /= (self.options.precession or 1) * scheme.gain
         encoded = dict(zip(scheme.directions, velocities, strict=True))
         named = {f"velocity_{name}": encoded.get(direction) for direction, name in enumerate(DIRECTIONS)}
-        return {"magnitude": magnitude, "angiogram": magnitude * speed / math.pi, **named}
+        angiogram = magnitude * speed / math.pi
+        is_4d = len(problem.image_axes) == 3 and angiogram.shape[-4] > 1
+        mean = angiogram.mean(axis=-4, keepdims=True) if is_4d else None
+        return {"magnitude": magnitude, "angiogram": angiogram, **named, "mean_angiogram": mean}
 
     def error_maps(self, maps: Maps, start: FlowStart, problem: Problem, noise: float) -> Maps:
         return velocity_errors(
