@@ -10,7 +10,13 @@ import numpy as np
 from gadgets.applications.base import Application, Scan
 from gadgets.intake.arrival.selected import Assembled
 from gadgets.intake.protocol.space import Pose
-from gadgets.intake.protocol.velocity_encoding import DIRECTION_OF_CODE, stated_moments, stated_vencs
+from gadgets.intake.protocol.velocity_encoding import (
+    DIRECTION_OF_CODE,
+    played_moments,
+    played_products,
+    stated_moments,
+    stated_vencs,
+)
 from gadgets.intake.protocol.vendors import magnet_axes
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Meta, vector_text
@@ -19,6 +25,7 @@ from recon.errors import InputError, ModelMismatchError
 from recon.findings import doubt, note, warn
 from recon.methods.flow.method import Flow
 from recon.methods.flow.schemes import ARRAY_AXIS, DIRECTIONS, SCHEMES, FlowOptions, FlowProtocol, Scheme, check_venc
+from recon.models.echoes import MHZ_PER_TESLA
 from recon.options import option
 from recon.spelling import show
 
@@ -32,7 +39,9 @@ class FlowSettings(FlowOptions):
     venc_cm_s: tuple[float, ...] | None = option(
         None, "One VENC, or three (read, phase, slice), instead of the header's.", span=(0.01, 2000)
     )
-    maxwell_correction: bool = option(True, "Apply the header's Maxwell terms to two-set flow scans.")
+    maxwell_correction: bool = option(
+        True, "Remove the Maxwell terms of a sequence, or those in the header of a two-set scan."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,7 +80,7 @@ class FlowApplication(Application):
         if scan.settings.venc_cm_s:
             _doubt_typed_venc(venc, scan.header)
         scheme, options = _scheme(scan, venc)
-        maxwell = _maxwell_phase(scan.parts, scan.header) if scan.settings.maxwell_correction else None
+        maxwell = _concomitant_phase(scan) if scan.settings.maxwell_correction else None
         protocol = FlowProtocol(
             voxel_mm=scan.protocol.voxel_mm,
             dwell_us=scan.protocol.dwell_us,
@@ -105,6 +114,7 @@ def _scheme(scan: Scan, venc: Sequence[float]) -> tuple[Scheme, FlowSettings]:
     settings = scan.options
     sets = len(scan.parts[0].encodes)
     if settings.flow_encoding or settings.flow_matrix:
+        _doubt_typed_scheme(settings, scan.header, sets)
         return Scheme.plan(sets, venc, settings), settings
     if moments := for_label(lambda: stated_moments(scan.header, sets)):
         name = next((name for name, rows in SCHEMES.items() if np.array_equal(rows, moments)), None)
@@ -141,11 +151,41 @@ def _doubt_typed_venc(typed: Sequence[float], header: Header) -> None:
         )
 
 
+def _doubt_typed_scheme(settings: FlowSettings, header: Header, sets: int) -> None:
+    if not (played_moments(header).any() and (played := stated_moments(header, sets))):
+        return
+    typed = np.array(settings.flow_matrix or SCHEMES[settings.flow_encoding or ""], float)
+    if typed.shape == (sets, 3) and not np.allclose(typed - typed[0], np.subtract(played, played[0]), atol=0.05):
+        doubt(
+            "flow_encoding_differs",
+            "the flow encoding that is set is not the one that the sequence's gradients play",
+            "leave flow_encoding and flow_matrix out",
+        )
+
+
 def _velocity_attributes(venc: float, direction: np.ndarray) -> Meta:
     axes = [axis for axis in np.argsort(-abs(direction)) if abs(direction[axis]) > OBLIQUE]
     way = " and ".join(SIDES[axis][int(direction[axis] > 0)] for axis in axes)
     comment = f"towards the {way} is positive, along LPS ({', '.join(f'{c:.3f}' for c in direction + 0.0)})"
     return {"FlowVelocity": [f"{venc:g}"], "PhaseCycleDirection": vector_text(direction), "ImageComments": [comment]}
+
+
+def _concomitant_phase(scan: Scan) -> np.ndarray | None:
+    """(set, x, z, y). From a sequence's gradients if there is one, and else from the header's coefficients."""
+    sets = len(scan.parts[0].encodes)
+    field_t = scan.settings.field_strength_t or for_label(lambda: scan.header.field_t)
+    if len(played_moments(scan.header)) != sets:
+        return _maxwell_phase(scan.parts, scan.header)
+    if not field_t:
+        warn("maxwell_terms_unused", "The sequence's Maxwell terms are not removed", "set field_strength_t")
+        return None
+    # The field is symmetric about the bore, which runs along the patient's S.
+    axes = scan.parts[0].pose.axes[list(ARRAY_AXIS)]
+    g = (axes.T @ played_products(scan.header, sets) @ axes).transpose(1, 2, 0)[..., None, None, None].astype("f4")
+    x, y, z = np.concatenate([part.pose.coordinates(part.space) for part in scan.parts], axis=2) / 1e3
+    squares = (g[0, 0] + g[1, 1]) * z * z + g[2, 2] * (x * x + y * y) / 4 - g[0, 2] * x * z - g[1, 2] * y * z
+    note("maxwell_corrected", "the sequence's Maxwell terms are removed")
+    return np.asarray(scan.precession * np.pi * squares / (1e6 * MHZ_PER_TESLA * field_t), "f4")
 
 
 def _maxwell_phase(parts: Sequence[Assembled], header: Header) -> np.ndarray | None:

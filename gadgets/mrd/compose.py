@@ -1,6 +1,6 @@
 """Write a header, for data that come without one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 from xml.etree import ElementTree
@@ -31,6 +31,17 @@ def with_sections(header: Header, **sections: Any) -> Header:
     root[:] = [child for child in root if child.tag not in sections]
     for section in sections.items():
         _add(root, *section)
+    return _written(root)
+
+
+def with_parameters(header: Header, values: Mapping[str, float]) -> Header:
+    """A copy that also has these user parameters."""
+    root = deepcopy(header.root)
+    if (parameters := root.find("userParameters")) is None:
+        parameters = ElementTree.SubElement(root, "userParameters")
+    _add(parameters, "userParameterDouble", [{"name": name, "value": value} for name, value in values.items()])
+    kinds = "userParameterLong", "userParameterDouble"  # the schema has them first, in this order
+    parameters[:] = sorted(parameters, key=lambda child: kinds.index(child.tag) if child.tag in kinds else len(kinds))
     return _written(root)
 
 

@@ -71,13 +71,19 @@ def _progress() -> Iterator["Progress"]:
 @common.trajectory_option
 @common.sequence_option
 def info(source: Path, chosen: dict[str, str], **more: Any) -> None:
-    """Say what a raw file holds, and what `recon` would do with it."""
-    from phasecycle.scans.description import describe_scan
+    """Say what a raw file or a Pulseq sequence holds, and what `recon` would do with it."""
+    from phasecycle.scans.description import describe_scan, describe_sequence
     from phasecycle.scans.inputs import Input
 
-    with (scan := Input(source, chosen, **more)).open() as raw:
-        for name, text in describe_scan(raw.header, scan.settings_for(raw), raw, scan.noise_of(raw)):
+    def show(lines: Iterator[tuple[str, str]]) -> None:
+        for name, text in lines:
             click.echo(f"{name:<13}{text}")
+
+    scan = Input(source, chosen, **more)
+    if source.suffix.lower() == ".seq":
+        return show(describe_sequence(source, scan.settings))
+    with scan.open() as raw:
+        show(describe_scan(raw.header, scan.settings_for(raw), raw, scan.noise_of(raw)))
 
 
 @click.command()

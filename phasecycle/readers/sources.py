@@ -1,6 +1,6 @@
 """Open a raw file of any form: ISMRMRD, a saved stream such as the server spools, Siemens' own, or a bare array."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +22,8 @@ from phasecycle.readers.bart import as_bart, as_numpy, is_cfl, open_cfl, pair_of
 from phasecycle.readers.echo_images.folders import image_files, with_sidecars
 from phasecycle.readers.echo_images.source import EchoImages
 from phasecycle.readers.npy import as_columns, open_array, read_npy
+from phasecycle.readers.pulseq.samples import SampleArray
+from phasecycle.readers.pulseq.sequence import read_sequence
 from phasecycle.readers.pulseq.source import WithSequence
 from phasecycle.readers.twix import TwixFile, is_twix
 from recon.errors import InputError, reading
@@ -52,15 +54,21 @@ class FileHints:
     leading: tuple[str, ...] = ()  # the axes before the coils of a NumPy array
     trajectory: Path | np.ndarray | None = None
     sequence: Path | None = None  # Pulseq's
-    given: Collection[str] = ()  # the names of the settings that the user has set
+    given: Mapping[str, str] = field(default_factory=dict)  # the settings that the user has set
 
 
 def open_raw(source: Path | np.ndarray, group: str | None = None, hints: FileHints | None = None) -> Source:
     """What a reader assumes or doubts goes into the header, and so reaches the images by any way."""
     with collect_findings() as findings:
-        raw = _open(source, group, hints := hints or FileHints())
-        if hints.sequence:
-            raw = _with_sequence(raw, lambda: _open(source, group, hints), source, hints.sequence)
+        hints = hints or FileHints()
+        if hints.sequence and (isinstance(source, np.ndarray) or source.suffix.lower() == ".npy"):
+            played = read_sequence(hints.sequence)
+            samples = SampleArray(source if isinstance(source, np.ndarray) else read_npy(source), played)
+            raw: Source = WithSequence(samples, played, hints.given)
+        elif hints.sequence:
+            raw = _with_sequence(source, group, hints, hints.sequence)
+        else:
+            raw = _open(source, group, hints)
     raw.header = with_findings(raw.header, findings)
     return raw
 
@@ -80,7 +88,8 @@ def _open(source: Path | np.ndarray, group: str | None, hints: FileHints) -> Sou
         start = file.read(HEAD_BYTES)
     if start.startswith(b"\x93NUMPY"):
         return _open(read_npy(source), None, hints)
-    refuse_foreign(source.name, start)
+    if not h5py.is_hdf5(source):  # it may begin with a block of the user's own
+        refuse_foreign(source.name, start)
     if hints.trajectory is not None:
         raise InputError("Only .cfl and .npy files take a separate trajectory; leave it out.")
     if is_twix(source.name, start):
@@ -99,14 +108,15 @@ def sequence_beside(source: Path | np.ndarray) -> Path | None:
     return None
 
 
-def _with_sequence(raw: Source, reopen: Callable[[], Source], source: Path | np.ndarray, sequence: Path) -> Source:
+def _with_sequence(source: Path | np.ndarray, group: str | None, hints: FileHints, sequence: Path) -> Source:
     """A scan that has labels of its own is not lost to a sequence that merely lies beside it."""
+    raw = _open(source, group, hints)
     try:
         if is_pipe(source) or not isinstance(raw, TwixFile | RawFile | StreamFile):
-            raise InputError("Only .dat and ISMRMRD files take a sequence, and no pipe does; leave it out.")
-        with reopen() as again:
+            raise InputError("Only .dat, ISMRMRD and .npy files take a sequence, and no pipe does; leave it out.")
+        with _open(source, group, hints) as again:
             sizes = [readout.data.shape[1] for readout in again if not is_noise(readout)]
-        return WithSequence(raw, sizes, sequence)
+        return WithSequence(raw, read_sequence(sequence, sizes), hints.given)
     except InputError as error:
         if sequence != sequence_beside(source) or has_placeholder_limits(raw.header) or error.code == "echo_planar":
             raw.__exit__()

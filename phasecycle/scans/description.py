@@ -1,16 +1,23 @@
 """What a scan is and what would be done with it, without reconstructing it or naming the patient."""
 
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
+from gadgets.intake.arrival.completeness import NOUNS
 from gadgets.intake.arrival.noise import NoiseScan
 from gadgets.intake.protocol.declared import DeclaredProtocol
+from gadgets.intake.protocol.velocity_encoding import stated_moments, stated_vencs
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
+from phasecycle.readers.pulseq.samples import SampleArray
+from phasecycle.readers.pulseq.sequence import read_sequence
+from phasecycle.readers.pulseq.source import WithSequence
 from recon.findings import Finding, collect_findings
+from recon.spelling import show
 
 LEVELS = {"note": "note", "assumption": "assumed", "doubt": "doubt"}
 
@@ -41,6 +48,23 @@ def describe_scan(
     yield "noise", "from the noise scan" if planner.buffer.noise else "estimated from the data"
     if planner.incomplete:
         yield "doubt", planner.incomplete
+    yield from ((LEVELS[finding.level], str(finding)) for finding in findings)
+
+
+def describe_sequence(path: Path, settings: Settings) -> Iterator[tuple[str, str]]:
+    """What a Pulseq sequence would give, before it is scanned."""
+    with collect_findings() as findings:
+        played = read_sequence(path)
+        header = WithSequence(SampleArray(None, played), played, settings.given).header
+        declared = DeclaredProtocol(header, settings)
+    yield "encoded", str(declared.encoded)
+    yield "trajectory", declared.trajectory
+    yield "images", str(declared.recon)
+    yield "readouts", str(len(played.paths))
+    yield "counters", ", ".join(f"{header.count(name)} {noun}" for name, noun in NOUNS.items())
+    yield "echo times", f"{show(tuple(header.numbers('sequenceParameters/TE')))} ms"
+    if venc := stated_vencs(header):
+        yield "VENC", f"{show(venc)} cm/s, with flow_matrix {show(stated_moments(header, header.count('set')))}"
     yield from ((LEVELS[finding.level], str(finding)) for finding in findings)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from phasecycle.readers.echo_images.folders import files_under, is_dicom, is_nifti, is_our_output, sidecar_of
+from phasecycle.readers.echo_images.folders import files_under, is_dicom, is_nifti, is_our_output, sidecars_of
 from phasecycle.study.ledger import FAILED_FOLDER, LEDGER, SET_ASIDE, Ledger
 from recon.errors import InputError
 
@@ -21,7 +21,7 @@ def scans_under(folder: Path, output: Path) -> tuple[list[Path], list[Path]]:
     images = [file for file in others if os.path.isfile(file) and (is_nifti(file) or is_dicom(file))]
     images = [file for file in images if not is_our_output(file)]
     dicom = [file for file in images if not is_nifti(file)]
-    nifti = _folders_of([file for file in images if is_nifti(file) and sidecar_of(file)])
+    nifti = _folders_of([file for file in images if is_nifti(file) and sidecars_of(file)])
     if raw:
         return raw, _folders_of(dicom) + nifti + closed
     examinations = _examinations(folder, _studies_of(dicom)) if dicom else []

@@ -1,6 +1,6 @@
 """What differs between vendors' converters. Nothing here has been checked on a scanner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class Vendor:
     midpoint_centres: bool = False  # declared centres are mere midpoints, so wrong for partial Fourier
 
 
+PULSEQ = "PhaseCyclePulseq"  # a user parameter: the readouts were placed by their sequence
 VENDORS = (
     Vendor("Siemens", mirrored=True, centre_in_counters=True),
     Vendor("Philips", midpoint_centres=True),
@@ -37,7 +38,9 @@ _MAGNET_AXES = {
 def vendor_of(header: Header) -> Vendor:
     words = header.text("acquisitionSystemInformation/systemVendor").upper().replace("_", " ").split()
     first = {"GEHC": "GE", "GEMS": "GE", "GENERAL": "GE"}.get(words[0], words[0]) if words else ""
-    return next((vendor for vendor in VENDORS if vendor.name.upper() == first), Vendor("unknown"))
+    vendor = next((vendor for vendor in VENDORS if vendor.name.upper() == first), Vendor("unknown"))
+    # A sequence's gradients have their physical signs. The plain inverse FFT suits them if protons turn clockwise.
+    return replace(vendor, precession=1 if vendor.mirrored else -1) if header.parameter(PULSEQ) else vendor
 
 
 def magnet_axes(patient_position: str) -> np.ndarray | None:

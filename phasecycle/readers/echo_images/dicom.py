@@ -3,44 +3,58 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pydicom
+from pydicom.datadict import tag_for_keyword
 from pydicom.multival import MultiValue
 from pydicom.pixels import pixel_array
+from pydicom.uid import ImplicitVRLittleEndian
 
 from phasecycle.readers.echo_images.planes import IMAGINARY, MAGNITUDE, PHASE, REAL, Plane, part_named, sequence_named
 from recon.errors import InputError
 
 MR_IMAGES = "1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4"
 GE_PARTS = MAGNITUDE, PHASE, REAL, IMAGINARY  # by its private element
+PHILIPS_FRAME = 0x2005, 0x140F
+SCALE_SLOPE = 0x100E
+SIEMENS_COIL = 0x0051, 0x100F
 Find = Callable[..., Any]
 
 
 def study_of(path: Path) -> str:
     with suppress(InputError), _reading(path):
-        return str(pydicom.dcmread(path, stop_before_pixels=True, specific_tags=["StudyInstanceUID"]).StudyInstanceUID)
+        return str(
+            pydicom.dcmread(
+                path, force=True, stop_before_pixels=True, specific_tags=["StudyInstanceUID"]
+            ).StudyInstanceUID
+        )
     return ""
 
 
 def patient_in(path: Path) -> list[str]:
     with _reading(path):
-        file = pydicom.dcmread(path, stop_before_pixels=True, specific_tags=["PatientName", "PatientID"])
+        file = pydicom.dcmread(path, force=True, stop_before_pixels=True, specific_tags=["PatientName", "PatientID"])
         return [str(file.get(name) or "") for name in ("PatientName", "PatientID")]
 
 
 def dicom_planes(path: Path) -> list[Plane]:
     """None if it is no MR image, as a report or a DICOMDIR is not."""
     with _reading(path):
-        file = pydicom.dcmread(path, stop_before_pixels=True)
-        if (file.get("SOPClassUID") or file.file_meta.MediaStorageSOPClassUID) not in MR_IMAGES:
+        file = pydicom.dcmread(path, force=True, stop_before_pixels=True)
+        if (file.get("SOPClassUID") or file.file_meta.get("MediaStorageSOPClassUID")) not in MR_IMAGES:
             return []
         shared = file.get("SharedFunctionalGroupsSequence") or []
         frames = file.get("PerFrameFunctionalGroupsSequence") or [pydicom.Dataset()]
-        return [_plane(path, index, file, _finder(file, frame, *shared)) for index, frame in enumerate(frames)]
+        load = lru_cache(1)(partial(_frames, path))
+        finders = [_finder(file, frame, *shared) for frame in frames]
+        scan = _sections(finders[0])
+        return [
+            _plane(file, frames[index], find, scan, partial(_frame, load, index)) for index, find in enumerate(finders)
+        ]
 
 
 @contextmanager
@@ -62,8 +76,11 @@ def _finder(file: Any, *groups: Any) -> Find:
     """An enhanced file keeps each tag in some macro of the frame's group, or of the shared one."""
     macros = [one.value[0] for group in groups for one in group if one.VR == "SQ" and one.value and not one.is_private]
 
+    places = *macros, file, *(file.get("RealWorldValueMappingSequence") or [])[:1]
+
     def find(*names: str, default: Any = None) -> Any:
-        values = (place.get(name) for name in names for place in (*macros, file))
+        tags = map(tag_for_keyword, names)
+        values = (place[tag].value for tag in tags for place in places if tag in place.keys())  # noqa: SIM118  Far quicker.
         return next((value for value in values if value is not None and value != ""), default)
 
     return find
@@ -73,15 +90,33 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, MultiValue | list) else [value]
 
 
-def _plane(path: Path, index: int, file: Any, find: Find) -> Plane:
+def _philips(file: Any, frame: Any, element: int) -> float | None:
+    """A private number of group 2005. An enhanced file has them in each frame."""
+    places = [*(frame[PHILIPS_FRAME].value if PHILIPS_FRAME in frame and frame[PHILIPS_FRAME].VR == "SQ" else ()), file]
+    value = next((place[0x2005, element].value for place in places if (0x2005, element) in place), None)
+    if isinstance(value, bytes):  # a file without types
+        value = np.frombuffer(value, "<f4")[0] if element == SCALE_SLOPE else value.decode().strip("\0 ")
+    return None if value is None else float(value)
+
+
+def _scaling(file: Any, frame: Any, find: Find, part: str) -> tuple[float, float]:
+    """The slope and the intercept. Philips has three places for them, and brightens each scan by a gain of its own."""
+    is_philips = str(find("Manufacturer")).lower().startswith("philips")
+    private = partial(_philips, file, frame) if is_philips else lambda element: None
+    slope = float(find("RescaleSlope", "RealWorldValueSlope", default=private(0x140A) or 1))
+    intercept = float(find("RescaleIntercept", "RealWorldValueIntercept", default=private(0x1409) or 0))
+    gain = slope * scale if part != PHASE and (scale := private(SCALE_SLOPE)) else 1.0
+    return slope / gain, intercept / gain
+
+
+def _plane(file: Any, frame: Any, find: Find, scan: dict[str, Any], stored: Callable[[], np.ndarray]) -> Plane:
     along, down = np.array(find("ImageOrientationPatient", default=[np.nan] * 6), float).reshape(2, 3)
     height_mm, width_mm = map(float, find("PixelSpacing", default=[np.nan] * 2))
-    slope = float(find("RescaleSlope", default=1))
-    intercept = float(find("RescaleIntercept", default=0))
     part = part_named([*_listed(find("FrameType", "ImageType", default=""))[2:], find("ComplexImageComponent")])
     if part == MAGNITUDE and str(find("Manufacturer")).startswith("GE") and (0x0043, 0x102F) in file:
         kind = file[0x0043, 0x102F].value
         part = GE_PARTS[kind[0] if isinstance(kind, bytes) else kind]
+    slope, intercept = _scaling(file, frame, find, part)
     return Plane(
         series=int(find("SeriesNumber", default=0)),
         part=part,
@@ -92,15 +127,28 @@ def _plane(path: Path, index: int, file: Any, find: Find) -> Plane:
         corner=np.array(find("ImagePositionPatient", default=[np.nan] * 3), float).reshape(3),
         axes=np.array([along, down, np.cross(along, down)]),
         voxel_mm=(width_mm, height_mm, float(find("SliceThickness", "SpacingBetweenSlices", default=width_mm))),
-        scan=_sections(find),
+        scan=scan,
         stored_range=abs(slope) * 2 ** min(int(file.BitsStored), 32),
-        read=partial(_values, path, index, slope, intercept),
+        read=lambda: stored() * slope + intercept,
+        sequence=str(find("SequenceName", "PulseSequenceName", default="")),
+        coil=str(file[SIEMENS_COIL].value) if SIEMENS_COIL in file else "",
     )
 
 
-def _values(path: Path, index: int, slope: float, intercept: float) -> np.ndarray:
+def _frames(path: Path) -> np.ndarray:
+    """All at once, since each reading parses the whole header."""
     with _reading(path):
-        return pixel_array(path, index=index) * slope + intercept
+        file = pydicom.dcmread(path, force=True)
+        if "TransferSyntaxUID" not in file.file_meta:
+            file.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
+        pixels = pixel_array(file)
+        return pixels if int(file.get("NumberOfFrames") or 1) > 1 else pixels[None]
+
+
+def _frame(load: Callable[[], np.ndarray], index: int) -> np.ndarray:
+    if index >= len(frames := load()):
+        raise InputError("A DICOM file has fewer frames than it lists; export it again.")
+    return np.asarray(frames[index])
 
 
 def _sections(find: Find) -> dict[str, Any]:

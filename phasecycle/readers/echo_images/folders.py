@@ -1,15 +1,23 @@
 """Which files hold images, by their first bytes or their names."""
 
+import glob
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
 from gadgets.mrd.provenance import KEY
 
+BIDS_TOP = "dataset_description.json"
+
 
 def is_dicom(path: Path) -> bool:
+    """Archives drop the preamble. The file then begins with one of the first tags of group 0008."""
     with suppress(OSError), path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM"
+        start = file.read(132)
+        return start[128:] == b"DICM" or bool(
+            re.match(rb"\x08\x00[\x00\x05\x08]\x00([A-Z]{2}|.\x00\x00\x00)", start, re.DOTALL)
+        )
     return False
 
 
@@ -20,6 +28,21 @@ def is_nifti(path: Path) -> bool:
 def sidecar_of(path: Path) -> Path | None:
     stem = path.name[: path.name.lower().rindex(".nii")]
     return next((one for end in (".json", ".JSON") if (one := path.with_name(stem + end)).is_file()), None)
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    """Its own, after those that BIDS lets it inherit: of the same suffix, and with some of its entities."""
+    *entities, suffix = path.name[: path.name.lower().rindex(".nii")].split("_")
+    folders = list(path.absolute().parents)
+    top = next((depth for depth, folder in enumerate(folders) if os.path.exists(folder / BIDS_TOP)), 0)
+    found = []
+    for folder in folders[top::-1]:
+        fitting = (one for one in folder.glob(f"*{glob.escape(suffix)}.json") if one.stem.split("_")[-1] == suffix)
+        found += sorted(
+            (one for one in fitting if set(one.stem.split("_")[:-1]) < set(entities)), key=lambda one: len(one.name)
+        )
+    is_bids = any(entity.startswith("sub-") for entity in entities)
+    return [*(found if is_bids else ()), *filter(None, [sidecar_of(path)])]
 
 
 def files_under(folder: Path) -> list[Path]:
@@ -54,4 +77,4 @@ def is_our_output(image: Path) -> bool:
 
 
 def with_sidecars(files: list[Path]) -> list[Path]:
-    return [one for file in files for one in (file, sidecar_of(file) if is_nifti(file) else None) if one]
+    return list(dict.fromkeys(one for file in files for one in (file, *(sidecars_of(file) if is_nifti(file) else ()))))

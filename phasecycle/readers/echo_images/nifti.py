@@ -15,8 +15,8 @@ import numpy as np
 from gadgets.intake.protocol.ras import placement_of
 from gadgets.mrd.limits import check_matrix
 from gadgets.mrd.xmltext import decode_text
-from phasecycle.readers.echo_images.folders import sidecar_of
-from phasecycle.readers.echo_images.planes import IMAGINARY, REAL, Plane, part_named, sequence_named
+from phasecycle.readers.echo_images.folders import sidecars_of
+from phasecycle.readers.echo_images.planes import IMAGINARY, MAGNITUDE, PHASE, REAL, Plane, part_named, sequence_named
 from recon.errors import InputError
 
 LONGEST_ECHO_S = 0.5  # more is in milliseconds
@@ -25,21 +25,23 @@ BEST_GZIP = 1032  # its highest ratio
 
 def nifti_planes(path: Path) -> list[Plane]:
     """None without a sidecar, as a mask has none."""
-    if not (sidecar := sidecar_of(path)):
+    if not (told := _told_of(path)):
         return []
-    with _reading(sidecar, "is no JSON sidecar with numbers for its times"):
-        told = {name.lower(): value for name, value in json.loads(decode_text(sidecar.read_bytes())).items()}
+    with _reading(path, "has no sidecar with numbers for its times"):
         times_ms = [1e3 * float(time) for time in np.ravel(told.get("echotime", []))]
         scan = _sections(told)
         series, echo, thickness = (
             float(told.get(name) or 0) for name in ("seriesnumber", "echonumber", "slicethickness")
         )
-        common: dict[str, Any] = {"series": int(series), "echo_number": int(echo), "scan": scan, "stored_range": 0}
+        common: dict[str, Any] = {"series": int(series), "echo_number": int(echo), "scan": scan}
+        common["stored_range"] = 2 * np.pi * (told.get("units") == "rad")
+        common["sequence"] = str(told.get("sequencename") or told.get("pulsesequencename") or "")
         words: list[Any] = [*np.ravel(told.get("imagetype", []))[2:], told.get("compleximagecomponent")]
     if max(times_ms, default=0) > 1e3 * LONGEST_ECHO_S:
-        raise InputError(f"{sidecar.name!r} has an EchoTime of {max(times_ms) / 1e3:g}; give it in seconds.")
-    ending = re.search(r"(?i)(?:[_-](ph|phase|real|imag|imaginary)\d?(?=[_.]))", path.name)
-    part = part_named([*words, ending[1] if ending else ""])
+        raise InputError(
+            f"The sidecar of {path.name!r} has an EchoTime of {max(times_ms) / 1e3:g}; give it in seconds."
+        )
+    part = _part_of(path.name, words)
     with _reading(path, "is truncated, or no NIfTI file"):
         image: Any = nibabel.load(path)
         shape: list[int] = [*image.shape, 1, 1, 1]
@@ -53,7 +55,9 @@ def nifti_planes(path: Path) -> list[Plane]:
     if not times_ms:
         return []
     check_matrix("encoded", (columns, depth, rows))
-    if count != len(times_ms):
+    if count > len(times_ms) == 1:  # another series of the examination, such as fMRI
+        times_ms = [0.0]
+    elif count != len(times_ms):
         raise InputError(f"{path.name!r} has {count} volumes for {len(times_ms)} echo times; give one for each.")
     with np.errstate(all="ignore"):
         sizes = np.linalg.norm(affine[:, :3], axis=0)
@@ -68,6 +72,30 @@ def nifti_planes(path: Path) -> list[Plane]:
         for volume, te_ms in enumerate(times_ms)
         for z in range(depth)
     ]
+
+
+def _told_of(path: Path) -> dict[str, Any]:
+    """By its sidecars. In a BIDS field map, that of the phase difference has the times of the magnitudes too."""
+    field_map = re.fullmatch(r"(.*_)(?:magnitude([12])|phasediff)(\.nii.*)", path.name)
+    difference = path.with_name(f"{field_map[1]}phasediff{field_map[3]}") if field_map else path
+    told: dict[str, Any] = {}
+    for sidecar in sidecars_of(difference) or sidecars_of(path):
+        with _reading(sidecar, "is no JSON sidecar"):
+            told |= {name.lower(): value for name, value in json.loads(decode_text(sidecar.read_bytes())).items()}
+    if field_map and {"echotime1", "echotime2"} <= told.keys():
+        echo = int(field_map[2] or 2)
+        told |= {"echotime": told[f"echotime{echo}"], "echonumber": echo, "sequencename": "phasediff"}
+        told |= {"imagetype": [], "compleximagecomponent": MAGNITUDE if field_map[2] else PHASE}
+    return told
+
+
+def _part_of(name: str, words: list[Any]) -> str:
+    """The name's ending and the sidecar's words. Any word may be in a protocol's name, so that is a last resort."""
+    parts = r"(ph|phase|real|imag|imaginary)\d?"
+    found = re.search(rf"(?i)(?:_{parts}\.nii|_part-{parts}[_.])", name)
+    if not found and not {"M", "MAGNITUDE"} & {str(word).upper() for word in words} and "_part-" not in name:
+        found = re.search(rf"(?i)[_-]{parts}[_.]", name)
+    return part_named([*words, *(found.groups() if found else ())])
 
 
 @contextmanager

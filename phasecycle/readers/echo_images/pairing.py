@@ -1,7 +1,8 @@
 """Which planes make one scan, and its complex echoes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -30,6 +31,11 @@ class Paired:
         if self.parts[1] == PHASE:
             turn = _turn(second, first > 0, self.planes[1][0][0].stored_range)
             return np.asarray(first * np.exp(second * np.complex64(2j * np.pi / turn)), "c8")
+        if min(first.min(), second.min()) >= 0 and second.any():
+            raise InputError(
+                "The real and imaginary images are nowhere negative, so their scaling is lost; export them with "
+                "their rescale tags."
+            )
         # Where the scanner blanked the air, integers cannot hold exactly 0.
         is_blank = (np.ptp(first, axis=1, keepdims=True) == 0) & (np.ptp(second, axis=1, keepdims=True) == 0)
         is_blank &= np.hypot(first[:, :1], second[:, :1]) < 0.02 * abs(first).max()
@@ -60,7 +66,17 @@ def paired(planes: Sequence[Plane], series: set[int] | None) -> Paired:
         )
     if others := [one for one in planes if one.series not in {own.series for own in scan}]:
         note("other_series", f"{_named(scan)} are used, and not {_named(others)}")
-    return _arranged([one for one in scan if one.part in parts], parts)
+    return _arranged(_with_first_phases([one for one in scan if one.part in parts]), parts)
+
+
+def _with_first_phases(scan: list[Plane]) -> list[Plane]:
+    """A phase difference is the second echo's phase, if the first has none."""
+    times = _distinct((one.te_ms for one in scan), SAME_MS)
+    phases = [one for one in scan if one.part == PHASE]
+    if len(times) != 2 or not all(one.is_phase_difference and one.te_ms > times.mean() for one in phases):
+        return scan
+    first = float(times[0])
+    return scan + [replace(one, te_ms=first, acquired="", read=partial(np.zeros, one.shape)) for one in phases]
 
 
 def _named(planes: Iterable[Plane]) -> str:
@@ -69,7 +85,7 @@ def _named(planes: Iterable[Plane]) -> str:
 
 def _protocol(plane: Plane) -> object:
     """What all images of one scan share."""
-    told = [*plane.scan.get("studyInformation", {}).values(), *plane.scan["sequenceParameters"].values()]
+    told = [plane.scan["studyInformation"]["studyInstanceUID"], *plane.scan["sequenceParameters"].values()]
     place = np.nan_to_num([*plane.axes.flat, *plane.voxel_mm], posinf=0, neginf=0).clip(-1e5, 1e5)
     return plane.shape, *told, plane.scan.get("subjectInformation", {}).get("patientID"), *(np.round(place, 2) + 0.0)
 
@@ -79,10 +95,17 @@ def _pair_in(scan: Sequence[Plane]) -> tuple[str, str] | None:
 
 
 def _unusable(scan: Sequence[Plane], planes: Sequence[Plane]) -> InputError:
+    if not scan and any(one.is_of_flow for one in planes):
+        return InputError(f"The images ({_named(planes)}) are of a flow scan; velocities need its raw data.")
     if not scan:
         found = "only finished maps" if all(one.part == MAP for one in planes) else "no scan of several echo times"
         return InputError(f"The images ({_named(planes)}) hold {found}; {EXPORT}, and give the folder that holds all.")
     parts = sorted({one.part for one in scan})
+    if parts == [MAGNITUDE] and str(scan[0].scan["acquisitionSystemInformation"]["systemVendor"]).startswith("GE"):
+        return InputError(
+            f"The echoes ({_named(scan)}) are all labelled as magnitudes. GE names the parts only in the private tag "
+            f"(0043,102F), which anonymisers remove; {EXPORT}, and keep that tag."
+        )
     if parts == [MAGNITUDE]:
         return InputError(
             f"The echoes ({_named(scan)}) are magnitudes alone, with no phase, and so cannot tell water from "
@@ -110,6 +133,8 @@ def _arranged(scan: Sequence[Plane], parts: tuple[str, str]) -> Paired:
             continue
         if other.series != one.series:
             raise _several(scan)
+        if other.coil != one.coil:
+            raise InputError(f"The images of {_named([one])} are those of single coils; export the combined ones.")
         if not np.array_equal(_values(one), _values(other)):
             raise InputError(
                 f"The {where(*key)} is repeated with other pixels; keep one scan or repetition to a folder."
@@ -139,6 +164,11 @@ def _arranged(scan: Sequence[Plane], parts: tuple[str, str]) -> Paired:
 
 def _several(scan: Sequence[Plane]) -> InputError:
     first = sorted({min(other.series for other in scan if other.part == part) for part in {one.part for one in scan}})
+    earliest = min(one.acquired for one in scan)
+    # Where each echo has a series of its own, a scan's are those of one time.
+    at_once = [one for one in scan if one.acquired == earliest]
+    if len({one.series for one in at_once}) == len({(one.part, one.te_ms) for one in scan}):
+        first = sorted({one.series for one in at_once})
     return InputError(
         f"The images ({_named(scan)}) are of several scans; give each a folder, or choose one's series, as with "
         f"--group {','.join(map(str, first))}."
@@ -172,6 +202,8 @@ def _turn(phases: np.ndarray, has_signal: np.ndarray, stored_range: float) -> fl
     if np.count_nonzero(wraps) >= FEWEST_WRAPS and span:
         warn("assumed_phase_unit", f"The phase images wrap after {span:.4g}, which is taken for a whole turn")
         return span
+    if phases.min() < 0 and 1001 * np.pi < abs(phases).max() <= 4096:  # past any milliradians
+        return float(TURNS[-1])
     if not 0 < span <= 1.002 * TURNS[0]:
         raise InputError(
             f"The phase images span {span:.4g} and never wrap, so their unit is unknown; give them in radians."

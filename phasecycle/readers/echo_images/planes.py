@@ -14,7 +14,7 @@ IMAGINARY = "imaginary"
 MAP = "map"
 # The words of ImageType, ComplexImageComponent, and dcm2niix's and BIDS's names. The first part that is named counts.
 WORDS = {
-    MAP: "WATER FAT W F IP OP IN_PHASE OUT_PHASE OPP_PHASE OUT_OF_PHASE FAT_FRACTION FAT_FRAC FF R2_STAR_MAP T2_STAR "
+    MAP: "WATER FAT W F IP OP IN_PHASE OUT_PHASE OPP_PHASE OUT_OF_PHASE FAT_FRACTION FAT_FRAC FF R2_STAR_MAP T2_STAR_MAP "
     "B0 FIELD_MAP FIELDMAPHZ FIT_ERROR NOISE",
     PHASE: "P PH PHASE PHASE_MAP",
     IMAGINARY: "I IMAG IMAGINARY",
@@ -36,6 +36,17 @@ class Plane:
     scan: Mapping[str, Any]  # the sections of an MRD header, as far as they are known
     stored_range: float  # that its integers could span, in its values' unit; 0 if it is not known
     read: Callable[[], np.ndarray]  # its values
+    sequence: str = ""  # its name
+    coil: str = ""
+
+    @property
+    def is_phase_difference(self) -> bool:
+        """Siemens' field map exports that in place of two phases, and nothing else says so."""
+        return self.part == PHASE and bool(re.search("fm[23]d|phasediff", self.sequence))
+
+    @property
+    def is_of_flow(self) -> bool:
+        return bool(re.search(r"_v\d{2,3}", self.sequence))
 
     @property
     def height(self) -> float:

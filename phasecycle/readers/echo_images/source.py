@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.compose import header_of, limit, space
 from gadgets.mrd.files import Source
@@ -22,9 +23,11 @@ from recon.errors import InputError
 from recon.findings import note, warn
 from recon.methods.water_fat.trials import likelier_precession
 from recon.protocol import EchoProtocol
-from recon.withholding import FRACTION, withhold
+from recon.withholding import FRACTION, NUMBERS, withhold
 
 COPIES = 4  # of the complex echoes, while they are read and then are k-space
+LATE_ECHO_MS = 10  # by when 5 Hz turn the phase by a third of a radian
+FLAT_PHASE = 0.95  # its mean cosine, which is that of such an angle
 
 
 class EchoImages(Source):
@@ -52,6 +55,9 @@ class EchoImages(Source):
         warn(
             "echo_images", "The maps come from the scanner's echo images, with whatever it did to their phase and noise"
         )
+        if scan.planes[1][0][0].is_phase_difference:  # it holds nothing of water and fat
+            self.settings |= {"application": "field_map"}
+        _check_phase_is_whole(self._echoes[:, -1], te_ms[-1])
         if "precession" not in given:
             self.settings |= {"precession": str(self._precession(settings.te_ms or te_ms, settings))}
 
@@ -61,6 +67,7 @@ class EchoImages(Source):
             te_ms=tuple(te_ms), field_strength_t=settings.field_strength_t or self.header.field_t or 0
         )
         sign, is_sure = likelier_precession(self._echoes.transpose(1, 3, 0, 2), protocol)
+        sign = sign if is_sure else vendor_of(self.header).precession  # so that a study's maps are alike
         if is_sure:
             note("precession_from_fit", f"precession {sign:+d} is chosen, since the other sign fits the echoes worse")
         else:
@@ -86,6 +93,18 @@ class EchoImages(Source):
             heads["idx"]["contrast"] = echo
             heads["flags"][-1] = LAST_IN_MEASUREMENT * ((z + 1, echo + 1) == self._echoes.shape[:2])
             yield from (Readout(head.tobytes(), line[None]) for head, line in zip(heads, lines, strict=True))
+
+
+def _check_phase_is_whole(last_echo: np.ndarray, te_ms: float) -> None:
+    """SWI exports its phase through a high-pass filter, which leaves it near 0 everywhere, and takes the field."""
+    if te_ms > LATE_ECHO_MS and last_echo.real.sum() > FLAT_PHASE * abs(last_echo).sum():
+        withhold(
+            "filtered_phase",
+            NUMBERS,
+            "the phase is flat even at the last echo, as after SWI's filter",
+            "export the unfiltered phase",
+            spoils=True,
+        )
 
 
 def _planes(files: Sequence[Path]) -> list[Plane]:
