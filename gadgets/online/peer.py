@@ -6,6 +6,7 @@ from typing import Any
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
+from gadgets.mrd.upright import upright
 from gadgets.mrd.wire import Id
 from gadgets.online.gadgetron_writer import for_writer
 from gadgets.online.link import Link
@@ -13,7 +14,6 @@ from gadgets.online.open_recon import BITS, LONGEST_COMMENT
 from gadgets.outputs.archive import dicom_maker, file_name
 from gadgets.outputs.integers import IntegerScale
 from gadgets.outputs.titles import with_telling_title
-from gadgets.outputs.upright import upright
 from gadgets.settings import Settings
 from recon.findings import collect_findings, warnings_in
 

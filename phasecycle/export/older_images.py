@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from gadgets.mrd.images import Image, finding_attributes
-from gadgets.outputs.upright import as_acquired
+from gadgets.mrd.upright import as_acquired
 from recon.findings import DOUBT_HEADING, Finding
 
 UNRECORDED = "unrecorded"  # the code of a finding of format 3 or before

@@ -11,7 +11,7 @@ from gadgets.applications import role_of
 from gadgets.mrd.images import Image
 from gadgets.mrd.provenance import Provenance, fullest
 from gadgets.mrd.roles import SERIES_PER_STACK, Role
-from gadgets.outputs.upright import turn_of, upright
+from gadgets.mrd.upright import turn_of, upright
 from recon.findings import warn
 
 SAME_PLACE_MM = 0.05  # positions are stored in single precision, and rounded by converters

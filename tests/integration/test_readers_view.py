@@ -15,8 +15,8 @@ from scipy.spatial.transform import Rotation
 import phasecycle
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, Image
+from gadgets.mrd.upright import as_acquired, upright
 from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
-from gadgets.outputs.upright import as_acquired, upright
 from phasecycle.export.pictures import middle_panels
 from phasecycle.export.series import series_of
 from recon.shading import correction_for, shading_of

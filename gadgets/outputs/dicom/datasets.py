@@ -15,10 +15,10 @@ from gadgets.applications import role_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import TICK_MS
+from gadgets.mrd.upright import RECORD, upright
 from gadgets.outputs.dicom.identity import LONG_TEXT, identify, short_text, uid_of
 from gadgets.outputs.integers import IntegerScale
 from gadgets.outputs.titles import CHECK, checked
-from gadgets.outputs.upright import RECORD, upright
 from gadgets.version import VERSION
 from recon.errors import InputError
 from recon.findings import Finding, report

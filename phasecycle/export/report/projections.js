@@ -1,6 +1,6 @@
 // The mean angiogram's brightest voxels along each axis. A line that is dragged across a vessel there places a plane.
 
-// Across and down the screen, by the axis that one looks along, as gadgets/outputs/upright.py has them.
+// Across and down the screen, by the axis that one looks along, as gadgets/mrd/upright.py has them.
 const VIEWS = [[[0, 1, 0], [0, 0, -1]], [[1, 0, 0], [0, 0, -1]], [[1, 0, 0], [0, 1, 0]]];
 const angiogram = scan.series.find((series) => series.role === "mean_angiogram" && series.volume);
 let projections = { repetition: null, views: [] };
