@@ -15,6 +15,8 @@ MOVES = "swap", "flip_x", "flip_y"  # in this order they give all eight ways to 
 TURNS = [moves for count in range(len(MOVES) + 1) for moves in combinations(MOVES, count)]
 DIRECTIONS = "read_dir", "phase_dir"  # of x and y
 RECORD = "PhaseCycleTurn"
+# Of echo images whose readout runs down their columns: a user parameter, and an attribute of their maps.
+READ_DOWNWARDS = "PhaseCycleReadDownwards"
 
 
 def turn_of(image: Image) -> Sequence[str]:
@@ -47,6 +49,12 @@ def as_acquired(image: Image) -> Image:
         return image
     moved = _moved(image, [move for move in reversed(image.meta[RECORD]) if move in MOVES])
     return replace(moved, meta={name: values for name, values in moved.meta.items() if name != RECORD})
+
+
+def on_the_inputs_grid(image: Image) -> Image:
+    """Of a scan that was transposed to have its readout along x."""
+    moved = _moved(image, ["swap"])
+    return replace(moved, meta=moved.meta | {READ_DOWNWARDS: ["1"]})
 
 
 def _moved(image: Image, moves: Sequence[str]) -> Image:

@@ -14,6 +14,7 @@ from gadgets.intake.arrival.selected import Assembled, Origin
 from gadgets.intake.protocol.space import Pose
 from gadgets.mrd.images import FAILED_SCAN, Image
 from gadgets.mrd.readouts import HEAD, Kind, Readout
+from gadgets.mrd.upright import READ_DOWNWARDS, on_the_inputs_grid
 from gadgets.pipeline.checksums import Received
 from gadgets.pipeline.failures import noting
 from gadgets.pipeline.jobs import Job
@@ -112,7 +113,9 @@ class Pipeline:
                         role: _frames_of(volume, frames)[..., planes, :] for role, volume in result.solved.items()
                     }
                     misfits = result.misfits[:, frames, z]
-                    yield from self._labeller.images(volumes, misfits, acquired, job.plan, attributes, windows)
+                    images = self._labeller.images(volumes, misfits, acquired, job.plan, attributes, windows)
+                    is_transposed = self.planner.header.parameter(READ_DOWNWARDS)
+                    yield from map(on_the_inputs_grid, images) if is_transposed else images
 
     def _all_positions(self, known: list[Origin]) -> list[Position]:
         """Where the slices or volumes lie, once each that the header declares has sent a readout. Until then none."""

@@ -30,7 +30,7 @@ FLAGS = {
     23: (21,),
     24: (22,),
 }
-FLAGS |= {25: (19,), 28: (7,), 29: (8,), 46: (25,), 51: (27,)}
+FLAGS |= {25: (19,), 28: (7,), 29: (8,), 46: (25,), 51: (27,), 60: (27,)}  # twixtools takes no line with bit 60 either
 NOT_IMAGING = sum(1 << bit for bit in (1, 2, 14, 15, 21, 25, 60))  # feedback, phase corrections and noise
 LONGEST_PROTOCOL = 64 << 20  # bytes; real ones have a few million
 COUNTERS = "Lin", "Par", "Ave", "Sli", "Eco", "Phs", "Rep", "Set", "Seg"  # in the order of ISMRMRD's

@@ -60,7 +60,7 @@ def files_behind(scans: Iterable[Listed]) -> list[Path | None]:
 def _images_in(folder: Path) -> list[Path]:
     ledger = Ledger(folder)
     if not (files := list(map(ledger.images_of, ledger.entries)) or sorted(folder.glob("[!.]*.h5"))):
-        raise InputError(f"The folder {str(folder)!r} holds no image files; give the one that batch wrote.")
+        raise InputError(f"The folder {str(folder)!r} holds no MRD images; give the one that batch or recon wrote.")
     return files
 
 

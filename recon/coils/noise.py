@@ -99,14 +99,22 @@ def _quiet_voxels(kspace: Samples, least_power: float) -> np.ndarray | None:
     coils, nx, ny = plane.shape
     x, y = ((np.arange(n) - n // 2) / n for n in (nx, ny))
     detail = 1 - np.exp(-2 * (np.pi * SMOOTH_VOXELS) ** 2 * np.add.outer(x**2, y**2))
-    image = centred_fft(plane * detail.astype("f4"), (1, 2), inverse=True)[:, : nx - nx % BLOCK, : ny - ny % BLOCK]
-    blocks = image.reshape(coils, nx // BLOCK, BLOCK, -1, BLOCK).transpose(1, 3, 2, 4, 0).reshape(-1, BLOCK**2, coils)
-    power = np.mean(abs(blocks).astype("f8") ** 2, axis=(1, 2))
-    blanked = (power <= least_power).reshape(nx // BLOCK, -1)
+    blocks = _blocks_of(plane * detail.astype("f4"))
+    power, plain_power = (np.mean(abs(one).astype("f8") ** 2, axis=(1, 2)) for one in (blocks, _blocks_of(plane)))
+    # Even tissue with hardly any noise has as little detail as blanked air, but is not dark.
+    blanked = ((power <= least_power) & (plain_power <= least_power / MASKED)).reshape(nx // BLOCK, -1)
     for axis in (0, 1):  # their neighbours are blanked in part
         blanked = blanked | np.roll(blanked, 1, axis) | np.roll(blanked, -1, axis)
     order = np.argsort(np.where(blanked.ravel(), np.inf, power))[: np.count_nonzero(~blanked)]
     return blocks[order[: math.ceil(QUIET_SHARE * len(order))]].reshape(-1, coils).astype("c16") if len(order) else None
+
+
+def _blocks_of(plane: np.ndarray) -> np.ndarray:
+    """(block, voxel, coil) of the image of a (coil, x, y) k-space."""
+    coils, nx, ny = plane.shape
+    image = centred_fft(plane, (1, 2), inverse=True)[:, : nx - nx % BLOCK, : ny - ny % BLOCK]
+    blocks = image.reshape(coils, nx // BLOCK, BLOCK, -1, BLOCK).transpose(1, 3, 2, 4, 0)
+    return np.asarray(blocks.reshape(-1, BLOCK**2, coils))
 
 
 def _edge_samples(kspace: Samples) -> tuple[np.ndarray, np.ndarray]:

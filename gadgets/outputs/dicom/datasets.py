@@ -15,7 +15,7 @@ from gadgets.applications import role_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.images import Image
 from gadgets.mrd.readouts import TICK_MS
-from gadgets.mrd.upright import RECORD, upright
+from gadgets.mrd.upright import READ_DOWNWARDS, RECORD, upright
 from gadgets.outputs.dicom.identity import LONG_TEXT, identify, short_text, uid_of
 from gadgets.outputs.integers import IntegerScale
 from gadgets.outputs.titles import CHECK, checked
@@ -185,7 +185,7 @@ def _time_of_day(d: Dataset, image: Image, header: Header) -> None:
 
 
 def _describe_readout(d: Dataset, image: Image) -> None:
-    is_swapped = image.meta.get(RECORD, []).count("swap") % 2
+    is_swapped = (image.meta.get(RECORD, []).count("swap") + (READ_DOWNWARDS in image.meta)) % 2
     d.InPlanePhaseEncodingDirection = "ROW" if is_swapped else "COL"
     if bandwidth := image.number("PhaseCyclePixelBandwidth"):
         d.PixelBandwidth = _decimal(bandwidth)

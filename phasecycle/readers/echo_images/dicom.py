@@ -131,6 +131,7 @@ def _plane(file: Any, frame: Any, find: Find, scan: dict[str, Any], stored: Call
         stored_range=abs(slope) * 2 ** min(int(file.BitsStored), 32),
         read=lambda: stored() * slope + intercept,
         sequence=str(find("SequenceName", "PulseSequenceName", default="")),
+        is_read_downwards=find("InPlanePhaseEncodingDirection") == "ROW",
         coil=str(file[SIEMENS_COIL].value) if SIEMENS_COIL in file else "",
     )
 

@@ -18,6 +18,7 @@ from gadgets.mrd.xmltext import decode_text
 from phasecycle.readers.echo_images.folders import sidecars_of
 from phasecycle.readers.echo_images.planes import IMAGINARY, MAGNITUDE, PHASE, REAL, Plane, part_named, sequence_named
 from recon.errors import InputError
+from recon.findings import warn
 
 LONGEST_ECHO_S = 0.5  # more is in milliseconds
 BEST_GZIP = 1032  # its highest ratio
@@ -26,6 +27,8 @@ BEST_GZIP = 1032  # its highest ratio
 def nifti_planes(path: Path) -> list[Plane]:
     """None without a sidecar, as a mask has none."""
     if not (told := _told_of(path)):
+        if re.search(r"_(e|echo-)\d+[_.]", path.name):
+            warn("missing_echo", "An echo's NIfTI file has no sidecar, and is left out", "convert the scan again")
         return []
     with _reading(path, "has no sidecar with numbers for its times"):
         times_ms = [1e3 * float(time) for time in np.ravel(told.get("echotime", []))]
@@ -35,6 +38,8 @@ def nifti_planes(path: Path) -> list[Plane]:
         )
         common: dict[str, Any] = {"series": int(series), "echo_number": int(echo), "scan": scan}
         common["stored_range"] = 2 * np.pi * (told.get("units") == "rad")
+        direction = told.get("phaseencodingdirection") or told.get("phaseencodingaxis")
+        common["is_read_downwards"] = str(direction).startswith("i")
         common["sequence"] = str(told.get("sequencename") or told.get("pulsesequencename") or "")
         words: list[Any] = [*np.ravel(told.get("imagetype", []))[2:], told.get("compleximagecomponent")]
     if max(times_ms, default=0) > 1e3 * LONGEST_ECHO_S:

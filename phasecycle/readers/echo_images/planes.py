@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ IMAGINARY = "imaginary"
 MAP = "map"
 # The words of ImageType, ComplexImageComponent, and dcm2niix's and BIDS's names. The first part that is named counts.
 WORDS = {
-    MAP: "WATER FAT W F IP OP IN_PHASE OUT_PHASE OPP_PHASE OUT_OF_PHASE FAT_FRACTION FAT_FRAC FF R2_STAR_MAP T2_STAR_MAP "
-    "B0 FIELD_MAP FIELDMAPHZ FIT_ERROR NOISE",
+    MAP: "WATER FAT W F IP OP IN_PHASE OUT_PHASE OPP_PHASE OUT_OF_PHASE FAT_FRACTION FAT_FRAC FF R2_STAR_MAP "
+    "T2_STAR_MAP B0 FIELD_MAP FIELDMAPHZ FIT_ERROR NOISE",
     PHASE: "P PH PHASE PHASE_MAP",
     IMAGINARY: "I IMAG IMAGINARY",
     REAL: "R REAL",
@@ -38,6 +38,12 @@ class Plane:
     read: Callable[[], np.ndarray]  # its values
     sequence: str = ""  # its name
     coil: str = ""
+    is_read_downwards: bool = False  # its phase is encoded along the rows
+
+    def transposed(self) -> "Plane":
+        """Of its geometry."""
+        width, height, thickness = self.voxel_mm
+        return replace(self, shape=self.shape[::-1], axes=self.axes[[1, 0, 2]], voxel_mm=(height, width, thickness))
 
     @property
     def is_phase_difference(self) -> bool:

@@ -10,11 +10,12 @@ import numpy as np
 
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.intake.settings import IntakeSettings
-from gadgets.mrd.compose import header_of, limit, space
+from gadgets.mrd.compose import header_of, limit, space, with_parameters
 from gadgets.mrd.files import Source
 from gadgets.mrd.header import Header
 from gadgets.mrd.limits import check_matrix, check_memory
 from gadgets.mrd.readouts import LAST_IN_MEASUREMENT, Readout, heads_for
+from gadgets.mrd.upright import READ_DOWNWARDS
 from phasecycle.readers.echo_images.folders import is_nifti
 from phasecycle.readers.echo_images.pairing import paired
 from phasecycle.readers.echo_images.planes import Plane
@@ -47,7 +48,12 @@ class EchoImages(Source):
         self.count = len(self._planes) * len(te_ms) * rows
         check_memory(COPIES * 8.0 * self.count * columns, settings.memory_limit)
         self._echoes = scan.echoes()
-        self.header = _header(first, te_ms, len(self._planes))
+        if first.is_read_downwards:  # a bipolar train's phase errors lie along the readout
+            self._planes = [plane.transposed() for plane in self._planes]
+            self._echoes = self._echoes.swapaxes(2, 3)
+        self.header = _header(self._planes[0], te_ms, len(self._planes))
+        if first.is_read_downwards:
+            self.header = with_parameters(self.header, {READ_DOWNWARDS: 1.0})
         if not self._echoes.any():
             raise InputError("The echo images hold only zeros; export them again.")
         self.settings = {"mirror": "off", "alternating_signs": "none"}  # images lie as their tags say

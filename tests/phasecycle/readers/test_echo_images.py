@@ -190,6 +190,69 @@ def test_other_series_are_left_out_and_two_acquisitions_are_not_paired(tmp_path)
         phasecycle.read(tmp_path / "b")
 
 
+def edited(folder, change):
+    for path in list(filter(lambda path: path.is_file(), folder.rglob("*"))):
+        change(file := pydicom.dcmread(path))
+        file.save_as(path)
+    return folder
+
+
+def test_philips_scalings_are_found_in_each_place(tmp_path):
+    def as_philips(file):
+        gain = 1 - 0.05 * file.EchoNumbers  # each echo is a scan of its own
+        file.PixelData = ((file.pixel_array - 2048.0) * gain + 2048).round().astype("<u2").tobytes()
+        file.private_block(0x2005, "Philips Imaging DD 001", create=True).add_new(0x0E, "FL", gain)
+        file.RealWorldValueMappingSequence = [tagged(RealWorldValueSlope=7.5, RealWorldValueIntercept=-15360.0)]
+        del file.RescaleSlope, file.RescaleIntercept
+
+    plain = phasecycle.reconstruct(folder := classic(tmp_path, parts="RI", Manufacturer="Philips"))
+    images = phasecycle.reconstruct(edited(folder, as_philips))
+    for role, tolerance in ("fat_fraction", 0.2), ("r2star", 1):
+        assert images[role][:, LIVER].mean() == pytest.approx(plain[role][:, LIVER].mean(), abs=tolerance)
+    with pytest.raises(InputError, match="nowhere negative"):
+        phasecycle.read(edited(folder, lambda file: file.pop("RealWorldValueMappingSequence")))
+
+
+def test_a_readout_down_the_columns_has_its_bipolar_error_corrected_on_the_inputs_grid(tmp_path):
+    ramp = np.exp(1.5j * np.linspace(-1, 1, ECHOES.shape[2])[:, None] * (-1) ** np.arange(6)[:, None, None])
+    images = phasecycle.reconstruct(classic(tmp_path / "a", ECHOES * ramp, InPlanePhaseEncodingDirection="ROW"))
+    assert livers(images) == pytest.approx([5, 25], abs=1)
+    plain = phasecycle.reconstruct(classic(tmp_path / "b"), max_iterations=1)
+    np.testing.assert_allclose(images.affine, plain.affine, atol=1e-3)
+
+
+def test_siemens_field_map_is_read_as_dicom_and_as_bids(tmp_path):
+    hertz = np.linspace(-150, 150, ECHOES.shape[-1])
+    echoes = abs(ECHOES[:, :2]) * np.exp(2e-3j * np.pi * hertz * np.array([0, TE_MS[1] - TE_MS[0]])[:, None, None])
+    folder = classic(tmp_path / "dicom", echoes, SequenceName="*fm2d2r")
+    for path in folder.glob("series8/?0"):
+        path.unlink()
+    (bids := tmp_path / "fmap").mkdir()
+    volumes = {"magnitude1": abs(echoes[:, 0]), "magnitude2": abs(echoes[:, 1]), "phasediff": np.angle(echoes[:, 1])}
+    for name, values in volumes.items():
+        nibabel.save(nibabel.Nifti1Image(values.T.astype("f4"), np.diag([3, 4, 9, 1])), bids / f"sub-1_{name}.nii")
+    (bids / "sub-1_phasediff.json").write_text(json.dumps({"EchoTime1": TE_MS[0] / 1e3, "EchoTime2": TE_MS[1] / 1e3}))
+    (tmp_path / "dataset_description.json").write_text("{}")
+    (tmp_path / "phasediff.json").write_text('{"MagneticFieldStrength": 3, "Units": "rad"}')
+    for place in folder, bids:
+        assert abs(phasecycle.reconstruct(place, precession=1)["field_map"] - hertz)[:, LIVER].max() < 3
+
+
+def test_filtered_phase_gives_no_map(tmp_path):
+    images = phasecycle.reconstruct(
+        edited(classic(tmp_path, abs(ECHOES)), lambda file: setattr(file, "EchoTime", 4 * file.EchoNumbers))
+    )
+    assert "filtered_phase" in codes(images) and "field_map" not in images
+
+
+def test_a_bright_ball_in_quiet_air_is_not_blanked(tmp_path):
+    radius = np.hypot(*np.meshgrid(*[np.linspace(-1.25, 1.25, 64)] * 2))
+    echoes = (radius < 1) * (0.5 + 1.5 * radius**4) * np.exp([[[0]], [[0.9j]]])
+    echoes = echoes[None] + gaussian(np.random.default_rng(0), (1, 2, 64, 64), 0.002)
+    images = phasecycle.reconstruct(classic(tmp_path, echoes), precession=1, application="field_map")
+    assert np.isfinite(images["field_map"][radius < 0.9]).all()
+
+
 def test_maps_in_the_folder_of_their_echoes_are_no_input(tmp_path):
     images = phasecycle.reconstruct(folder := classic(tmp_path / "in"), max_iterations=1)
     images.save(tmp_path / "images.h5", dicom=folder, nifti=folder)
