@@ -77,7 +77,7 @@ class Table:
             for row in rows:
                 note = row.note if name == scan.name else row.note.replace(scan.name, name)
                 self.rows.append(replace(row, scan=name, labels=scan.labels, note=note))
-            self.unmeasured += [name] if all(row.value is None for row in rows) else []
+            self.unmeasured += [name] if scan.read and all(row.value is None for row in rows) else []
         regions = {row.region for row in self.rows if row.region}
         regions |= {shape.name for shapes in self._shapes.values() for shape in shapes}
         formulas = [Formula.parse(name, composed(text), regions) for name, text in self.formulas.items()]
