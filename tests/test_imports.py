@@ -67,3 +67,9 @@ def test_a_script_named_recon_can_import_phasecycle(tmp_path):
 
     assert run("recon.py").stdout == "fast\n"
     assert "rename that module" in run("other.py").stderr
+
+
+def test_coverage_is_imported_before_numba_can_do_so_on_a_thread(tmp_path):
+    (tmp_path / "coverage.py").touch()
+    program = "import sys, gadgets.online.session; assert 'coverage' in sys.modules and 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import Any, cast
 
 import numpy as np
@@ -15,6 +17,11 @@ from recon.backends.interface import Pencils as Pencils
 from recon.backends.interface import batches as batches
 from recon.errors import InputError
 from recon.generics import Value
+
+# Numba, which a thread loads later, imports this if it is installed. That import drops from sys.modules whatever
+# another thread is importing meanwhile, so it is done before there are any.
+with suppress(ImportError):
+    import_module("coverage")
 
 
 class TooLargeError(Exception):
