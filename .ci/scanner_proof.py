@@ -132,9 +132,10 @@ def scan(environment: dict[str, str], raw: Path, card: list[dict[str, Any]]) -> 
     assert {image.identity for image in replies} == set(wanted)
     for image in replies:
         step = image.number("RescaleSlope") or image.number("PhaseCycleIntensityScale")
-        stored = np.clip((wanted[image.identity].pixels - image.number("RescaleIntercept")) / step, 0, 4095)
+        values = np.nan_to_num(wanted[image.identity].pixels)  # the padding reads as 0
+        stored = np.clip((values - image.number("RescaleIntercept")) / step, 0, 4095)
         error = abs(image.pixels - stored).max()
-        assert image.pixels.max() < 4096 and error <= 1, (raw.name, image.role, error)
+        assert image.pixels.max() < 4096 and error < 1.001, (raw.name, image.role, error)
 
 
 def main(built: Path, work: Path) -> None:

@@ -52,7 +52,7 @@ def test_iterations_move_nothing_but_a_convergence_scalar(card, name):
     assert sum(more_down) - sum(down) <= 5 * 8
     sampled_lines = (kspace != 0).any(axis=-1).sum() * kspace.shape[-1] * 8
     assert up.count(sampled_lines) == 1
-    assert down[-1] == next(iter(images.maps.values())).nbytes
+    assert down[-1] == list(images.maps.values())[-1].nbytes
 
 
 def test_small_slices_share_their_launches(card):

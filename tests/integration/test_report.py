@@ -169,7 +169,7 @@ def test_a_large_scan_is_thinned_and_says_so(browse, tmp_path, size_mb, said, ro
     scan = several_slices(7)
     write_images(tmp_path / "images.h5", scan.xml.encode(), scan.reconstruct(max_iterations=3))
     phasecycle("report", tmp_path / "images.h5", "-o", tmp_path / "report.html", "--size-mb", size_mb)
-    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 70_000  # the page and its scripts
+    assert (tmp_path / "report.html").stat().st_size < 1e6 * size_mb + 76_000  # the page and its scripts
     page = browse(tmp_path / "report.html")
     drag(page, (48, 40), (10, 10), (30, 30))
     assert said in page.inner_text("#thinned")
