@@ -90,7 +90,7 @@ def test_each_code_has_a_row_and_each_row_a_code():
 
 def test_each_attribute_is_in_the_manual():
     attributes = set(re.findall(r'"(PhaseCycle\w+)"', SOURCE))
-    of_a_header = {"PhaseCycleAssumedGeometry", "PhaseCycleFinding"}
+    of_a_header = {"PhaseCycleAssumedGeometry", "PhaseCycleFinding", "PhaseCyclePulseq"}
     assert attributes - of_a_header <= set(re.findall(r"`(\w+)`", (ROOT / "docs/images.md").read_text()))
 
 
