@@ -77,7 +77,8 @@ def _parsed(text: str) -> Any:
         raise ValueError("its shapes have too many samples")
     with tempfile.TemporaryDirectory() as folder:  # it takes only a path, and only plain lines
         (copy := Path(folder) / "plain.seq").write_bytes(text.encode("ascii", "replace"))
-        (sequence := pypulseq.Sequence(use_block_cache=False)).read(str(copy), detect_rf_use=True)
+        (sequence := pypulseq.Sequence()).read(str(copy), detect_rf_use=True)
+    sequence.use_block_cache = False  # it would keep every block's shapes. Older formats are not read without it
     return sequence
 
 

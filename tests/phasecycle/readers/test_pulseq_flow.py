@@ -19,9 +19,9 @@ VELOCITY_M_S = np.array([0.2, -0.4, 0.6])
 BALANCED = np.array([[-1, -1, -1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]]) / 2
 
 
-def saved(sequence, path):
+def saved(sequence, path, **options):
     sequence.set_definition("FOV", [FOV_M, FOV_M, 3 * THICK_M])
-    sequence.write(str(path), check_timing=False, create_signature=False)
+    sequence.write(str(path), check_timing=False, create_signature=False, **options)
     return path
 
 
@@ -90,7 +90,8 @@ def test_triggers_give_the_frames_and_a_typed_slip_is_doubted(tmp_path):
     assert re.search(r"3 frames[^$]*VENC +120 cm/s", command("info", path).stdout)
 
 
-def test_our_integrals_are_pypulseqs(tmp_path):
+@pytest.mark.parametrize("is_old", [False, True])
+def test_our_integrals_are_pypulseqs(tmp_path, is_old):
     sequence = spokes(5)
     sequence.add_block(
         pp.make_block_pulse(np.pi, duration=1e-3, use="refocusing"), gradient("z", area=80, duration=2e-3)
@@ -99,7 +100,7 @@ def test_our_integrals_are_pypulseqs(tmp_path):
         "y", 2e5 * np.sin(np.pi * (np.arange(100) + 0.5) / 100), first=0, last=0, system=SYSTEM
     )
     sequence.add_block(arch, pp.make_adc(40, duration=8e-4, delay=1e-4))
-    played = read_sequence(saved(sequence, tmp_path / "a.seq"))
+    played = read_sequence(saved(sequence, tmp_path / "a.seq", v141_compat=is_old))
     np.testing.assert_allclose(np.concatenate(played.paths), sequence.calculate_kspace()[0].T, atol=0.02)
 
 
