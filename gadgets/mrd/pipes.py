@@ -23,6 +23,11 @@ def is_standard_output(path: Path) -> bool:
     return False
 
 
+def is_live_output(path: Path) -> bool:
+    """One that is written as the images come, and never replaced by a file."""
+    return is_pipe(path) or is_standard_output(path)
+
+
 def open_to_read(path: Path) -> BinaryIO:
     return open(STDIN, "rb", closefd=False) if path == STANDARD else path.open("rb")
 

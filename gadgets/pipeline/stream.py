@@ -106,6 +106,7 @@ class Pipeline:
             record = replace(record, settings=job.plan.resolved_settings(result.device), adopted=adopted)
             attributes = self._remarks.attributes(job, result) | {"PhaseCycleProvenance": [str(record)]}
             windows = windows_of(result.solved, job.plan.application.roles)
+            is_transposed = self.planner.header.parameter(READ_DOWNWARDS)
             for z, origin in enumerate(job.origins):
                 planes = slice(z, z + 1) if len(job.origins) > 1 else slice(None)
                 for frames, acquired in origin.as_acquired:
@@ -114,7 +115,6 @@ class Pipeline:
                     }
                     misfits = result.misfits[:, frames, z]
                     images = self._labeller.images(volumes, misfits, acquired, job.plan, attributes, windows)
-                    is_transposed = self.planner.header.parameter(READ_DOWNWARDS)
                     yield from map(on_the_inputs_grid, images) if is_transposed else images
 
     def _all_positions(self, known: list[Origin]) -> list[Position]:

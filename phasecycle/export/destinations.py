@@ -12,7 +12,7 @@ import h5py
 from gadgets.mrd.atomic import made_from
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
-from gadgets.mrd.pipes import STDOUT, is_pipe, is_standard_output
+from gadgets.mrd.pipes import STDOUT, is_live_output, is_standard_output
 from gadgets.outputs.archive import Archive, scan_name
 from gadgets.outputs.dicom.pacs import Pacs
 from gadgets.pipeline.delivery import Output, deliver
@@ -49,16 +49,12 @@ class Destinations:
         for ends, remedy in OTHER_FORMS.items():
             if self.output and self.output.name.lower().endswith(ends):
                 raise InputError(f"{self.output.name!r} would hold MRD images in HDF5; end it in .h5, and {remedy}.")
-        file = None if self._is_live else self.output
+        file = None if self.output and is_live_output(self.output) else self.output
         check_outputs(inputs, [file, self.png, self.report], [self.dicom, self.vtk, self.nifti])
         if file and file.exists() and _holds_other_data(file):
             raise not_ours(file)
         if self.output and is_standard_output(self.output) and os.isatty(STDOUT):
             raise InputError("The images would go to the terminal; pipe them into a program, or name a file.")
-
-    @property
-    def _is_live(self) -> bool:
-        return self.output is not None and (is_pipe(self.output) or is_standard_output(self.output))
 
     def save(self, header: Header, images: Iterable[Image], archive: Archive | None = None) -> None:
         """An `archive` that is given may hold files from elsewhere too."""
@@ -70,12 +66,12 @@ class Destinations:
         with made_from(self.origins), ExitStack() as series, noting(failures):
             if self.output:
                 beside = _beside(self.output) if self.keeps_output or self.output.exists() else None
-                is_streamed = self._is_live or self.output.suffix.lower() == ".mrd"
+                is_streamed = is_live_output(self.output) or self.output.suffix.lower() == ".mrd"
                 writer = (ImageStream if is_streamed else ImageFile)(self.output, header.document, beside)
                 series.callback(writer.close)
                 outputs.insert(0, writer)
             deliver(images, outputs)
-        with made_from(self.origins), noting(failures):
+        with noting(failures):
             if archive and (why := archive.forward()) and not failures:
                 raise RunError(why)
         raise_all(failures)

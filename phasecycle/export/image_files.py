@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from gadgets.mrd.files import BATCH_BYTES, DAMAGE, create_scan, refuse_locked
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, PIXEL_TYPES, Image, parse_meta
 from gadgets.mrd.pipes import is_pipe
+from gadgets.mrd.provenance import Provenance
 from phasecycle.export.image_streams import header_in, holds_images, images_in, is_stream
 from phasecycle.export.older_images import in_current_form
 from recon.errors import InputError
@@ -151,6 +152,12 @@ class _SeriesTable:
 def read_images(path: Path) -> Generator[Image, None, None]:
     """Series by series."""
     yield from map(in_current_form, images_in(path) if is_stream(path) else _stored_images(path))
+
+
+def first_record(path: Path) -> Provenance | None:
+    """A file gets its name only once it is whole, so its first image speaks for it."""
+    with closing(read_images(path)) as images:
+        return next((image.provenance for image in images), None)
 
 
 def _stored_images(path: Path) -> Iterator[Image]:

@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from gadgets.mrd.atomic import behind_links, cannot_write, create_scratch, scratch_beside
 from gadgets.mrd.images import Image
-from gadgets.mrd.pipes import is_pipe, is_standard_output, open_to_write
+from gadgets.mrd.pipes import is_live_output, open_to_write
 from gadgets.mrd.wire import Id, Message, Reader, WireError, pack
 from recon.errors import InputError, RunError, reading
 from recon.findings import log
@@ -23,7 +23,7 @@ class ImageStream:
     """A pipe gets each image at once. A file gets its name at the end, and a failed scan's is `failed_path`."""
 
     def __init__(self, path: Path, document: bytes, failed_path: Path | None = None) -> None:
-        self.is_live = is_pipe(path) or is_standard_output(path)
+        self.is_live = is_live_output(path)
         self.path = path if self.is_live else behind_links(path)
         self.document = document
         self.failed_path = failed_path or self.path

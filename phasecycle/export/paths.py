@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gadgets.mrd.atomic import cannot_write
-from gadgets.mrd.pipes import is_pipe, is_standard_output
+from gadgets.mrd.pipes import is_live_output
 from recon.errors import InputError
 
 
@@ -16,7 +16,7 @@ def check_outputs(
     for path in filter(None, files):
         if any(path.samefile(it) if path.exists() and it.exists() else path.resolve() == it.resolve() for it in taken):
             raise InputError(f"{str(path)!r} would overwrite the input or another output; choose another name.")
-        if is_pipe(path) or is_standard_output(path) or path.is_dir() or not path.parent.is_dir():
+        if is_live_output(path) or path.is_dir() or not path.parent.is_dir():
             raise InputError(f"Cannot write {str(path)!r}; name a file in a folder that exists.")
         _check_writable(path.parent)
         taken.append(path)

@@ -15,7 +15,7 @@ from gadgets.pipeline.cluster import Cluster
 from gadgets.pipeline.failures import as_input_error
 from gadgets.settings import Settings, parse_settings
 from phasecycle.export.destinations import Destinations
-from phasecycle.export.image_files import read_header, read_images
+from phasecycle.export.image_files import first_record, read_header, read_images
 from phasecycle.scans.inputs import Input
 from phasecycle.study.changes import enrol
 from phasecycle.study.folder import held, remove_scratch, set_aside
@@ -143,9 +143,9 @@ def _run(task: _Task) -> tuple[ScanStatus, bool]:
 
 
 def _record_in(output: Path) -> Provenance | None:
-    """As it was before the reconstruction. A file gets its name only once it is whole, so its first image tells."""
-    with suppress(InputError), closing(read_images(output)) as images:
-        made = next((image.provenance for image in images), None)
+    """As it was before the reconstruction."""
+    with suppress(InputError):
+        made = first_record(output)
         return made and replace(made, settings={}, adopted={})
     return None
 

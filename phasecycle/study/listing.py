@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import Image
-from phasecycle.export.image_files import read_header, read_images
+from phasecycle.export.image_files import first_record, read_header, read_images
 from phasecycle.scans.inputs import Input
 from phasecycle.study.ledger import FINISHED, Ledger, ScanStatus, stamp_of
 from phasecycle.study.manifest import read_manifest
@@ -88,9 +87,8 @@ def _of_a_batch(file: Path, entry: ScanStatus, ledger: Ledger, rows: set[str] | 
     if rows is not None and entry.row_sha256 and entry.row_sha256 not in rows:
         return unread(OUTDATED, "its row in the manifest has changed or gone; run the batch again")
     try:
-        with closing(read_images(file)) as images:
-            if not entry.is_input_of(next((image.provenance for image in images), None)):
-                return unread(OUTDATED, "the images are of another input; run the batch again")
+        if not entry.is_input_of(first_record(file)):
+            return unread(OUTDATED, "the images are of another input; run the batch again")
     except InputError as error:
         return unread(FAILED, str(error))
     if _has_changed(ledger.absolute(entry.file), entry):

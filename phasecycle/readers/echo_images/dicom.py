@@ -27,24 +27,20 @@ Find = Callable[..., Any]
 
 def study_of(path: Path) -> str:
     with suppress(InputError), _reading(path):
-        return str(
-            pydicom.dcmread(
-                path, force=True, stop_before_pixels=True, specific_tags=["StudyInstanceUID"]
-            ).StudyInstanceUID
-        )
+        return str(_tags_of(path, "StudyInstanceUID").StudyInstanceUID)
     return ""
 
 
 def patient_in(path: Path) -> list[str]:
     with _reading(path):
-        file = pydicom.dcmread(path, force=True, stop_before_pixels=True, specific_tags=["PatientName", "PatientID"])
+        file = _tags_of(path, "PatientName", "PatientID")
         return [str(file.get(name) or "") for name in ("PatientName", "PatientID")]
 
 
 def dicom_planes(path: Path) -> list[Plane]:
     """None if it is no MR image, as a report or a DICOMDIR is not."""
     with _reading(path):
-        file = pydicom.dcmread(path, force=True, stop_before_pixels=True)
+        file = _tags_of(path)
         if (file.get("SOPClassUID") or file.file_meta.get("MediaStorageSOPClassUID")) not in MR_IMAGES:
             return []
         shared = file.get("SharedFunctionalGroupsSequence") or []
@@ -55,6 +51,11 @@ def dicom_planes(path: Path) -> list[Plane]:
         return [
             _plane(file, frames[index], find, scan, partial(_frame, load, index)) for index, find in enumerate(finders)
         ]
+
+
+def _tags_of(path: Path, *names: str) -> Any:
+    """These, or else all but the pixels. The file may lack its preamble."""
+    return pydicom.dcmread(path, force=True, stop_before_pixels=True, specific_tags=list(names) or None)
 
 
 @contextmanager

@@ -33,6 +33,9 @@ def sidecar_of(path: Path) -> Path | None:
 def sidecars_of(path: Path) -> list[Path]:
     """Its own, after those that BIDS lets it inherit: of the same suffix, and with some of its entities."""
     *entities, suffix = path.name[: path.name.lower().rindex(".nii")].split("_")
+    own = list(filter(None, [sidecar_of(path)]))
+    if not any(entity.startswith("sub-") for entity in entities):
+        return own
     folders = list(path.absolute().parents)
     top = next((depth for depth, folder in enumerate(folders) if os.path.exists(folder / BIDS_TOP)), 0)
     found = []
@@ -41,8 +44,7 @@ def sidecars_of(path: Path) -> list[Path]:
         found += sorted(
             (one for one in fitting if set(one.stem.split("_")[:-1]) < set(entities)), key=lambda one: len(one.name)
         )
-    is_bids = any(entity.startswith("sub-") for entity in entities)
-    return [*(found if is_bids else ()), *filter(None, [sidecar_of(path)])]
+    return found + own
 
 
 def files_under(folder: Path) -> list[Path]:

@@ -124,9 +124,8 @@ class WithSequence(Source):
         if grid.matrix[2] == 1:
             fov_mm[2] = shown_mm[2] = self._thickness_mm(float(shown_mm[2]))
         shown = [max(round(n * mm / fov), 1) for n, mm, fov in zip(grid.matrix, shown_mm, fov_mm, strict=True)]
-        if np.isclose(
-            shown_mm[0], shown_mm[1], rtol=1e-3
-        ):  # lines from +N/2 downwards reach one cell past their matrix
+        if np.isclose(shown_mm[0], shown_mm[1], rtol=1e-3):
+            # Lines from +N/2 downwards reach one cell past their matrix.
             shown[:2] = 2 * [shown[0] if shown[1] <= shown[0] + 2 else shown[1]]
         limits = {
             f"kspace_encoding_step_{axis}": {
