@@ -19,6 +19,7 @@ from gadgets.pipeline.checksums import Received
 from gadgets.pipeline.failures import noting
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.labels import Labeller
+from gadgets.pipeline.mirror import mirror_maps
 from gadgets.pipeline.numbering import Position
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.remarks import Remarks
@@ -103,6 +104,8 @@ class Pipeline:
             if job.plan.settings.shading_correction:
                 even_out(result, job, self.planner)
             adopted = {name: exact_text(value) for name, value in adopted_in(result.findings).items()}
+            if "precession" in adopted and self.planner.protocol.sign_sets_place:
+                mirror_maps(result, is_volume=len(job.origins) == 1)
             record = replace(record, settings=job.plan.resolved_settings(result.device), adopted=adopted)
             attributes = self._remarks.attributes(job, result) | {"PhaseCycleProvenance": [str(record)]}
             windows = windows_of(result.solved, job.plan.application.roles)

@@ -6,6 +6,7 @@ import runpy
 import subprocess
 from pathlib import Path
 
+import h5py
 import nibabel
 import numpy as np
 import pydicom
@@ -74,6 +75,13 @@ def test_a_twix_files_noise_comes_from_its_adjustment_in_the_scans_channel_order
     path.write_bytes(path.read_bytes()[:-999])
     with pytest.raises(package.InputError, match="truncated"):
         open_raw(path)
+
+
+def test_an_hdf5_file_may_begin_with_a_block_of_the_users_own(tmp_path):
+    plain = acquire(blobs((1, 24, 24))).write(tmp_path / "plain.h5")
+    with h5py.File(plain) as source, h5py.File(tmp_path / "block.h5", "w", userblock_size=512) as copy:
+        source.copy("dataset", copy)
+    assert np.array_equal(package.read(tmp_path / "block.h5").kspace, package.read(plain).kspace)
 
 
 def test_arrays_are_sent_as_any_raw_file(tmp_path):

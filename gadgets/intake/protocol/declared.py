@@ -6,7 +6,7 @@ import numpy as np
 
 from gadgets.intake.protocol.space import Space, has_placeholder_limits, read_spaces
 from gadgets.intake.protocol.unsupported import check_flat_top, check_header
-from gadgets.intake.protocol.vendors import vendor_of
+from gadgets.intake.protocol.vendors import PULSEQ, vendor_of
 from gadgets.intake.settings import IntakeSettings
 from gadgets.mrd.compose import findings_in
 from gadgets.mrd.header import Header
@@ -26,6 +26,7 @@ class DeclaredProtocol:
         self.settings = settings
         self.vendor = vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
+        self.sign_sets_place = bool(header.parameter(PULSEQ)) and settings.mirror is None
         self.trajectory = settings.trajectory_of(header)
         self.is_cartesian = self.trajectory == "cartesian"
         self.encoded, self.recon = read_spaces(header, settings)

@@ -22,6 +22,7 @@ GE_PARTS = MAGNITUDE, PHASE, REAL, IMAGINARY  # by its private element
 PHILIPS_FRAME = 0x2005, 0x140F
 SCALE_SLOPE = 0x100E
 SIEMENS_COIL = 0x0051, 0x100F
+DYNAMIC = "TemporalPositionIndex", "TemporalPositionIdentifier"
 Find = Callable[..., Any]
 
 
@@ -68,7 +69,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:  # pydicom raises whatever a file leads it to
         if "plugins" in str(error) or isinstance(error, NotImplementedError):
-            remedy = "is compressed in a way that no installed package reads; unpack it with dcmdjpeg or gdcmconv --raw"
+            remedy = "is damaged, or compressed in a way that cannot be read; export it again without compression"
             raise InputError(f"The DICOM file {path.name!r} {remedy}.") from None
         raise InputError(f"The DICOM file {path.name!r} is truncated or damaged; export it again.") from None
 
@@ -133,6 +134,7 @@ def _plane(file: Any, frame: Any, find: Find, scan: dict[str, Any], stored: Call
         read=lambda: stored() * slope + intercept,
         sequence=str(find("SequenceName", "PulseSequenceName", default="")),
         is_read_downwards=find("InPlanePhaseEncodingDirection") == "ROW",
+        moment=f"{find('NominalCardiacTriggerDelayTime', 'TriggerTime')} {find(*DYNAMIC)}",
         coil=str(file[SIEMENS_COIL].value) if SIEMENS_COIL in file else "",
     )
 

@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, partial
 from pathlib import Path
@@ -21,22 +21,33 @@ from recon.errors import InputError
 from recon.findings import warn
 
 LONGEST_ECHO_S = 0.5  # more is in milliseconds
+ECHO = "e|echo-"  # before its number, in the names of dcm2niix and of BIDS
+MOST_ECHOES = 64  # more volumes without a sidecar are a time series
 BEST_GZIP = 1032  # its highest ratio
 
 
-def nifti_planes(path: Path) -> list[Plane]:
-    """None without a sidecar, as a mask has none."""
-    if not (told := _told_of(path)):
-        if re.search(r"_(e|echo-)\d+[_.]", path.name):
-            warn("missing_echo", "An echo's NIfTI file has no sidecar, and is left out", "convert the scan again")
-        return []
+def nifti_planes(files: Sequence[Path]) -> list[Plane]:
+    """Where some files have sidecars, the others are left out, as masks are."""
+    sidecars = {path: told for path in files if (told := _told_of(path))}
+    if sidecars and any(_number_in(path.name, ECHO) for path in files if path not in sidecars):
+        warn("missing_echo", "An echo's NIfTI file has no sidecar, and is left out", "convert the scan again")
+    return [one for path in sidecars or files for one in _planes_of(path, sidecars.get(path, {}))]
+
+
+def _number_in(name: str, entity: str) -> int:
+    found = re.search(rf"_(?:{entity})(\d{{1,6}})[_.]", name)
+    return int(found[1]) if found else 0
+
+
+def _planes_of(path: Path, told: dict[str, Any]) -> list[Plane]:
     with _reading(path, "has no sidecar with numbers for its times"):
         times_ms = [1e3 * float(time) for time in np.ravel(told.get("echotime", []))]
         scan = _sections(told)
         series, echo, thickness = (
             float(told.get(name) or 0) for name in ("seriesnumber", "echonumber", "slicethickness")
         )
-        common: dict[str, Any] = {"series": int(series), "echo_number": int(echo), "scan": scan}
+        common: dict[str, Any] = {"series": int(series) or _number_in(path.name, "run-"), "scan": scan}
+        first_echo = int(echo) or _number_in(path.name, ECHO)
         common["stored_range"] = 2 * np.pi * (told.get("units") == "rad")
         direction = told.get("phaseencodingdirection") or told.get("phaseencodingaxis")
         common["is_read_downwards"] = str(direction).startswith("i")
@@ -57,11 +68,14 @@ def nifti_planes(path: Path) -> list[Plane]:
             raise EOFError
     columns, rows, depth = shape[:3]
     count = math.prod(shape[3:])
-    if not times_ms:
+    if not times_ms and (told or not (first_echo or 1 < count <= MOST_ECHOES)):
         return []
     check_matrix("encoded", (columns, depth, rows))
+    times_ms = times_ms or [0.0] * min(count, MOST_ECHOES)  # they are to be typed
+    numbers = range(1, len(times_ms) + 1) if len(times_ms) > 1 else [first_echo]
     if count > len(times_ms) == 1:  # another series of the examination, such as fMRI
         times_ms = [0.0]
+        numbers = [0]
     elif count != len(times_ms):
         raise InputError(f"{path.name!r} has {count} volumes for {len(times_ms)} echo times; give one for each.")
     with np.errstate(all="ignore"):
@@ -71,7 +85,12 @@ def nifti_planes(path: Path) -> list[Plane]:
     load = lru_cache(1)(partial(_volumes, path))
     return [
         Plane(
-            **common, part=own, te_ms=te_ms, corner=affine @ [0, 0, z, 1], read=partial(_values, load, z, volume, own)
+            **common,
+            part=own,
+            te_ms=te_ms,
+            echo_number=numbers[volume],
+            corner=affine @ [0, 0, z, 1],
+            read=partial(_values, load, z, volume, own),
         )
         for own in ((REAL, IMAGINARY) if image.get_data_dtype().kind == "c" else (part,))
         for volume, te_ms in enumerate(times_ms)

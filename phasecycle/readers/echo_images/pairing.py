@@ -42,21 +42,25 @@ class Paired:
         return np.asarray((first + 1j * second) * ~is_blank, "c8")
 
 
-def paired(planes: Sequence[Plane], series: set[int] | None) -> Paired:
-    """Of the only scan among them with several complex echoes, or among these `series`."""
+def paired(planes: Sequence[Plane], series: set[int] | None, te_ms: Sequence[float] = ()) -> Paired:
+    """Of the only scan among them with several complex echoes, or among these `series`. `te_ms` are typed times."""
     if series and (absent := series - {one.series for one in planes}):
         raise InputError(f"There is no series {name_runs(absent)}; give --group some of {_named(planes)}.")
     scans: dict[object, list[Plane]] = {}
     for one in planes:
-        if one.part != MAP and one.te_ms and (not series or one.series in series):
+        if one.part != MAP and (one.te_ms or one.echo_number) and (not series or one.series in series):
             scans.setdefault(_protocol(one), []).append(one)
-    with_echoes = [scan for scan in scans.values() if len(_distinct([one.te_ms for one in scan], SAME_MS)) > 1]
+    timed = [_with_echo_times(scan, te_ms) for scan in scans.values()]
+    with_echoes = [scan for scan in timed if _count_times(scan) > 1]
     complete = [(scan, parts) for scan in with_echoes if (parts := _pair_in(scan))]
     if len(complete) > 1:
         listed = "; ".join(_named(scan) for scan, _ in complete[:8])
         raise InputError(
             f"There are {len(complete)} scans ({listed}); give each a folder, or choose series with --group."
         )
+    if not complete and (untimed := next(filter(_lacks_echo_times, timed), None)):
+        count = max(one.echo_number for one in untimed)
+        raise InputError(f"The echoes ({_named(untimed)}) do not state their own times; set te_ms to all {count}.")
     if not complete:
         raise _unusable(with_echoes[0] if with_echoes else [], planes)
     scan, parts = complete[0]
@@ -67,6 +71,24 @@ def paired(planes: Sequence[Plane], series: set[int] | None) -> Paired:
     if others := [one for one in planes if one.series not in {own.series for own in scan}]:
         note("other_series", f"{_named(scan)} are used, and not {_named(others)}")
     return _arranged(_with_first_phases([one for one in scan if one.part in parts]), parts)
+
+
+def _count_times(scan: Sequence[Plane]) -> int:
+    return len(_distinct((one.te_ms for one in scan), SAME_MS))
+
+
+def _lacks_echo_times(scan: Sequence[Plane]) -> bool:
+    """GE may give each echo the first one's time, and NIfTI without sidecars has none."""
+    return _count_times(scan) == 1 and len({one.echo_number for one in scan} - {0}) > 1
+
+
+def _with_echo_times(scan: list[Plane], te_ms: Sequence[float]) -> list[Plane]:
+    """The planes that have a time, which may be the typed one of their echo's number."""
+    if not _lacks_echo_times(scan):
+        return [one for one in scan if one.te_ms]
+    if len(te_ms) != max(one.echo_number for one in scan):
+        return scan
+    return [replace(one, te_ms=te_ms[one.echo_number - 1]) for one in scan if one.echo_number > 0]
 
 
 def _with_first_phases(scan: list[Plane]) -> list[Plane]:
@@ -135,6 +157,10 @@ def _arranged(scan: Sequence[Plane], parts: tuple[str, str]) -> Paired:
             raise _several(scan)
         if other.coil != one.coil:
             raise InputError(f"The images of {_named([one])} are those of single coils; export the combined ones.")
+        if other.moment != one.moment:
+            raise InputError(
+                f"The images of {_named([one])} hold several cardiac phases or dynamics; export one alone."
+            )
         if not np.array_equal(_values(one), _values(other)):
             raise InputError(
                 f"The {where(*key)} is repeated with other pixels; keep one scan or repetition to a folder."

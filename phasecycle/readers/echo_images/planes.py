@@ -38,6 +38,7 @@ class Plane:
     read: Callable[[], np.ndarray]  # its values
     sequence: str = ""  # its name
     coil: str = ""
+    moment: str = ""  # which cardiac phase or dynamic it shows
     is_read_downwards: bool = False  # its phase is encoded along the rows
 
     def transposed(self) -> "Plane":

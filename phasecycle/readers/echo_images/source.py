@@ -38,7 +38,7 @@ class EchoImages(Source):
         """`group` lists the numbers of the series to use. `given` names the settings that the user has set."""
         if group and not re.fullmatch(r"\d{1,9}([ ,;]+\d{1,9})*", group, re.ASCII):
             raise InputError("For images, --group takes the numbers of series; write them as 7,8.")
-        scan = paired(_planes(files), {int(word) for word in re.findall(r"\d+", group or "")})
+        scan = paired(_planes(files), {int(word) for word in re.findall(r"\d+", group or "")}, settings.te_ms or ())
         self._file = ExitStack()
         self._planes = [row[0] for row in scan.planes[0]]
         first = scan.planes[0][0][0]
@@ -117,8 +117,8 @@ def _planes(files: Sequence[Path]) -> list[Plane]:
     if is_nifti(files[0]):  # both libraries are slow to import
         from phasecycle.readers.echo_images.nifti import nifti_planes
 
-        planes = [one for file in files for one in nifti_planes(file)]
-        wanted = "sidecar with an EchoTime"
+        planes = nifti_planes(files)
+        wanted = "sidecar with an EchoTime, nor an echo's number in their names"
     else:
         from phasecycle.readers.echo_images.dicom import dicom_planes
 

@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 import phasecycle
 from phasecycle import InputError
-from phasecycle.readers.echo_images import source
+from phasecycle.readers.echo_images import pairing, source
 from phasecycle.scans.inputs import Input
 from tests.support.arrays import gaussian
 from tests.support.findings import codes
@@ -236,6 +236,94 @@ def test_siemens_field_map_is_read_as_dicom_and_as_bids(tmp_path):
     (tmp_path / "phasediff.json").write_text('{"MagneticFieldStrength": 3, "Units": "rad"}')
     for place in folder, bids:
         assert abs(phasecycle.reconstruct(place, precession=1)["field_map"] - hertz)[:, LIVER].max() < 3
+
+
+@pytest.mark.parametrize(
+    "packer", [["dcmcjpeg"], ["dcmcjpls"], ["dcmcrle"], ["dcmconv", "+td"], ["dcmconv", "-F", "+ti"]]
+)
+def test_compressed_deflated_and_bare_files_give_the_same_echoes(tmp_path, tool, packer):
+    plain = phasecycle.read(classic(tmp_path, ECHOES[:1, :3]), precession=1).kspace
+    for path in list(tmp_path.glob("*/*")):
+        subprocess.run([tool(packer[0]), *packer[1:], path, path], check=True)
+    assert np.array_equal(phasecycle.read(tmp_path, precession=1).kspace, plain)
+
+
+def test_slices_at_uneven_places_stay_where_they_are(tmp_path):
+    def moved(file):
+        file.ImagePositionPatient = (file.ImagePositionPatient + 4 * AXES[2] * (file.InstanceNumber % 10 == 3)).tolist()
+
+    scan = phasecycle.read(edited(classic(tmp_path, ECHOES[[0, 1, 0]]), moved), precession=1)
+    assert np.linalg.norm(np.diff(scan.affines[:, :3, 3], axis=0), axis=1) == pytest.approx([9, 13], abs=1e-2)
+
+
+def test_echoes_of_the_type_t2_star_are_no_finished_maps(tmp_path):
+    folder = edited(classic(tmp_path), lambda file: file.ImageType.insert(2, "T2_STAR"))
+    assert phasecycle.read(folder, precession=1).te_ms == TE_MS
+
+
+def test_echoes_without_times_of_their_own_take_the_typed_ones(tmp_path):
+    plain = phasecycle.read(classic(tmp_path / "plain"), precession=1).kspace
+    general_electric = classic(tmp_path / "dicom", EchoTime=TE_MS[0])
+    for sidecar in list(as_nifti(tmp_path / "volumes").glob("*.json")):
+        sidecar.unlink()
+    for folder in general_electric, tmp_path / "volumes", bids(tmp_path / "files", "gre", sidecar=None):
+        with pytest.raises(InputError, match="set te_ms to all 6"):
+            phasecycle.read(folder)
+        kspace = phasecycle.read(folder, te_ms=TE_MS, field_strength_t=3, precession=1).kspace
+        assert abs(kspace / abs(kspace).max() - plain / abs(plain).max()).max() < 1e-3
+
+
+def bids(folder, stem, echoes=ECHOES, sidecar=(("MagneticFieldStrength", 3),)):
+    folder.mkdir(exist_ok=True)
+    for echo, te_ms in enumerate(TE_MS):
+        for part, values in ("mag", abs(echoes[:, echo])), ("phase", np.angle(echoes[:, echo])):
+            name = f"{stem}_echo-{echo + 1}_part-{part}_MEGRE"
+            nibabel.save(nibabel.Nifti1Image(values.T, np.diag([3, 4, 9, 1])), folder / f"{name}.nii")
+            if sidecar:
+                (folder / f"{name}.json").write_text(json.dumps(dict(sidecar, EchoTime=te_ms / 1e3)))
+    return folder
+
+
+def test_bids_runs_are_chosen_by_their_numbers_and_other_series_are_left_out(tmp_path):
+    bids(bids(tmp_path, "sub-1_run-1"), "sub-1_run-02", ECHOES[::-1])
+    nibabel.save(nibabel.Nifti1Image(np.ones((8, 8, 4, 5)), np.eye(4)), tmp_path / "sub-1_echo-1_bold.nii")
+    (tmp_path / "sub-1_echo-1_bold.json").write_text('{"EchoTime": 0.03}')
+    with pytest.raises(InputError, match=r"several scans.*--group 1\."):
+        phasecycle.read(tmp_path)
+    assert livers(phasecycle.reconstruct(tmp_path, group="2")) == pytest.approx([25, 5], abs=0.6)
+
+
+def test_a_last_echo_without_sidecars_is_named(tmp_path):
+    for sidecar in list(bids(tmp_path, "sub-1").glob("*echo-6*.json")):
+        sidecar.unlink()
+    scan = phasecycle.read(tmp_path, precession=1)
+    assert scan.te_ms == pytest.approx(TE_MS[:5]) and "missing_echo" in codes(scan)
+
+
+def test_siemens_integers_that_hardly_wrap_are_known_by_their_size():
+    phases = np.linspace(-4000, 2500, 100).reshape(10, 10)
+    assert pairing._turn(phases, np.ones((10, 10), bool), stored_range=0) == 8192
+
+
+@pytest.mark.parametrize(
+    ("tags", "cause"),
+    [({"TriggerTime": 400}, "several cardiac phases"), ({"TemporalPositionIdentifier": 2}, "or dynamics")],
+)
+def test_several_moments_in_one_series_are_refused_as_such(tmp_path, tags, cause):
+    classic(classic(tmp_path) / "later", ECHOES[::-1], **tags)
+    with pytest.raises(InputError, match=cause):
+        phasecycle.read(tmp_path)
+
+
+def test_single_coils_flow_and_unlabelled_parts_are_refused_as_such(tmp_path):
+    for coil in "B1", "B2":
+        folder = classic(tmp_path / "coils" / coil, ECHOES[:1, :2])
+        edited(folder, lambda file, coil=coil: file.private_block(0x51, "MR", create=True).add_new(0x0F, "LO", coil))
+    classic(tmp_path / "flow", ECHOES[:, :1], SequenceName="fl2d1_v150in")
+    classic(tmp_path / "anonymised", parts="M", Manufacturer="GE MEDICAL SYSTEMS")
+    for name, cause in {"coils": "single coils", "flow": "raw data", "anonymised": "0043,102F"}.items():
+        with pytest.raises(InputError, match=cause):
+            phasecycle.read(tmp_path / name)
 
 
 def test_filtered_phase_gives_no_map(tmp_path):

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phasecycle
+from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD
 from phasecycle import InputError
 from phasecycle.scans.inputs import Input
 from tests.support.arrays import blobs, decibels, gaussian
@@ -22,6 +23,7 @@ PLACES_M = (np.indices((N, N))[::-1].reshape(2, -1) - N // 2) * FOV_M / N  # x a
 SYSTEM = pp.Opts(max_grad=60, grad_unit="mT/m", max_slew=180, slew_unit="T/m/s")
 gradient = partial(pp.make_trapezoid, system=SYSTEM)
 FIELD_HZ = 30.0
+KINDS = CALIBRATION, CALIBRATION_AND_IMAGING
 
 
 def excite(sequence, offset_m=0.0):
@@ -95,6 +97,45 @@ def test_the_image_lies_where_the_gradients_put_it(tmp_path, make):
     assert decibels(images["magnitude"].T if is_turned else images["magnitude"], BODY) > 29
     assert images.pixel_mm == pytest.approx((6, 6), rel=1e-3) and not images.doubts
     assert images.provenance.sha256.keys() == {"input", "sequence"}
+
+
+def test_a_sign_that_the_samples_show_places_the_image_as_the_typed_one_does(tmp_path):
+    sequence = lines(echoes=6)
+    scanned(sequence, tmp_path)
+    points, _, excited, _, times = sequence.calculate_kspace()
+    latest = np.searchsorted(excited, times) - 1
+    peaks_hz = 63.87 * np.array([-3.8, -3.4, -2.6, -0.39, 0.6])
+    fat = np.exp(2j * np.pi * np.outer(times - np.take(excited, latest), peaks_hz)) @ [0.09, 0.69, 0.13, 0.04, 0.05]
+    waves = np.exp(2j * np.pi * points[:2].T @ PLACES_M) * (latest >= 0)[:, None] / N
+    is_fat = PLACES_M[0] > 0.02
+    samples = waves @ (BODY.ravel() * ~is_fat) + fat * (waves @ (BODY.ravel() * is_fat))
+    samples = (samples + gaussian(np.random.default_rng(0), samples.shape, 0.002))[:, None]
+    run = partial(phasecycle.reconstruct, samples, sequence=tmp_path / "scan.seq", field_strength_t=1.5)
+    images = run()
+    assert images.provenance.adopted == {"precession": "1"}
+    assert decibels(images["fat"], run(precession=1)["fat"]) > 35
+    assert images["fat"].ravel()[is_fat].sum() > 0.8 * images["fat"].sum()
+
+
+def test_lines_labelled_as_a_reference_alone_calibrate_and_are_no_image(tmp_path):
+    def flags_of(is_imaging):
+        sequence = lines([*range(12, 20), *range(N)] if not is_imaging else range(N))
+        readouts = [number for number in sequence.block_events if sequence.get_block(number).adc][1:]
+        labelled = pp.Sequence(SYSTEM)
+        for number in sequence.block_events:
+            if number in readouts:
+                row = readouts.index(number)
+                is_reference = 12 <= row < 20 if is_imaging else row < 8
+                labelled.add_block(pp.make_label("REF", "SET", is_reference), pp.make_label("IMA", "SET", is_imaging))
+            labelled.add_block(sequence.get_block(number))
+        (folder := tmp_path / str(is_imaging)).mkdir()
+        with Input(scanned(labelled, folder)).open() as raw:
+            heads = np.frombuffer(b"".join(readout.head for readout in raw), HEAD)
+            mode = raw.header.text("encoding/parallelImaging/calibrationMode")
+        return mode, *(np.count_nonzero(heads["flags"] & np.uint64(kind)) for kind in KINDS)
+
+    assert flags_of(is_imaging=False) == ("separate", 8, 0)
+    assert flags_of(is_imaging=True) == ("", 0, 8)
 
 
 def test_echoes_get_their_times_and_directions_and_slices_their_places(tmp_path):

@@ -76,6 +76,12 @@ def test_a_reference_with_a_centre_of_its_own_is_no_cause_for_a_warning(write):
     assert not [code for code in codes(images) if "centre" in code] and not images.doubts
 
 
+def test_readouts_with_bit_60_are_no_image_lines(write):
+    plain = phasecycle.reconstruct(write())["magnitude"]
+    stray = block(1 << 60, 50 * np.ones((4, PLANE[1])), CHANNELS, line=20, centre=20)
+    assert np.array_equal(phasecycle.reconstruct(write(first=[stray]))["magnitude"], plain)
+
+
 def test_opening_keeps_nothing_for_each_readout(write):
     peaks = []
     for count in (10, 10, 3000):  # the first imports
