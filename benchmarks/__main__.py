@@ -27,6 +27,7 @@ SUITES = {
     "cores": scaling.cores,
     "growth": scaling.growth,
     "launches": launches.launches,
+    "gpu_traffic": launches.gpu_traffic,
     "server": server.server,
     "gadget": server.gadget,
     "endurance": server.endurance,

@@ -1,14 +1,19 @@
 """A stand-in for CuPy on NumPy. It refuses to mix host and device arrays, and records transfers and calls."""
 
 import operator
+import time
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
 from tests.support.host_kernels import launch
+
+ARITHMETIC = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"
+IN_PLACE = {f"i{name}" for name in ARITHMETIC} | {"subtract"}
 
 
 class OutOfMemoryError(MemoryError):
@@ -25,6 +30,8 @@ class Card:
     downloads: list = field(default_factory=list)
     launches: list = field(default_factory=list)
     calls: set = field(default_factory=set)  # (name, number of positional arguments, keywords)
+    operations: int = 0  # CuPy's own that launch a kernel, and not those that make a view or allocate
+    seconds: float = 0.0  # of processor time, spent here on what a card would do
     variants: set = field(default_factory=set)  # operations with their arrays' types; CuPy compiles most for each
 
 
@@ -53,16 +60,26 @@ def _recorded(name, function):
     return call
 
 
-def _note_variant(name, values):
-    card.variants.add((name, *(one.held.dtype.char for one in values if isinstance(one, DeviceArray))))
+def _timed(function, *arguments, **keywords):
+    start = time.thread_time()
+    result = function(*arguments, **keywords)
+    card.seconds += time.thread_time() - start
+    return result
+
+
+def _computed(name, function, *arguments, **keywords):
+    card.variants.add((name, *(one.held.dtype.char for one in arguments if isinstance(one, DeviceArray))))
+    bare = _bare(arguments)
+    result = _timed(function, *bare, **{key: _bare(value) for key, value in keywords.items()})
+    source = getattr(function, "__self__", None) if name.startswith("ndarray") else bare[0] if bare else None
+    are_arrays = isinstance(result, np.ndarray) and isinstance(source, np.ndarray)
+    is_view = are_arrays and np.may_share_memory(result, source) and name not in IN_PLACE
+    card.operations += not is_view and name != "empty"
+    return _wrapped(result)
 
 
 def _on_device(name, function):
-    def call(*arguments, **keywords):
-        _note_variant(name, arguments)
-        return _wrapped(function(*_bare(arguments), **{key: _bare(value) for key, value in keywords.items()}))
-
-    return _recorded(name, call)
+    return _recorded(name, partial(_computed, name, function))
 
 
 class DeviceArray:
@@ -89,7 +106,7 @@ class DeviceArray:
 
     def get(self):
         card.downloads.append(self.held.nbytes)
-        return self.held.copy()
+        return _timed(self.held.copy)
 
     def __len__(self):
         return len(self.held)
@@ -98,11 +115,14 @@ class DeviceArray:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, index):
-        return _wrapped(self.held[_bare(index)])
+        taken = _timed(operator.getitem, self.held, _bare(index))
+        card.operations += isinstance(taken, np.ndarray) and not np.may_share_memory(taken, self.held)
+        return _wrapped(taken)
 
     def __setitem__(self, index, value):
         assert not isinstance(value, list | tuple), "a hidden upload"
-        self.held[_bare(index)] = _bare(value)
+        card.operations += 1
+        _timed(operator.setitem, self.held, _bare(index), _bare(value))
 
 
 def _define(name, function):
@@ -110,14 +130,10 @@ def _define(name, function):
 
 
 def _operator(name, order=1):
-    def apply(*values):
-        _note_variant(name, values)
-        return _wrapped(getattr(operator, f"__{name}__")(*_bare(values)[::order]))
-
-    return apply
+    return lambda *values: _computed(name, getattr(operator, f"__{name}__"), *values[::order])
 
 
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"):
+for _name in ARITHMETIC:
     _define(_name, _operator(_name))
     _define(f"r{_name}", _operator(_name, -1))
     _define(f"i{_name}", _operator(f"i{_name}"))
@@ -146,7 +162,7 @@ def _single_precision(transform):
 def _upload(values):
     if isinstance(values, DeviceArray):
         return values
-    values = np.array(values)
+    values = _timed(np.array, values)
     card.uploads.append(values.nbytes)
     return DeviceArray(values)
 
@@ -161,7 +177,7 @@ def _raw_module(code):
         def kernel(grid, block, arguments):
             card.launches.append(name)
             if name != card.skipped_kernel:
-                launch(code, name, *grid, *block, _bare(arguments))
+                _timed(launch, code, name, *grid, *block, _bare(arguments))
 
         return kernel
 
