@@ -9,9 +9,8 @@ the priors g with the phase wraps in a new place: the phase cycling of Ong, Chen
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from recon.backends import Array, Backend, backend_of, batches
+from recon.backends import Array, Backend, backend_of
 from recon.backends.threads import helper_threads
 from recon.checks import COUNT, UNEXPLAINED, measure_fit
 from recon.encodings.base import Encoding
@@ -35,13 +34,8 @@ NOISE_FLOOR = 0.02  # as a share of bright tissue
 HEAD_START = 2.0  # of the thresholds of a joint model; it clears aliasing sooner, and is gone within a window or two
 
 
-class Pace(NamedTuple):
-    window: int  # iterations between convergence checks
-    fading: float  # what each iteration leaves of the thresholds' head start
-
-
-STEADY = Pace(8, 0.8)
-BRISK = Pace(4, 0.7)
+# What each iteration leaves of that, by the window between convergence checks.
+FADING = {2: 0.3, 3: 0.6, 4: 0.7, 8: 0.8}
 
 
 @dataclass
@@ -80,6 +74,7 @@ def solve(
     samples: Array | None = None,
     iterations: int | None = None,
     head_start: float = 1.0,
+    is_joint: bool = False,
 ) -> Solution:
     """Fit a model to k-space under its priors. The model's unknowns are updated in place.
 
@@ -92,6 +87,7 @@ def solve(
         samples: With a `Linop`, the measured samples, of its `oshape`.
         iterations: Run exactly so many, instead of until the images stop changing.
         head_start: The fast solver's thresholds start so many times higher, which clears aliasing sooner.
+        is_joint: The echoes or frames share their unknowns. They then settle sooner, and are checked more often.
 
     Returns:
         The model's complex images, and the number of iterations.
@@ -114,12 +110,12 @@ def solve(
         else:
             if options.solver == "reference":
                 warn("fast_solver", "The reference solver takes only a PhaseModel on the CPU, so the fast one is used")
-            images, count = _iterate(term, model, options, iterations, head_start)
+            images, count = _iterate(term, model, options, iterations, head_start, term.window(is_joint))
     return Solution(images, count, isinstance(term, OperatorTerm))
 
 
 def _iterate(
-    encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float
+    encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float, window: int
 ) -> tuple[Array, int]:
     backend = encoding.backend
     xp = encoding.backend.xp
@@ -127,8 +123,7 @@ def _iterate(
     model.render(current)
     previous = xp.zeros(current.shape, "c8")  # the first step has no momentum
     most = iterations or options.max_iterations or MOST_ITERATIONS
-    pace = BRISK if encoding.settles_fast else STEADY
-    watch = None if iterations else _Convergence(encoding, options.tolerance, pace.window)
+    watch = None if iterations else _Convergence(encoding, options.tolerance, window)
 
     for iteration in range(1, most + 1):
         momentum = min(MOST_MOMENTUM, (iteration - 1) / iteration)
@@ -137,7 +132,7 @@ def _iterate(
         model.follow(previous)
         # Golden-angle steps spread the wraps more evenly than independent draws do.
         offset = 2 * math.pi * ((iteration * 0.618034 + options.seed * 0.414214) % 1 - 0.5)
-        boost = 1 + (head_start - 1) * pace.fading**iteration
+        boost = 1 + (head_start - 1) * FADING[window] ** iteration
         _regularise(backend, model.variables, offset if options.phase_cycling else None, boost)
         model.render(previous)
         current, previous = previous, current
@@ -149,7 +144,7 @@ def _iterate(
                 "not_converged",
                 f"the solver had not converged after {most} iterations (the undersampling may be too high)",
             )
-    return watch.recent_mean() if watch and iteration > 2 * pace.window else current, iteration
+    return watch.mean if watch and iteration > 2 * window else current, iteration
 
 
 class _Convergence:
@@ -163,54 +158,36 @@ class _Convergence:
         self.window = window
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
         self.backend = encoding.backend
-        self.xp = encoding.backend.xp
-        self.total, self.last_total = (self.xp.zeros(encoding.adjoint.shape, "c8") for _ in range(2))
-        self.stride = self.total.size // WATCHED_VALUES | 1
+        # Of the iterates after the first window. The latest window counts as much as all those before it.
+        self.mean = self.backend.xp.zeros(encoding.adjoint.shape, "c8")
         self.seen = 0
-        self.summed = 0
-        self.change: Array = None
+        self.watched: list[Array] = []  # a few of the values, as their mean over each of the last three windows
 
     def has_settled(self, images: Array) -> bool:
-        if self.summed == self.window:
-            self.total, self.last_total, self.summed = self.last_total, self.total, 0
-        total = self.total.reshape(-1)
-        new = images.reshape(-1)
+        windows, step = divmod(self.seen, self.window)
+        self.seen += 1
+        if windows:
+            count = self.window * (windows > 1) + step + 1
+            self.backend.run("extrapolate", images.size, self.mean, images, 1 / count - 1)
+        share = images.reshape(-1)[:: images.size // WATCHED_VALUES | 1] / self.window
+        if step:
+            self.watched[-1] += share
+        else:
+            self.watched = [*self.watched[-2:], share]
+        return windows >= 2 and step + 1 == self.window and self._drift() < self.limit**2 and self.limit > 0
 
-        def add(span: slice) -> None:
-            if self.summed:
-                total[span] += new[span]
-            else:
-                total[span] = new[span]
-
-        self.backend.map(add, batches(self.backend, new.size, 1, 250_000))
-        self.seen = self.seen + 1
-        self.summed = self.summed + 1
-        if self.summed < self.window or self.seen < 2 * self.window:
-            return False
-        mean, last_mean = (total.reshape(-1)[:: self.stride] / self.window for total in (self.total, self.last_total))
-        earlier = self.change
-        self.change = mean - last_mean
-        if earlier is None:
-            return False
-        tissue = abs(mean).clip(0, 0.3)  # so that the amount of air does not matter
+    def _drift(self) -> float:
+        """Squared, from one window to the next."""
+        first, second, last = self.watched
+        earlier = second - first
+        tissue = abs(last).clip(0, 0.3)  # so that the amount of air does not matter
         tissue /= tissue.sum() + 1e-20
-        onward, before = ((tissue * (change * earlier.conj()).real).sum() for change in (self.change, earlier))
+        onward, before = ((tissue * (change * earlier.conj()).real).sum() for change in (last - second, earlier))
         overshoot = -onward * (onward > -before / 4) / HARMLESS_OVERSHOOT**2
-        drift = float(self.xp.maximum(onward, overshoot))
+        drift = float(self.backend.xp.maximum(onward, overshoot))
         if not math.isfinite(drift):
             raise InputError("The reconstruction diverged; check the data for spikes, and any custom prior or weight.")
-        return self.limit > 0 and drift < self.limit**2
-
-    def recent_mean(self) -> Array:
-        total = self.total.reshape(-1)
-        last = self.last_total.reshape(-1)
-
-        def average(span: slice) -> None:
-            total[span] += last[span]
-            total[span] /= self.window + self.summed
-
-        self.backend.map(average, batches(self.backend, total.size, 1, 250_000))
-        return self.total
+        return drift
 
 
 def _regularise(backend: Backend, variables: Sequence[Variable], offset: float | None, boost: float) -> None:

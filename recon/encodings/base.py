@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, move
+from recon.backends import Array, Backend, backend_of, batches, move
 
 SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
 FAINTEST_SIDE_LOBE = 0.01  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
+LONGEST_WINDOW = 8
 SPARSE = 5.5  # the acceleration beyond which neither the coils nor one image's own sparsity are enough
 DENSE_TRAJECTORY = 0.4  # of k-space: half the disc that spokes can fill
 
@@ -66,9 +67,14 @@ class Encoding:
         """Whether a volume has so many spokes or spirals that they leave only faint streaks."""
         return not self.is_cartesian and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_TRAJECTORY
 
-    @property
-    def settles_fast(self) -> bool:
-        return self.has_dense_trajectory or self.is_incoherent
+    def window(self, is_joint: bool) -> int:
+        """The iterations between two checks of convergence. A solve takes three of these or more."""
+        if self.has_dense_trajectory or (self.is_cartesian and self.sampled_share == 1):  # there is little to unfold
+            return 2
+        is_joint = is_joint and not self.is_sparse
+        if self.is_incoherent:
+            return 3 if is_joint and self.mask.shape[1] > 1 else 4
+        return 4 if is_joint else LONGEST_WINDOW
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:
@@ -79,7 +85,7 @@ class Encoding:
             if kernel.shape[axis] <= self.grid[axis] and (kernel == first).all():
                 kernel = first
         axes = tuple(axis + 3 for axis in self.image_axes if kernel.shape[axis] > 1)
-        return self.backend.data_step(self.maps, kernel, axes)
+        return self.backend.data_step(self.maps, kernel, axes) if axes else _step_by_voxels(self.maps, kernel)
 
     def descend(self, images: Array) -> None:
         """One unit gradient step on the data term, in place: images += A^H (y - A images)."""
@@ -120,6 +126,23 @@ class Encoding:
         spectrum /= self.backend.xp.asarray(np.maximum(counts, max(1, counts.mean())).astype("f4"))
         mean = self.backend.fft(spectrum, self.image_axes, inverse=True)
         return self.backend.xp.broadcast_to(mean, self.adjoint.shape)
+
+
+def _step_by_voxels(maps: Array, kernel: np.ndarray) -> Callable[[Array, Array], None]:
+    """Under full sampling the transforms cancel, and A^H A is the overlap of the sets of coil maps in each voxel."""
+    backend = backend_of(maps)
+    overlaps = sum(coil.conj()[:, None] * coil for coil in maps.swapaxes(0, 1))[:, :, None]  # (set, set, 1, x, z, y)
+    is_measured = backend.xp.asarray(kernel[:, None].astype("f4"))
+
+    def step(images: Array, adjoint: Array) -> None:
+        def step_planes(planes: slice) -> None:
+            part = images[..., planes, :, :]
+            normal = sum(overlaps[:, other, :, planes] * part[:, other, None] for other in range(len(maps)))
+            part += adjoint[..., planes, :, :] - (normal if kernel.min() == 1 else normal * is_measured)
+
+        backend.map(step_planes, batches(backend, maps.shape[2], images[..., 0, :, :].size, 50_000))
+
+    return step
 
 
 def has_incoherent_aliases(mask: np.ndarray) -> bool:

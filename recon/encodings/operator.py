@@ -3,7 +3,7 @@
 from typing import Any
 
 from recon.backends import Array, backend_of
-from recon.encodings.base import Encoding
+from recon.encodings.base import LONGEST_WINDOW, Encoding
 from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
 
@@ -17,7 +17,6 @@ Linop = Any  # SigPy's, which is slow to import
 class OperatorTerm:
     """Images have the operator's input shape, with axes of length 1 in front up to six. Steps suit its norm."""
 
-    settles_fast = False  # as far as is known
     noise = 0.0  # unknown, so convergence is judged against the noise floor
 
     def __init__(self, operator: Linop, samples: Array | None) -> None:
@@ -38,6 +37,9 @@ class OperatorTerm:
             self.adjoint = (
                 (adjoint / self._norm).astype("c8").reshape((1,) * (IMAGE_AXES - len(self._shape)) + self._shape)
             )
+
+    def window(self, is_joint: bool) -> int:
+        return LONGEST_WINDOW  # nothing is known of its aliases
 
     def descend(self, images: Array) -> None:
         images += self.adjoint - self._normal(images.reshape(self._shape)).reshape(images.shape) / self._norm

@@ -9,7 +9,7 @@ from recon.models.base import Variable
 from recon.models.complex_images import ComplexModel
 from recon.priors.harmonics import shrink_harmonics
 from recon.priors.low_rank import LowRankPrior
-from recon.priors.temporal import TemporalPrior
+from recon.priors.temporal import SOLVERS_PERIOD, TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.proximal import iterate_images, rising_momenta
 from recon.solver import effective_noise, solve
@@ -36,8 +36,8 @@ def wavelet_images(encoding: Encoding, seed: int, iterations: int, temporal: boo
     if encoding.sampled_share == 1:
         return encoding.adjoint
     spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(seed, 9))
-    start, prior = (encoding.temporal_average(), TemporalPrior(spatial)) if temporal else (encoding.adjoint, spatial)
-    model = ComplexModel(start)
+    prior = TemporalPrior(spatial, period=SOLVERS_PERIOD) if temporal else spatial
+    model = ComplexModel(encoding.temporal_average() if temporal else encoding.adjoint)
     model.variables = [Variable(model.parts, prior, WAVELET_WEIGHT * effective_noise(encoding))]
     return solve(encoding, model, iterations=iterations, head_start=WAVELET_HEAD_START).images
 

@@ -60,6 +60,7 @@ class Method(ABC, Generic[Initial, Estimates]):
 
     kspace_axes: ClassVar[tuple[str, ...]] = ()
     head_start: ClassVar[float] = 1.0  # as for `solve`
+    is_joint: ClassVar[bool] = False  # likewise
     extra_images: ClassVar[int] = 0  # complex volumes that it holds beside the solver's, whatever the encodes
     has_one_misfit: ClassVar[bool] = False  # for all encodes together, as suits maps that come from all of them
 
@@ -241,7 +242,7 @@ class Method(ABC, Generic[Initial, Estimates]):
         for variable in variables.values():
             variable.threshold *= self._threshold_gain(encoding, initial)
         model.variables = list(variables.values())
-        modelled = solve(encoding, model, self.options, head_start=self.head_start).images
+        modelled = solve(encoding, model, self.options, head_start=self.head_start, is_joint=self.is_joint).images
         images, fit = self._data_consistency(encoding, modelled)
         del modelled  # as large as all the images
         return Solved(self.estimates(model, images, encoding, initial), fit)

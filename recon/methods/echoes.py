@@ -27,7 +27,7 @@ from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
 AMOUNT_WEIGHT = 0.25  # of the noise; as for any magnitude, more would blur texture that is real
 MOST_GAIN = 4  # of the thresholds; in vivo, more clears no more aliasing
 LOW_RANK_ITERATIONS = 80  # with half as many, a real breast swaps at 12x
-DENSE_SHARE = 0.6  # of the initial iterations. Cartesian scans need all: with so few, a real breast swaps
+DENSE_SHARE = 0.3  # of the initial iterations. Cartesian scans need all: with so few, a real breast swaps
 
 
 class InitialMaps(NamedTuple):
@@ -53,6 +53,7 @@ class EchoMethod(Method[EchoStart, Estimates]):
 
     kspace_axes = ("echo",)
     head_start = HEAD_START
+    is_joint = True
     extra_images = 8  # six unknowns with their wavelet bands, and the initial maps
     initial_iterations: ClassVar[int]
 

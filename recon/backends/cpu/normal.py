@@ -113,7 +113,6 @@ class DataStep:
     def __init__(self, maps: np.ndarray, kernel: np.ndarray, axes: tuple[int, ...]) -> None:
         sets, coils, *grid = maps.shape
         groups = -(-coils // LANES)
-        axes = axes or (int(np.argmax(grid)),)  # a full mask needs no FFT, but the kernel works along lines
         order = _pass_order(kernel, axes)
         outer = [axis for axis in range(3) if axis not in axes]
         block = _BlockGeometry.of(grid, kernel.shape[2:], order)

@@ -189,9 +189,9 @@ class DataStep:
         for first, coil in product(range(0, self.images, self.batch), first_coils):
             run("spread_coils", self.batch * self.voxels, self.scratch, source, self.maps, first, *self.sizes, coil)
             # Both transforms are left unscaled; the mask's kernel scales once.
-            coils = xp.ascontiguousarray(xp.fft.fftn(self.scratch, axes=self.axes)) if self.axes else self.scratch
+            coils = xp.ascontiguousarray(xp.fft.fftn(self.scratch, axes=self.axes))
             run("apply_mask", coils.size, coils, self.kernel, first, self.coils, self.places, kernel_size, self.gain)
-            coils = xp.ascontiguousarray(xp.fft.ifftn(coils, axes=self.axes, norm="forward")) if self.axes else coils
+            coils = xp.ascontiguousarray(xp.fft.ifftn(coils, axes=self.axes, norm="forward"))
             run("gather_coils", self.batch * self.voxels, coils, images, adjoint, self.maps, first, *self.sizes, coil)
 
 

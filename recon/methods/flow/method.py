@@ -65,6 +65,7 @@ class Flow(Method[FlowStart, FlowEstimates]):
     kspace_axes = "frame", "encode"
     extra_images = 4  # the velocities pass through a second prior, and the results outlive the solve
     has_one_misfit = True
+    is_joint = True
 
     @property
     def summary(self) -> str:
@@ -112,7 +113,7 @@ class Flow(Method[FlowStart, FlowEstimates]):
             iterations = start.low_rank_iterations if is_volume(encoding) else SLICE_ITERATIONS
             images = low_rank_cine(encoding, options.seed, iterations, are_alike=True)
         else:
-            iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 32
+            iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 16
             images = wavelet_images(encoding, options.seed, iterations, options.temporal_prior)
         offsets = start.offsets.phases
         magnitude, phases = decode(images, offsets, scheme, options.unwrap_velocity, encoding)
@@ -186,7 +187,7 @@ class Flow(Method[FlowStart, FlowEstimates]):
 
     def _solve_again(self, model: PhaseModel, encoding: Encoding, iterations: int | None) -> None:
         model.damping = DAMPING
-        modelled = solve(encoding, model, self.options, iterations=iterations).images
+        modelled = solve(encoding, model, self.options, iterations=iterations, is_joint=True).images
         self._refit(model, self._data_consistency(encoding, modelled)[0], encoding)
 
     def maps(self, estimates: FlowEstimates, problem: Problem) -> Maps:

@@ -12,7 +12,7 @@ from recon.models.base import Variable
 from recon.models.phase import PhaseModel
 from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
-from recon.priors.temporal import TemporalPrior
+from recon.priors.temporal import SOLVERS_PERIOD, TemporalPrior
 from recon.priors.wavelet import SHORTEST_AXIS, WaveletPrior
 from recon.solver import effective_noise
 
@@ -69,7 +69,7 @@ def regularisers(
     if options.temporal_prior:
         tissue = encoding.backend.xp.minimum(model.magnitudes[0].mean(axis=(0, 1)), 1) ** 2
         on_magnitude, on_phase, on_velocity = (
-            TemporalPrior(one, tissue) for one in (on_magnitude, on_phase, on_velocity)
+            TemporalPrior(one, tissue, SOLVERS_PERIOD) for one in (on_magnitude, on_phase, on_velocity)
         )
     shared_noise = noise / math.sqrt(len(scheme.matrix))  # all encodes measure the magnitude and the background
     velocity_threshold = tuning.velocity_weight * noise * scheme.noise_gain * options.phase_weight
