@@ -3,7 +3,8 @@
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, fields
+from copy import copy
+from dataclasses import dataclass, field, fields
 from functools import lru_cache
 from typing import Any
 
@@ -43,13 +44,17 @@ class Provenance:
 
     def as_dict(self) -> dict[str, Any]:
         """As the outputs hold it."""
-        entries = asdict(self)
+        entries = {name: copy(value) for name, value in vars(self).items()}
         return {KEY: entries.pop("version"), **entries}
 
     def __str__(self) -> str:
         """JSON that is safe in XML and HTML, also inside a comment."""
-        text = json.dumps(self.as_dict(), separators=(",", ":"))
-        return re.sub(r"[<>&]|(?<=-)-", lambda found: f"\\u{ord(found[0]):04x}", text)
+        return _escaped(json.dumps(self.as_dict(), separators=(",", ":")))
+
+
+@lru_cache(16)  # each of a scan's images carries it
+def _escaped(text: str) -> str:
+    return re.sub(r"[<>&]|(?<=-)-", lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 @lru_cache(16)

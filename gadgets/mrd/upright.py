@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -21,15 +22,19 @@ READ_DOWNWARDS = "PhaseCycleReadDownwards"
 
 def turn_of(image: Image) -> Sequence[str]:
     """The moves that bring it nearest to its view."""
-    across, down = (image.head[name].astype(float) for name in DIRECTIONS)
-    if image.pixels.ndim != 2 or not np.isfinite([across, down]).all():
+    return _turn(*(tuple(image.head[name].tolist()) for name in DIRECTIONS)) if image.pixels.ndim == 2 else ()
+
+
+@lru_cache(16)  # a scan's images mostly lie alike
+def _turn(across: tuple[float, ...], down: tuple[float, ...]) -> Sequence[str]:
+    if not np.isfinite([across, down]).all():
         return ()
     view = VIEWS[int(abs(np.cross(across, down)).round(4).argmax())]
 
     def agreement(moves: Sequence[str]) -> float:
         x, y = (down, across) if "swap" in moves else (across, down)
         signs = [-1 if flip in moves else 1 for flip in MOVES[1:]]
-        return round(float(signs[0] * x @ view[0] + signs[1] * y @ view[1]), 4)
+        return round(float(signs[0] * view[0] @ x + signs[1] * view[1] @ y), 4)
 
     return max(TURNS, key=agreement)
 

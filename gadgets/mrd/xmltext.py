@@ -9,6 +9,8 @@ from bs4.dammit import EncodingDetector, UnicodeDammit
 from gadgets.mrd.limits import TEXT_BYTES
 from recon.errors import InputError
 
+NOT_IN_XML = dict.fromkeys(set(range(32)) - set(b"\t\n\r"))  # control characters
+
 
 def decode_text(content: bytes) -> str:
     """Text in any form of Unicode, in the code page that its XML declares, or else in Windows' Western one."""
@@ -27,7 +29,7 @@ def parse_xml(document: bytes, what: str) -> ElementTree.Element:
     """Parse leniently, and drop the namespaces."""
     if len(document) > TEXT_BYTES:
         raise InputError(f"The {what} is over the limit of {TEXT_BYTES} bytes; remove what is embedded in it.")
-    text = without_declaration(re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "", decode_text(document)))
+    text = without_declaration(decode_text(document).translate(NOT_IN_XML))
     if "<!DOCTYPE" in text:  # the only way to entities, which Expat would go on expanding after being told to stop
         raise InputError(f"The {what} declares a DOCTYPE, which no ISMRMRD or Gadgetron document needs; remove it.")
     try:

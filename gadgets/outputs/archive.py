@@ -28,10 +28,9 @@ def file_name(image: Image) -> str:
 
 
 def dicom_maker(header: Header) -> Callable[[Image], bytes]:
-    from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes  # slow to import, and a gadget starts afresh
+    from gadgets.outputs.dicom.datasets import DicomEncoder  # slow to import, and a gadget starts afresh
 
-    encoder = DicomEncoder(header)
-    return lambda image: file_bytes(encoder.dataset(image))
+    return DicomEncoder(header).file_of
 
 
 class Written(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from gadgets.applications import role_of
 from gadgets.mrd import roles
-from gadgets.mrd.images import MAGNITUDE, Image
+from gadgets.mrd.images import MAGNITUDE, Image, copy_of
 from gadgets.mrd.roles import LARGEST_PIXEL, Role
 from gadgets.outputs.titles import with_telling_title
 from recon.findings import Finding, report
@@ -43,10 +43,11 @@ class IntegerScale:
         role = role_of(image.application, image.role) or roles.MAGNITUDE
         slope, intercept, (low, high) = self._scale(image, role)
         slope *= self._coarsening
-        stored = np.rint((np.nan_to_num(image.pixels) - intercept) / slope)
+        values = np.where(np.isnan(image.pixels), 0, image.pixels)
+        stored = np.rint((values - intercept) / slope)
         padding = round(-intercept / slope)  # a masked pixel reads as 0, so no other may
         if role.is_masked:
-            stored += np.sign(np.nan_to_num(image.pixels)) * (stored == padding)
+            stored += np.sign(values) * (stored == padding)
         low, high = image.window or (low, high)
         centre = (low + high) / 2
         width = high - low
@@ -71,7 +72,7 @@ class IntegerScale:
         else:  # a tiny rescale slope would leave no room for windows, which are integers
             keys["PhaseCycleIntensityScale"] = f"{slope:.9g}"
         meta = with_telling_title(image, bool(image.doubts)).meta | {name: [str(value)] for name, value in keys.items()}
-        head = image.head.copy()
+        head = copy_of(image.head)
         head["image_type"] = MAGNITUDE  # Gadgetron's converters would shift or rescale any other type
         return replace(image, head=head, pixels=np.clip(stored, 0, self.largest).astype("<u2"), meta=meta)
 

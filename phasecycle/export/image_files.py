@@ -164,9 +164,18 @@ def _stored_images(path: Path) -> Iterator[Image]:
     with _scan_in(path) as group:
         numbers = sorted(int(name[6:]) for name in group if name.startswith("image_"))
         for series in (group[f"image_{number}"] for number in numbers):
-            for head, text, pixels in zip(series["header"][:], series["attributes"][:], series["data"], strict=True):
+            for head, text, pixels in zip(
+                series["header"][:], series["attributes"][:], _rows_of(series["data"]), strict=True
+            ):
                 plain = pixels[0, 0] if pixels.shape[:2] == (1, 1) else pixels
                 yield Image(np.array(head, IMAGE_HEAD), plain, parse_meta(text))
+
+
+def _rows_of(table: h5py.Dataset) -> Iterator[np.ndarray]:
+    """A read costs as much as many small images."""
+    step = BATCH_BYTES // 8 * len(table) // max(table.nbytes, 1) + 1
+    for start in range(0, len(table), step):
+        yield from table[start : start + step]
 
 
 @contextmanager

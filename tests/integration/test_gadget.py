@@ -12,7 +12,7 @@ from gadgets.mrd.files import write_raw
 from gadgets.mrd.header import Header
 from gadgets.mrd.wire import Reader
 from gadgets.online.chains import shipped_chains
-from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.outputs.dicom.datasets import DicomEncoder
 from phasecycle.export.image_files import read_images
 from phasecycle.simulate.scans import CASES
 from tests.support.arrays import decibels
@@ -122,7 +122,7 @@ def test_a_streamed_fat_fraction_reads_back_from_dicom_in_percent():
     sent = io.BytesIO()
     image.serialize_into(sent.write)
     received = Reader(io.BytesIO(b"\xfe\x03" + sent.getvalue())).next().body
-    file = pydicom.dcmread(io.BytesIO(file_bytes(DicomEncoder(Header(scan.header())).dataset(received))))
+    file = pydicom.dcmread(io.BytesIO(DicomEncoder(Header(scan.header())).file_of(received)))
     percent, truth = file.pixel_array * float(file.RescaleSlope) + float(file.RescaleIntercept), scan.truth()
     assert np.median(abs(percent - truth[role][0, 0])[(truth["water"] + truth["fat"])[0, 0] > 0.2]) < 1.5
     assert file.RescaleType == "%"

@@ -16,7 +16,7 @@ import phasecycle
 from gadgets.mrd.header import Header
 from gadgets.mrd.images import IMAGE_HEAD, Image
 from gadgets.mrd.upright import as_acquired, upright
-from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.outputs.dicom.datasets import DicomEncoder
 from phasecycle.export.pictures import middle_panels
 from phasecycle.export.series import series_of
 from recon.shading import correction_for, shading_of
@@ -49,7 +49,7 @@ def test_turning_moves_no_pixel_in_the_patient_and_can_be_undone(seed, rows, col
 
 
 def dicom_of(stream, image):
-    return pydicom.dcmread(io.BytesIO(file_bytes(DicomEncoder(Header(stream.xml.encode())).dataset(image))))
+    return pydicom.dcmread(io.BytesIO(DicomEncoder(Header(stream.xml.encode())).file_of(image)))
 
 
 @pytest.mark.parametrize(

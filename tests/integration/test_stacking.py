@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from gadgets.mrd.header import Header
-from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.outputs.dicom.datasets import DicomEncoder
 from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.numbering import Numbering, Position
 from gadgets.pipeline.planner import Planner
 from gadgets.pipeline.stream import Pipeline
 from phasecycle.simulate.scans import Simulation
 from tests.support.arrays import blobs
-from tests.support.streams import acquire, plain, settings_of, several_slices
+from tests.support.streams import acquire, dicom_of, plain, settings_of, several_slices
 
 
 def slabs(heights, depth, frames, repetitions):
@@ -59,7 +59,7 @@ def test_dcm2niix_stacks_by_time_and_position(tool, tmp_path, in_order, heights,
     ]
     encoder = DicomEncoder(header)
     for number, image in enumerate(images):
-        (tmp_path / f"{number}.dcm").write_bytes(file_bytes(encoder.dataset(image)))
+        (tmp_path / f"{number}.dcm").write_bytes(encoder.file_of(image))
     stacks = list(stacked_by_dcm2niix(tool("dcm2niix"), tmp_path))
     assert len(stacks) == volumes
     assert sum(pixels.size for _, pixels in stacks) == len(images)
@@ -85,7 +85,7 @@ def image():
 def dataset_with(image, subject, note=b"", declared=b"utf-8"):
     document = plain().xml.encode().replace(b"<patientName>Secret^Name</patientName>", subject)
     document = document.replace(b">test<", b">test" + note + b"<").replace(b'"1.0"', b'"1.0" encoding="%s"' % declared)
-    return DicomEncoder(Header(document)).dataset(image)
+    return dicom_of(DicomEncoder(Header(document)), image)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,6 @@ def test_bits_stored_is_honoured_and_clipping_is_reported(bits, caplog):
 
 
 def test_simulated_scans_have_their_own_study_and_frame_of_reference(image):
-    one, again, other = (DicomEncoder(Header(Simulation(seed=seed).header())).dataset(image) for seed in (1, 1, 2))
+    one, again, other = (dicom_of(DicomEncoder(Header(Simulation(seed=seed).header())), image) for seed in (1, 1, 2))
     assert one.StudyInstanceUID == again.StudyInstanceUID != other.StudyInstanceUID
     assert one.FrameOfReferenceUID == again.FrameOfReferenceUID != one.StudyInstanceUID

@@ -1,11 +1,13 @@
 """Raw scans built on the ismrmrd package's record layout, independently of phasecycle's simulator."""
 
+import io
 import re
 from contextlib import closing
 from dataclasses import dataclass
 
 import ismrmrd
 import numpy as np
+import pydicom
 from ismrmrd.hdf5 import acquisition_header_dtype
 
 from gadgets.applications import installed
@@ -208,3 +210,7 @@ def real_time(frames, acceleration=8, sets=2, frame_ms=40):
     )
     stream = stream.edited("<phase>.*</phase>", limit("repetition", frames))
     return stream.with_parameters(VENC_0=100), truth[:, 0]
+
+
+def dicom_of(encoder, image):
+    return pydicom.dcmread(io.BytesIO(encoder.file_of(image)))

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from datetime import date, time
 from functools import partial
 
-from pydicom import Dataset
 from pydicom.uid import generate_uid
 
 from gadgets.mrd.header import Header
+from gadgets.outputs.dicom.elements import Tags
 
 # Characters.
 LONG_TEXT = 64
@@ -25,7 +25,7 @@ def uid_of(*parts: object) -> str:
     return f"2.25.{generate_uid('1.', [repr(parts)])[2:38]}"
 
 
-def identify(d: Dataset, header: Header, scan: str) -> list[str]:
+def identify(d: Tags, header: Header, scan: str) -> list[str]:
     """Set those tags. Returns how any differ from the header, without their values. `scan` seeds missing UIDs."""
     changes = []
 

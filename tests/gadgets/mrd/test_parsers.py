@@ -14,7 +14,7 @@ from gadgets.mrd.images import IMAGE_HEAD
 from gadgets.mrd.readouts import HEAD
 from gadgets.mrd.wire import Id, Reader, WireError, pack
 from gadgets.online.chains import Request, request_inline, shipped_chains, with_parameters
-from gadgets.outputs.dicom.datasets import DicomEncoder, file_bytes
+from gadgets.outputs.dicom.datasets import DicomEncoder
 from gadgets.settings import Settings, parse_settings
 from phasecycle.scans.description import describe_scan
 from recon import InputError
@@ -95,7 +95,7 @@ def reconstructs_or_is_refused(stream):
         header = Header(stream.xml.encode())
         list(describe_scan(header, Settings(memory_limit_gib=0.01), stream.readouts()))
         images = stream.reconstruct(max_iterations=1, memory_limit_gib=0.01)
-        file = file_bytes(DicomEncoder(header).dataset(images[0]))
+        file = DicomEncoder(header).file_of(images[0])
     except InputError as error:
         assert "\n" not in str(error)
         return

@@ -8,7 +8,7 @@ from gadgets.outputs.dicom.datasets import DicomEncoder
 from phasecycle.simulate.phantoms import pulse
 from tests.support.arrays import every
 from tests.support.patients import patient
-from tests.support.streams import acquire, plain, several_slices
+from tests.support.streams import acquire, dicom_of, plain, several_slices
 
 TICKS = 360  # in a heartbeat
 
@@ -55,7 +55,7 @@ def test_one_doubt_reaches_the_log_the_meta_and_the_comment_of_its_own_slice(cap
     (doubt,) = [record.getMessage() for record in caplog.records if record.getMessage().startswith("Check these")]
     assert doubt.startswith("Check these images (slice 1): the fit")
     assert spoilt.meta["PhaseCycleWarnings"][0] == doubt == spoilt.text("ImageComments")
-    comment = DicomEncoder(Header(stream.xml.encode())).dataset(spoilt).ImageComments
+    comment = dicom_of(DicomEncoder(Header(stream.xml.encode())), spoilt).ImageComments
     assert comment.startswith(doubt)
     assert comment.count("Check these") == 1
     assert "Check these" not in str(sound.meta)
