@@ -5,13 +5,14 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gadgets.mrd.files import Source
-from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, Readout, heads_for
+from gadgets.mrd.readouts import CALIBRATION, CALIBRATION_AND_IMAGING, HEAD, Readout
 from phasecycle.readers.twix_blocks import NOISE, TwixMeasurement, TwixReadout, measurements_in
 from phasecycle.readers.twix_header import SiemensHeader
 from recon.errors import InputError
@@ -32,8 +33,18 @@ FLAGS = {
 }
 FLAGS |= {25: (19,), 28: (7,), 29: (8,), 46: (25,), 51: (27,), 60: (27,)}  # twixtools takes no line with bit 60 either
 NOT_IMAGING = sum(1 << bit for bit in (1, 2, 14, 15, 21, 25, 60))  # feedback, phase corrections and noise
+AT_ONCE = 512  # readouts, whose headers are converted together
 LONGEST_PROTOCOL = 64 << 20  # bytes; real ones have a few million
 COUNTERS = "Lin", "Par", "Ave", "Sli", "Eco", "Phs", "Rep", "Set", "Seg"  # in the order of ISMRMRD's
+FIELDS = {
+    "measurement_uid": "MeasUID",
+    "scan_counter": "ScanCounter",
+    "acquisition_time_stamp": "TimeStamp",
+    "number_of_samples": "SamplesInScan",
+    "active_channels": "UsedChannels",
+    "available_channels": "UsedChannels",
+    "center_sample": "CenterCol",
+}
 
 
 def is_twix(name: str, start: bytes) -> bool:
@@ -63,9 +74,9 @@ class TwixFile(Source):
             imaging = None
             for block in self._own.blocks(self._file):
                 self.count += 1
-                own_noise += block.mdh.SamplesInScan * bool(block.mdh.EvalInfoMask & NOISE)
-                imaging = imaging if block.mdh.EvalInfoMask & NOT_IMAGING else block
-            self.header = self._protocol.header(imaging.mdh.UsedChannels if imaging else 0)
+                own_noise += block.samples * bool(block.mask & NOISE)
+                imaging = imaging if block.mask & NOT_IMAGING else block
+            self.header = self._protocol.header(imaging.channels if imaging else 0)
             self._noise = self._earlier_noise(earlier, imaging, own_noise) if imaging else []
         self.count += len(self._noise)
 
@@ -103,14 +114,13 @@ class TwixFile(Source):
     def _earlier_noise(self, scans: list[TwixMeasurement], imaging: TwixReadout, own_samples: int) -> list[Readout]:
         """That of the latest adjustment, in the order of the scan's channels, unless the scan has more of its own."""
         for scan in scans[::-1]:
-            if blocks := [block for block in scan.blocks(self._file) if block.mdh.EvalInfoMask & NOISE]:
-                if own_samples >= sum(block.mdh.SamplesInScan for block in blocks):
+            if blocks := [block for block in scan.blocks(self._file) if block.mask & NOISE]:
+                if own_samples >= sum(block.samples for block in blocks):
                     return []
                 wanted, present = (one.read(self._file)["id"].tolist() for one in (imaging, blocks[0]))
                 if set(wanted) <= set(present):
                     order = slice(None) if wanted == present else [present.index(channel) for channel in wanted]
-                    protocol = self._protocol_of(scan)
-                    return [self._readout(block, protocol, order) for block in blocks]
+                    return list(self._readouts(scan, blocks, self._protocol_of(scan), order))
                 if not own_samples:
                     warn(
                         "unusable_noise_scan",
@@ -121,37 +131,57 @@ class TwixFile(Source):
 
     def __iter__(self) -> Iterator[Readout]:
         yield from self._noise
+        blocks = (block for block in self._own.blocks(self._file) if not (self._noise and block.mask & NOISE))
         with self._reading():
-            for block in self._own.blocks(self._file):
-                if not (self._noise and block.mdh.EvalInfoMask & NOISE):
-                    yield self._readout(block, self._protocol, slice(None))
+            while some := list(islice(blocks, AT_ONCE)):
+                yield from self._readouts(self._own, some, self._protocol, slice(None))
 
-    def _readout(self, block: TwixReadout, protocol: SiemensHeader, channels: Any) -> Readout:
-        mdh = block.mdh
-        data = np.ascontiguousarray(block.read(self._file)["samples"][channels])
-        head = heads_for(data[None])[0]
-        mask = mdh.EvalInfoMask
-        flags = sum({1 << number - 1 for bit, numbers in FLAGS.items() if mask >> bit & 1 for number in numbers})
-        head["flags"] = flags & ~CALIBRATION if flags & CALIBRATION_AND_IMAGING else flags
-        head["measurement_uid"] = mdh.MeasUID & 0xFFFFFFFF
-        head["scan_counter"] = mdh.ScanCounter
-        head["acquisition_time_stamp"] = mdh.TimeStamp
-        head["physiology_time_stamp"][0] = mdh.PMUTimeStamp
-        head["center_sample"] = mdh.CenterCol
-        head["discard_pre"] = mdh.CutOff.Pre
-        head["discard_post"] = mdh.CutOff.Post
-        head["sample_time_us"] = protocol.noise_dwell_us(data.shape[1]) if mask & NOISE else protocol.dwell_us
-        head["user_int"], head["user_float"] = np.append(mdh.IceProgramPara, [0] * 12)[:16].reshape(2, 8)
-        place = mdh.SliceData.SlicePos
-        head["position"] = place.Sag, place.Cor, place.Tra
-        head["phase_dir"], head["read_dir"], head["slice_dir"] = _directions(*mdh.SliceData.Quaternion)
-        head["patient_table_position"] = [getattr(mdh, f"PTABPos{axis}", 0) for axis in "XYZ"]
-        user = *(getattr(mdh.Counter, f"Id{letter}") for letter in "abcde"), mdh.CenterLin, mdh.CenterPar, 0
-        head["idx"] = *(getattr(mdh.Counter, name) for name in COUNTERS), user
-        return Readout(head.tobytes(), data)
+    def _readouts(
+        self, scan: TwixMeasurement, blocks: list[TwixReadout], protocol: SiemensHeader, channels: Any
+    ) -> Iterator[Readout]:
+        heads = _converted(scan.heads_of(blocks), protocol)
+        if isinstance(channels, list):
+            heads["active_channels"] = heads["available_channels"] = len(channels)
+        for head, block in zip(heads.view(f"V{HEAD.itemsize}").tolist(), blocks, strict=True):
+            yield Readout(head, np.ascontiguousarray(block.read(self._file)["samples"][channels]))
 
 
-def _directions(w: float, x: float, y: float, z: float) -> list[list[float]]:
+def _converted(mdh: np.ndarray, protocol: SiemensHeader) -> np.ndarray:
+    """ISMRMRD's headers from Siemens'."""
+    heads = np.zeros(len(mdh), HEAD)
+    for name, field in FIELDS.items():
+        heads[name] = mdh[field]
+    heads["version"] = 1
+    masks, kind = np.unique(mdh["EvalInfoMask"], return_inverse=True)
+    heads["flags"] = np.array([_flags(mask) for mask in masks.tolist()], "u8")[kind]
+    heads["physiology_time_stamp"][:, 0] = mdh["PMUTimeStamp"]
+    heads["discard_pre"] = mdh["CutOff"]["Pre"]
+    heads["discard_post"] = mdh["CutOff"]["Post"]
+    heads["sample_time_us"] = protocol.dwell_us
+    for row in np.flatnonzero(mdh["EvalInfoMask"] & np.uint64(NOISE)):
+        heads["sample_time_us"][row] = protocol.noise_dwell_us(int(mdh["SamplesInScan"][row]))
+    parameters = np.pad(mdh["IceProgramPara"], [(0, 0), (0, 12)])  # VB has only four
+    heads["user_int"] = parameters[:, :8]
+    heads["user_float"] = parameters[:, 8:16]
+    heads["position"] = np.column_stack([mdh["SliceData"]["SlicePos"][name] for name in ("Sag", "Cor", "Tra")])
+    with np.errstate(all="ignore"):  # a damaged quaternion gives no valid directions, which is said later
+        directions = np.array(_directions(*mdh["SliceData"]["Quaternion"].astype(float).T))
+        heads["phase_dir"], heads["read_dir"], heads["slice_dir"] = directions.swapaxes(1, 2)
+    if "PTABPosX" in (mdh.dtype.names or ()):
+        heads["patient_table_position"] = np.column_stack([mdh[f"PTABPos{axis}"] for axis in "XYZ"])
+    for name, counter in zip(HEAD["idx"].names or (), COUNTERS, strict=False):
+        heads["idx"][name] = mdh["Counter"][counter]
+    own_counters = [mdh["Counter"][f"Id{letter}"] for letter in "abcde"]
+    heads["idx"]["user"][:, :7] = np.column_stack([*own_counters, mdh["CenterLin"], mdh["CenterPar"]])
+    return heads
+
+
+def _flags(mask: int) -> int:
+    flags = sum({1 << number - 1 for bit, numbers in FLAGS.items() if mask >> bit & 1 for number in numbers})
+    return flags & ~CALIBRATION if flags & CALIBRATION_AND_IMAGING else flags
+
+
+def _directions(w: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> list[list[np.ndarray]]:
     """The columns of a quaternion's rotation. SciPy's would refuse the zeros that noise readouts have."""
     return [
         [1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)],

@@ -1,7 +1,8 @@
 """Walk through a Siemens measurement block by block. twixtools' own reader keeps kilobytes for each."""
 
-import ctypes
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterable, Iterator
+from functools import cache, lru_cache
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -20,15 +21,32 @@ ENTRY_WORDS = 19
 class TwixReadout(NamedTuple):
     """One readout's header, and where its channels lie."""
 
-    mdh: Any
+    mdh: bytes
+    mask: int  # its EvalInfoMask
+    samples: int
+    channels: int
     start: int
     channel: np.dtype  # a channel's own header, and its samples
 
     def read(self, file: BinaryIO) -> np.ndarray:
         """(channel,) records with an `id` and `samples`."""
         file.seek(self.start)
-        count = self.mdh.UsedChannels
-        return np.frombuffer(file.read(count * self.channel.itemsize), self.channel, count)
+        return np.frombuffer(file.read(self.channels * self.channel.itemsize), self.channel, self.channels)
+
+
+@cache
+def _layouts(is_vb: bool) -> tuple[np.dtype, np.dtype]:
+    """Of a readout's header, and of a channel's."""
+    from twixtools.mdh_def import Channel_header, Scan_header, VB17_header
+
+    return np.dtype(VB17_header if is_vb else Scan_header), np.dtype(VB17_header if is_vb else Channel_header)
+
+
+@lru_cache(16)
+def _channel(is_vb: bool, samples: int) -> np.dtype:
+    head: Any = _layouts(is_vb)[1]
+    fields: Any = {"id": ("<u2", head.fields["ChannelId"][1]), "samples": (("<c8", (samples,)), head.itemsize)}
+    return np.dtype(fields)
 
 
 class TwixMeasurement(NamedTuple):
@@ -36,29 +54,33 @@ class TwixMeasurement(NamedTuple):
     end: int
     is_vb: bool  # the older form: one measurement, and a whole header before each channel
 
+    def heads_of(self, blocks: Iterable[TwixReadout]) -> np.ndarray:
+        """With the fields that twixtools names."""
+        return np.frombuffer(b"".join(block.mdh for block in blocks), _layouts(self.is_vb)[0])
+
     def blocks(self, file: BinaryIO) -> Iterator[TwixReadout]:
         """Raises `EOFError` or `InputError` where the file makes no sense."""
-        from twixtools.mdh_def import Channel_header, Scan_header, VB17_header
-
-        of_readout, of_channel = (VB17_header, VB17_header) if self.is_vb else (Scan_header, Channel_header)
-        size = ctypes.sizeof(of_readout)
-        skipped = ctypes.sizeof(of_channel)
+        head: Any = _layouts(self.is_vb)[0]
+        size = head.itemsize
+        sizes = struct.Struct(f"<I{head.fields['EvalInfoMask'][1] - 4}xQHH")
         file.seek(self.start)
         at = self.start + int.from_bytes(file.read(4), "little")
         while at + size <= self.end:
             file.seek(at)
-            mdh = of_readout.from_buffer_copy(file.read(size))
-            if mdh.EvalInfoMask & END:
+            mdh = file.read(size)
+            length, mask, samples, channels = sizes.unpack_from(mdh)
+            if mask & END:
                 return
-            if mdh.EvalInfoMask & SYNC_DATA:
-                at += max(mdh.FlagsAndDMALength & LENGTH_BITS, size)
+            if mask & SYNC_DATA:
+                at += max(length & LENGTH_BITS, size)
                 continue
-            check_readout(mdh.UsedChannels, mdh.SamplesInScan)
-            fields = {"id": ("<u2", of_channel.ChannelId.offset), "samples": (("<c8", (mdh.SamplesInScan,)), skipped)}
-            block = TwixReadout(mdh, at + size * (not self.is_vb), np.dtype(fields))  # type: ignore[call-overload]
-            if (at := block.start + mdh.UsedChannels * block.channel.itemsize) > self.end:
+            check_readout(channels, samples)
+            start = at if self.is_vb else at + size
+            channel = _channel(self.is_vb, samples)
+            at = start + channels * channel.itemsize
+            if at > self.end:
                 raise EOFError
-            yield block
+            yield TwixReadout(mdh, mask, samples, channels, start, channel)
 
 
 def measurements_in(file: BinaryIO) -> list[TwixMeasurement]:
