@@ -18,7 +18,7 @@ GRIDDED = 32  # cells across the centre of k-space, from which the coil maps com
 
 def _planes(shots: NonCartesianKSpace) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(plane, coil, point) samples, the (point, axis) places in cycles per field of view, and their weights."""
-    samples = np.stack([shots.samples(group, np.eye(shots.coils, dtype="c8")) for group in shots.groups.values()])
+    samples = np.stack([shots.samples(group) for group in shots.groups.values()])
     pattern = next(iter(shots.groups.values())).pattern
     return centred_fft(samples, [0], inverse=True), pattern.points * pattern.grid, pattern.weights
 

@@ -314,7 +314,7 @@ def espirit(
     given = measure(kspace, mask, None, (), coord, shape)
     chosen = replace(options_from(Options, options), virtual_coils=len(kspace))
     positions = [np.arange(n) for n in given.measurement.kspace.grid]
-    maps = calibrate_coils(given.measurement.corrected(chosen), chosen).maps.sample(positions, given.home)
+    maps = calibrate_coils(given.measurement.corrected(chosen), chosen, given.home).maps.sample(positions, given.home)
     return to_user(maps, (len(maps), len(kspace), *given.grid))
 
 
@@ -351,7 +351,7 @@ def make_encoding(
     """
     given = measure(kspace, mask, noise_covariance, ("frame", "encode"), coord, shape, coil_maps)
     measurement = given.measurement.corrected(chosen := options_from(Options, options))
-    coils = calibrate_coils(measurement, chosen)
+    coils = calibrate_coils(measurement, chosen, given.home)
     positions = [np.arange(n) for n in measurement.kspace.grid]
     return coils.encode(measurement.kspace, positions, coils.level, given.home), coils.level
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from recon.backends import Array, Backend, get_backend, to_host
 from recon.encodings.base import Encoding
+from recon.encodings.taps import between_cells, in_planes
 from recon.generics import Value
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.phase import PhaseModel
@@ -57,6 +58,14 @@ def _padded_data_step(make: _Inputs) -> Array:
     encoding = Encoding(make.complex(1, 3), np.ones((1, 1, *GRID)), make.complex(1, 1, 1), 0.0, kernel=kernel)
     encoding.to(make.backend).descend(images)
     return images
+
+
+def _gridding(make: _Inputs) -> Array:
+    cells = 14, 1, 20
+    x, y = (between_cells(make.random.random(50) - 0.5, GRID[axis], cells[axis]) for axis in (0, 2))
+    samples = make.placed(make.complex(2).ravel()[: GRID[1] * 50 * 3].reshape(GRID[1], 50, 3))
+    combine = make.backend.combiner(make.placed(make.complex(2, 3)), cells)
+    return combine(samples, [x, in_planes(50), y], np.array([30, 20]))
 
 
 def _momentum(make: _Inputs) -> Array:
@@ -122,6 +131,7 @@ def _linear_algebra(make: _Inputs) -> Array:
 PROBES = (
     _data_step,
     _padded_data_step,
+    _gridding,
     _momentum,
     _phase_cycling,
     _phase_model,

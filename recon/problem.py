@@ -59,7 +59,7 @@ class Problem:
         self.home = backend if count == 1 and backend.is_held else get_backend("cpu")
         measurements = [part.corrected(options).to(self.home) for part in measurements]
         self.kspaces = [part.kspace for part in measurements]
-        self.calibrations = self.home.map(lambda part: calibrate_coils(part, options), measurements)
+        self.calibrations = self.home.map(lambda part: calibrate_coils(part, options, self.home), measurements)
         self.scale = max(calibration.level for calibration in self.calibrations)
         self.noise = float(np.median([calibration.noise for calibration in self.calibrations])) / self.scale
 
@@ -112,10 +112,9 @@ class Problem:
         A result with one entry along the cut is a sum over the slab.
         """
         if self.is_whole:
-            whole = self.whole  # set up before the GPU's turn, unless the GPU does that too
             if self.home is self.backend:
-                return whole.solve(solve, given)
-            return self.backend.execute(lambda: _on_host(solve, whole, given, self.backend))
+                return self.whole.solve(solve, given)
+            return self.backend.execute(lambda: _on_host(solve, self.whole, given, self.backend))
         joined: Any = None
         results = slab_map.get()(_Slab.run, self._slabs(solve, given))
         for (first, last), (pieces, findings) in zip(pairwise(self.cuts), results, strict=True):
@@ -179,7 +178,7 @@ def usual_working_bytes(samples: float) -> float:
 def _share_that_fits(measurements: Sequence[Measurement], options: Options, backend: Backend, copies: float) -> float:
     samples = sum(part.kspace.data.nbytes for part in measurements)
     needed = solve_bytes([part.kspace for part in measurements], options, copies)
-    needed += samples * (backend.name != "cpu" and measurements[0].kspace.separates)
+    needed += samples * (backend.name != "cpu" and measurements[0].kspace.is_cartesian)
     allowed = (options.working_memory_gib or 0) * 2**30 or (
         usual_working_bytes(samples) if backend.name == "cpu" else math.inf
     )

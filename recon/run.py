@@ -36,7 +36,7 @@ def run(
             try:
                 method.check_acquisition(kspaces)
                 solve = partial(_solve_on, method, measurements, home)
-                misfit, maps, used = run_on(device, solve, this_thread=home.name != "cpu", whole=kspaces[0].separates)
+                misfit, maps, used = run_on(device, solve, this_thread=home.name != "cpu")
                 break
             except BetterReading as better:
                 findings[settled:] = [better.finding]

@@ -14,6 +14,7 @@ from recon.backends.interface import Backend as Backend
 from recon.backends.interface import Level as Level
 from recon.backends.interface import Maps as Maps
 from recon.backends.interface import Pencils as Pencils
+from recon.backends.interface import Taps as Taps
 from recon.backends.interface import batches as batches
 from recon.errors import InputError
 from recon.generics import Value

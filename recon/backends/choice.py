@@ -14,18 +14,15 @@ from recon.generics import Value
 distrusted: dict[str, str] = {}  # GPUs that failed their comparison with the CPU, and why
 
 
-def run_on(device: str, work: Callable[[Backend], Value], this_thread: bool = False, whole: bool = True) -> Value:
-    """`this_thread` suits a caller whose arrays are on the GPU already, and perhaps in a stream of its own.
-
-    Unless the `whole` work is to hold the GPU's turn, it runs on the host and takes a turn for each solve.
-    """
+def run_on(device: str, work: Callable[[Backend], Value], this_thread: bool = False) -> Value:
+    """`this_thread` suits a caller whose arrays are on the GPU already, and perhaps in a stream of its own."""
     with claim_core():
         if device != "cpu" and (device != "auto" or find_spec("cupy")):  # without CuPy, `auto` means the CPU
             try:
                 backend = get_backend("cuda" if device == "auto" else device)
                 if backend.name in distrusted:
                     raise gpu_failure(distrusted[backend.name])
-                return _on_gpu(backend, work, this_thread, whole)
+                return _on_gpu(backend, work, this_thread)
             except DeviceError as error:
                 if device != "auto":
                     raise
@@ -35,12 +32,12 @@ def run_on(device: str, work: Callable[[Backend], Value], this_thread: bool = Fa
         return work(get_backend("cpu"))
 
 
-def _on_gpu(backend: Any, work: Callable[[Backend], Value], this_thread: bool, whole: bool) -> Value:
-    if whole:
-        with suppress(TooLargeError):
-            if this_thread:
-                with backend.activate():
-                    return work(backend)
-            return cast(Value, backend.execute(lambda: work(backend)))
+def _on_gpu(backend: Any, work: Callable[[Backend], Value], this_thread: bool) -> Value:
+    """Work that does not fit the GPU whole runs on the host, and takes a turn for each slab."""
+    with suppress(TooLargeError):
+        if this_thread:
+            with backend.activate():
+                return work(backend)
+        return cast(Value, backend.execute(lambda: work(backend)))
     with backend.select():
         return work(backend)

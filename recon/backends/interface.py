@@ -32,6 +32,18 @@ class Pencils(NamedTuple):
     shift_z: int
 
 
+class Taps(NamedTuple):
+    """How samples are spread over the cells of one axis of k-space, which is unshifted and wraps round."""
+
+    first: np.ndarray  # int32 (sample,): the first cell that each reaches
+    weights: np.ndarray  # complex64 (sample, tap)
+
+
+# From (plane, sample, coil) values, their taps along x, z and y, and how many belong to each image in turn.
+Combine = Callable[[Array, Sequence[Taps], np.ndarray], Array]
+GPU_BATCH = 32  # times the CPU's: enough to fill a card, and still small beside its memory
+
+
 class Backend(Hashable, Protocol):
     xp: Any  # numpy or cupy
     name: str
@@ -53,6 +65,13 @@ class Backend(Hashable, Protocol):
 
         `kernel` (encode, frame, x, z, y) multiplies the coil images' FFT along `axes`, for which they are padded with
         zeros to its size. Along any other axis it has their length, or 1.
+        """
+
+    def combiner(self, maps: Array, cells: tuple[int, ...]) -> Combine:
+        """Return the adjoint of the coil maps and the FFT, unscaled, which gives (image, set, x, z, y).
+
+        K-space has so many `cells` along x, z and y, and images are the start of its transform. An axis of one cell
+        is not transformed: each plane across it has samples of its own.
         """
 
     def shrink_wavelets(self, volumes: Array, wavelet: str, levels: Sequence[Level], firmness: float) -> None:
@@ -79,6 +98,6 @@ class Backend(Hashable, Protocol):
 
 
 def batches(backend: Backend, count: int, values_each: int, values: int = 100_000) -> list[slice]:
-    """Cut work into pieces for `Backend.map`: a cache-full each on the CPU, and one in all on a GPU."""
-    step = max(1, values // values_each) if backend.name == "cpu" else max(count, 1)
-    return [slice(start, start + step) for start in range(0, count, step)]
+    """Cut work into pieces for `Backend.map`, of about so many `values` on the CPU, which its cache holds."""
+    step = max(1, values * (1 if backend.name == "cpu" else GPU_BATCH) // values_each)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

@@ -138,8 +138,3 @@ def parallel_map(function: Callable[[Item], Value], items: Sequence[Item]) -> li
     for helper in started:
         helper.result()
     return results
-
-
-def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """Their results. The first runs on this thread."""
-    return parallel_map(lambda task: task(), tasks)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of
+from recon.backends import Array, Backend, backend_of, move
 from recon.coils.compression import compression_matrix
 from recon.coils.espirit import CoilMaps, estimate_maps
 from recon.coils.noise import estimate_noise, noise_model
@@ -52,23 +52,26 @@ class Calibration:
         )
 
 
-def calibrate(measurement: Measurement, options: Options, region: CalibrationData | None = None) -> Calibration:
+def calibrate(
+    measurement: Measurement, options: Options, backend: Backend, region: CalibrationData | None = None
+) -> Calibration:
     """On the measurement's own calibration data, unless another `region` is given."""
     kspace = measurement.kspace
     whitening, noise = noise_model(kspace, measurement.noise_covariance)
     if kspace.coils == 1 and (flaw := kspace.flaw_with_one_coil()):
         doubt("one_coil", flaw)
-    xp = (backend := backend_of(kspace.data)).xp
+    xp = backend.xp
     noise *= kspace.noise_gain
     white = xp.asarray(whitening.astype("c8"))
     if measurement.coil_maps is not None:
         note("own_coil_maps", "the coil maps are the user's own")
         if options.map_sets or options.espirit_kernel or options.espirit_crop:
             warn("espirit_unused", "map_sets and ESPIRiT's settings do nothing to coil maps that are given")
-        compression, maps = _own_maps(mix_coils(white, xp.asarray(measurement.coil_maps)), options.virtual_coils)
+        compression, maps = _own_maps(mix_coils(white, move(measurement.coil_maps, backend)), options.virtual_coils)
         mixing = compression @ white
         return Calibration(mixing, maps, noise, kspace.brightness(mixing, None), options.virtual_coils is None)
     region = region or measurement.calibration_data()
+    region = region._replace(centre=move(region.centre, backend), wider=move(region.wider, backend))
     peak = float(abs(region.centre).max())
     if peak == 0:
         raise InputError("The centre of k-space is all zeros; check the receiver and the conversion.")

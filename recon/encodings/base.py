@@ -131,13 +131,13 @@ class Encoding:
 def _step_by_voxels(maps: Array, kernel: np.ndarray) -> Callable[[Array, Array], None]:
     """Under full sampling the transforms cancel, and A^H A is the overlap of the sets of coil maps in each voxel."""
     backend = backend_of(maps)
-    overlaps = sum(coil.conj()[:, None] * coil for coil in maps.swapaxes(0, 1))[:, :, None]  # (set, set, 1, x, z, y)
+    overlaps: Array = sum(coil.conj()[:, None] * coil for coil in maps.swapaxes(0, 1))  # (set, set, x, z, y)
     is_measured = backend.xp.asarray(kernel[:, None].astype("f4"))
 
     def step(images: Array, adjoint: Array) -> None:
         def step_planes(planes: slice) -> None:
             part = images[..., planes, :, :]
-            normal = sum(overlaps[:, other, :, planes] * part[:, other, None] for other in range(len(maps)))
+            normal = sum(overlaps[:, other, None, planes] * part[:, other, None] for other in range(len(maps)))
             part += adjoint[..., planes, :, :] - (normal if kernel.min() == 1 else normal * is_measured)
 
         backend.map(step_planes, batches(backend, maps.shape[2], images[..., 0, :, :].size, 50_000))

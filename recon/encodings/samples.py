@@ -38,7 +38,7 @@ class CalibrationData(NamedTuple):
 
 
 class _Questions(Protocol):
-    separates: ClassVar[bool]  # into planes across x, so that it can be set up on a GPU
+    is_cartesian: ClassVar[bool]
     suspects: ClassVar[str]  # of a poor fit
 
     @property
@@ -87,7 +87,7 @@ class Samples(_Questions):
         return self.shape[2:]
 
     def to(self, backend: Backend) -> "Samples":
-        return replace(self, data=move(self.data, backend)) if self.separates else self
+        return replace(self, data=move(self.data, backend)) if self.is_cartesian else self
 
     def corrected(self, options: Options) -> "Samples":
         """The samples corrected for gradient delays and for phase errors between spokes, where they have any."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from recon.backends import Array, backend_of, centred_fft
+from recon.backends import Array, Backend, backend_of, centred_fft
 from recon.coils.calibration import Calibration, Measurement, calibrate
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.mixing import mix_coils
@@ -16,13 +16,12 @@ REFILLED = 32  # cells across: a margin around the calibration region, since a s
 ITERATIONS = 20  # the centre is sampled most densely, and settles first
 
 
-def calibrate_coils(measurement: Measurement, options: Options) -> Calibration:
-    first = calibrate(measurement, options)
+def calibrate_coils(measurement: Measurement, options: Options, backend: Backend) -> Calibration:
+    first = calibrate(measurement, options, backend)
     kspace = measurement.kspace
     if not (first.is_rough and isinstance(kspace, CartesianKSpace)) or kspace.coils == 1:
         return first
     note("refilled_calibration", "the coil maps come from a centre of k-space that a first look has filled in")
-    backend = backend_of(kspace.data)
     centre, positions, gain = kspace.low_resolution(REFILLED)
     scale = first.level * gain
     encoding = first.encode(centre, positions, scale, backend)
@@ -36,7 +35,7 @@ def calibrate_coils(measurement: Measurement, options: Options) -> Calibration:
     maps = mix_coils(unmixing, first.maps.sample(positions, backend))
     region = refilled(centre, maps, images).calibration_data()
     with collect_findings():  # the first has said all, and has told a fold from a ghost
-        return calibrate(measurement, replace(options, map_sets=len(maps)), region)
+        return calibrate(measurement, replace(options, map_sets=len(maps)), backend, region)
 
 
 def refilled(centre: CartesianKSpace, maps: Array, images: Array) -> CartesianKSpace:

@@ -47,7 +47,7 @@ class CorrectionChoice:
         self.protocol = protocol
         self.mode = mode
         self.dwell = protocol.dwell_us * 1e-6 / echoes.unit_s
-        self.is_cartesian = len(problem.kspaces[0].path_axes) == 1
+        self.is_cartesian = problem.kspaces[0].is_cartesian
         spans = np.array([kspace.sample_span() for kspace in problem.kspaces]) if self.dwell else np.zeros((1, 2), int)
         self.span = int(spans[:, 0].min()), int(spans[:, 1].max())
 
@@ -125,8 +125,6 @@ class CorrectionChoice:
         if self.mode == "auto" and self.voxels(max(self.echoes.shift, *map(abs, fields))) <= LEAST_VOXELS:
             return None
         timing = NonCartesianCorrection(self.echoes, TimeSegmentation.of(self.span, self.dwell, fields, self.echoes))
-        if self.problem.is_whole:
-            timing.parts_of(self.problem.whole.encoding)  # before any GPU's turn
         trial = self.problem.solve(timing.trial, Untimed(initial, start))
         timed, instant = to_host(trial.unexplained).reshape(2, len(initial), -1).sum(axis=2)
         gains = np.log(abs(instant.sum(keepdims=True) / timed.sum()))  # every sample sees the whole image

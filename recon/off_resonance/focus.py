@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, get_backend, move
+from recon.backends import Array, move, to_host
 from recon.encodings.base import Encoding
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
 from recon.findings import note
@@ -42,7 +42,7 @@ def find_focus(problem: Problem, protocol: Protocol, options: Options) -> Focus 
     dwell_ms = abs(protocol.dwell_us) / 1e3
     span = problem.kspaces[0].sample_span()
     reach_ms = dwell_ms * max(map(abs, span))
-    if problem.kspaces[0].separates or reach_ms < SHORTEST_MS or options.readout_correction == "off":
+    if problem.kspaces[0].is_cartesian or reach_ms < SHORTEST_MS or options.readout_correction == "off":
         return None
     from scipy import ndimage  # slow to import
 
@@ -74,8 +74,8 @@ def _demodulated(problem: Problem, number: int, turns_per_sample: np.ndarray) ->
     lines = [kspace.lines[rows] * [0, 0, 1, 1] + [trial, 0, 0, 0] for trial in range(len(data))]
     trials = replace(kspace, data=np.concatenate(data), lines=np.concatenate(lines), shape=(len(data), 1, *kspace.grid))
     positions = [np.arange(n) for n in kspace.grid]
-    encoding = problem.calibrations[number].encode(trials, positions, problem.scale, get_backend("cpu"))
-    return np.asarray(encoding.adjoint[:, 0, 0])
+    encoding = problem.calibrations[number].encode(trials, positions, problem.scale, problem.home)
+    return to_host(encoding.adjoint[:, 0, 0])
 
 
 def _lowest(values: np.ndarray, places: np.ndarray) -> np.ndarray:

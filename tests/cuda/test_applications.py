@@ -140,7 +140,7 @@ def test_coils_go_in_batches_that_fit_the_scratch(card, monkeypatch):
     reconstruct, kspace, role = EXAMPLES["partial Fourier"]()
     whole = getattr(reconstruct(kspace, device="cuda", max_iterations=5), role)
     launches, card.launches = card.launches.count("spread_coils"), []
-    monkeypatch.setattr("recon.backends.cuda.backend.SCRATCH_BYTES", 1)
+    monkeypatch.setattr("recon.backends.cuda.data_step.SCRATCH_BYTES", 1)
     assert relative_error(getattr(reconstruct(kspace, device="cuda", max_iterations=5), role), whole) < 1e-3
     assert card.launches.count("spread_coils") == len(kspace) * launches
 

@@ -25,7 +25,7 @@ def assert_twins(gpu, compute, *arrays, tolerance=2e-5):
 
 
 def test_every_cpu_kernel_has_a_twin():
-    coil_kernels = {"spread_coils", "apply_mask", "gather_coils"}
+    coil_kernels = {"spread_coils", "apply_mask", "gather_coils", "gather_samples"}
     passes, levels = {"analyse", "shrink", "synthesise", "shrink_pencils"}, {"analyse_level", "synthesise_level"}
     levels |= {"transform_pencils", "shrink_rows"}
     assert set(signatures(cuda.SOURCE.read_text())) == set(cpu.KERNELS) - passes | levels | coil_kernels
@@ -47,7 +47,7 @@ def test_padded_data_step(gpu, random, padded, stacked):
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize(("sets", "whole_lines", "scratch"), [(1, True, 1 << 28), (2, False, 1)])
 def test_data_step(gpu, random, monkeypatch, grid, sets, whole_lines, scratch):
-    monkeypatch.setattr(cuda, "SCRATCH_BYTES", scratch)
+    monkeypatch.setattr("recon.backends.cuda.data_step.SCRATCH_BYTES", scratch)
     mask = random.random((2, 3, 1 if whole_lines else grid[0], *grid[1:])) < 0.5
 
     def descend(maps, adjoint, images):

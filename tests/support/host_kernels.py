@@ -25,7 +25,7 @@ extern "C" void launch_%s(unsigned grid, unsigned block, %s) {
         for (threadIdx.x = block; threadIdx.x--;) %s(%s);
 }
 """
-POINTERS = {"float2*": np.complex64, "float*": np.float32, "unsigned char*": np.uint8}
+POINTERS = {"float2*": np.complex64, "float*": np.float32, "int*": np.int32}
 SCALARS = {"Index": (np.int64, ctypes.c_longlong), "float": (np.float32, ctypes.c_float)}
 
 

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from recon.backends.cpu import labels, patches, shrinkage, voxels, wavelets
+from recon.backends.cpu.combiner import Combiner
 from recon.backends.cpu.normal import DataStep
+from recon.backends.interface import Combine
 from recon.backends.threads import idle_cores, parallel_map
 
 # SciPy takes long to import, but before version 2 NumPy transforms only in double precision.
@@ -76,6 +78,9 @@ class CpuBackend:
 
     def data_step(self, maps: np.ndarray, kernel: np.ndarray, axes: tuple[int, ...]) -> DataStep:
         return DataStep(maps, kernel, axes)
+
+    def combiner(self, maps: np.ndarray, cells: tuple[int, ...]) -> Combine:
+        return Combiner(maps, cells).combine
 
     def free_bytes(self) -> float:
         return math.inf  # the host's share is the working_memory_gib option

@@ -16,7 +16,6 @@ from recon.backends.threads import CORES, idle_cores, parallel_map
 
 THREADED_VOXELS = 20_000  # below this, waking a thread costs more than it saves
 PIECE_VOXELS = 30_000  # under a millisecond, so that no thread waits long for the last
-ROW = f"V{8 * LANES}"  # NumPy scatters whole rows much faster as single items
 
 
 # Where a block or a line starts: in an image, among the rows of a block's coil images, and in a kernel.
@@ -28,16 +27,16 @@ PASS = np.dtype(
         ("stride", "i8"),  # how a step along that axis moves through an image,
         ("pitch", "i8"),  # through the rows of a block,
         ("kernel_stride", "i8"),  # and through a kernel
-        ("first_line", "i8"),  # among `_Tables.lines`
+        ("first_line", "i8"),  # among `Tables.lines`
         ("lines", "i8"),
-        ("first_root", "i8"),  # among `_Tables.roots`
+        ("first_root", "i8"),  # among `Tables.roots`
         ("last_root", "i8"),
     ]
 )
 
 
-class _Tables(NamedTuple):
-    """What `_normal_step` needs that never changes."""
+class Tables(NamedTuple):
+    """What `normal_step` needs that never changes."""
 
     maps: np.ndarray  # rows of coils, by set, group of coils and voxel
     kernels: np.ndarray  # (image, value)
@@ -49,7 +48,7 @@ class _Tables(NamedTuple):
     sizes: np.ndarray  # sets, groups of coils, frames, voxels, the longest FFT, and the rows of one group's block
 
 
-class _Share(NamedTuple):
+class Share(NamedTuple):
     """One call's work: some passes, over one part of their lines, for the items (block, image) first..last."""
 
     first: int
@@ -72,13 +71,15 @@ class _BlockGeometry(NamedTuple):
     rows: int
 
     @classmethod
-    def of(cls, grid: list[int], kernel_shape: tuple[int, ...], order: list[int]) -> "_BlockGeometry":
+    def of(
+        cls, grid: list[int], kernel_shape: tuple[int, ...], order: list[int], holds_samples: bool
+    ) -> "_BlockGeometry":
         padded = [max(pair) for pair in zip(grid, kernel_shape, strict=True)]
         pitches = [0, 0, 0]
         rows = 1
         for axis in sorted(order, reverse=True):  # odd pitches keep a line's rows in different cache sets
             pitches[axis] = rows
-            rows = rows * (grid if axis == order[-1] else padded)[axis] | 1
+            rows = rows * (grid if axis == order[-1] and not holds_samples else padded)[axis] | 1
         kernel_strides = [0, 0, 0]
         size = 1
         for axis in reversed(_kernel_axes(order)):
@@ -110,16 +111,18 @@ class DataStep:
     Each pass pads its own axis, so lines that hold nothing but padding are never transformed.
     """
 
+    holds_samples = False
+
     def __init__(self, maps: np.ndarray, kernel: np.ndarray, axes: tuple[int, ...]) -> None:
         sets, coils, *grid = maps.shape
         groups = -(-coils // LANES)
         order = _pass_order(kernel, axes)
         outer = [axis for axis in range(3) if axis not in axes]
-        block = _BlockGeometry.of(grid, kernel.shape[2:], order)
+        block = _BlockGeometry.of(grid, kernel.shape[2:], order, self.holds_samples)
         longest = max(block.padded[axis] for axis in axes)
         gain = f32(1 / math.prod(block.padded[a] for a in axes))
         kernels = np.multiply(kernel.transpose(0, 1, *(axis + 2 for axis in _kernel_axes(order))), gain, order="C")
-        self.tables = _Tables(
+        self.tables = Tables(
             _coils_in_lanes(maps),
             kernels.astype("f4", copy=False).reshape(-1, kernel[0, 0].size),
             block.starts(grid, outer),
@@ -129,7 +132,7 @@ class DataStep:
         # Three lines for the FFT, one in hand and a sum for each set, with room for the last vector to overrun.
         self.scratch_rows = (4 + sets) * longest + 1 + LANES
         self.block_rows = groups * block.rows
-        self._block = block
+        self.block = block
         self.items = len(self.tables.blocks) * len(self.tables.kernels)
         self.passes = 2 * len(order) - 1
         self._spare: dict[int, list[np.ndarray]] = {}
@@ -144,7 +147,7 @@ class DataStep:
 
         def run_items(span: tuple[int, int]) -> None:
             work = self._borrow(1)
-            _normal_step(_Share(*span, 0, self.passes, 0, 1), work, scratch, *arrays)
+            normal_step(Share(*span, 0, self.passes, 0, 1), work, scratch, *arrays)
             self._spare[1].append(work)
 
         pieces = min(
@@ -157,35 +160,10 @@ class DataStep:
 
                 def run_lines(part: int, item: int = whole + item, step: int = step) -> None:
                     own = work[part * scratch :]
-                    _normal_step(_Share(item, item + 1, step, step + 1, part, threads), own, len(own) - block, *arrays)
+                    normal_step(Share(item, item + 1, step, step + 1, part, threads), own, len(own) - block, *arrays)
 
                 parallel_map(run_lines, range(threads))
             self._spare[threads].append(work)
-
-    def combine(self, lines: np.ndarray, z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """A^H of (x, line, coil) samples at these unshifted places, by the second half of a step over z and y."""
-        nx, nz, ny = self._block.grid
-        sets, groups = self.tables.sizes[:2]
-        images = np.zeros((sets, nx, nz, ny), "c8")
-        scale = f32(-1 / math.sqrt(nz * ny))
-        flat = images.ravel().view("f4")
-        rows = z * self._block.pitches[1] + y * self._block.pitches[2]
-        rows = (rows[:, None] + self._block.rows * np.arange(groups)).ravel()
-
-        def run_planes(planes: np.ndarray) -> None:
-            work = self._borrow(1)
-            lanes = np.zeros((lines.shape[1], groups * LANES), "c8")
-            block = work[self.scratch_rows :]
-            for x in planes.tolist():
-                lanes[:, : lines.shape[2]] = lines[x].conj() * scale
-                block[...] = 0
-                block.view(ROW).ravel()[rows] = lanes.view(ROW).ravel()
-                share = _Share(x, x + 1, 1, self.passes, 0, 1, True)
-                _normal_step(share, work, self.scratch_rows, flat, flat, self.tables)
-            self._spare[1].append(work)
-
-        parallel_map(run_planes, np.array_split(np.arange(nx), min(nx, 4 * CORES)))
-        return images
 
     def _borrow(self, threads: int) -> np.ndarray:
         """Scratch for so many threads, then one block."""
@@ -219,7 +197,7 @@ def _pass_order(kernel: np.ndarray, axes: tuple[int, ...]) -> list[int]:
 
 
 def _pass_tables(block: _BlockGeometry, order: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The `passes`, `lines`, `radices` and `roots` of `_Tables`."""
+    """The `passes`, `lines`, `radices` and `roots` of `Tables`."""
     passes = []
     lines: list[np.ndarray] = []
     radices, roots = zip(*(plan(block.padded[axis]) for axis in order), strict=True)
@@ -279,7 +257,7 @@ def _is_sampled(kernel: Flat, start: int, stride: int, count: int) -> bool:
 
 
 @bare_kernel
-def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, adjoint: Flat, tables: _Tables) -> None:
+def normal_step(share: Share, work: np.ndarray, block_at: int, images: Flat, adjoint: Flat, tables: Tables) -> None:
     """The way back transforms the conjugate forwards, so one direction of FFT serves both.
 
     Names that end in `_at` are rows of `work`, or else places in the flat array that they name.
@@ -302,9 +280,9 @@ def _normal_step(share: _Share, work: np.ndarray, block_at: int, images: Flat, a
             stride = axis["stride"]
             pitch = axis["pitch"]
             roots = tables.roots[axis["first_root"] : axis["last_root"]]
-            enters = step == 0
+            enters = step == 0 and not share.holds_samples
             leaves = step == 2 * innermost
-            pads = padded > length and step <= innermost
+            pads = padded > length and step <= innermost and not share.holds_samples
             crops = padded > length and step >= innermost
             for line in range(
                 axis["lines"] * share.part // share.parts, axis["lines"] * (share.part + 1) // share.parts

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
-from functools import cache, cached_property
-from itertools import product
+from functools import cache, cached_property, partial
 from pathlib import Path
 from threading import Lock, RLock, local
 from typing import Any
@@ -15,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from recon.backends.cuda import shrinkage
+from recon.backends.cuda.data_step import SCRATCH_BYTES, DataStep, combine
 from recon.backends.cuda.signatures import read_signatures, typed_arguments
+from recon.backends.interface import Combine
 from recon.errors import DeviceError, gpu_failure
 from recon.generics import Value
 
@@ -23,7 +24,6 @@ Array = Any  # CuPy's, which may not be installed
 SOURCE = Path(__file__).with_name("kernels.cu")
 BLOCK = 256  # eight warps, which every GPU schedules
 MOST_BLOCKS = 65535  # the kernels stride over what a grid does not cover
-SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
 _NVIDIA_MODULES = "cupy", "cuda.", "nvmath"
 opened: dict[int, "CudaBackend"] = {}
 _opening = Lock()
@@ -139,8 +139,11 @@ class CudaBackend:
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
 
-    def data_step(self, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> "DataStep":
+    def data_step(self, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> DataStep:
         return DataStep(self, maps, kernel, axes)
+
+    def combiner(self, maps: Array, cells: tuple[int, ...]) -> Combine:
+        return partial(combine, self, maps, cells)
 
     def free_bytes(self) -> float:
         """Some is held back for FFT work areas and the coil images."""
@@ -154,46 +157,3 @@ def _is_from_cuda(error: Exception) -> bool:
     if kind.__module__.startswith(_NVIDIA_MODULES) or isinstance(error, ImportError | OSError):
         return True
     return isinstance(error, RuntimeError) and bool(re.search("CuPy|CUDA|DynamicLib|nvrtc", f"{kind.__name__} {error}"))
-
-
-class DataStep:
-    """images += adjoint - A^H A images, for as many coils and images per launch as the scratch buffer holds."""
-
-    def __init__(self, backend: CudaBackend, maps: Array, kernel: np.ndarray, axes: tuple[int, ...]) -> None:
-        sets, coils, *grid = maps.shape
-        padded = [max(pair) for pair in zip(grid, kernel.shape[2:], strict=True)]
-        # CuPy plans axes together only if they are the last. Those along which the kernel repeats come first.
-        order = sorted(range(3), key=lambda axis: (axis in axes, kernel.shape[axis + 2] > 1))
-        self.backend = backend
-        self.maps = maps
-        self.kernel = backend.xp.asarray(np.ascontiguousarray(kernel.transpose(0, 1, *(a + 2 for a in order)), "f4"))
-        steps = [math.prod(padded[later] for later in order[order.index(axis) + 1 :]) for axis in range(3)]
-        self.voxels = math.prod(grid)
-        self.places = math.prod(padded)
-        self.images = math.prod(kernel.shape[:2])
-        # Equal batches need one cuFFT plan, which CuPy caches.
-        self.coils = _largest_share(coils, SCRATCH_BYTES // (8 * self.places))
-        self.batch = _largest_share(self.images, SCRATCH_BYTES // (8 * coils * self.places))
-        # The transforms leave it as it is, so its padding stays zero.
-        self.scratch = backend.xp.zeros((self.batch, self.coils, *(padded[axis] for axis in order)), "c8")
-        self.axes = tuple(range(5 - len(axes), 5))
-        self.sizes = sets, self.coils, kernel.shape[1], self.voxels, self.places, *grid[1:], *steps, coils
-        self.gain = 1 / math.prod(padded[axis] for axis in axes)
-
-    def __call__(self, images: Array, adjoint: Array) -> None:
-        run = self.backend.run
-        xp = self.backend.xp
-        kernel_size = self.kernel[0, 0].size
-        first_coils = range(0, self.maps.shape[1], self.coils)
-        source = images.copy() if len(first_coils) > 1 else images  # later coils must not see the step of earlier ones
-        for first, coil in product(range(0, self.images, self.batch), first_coils):
-            run("spread_coils", self.batch * self.voxels, self.scratch, source, self.maps, first, *self.sizes, coil)
-            # Both transforms are left unscaled; the mask's kernel scales once.
-            coils = xp.ascontiguousarray(xp.fft.fftn(self.scratch, axes=self.axes))
-            run("apply_mask", coils.size, coils, self.kernel, first, self.coils, self.places, kernel_size, self.gain)
-            coils = xp.ascontiguousarray(xp.fft.ifftn(coils, axes=self.axes, norm="forward"))
-            run("gather_coils", self.batch * self.voxels, coils, images, adjoint, self.maps, first, *self.sizes, coil)
-
-
-def _largest_share(count: int, most: int) -> int:
-    return max(n for n in range(1, count + 1) if count % n == 0 and n <= max(most, 1))

@@ -76,6 +76,32 @@ KERNEL gather_coils(Index count, const float2* scratch, float2* images, const fl
     }
 }
 
+// A thread takes one cell of (image, coil, plane, x, z, y) k-space. `sorted` lists the samples by their image and their
+// first cell, and `starts` tells where each cell's begin in it. The sum is negated, since `gather_coils` subtracts.
+KERNEL gather_samples(Index count, float2* scratch, const float2* samples, const int* sorted, const int* starts,
+                      const float2* x_weights, const float2* z_weights, const float2* y_weights,
+                      Index x_taps, Index z_taps, Index y_taps, Index nx, Index nz, Index ny,
+                      Index planes, Index points, Index all_coils, Index coils, Index first_coil) {
+    FOR_EACH(i, count) {
+        Index cells = nx * nz * ny, block = i / cells, image = block / (planes * coils);
+        const float2* own = samples + block % planes * points * all_coils + first_coil + block / planes % coils;
+        float2 sum = make_float2(0, 0);
+        Index x = i / (nz * ny) % nx, first_z = i / ny % nz, first_y = i % ny;
+        for (Index a = 0; a < x_taps; a++, x = (x ? x : nx) - 1)
+            for (Index b = 0, z = first_z; b < z_taps; b++, z = (z ? z : nz) - 1)
+                for (Index c = 0, y = first_y; c < y_taps; c++, y = (y ? y : ny) - 1) {
+                    const int* range = starts + image * cells + (x * nz + z) * ny + y;
+                    for (int entry = range[0]; entry < range[1]; entry++) {
+                        Index point = sorted[entry];
+                        float2 weight = times(x_weights[point * x_taps + a], z_weights[point * z_taps + b]);
+                        float2 term = times(own[point * all_coils], times(weight, y_weights[point * y_taps + c]));
+                        sum = make_float2(sum.x - term.x, sum.y - term.y);
+                    }
+                }
+        scratch[i] = sum;
+    }
+}
+
 // ---- Voxel updates
 
 KERNEL extrapolate(Index count, float2* previous, const float2* current, float momentum) {
@@ -169,84 +195,116 @@ KERNEL species_step(Index count, const float2* images, float* unknowns, const fl
 }
 
 // ---- Wavelets, a whole level at a time: a pass along one axis is too small to be worth its launch.
-// `banks` is (axis, low or high, width). An axis with no taps is left alone. Bands are (band, volume, x, z, y), and
+// A thread takes a cube of 2 x 2 x 2 values, and filters along y, then z, then x, with the partial sums in registers.
+// `banks` is (axis, low or high, width). An axis that is left alone has one tap. Bands are (band, volume, x, z, y), and
 // each split axis adds a bit to the band's number, x the lowest.
 
 struct Axis {
-    Index length, taps, shift;
-    const float* bank;
-    Index width;
-    __device__ Index half() const { return taps ? (length + 1) / 2 : length; }
-    __device__ float weight(int high, Index tap) const { return taps ? bank[high * width + tap] : 1.0f - high; }
-    // Which value a tap of coefficient k reads. An odd length repeats its last value.
-    __device__ Index source(Index k, Index tap) const {
-        Index n = taps ? modulo(2 * k + tap + shift, 2 * half()) : k;
-        return n < length ? n : length - 1;
-    }
-    // The first tap that reaches value n, and which coefficient a tap brings to it.
-    __device__ Index first_tap(Index n) const { return taps ? modulo(n - shift, 2) : 0; }
-    __device__ Index coefficient(Index n, Index tap) const { return taps ? modulo(n - shift - tap, 2 * half()) / 2 : n; }
-    __device__ Index last_tap() const { return taps ? taps - 1 : 0; }
+    int length, taps, shift;  // the shift lies within the period
+    const float *low, *high;
+    __device__ int step() const { return taps > 1 ? 2 : 1; }
+    __device__ int half() const { return taps > 1 ? (length + 1) / 2 : length; }
+    __device__ int period() const { return step() * half(); }
+    __device__ int first_value(int coefficient) const { return (step() * coefficient + shift) % period(); }
+    __device__ int next_value(int n) const { return n + 1 < period() ? n + 1 : 0; }
+    __device__ int stored(int n) const { return n < length ? n : length - 1; }  // an odd length repeats its last value
+    __device__ int previous_coefficient(int k) const { return (k ? k : half()) - 1; }
 };
 
-// Where the band with these high-pass bits is stored; -1 if there is none.
-__device__ inline Index band_number(int bits, const Axis& x, const Axis& z, const Axis& y) {
-    if ((bits & 1 && !x.taps) || (bits & 2 && !z.taps) || (bits & 4 && !y.taps)) return -1;
-    return (bits & 1) + (bits >> 1 & 1) * (x.taps ? 2 : 1) + (bits >> 2) * (x.taps ? 2 : 1) * (z.taps ? 2 : 1);
+__device__ inline Axis make_axis(Index length, Index taps, Index shift, const float* bank, Index width) {
+    return {(int)length, (int)taps, (int)shift, bank, bank + width};
 }
 
-// A thread takes one coefficient of every band, and shrinks those of the detail bands.
+// Where the band with these high-pass bits is stored; -1 if there is none.
+__device__ inline int band_number(int bits, const Axis& x, const Axis& z, const Axis& y) {
+    if ((bits & 1) >= x.step() || (bits >> 1 & 1) >= z.step() || bits >> 2 >= y.step()) return -1;
+    return (bits & 1) + x.step() * ((bits >> 1 & 1) + z.step() * (bits >> 2));
+}
+
+// It makes one coefficient of every band, and shrinks those of the detail bands.
 KERNEL analyse_level(Index count, const float* source, float* bands, const float* banks, Index width,
                      Index nx, Index nz, Index ny, Index x_taps, Index z_taps, Index y_taps,
                      Index x_shift, Index z_shift, Index y_shift, float threshold, float firmness) {
-    Axis x = {nx, x_taps, x_shift, banks, width}, z = {nz, z_taps, z_shift, banks + 2 * width, width},
-         y = {ny, y_taps, y_shift, banks + 4 * width, width};
+    Axis x = make_axis(nx, x_taps, x_shift, banks, width), z = make_axis(nz, z_taps, z_shift, banks + 2 * width, width),
+         y = make_axis(ny, y_taps, y_shift, banks + 4 * width, width);
+    int places = x.half() * z.half() * y.half();
     FOR_EACH(i, count) {
-        Index row = i / y.half(), plane = row / z.half(), volume = plane / x.half();
-        float sums[8] = {};
-        for (Index a = 0; a <= x.last_tap(); a++)
-            for (Index b = 0; b <= z.last_tap(); b++) {
-                Index line = ((volume * nx + x.source(plane % x.half(), a)) * nz + z.source(row % z.half(), b)) * ny;
-                float along[2] = {};
-                for (Index c = 0; c <= y.last_tap(); c++) {
-                    float value = source[line + y.source(i % y.half(), c)];
-                    along[0] += y.weight(0, c) * value;
-                    along[1] += y.weight(1, c) * value;
+        const float* volume = source + i / places * nx * nz * ny;
+        int place = i % places, row = place / y.half();
+        int first_z = z.first_value(row % z.half()), first_y = y.first_value(place % y.half());
+        float cube[8] = {};
+        for (int a = 0, at_x = x.first_value(row / z.half()); a < x.taps; a++, at_x = x.next_value(at_x)) {
+            float square[4] = {};
+            for (int b = 0, at_z = first_z; b < z.taps; b++, at_z = z.next_value(at_z)) {
+                const float* line = volume + (x.stored(at_x) * z.length + z.stored(at_z)) * y.length;
+                float low = 0, high = 0;
+                for (int c = 0, at_y = first_y; c < y.taps; c++, at_y = y.next_value(at_y)) {
+                    low += y.low[c] * line[y.stored(at_y)];
+                    high += y.high[c] * line[y.stored(at_y)];
                 }
-                for (int bits = 0; bits < 8; bits++)
-                    sums[bits] += x.weight(bits & 1, a) * z.weight(bits >> 1 & 1, b) * along[bits >> 2];
+#pragma unroll
+                for (int bits = 0; bits < 4; bits++) square[bits] += (bits & 1 ? z.high : z.low)[b] * (bits & 2 ? high : low);
             }
+#pragma unroll
+            for (int bits = 0; bits < 8; bits++) cube[bits] += (bits & 1 ? x.high : x.low)[a] * square[bits >> 1];
+        }
+#pragma unroll
         for (int bits = 0; bits < 8; bits++) {
-            Index band = band_number(bits, x, z, y);
-            float value = sums[bits];
+            int band = band_number(bits, x, z, y);
+            float value = cube[bits];
             if (band >= 0) bands[band * count + i] = band ? value * kept_share(value * value, threshold, firmness) : value;
         }
     }
 }
 
-// A thread takes one value of the result.
+// What a low and a high coefficient bring to the even or the odd value of a pair, through this tap or the next.
+__device__ inline float merged(const Axis& axis, int tap, int is_odd, float low, float high) {
+    return axis.low[tap + is_odd] * low + axis.high[tap + is_odd] * high;
+}
+
+// It makes the values that start at one coefficient's place. That coefficient and the earlier ones reach them.
 KERNEL synthesise_level(Index count, float* result, const float* bands, const float* banks, Index width,
                         Index nx, Index nz, Index ny, Index x_taps, Index z_taps, Index y_taps,
                         Index x_shift, Index z_shift, Index y_shift) {
-    Axis x = {nx, x_taps, x_shift, banks, width}, z = {nz, z_taps, z_shift, banks + 2 * width, width},
-         y = {ny, y_taps, y_shift, banks + 4 * width, width};
-    Index band_size = count / (nx * nz * ny) * x.half() * z.half() * y.half();
+    Axis x = make_axis(nx, x_taps, x_shift, banks, width), z = make_axis(nz, z_taps, z_shift, banks + 2 * width, width),
+         y = make_axis(ny, y_taps, y_shift, banks + 4 * width, width);
+    int places = x.half() * z.half() * y.half();
     FOR_EACH(i, count) {
-        Index at_y = i % ny, at_z = i / ny % nz, at_x = i / (ny * nz) % nx, volume = i / (ny * nz * nx);
-        float sum = 0;
-        for (Index a = x.first_tap(at_x); a <= x.last_tap(); a += 2)
-            for (Index b = z.first_tap(at_z); b <= z.last_tap(); b += 2) {
-                Index line = ((volume * x.half() + x.coefficient(at_x, a)) * z.half() + z.coefficient(at_z, b)) * y.half();
-                for (Index c = y.first_tap(at_y); c <= y.last_tap(); c += 2) {
-                    const float* values = bands + line + y.coefficient(at_y, c);
+        int place = i % places, row = place / y.half();
+        int own_x = row / z.half(), own_z = row % z.half(), own_y = place % y.half();
+        const float* volume = bands + (i - place);
+        // Each bit of an index first says high-pass along its axis, and once that axis is merged, odd.
+        float cube[8] = {};
+        for (int a = 0, at_x = own_x; a < x.taps; a += 2, at_x = x.previous_coefficient(at_x)) {
+            float square[8] = {};
+            for (int b = 0, at_z = own_z; b < z.taps; b += 2, at_z = z.previous_coefficient(at_z)) {
+                float pairs[8] = {};
+                for (int c = 0, at_y = own_y; c < y.taps; c += 2, at_y = y.previous_coefficient(at_y)) {
+                    const float* own = volume + (at_x * z.half() + at_z) * y.half() + at_y;
+                    float values[8];
+#pragma unroll
                     for (int bits = 0; bits < 8; bits++) {
-                        Index band = band_number(bits, x, z, y);
-                        if (band >= 0)
-                            sum += x.weight(bits & 1, a) * z.weight(bits >> 1 & 1, b) * y.weight(bits >> 2, c) * values[band * band_size];
+                        int band = band_number(bits, x, z, y);
+                        values[bits] = band < 0 ? 0 : own[band * count];
                     }
+#pragma unroll
+                    for (int bits = 0; bits < 8; bits++) pairs[bits] += merged(y, c, bits >> 2, values[bits & 3], values[bits | 4]);
                 }
+#pragma unroll
+                for (int bits = 0; bits < 8; bits++) square[bits] += merged(z, b, bits >> 1 & 1, pairs[bits & 5], pairs[bits | 2]);
             }
-        result[i] = sum;
+#pragma unroll
+            for (int bits = 0; bits < 8; bits++) cube[bits] += merged(x, a, bits & 1, square[bits & 6], square[bits | 1]);
+        }
+        float* made = result + i / places * nx * nz * ny;
+        int even_x = x.first_value(own_x), even_z = z.first_value(own_z), even_y = y.first_value(own_y);
+#pragma unroll
+        for (int bits = 0; bits < 8; bits++) {
+            int at_x = bits & 1 ? x.next_value(even_x) : even_x, at_z = bits & 2 ? z.next_value(even_z) : even_z,
+                at_y = bits & 4 ? y.next_value(even_y) : even_y;
+            if (band_number(bits, x, z, y) >= 0 && at_x < x.length && at_z < z.length && at_y < y.length)
+                made[(at_x * z.length + at_z) * y.length + at_y] = cube[bits];
+        }
     }
 }
 

@@ -15,8 +15,9 @@ Wavelets = tuple[str | None, ...]  # along x, z and y; None leaves an axis alone
 def _banks(wavelets: Wavelets, backend: Backend) -> tuple[Array, Array, list[int]]:
     """The (axis, low or high, tap) filters of analysis and of synthesis, and how many taps each axis has."""
     filters = [pywt.Wavelet(name) if name else None for name in wavelets]
-    taps = [wavelet.dec_len if wavelet else 0 for wavelet in filters]
+    taps = [wavelet.dec_len if wavelet else 1 for wavelet in filters]
     analysis, synthesis = np.zeros((2, 3, 2, max(taps)), "f4")
+    analysis[:, 0, 0] = synthesis[:, 0, 0] = 1  # for the axes that are left alone
     for axis, wavelet in enumerate(filters):
         if wavelet:
             analysis[axis, :, : taps[axis]] = wavelet.dec_lo[::-1], wavelet.dec_hi[::-1]
@@ -25,7 +26,10 @@ def _banks(wavelets: Wavelets, backend: Backend) -> tuple[Array, Array, list[int
 
 
 def _geometry(volumes: Array, taps: list[int], shifts: Sequence[int]) -> list[int]:
-    aligned = [shift + 1 - count // 2 for shift, count in zip(shifts, taps, strict=True)]  # as in PyWavelets
+    aligned = [  # as in PyWavelets
+        (shift + 1 - count // 2) % (n + n % 2) if count > 1 else 0
+        for shift, count, n in zip(shifts, taps, volumes.shape[1:], strict=True)
+    ]
     return [max(taps), *volumes.shape[1:], *taps, *aligned]
 
 
@@ -39,8 +43,8 @@ def analyse_level(
 ) -> Array:
     """(band, volume, x, z, y), low band first, with the details shrunk by this threshold and firmness."""
     bank, _, taps = _banks(wavelets, backend)
-    halves = [(n + 1) // 2 if count else n for n, count in zip(volumes.shape[1:], taps, strict=True)]
-    shape = 2 ** int(np.count_nonzero(taps)), len(volumes), *halves
+    halves = [(n + 1) // 2 if count > 1 else n for n, count in zip(volumes.shape[1:], taps, strict=True)]
+    shape = 2 ** sum(count > 1 for count in taps), len(volumes), *halves
     bands = backend.xp.empty(shape, "f4") if out is None else out.reshape(shape)
     backend.run("analyse_level", bands[0].size, volumes, bands, bank, *_geometry(volumes, taps, shifts), shrinkage)
     return bands
@@ -48,7 +52,14 @@ def analyse_level(
 
 def synthesise_level(backend: Backend, bands: Array, wavelets: Wavelets, shifts: Sequence[int], out: Array) -> None:
     _, bank, taps = _banks(wavelets, backend)
-    backend.run("synthesise_level", out.size, out, bands, bank, *_geometry(out, taps, shifts))
+    backend.run(
+        "synthesise_level",
+        bands.size >> sum(count > 1 for count in taps),
+        out,
+        bands,
+        bank,
+        *_geometry(out, taps, shifts),
+    )
 
 
 def shrink_wavelets(backend: Backend, volumes: Array, wavelet: str, levels: Sequence[Level], firmness: float) -> None:

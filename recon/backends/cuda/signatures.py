@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-POINTERS = {"float2*": np.complex64, "float*": np.float32, "unsigned char*": np.uint8}
+POINTERS = {"float2*": np.complex64, "float*": np.float32, "int*": np.int32}
 Signature = list[tuple[str, str]]  # the type and the name of each parameter
 
 

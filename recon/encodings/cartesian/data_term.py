@@ -1,14 +1,12 @@
 """The data term of samples on the grid."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from recon.backends import Array, backend_of, batches, centred_fft, move
 from recon.encodings.base import Encoding, set_gains
 from recon.encodings.cartesian.samples import CartesianSamples
 from recon.encodings.mixing import FEWEST, mix_coils, mixed_maps, plane_compression
+from recon.encodings.taps import in_planes, on_the_grid
 
 CENTRAL_LINES = 600  # about a calibration region of 24 by 24
 
@@ -17,72 +15,66 @@ def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, m
     """The data term of one slice or volume, on the device that holds `maps`."""
     backend = backend_of(maps)
     xp = backend.xp
-    encodes, frames, *grid = kspace.shape
+    encodes, frames, nx, nz, ny = kspace.shape
     data = move(kspace.data, backend)
     mixing = move(mixing, backend)
     by_plane = _plane_mixing(kspace, data, mixing, noise) if may_compress else None
     gains = set_gains(maps)  # of all coils, so that the images keep their brightness
     maps = maps if by_plane is None else mixed_maps(by_plane, maps)
     coils = maps.shape[1]
-    adjoint = xp.zeros((encodes, len(maps), frames, *grid), "c8")
-    sums = xp.zeros((2, encodes, frames, grid[0], 1), "f8")
+    combine = backend.combiner(maps, (1, nz, max(ny, 2)))  # some axis must be transformed
+    adjoint = xp.empty((encodes, len(maps), frames, nx, nz, ny), "c8")
+    energies = xp.empty((encodes * frames, nx), "f8")
     image_of_line = kspace.lines[:, 0] * frames + kspace.lines[:, 1]
-    # A phase ramp on the samples centres the image, which spares shifting every coil's volume.
-    z, y = ((kspace.lines[:, axis + 1] - grid[axis] // 2) % grid[axis] for axis in (1, 2))
-    ramp = np.exp(-2j * np.pi * (z * (grid[1] // 2) / grid[1] + y * (grid[2] // 2) / grid[2])).astype("c8")
-    combine = _combiner(maps)
-    # Likewise along the readout, where a ramp before the transform and one after it do what shifts would.
-    samples = np.arange(grid[0])
-    before, after = (
-        xp.asarray(np.exp(-2j * np.pi * (grid[0] // 2) * places / grid[0]).astype("c8"))
-        for places in (samples, samples - grid[0] // 2)
-    )
+    by_image = np.argsort(image_of_line, kind="stable")
+    counts = np.bincount(image_of_line, minlength=encodes * frames)
+    offsets = kspace.offsets()
+    ends = np.cumsum([0, *counts])
 
-    def fill(image: int) -> None:
-        rows = np.flatnonzero(image_of_line == image)
-        lines = xp.empty((grid[0], len(rows), coils), "c8")
+    def fill(images: slice) -> None:
+        rows = by_image[ends[images.start] : ends[images.stop]]
+        numbers = np.arange(images.start, images.stop)
+        profiles, powers = _profiles(data, rows, mixing, by_plane)
+        energies[images] = xp.asarray((numbers[:, None] == image_of_line[rows]).astype("f8")) @ powers
+        z, y = offsets[rows].T
+        taps = in_planes(len(rows)), on_the_grid(z, nz), on_the_grid(y, ny)
+        adjoint[xp.asarray(numbers // frames), :, xp.asarray(numbers % frames)] = combine(
+            profiles, taps, counts[images]
+        )
 
-        def mix(part: slice) -> Array:
-            mixed = mix_coils(mixing, data[xp.asarray(rows[part])])
-            mixed *= before
-            profiles = backend.fft(mixed, [-1], inverse=True).transpose(2, 0, 1)
-            if by_plane is not None:
-                profiles = xp.ascontiguousarray(profiles) @ by_plane.transpose(0, 2, 1)
-            lines[:, part] = profiles = profiles * (after[:, None] * xp.asarray(ramp[rows[part]]))[..., None]
-            return (profiles.real**2 + profiles.imag**2).reshape(grid[0], -1).sum(axis=1).astype("f8")
-
-        energy, count = sums[:, image // frames, image % frames, :, 0]
-        energy += sum(backend.map(mix, batches(backend, len(rows), data[0].size)))
-        count += coils * len(rows) * float(kspace.valid_of(rows).mean())
-        adjoint[image // frames, :, image % frames] = combine(lines, z[rows], y[rows])
-
-    backend.map(fill, np.unique(image_of_line).tolist())
+    backend.map(fill, batches(backend, len(counts), coils * nx * nz * ny, 1_000_000))
+    valid_shares = kspace.valid.mean(axis=1) * np.ones(len(image_of_line))
+    measured = coils * np.bincount(image_of_line, valid_shares, len(counts))
+    sums = xp.stack([energies, xp.asarray(np.outer(measured, np.ones(nx)))]).reshape(2, encodes, frames, nx, 1)
     return Encoding(maps, kspace.mask(), adjoint, noise, sample_sums=sums, set_gains=gains)
 
 
-def _combiner(maps: Array) -> Callable[[Array, np.ndarray, np.ndarray], Array]:
-    """From (x, line, coil) samples and their unshifted z and y, to (set, x, z, y) images."""
-    backend = backend_of(maps)
-    sets, coils, nx, nz, ny = maps.shape
+def _profiles(data: Array, rows: np.ndarray, mixing: Array, by_plane: Array | None) -> tuple[Array, Array]:
+    """Some lines, transformed along the readout, as (x, line, virtual coil); and their (line, x) power."""
+    backend = backend_of(data)
     xp = backend.xp
-    if backend.name == "cpu" and min(nz, ny) > 1:  # a volume's planes are worth the data step's faster FFT
-        step: Any = backend.data_step(maps, np.ones((1, 1, 1, nz, ny), bool), (1, 2))
-        return step.combine
+    nx = data.shape[2]
+    profiles = xp.empty((nx, len(rows), len(mixing) if by_plane is None else by_plane.shape[1]), "c8")
+    powers = xp.empty((len(rows), nx), "f8")
+    # A phase ramp before the transform and one after it do what shifts would.
+    before, after = (
+        xp.asarray(np.exp(-2j * np.pi * (nx // 2) * places / nx).astype("c8"))
+        for places in (np.arange(nx), np.arange(nx) - nx // 2)
+    )
 
-    def combine(lines: Array, z: np.ndarray, y: np.ndarray) -> Array:
-        total = xp.zeros((sets, nx, nz, ny), "c8")
-        places = xp.asarray(z * ny + y)
+    def fill(part: slice) -> None:
+        mixed = mix_coils(mixing, data[xp.asarray(rows[part])])
+        mixed *= before
+        own = backend.fft(mixed, [-1], inverse=True)
+        own *= after
+        own = own.transpose(2, 0, 1)
+        if by_plane is not None:
+            own = xp.ascontiguousarray(own) @ by_plane.transpose(0, 2, 1)
+        profiles[:, part] = own
+        powers[part] = (own.real**2 + own.imag**2).sum(axis=2).T
 
-        def fill(planes: slice) -> None:
-            volume = xp.zeros(total[0, planes].shape, "c8")
-            for coil in range(coils):
-                volume.reshape(len(volume), -1)[:, places] = lines[planes, :, coil]
-                total[:, planes] += maps[:, coil, planes].conj() * backend.fft(volume, (1, 2), inverse=True)
-
-        backend.map(fill, batches(backend, nx, nz * ny))
-        return total
-
-    return combine
+    backend.map(fill, batches(backend, len(rows), data[0].size))
+    return profiles, powers
 
 
 def _plane_mixing(kspace: CartesianSamples, data: Array, mixing: Array, noise: float) -> Array | None:

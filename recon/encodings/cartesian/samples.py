@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 class CartesianSamples(Samples):
     """No line comes twice, and `data` is zero where not valid. `valid` is (line, x), or (1, x) if all lines agree."""
 
-    separates: ClassVar[bool] = True
+    is_cartesian: ClassVar[bool] = True
     suspects: ClassVar[str] = "motion, spikes or wrong coil maps"
     noise_gain: ClassVar[float] = 1.0
 

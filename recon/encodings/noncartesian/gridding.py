@@ -52,8 +52,7 @@ def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
     unrest = np.zeros((2, encodes))
     inner = [slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(grid, padded, strict=True)]
     groups = list(centre.groups.items())
-    unmixed = np.eye(readouts.coils, dtype="c8")
-    fits = parallel_map(lambda item: _fit(item[1].pattern, centre.samples(item[1], unmixed)), groups)
+    fits = parallel_map(lambda item: _fit(item[1].pattern, centre.samples(item[1])), groups)
     for ((encode, _, z), group), (images, energies) in zip(groups, fits, strict=True):
         kspace[encode, :, inner[0], z if in_plane else inner[1], inner[2]] = images
         covered[encode, :, z if in_plane else slice(None)] = group.pattern.coverage > COVERED

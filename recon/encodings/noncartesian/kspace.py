@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from recon.backends import Array, backend_of, move, to_host
+from recon.backends import Array, backend_of, move
 from recon.encodings.base import Encoding, set_gains
 from recon.encodings.mixing import mix_coils
 from recon.encodings.noncartesian.gridding import gridded_calibration, gridded_centre
 from recon.encodings.noncartesian.samples import NonCartesianSamples
 from recon.encodings.noncartesian.spoke_phases import correct_spokes
-from recon.encodings.noncartesian.stacks import compressed, slab_of
+from recon.encodings.noncartesian.stacks import plane_mixing, slab_of
 from recon.encodings.noncartesian.toeplitz import encode_noncartesian
 from recon.encodings.samples import CalibrationData, image_level
 from recon.options import Options
@@ -30,16 +30,15 @@ class NonCartesianKSpace(NonCartesianSamples):
             region = CalibrationData(centre.kspace, centre.kspace, centre.stretch, 0.0)
         peak = float(abs(region.centre).max()) or 1.0
         padded = tuple(np.multiply(self.grid, region.stretch).tolist())
-        return peak * image_level(mix_coils(mixing / peak, region.wider), padded, filled=1.0)
+        return peak * image_level(mix_coils(mixing / peak, move(region.wider, backend_of(mixing))), padded, filled=1.0)
 
     def encode(self, mixing: Array, maps: Array, noise: float, may_compress: bool = False) -> Encoding:
         gains = set_gains(maps)  # of all coils, so that the images keep their brightness
-        if may_compress and (fewer := compressed(self, to_host(mixing), noise)):
-            by_plane = move(fewer[1], backend_of(maps))
-            xp = backend_of(maps).xp
-            planes = [mix_coils(matrix, maps[:, :, :, z]) for z, matrix in enumerate(by_plane)]
-            maps = xp.stack(planes, axis=3)
-            return encode_noncartesian(fewer[0], np.eye(maps.shape[1], dtype="c8"), maps, noise, gains)
+        backend = backend_of(maps)
+        mixing = move(mixing, backend)
+        if may_compress and (by_plane := plane_mixing(self, mixing, noise)) is not None:
+            maps = backend.xp.stack([mix_coils(matrix, maps[:, :, :, z]) for z, matrix in enumerate(by_plane)], axis=3)
+            mixing = by_plane @ mixing
         return encode_noncartesian(self, mixing, maps, noise, gains)
 
     def slab(self, planes: np.ndarray) -> "NonCartesianKSpace":

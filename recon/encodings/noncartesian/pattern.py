@@ -1,4 +1,4 @@
-"""Points off the grid: their density compensation, and the Fourier sums over them. This is the only use of a NUFFT."""
+"""Points off the grid: their density compensation, and the Fourier sums over them."""
 
 import math
 from copy import copy
@@ -34,7 +34,7 @@ class Pattern:
     def __init__(self, points: np.ndarray, grid: tuple[int, ...]) -> None:
         self.points = points
         self.grid = grid
-        self.padded = tuple(2 * _smooth_length(n) for n in grid)  # room for every distance between two voxels
+        self.padded = tuple(2 * smooth_length(n) for n in grid)  # room for every distance between two voxels
         self.weights, self.kernel, self.coverage = self._weigh()
 
     def _weigh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,6 +94,6 @@ def _spectrum(spread: np.ndarray) -> np.ndarray:
     return np.asarray(get_backend("cpu").fft(spread, range(spread.ndim)).real * np.float32(math.sqrt(spread.size)))
 
 
-def _smooth_length(least: int) -> int:
+def smooth_length(least: int) -> int:
     """The first length from here on whose prime factors are all small, which makes its FFT fast."""
     return next(n for n in count(least) if math.gcd(n, (2 * 3 * 5 * 7) ** 12) == n)

@@ -1,4 +1,4 @@
-"""Samples along spokes, spirals or any other paths. They stay on the host: a GPU sees only images and a kernel."""
+"""Samples along spokes, spirals or any other paths. They stay on the host, and go to a GPU image by image."""
 
 import math
 from collections import defaultdict
@@ -57,7 +57,7 @@ class NonCartesianSamples(Samples):
 
     paths: np.ndarray  # (path, sample, 2 or 3) in cycles per voxel
 
-    separates: ClassVar[bool] = False
+    is_cartesian: ClassVar[bool] = False
     suspects: ClassVar[str] = "a wrong trajectory, off-resonance, motion or spikes"
 
     @property
@@ -205,6 +205,10 @@ class NonCartesianSamples(Samples):
         patterns = dict(zip(distinct, parallel_map(pattern, distinct), strict=True))
         return {part: Group(np.array(members[part]), patterns[paths[part]]) for part in sorted(members)}
 
+    def groups_of(self, encode: int, frame: int) -> dict[int, Group]:
+        """Those of one image, by partition."""
+        return {z: self.groups[part] for z in range(self.partitions) if (part := (encode, frame, z)) in self.groups}
+
     def weighted(self, shares: np.ndarray) -> "Self":
         """Each sample counts by the share of its tick."""
         changed = replace(self)
@@ -216,11 +220,9 @@ class NonCartesianSamples(Samples):
         vars(changed).update(groups=groups, noise_gain=self.noise_gain)
         return changed
 
-    def samples(self, group: Group, mixing: np.ndarray) -> np.ndarray:
-        """(virtual coil, point), in the order of the group's pattern."""
-        mixed = (mixing @ self.data[group.rows]).swapaxes(0, 1)
-        valid = self.valid_of(group.rows)
-        return np.asarray(mixed.reshape(len(mixed), -1) if valid.all() else mixed[:, valid])
+    def samples(self, group: Group) -> np.ndarray:
+        """(coil, point), in the order of the group's pattern."""
+        return np.asarray(self.data[group.rows].swapaxes(0, 1)[:, self.valid_of(group.rows)])
 
     @property
     def sampled_share(self) -> float:

@@ -5,20 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from recon.backends import Array, backend_of, centred_fft, move, to_host
-from recon.backends.threads import CORES, parallel_map, side_by_side
+from recon.backends import Array, backend_of, move
+from recon.backends.threads import CORES
 from recon.encodings.base import Encoding
-from recon.encodings.noncartesian.samples import Group, NonCartesianSamples
+from recon.encodings.noncartesian.adjoint import adjoint_of
+from recon.encodings.noncartesian.samples import NonCartesianSamples
 from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
 
 # Density compensation leaves a few directions with a gain well above 1. The solver's momentum is stable up to 1.37.
 HIGHEST_GAIN = 1.1
 NORM_STEPS = 6  # a rough norm will do, given that margin
-GRIDDING_COPIES = 3  # of a partition's samples: gathered, thinned to the valid ones, and mixed
-BYTES_PER_POINT = 100  # its path, moved by the delays and kept in a pattern; its weight; a NUFFT's own arrays
+GRIDDING_COPIES = 3  # of an image's samples: gathered, mixed, and thinned to the valid ones
+BYTES_PER_POINT = 200  # its path, moved by the delays and kept in a pattern; its weight; its taps
 THINNEST_PARTITIONS = 24  # of a slab, with its margins
-COILS_AT_ONCE = 4  # bounds the memory of a volume's coil images
 
 
 def encode_noncartesian(
@@ -30,44 +30,43 @@ def encode_noncartesian(
     if len({part[:2] for part in readouts.groups}) < encodes * frames:
         raise InputError("An echo, set or frame has no shots at all; check the counters, or ask for fewer frames.")
     mask, kernel = _transfer_functions(readouts)
-    # Side by side, since one image alone cannot occupy many cores. The first stays on this thread, as a GPU needs.
-    tasks = partial(_gain, maps, mask, kernel), partial(_adjoint, readouts, to_host(mixing), to_host(maps))
-    gain, (adjoint, energy, count) = side_by_side(*tasks)
-    step = np.float32(HIGHEST_GAIN / max(gain, HIGHEST_GAIN))
+    # Side by side, since one image alone cannot occupy many cores.
+    tasks = partial(_gain, maps, mask, kernel), partial(adjoint_of, readouts, mixing, maps)
+    gain, (adjoint, energy, count) = backend.map(lambda task: task(), tasks)
+    step = HIGHEST_GAIN / max(gain, HIGHEST_GAIN)
     for array in (mask, kernel, adjoint):
         array *= step
     sums = np.broadcast_to(np.stack([energy, count])[..., None, None] * step / nx, (2, encodes, frames, nx, 1))
     encoding = Encoding(
         maps,
         mask,
-        move(adjoint, backend),
+        adjoint,
         noise,
         sample_sums=move(sums.copy(), backend),
         kernel=kernel,
         set_gains=gains,
     )
-    encoding.split_in_time = partial(_split_in_time, readouts, mixing, maps, mask, float(step))
+    encoding.split_in_time = partial(_split_in_time, readouts, mixing, maps, mask, step)
     return encoding
 
 
 def _split_in_time(
     readouts: NonCartesianSamples, mixing: Array, maps: Array, mask: np.ndarray, step: float, shares: np.ndarray
 ) -> list[Encoding]:
-    """On the host. `shares` are (part, tick), with the negative ticks at the end."""
-    mixing = to_host(mixing)
-    maps = to_host(maps)
+    """`shares` are (part, tick), with the negative ticks at the end."""
+    backend = backend_of(maps)
 
-    def of_part(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_part(row: np.ndarray) -> tuple[np.ndarray, Array]:
         weighted = readouts.weighted(row * step)
-        return _transfer_functions(weighted)[1], _adjoint(weighted, mixing, maps)[0]
+        return _transfer_functions(weighted)[1], adjoint_of(weighted, mixing, maps)[0]
 
-    kernels, adjoints = zip(*parallel_map(of_part, list(shares)), strict=True)
-    nothing = np.zeros((2, len(shares), readouts.shape[1], readouts.grid[0], 1))
+    kernels, adjoints = zip(*backend.map(of_part, list(shares)), strict=True)
+    nothing = backend.xp.zeros((2, len(shares), readouts.shape[1], readouts.grid[0], 1), "f8")
     return [
         Encoding(
             maps,
             np.broadcast_to(mask[encode], (len(shares), *mask.shape[1:])),
-            np.stack([adjoint[encode] for adjoint in adjoints]),
+            backend.xp.stack([adjoint[encode] for adjoint in adjoints]),
             0.0,
             sample_sums=nothing,
             kernel=np.stack([kernel[encode] for kernel in kernels]),
@@ -83,8 +82,7 @@ def least_solve_bytes(readouts: NonCartesianSamples) -> float:
     share = min(THINNEST_PARTITIONS / readouts.partitions, 1) if readouts.slab_axis else 1
     padded_coils = 2 ** len(readouts.path_axes) * math.prod(readouts.path_grid) * coils
     on_the_grid = 8.0 * (math.prod(readouts.grid) * (2 * images + share * (10 * images + 3 * coils)) + padded_coils)
-    parts = len(np.unique(readouts.lines[:, :3], axis=0))
-    copied = readouts.data.nbytes * (CORES * GRIDDING_COPIES / parts + share * bool(readouts.stack))
+    copied = readouts.data.nbytes * share * (min(CORES / images, 1) * GRIDDING_COPIES + (share < 1))
     return on_the_grid + copied + BYTES_PER_POINT * readouts.valid.size * readouts.shape[0]
 
 
@@ -108,40 +106,6 @@ def _transfer_functions(readouts: NonCartesianSamples) -> tuple[np.ndarray, np.n
             mask[encode, frame, :, z] = group.pattern.coverage
             kernel[encode, frame, :, z - depth // 2] = group.pattern.kernel
     return mask, kernel
-
-
-def _adjoint(
-    readouts: NonCartesianSamples, mixing: np.ndarray, maps: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A^H W y, and for each image the weighted energy of its samples and how many cells' noise that holds."""
-    encodes, frames, *grid = readouts.shape
-    adjoint = np.zeros((encodes, len(maps), frames, *grid), "c8")
-    energy, count = np.zeros((2, encodes, frames))
-
-    def fill(image: tuple[int, ...]) -> None:
-        encode, frame = image
-        groups = {
-            z: readouts.groups[part] for z in range(readouts.partitions) if (part := (*image, z)) in readouts.groups
-        }
-        batches = [slice(first, first + COILS_AT_ONCE) for first in range(0, len(mixing), COILS_AT_ONCE)]
-        for volume, part_energy in parallel_map(lambda coils: combined(groups, coils), batches):
-            adjoint[encode, :, frame] += volume
-            energy[image] += part_energy
-        count[image] = len(mixing) * sum(float(group.pattern.weights.sum()) for group in groups.values())
-
-    def combined(groups: dict[int, Group], coils: slice) -> tuple[np.ndarray, float]:
-        volumes = np.zeros((len(mixing[coils]), *readouts.grid), "c8")
-        total = 0.0
-        for z, group in groups.items():
-            samples = readouts.samples(group, mixing[coils])
-            total += float((samples.real**2 + samples.imag**2).sum(axis=0).astype("f8") @ group.pattern.weights)
-            volumes[:, :, slice(None) if len(readouts.path_axes) == 3 else z] = group.pattern.adjoint(samples)
-        if readouts.partitions > 1:
-            volumes = centred_fft(volumes, [2], inverse=True)
-        return (maps[:, coils].conj() * volumes).sum(axis=1), total
-
-    parallel_map(fill, list(np.ndindex(encodes, frames)))
-    return adjoint, energy, count / readouts.noise_gain**2
 
 
 def _gain(maps: Array, mask: np.ndarray, kernel: np.ndarray) -> float:

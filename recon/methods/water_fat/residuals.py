@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 from recon.models.echoes import Echoes
 
 CHUNK_VALUES = 2_000_000  # 8 MB of residuals for each thread
@@ -70,10 +70,9 @@ class FieldSearch:
         flat = products.reshape(len(products), -1)
         weights = xp.asarray(self._weights)
         trials = xp.asarray(self.decays.astype("f4"))
-        step = max(1, CHUNK_VALUES // weights.shape[1])
 
-        def search(start: int) -> Array:
-            part = flat[:, start : start + step]
+        def search(voxels: slice) -> Array:
+            part = flat[:, voxels]
             table = (weights.T @ xp.concatenate([part.real, part.imag])).reshape(len(self.decays), len(self.fields), -1)
             curve = xp.ascontiguousarray(table.min(axis=0).T)
             left = xp.roll(curve, 1, 1)
@@ -95,7 +94,9 @@ class FieldSearch:
                 found.append(xp.stack([field.astype("f4"), b - 0.25 * (a - c) * shift - gain, decay]))
             return xp.stack(found, axis=-1)
 
-        found = xp.concatenate(backend.map(search, range(0, flat.shape[1], step)), axis=1)
+        found = xp.concatenate(
+            backend.map(search, batches(backend, flat.shape[1], weights.shape[1], CHUNK_VALUES)), axis=1
+        )
         fields, residuals, decays = found.reshape(3, *products.shape[1:], count)
         return fields, residuals, decays
 

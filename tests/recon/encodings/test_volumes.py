@@ -6,7 +6,7 @@ import pytest
 import recon
 from phasecycle.simulate.phantoms import coil_maps
 from recon.arrays import measure
-from recon.backends import centred_fft
+from recon.backends import centred_fft, get_backend
 from recon.coils.calibration import calibrate
 from recon.encodings.cartesian.samples import crop_image
 from recon.problem import Problem
@@ -52,7 +52,10 @@ def test_a_stack_is_solved_in_slabs_when_memory_is_short(monkeypatch, first_part
 def test_a_stacks_coils_are_compressed_plane_by_plane():
     truth, kspace, coord = stack_of_stars(16)
     measurement = measure(kspace, None, None, (), coord, STACK).measurement
-    calibration, positions = calibrate(measurement, recon.Options()), [np.arange(n) for n in measurement.kspace.grid]
+    calibration, positions = (
+        calibrate(measurement, recon.Options(), get_backend("cpu")),
+        [np.arange(n) for n in measurement.kspace.grid],
+    )
     encoding = calibration.encode(measurement.kspace, positions, 1.0, recon.backends.get_backend("cpu"))
     assert encoding.maps.shape[1] == 8 < len(calibration.mixing)
     few, all_ = (recon.partial_fourier(kspace, coord=coord, shape=STACK, virtual_coils=n) for n in (None, 16))
