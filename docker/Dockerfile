@@ -5,6 +5,7 @@ FROM ${BASE}
 
 ENV GADGETRON_HOME=/opt/conda/envs/gadgetron
 ENV PATH=${GADGETRON_HOME}/bin:${PATH}
+ENV CUPY_CACHE_DIR=${GADGETRON_HOME}/var/cupy
 COPY --chown=1000 . /tmp/phasecycle
-RUN bash /tmp/phasecycle/docker/install.sh "${GADGETRON_HOME}" && rm -rf /tmp/phasecycle
+RUN bash /tmp/phasecycle/docker/install.sh "${GADGETRON_HOME}" && rm -rf /tmp/phasecycle && mkdir -p "${CUPY_CACHE_DIR}"
 EXPOSE 9002

@@ -16,7 +16,11 @@ services:
       context: ..
       dockerfile: docker/Dockerfile
       args: {BASE: "ghcr.io/gadgetron/gadgetron/ubuntu22.04_rt_cuda:latest"}
+    volumes: ["${DATA}:/data", "cupy-kernels:/opt/conda/envs/gadgetron/var/cupy"]
     deploy:
       resources:
         reservations:
           devices: [{driver: nvidia, count: all, capabilities: [gpu]}]
+
+volumes:
+  cupy-kernels: # or each replay would compile them anew, for half a minute

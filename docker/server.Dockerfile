@@ -9,6 +9,7 @@ ENV PATH=/opt/phasecycle/bin:/usr/local/bin:/usr/bin:/bin
 ENV PHASECYCLE_PORTABLE_KERNELS=1
 ENV PHASECYCLE_NOISE_DIR=/tmp/phasecycle-noise
 ENV NUMBA_CACHE_DIR=/opt/phasecycle/kernels
+ENV CUPY_CACHE_DIR=/tmp/phasecycle-cupy
 EXPOSE 9002
 HEALTHCHECK CMD ["/opt/phasecycle/bin/python", "/opt/phasecycle/healthy.py"]
 CMD ["/opt/phasecycle/bin/phasecycle-server"]

@@ -19,7 +19,11 @@ services:
       context: ..
       dockerfile: docker/server.Dockerfile
       args: {CUPY: "cupy-cuda12x[ctk]"}
+    volumes: ["cupy-kernels:/tmp/phasecycle-cupy"]
     deploy:
       resources:
         reservations:
           devices: [{driver: nvidia, count: all, capabilities: [gpu]}]
+
+volumes:
+  cupy-kernels: # or each new container would compile them anew

@@ -26,7 +26,7 @@ from recon.backends.cuda import backend as cuda
 from recon.backends.limits import UNKNOWN_MEMORY, machine_memory
 from recon.backends.threads import CORES
 from recon.errors import DeviceError, InputError
-from recon.findings import log
+from recon.findings import collect_findings, log
 from recon.priors.wavelet import WaveletPrior
 
 GROSS_DIFFERENCE = 0.15  # between whole reconstructions, which amplify rounding up to the level of their noise
@@ -59,11 +59,15 @@ def _on_cpu(application: str) -> np.ndarray:
     return small_reconstruction(application, "cpu")
 
 
-def warm_up(stopped: threading.Event | None = None) -> None:
+def warm_up(stopped: threading.Event | None = None, device: str = "cpu") -> None:
+    """The CPU's kernels, which any scan may fall back on. On a GPU, CuPy compiles each operation at its first use."""
     for application in SCANS:
         if stopped and stopped.is_set():
             return
         _on_cpu(application)
+        if device != "cpu" and cuda.count_devices():
+            with collect_findings():  # a scan that meets the same fault reports it
+                small_reconstruction(application, device)
     from recon.backends.cpu.shrinkage import LARGEST_FUSED  # Numba is slow to import
 
     WaveletPrior()(0.1, np.zeros((8, 8, LARGEST_FUSED // 63), "f4"))  # only large volumes go pass by pass
@@ -110,7 +114,7 @@ def warming(device: str, kernels: bool) -> Iterator[None]:
         with suppress(InputError):  # a scan that meets the same fault reports it
             vet_gpus("auto" if device == "auto" else "cpu")
             if kernels:
-                warm_up(stopped)
+                warm_up(stopped, device)
                 log.info("The kernels are warm.")
 
     vet_gpus("cpu" if device == "auto" else device)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from recon.backends import Array, Backend, backend_of, batches, to_host
+from recon.backends import Array, Backend, backend_of, batches, move, to_host
 from recon.coils.calibration import Measurement
 from recon.encodings.cartesian.kspace import CartesianKSpace
 from recon.encodings.noncartesian.kspace import NonCartesianKSpace
@@ -65,7 +65,7 @@ def measure(
     lead = len(leading)
     if coord is None and shape is not None:
         raise InputError("shape belongs with coord; leave it out for Cartesian k-space.")
-    kspace = home.xp.asarray(kspace) if coord is None else to_host(kspace)
+    kspace = move(kspace, home) if coord is None else to_host(kspace)
     layout = f"({', '.join([*leading, 'coil', '[z,] y, x' if coord is None else '[shot,] sample'])})"
     inner = inner_shape(kspace, lead, (2, 3) if coord is None else range(1, kspace.ndim), layout)
     wanted = (*kspace.shape[:lead], *inner)
@@ -93,6 +93,7 @@ def measure(
     with collect_findings() as findings:
         _erase_spikes(samples)
     maps = None if coil_maps is None else solver_maps(coil_maps, samples.coils, grid)
+    covariance = None if covariance is None else to_host(covariance)
     return CallersKSpace(Measurement(samples, None, covariance, maps), grid, home, findings)
 
 

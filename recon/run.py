@@ -1,6 +1,7 @@
 """The one way in which a method is run, for arrays, files, the server and the gadget alike."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from recon.adoption import BetterReading
@@ -9,12 +10,14 @@ from recon.backends.choice import run_on
 from recon.checks import QUIETEST_NOISE, judge_fit
 from recon.coils.calibration import Measurement
 from recon.comparison import faults_of
-from recon.errors import gpu_failure
+from recon.errors import DeviceError, gpu_failure
 from recon.findings import Finding, collect_findings
 from recon.methods.base import Method
 from recon.problem import Problem
 from recon.result import Result
 from recon.withholding import carry_out
+
+SECOND_TRY = 1 / 4  # of the memory that was planned
 
 
 def run(
@@ -27,6 +30,7 @@ def run(
     with those that are `known` already.
     """
     home = home or get_backend("cpu")
+    method = replace(method, _home=home.name)
     kspaces = [measurement.kspace for measurement in measurements]
     device = method.options.wanted_device
     device = home.name if device == "auto" and home.name != "cpu" else device
@@ -35,7 +39,7 @@ def run(
             settled = len(findings)
             try:
                 method.check_acquisition(kspaces)
-                solve = partial(_solve_on, method, measurements, home)
+                solve = partial(_solve_within_memory, method, measurements, home)
                 misfit, maps, used = run_on(device, solve, this_thread=home.name != "cpu")
                 break
             except BetterReading as better:
@@ -43,6 +47,22 @@ def run(
                 method = method.adopting(better.finding.settings)
         findings[:] = carry_out(findings, maps, method.options.withhold)
     return Result(maps, misfit[:, :, 0, :, 0], method, findings, used)
+
+
+def _solve_within_memory(
+    method: Method, measurements: Sequence[Measurement], home: Backend, backend: Backend
+) -> tuple[Array, Maps, str]:
+    """A GPU may hold less than was planned, as when another program has taken some. It then gets thinner slabs."""
+    try:
+        with backend.select():
+            return _solve_on(method, measurements, home, backend)
+    except DeviceError as error:
+        if error.code != "memory_limit" or method.priors:  # a user's prior needs whole images
+            raise
+    planned = method.memory_needs([one.kspace for one in measurements]).solve / 2**30
+    gib = SECOND_TRY * min(planned, method.options.working_memory_gib or planned)
+    thinner = replace(method, options=replace(method.options, working_memory_gib=max(gib, 1e-4)))
+    return _solve_on(thinner, measurements, home, backend)
 
 
 def _solve_on(

@@ -34,10 +34,13 @@ def run_on(device: str, work: Callable[[Backend], Value], this_thread: bool = Fa
 
 def _on_gpu(backend: Any, work: Callable[[Backend], Value], this_thread: bool) -> Value:
     """Work that does not fit the GPU whole runs on the host, and takes a turn for each slab."""
-    with suppress(TooLargeError):
-        if this_thread:
-            with backend.activate():
-                return work(backend)
-        return cast(Value, backend.execute(lambda: work(backend)))
-    with backend.select():
-        return work(backend)
+    try:
+        with suppress(TooLargeError):
+            if this_thread:
+                with backend.activate():
+                    return work(backend)
+            return cast(Value, backend.execute(lambda: work(backend)))
+        with backend.select():
+            return work(backend)
+    finally:
+        backend.release_memory()

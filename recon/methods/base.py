@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
-from recon.backends import Array, Maps
+from recon.backends import Array, Maps, get_backend
 from recon.checks import measure_fit
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
@@ -18,7 +18,7 @@ from recon.options import Options
 from recon.priors import Prior
 from recon.priors.divergence_free import DivergenceFreePrior
 from recon.priors.low_rank import LowRankPrior
-from recon.priors.own import ImageByImage
+from recon.priors.own import ImageByImage, at_home
 from recon.priors.temporal import TemporalPrior
 from recon.problem import Problem
 from recon.protocol import Protocol
@@ -57,6 +57,7 @@ class Method(ABC, Generic[Initial, Estimates]):
     protocol: Protocol = field(default_factory=Protocol)
     priors: Mapping[str, Prior] = field(default_factory=dict, kw_only=True)
     assumed: frozenset[str] = field(default=frozenset(), kw_only=True)
+    _home: str = field(default="cpu", kw_only=True, repr=False)  # the device of the caller's arrays
 
     kspace_axes: ClassVar[tuple[str, ...]] = ()
     head_start: ClassVar[float] = 1.0  # as for `solve`
@@ -237,7 +238,7 @@ class Method(ABC, Generic[Initial, Estimates]):
         for name, prior in self.priors.items():
             if name not in variables:
                 raise InputError(f"This method has no {name}_prior; its unknowns are {', '.join(variables)}.")
-            variables[name].prior = prior
+            variables[name].prior = at_home(prior, get_backend(self._home))
             note("own_prior", f"the prior on the {name} is the user's own")
         for variable in variables.values():
             variable.threshold *= self._threshold_gain(encoding, initial)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of, batches
+from recon.backends.interface import GPU_BATCH
 from recon.conjugate_gradients import conjugate_gradients
 from recon.models.echoes import Echoes
 from recon.off_resonance.evolution import Evolution, turned
@@ -14,6 +15,7 @@ STEPS = 2  # the preconditioner is nearly exact where the field is even
 LEAST_CONTRAST = 0.2  # of fat over the echoes. Two bipolar ones have none at some frequencies, which would be noise
 SERIES_ERROR = 0.2  # of the outermost samples at the farthest field, from cutting the field's series short
 MOST_TERMS = 8
+FEWEST_PIECES = 8
 
 
 class Separated(NamedTuple):
@@ -47,7 +49,9 @@ def instant_images(images: Array, evolution: Evolution, echoes: Echoes, spans: n
         instant = separate(lines(images[:, maps, frame]), own, echoes, spans, terms).instant
         result.reshape(*images.shape[:3], nx, -1)[:, maps, frame, :, columns] = instant.swapaxes(-1, -2)
 
-    pieces = batches(backend, nz * ny, nx * len(images), 50_000)
+    # `separate` holds some thirty copies of its lines. On a GPU too, they must be few beside the solver's images.
+    values = 50_000 if backend.name == "cpu" else min(50_000, images[:, 0, 0].size // (FEWEST_PIECES * GPU_BATCH))
+    pieces = batches(backend, nz * ny, nx * len(images), values)
     backend.map(correct, [(*image, columns) for image in np.ndindex(*images.shape[1:3]) for columns in pieces])
     return result
 

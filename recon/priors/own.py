@@ -1,10 +1,15 @@
-"""A user's prior, shown one image at a time in the user's order of axes."""
+"""A user's prior, shown the kind of array that the user gave, one image at a time in the user's order of axes."""
 
 from dataclasses import dataclass
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, Backend, backend_of, move
 from recon.errors import InputError
 from recon.priors import Prior
+
+
+def at_home(prior: Prior, home: Backend) -> Prior:
+    """One that was written for NumPy gets NumPy's arrays, even if the solve has gone to a GPU."""
+    return lambda threshold, values: move(prior(threshold, move(values, home)), backend_of(values))
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Card:
     downloads: list = field(default_factory=list)
     launches: list = field(default_factory=list)
     calls: set = field(default_factory=set)  # (name, number of positional arguments, keywords)
+    pinned: int = 0  # bytes of the host: `asarray` copies through a buffer that CuPy keeps
     operations: int = 0  # CuPy's own that launch a kernel, and not those that make a view or allocate
     seconds: float = 0.0  # of processor time, spent here on what a card would do
     variants: set = field(default_factory=set)  # operations with their arrays' types; CuPy compiles most for each
@@ -108,6 +109,12 @@ class DeviceArray:
         card.downloads.append(self.held.nbytes)
         return _timed(self.held.copy)
 
+    def set(self, values):
+        assert (values.shape, values.dtype) == (self.held.shape, self.held.dtype)
+        card.calls.add(("ndarray.set", 1, ()))
+        card.uploads.append(values.nbytes)
+        _timed(np.copyto, self.held, values)
+
     def __len__(self):
         return len(self.held)
 
@@ -164,12 +171,13 @@ def _upload(values):
         return values
     values = _timed(np.array, values)
     card.uploads.append(values.nbytes)
+    card.pinned = max(card.pinned, values.nbytes)
     return DeviceArray(values)
 
 
 def _poisoned(shape, dtype):
     """Device memory is not zeroed, and whatever reads it unwritten must show."""
-    return np.full(shape, np.nan, dtype)
+    return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 99, dtype)
 
 
 def _raw_module(code):
@@ -193,7 +201,7 @@ def make_module():
     transforms = {name: _single_precision(getattr(np.fft, name)) for name in ("fftn", "ifftn")}
     cupy.fft = _Functions("fft.", SimpleNamespace(fftshift=np.fft.fftshift, ifftshift=np.fft.ifftshift, **transforms))
     cupy.linalg, cupy.empty = _Functions("linalg.", np.linalg), _on_device("empty", _poisoned)
-    pool = group("cuda.MemoryPool.", free_bytes=lambda: 0)
+    pool = group("cuda.MemoryPool.", free_bytes=lambda: 0, free_all_blocks=lambda: None)
     vars(cupy).update(vars(group("", asarray=_upload, RawModule=_raw_module, get_default_memory_pool=lambda: pool)))
     cupy.cuda = group("cuda.", Device=nullcontext)
     cupy.cuda.memory = SimpleNamespace(OutOfMemoryError=OutOfMemoryError)

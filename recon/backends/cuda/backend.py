@@ -145,6 +145,11 @@ class CudaBackend:
     def combiner(self, maps: Array, cells: tuple[int, ...]) -> Combine:
         return partial(combine, self, maps, cells)
 
+    def release_memory(self) -> None:
+        """CuPy keeps what was freed, so an idle server would hold its peak back from other programs."""
+        with self.select():
+            self.xp.get_default_memory_pool().free_all_blocks()
+
     def free_bytes(self) -> float:
         """Some is held back for FFT work areas and the coil images."""
         free = self.xp.cuda.runtime.memGetInfo()[0] + self.xp.get_default_memory_pool().free_bytes()

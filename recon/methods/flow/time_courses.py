@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 from recon.checks import QUIETEST_NOISE
 from recon.conjugate_gradients import conjugate_gradients
 from recon.encodings.base import Encoding, has_incoherent_aliases
@@ -68,15 +68,15 @@ class _Filter(NamedTuple):
         identity = xp.eye(frames, dtype="f4")
         gains = xp.empty((len(moving), frames, frames), "f4")
 
-        def learn(start: int) -> None:
-            own = moving[start : start + BATCH]
+        def learn(voxels: slice) -> None:
+            own = moving[voxels]
             near = flat[(own[:, None] + steps) % len(flat)] * xp.sqrt(weights)[:, None]
             shared = near.swapaxes(1, 2) @ near / ((near**2).sum(axis=(1, 2))[:, None, None] / frames + 1e-20)
             covariance = (shared + ANY_COURSE * identity) * power[own][:, None, None]
             covariance += FREE / frames if has_free_mean else ANY_STEADY_FLOW * power[own][:, None, None]
-            gains[start : start + BATCH] = identity - xp.linalg.inv(identity + covariance)
+            gains[voxels] = identity - xp.linalg.inv(identity + covariance)
 
-        backend.map(learn, range(0, len(moving), BATCH))
+        backend.map(learn, batches(backend, len(moving), 1, BATCH))
         return cls(power / (1 + power), moving, gains, has_free_mean)
 
     def __call__(self, courses: Array) -> Array:
@@ -182,7 +182,7 @@ class _Linearised:
             return xp.stack([one(course) for one, course in zip(filters, values, strict=True)])
 
         def product(first: Array, second: Array) -> Array:
-            return (first * second).sum(dtype="f8").astype("f4") + 1e-30
+            return (first * second).sum(axis=-1).astype("f8").sum().astype("f4") + 1e-30
 
         def descent(residual: Array) -> tuple[Array, Array]:
             unfiltered = residual / precision
