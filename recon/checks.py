@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from recon.backends import Array, backend_of, to_host
+from recon.backends import Array, backend_of, batches, to_host
 from recon.encodings.base import Encoding
 from recon.findings import doubt, name_runs
 
@@ -31,14 +31,12 @@ def measure_fit(encoding: Encoding, images: Array, stepped: Array | None = None)
         encoding.descend(stepped)
     explained = xp.empty(measured.shape, "f8")
 
-    def explain(place: tuple[int, ...]) -> None:
-        encode, frame = place
-        image = images[encode, :, frame]
-        change = encoding.adjoint[encode, :, frame] + (stepped[encode, :, frame] - image)
-        products = (image.real * change.real + image.imag * change.imag).astype("f8").sum(axis=(0, 3))
-        explained[encode, frame] = products if encoding.stacked else products.sum(axis=1, keepdims=True)
+    def explain(planes: slice) -> None:
+        own = (..., planes, slice(None), slice(None))
+        change = encoding.adjoint[own] + (stepped[own] - images[own])
+        explained[:, :, planes] = encoding.products(images[own], change)
 
-    encoding.backend.map(explain, list(np.ndindex(*measured.shape[:2])))
+    encoding.backend.map(explain, batches(encoding.backend, encoding.grid[0], images.size // encoding.grid[0]))
     sums = xp.stack([measured - explained, measured, count])[..., None]
     return sums if encoding.mask.shape[2] == 1 else sums.mean(axis=3, keepdims=True) + 0 * sums
 

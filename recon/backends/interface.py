@@ -41,7 +41,7 @@ class Taps(NamedTuple):
 
 # From (plane, sample, coil) values, their taps along x, z and y, and how many belong to each image in turn.
 Combine = Callable[[Array, Sequence[Taps], np.ndarray], Array]
-GPU_BATCH = 32  # times the CPU's: enough to fill a card, and still small beside its memory
+GPU_BATCH = 64  # times the CPU's: enough to fill a card, and still small beside its memory
 
 
 class Backend(Hashable, Protocol):

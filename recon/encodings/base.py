@@ -100,7 +100,7 @@ class Encoding:
 
     def products(self, first: Array, second: Array) -> Array:
         """The real inner products of images, plane by plane as in `sample_sums`."""
-        sums = (first.real * second.real + first.imag * second.imag).sum(axis=-1).astype("f8").sum(axis=1)
+        sums = (first.real * second.real + first.imag * second.imag).astype("f8").sum(axis=(1, 5))
         return sums if self.stacked else sums.sum(axis=-1, keepdims=True)
 
     def with_samples(self, adjoint: Array, added_energy: Array) -> "Encoding":

@@ -7,6 +7,7 @@ import numpy as np
 from recon.backends import Array, backend_of, voxelwise
 from recon.models.base import DAMPING, Variable
 from recon.models.echoes import Echoes
+from recon.off_resonance.evolution import turned
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
 BRIGHTEST = 2  # times bright tissue
@@ -56,24 +57,27 @@ class SpeciesModel:
 
     def _separate(self, images: Array, unknowns: Array, offsets: Array, error: Array) -> tuple[Array, Array]:
         xp = self.backend.xp
-        ww = ff = (error / BRIGHTEST * xp.exp(self.echoes.origin_time * unknowns[DECAY])) ** 2
-        wf = water = fat = 0
-        for image, offset, time, signal in zip(
-            images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
-        ):
-            angle = time * unknowns[FIELD] + offset
-            decay = xp.exp(-time * unknowns[DECAY])
-            aligned = image * (decay * xp.cos(angle) - 1j * (decay * xp.sin(angle)))
-            power = decay * decay
-            water = water + aligned
-            fat = fat + aligned * signal.conjugate()
-            ww = ww + power
-            wf = wf + power * signal
-            ff = ff + power * abs(signal) ** 2
+        times, signal = self._echo_columns
+        angle = times * unknowns[FIELD] + offsets[:, None, None]
+        fading = times * unknowns[DECAY]
+        aligned = images * turned(-angle, fading)
+        water = aligned.sum(axis=0)
+        fat = (aligned * signal.conj()).sum(axis=0)
+        power = xp.exp(-2 * fading)
+        held_back = (error / BRIGHTEST * xp.exp(self.echoes.origin_time * unknowns[DECAY])) ** 2
+        ww = held_back + power.sum(axis=0)
         if not self.echoes.fat.any():  # water alone, for which the two equations would be singular
             return water / (ww + 1e-12), fat
+        wf = (power * signal).sum(axis=0)
+        ff = held_back + (power * abs(signal) ** 2).sum(axis=0)
         determinant = ww * ff - abs(wf) ** 2 + 1e-6
         return (ff * water - wf * fat) / determinant, (ww * fat - wf.conjugate() * water) / determinant
+
+    @property
+    def _echo_columns(self) -> tuple[Array, Array]:
+        """The times and fat's signal, along a first axis."""
+        times, sizes, angles = self.table.T.reshape(3, -1, 1, 1, 1, 1, 1)
+        return times, sizes * self.backend.xp.exp(1j * angles)
 
     def fit_of(self, images: Array, water: Array, fat: Array) -> tuple[Array, Array]:
         """The norm of the echoes that this much water and fat give, and the error per degree of freedom left."""
@@ -86,14 +90,11 @@ class SpeciesModel:
         if count == 3:  # free phases would fit any three echoes, so here water and fat share one
             common = xp.exp(1j * xp.angle(water + fat))
             water, fat = ((amount * common.conj()).real * common for amount in (water, fat))
-        signal = error = 0
-        for image, offset, time, c in zip(
-            images, offsets, self.echoes.times.tolist(), self.echoes.fat.tolist(), strict=True
-        ):
-            angle = time * unknowns[FIELD] + offset
-            echo = (water + c * fat) * xp.exp(-time * unknowns[DECAY])
-            signal += abs(echo) ** 2
-            error += abs(image - echo * (xp.cos(angle) + 1j * xp.sin(angle))) ** 2
+        times, fat_signal = self._echo_columns
+        angle = times * unknowns[FIELD] + offsets[:, None, None]
+        echoes = (water + fat_signal * fat) * turned(angle, times * unknowns[DECAY])
+        signal = (abs(echoes) ** 2).sum(axis=0)
+        error = (abs(images - echoes) ** 2).sum(axis=0)
         return xp.sqrt(signal), xp.sqrt(error / max(count - 3, 0.5))
 
     def _run(self, kernel: str, images: Array, *more: object) -> None:

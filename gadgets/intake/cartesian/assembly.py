@@ -25,6 +25,7 @@ from recon.encodings.cartesian.samples import compact
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+WORTH_CROPPING = 1 / 3  # of the matrix. A larger centre holds most of the samples, which a copy would double
 IMAGE_BYTES_PER_VOXEL = 12.0  # a complex image and a map, which outlive the slabs
 
 
@@ -54,7 +55,9 @@ def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) ->
     kspace = _mirror(kspace) if protocol.mirrored else kspace
 
     # More of the readout is kept, or blur would carry anatomy from one of its ends to the other.
-    centre = kspace.crop((kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]))
+    box = kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]
+    share = np.prod([span.stop - span.start for span in box]) / np.prod(kspace.grid)
+    centre = kspace if share > WORTH_CROPPING else kspace.crop(box)
     dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if protocol.mirrored else 1)
     space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth_mm, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)

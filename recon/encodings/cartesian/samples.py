@@ -190,15 +190,16 @@ class CartesianSamples(Samples):
         counts = np.maximum(self.counts(), 1).astype("f4")
         average = xp.empty((self.shape[0], self.coils, *self.grid), "c8")
 
-        def fill(encode: int) -> None:
-            total = xp.zeros((nz, ny, self.coils, nx), "c8")
-            own = np.flatnonzero(self.lines[:, 0] == encode)
-            for frame in np.unique(self.lines[own, 1]):
+        def fill(encodes: slice) -> None:
+            total = xp.zeros((encodes.stop - encodes.start, nz, ny, self.coils, nx), "c8")
+            own = np.flatnonzero((self.lines[:, 0] >= encodes.start) & (self.lines[:, 0] < encodes.stop))
+            for frame in np.unique(self.lines[own, 1]):  # within one, no line comes twice
                 rows = own[self.lines[own, 1] == frame]
-                total[xp.asarray(self.lines[rows, 2]), xp.asarray(self.lines[rows, 3])] += self.data[xp.asarray(rows)]
-            average[encode] = total.transpose(2, 3, 0, 1) * xp.asarray(1 / counts[encode])
+                e, _, z, y = xp.asarray(self.lines[rows].T - [[encodes.start], [0], [0], [0]])
+                total[e, z, y] += self.data[xp.asarray(rows)]
+            average[encodes] = total.transpose(0, 3, 4, 1, 2) * xp.asarray(1 / counts[encodes, None])
 
-        backend.map(fill, range(len(average)))
+        backend.map(fill, batches(backend, len(average), average[0].size))
         return average
 
     def slab(self, planes: np.ndarray) -> "Self":

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 
 STEPS = 4  # each reaches two voxels further, and noise is local
 
@@ -19,10 +19,10 @@ def remove_weak_divergence(velocities: Array, voxel_size: Sequence[float], noise
     gain = 2 * sum(scale**2 for scale in scales)  # the variance of the divergence of unit noise
 
     def slope(values: Array, axis: int) -> Array:
-        return (xp.roll(values, -1, axis) - xp.roll(values, 1, axis)) * scales[axis]
+        return (xp.roll(values, -1, axis - 3) - xp.roll(values, 1, axis - 3)) * scales[axis]
 
-    def clean(number: int) -> None:
-        field = velocities[:, number]
+    def clean(volumes: slice) -> None:
+        field = velocities[:, volumes]
         weight = None
         for _ in range(STEPS):
             divergence = sum(slope(field[axis], axis) for axis in range(3))
@@ -32,4 +32,4 @@ def remove_weak_divergence(velocities: Array, voxel_size: Sequence[float], noise
             for axis in range(3):
                 field[axis] += slope(weight * divergence, axis)
 
-    backend.map(clean, range(velocities.shape[1]))
+    backend.map(clean, batches(backend, velocities.shape[1], velocities[0, 0].size))

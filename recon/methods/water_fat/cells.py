@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, backend_of
+from recon.backends import Array, backend_of, batches
 from recon.methods.water_fat.residuals import FieldSearch, outer_products
 from recon.methods.water_fat.two_echoes import two_echo_candidates
 from recon.models.echoes import Echoes
@@ -43,13 +43,14 @@ class Pooled:
     def of(cls, images: Array, voxel_mm: Sequence[float]) -> "Pooled":
         factors = [max(1, min(n, round(CELL_MM / size))) for n, size in zip(images.shape[1:], voxel_mm, strict=True)]
         backend = backend_of(images)
-        voxels = 20_000 if backend.name == "cpu" else 200_000  # at a time; the products of all would be large
-        step = factors[0] * max(1, voxels // (factors[0] * images[0, 0].size))
+        step = factors[0]
 
-        def pooled(x: int) -> tuple[Array, Array]:
-            return pool(outer_products(images[:, x : x + step]), factors), pool(images[:, x : x + step], factors)
+        def pooled(cells: slice) -> tuple[Array, Array]:
+            own = images[:, step * cells.start : step * cells.stop]
+            return pool(outer_products(own), factors), pool(own, factors)
 
-        parts = backend.map(pooled, range(0, images.shape[1], step))
+        # The products of all voxels at once would be large.
+        parts = backend.map(pooled, batches(backend, -(-images.shape[1] // step), step * images[0, 0].size, 20_000))
         products, sums = (backend.xp.concatenate(some, axis=1) for some in zip(*parts, strict=True))
         return cls(products, sums, np.multiply(factors, voxel_mm), math.prod(factors), factors)
 

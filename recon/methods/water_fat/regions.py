@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, backend_of, to_host
+from recon.backends import Array, backend_of, batches, to_host
 from recon.methods.water_fat import cells
 from recon.methods.water_fat.cells import Candidates, Pooled
 from recon.models.echoes import Echoes
@@ -190,10 +190,12 @@ class _Review:
 
 def _difference_from_next(products: Array, axis: int) -> Array:
     """From 0 to 1: how much each cell's echoes differ from the next cell's, whatever their common phase."""
-    xp = backend_of(products).xp
+    backend = backend_of(products)
+    xp = backend.xp
     power = 0
     change = 0
-    for product in products:
-        power = power + abs(product) ** 2
-        change = change + abs(product - xp.roll(product, -1, axis)) ** 2
+    for pairs in batches(backend, len(products), products[0].size, 200_000):
+        own = products[pairs]
+        power = power + (abs(own) ** 2).sum(axis=0)
+        change = change + (abs(own - xp.roll(own, -1, axis + 1)) ** 2).sum(axis=0)
     return change / (power + xp.roll(power, -1, axis) + 1e-30)

@@ -17,10 +17,7 @@ FAST_DECAY_COST = 0.02  # of the energy, for losing a further factor e over the 
 
 def outer_products(images: Array) -> Array:
     """(pair, ...) products s_a conj(s_b) of (echo, ...) images, for a <= b. Sums of them pool voxels."""
-    rows, columns = np.triu_indices(len(images))
-    return backend_of(images).xp.stack(
-        [images[a] * images[b].conj() for a, b in zip(rows.tolist(), columns.tolist(), strict=True)]
-    )
+    return backend_of(images).xp.concatenate([images[a] * images[a:].conj() for a in range(len(images))])
 
 
 def trial_decays(echoes: Echoes) -> np.ndarray:
@@ -79,20 +76,19 @@ class FieldSearch:
             right = xp.roll(curve, -1, 1)
             ranked = xp.where((curve <= left) & (curve < right), curve, np.inf)
             voxel = xp.arange(len(curve))
-            found = []
             best = xp.argmin(curve, axis=1)
+            deepest = []
             for _ in range(count):
                 at = xp.argmin(ranked, axis=1)
-                at = xp.where(xp.isfinite(ranked[voxel, at]), at, best)  # too few minima: repeat the best
+                deepest.append(xp.where(xp.isfinite(ranked[voxel, at]), at, best))  # too few minima: repeat the best
                 ranked[voxel, at] = np.inf
-                a = left[voxel, at]
-                b = curve[voxel, at]
-                c = right[voxel, at]
-                shift = xp.clip(0.5 * (a - c) / (a - 2 * b + c + 1e-20), -0.5, 0.5)
-                field = (at + shift) * self.step - self.span / 2
-                decay, gain = _between_trials(table[:, at, voxel], trials)
-                found.append(xp.stack([field.astype("f4"), b - 0.25 * (a - c) * shift - gain, decay]))
-            return xp.stack(found, axis=-1)
+            at = xp.stack(deepest, axis=1)
+            a, b, c = (values[voxel[:, None], at] for values in (left, curve, right))
+            shift = xp.clip(0.5 * (a - c) / (a - 2 * b + c + 1e-20), -0.5, 0.5)
+            field = (at + shift) * self.step - self.span / 2
+            decay, gain = _between_trials(table[:, at, voxel[:, None]].reshape(len(trials), -1), trials)
+            residual = b - 0.25 * (a - c) * shift - gain.reshape(at.shape)
+            return xp.stack([field.astype("f4"), residual, decay.reshape(at.shape)])
 
         found = xp.concatenate(
             backend.map(search, batches(backend, flat.shape[1], weights.shape[1], CHUNK_VALUES)), axis=1
