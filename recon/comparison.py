@@ -11,7 +11,7 @@ import numpy as np
 
 from recon.backends import Array, Backend, get_backend, to_host
 from recon.encodings.base import Encoding
-from recon.encodings.taps import between_cells, in_planes
+from recon.encodings.taps import between_cells, finer_grid, in_planes
 from recon.generics import Value
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.phase import PhaseModel
@@ -61,8 +61,8 @@ def _padded_data_step(make: _Inputs) -> Array:
 
 
 def _gridding(make: _Inputs) -> Array:
-    cells = 14, 1, 20
-    x, y = (between_cells(make.random.random(50) - 0.5, GRID[axis], cells[axis]) for axis in (0, 2))
+    cells, _ = finer_grid(GRID, (0, 2))
+    x, y = (between_cells(make.random.random(50) - 0.5, GRID[axis]) for axis in (0, 2))
     samples = make.placed(make.complex(2).ravel()[: GRID[1] * 50 * 3].reshape(GRID[1], 50, 3))
     combine = make.backend.combiner(make.placed(make.complex(2, 3)), cells)
     return combine(samples, [x, in_planes(50), y], np.array([30, 20]))

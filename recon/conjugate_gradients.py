@@ -24,19 +24,26 @@ def conjugate_gradients(
     each of `tracked`. Products and curvatures may be arrays, for independent problems side by side.
     It stops after `steps`, or once the gradient's norm has fallen by the factor `tolerance`.
     """
-    direction = 0
+    direction = None
     sizes = [1]
     for _ in range(steps):
         steepest, size = descent(residual)
         sizes.append(size)
         if tolerance and size <= tolerance**2 * sizes[1]:
             break
-        direction = steepest + size / sizes[-2] * direction
+        direction = _plus(steepest, size / sizes[-2], direction) if len(sizes) > 2 else steepest
         taken, curvature, added = response(direction)
         step = size / curvature
-        residual = residual - step * taken
-        tracked = [value + step * change for value, change in zip(tracked, added, strict=True)]
+        residual = _plus(residual, -step, taken)
+        tracked = [_plus(value, step, change) for value, change in zip(tracked, added, strict=True)]
     return residual, tracked
+
+
+def _plus(value: Array, step: Array, change: Array) -> Array:
+    """value + step change, in one new array and not two."""
+    result = step * change
+    result += value
+    return result
 
 
 def solve_hermitian(

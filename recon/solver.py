@@ -213,6 +213,8 @@ def enforce_data_consistency(
     encoding.descend(images)
     fit = measure_fit(encoding, modelled, images)
     worth = min(max(1.75 * NOISE_FLOOR / (encoding.noise + 1e-9), fewest_steps), MOST_CONSISTENCY_STEPS)
+    if encoding.has_little_to_unfold:
+        worth = min(worth, MOST_CONSISTENCY_STEPS / 2)
     if by_misfit and encoding.sampled_share < 1:
         misfit = math.sqrt(max(float(fit[UNEXPLAINED].sum() / fit[COUNT].sum()), 0)) / (encoding.noise + 1e-9)
         worth = min(worth * max(misfit, 1), MOST_STEPS_FOR_MISFIT)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ MAGNITUDE = 1
 PHASE = 2
 REAL = 3
 Meta = dict[str, list[str]]
+OWN_DOCUMENT = b'<?xml version="1.0"?><ismrmrdMeta>%b</ismrmrdMeta>'
+OWN_ENTRY = re.compile(rb"<meta><name>\w+</name>(?:<value>[ -;=-~]{0,10000}</value>){0,99}</meta>")  # in ASCII
 FAILED_SCAN = Finding(
     "doubt", "incomplete_scan", "the scan is incomplete, as it failed before all its images were made"
 )
@@ -115,7 +118,7 @@ class Image:
     def serialised(self) -> tuple[np.ndarray, bytes]:
         """The header, completed, and the attribute XML."""
         entries = "".join([_meta_entry(name, *values) for name, values in self.meta.items()])
-        attributes = f'<?xml version="1.0"?><ismrmrdMeta>{entries}</ismrmrdMeta>'.encode("ascii", "xmlcharrefreplace")
+        attributes = OWN_DOCUMENT % entries.encode("ascii", "xmlcharrefreplace")
         head = copy_of(self.head)
         head["data_type"] = PIXEL_CODES[self.pixels.dtype]
         head["attribute_string_len"] = len(attributes)
@@ -134,10 +137,23 @@ def _meta_entry(name: str, *values: str) -> str:
 
 
 def parse_meta(attributes: bytes) -> Meta:
-    if not attributes.strip(b"\0 \n"):
-        return {}
-    entries = parse_xml(attributes, "image's attribute string").findall("meta")
-    return {entry.findtext("name") or "": [value.text or "" for value in entry.findall("value")] for entry in entries}
+    """Our own are cut into their entries first, since a scan's images share most of those."""
+    entries = OWN_ENTRY.findall(attributes)
+    if attributes != OWN_DOCUMENT % b"".join(entries):
+        return {name: list(values) for name, values in _entries_in(attributes)}
+    return {name: list(values) for entry in entries for name, values in _own_entry(entry)}
+
+
+def _entries_in(document: bytes) -> list[tuple[str, list[str]]]:
+    if not document.strip(b"\0 \n"):
+        return []
+    entries = parse_xml(document, "image's attribute string").findall("meta")
+    return [(one.findtext("name") or "", [value.text or "" for value in one.findall("value")]) for one in entries]
+
+
+@lru_cache(1024)
+def _own_entry(entry: bytes) -> list[tuple[str, list[str]]]:
+    return _entries_in(OWN_DOCUMENT % entry)
 
 
 def finding_attributes(findings: Iterable[Finding]) -> Meta:

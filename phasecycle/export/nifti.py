@@ -1,12 +1,12 @@
 """NIfTI files in physical units, each with a JSON sidecar in the manner of BIDS."""
 
 import json
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import nibabel
+from isal.igzip import IGzipFile  # on noisy values, zlib takes twenty times as long for the same size
 
 from gadgets.intake.protocol.ras import LPS_TO_RAS
 from gadgets.mrd.atomic import atomic_path
@@ -30,20 +30,18 @@ def write_nifti(folder: Path, header: Header, images: Iterable[Image]) -> list[P
         for part, run in enumerate(runs, 1):
             path = folder / (f"{series.name}_part{part}.nii.gz" if len(runs) > 1 else f"{series.name}.nii.gz")
             check_replaceable([path], series.provenance)
-            with atomic_path(path) as scratch:
-                scratch.write_bytes(_gzipped(_volume(series, run).to_bytes()))
+            with (
+                atomic_path(path) as scratch,
+                scratch.open("wb") as file,
+                IGzipFile("", "wb", 1, file, mtime=0) as packed,
+            ):
+                _volume(series, run).to_stream(packed)
             with atomic_path(folder / path.name.replace(".nii.gz", ".json")) as scratch:
                 scratch.write_text(json.dumps(_sidecar(series, header), indent=2) + "\n")
             written.append(path)
     if set(folder.glob("*.nii.gz")) - set(written):
         warn("other_nifti_files", "The NIfTI folder also holds files that were not written now", "do not mix them up")
     return written
-
-
-def _gzipped(content: bytes) -> bytes:
-    """Noisy values never repeat but in runs of air, so seeking other matches would only cost time."""
-    packer = zlib.compressobj(1, wbits=16 + zlib.MAX_WBITS, memLevel=9, strategy=zlib.Z_RLE)
-    return packer.compress(content) + packer.flush()
 
 
 def _volume(series: Series, run: list[int]) -> nibabel.Nifti1Image:

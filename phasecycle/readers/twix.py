@@ -62,7 +62,7 @@ class TwixFile(Source):
                 "or convert the file with siemens_to_ismrmrd."
             )
         self.path = path
-        self._file = path.open("rb")
+        self._file = path.open("rb", buffering=1 << 16)  # several short readouts at a time
         with self._reading():
             scans = measurements_in(self._file)
             if not re.fullmatch(r"\d{1,2}", number := group or str(len(scans))) or not 0 < int(number) <= len(scans):

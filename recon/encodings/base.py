@@ -67,9 +67,13 @@ class Encoding:
         """Whether a volume has so many spokes or spirals that they leave only faint streaks."""
         return not self.is_cartesian and self.grid[1] > 1 and not self.stacked and self.sampled_share > DENSE_TRAJECTORY
 
+    @property
+    def has_little_to_unfold(self) -> bool:
+        return self.has_dense_trajectory or (self.is_cartesian and self.sampled_share == 1)
+
     def window(self, is_joint: bool) -> int:
         """The iterations between two checks of convergence. A solve takes three of these or more."""
-        if self.has_dense_trajectory or (self.is_cartesian and self.sampled_share == 1):  # there is little to unfold
+        if self.has_little_to_unfold:
             return 2
         is_joint = is_joint and not self.is_sparse
         if self.is_incoherent:
@@ -95,8 +99,13 @@ class Encoding:
         """A^H A images."""
         stepped = images.copy()
         self.descend(stepped)
-        stepped -= images
-        return self.backend.xp.subtract(self.adjoint, stepped, out=stepped)
+
+        def subtract(planes: slice) -> None:
+            own = (..., planes, slice(None), slice(None))
+            self.backend.xp.subtract(self.adjoint[own], stepped[own] - images[own], out=stepped[own])
+
+        self.backend.map(subtract, batches(self.backend, self.grid[0], images.size // self.grid[0]))
+        return stepped
 
     def products(self, first: Array, second: Array) -> Array:
         """The real inner products of images, plane by plane as in `sample_sums`."""

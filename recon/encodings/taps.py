@@ -1,6 +1,9 @@
 """How samples are spread over the cells of k-space, so that an unscaled inverse FFT of the cells gives their image."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import count
 
 import numpy as np
 
@@ -12,9 +15,9 @@ WIDTH = 5  # cells. With that oversampling, the error is about 3e-4 of the image
 STEEPNESS = 0.97 * math.pi * WIDTH * (1 - 0.5 / OVERSAMPLING)
 
 
-def in_planes(count: int) -> Taps:
+def in_planes(samples: int) -> Taps:
     """Along an axis that has been transformed already."""
-    return Taps(np.zeros(count, "i4"), np.ones((count, 1), "c8"))
+    return Taps(np.zeros(samples, "i4"), np.ones((samples, 1), "c8"))
 
 
 def on_the_grid(steps: np.ndarray, voxels: int) -> Taps:
@@ -23,8 +26,9 @@ def on_the_grid(steps: np.ndarray, voxels: int) -> Taps:
     return Taps(first, _centring(voxels, voxels)[first, None])
 
 
-def between_cells(cycles_per_voxel: np.ndarray, voxels: int, cells: int) -> Taps:
-    """The image must then be divided by its `shading`."""
+def between_cells(cycles_per_voxel: np.ndarray, voxels: int) -> Taps:
+    """On the `finer_grid`."""
+    cells = _finer(voxels)
     places = cycles_per_voxel.astype("f8") * cells
     first = np.ceil(places - WIDTH / 2)
     distances = (first - places).astype("f4")[:, None] + np.arange(WIDTH, dtype="f4")
@@ -33,7 +37,23 @@ def between_cells(cycles_per_voxel: np.ndarray, voxels: int, cells: int) -> Taps
     return Taps(first, np.take(_centring(voxels, cells)[reached], first, axis=0) * _kernel(distances))
 
 
-def shading(voxels: int, cells: int) -> np.ndarray:
+def finer_grid(grid: Sequence[int], axes: Sequence[int]) -> tuple[tuple[int, ...], np.ndarray]:
+    """Its cells along x, z and y, which are 1 but for these `axes`; and the shading that its image is divided by."""
+    cells = tuple(_finer(n) if axis in axes else 1 for axis, n in enumerate(grid))
+    shadings = [_shading(n, _finer(n)) if axis in axes else np.ones(1, "f4") for axis, n in enumerate(grid)]
+    return cells, reduce(np.multiply.outer, shadings)
+
+
+def smooth_length(least: int) -> int:
+    """The first length from here on whose prime factors are all small, which makes its FFT fast."""
+    return next(n for n in count(least) if math.gcd(n, (2 * 3 * 5 * 7) ** 12) == n)
+
+
+def _finer(voxels: int) -> int:
+    return smooth_length(math.ceil(OVERSAMPLING * voxels))
+
+
+def _shading(voxels: int, cells: int) -> np.ndarray:
     """The kernel's Fourier transform at each voxel."""
     nodes, weights = np.polynomial.legendre.leggauss(4 * WIDTH)
     distances = nodes * WIDTH / 2

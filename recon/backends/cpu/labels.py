@@ -1,8 +1,8 @@
-"""The message-passing kernel behind recon.labelling; kernels.cu has its twin."""
+"""The message-passing kernel behind `choose_smoothly`; kernels.cu has its twin."""
 
 import numpy as np
 
-from recon.backends.cpu.math import Flat, f32, kernel, wrap
+from recon.backends.cpu.math import Flat, at, f32, kernel, wrap
 
 
 @kernel
@@ -17,40 +17,50 @@ def pass_messages(
     beliefs, messages, values, angles, weights = nodes
     choices, length, inner = sizes
     share, period, knee, origin_time, phase_weight = terms
+    line_values = np.empty((choices, length), np.float32)
+    line_angles = np.empty((choices, length), np.float32)
+    costs = np.empty((choices, choices, length), np.float32)  # of the edge from each node to the next
     sent = np.empty(choices, np.float32)
     fresh = np.empty(choices, np.float32)
+    turns_per_value = f32(1) / period if period > 0 else f32(0)
     for line in range(first, last):
         origin = line // inner * length * inner + line % inner
+        # The costs of a whole line first: they serve both directions, and this loop vectorises.
+        for step in range(length):
+            for a in range(choices):
+                line_values[a, step] = values[at((origin + step * inner) * choices + a)]
+                line_angles[a, step] = angles[at((origin + step * inner) * choices + a)]
+        for a in range(choices):
+            for b in range(choices):
+                for step in range(length - 1):
+                    gap = line_values[a, step] - line_values[b, at(step + 1)]
+                    gap -= period * np.floor(gap * turns_per_value + f32(0.5))
+                    near = min(abs(gap), knee)
+                    turn = wrap(line_angles[a, step] - line_angles[b, at(step + 1)] - origin_time * gap)
+                    costs[a, b, step] = near * (f32(2) * abs(gap) - near) + phase_weight * turn * turn
         for direction in range(2):
             ahead = direction * beliefs.size
             back = (1 - direction) * beliefs.size
             for step in range(length - 1):
+                edge = at(length - 2 - step if direction else step)
                 node = origin + (length - 1 - step if direction else step) * inner
                 target = node - inner if direction else node + inner
-                weight = min(weights[node], weights[target])
+                weight = min(weights[at(node)], weights[at(target)])
                 if weight == 0:
                     continue
                 for a in range(choices):
-                    sent[a] = share * beliefs[node * choices + a] - messages[back + node * choices + a]
+                    sent[a] = share * beliefs[at(node * choices + a)] - messages[at(back + node * choices + a)]
                 lowest = f32(np.inf)
                 for b in range(choices):
                     best = f32(np.inf)
                     for a in range(choices):
-                        gap = values[node * choices + a] - values[target * choices + b]
-                        if period > 0:
-                            gap -= period * np.floor(gap / period + f32(0.5))
-                        near = min(abs(gap), knee)
-                        cost = near * (f32(2) * abs(gap) - near)
-                        if phase_weight > 0:
-                            turn = wrap(angles[node * choices + a] - angles[target * choices + b] - origin_time * gap)
-                            cost += phase_weight * turn * turn
-                        best = min(best, sent[a] + weight * cost)
+                        best = min(best, sent[a] + weight * (costs[b, a, edge] if direction else costs[a, b, edge]))
                     fresh[b] = best
                     lowest = min(lowest, best)
                 for b in range(choices):
                     j = target * choices + b
-                    beliefs[j] += fresh[b] - lowest - messages[ahead + j]
-                    messages[ahead + j] = fresh[b] - lowest
+                    beliefs[at(j)] += fresh[b] - lowest - messages[at(ahead + j)]
+                    messages[at(ahead + j)] = fresh[b] - lowest
 
 
 KERNELS = {"pass_messages": pass_messages}

@@ -1,14 +1,10 @@
 """The gridded images of samples off the grid, A^H W y, on the device that holds the coil maps."""
 
-import math
-from functools import reduce
-
 import numpy as np
 
 from recon.backends import Array, Taps, backend_of, batches, centred_fft, move
-from recon.encodings.noncartesian.pattern import smooth_length
 from recon.encodings.noncartesian.samples import Group, NonCartesianSamples
-from recon.encodings.taps import OVERSAMPLING, between_cells, in_planes, on_the_grid, shading
+from recon.encodings.taps import finer_grid, on_the_grid
 
 
 def adjoint_of(readouts: NonCartesianSamples, mixing: Array, maps: Array) -> tuple[Array, np.ndarray, np.ndarray]:
@@ -20,13 +16,11 @@ def adjoint_of(readouts: NonCartesianSamples, mixing: Array, maps: Array) -> tup
     xp = backend.xp
     mixing = move(mixing, backend)
     encodes, frames, *grid = readouts.shape
-    cells = [1, 1 if readouts.stack else grid[1], 1]
-    shadings = [np.ones(1, "f4")] * 3
-    for axis in readouts.path_axes:
-        cells[axis] = smooth_length(math.ceil(OVERSAMPLING * grid[axis]))
-        shadings[axis] = shading(grid[axis], cells[axis])
-    evened = xp.asarray(1 / reduce(np.multiply.outer, shadings))
-    combine = backend.combiner(maps, tuple(cells))
+    cells, shading = finer_grid(grid, readouts.path_axes)
+    evened = xp.asarray(1 / shading)
+    combine = backend.combiner(
+        maps, cells if readouts.stack else (cells[0], max(cells[1], readouts.partitions), cells[2])
+    )
     adjoint = xp.empty((encodes, len(maps), frames, *grid), "c8")
     energy, count = np.zeros((2, encodes, frames))
 
@@ -39,8 +33,7 @@ def adjoint_of(readouts: NonCartesianSamples, mixing: Array, maps: Array) -> tup
             distinct = groups
             samples = xp.concatenate([samples_in_planes(readouts, {0: one}, mixing, 1) for one in groups.values()], 1)
         weights = np.concatenate([group.pattern.weights for group in distinct.values()])
-        x, z, y = _taps(readouts, distinct, cells)
-        taps = x._replace(weights=x.weights * weights[:, None]), z, y
+        taps = _taps(readouts, distinct)
         adjoint[image[0], :, image[1]] = combine(samples, taps, np.array([len(weights)]))[0] * evened
         powers = sum(plane.view("f4") ** 2 for plane in samples) @ xp.ones(2 * samples.shape[2], "f4")
         energy[image] = float(powers.astype("f8") @ xp.asarray(weights.astype("f8")))
@@ -75,13 +68,11 @@ def samples_in_planes(
     return mixed if valid.all() else backend.xp.take(mixed, backend.xp.asarray(np.flatnonzero(valid)), axis=1)
 
 
-def _taps(readouts: NonCartesianSamples, groups: dict[int, Group], cells: list[int]) -> list[Taps]:
+def _taps(readouts: NonCartesianSamples, groups: dict[int, Group]) -> list[Taps]:
     """Along x, z and y, for the points of these partitions in turn."""
-    points = np.concatenate([group.pattern.points for group in groups.values()])
-    partitions = np.repeat(list(groups), [len(group.pattern.points) for group in groups.values()])
-    taps = [in_planes(len(points))] * 3
-    if not readouts.stack:
+    each = [group.pattern.taps(readouts.path_axes) for group in groups.values()]
+    taps = [Taps(*map(np.concatenate, zip(*along, strict=True))) for along in zip(*each, strict=True)]
+    if readouts.partitions > 1 and not readouts.stack:
+        partitions = np.repeat(list(groups), [len(group.pattern.points) for group in groups.values()])
         taps[1] = on_the_grid(partitions - readouts.partitions // 2, readouts.partitions)
-    for axis, places in zip(readouts.path_axes, points.T, strict=True):
-        taps[axis] = between_cells(places, readouts.grid[axis], cells[axis])
     return taps

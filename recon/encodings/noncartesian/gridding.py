@@ -1,7 +1,7 @@
 """Calibration data for coil maps, from the centre of k-space that spokes or spirals cover densely."""
 
 import math
-from dataclasses import replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from recon.backends.threads import parallel_map
 from recon.conjugate_gradients import solve_hermitian
 from recon.encodings.cartesian.region import NARROWEST, READOUT_PADDING, WIDEST, dense_box
 from recon.encodings.noncartesian.pattern import Pattern
-from recon.encodings.noncartesian.samples import NonCartesianSamples
+from recon.encodings.noncartesian.samples import NonCartesianSamples, Part
 from recon.encodings.samples import CalibrationData, middle
 from recon.errors import CalibrationError
 from recon.findings import name_runs
@@ -38,27 +38,32 @@ class Gridded(NamedTuple):
 
 def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
     """Fit a small image to each coil's central samples, pooled over the frames, and give its k-space."""
-    centre = readouts.pooled().crop(readouts.central_box(GRIDDED))
-    early = centre.lines[:, 0] < MOST_ENCODES
+    centre = readouts.pooled().crop(readouts.central_box(GRIDDED), MOST_ENCODES)
     encodes = min(readouts.shape[0], MOST_ENCODES)
     grid = centre.grid
     in_plane = len(readouts.path_axes) == 2
     peak = float(abs(centre.data).max()) or 1.0  # squares of raw values can leave float32's range
-    centre = replace(centre, data=centre.data[early] / peak, lines=centre.lines[early])
     # As along a Cartesian readout, padding keeps apart what the edges of the image cut.
     padded = [round(n * READOUT_PADDING) if axis in readouts.path_axes else n for axis, n in enumerate(grid)]
     kspace = np.zeros((encodes, readouts.coils, *padded), "c8")
     covered = np.zeros((encodes, *grid), bool)
-    unrest = np.zeros((2, encodes))
+    unrest = np.zeros((2, encodes, centre.partitions))
     inner = [slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(grid, padded, strict=True)]
-    groups = list(centre.groups.items())
-    fits = parallel_map(lambda item: _fit(item[1].pattern, centre.samples(item[1])), groups)
-    for ((encode, _, z), group), (images, energies) in zip(groups, fits, strict=True):
-        kspace[encode, :, inner[0], z if in_plane else inner[1], inner[2]] = images
-        covered[encode, :, z if in_plane else slice(None)] = group.pattern.coverage > COVERED
-        unrest[:, encode] += energies
+
+    def fit(parts: list[Part]) -> None:
+        """Some partitions of one encode that share a pattern are gridded together."""
+        pattern = centre.groups[parts[0]].pattern
+        samples = np.stack([centre.samples(centre.groups[part]) / peak for part in parts])
+        adjoints = pattern.adjoint(samples.reshape(-1, samples.shape[2])).reshape(*samples.shape[:2], *pattern.grid)
+        for (encode, _, z), own, adjoint in zip(parts, samples, adjoints, strict=True):
+            images, unrest[:, encode, z] = _fit(pattern, own, adjoint)
+            kspace[encode, :, inner[0], z if in_plane else inner[1], inner[2]] = images
+            covered[encode, :, z if in_plane else slice(None)] = pattern.coverage > COVERED
+
+    alike = groupby(centre.groups, lambda part: (part[0], id(centre.groups[part].pattern)))
+    parallel_map(fit, [list(parts) for _, parts in alike])
     kspace = centred_fft(kspace, [axis + 2 for axis in readouts.path_axes]) * np.float32(peak)
-    return Gridded(kspace, covered, unrest[0] / (unrest[1] + 1e-30))
+    return Gridded(kspace, covered, unrest[0].sum(axis=1) / (unrest[1].sum(axis=1) + 1e-30))
 
 
 def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
@@ -124,9 +129,8 @@ def _stretched(span: slice, length: int, padded: int) -> slice:
     return slice(padded // 2 - reach, padded // 2 + max(reach, 1))
 
 
-def _fit(pattern: Pattern, samples: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+def _fit(pattern: Pattern, samples: np.ndarray, adjoint: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
     """Coil images, and the energy of the samples that they leave unexplained, and of all."""
-    adjoint = pattern.adjoint(samples)
     images = solve_hermitian(pattern.normal, adjoint, 1e-4, ITERATIONS)
     total = float((abs(samples) ** 2).sum(axis=0) @ pattern.weights)
     return images, (max(total - float(np.vdot(images, adjoint).real), 0.0), total)

@@ -3,12 +3,13 @@
 import math
 from copy import copy
 from functools import reduce
-from itertools import count
 from typing import Any
 
 import numpy as np
 
-from recon.backends import get_backend
+from recon.backends import Taps, get_backend
+from recon.encodings.mixing import FEWEST
+from recon.encodings.taps import between_cells, finer_grid, in_planes, smooth_length
 
 ACCURACY = 1e-4  # of the NUFFT; far below any scan's noise
 DENSITY_ITERATIONS = 2  # more change the very centre alone
@@ -64,11 +65,26 @@ class Pattern:
         ]
         return np.asarray(reduce(np.multiply.outer, [side.astype("f4") for side in sides]))
 
+    def taps(self, axes: list[int]) -> list[Taps]:
+        """Along x, z and y, of which the points have these `axes`. They hold the weights W too."""
+        taps = [in_planes(len(self.points))] * 3
+        for axis, places, voxels in zip(axes, self.points.T, self.grid, strict=True):
+            taps[axis] = between_cells(places, voxels)
+        taps[0] = taps[0]._replace(weights=taps[0].weights * self.weights[:, None])
+        return taps
+
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
-        """A^H W of each row of samples, without coil maps."""
-        plan = fourier_plan(self.points, self.grid)
-        scale = self.weights / np.float32(math.sqrt(math.prod(self.grid)))
-        return np.stack([plan.execute(np.ascontiguousarray(row * scale, "c8")) for row in samples])
+        """A^H W of each row of samples, without coil maps: each of a few coils is a set of maps that sees it alone."""
+        axes = [0, 1, 2] if len(self.grid) == 3 else [0, 2]
+        volume = self.grid[0], math.prod(self.grid[1:-1]), self.grid[-1]
+        cells, shading = finer_grid(volume, axes)
+        combine = get_backend("cpu").combiner(
+            np.multiply.outer(np.eye(FEWEST, dtype="c8"), np.ones(volume, "f4")), cells
+        )
+        taps = self.taps(axes)
+        padded = np.pad(samples, [(0, -len(samples) % FEWEST), (0, 0)]).reshape(-1, 1, FEWEST, len(self.points))
+        images = np.concatenate([combine(some.swapaxes(1, 2), taps, np.array([len(self.points)])) for some in padded])
+        return np.asarray((images / shading).reshape(-1, *self.grid)[: len(samples)])
 
     def weighted(self, shares: np.ndarray) -> "Pattern":
         """With only these real shares of its weights. It keeps its coverage."""
@@ -92,8 +108,3 @@ class Pattern:
 def _spectrum(spread: np.ndarray) -> np.ndarray:
     """The unscaled transform of a point-spread function, which is real."""
     return np.asarray(get_backend("cpu").fft(spread, range(spread.ndim)).real * np.float32(math.sqrt(spread.size)))
-
-
-def smooth_length(least: int) -> int:
-    """The first length from here on whose prime factors are all small, which makes its FFT fast."""
-    return next(n for n in count(least) if math.gcd(n, (2 * 3 * 5 * 7) ** 12) == n)

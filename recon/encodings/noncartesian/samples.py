@@ -170,13 +170,14 @@ class NonCartesianSamples(Samples):
         across = ((self.lines[:, 2] - self.partitions // 2) / self.partitions) ** 2
         return across if rows is None else across[rows, None] + (self.paths[self.lines[rows, 3]] ** 2).sum(axis=2)
 
-    def crop(self, box: Box) -> "Self":
-        """The samples inside a central box, on a grid of that size."""
+    def crop(self, box: Box, encodes: int | None = None) -> "Self":
+        """The samples inside a central box, on a grid of that size; perhaps of the first few `encodes` alone."""
         nx, nz, ny = sizes = [span.stop - span.start for span in box]
         paths = self.paths * np.array([self.grid[axis] / sizes[axis] for axis in self.path_axes], "f4")
         inside = self.valid & (abs(paths) <= 0.5).all(axis=2)
         lines = self.lines - [0, 0, box[1].start * (self.partitions > 1), 0]
-        rows = np.flatnonzero((lines[:, 2] >= 0) & (lines[:, 2] < nz) & inside.any(axis=1)[lines[:, 3]])
+        is_wanted = (lines[:, 0] < (encodes or self.shape[0])) & (lines[:, 2] >= 0) & (lines[:, 2] < nz)
+        rows = np.flatnonzero(is_wanted & inside.any(axis=1)[lines[:, 3]])
         if not len(rows):
             raise InputError("No shot comes near the centre of k-space; check the trajectory and its units.")
         columns = np.flatnonzero(inside.any(axis=0))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recon.backends import Array, backend_of, batches
+from recon.backends import Array, backend_of, batches, voxelwise
 from recon.checks import QUIETEST_NOISE
 from recon.conjugate_gradients import conjugate_gradients
 from recon.encodings.base import Encoding, has_incoherent_aliases
@@ -79,13 +79,13 @@ class _Filter(NamedTuple):
         backend.map(learn, batches(backend, len(moving), 1, BATCH))
         return cls(power / (1 + power), moving, gains, has_free_mean)
 
-    def __call__(self, courses: Array) -> Array:
+    def apply(self, courses: Array, result: Array) -> None:
+        """Write the filtered courses into the contiguous `result`."""
         flat = courses.reshape(len(courses), -1)
-        result = flat * self.plain_gains
+        result = backend_of(result).xp.multiply(flat, self.plain_gains, out=result.reshape(flat.shape))
         if self.has_free_mean:
             result += (1 - self.plain_gains) * flat.mean(axis=0)
         result[:, self.moving] = (self.gains @ flat[:, self.moving].T[..., None])[..., 0].T
-        return result.reshape(courses.shape)
 
 
 def _neighbours(grid: tuple[int, ...], axes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -147,27 +147,27 @@ class _Linearised:
     def __init__(self, encoding: Encoding, carriers: Array, moments: Array, precision: np.ndarray) -> None:
         self.encoding = encoding
         self.carriers = carriers
-        self.conjugates = carriers.conj()
         self.moments = moments
         self.xp = encoding.backend.xp
         self.precision = self.xp.asarray(precision.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
 
-    def _images(self, change: Array) -> Array:
-        images = self.xp.empty(self.carriers.shape, "c8")
+    def _images(self, change: Array, carriers: Array) -> tuple[Array]:
+        images = self.xp.empty(carriers.shape, "c8")
         change = change.swapaxes(1, 2)
         images.real[...] = change[MAGNITUDE]
         images.imag[...] = self.xp.tensordot(self.moments, change[1:], 1)
-        images *= self.carriers
-        return images
+        images *= carriers
+        return (images,)
 
-    def _adjoint(self, images: Array) -> Array:
+    def _adjoint(self, images: Array, carriers: Array) -> tuple[Array]:
         """The adjoint of `_images`."""
-        aligned = images * self.conjugates
+        aligned = images * carriers.conj()
         on_phases = self.xp.tensordot(self.moments.T, aligned.imag, 1)
-        return self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2)
+        return (self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2),)
 
     def _curvature(self, change: Array) -> Array:
-        return self._adjoint(self.encoding.normal(self._images(change)))
+        (images,) = voxelwise(self._images, change, self.carriers)
+        return voxelwise(self._adjoint, self.encoding.normal(images), self.carriers)[0]
 
     def solve(self, courses: Array, filters: list[_Filter]) -> Array:
         """The likeliest courses, by conjugate gradients with the filters as their preconditioner.
@@ -178,25 +178,29 @@ class _Linearised:
         xp = self.xp
         precision = self.precision
 
-        def filtered(values: Array) -> Array:
-            return xp.stack([one(course) for one, course in zip(filters, values, strict=True)])
+        def filtered(values: Array, result: Array) -> Array:
+            self.encoding.backend.map(lambda i: filters[i].apply(values[i], result[i]), range(len(filters)))
+            return result
 
         def product(first: Array, second: Array) -> Array:
-            return (first * second).sum(axis=-1).astype("f8").sum().astype("f4") + 1e-30
+            rows = first.shape[0] * first.shape[1]  # summed apart, since float32 would lose digits over them all
+            return (first.reshape(rows, 1, -1) @ second.reshape(rows, -1, 1)).sum() + 1e-30
 
         def descent(residual: Array) -> tuple[Array, Array]:
-            unfiltered = residual / precision
-            steepest = filtered(unfiltered)
-            return xp.stack([steepest, unfiltered]), product(residual, steepest)
+            steepest, unfiltered = both = xp.empty((2, *residual.shape), "f4")
+            filtered(xp.divide(residual, precision, out=unfiltered), steepest)
+            return both, product(residual, steepest)
 
         def response(both: Array) -> tuple[Array, Array, list[Array]]:
             direction, unfiltered = both
-            change = self._curvature(direction) + precision * (unfiltered - direction)
+            change = unfiltered - direction
+            change *= precision
+            change += self._curvature(direction)
             return change, product(direction, change), [direction]
 
         modelled = xp.ascontiguousarray(self.carriers * courses[MAGNITUDE].swapaxes(0, 1))
-        gradient = self._adjoint(self.encoding.adjoint - self.encoding.normal(modelled))
+        gradient = voxelwise(self._adjoint, self.encoding.adjoint - self.encoding.normal(modelled), self.carriers)[0]
         target = courses + gradient / precision
-        start = filtered(target)
+        start = filtered(target, xp.empty(target.shape, "f4"))
         residual = gradient - self._curvature(start - courses) - precision * (target - start)
         return conjugate_gradients(residual, [start], descent, response, STEPS)[1][0]
