@@ -4,8 +4,8 @@ import numpy as np
 
 from recon.backends import Array, batches, to_host, voxelwise
 from recon.encodings.base import Encoding
+from recon.models.base import turned
 from recon.models.species import FIELD, PHASE, SpeciesModel
-from recon.off_resonance.evolution import turned
 from recon.options import Options
 from recon.priors.patches import PatchPrior, has_room_for_patches, smooth_phase
 from recon.proximal import iterate_images

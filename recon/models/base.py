@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from recon.backends import Array
+from recon.backends import Array, backend_of
 from recon.priors import Prior
 
 
@@ -68,3 +68,13 @@ DAMPING = 0.5  # of bright tissue; darker voxels turn their phases slowly, or no
 def last_damping(faintest: float) -> float:
     """For the steps after the solve, when every voxel that is clear of the noise should follow its samples."""
     return min(2 * faintest, DAMPING / 5)
+
+
+def turned(angle: Array, fading: Array) -> Array:
+    """exp(i angle - fading), several times as fast as the complex exponential."""
+    xp = backend_of(angle).xp
+    size = xp.exp(-fading)
+    result = xp.empty(angle.shape, "c8")
+    result.real[...] = size * xp.cos(angle)
+    result.imag[...] = size * xp.sin(angle)
+    return result

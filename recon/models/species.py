@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from recon.backends import Array, backend_of, voxelwise
-from recon.models.base import DAMPING, Variable
+from recon.models.base import DAMPING, Variable, turned
 from recon.models.echoes import Echoes
-from recon.off_resonance.evolution import turned
 
 WATER, FAT, PHASE, FAT_PHASE, FIELD, DECAY = range(6)
 BRIGHTEST = 2  # times bright tissue

@@ -8,8 +8,9 @@ import numpy as np
 from recon.backends import Array, backend_of, batches
 from recon.backends.interface import GPU_BATCH
 from recon.conjugate_gradients import conjugate_gradients
+from recon.models.base import turned
 from recon.models.echoes import Echoes
-from recon.off_resonance.evolution import Evolution, turned
+from recon.off_resonance.evolution import Evolution
 
 STEPS = 2  # the preconditioner is nearly exact where the field is even
 LEAST_CONTRAST = 0.2  # of fat over the echoes. Two bipolar ones have none at some frequencies, which would be noise

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from recon.backends import Array, backend_of, to_host
+from recon.models.base import turned
 from recon.models.echoes import Echoes
 from recon.smoothness.unwrapping import unwrap, wrap
 
@@ -55,16 +56,6 @@ def field_range(field: Array, images: Array) -> tuple[float, float]:
     values, sizes = (to_host(volume.ravel()[::step]) for volume in (field, abs(images[0])))
     low, high = np.quantile(values[sizes >= min(TISSUE, sizes.max())], [0.01, 0.99]).tolist()
     return low, high
-
-
-def turned(angle: Array, fading: Array) -> Array:
-    """exp(i angle - fading), several times as fast as the complex exponential."""
-    xp = backend_of(angle).xp
-    size = xp.exp(-fading)
-    result = xp.empty(angle.shape, "c8")
-    result.real[...] = size * xp.cos(angle)
-    result.imag[...] = size * xp.sin(angle)
-    return result
 
 
 def blurred(values: Array, axes: tuple[int, ...]) -> Array:

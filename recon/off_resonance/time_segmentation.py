@@ -11,8 +11,9 @@ import numpy as np
 from recon.backends import Array
 from recon.conjugate_gradients import conjugate_gradients
 from recon.encodings.base import Encoding
+from recon.models.base import turned
 from recon.models.echoes import Echoes
-from recon.off_resonance.evolution import Evolution, blurred, turned
+from recon.off_resonance.evolution import Evolution, blurred
 
 INTERPOLATION_ERROR = 0.02  # RMS over the frequencies, at the worst time; outer samples hold less than that in noise
 MOST_NODES = 24  # a readout that needs more has lost its outer samples to decay

@@ -20,8 +20,9 @@ from recon.encodings.base import Encoding, has_incoherent_aliases
 from recon.encodings.cartesian.samples import CartesianSamples
 from recon.encodings.samples import FEWEST_FRAMES, Samples
 from recon.methods.flow.regularisers import is_volume
+from recon.models.base import turned
 from recon.models.phase import PhaseModel
-from recon.off_resonance.evolution import blurred, turned
+from recon.off_resonance.evolution import blurred
 from recon.priors.wavelet import SHORTEST_AXIS
 from recon.smoothness.unwrapping import wrap
 

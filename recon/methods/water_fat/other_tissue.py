@@ -4,8 +4,8 @@ import numpy as np
 
 from recon.backends import Array, backend_of, voxelwise
 from recon.checks import CLEAR_SIGNAL, RINGING
+from recon.models.base import turned
 from recon.models.species import DECAY, FIELD, SpeciesModel
-from recon.off_resonance.evolution import turned
 
 FEWEST_ECHOES = 4  # three fit one peak and fat's spectrum alike
 CLEARLY_BETTER = 2  # times, in the error that is left
