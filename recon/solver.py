@@ -34,10 +34,6 @@ NOISE_FLOOR = 0.02  # as a share of bright tissue
 HEAD_START = 2.0  # of the thresholds of a joint model; it clears aliasing sooner, and is gone within a window or two
 
 
-# What each iteration leaves of that, by the window between convergence checks.
-FADING = {2: 0.3, 3: 0.6, 4: 0.7, 8: 0.8}
-
-
 @dataclass
 class Solution:
     """What `solve` returns.
@@ -110,12 +106,12 @@ def solve(
         else:
             if options.solver == "reference":
                 warn("fast_solver", "The reference solver takes only a PhaseModel on the CPU, so the fast one is used")
-            images, count = _iterate(term, model, options, iterations, head_start, term.window(is_joint))
+            images, count = _iterate(term, model, options, iterations, head_start, is_joint)
     return Solution(images, count, isinstance(term, OperatorTerm))
 
 
 def _iterate(
-    encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float, window: int
+    encoding: DataTerm, model: Model, options: Options, iterations: int | None, head_start: float, is_joint: bool
 ) -> tuple[Array, int]:
     backend = encoding.backend
     xp = encoding.backend.xp
@@ -123,6 +119,7 @@ def _iterate(
     model.render(current)
     previous = xp.zeros(current.shape, "c8")  # the first step has no momentum
     most = iterations or options.max_iterations or MOST_ITERATIONS
+    window, fading = encoding.pace(is_joint)
     watch = None if iterations else _Convergence(encoding, options.tolerance, window)
 
     for iteration in range(1, most + 1):
@@ -132,7 +129,7 @@ def _iterate(
         model.follow(previous)
         # Golden-angle steps spread the wraps more evenly than independent draws do.
         offset = 2 * math.pi * ((iteration * 0.618034 + options.seed * 0.414214) % 1 - 0.5)
-        boost = 1 + (head_start - 1) * FADING[window] ** iteration
+        boost = 1 + (head_start - 1) * fading**iteration
         _regularise(backend, model.variables, offset if options.phase_cycling else None, boost)
         model.render(previous)
         current, previous = previous, current

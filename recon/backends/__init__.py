@@ -58,13 +58,7 @@ def move(array: Array, backend: Backend) -> Array:
     if backend.name == "cpu":
         return to_host(array)
     with backend.select():
-        if on_device(array):
-            return backend.xp.asarray(array)
-        # `asarray` would go through a pinned copy of the whole, which CuPy then keeps for good.
-        values = np.asarray(array, order="C")
-        moved = backend.xp.empty(values.shape, values.dtype)
-        moved.set(values)
-        return moved
+        return backend.xp.asarray(array) if on_device(array) else backend.upload(array)
 
 
 def centred_fft(array: Array, axes: Sequence[int], inverse: bool = False) -> Array:

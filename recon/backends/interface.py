@@ -54,6 +54,9 @@ class Backend(Hashable, Protocol):
         Tuples group what belongs together. The CUDA kernel takes their members one by one.
         """
 
+    def upload(self, values: np.ndarray) -> Array:
+        """A host array of any size, on this device."""
+
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         """Unitary FFT, without shifts."""
 

@@ -4,17 +4,28 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from recon.backends import Array, Backend, backend_of, batches, move
 
 SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
-FAINTEST_SIDE_LOBE = 0.01  # a mask that varies along one axis alone has none off that axis
+FAINTEST_SIDE_LOBE = 1e-4  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
-LONGEST_WINDOW = 8
+REGULAR_SIDE_LOBE = 0.6
+ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 SPARSE = 5.5  # the acceleration beyond which neither the coils nor one image's own sparsity are enough
 DENSE_TRAJECTORY = 0.4  # of k-space: half the disc that spokes can fill
+
+
+class Pace(NamedTuple):
+    window: int  # iterations between two checks of convergence. A solve takes three windows or more
+    fading: float  # what each iteration leaves of the thresholds' head start
+
+
+STEADY = Pace(8, 0.8)
+BRISK = Pace(4, 0.7)
 
 
 @dataclass(eq=False)
@@ -53,6 +64,25 @@ class Encoding:
         """Whether samples are left out along both phase-encode axes, which spreads the aliases as thin as noise."""
         return self.is_cartesian and not self.stacked and has_incoherent_aliases(self.mask)
 
+    @cached_property
+    def is_one_sided(self) -> bool:
+        """Whether the samples lean to one side along some axis, as partial Fourier makes them."""
+        for axis in (2, 3, 4):
+            profile = self.mask.sum(axis=tuple(other for other in range(5) if other != axis))
+            k = (
+                np.arange(1 - len(profile) % 2, len(profile)) - len(profile) // 2
+            )  # an even axis's first cell has no twin
+            if len(k) and abs(profile[-len(k) :] @ k) > ONE_SIDED * (profile[-len(k) :] @ abs(k)):
+                return True
+        return False
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether whole lines are left out evenly, as in parallel imaging, so that the coils alone unfold them."""
+        return (
+            self.is_cartesian and not self.is_one_sided and _side_lobes(self.mask, self.stacked)[0] > REGULAR_SIDE_LOBE
+        )
+
     @property
     def is_cartesian(self) -> bool:
         return self.kernel is None
@@ -71,14 +101,15 @@ class Encoding:
     def has_little_to_unfold(self) -> bool:
         return self.has_dense_trajectory or (self.is_cartesian and self.sampled_share == 1)
 
-    def window(self, is_joint: bool) -> int:
-        """The iterations between two checks of convergence. A solve takes three of these or more."""
+    def pace(self, is_joint: bool) -> Pace:
+        """Echoes or frames that share their unknowns settle sooner, unless they are sparse."""
         if self.has_little_to_unfold:
-            return 2
+            return Pace(2, 0.3)
         is_joint = is_joint and not self.is_sparse
+        is_joint_cine = is_joint and self.mask.shape[1] > 1
         if self.is_incoherent:
-            return 3 if is_joint and self.mask.shape[1] > 1 else 4
-        return 4 if is_joint else LONGEST_WINDOW
+            return Pace(3, 0.6) if is_joint_cine else BRISK
+        return BRISK if is_joint_cine or (is_joint and self.is_regular) else STEADY
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:
@@ -156,12 +187,18 @@ def _step_by_voxels(maps: Array, kernel: np.ndarray) -> Callable[[Array, Array],
 
 def has_incoherent_aliases(mask: np.ndarray) -> bool:
     """Of an `Encoding`'s mask. Patterns that repeat, as in parallel imaging, fold whole images onto each other."""
-    if min((lines := mask[0, 0, mask.shape[2] // 2]).shape) < SHORTEST_INCOHERENT_AXIS:
+    if min(mask.shape[3:]) < SHORTEST_INCOHERENT_AXIS:
         return False
-    spread = abs(np.fft.fft2(lines))
+    far, off_axes = _side_lobes(mask, stacked=False)
+    return far < HIGHEST_SIDE_LOBE and off_axes > FAINTEST_SIDE_LOBE
+
+
+def _side_lobes(mask: np.ndarray, stacked: bool) -> tuple[float, float]:
+    """The highest of the first image's point-spread function that lie far from its peak, and off its axes."""
+    spread = abs(np.fft.fft2(mask[0, 0, mask.shape[2] // 2, : 1 if stacked else None]))
+    spread /= spread[0, 0] or 1
     far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
-    highest = spread[far[0][:, None] | far[1]].max()
-    return bool(highest < HIGHEST_SIDE_LOBE * spread[0, 0] and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
+    return float(spread[far[0][:, None] | far[1]].max(initial=0)), float(spread[1:, 1:].max(initial=0))
 
 
 def set_gains(maps: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from recon.backends import Array, backend_of
-from recon.encodings.base import LONGEST_WINDOW, Encoding
+from recon.encodings.base import STEADY, Encoding, Pace
 from recon.encodings.norm import largest_eigenvalue
 from recon.errors import InputError
 
@@ -38,8 +38,8 @@ class OperatorTerm:
                 (adjoint / self._norm).astype("c8").reshape((1,) * (IMAGE_AXES - len(self._shape)) + self._shape)
             )
 
-    def window(self, is_joint: bool) -> int:
-        return LONGEST_WINDOW  # nothing is known of its aliases
+    def pace(self, is_joint: bool) -> Pace:
+        return STEADY  # nothing is known of its aliases
 
     def descend(self, images: Array) -> None:
         images += self.adjoint - self._normal(images.reshape(self._shape)).reshape(images.shape) / self._norm

@@ -11,7 +11,7 @@ from recon.backends import Taps
 
 # The kernel is the "exponential of a semicircle" (Barnett et al., SIAM J Sci Comput 2019;41:C479).
 OVERSAMPLING = 1.5
-WIDTH = 5  # cells. With that oversampling, the error is about 3e-4 of the image, far below any scan's noise
+WIDTH = 5  # cells. With that oversampling, the error is under 1e-3 of the image, far below any scan's noise
 STEEPNESS = 0.97 * math.pi * WIDTH * (1 - 0.5 / OVERSAMPLING)
 
 

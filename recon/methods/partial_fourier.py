@@ -19,7 +19,6 @@ from recon.priors.wavelet import COARSE_TAPER, WaveletPrior
 from recon.problem import Problem
 from recon.solver import HEAD_START, effective_noise, enforce_data_consistency
 
-ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 # Of the noise. Texture is real, so a magnitude is shrunk less than a phase, whose smoothness fills a missing side.
 MAGNITUDE_WEIGHT = 0.3
 PHASE_WEIGHT = 0.5
@@ -49,14 +48,14 @@ class PartialFourier(Method[Focus | None, Array]):
         if encoding.sampled_share == 1 and self._is_default:  # nothing is missing, and samples are never altered
             return Solved(encoding.adjoint, measure_fit(encoding, encoding.adjoint))
         is_cine = encoding.mask.shape[1] >= FEWEST_FRAMES
-        if is_cine and encoding.is_sparse and self._is_default and not _is_one_sided(encoding.mask):
+        if is_cine and encoding.is_sparse and self._is_default and not encoding.is_one_sided:
             modelled = low_rank_cine(encoding, self.options.seed, SLICE_ITERATIONS, are_alike=False)
             images, fit = enforce_data_consistency(encoding, modelled)
             return Solved(images * encoding.set_gains, fit)
         return super().solve_slab(encoding, initial)
 
     def model(self, encoding: Encoding, initial: object) -> PhaseModel | ComplexModel:
-        if self._is_default and not encoding.is_cartesian and not _is_one_sided(encoding.mask):
+        if self._is_default and not encoding.is_cartesian and not encoding.is_one_sided:
             return ComplexModel(encoding.adjoint)
         # Encodes are folded into the model's other axes: the kernels see flat arrays either way.
         images = encoding.adjoint.reshape(1, -1, *encoding.adjoint.shape[2:])
@@ -84,7 +83,7 @@ class PartialFourier(Method[Focus | None, Array]):
 
     def _data_consistency(self, encoding: Encoding, modelled: Array) -> tuple[Array, Array]:
         is_wanted = self._is_default and self.options.patch_pass and self.options.magnitude_weight
-        if is_wanted and gains_from_patches(encoding, _is_one_sided(encoding.mask)):
+        if is_wanted and gains_from_patches(encoding, encoding.is_one_sided):
             return sharpen(encoding, modelled, self.options)
         return super()._data_consistency(encoding, modelled)
 
@@ -95,13 +94,3 @@ class PartialFourier(Method[Focus | None, Array]):
         """The phase is in radians, relative to the coil maps' smooth phase."""
         xp = problem.home.xp
         return {"magnitude": xp.sqrt((abs(images) ** 2).sum(axis=1)) * problem.scale, "phase": xp.angle(images[:, 0])}
-
-
-def _is_one_sided(mask: np.ndarray) -> bool:
-    """Whether the samples lean to one side along some axis, as partial Fourier makes them."""
-    for axis in (2, 3, 4):
-        profile = mask.sum(axis=tuple(other for other in range(5) if other != axis))
-        k = np.arange(1 - len(profile) % 2, len(profile)) - len(profile) // 2  # an even axis's first cell has no twin
-        if len(k) and abs(profile[-len(k) :] @ k) > ONE_SIDED * (profile[-len(k) :] @ abs(k)):
-            return True
-    return False

@@ -25,10 +25,9 @@ class Graph(NamedTuple):
 
 def components(count: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
     """Number the connected parts of a graph of `count` nodes."""
-    from scipy.sparse import coo_matrix, csgraph  # slow to import
+    from recon.backends.cpu.labels import number_components  # Numba is slow to import
 
-    links = coo_matrix((np.ones(len(tail), bool), (tail, head)), (count, count))
-    return np.asarray(csgraph.connected_components(links, directed=False)[1], int)
+    return np.asarray(number_components(count, np.ascontiguousarray(tail, "i8"), np.ascontiguousarray(head, "i8")))
 
 
 def merge_regions(graph: Graph, region: np.ndarray, size_weight: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

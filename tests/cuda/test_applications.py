@@ -1,7 +1,5 @@
 """Whole reconstructions through the CUDA back end."""
 
-import threading
-
 import numpy as np
 import pytest
 
@@ -13,12 +11,10 @@ from phasecycle import doctor
 from phasecycle.simulate.scans import Simulation
 from recon import InputError, comparison
 from recon.backends import get_backend, on_device, to_host
-from recon.encodings.noncartesian.pattern import Pattern
-from tests.support.arrays import relative_error, with_phase
+from tests.support.arrays import relative_error
 from tests.support.examples import EXAMPLES
 from tests.support.findings import collect_warnings
-from tests.support.shots import acquire_shots, spokes
-from tests.support.streams import TRUTH, Images, plain, settings_of, several_slices
+from tests.support.streams import Images, plain, settings_of, several_slices
 
 
 @pytest.mark.slow
@@ -61,7 +57,7 @@ def test_small_slices_share_their_launches(card):
         several_slices(1).reconstruct(device="cuda", max_iterations=10)
     alone, card.launches = len(card.launches), []
     several_slices(4).reconstruct(device="cuda", max_iterations=10)
-    assert len(card.launches) == alone
+    assert len(card.launches) == alone + 3 * 2  # each further slice has the two of its adjoint
 
 
 def test_the_pipeline_gives_the_cpus_slices(gpu):
@@ -124,14 +120,14 @@ def test_any_scan_tests_a_card_before_it_trusts_it(card):
     assert images[0].text("PhaseCycleDevice") == "cpu" and "DISAGREES" in images.warnings
 
 
-def test_shots_are_set_up_before_the_cards_turn(card, monkeypatch):
-    threads, adjoint = set(), Pattern.adjoint
-    monkeypatch.setattr(
-        Pattern, "adjoint", lambda *given: threads.add(threading.current_thread().name) or adjoint(*given)
-    )
-    images = acquire_shots(with_phase(TRUTH), spokes(40, TRUTH.shape[1:])).reconstruct(device="cuda", max_iterations=3)
-    assert images[0].text("PhaseCycleDevice") == "cuda:0"
-    assert threads and not any("cuda" in name for name in threads)
+def test_spokes_are_calibrated_and_gridded_on_the_card(card):
+    assert not comparison.faults_of(get_backend("cuda"))  # before any launch is counted
+    card.launches = []
+    card.calls = set()
+    reconstruct, kspace, _ = EXAMPLES["readout correction of spokes"]()
+    reconstruct(kspace, device="cuda", readout_correction="off")
+    assert {"gather_samples", "pass_messages"} <= set(card.launches)
+    assert "linalg.eigh" in {name for name, *_ in card.calls}
 
 
 def test_coils_go_in_batches_that_fit_the_scratch(card, monkeypatch):

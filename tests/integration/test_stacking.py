@@ -126,7 +126,7 @@ def test_bits_stored_is_honoured_and_clipping_is_reported(bits, caplog):
     stream.data = [data * (1 + 4 * number) for data, number in zip(stream.data, stream.index["slice"], strict=True)]
     encoder = DicomEncoder(Header(stream.xml.encode()))
     images = stream.reconstruct()
-    first, phase, bright, _ = map(encoder.dataset, images)
+    first, phase, bright, _ = (dicom_of(encoder, image) for image in images)
     assert (first.BitsStored, first.HighBit, bright.pixel_array.max()) == (bits, bits - 1, 2**bits - 1)
     radians = phase.pixel_array * phase.RescaleSlope + phase.RescaleIntercept
     assert abs(radians - images[1].pixels).max() < 7 / 2**bits

@@ -10,6 +10,7 @@ import numpy as np
 from phasecycle.readers.echo_images.planes import IMAGINARY, MAGNITUDE, MAP, PHASE, REAL, Plane
 from recon.errors import InputError
 from recon.findings import name_runs, note, warn
+from recon.models.base import turned
 
 PAIRS = (REAL, IMAGINARY), (MAGNITUDE, PHASE)
 # Tags are rounded, and not always alike in two series.
@@ -30,7 +31,7 @@ class Paired:
         first, second = (np.array([[_values(one) for one in row] for row in part]) for part in self.planes)
         if self.parts[1] == PHASE:
             turn = _turn(second, first > 0, self.planes[1][0][0].stored_range)
-            return np.asarray(first * np.exp(second * np.complex64(2j * np.pi / turn)), "c8")
+            return np.asarray(first * turned(second * np.float32(2 * np.pi / turn), np.float32(0)), "c8")
         if min(first.min(), second.min()) >= 0 and second.any():
             raise InputError(
                 "The real and imaginary images are nowhere negative, so their scaling is lost; export them with "

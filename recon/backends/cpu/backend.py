@@ -57,6 +57,9 @@ class CpuBackend:
         cuts = [count * i // parts // grain * grain for i in range(parts)] + [count]
         parallel_map(lambda span: function(*span, *flat), list(pairwise(cuts)))
 
+    def upload(self, values: np.ndarray) -> np.ndarray:
+        return values
+
     def fft(self, array: np.ndarray, axes: Sequence[int], inverse: bool = False) -> np.ndarray:
         """Rounding may depend on which lines are transformed together, so the shape alone decides the pieces."""
         axes = [axis % array.ndim for axis in axes]

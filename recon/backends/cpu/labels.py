@@ -1,4 +1,4 @@
-"""The message-passing kernel behind `choose_smoothly`; kernels.cu has its twin."""
+"""Kernels on graphs: the message passing of `choose_smoothly`, which has a twin in kernels.cu, and connected parts."""
 
 import numpy as np
 
@@ -61,6 +61,27 @@ def pass_messages(
                     j = target * choices + b
                     beliefs[at(j)] += fresh[b] - lowest - messages[at(ahead + j)]
                     messages[at(ahead + j)] = fresh[b] - lowest
+
+
+@kernel
+def number_components(count: int, tail: Flat, head: Flat) -> Flat:
+    """By union-find. Parts are numbered in the order of their first nodes, as SciPy does, which is slow to import."""
+    parent = np.arange(count)
+    for link in range(len(tail)):
+        a = tail[link]
+        b = head[link]
+        while parent[a] != parent[b]:  # climb from the higher side, and hang it under the lower
+            if parent[a] < parent[b]:
+                a, b = b, a
+            above = parent[a]
+            parent[a] = parent[b]
+            a = above
+    parts = 0
+    for node in range(count):  # a parent comes before its children, and has its number by then
+        is_first = parent[node] == node
+        parent[node] = parts if is_first else parent[parent[node]]
+        parts += is_first
+    return parent
 
 
 KERNELS = {"pass_messages": pass_messages}

@@ -133,6 +133,13 @@ class CudaBackend:
             typed = typed_arguments(kernel, self._signatures[kernel], (threads, *flat))
             self._kernels(kernel)((min(-(-threads // BLOCK), MOST_BLOCKS),), (BLOCK,), typed)
 
+    def upload(self, values: np.ndarray) -> Array:
+        """`asarray` would go through a pinned copy of the whole, which CuPy then keeps for good."""
+        values = np.asarray(values, order="C")
+        uploaded = self.xp.empty(values.shape, values.dtype)
+        uploaded.set(values)
+        return uploaded
+
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         return (self.xp.fft.ifftn if inverse else self.xp.fft.fftn)(array, axes=tuple(axes), norm="ortho")
 

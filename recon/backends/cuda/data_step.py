@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from recon.backends import Array, Backend, Taps, move
+from recon.backends.interface import Array, Backend, Taps
 
 SCRATCH_BYTES = 256 << 20  # coil images transformed in one launch
 
@@ -21,7 +21,7 @@ class DataStep:
         order = sorted(range(3), key=lambda axis: (axis in axes, kernel.shape[axis + 2] > 1))
         self.backend = backend
         self.maps = maps
-        self.kernel = move(kernel.transpose(0, 1, *(a + 2 for a in order)).astype("f4"), backend)
+        self.kernel = backend.upload(kernel.transpose(0, 1, *(a + 2 for a in order)).astype("f4"))
         steps = _steps(padded, order)
         self.voxels = math.prod(grid)
         self.places = math.prod(padded)
@@ -65,8 +65,8 @@ def combine(
     image_of_sample = np.repeat(np.arange(len(counts)), counts)
     first_cells = np.ravel_multi_index((image_of_sample, *(one.first for one in taps)), (len(counts), *cells))
     starts = np.cumsum(np.bincount(first_cells + 1, minlength=len(counts) * math.prod(cells) + 1))
-    lists = tuple(move(one.astype("i4"), backend) for one in (np.argsort(first_cells, kind="stable"), starts))
-    weights = tuple(move(one.weights, backend) for one in taps)
+    lists = tuple(backend.upload(one.astype("i4")) for one in (np.argsort(first_cells, kind="stable"), starts))
+    weights = tuple(backend.upload(one.weights) for one in taps)
     geometry = *(one.weights.shape[1] for one in taps), *cells, *samples.shape, coils
     sizes = sets, coils, 1, voxels, places, *grid[1:], *_steps(padded, order), all_coils
     samples = xp.ascontiguousarray(samples)

@@ -67,6 +67,7 @@ def gridded_centre(readouts: NonCartesianSamples) -> Gridded:
 
 
 def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
+    _check_spread(readouts)
     kspace, covered, unrest = centre = gridded_centre(readouts)
     grid = covered.shape[1:]
     padded = kspace.shape[2:]
@@ -83,6 +84,17 @@ def gridded_calibration(readouts: NonCartesianSamples) -> CalibrationData:
     is_thin = 1 < readouts.partitions == z.stop - z.start < THINNEST_VOLUME
     unknown = _within(readouts, padded, stretch, gap)[x, z, y] if gap > HARMLESS_GAP else None
     return CalibrationData(kspace[calm][..., x, z, y], kspace[calm], stretch, 0.0, False, is_thin, unknown)
+
+
+def _check_spread(readouts: NonCartesianSamples) -> None:
+    for encode in range(readouts.shape[0]):
+        paths = np.unique(readouts.lines[readouts.lines[:, 0] == encode, 3])
+        points = readouts.paths[paths][readouts.valid[paths]].astype(float)
+        if (spreads := np.linalg.eigvalsh(points.T @ points))[0] < 1e-3 * spreads[-1]:
+            raise CalibrationError(
+                f"No calibration region: all shots of echo or set {encode} lie along one line or plane, as a "
+                "navigator's do; flag them as navigators, or check the trajectory's columns."
+            )
 
 
 def _central_gap(readouts: NonCartesianSamples) -> float:
@@ -104,14 +116,6 @@ def _why_uncovered(readouts: NonCartesianSamples) -> str:
             f"the shots leave a gap of {gap:.1f} cells around the centre of k-space, and only {WIDEST_GAP:g} can be "
             "bridged; check the trajectory and discard_pre, or shorten the dead time."
         )
-    for encode in range(readouts.shape[0]):
-        paths = np.unique(readouts.lines[readouts.lines[:, 0] == encode, 3])
-        points = readouts.paths[paths][readouts.valid[paths]].astype(float)
-        if (spreads := np.linalg.eigvalsh(points.T @ points))[0] < 1e-3 * spreads[-1]:
-            return (
-                f"all shots of echo or set {encode} lie along one line or plane, as a navigator's do; "
-                "flag them as navigators, or check the trajectory's columns."
-            )
     central = np.arange(readouts.partitions)[middle(readouts.partitions, NARROWEST)]
     if len(missing := np.setdiff1d(central, readouts.lines[:, 2])):
         return f"the stack lacks the partitions {name_runs(missing.tolist())}; acquire them, or set center_partition."

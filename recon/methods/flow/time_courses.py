@@ -126,6 +126,10 @@ def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarra
     # Views, with frames first.
     magnitude = model.magnitudes[0].swapaxes(0, 1)
     phases = model.phases.swapaxes(1, 2)
+
+    def carriers_of(phases: Array, offsets: Array) -> tuple[Array]:
+        return (turned(xp.tensordot(moments, phases, 1) + offsets[:, None, None], no_fading),)
+
     for _ in range(ROUNDS):
         level = abs(magnitude).mean(axis=0) + noise / 10
         resting = xp.angle(turned(phases[0], no_fading).sum(axis=0))
@@ -136,7 +140,7 @@ def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarra
             )
             for number, (course, own_precision) in enumerate(zip(courses, precision.tolist(), strict=True))
         ]
-        carriers = turned(xp.tensordot(moments, model.phases, 1) + model.offsets[:, None, None], no_fading)
+        (carriers,) = voxelwise(carriers_of, model.phases, model.offsets)
         solved = _Linearised(encoding, carriers, moments, precision).solve(courses, filters)
         phases += xp.clip((solved[1:] - courses[1:]) / level, -1, 1)
         magnitude[...] = solved[MAGNITUDE]
@@ -150,6 +154,8 @@ class _Linearised:
         self.carriers = carriers
         self.moments = moments
         self.xp = encoding.backend.xp
+        self.gram = self.xp.eye(len(precision), dtype="f4") * len(moments)  # of `_images`
+        self.gram[1:, 1:] = moments.T @ moments
         self.precision = self.xp.asarray(precision.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
 
     def _images(self, change: Array, carriers: Array) -> tuple[Array]:
@@ -167,8 +173,14 @@ class _Linearised:
         return (self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2),)
 
     def _curvature(self, change: Array) -> Array:
+        """A data step leaves x + A^H y - A^H A x, and what `_adjoint` makes of x itself is known."""
+
+        def finish(stepped: Array, adjoint: Array, change: Array, carriers: Array) -> tuple[Array]:
+            return (self._adjoint(adjoint - stepped, carriers)[0] + self.xp.tensordot(self.gram, change, 1),)
+
         (images,) = voxelwise(self._images, change, self.carriers)
-        return voxelwise(self._adjoint, self.encoding.normal(images), self.carriers)[0]
+        self.encoding.descend(images)
+        return voxelwise(finish, images, self.encoding.adjoint, change, self.carriers)[0]
 
     def solve(self, courses: Array, filters: list[_Filter]) -> Array:
         """The likeliest courses, by conjugate gradients with the filters as their preconditioner.
@@ -200,7 +212,9 @@ class _Linearised:
             return change, product(direction, change), [direction]
 
         modelled = xp.ascontiguousarray(self.carriers * courses[MAGNITUDE].swapaxes(0, 1))
-        gradient = voxelwise(self._adjoint, self.encoding.adjoint - self.encoding.normal(modelled), self.carriers)[0]
+        self.encoding.descend(modelled)
+        (gradient,) = voxelwise(self._adjoint, modelled, self.carriers)
+        gradient[MAGNITUDE] -= len(modelled) * courses[MAGNITUDE]  # which leaves the step's own part
         target = courses + gradient / precision
         start = filtered(target, xp.empty(target.shape, "f4"))
         residual = gradient - self._curvature(start - courses) - precision * (target - start)

@@ -32,3 +32,10 @@ def test_components_equal_scipys(count, links, seed):
     tail, head = np.random.default_rng(seed).integers(count, size=(2, links))
     graph = sparse.csr_matrix((np.ones(links), (tail, head)), shape=(count, count))
     np.testing.assert_array_equal(components(count, tail, head), connected_components(graph, directed=False)[1])
+
+
+@given(st.integers(1, 60), st.integers(0, 90), st.integers(0, 99))
+def test_components_are_numbered_as_scipy_numbers_them(count, links, seed):
+    tail, head = np.random.default_rng(seed).integers(count, size=(2, links))
+    graph = sparse.coo_matrix((np.ones(links, bool), (tail, head)), (count, count))
+    assert np.array_equal(components(count, tail, head), sparse.csgraph.connected_components(graph, directed=False)[1])
