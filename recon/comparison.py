@@ -128,6 +128,11 @@ def _linear_algebra(make: _Inputs) -> Array:
     return (vectors * values[:, None] ** 2) @ vectors.conj().swapaxes(1, 2)
 
 
+def _inverses(make: _Inputs) -> Array:
+    rows = make.real()
+    return make.backend.invert_positive(make.placed(rows @ rows.swapaxes(1, 2) + np.eye(GRID[1], dtype="f4")))
+
+
 PROBES = (
     _data_step,
     _padded_data_step,
@@ -141,6 +146,7 @@ PROBES = (
     _patches,
     _labelling,
     _linear_algebra,
+    _inverses,
 )
 
 

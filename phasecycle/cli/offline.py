@@ -10,6 +10,7 @@ import click
 
 from gadgets.mrd.atomic import made_from
 from phasecycle.cli import common
+from phasecycle.cli.allocator import reuse_freed_memory
 from phasecycle.export.paths import check_outputs
 from recon.errors import InputError
 
@@ -38,6 +39,7 @@ def recon(source: Path, chosen: dict[str, str], settings: Path | None, like: Pat
 
     IN and OUT may be - or a FIFO, for an MRD stream. An OUT named .mrd is such a stream too.
     """
+    reuse_freed_memory()
     from phasecycle.scans.inputs import Input, run_file
     from phasecycle.scans.remake import as_recorded, read_provenance
 

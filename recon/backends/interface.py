@@ -60,6 +60,9 @@ class Backend(Hashable, Protocol):
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         """Unitary FFT, without shifts."""
 
+    def invert_positive(self, matrices: Array) -> Array:
+        """The inverses of float32 (matrix, n, n) positive definite ones."""
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply a function to independent items, at once where that helps."""
 

@@ -186,11 +186,13 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
             corners = corners[is_whole]
         elif region.is_rough and not region.ghost_share:  # only a cine's frames can fill in what zeros get wrong
             raise CalibrationError(TOO_MANY_HOLES)
-    used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size)
+    used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size).astype("c8")
 
     def products(part: slice) -> Array:
         rows = xp.take(used, xp.asarray(corners[part, None] + patch), axis=1).reshape(-1, len(patch))
-        return rows.T @ rows.conj()
+        parts = rows.view("f4")  # BLAS knows that a real matrix times itself is symmetric, which halves the work
+        real = parts.T @ parts
+        return real[0::2, 0::2] + real[1::2, 1::2] + 1j * (real[1::2, 0::2] - real[0::2, 1::2])
 
     parts = batches(backend, len(corners), len(used) * len(patch), 500_000)
     energies, directions = xp.linalg.eigh(sum(backend.map(products, parts)))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from recon.backends.cpu import labels, patches, shrinkage, voxels, wavelets
+from recon.backends.cpu import labels, matrices, patches, shrinkage, voxels, wavelets
 from recon.backends.cpu.combiner import Combiner
 from recon.backends.cpu.normal import DataStep
 from recon.backends.interface import Combine
@@ -36,6 +36,7 @@ class CpuBackend:
     xp: Any = np
     name = "cpu"
     is_held = True
+    invert_positive = staticmethod(matrices.invert_positive)
     shrink_wavelets = shrinkage.shrink_wavelets
     split_volumes = shrinkage.split_volumes
     shrink_patches = shrinkage.shrink_patches

@@ -143,6 +143,9 @@ class CudaBackend:
     def fft(self, array: Array, axes: Sequence[int], inverse: bool = False) -> Array:
         return (self.xp.fft.ifftn if inverse else self.xp.fft.fftn)(array, axes=tuple(axes), norm="ortho")
 
+    def invert_positive(self, matrices: Array) -> Array:
+        return self.xp.linalg.inv(matrices)
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
 

@@ -29,6 +29,7 @@ def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, m
     by_image = np.argsort(image_of_line, kind="stable")
     counts = np.bincount(image_of_line, minlength=encodes * frames)
     offsets = kspace.offsets()
+    after = xp.asarray(_ramp(np.arange(nx) - nx // 2, nx))[:, None, None]
     ends = np.cumsum([0, *counts])
 
     def fill(images: slice) -> None:
@@ -38,9 +39,9 @@ def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, m
         energies[images] = xp.asarray((numbers[:, None] == image_of_line[rows]).astype("f8")) @ powers
         z, y = offsets[rows].T
         taps = in_planes(len(rows)), on_the_grid(z, nz), on_the_grid(y, ny)
-        adjoint[xp.asarray(numbers // frames), :, xp.asarray(numbers % frames)] = combine(
-            profiles, taps, counts[images]
-        )
+        combined = combine(profiles, taps, counts[images])
+        combined *= after
+        adjoint[xp.asarray(numbers // frames), :, xp.asarray(numbers % frames)] = combined
 
     backend.map(fill, batches(backend, len(counts), coils * nx * nz * ny, 1_000_000))
     valid_shares = kspace.valid.mean(axis=1) * np.ones(len(image_of_line))
@@ -50,31 +51,30 @@ def encode(kspace: CartesianSamples, mixing: Array, maps: Array, noise: float, m
 
 
 def _profiles(data: Array, rows: np.ndarray, mixing: Array, by_plane: Array | None) -> tuple[Array, Array]:
-    """Some lines, transformed along the readout, as (x, line, virtual coil); and their (line, x) power."""
+    """Some lines as (x, line, virtual coil), transformed but for the second `_ramp`; and their (line, x) power."""
     backend = backend_of(data)
     xp = backend.xp
     nx = data.shape[2]
     profiles = xp.empty((nx, len(rows), len(mixing) if by_plane is None else by_plane.shape[1]), "c8")
     powers = xp.empty((len(rows), nx), "f8")
-    # A phase ramp before the transform and one after it do what shifts would.
-    before, after = (
-        xp.asarray(np.exp(-2j * np.pi * (nx // 2) * places / nx).astype("c8"))
-        for places in (np.arange(nx), np.arange(nx) - nx // 2)
-    )
+    before = xp.asarray(_ramp(np.arange(nx), nx))
 
     def fill(part: slice) -> None:
         mixed = mix_coils(mixing, data[xp.asarray(rows[part])])
         mixed *= before
-        own = backend.fft(mixed, [-1], inverse=True)
-        own *= after
-        own = own.transpose(2, 0, 1)
+        own = xp.ascontiguousarray(backend.fft(mixed, [-1], inverse=True).transpose(2, 0, 1))
         if by_plane is not None:
-            own = xp.ascontiguousarray(own) @ by_plane.transpose(0, 2, 1)
+            own = own @ by_plane.transpose(0, 2, 1)
         profiles[:, part] = own
-        powers[part] = (own.real**2 + own.imag**2).sum(axis=2).T
+        powers[part] = (own.view("f4") ** 2 @ xp.ones(2 * own.shape[2], "f4")).T
 
     backend.map(fill, batches(backend, len(rows), data[0].size))
     return profiles, powers
+
+
+def _ramp(places: np.ndarray, nx: int) -> np.ndarray:
+    """One before the transform along the readout, and one after it, do what shifts would."""
+    return np.asarray(np.exp(-2j * np.pi * (nx // 2) * places / nx), "c8")
 
 
 def _plane_mixing(kspace: CartesianSamples, data: Array, mixing: Array, noise: float) -> Array | None:

@@ -75,7 +75,7 @@ class _Filter(NamedTuple):
             shared = near.swapaxes(1, 2) @ near / ((near**2).sum(axis=(1, 2))[:, None, None] / frames + 1e-20)
             covariance = (shared + ANY_COURSE * identity) * power[own][:, None, None]
             covariance += FREE / frames if has_free_mean else ANY_STEADY_FLOW * power[own][:, None, None]
-            gains[voxels] = identity - xp.linalg.inv(identity + covariance)
+            gains[voxels] = identity - backend.invert_positive(identity + covariance)
 
         backend.map(learn, batches(backend, len(moving), 1, BATCH))
         return cls(power / (1 + power), moving, gains, has_free_mean)
