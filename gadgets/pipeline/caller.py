@@ -21,3 +21,4 @@ class Caller:
     reworded: Callable[[list[Finding]], list[Finding]] = list  # with remedies that its reader can use
     on_warning: Callable[[str], None] = lambda text: None
     on_solved: Callable[[int], None] = lambda slices: None  # is told how many are done
+    only_describes: bool = False  # so the k-space of one channel may stand for that of all

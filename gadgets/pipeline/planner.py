@@ -84,7 +84,8 @@ class Planner:
     def protocol(self) -> DeclaredProtocol:
         """Read at the first imaging readout: the header of a noise-only measurement need not describe an image."""
         with collect_findings(self._findings):
-            return DeclaredProtocol(self.header, self.settings, next(iter(self.buffer.first_heads.values())))
+            first_head = next(iter(self.buffer.first_heads.values()))
+            return DeclaredProtocol(self.header, self.settings, first_head, self.caller.only_describes)
 
     @cached_property
     def _calibrator(self) -> Calibrator:

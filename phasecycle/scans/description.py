@@ -1,6 +1,7 @@
 """What a scan is and what would be done with it, without reconstructing it or naming the patient."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from gadgets.intake.arrival.completeness import NOUNS
@@ -10,6 +11,7 @@ from gadgets.intake.protocol.velocity_encoding import stated_moments, stated_ven
 from gadgets.intake.protocol.vendors import vendor_of
 from gadgets.mrd.header import Header, for_label
 from gadgets.mrd.readouts import Readout
+from gadgets.pipeline.caller import Caller
 from gadgets.pipeline.jobs import Job
 from gadgets.pipeline.planner import Planner
 from gadgets.settings import Settings
@@ -28,7 +30,7 @@ def describe_scan(
     """Maps lines. A scan that would be refused raises, after the lines that its header gives."""
     field_t = settings.field_strength_t or for_label(lambda: header.field_t)
     yield "system", f"{vendor_of(header).name} vendor, " + (f"{field_t:.3g} T" if field_t else "unknown field")
-    planner = Planner(header, settings, noise)
+    planner = Planner(header, settings, noise, Caller(only_describes=True))
     with collect_findings():  # the planner gives them
         declared = DeclaredProtocol(header, settings)
     yield "encoded", str(declared.encoded)
@@ -76,6 +78,11 @@ def _describe_job(job: Job) -> Iterator[tuple[str, str]]:
     yield "k-space", f"{kspace.coils} channels, {kspace.shape[0]} echoes or encodes, {kspace.shape[1]} frames"
     yield "sampling", kspace.describe()
     with collect_findings() as findings:
-        x, z, y = measurement.corrected(plan.method.options).calibration_data().centre.shape[2:]
+        lines = measurement.reference or kspace.corrected(plan.method.options)
+        x, z, y = (
+            (replace(lines, data=lines.data[:, :1]) if lines.is_cartesian else lines)
+            .calibration_data()
+            .centre.shape[2:]
+        )
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
     yield from ((LEVELS[finding.level], str(finding)) for finding in findings)

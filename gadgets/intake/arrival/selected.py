@@ -101,6 +101,7 @@ class Selected:
         heads = heads[self.numbers]
         signal = signal[self.numbers]
         self.heads = heads
+        self.coils = int(heads["active_channels"][0])
         self.strength = signal.strength
         heads["discard_pre"] = np.maximum(heads["discard_pre"], signal.zeros_before)
         heads["discard_post"] = np.maximum(heads["discard_post"], signal.zeros_after)

@@ -58,9 +58,16 @@ def assemble_cartesian(scan: Selected, short_lacks_oversampling: bool = True) ->
     box = kspace.central_box(4 * WIDEST)[0], *kspace.central_box(2 * WIDEST)[1:]
     share = np.prod([span.stop - span.start for span in box]) / np.prod(kspace.grid)
     centre = kspace if share > WORTH_CROPPING else kspace.crop(box)
+    if protocol.is_sketch:
+        kspace, centre = (_in_all_coils(one, scan.coils) for one in (kspace, centre))
     dwell_us = scan.dwell_us * samples.length / kspace.grid[0] * (-1 if protocol.mirrored else 1)
     space = Space(kspace.grid, (samples.fov_mm * removal.length / samples.length, depth_mm, encoded.fov_mm[2]))
     return scan.assembled(kspace, space, averages=averages, centre=centre, dwell_us=dwell_us)
+
+
+def _in_all_coils(kspace: CartesianKSpace, coils: int) -> CartesianKSpace:
+    """Its one channel, repeated without a copy."""
+    return replace(kspace, data=np.broadcast_to(kspace.data, (len(kspace.data), coils, kspace.grid[0])))
 
 
 def _encoded_space(scan: Selected) -> Space:

@@ -29,7 +29,8 @@ class MeanLines:
         if np.ptp(spans, axis=0).any():
             self._is_uneven |= ((self._sample_averages > 0) & (self._sample_averages < self._averages[:, None])).any(1)
         self.valid = compact(removal.valid(self._sample_averages > 0))
-        self.data = np.zeros((len(self._averages), int(scan.heads["active_channels"][0]), removal.length), "c8")
+        self._coils = 1 if scan.protocol.is_sketch else scan.coils
+        self.data = np.zeros((len(self._averages), self._coils, removal.length), "c8")
 
         ranges, range_of = distinct_ranges(np.column_stack([places.first, places.last, places.shift, scan.flipped]))
         # Chunks number all the readouts that arrived, of which the scan has selected some.
@@ -48,9 +49,9 @@ class MeanLines:
         is_averaged = self._averages[lines].max() > 1
         if self._is_uneven[lines].any():
             weights = 1 / np.maximum(self._sample_averages[lines], 1).astype("f4")
-            values = self._removal.lines(chunk.block[members], sample_range, weights)
+            values = self._removal.lines(chunk.block[members, : self._coils], sample_range, weights)
         else:
-            values = self._removal.lines_of(chunk, members, sample_range)
+            values = self._removal.lines_of(chunk, members, sample_range, self._coils)
             values = values / self._averages[lines, None, None] if is_averaged else values
         valid = self.valid[lines] if len(self.valid) > 1 else self.valid
         values = values if valid.all() else values * valid[:, None]

@@ -62,14 +62,14 @@ class OversamplingRemoval(NamedTuple):
             return np.asarray(crop_image(lines, places + self.full // 2 + 1) * turn)
         return np.asarray(crop_image(lines, places + self.full // 2))
 
-    def lines_of(self, chunk: Chunk, members: np.ndarray, sample_range: SampleRange) -> np.ndarray:
+    def lines_of(self, chunk: Chunk, members: np.ndarray, sample_range: SampleRange, coils: int) -> np.ndarray:
         if prepared := chunk.cropped.get((self, sample_range)):
             known, lines = prepared
             places = np.searchsorted(known, members).clip(max=len(known) - 1)
             if (known[places] == members).all():
                 is_run = places[-1] - places[0] == len(places) - 1
                 return np.asarray(lines[places[0] : places[-1] + 1] if is_run else lines[places])
-        return self.lines(chunk.block[members], sample_range)
+        return self.lines(chunk.block[members, :coils], sample_range)
 
 
 def distinct_ranges(rows: np.ndarray) -> tuple[list[SampleRange], np.ndarray]:
@@ -88,7 +88,7 @@ def prepare(chunk: Chunk, heads: np.ndarray, protocol: DeclaredProtocol, prepare
     def work() -> None:
         chunk.sizes = chunk.summed_sizes()
         removal = OversamplingRemoval.of(protocol.encoded.matrix[0], protocol.encoded.fov_mm[0], protocol)
-        if not protocol.is_cartesian or not 0 < removal.length < removal.full:
+        if not protocol.is_cartesian or protocol.is_sketch or not 0 < removal.length < removal.full:
             return
         ranges, kinds = _declared_ranges(heads, protocol.encoded)
         for kind, sample_range in enumerate(ranges):

@@ -52,7 +52,7 @@ def _central_samples(scan: Selected, z: np.ndarray, y: np.ndarray, places: Sampl
     """(coil, x, z, y) of the first echo or set, from its readouts' offsets. Each line is the last that measured it."""
     reach = WIDEST // 2
     rows = np.flatnonzero((scan.encode == 0) & (abs(z + 0.5) < reach) & (abs(y + 0.5) < reach))[:MOST_READOUTS]
-    centre = np.zeros((int(scan.heads["active_channels"][0]), WIDEST, WIDEST, WIDEST), "c16")
+    centre = np.zeros((scan.coils, WIDEST, WIDEST, WIDEST), "c16")
     for row, data in zip(rows.tolist(), scan.samples_of(rows), strict=True):
         samples = np.arange(-reach, reach) + places.length // 2 - places.shift[row]
         is_measured = (samples >= places.first[row]) & (samples < places.last[row])

@@ -18,12 +18,15 @@ ASSUMED_GEOMETRY = "PhaseCycleAssumedGeometry"  # a user parameter of the header
 
 
 class DeclaredProtocol:
-    def __init__(self, header: Header, settings: IntakeSettings, first_head: bytes | None = None) -> None:
-        """`first_head` is that of an imaging readout, once one has come."""
+    def __init__(
+        self, header: Header, settings: IntakeSettings, first_head: bytes | None = None, is_sketch: bool = False
+    ) -> None:
+        """`first_head` is that of an imaging readout, once one has come. A sketch places only one channel's lines."""
         check_header(header)
         report(findings_in(header))
         self.header = header
         self.settings = settings
+        self.is_sketch = is_sketch
         self.vendor = vendor_of(header)
         self.mirrored = self.vendor.mirrored if settings.mirror is None else settings.mirror
         self.sign_sets_place = bool(header.parameter(PULSEQ)) and settings.mirror is None
