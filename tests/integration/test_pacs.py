@@ -72,6 +72,15 @@ def test_images_do_not_wait_for_delayed_acknowledgements(files, monkeypatch):
     assert options == [1]
 
 
+@pytest.mark.parametrize("syntax", [None, pydicom.uid.ImplicitVRLittleEndian])
+def test_files_go_as_they_are_unless_the_pacs_takes_only_implicit_types(files, syntax):
+    with archive(syntax=syntax) as (address, stored):
+        Pacs.parse(address, "US", 0).store(files)
+    own = pydicom.dcmread(files[0])
+    assert (stored[0].PixelData, stored[0].SeriesDescription) == (own.PixelData, own.SeriesDescription)
+    assert stored[0].original_encoding == (bool(syntax), True)
+
+
 def test_a_duplicate_counts_as_stored_and_half_a_file_is_not_sent(files, tmp_path):
     (half := tmp_path / "half.dcm").write_bytes(files[0].read_bytes()[:-1000])
     with archive(0x0111) as (address, stored), pytest.raises(RunError, match=r"1 of 3 .*half.dcm is truncated"):

@@ -6,8 +6,8 @@ import socket
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ from recon.findings import log
 
 TITLE = r"(?! +(?:@|$))[ -\[\]-~]{1,16}"  # any printable ASCII but a backslash, and not only spaces
 DUPLICATE = 0x0111  # the PACS has this image already
+SIZE_TAGS: Any = ["PixelData", "Rows", "Columns", "NumberOfFrames", "SamplesPerPixel", "BitsAllocated"]
+SIZE_TAGS += ["PhotometricInterpretation"]
 BUSY = 3  # the source of a rejection: congestion, or a limit of its own
 
 
@@ -45,7 +47,8 @@ class Pacs:
         for attempt in range(self.retries + 1):
             if unsent:
                 time.sleep(self.pause_s * 2 ** (attempt - 1) if attempt else 0)
-                unsent, cause = self._attempt(unsent)
+                with _Watchdog(self.patience_s) as watchdog:
+                    unsent, cause = self._attempt(unsent, watchdog)
         if unsent:
             raise RunError(
                 f"{len(unsent)} of {len(files)} images did not reach {self.title}, since {cause}, and stay in "
@@ -54,14 +57,13 @@ class Pacs:
         if files:
             log.info("Stored %d images at %s.", len(files), self.title)
 
-    def _attempt(self, files: list[Path]) -> tuple[list[Path], str]:
+    def _attempt(self, files: list[Path], watchdog: "_Watchdog") -> tuple[list[Path], str]:
         """The files that did not arrive, and why."""
+        from pydicom import dcmread
         from pynetdicom.status import code_to_category
 
-        watchdog = _Watchdog(self.patience_s)
         try:
-            with watchdog.running():
-                association = self._associate(watchdog)
+            association = self._associate(watchdog)
         except (OSError, UnicodeError):
             return files, f"the host {self.host} cannot be found"
         if not association.is_established:
@@ -69,10 +71,13 @@ class Pacs:
         unsent = []
         cause = ""
         remarks = Counter[str]()
+        syntaxes = [context.transfer_syntax[0] for context in association.accepted_contexts]
         for number, path in enumerate(files):
+            watchdog.restart()
             try:
-                with watchdog.running():
-                    answer = association.send_c_store(_whole_image(path))
+                # The file's own bytes go out, unless the PACS wants another transfer syntax.
+                is_agreed = _syntax_of_whole(path) in syntaxes
+                answer = association.send_c_store(path if is_agreed else dcmread(path))
             except RuntimeError:  # the association has ended
                 answer = {}
             except Exception:  # pydicom raises whatever a file leads it to
@@ -89,19 +94,22 @@ class Pacs:
                 cause = cause or f"it gave {_name_status(answer)}"
         for remark, count in remarks.items():
             log.warning("%s stored %d images with the warning %s.", self.title, count, remark)
-        with watchdog.running():
-            association.release()
+        watchdog.restart()
+        association.release()
         return unsent, cause
 
     def _associate(self, watchdog: "_Watchdog") -> Any:
         from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian, MRImageStorage
-        from pynetdicom import AE, evt
+        from pynetdicom import AE, _config, evt
 
         logging.getLogger("pynetdicom").setLevel(logging.CRITICAL)  # its log can hold patient data
+        _config.STORE_SEND_CHUNKED_DATASET = True  # despite its name, this module is the documented one
+        _config.LOG_HANDLER_LEVEL = "none"
         entity = AE(self.own_title)
         entity.connection_timeout = self.patience_s / 3
         entity.acse_timeout = entity.dimse_timeout = self.patience_s
-        entity.add_requested_context(MRImageStorage, [ExplicitVRLittleEndian, ImplicitVRLittleEndian])
+        for syntax in ExplicitVRLittleEndian, ImplicitVRLittleEndian:  # apart, or the PACS would choose between them
+            entity.add_requested_context(MRImageStorage, syntax)
         handlers: Any = [(evt.EVT_CONN_OPEN, lambda event: watchdog.guard(event.assoc.dul.socket.socket))]
         return entity.associate(self.host, self.port, ae_title=self.title, evt_handlers=handlers)
 
@@ -122,36 +130,41 @@ class _Watchdog:
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self._connections = list[socket.socket]()
+        self._ended = threading.Event()
+        self.restart()
+
+    def __enter__(self) -> "_Watchdog":
+        threading.Thread(target=self._watch, name="phasecycle-pacs", daemon=True).start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._ended.set()
+
+    def restart(self) -> None:
+        self._deadline = time.monotonic() + self.seconds
 
     def guard(self, connection: socket.socket) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each image waits for a delayed ACK
         connection.settimeout(self.seconds)
         self._connections.append(connection)
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        timer = threading.Timer(self.seconds, self._cut)
-        timer.daemon = True
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
-
-    def _cut(self) -> None:
+    def _watch(self) -> None:
+        while (left := self._deadline - time.monotonic()) > 0:
+            if self._ended.wait(left):
+                return
         for connection in self._connections:
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
 
 
-def _whole_image(path: Path) -> Any:
-    """pydicom reads a file that ends within its pixels without a word."""
+def _syntax_of_whole(path: Path) -> Any:
+    """Its transfer syntax. pydicom reads a file that ends within its pixels without a word."""
     from pydicom import dcmread
     from pydicom.pixels.utils import get_expected_length
 
-    if len((image := dcmread(path)).PixelData) < get_expected_length(image):
+    if len((image := dcmread(path, specific_tags=SIZE_TAGS)).PixelData) < get_expected_length(image):
         raise EOFError
-    return image
+    return image.file_meta.TransferSyntaxUID
 
 
 def _name_status(answer: Any) -> str:
