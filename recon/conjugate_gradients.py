@@ -31,7 +31,12 @@ def conjugate_gradients(
         sizes.append(size)
         if tolerance and size <= tolerance**2 * sizes[1]:
             break
-        direction = _plus(steepest, size / sizes[-2], direction) if len(sizes) > 2 else steepest
+        if direction is None:
+            direction = steepest.copy()
+        else:
+            direction *= size / sizes[-2]
+            direction += steepest
+        del steepest  # these arrays may be large
         taken, curvature, added = response(direction)
         step = size / curvature
         residual = _plus(residual, -step, taken)

@@ -21,7 +21,7 @@ def iterate_images(
     backend = encoding.backend
     previous = images.copy()
     current = images
-    mean = backend.xp.zeros(images.shape, "c8")
+    mean = backend.xp.empty(images.shape, "c8")
     for step, (threshold, momentum) in enumerate(zip(thresholds, momenta, strict=True)):
         backend.run("extrapolate", current.size, previous, current, float(momentum))
         encoding.descend(previous)

@@ -117,7 +117,7 @@ def _iterate(
     xp = encoding.backend.xp
     current = xp.empty(encoding.adjoint.shape, "c8")
     model.render(current)
-    previous = xp.zeros(current.shape, "c8")  # the first step has no momentum
+    previous = xp.empty(current.shape, "c8")  # the first step has no momentum
     most = iterations or options.max_iterations or MOST_ITERATIONS
     window, fading = encoding.pace(is_joint)
     watch = None if iterations else _Convergence(encoding, options.tolerance, window)
@@ -156,7 +156,7 @@ class _Convergence:
         self.limit = tolerance * SETTLED_DRIFT * effective_noise(encoding)
         self.backend = encoding.backend
         # Of the iterates after the first window. The latest window counts as much as all those before it.
-        self.mean = self.backend.xp.zeros(encoding.adjoint.shape, "c8")
+        self.mean = self.backend.xp.empty(encoding.adjoint.shape, "c8")
         self.seen = 0
         self.watched: list[Array] = []  # a few of the values, as their mean over each of the last three windows
 

@@ -18,7 +18,9 @@ def sharp_samples(sizes: np.ndarray) -> np.ndarray:
     if sizes.shape[1] <= 2 * REACH:
         return np.zeros((0, 2), int)
     # No other can pass, and this leaves few.
-    rows, columns = np.nonzero(sizes[:, 1:-1] > CONTRAST / np.sqrt(REACH) / 2 * (sizes[:, :-2] + sizes[:, 2:]))
+    padded = np.pad(sizes, [(0, 0), (1, 1)])
+    nearest_four = padded[:, :-4] + padded[:, 1:-3] + padded[:, 3:-1] + padded[:, 4:]
+    rows, columns = np.nonzero(sizes[:, 1:-1] > float(CONTRAST / np.sqrt(2 * REACH) / 2) * nearest_four)
     columns += 1
     around = columns[:, None] + np.r_[-REACH:0, 1 : REACH + 1]
     neighbours = sizes[rows[:, None], around.clip(0, sizes.shape[1] - 1)].astype(float)

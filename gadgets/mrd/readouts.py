@@ -23,6 +23,7 @@ COMPRESSED = sum(1 << n - 1 for n in (53, 54, 55, 56))
 END = LAST_IN_SLICE | LAST_IN_REPETITION | LAST_IN_MEASUREMENT
 
 _ROUTE = struct.Struct("<2xQ164xH66x8H")
+_FLAGS = struct.Struct("<2xQ")
 _SIZES = struct.Struct("<34xH2xH136xH")
 
 
@@ -74,7 +75,7 @@ def sizes_of(head: bytes) -> tuple[int, int, int]:
 
 
 def check_uncompressed(head: bytes) -> None:
-    if route_of(head).flags & COMPRESSED:
+    if _FLAGS.unpack_from(head)[0] & COMPRESSED:
         raise InputError(
             "The readouts are compressed (ACQ_COMPRESSION), which only Gadgetron can decode; send them without the "
             "client's -P or -T, or through a current phasecycle chain in Gadgetron."

@@ -78,7 +78,7 @@ def test_files_go_as_they_are_unless_the_pacs_takes_only_implicit_types(files, s
         Pacs.parse(address, "US", 0).store(files)
     own = pydicom.dcmread(files[0])
     assert (stored[0].PixelData, stored[0].SeriesDescription) == (own.PixelData, own.SeriesDescription)
-    assert stored[0].original_encoding == (bool(syntax), True)
+    assert stored[0].get_item("SeriesNumber").is_implicit_VR == bool(syntax)
 
 
 def test_a_duplicate_counts_as_stored_and_half_a_file_is_not_sent(files, tmp_path):

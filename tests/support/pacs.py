@@ -13,9 +13,8 @@ from pynetdicom import AE, StoragePresentationContexts, build_context, evt
 def archive(status=0, title=None, is_busy=False, syntax=None):
     """A PACS on loopback, and the list of what it was sent."""
     entity, stored = AE(title or "ARCHIVE"), []
-    entity.supported_contexts, entity.require_called_aet = StoragePresentationContexts, bool(title)
-    if syntax:
-        entity.supported_contexts = [build_context(MRImageStorage, syntax)]
+    entity.supported_contexts = [build_context(MRImageStorage, syntax)] if syntax else StoragePresentationContexts
+    entity.require_called_aet = bool(title)
     entity._maximum_associations = 0 if is_busy else 10  # its setter takes no 0
     handlers = [(evt.EVT_C_STORE, lambda event: stored.append(event.dataset) or status)]
     server = entity.start_server(("127.0.0.1", 0), block=False, evt_handlers=handlers)

@@ -15,8 +15,13 @@ Species = tuple[Flat, Flat, Flat, int, int]  # unknowns, echo table, offsets; ec
 
 @kernel
 def extrapolate(first: int, last: int, previous: Flat, current: Flat, momentum: f32) -> None:
+    """With no momentum, `previous` is not read, and may be fresh memory."""
     old = previous.view(np.float32)
     new = current.view(np.float32)
+    if momentum == 0:
+        for i in range(2 * first, 2 * last):
+            old[at(i)] = new[at(i)]
+        return
     for i in range(2 * first, 2 * last):
         old[at(i)] = new[at(i)] + momentum * (new[at(i)] - old[at(i)])
 

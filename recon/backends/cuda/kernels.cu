@@ -106,7 +106,7 @@ KERNEL gather_samples(Index count, float2* scratch, const float2* samples, const
 
 KERNEL extrapolate(Index count, float2* previous, const float2* current, float momentum) {
     FOR_EACH(i, count) {
-        float2 a = previous[i], b = current[i];
+        float2 b = current[i], a = momentum == 0 ? b : previous[i];
         previous[i] = make_float2(b.x + momentum * (b.x - a.x), b.y + momentum * (b.y - a.y));
     }
 }

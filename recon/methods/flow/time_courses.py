@@ -144,43 +144,62 @@ def refine_time_courses(model: PhaseModel, encoding: Encoding, matrix: np.ndarra
         solved = _Linearised(encoding, carriers, moments, precision).solve(courses, filters)
         phases += xp.clip((solved[1:] - courses[1:]) / level, -1, 1)
         magnitude[...] = solved[MAGNITUDE]
+        del filters, carriers, solved  # before the next round makes its own
 
 
 class _Linearised:
-    """The data term as a quadratic in the courses, about the images m times `carriers`."""
+    """The data term as a quadratic in the courses, about the images m times `carriers`. It goes frame by frame."""
 
     def __init__(self, encoding: Encoding, carriers: Array, moments: Array, precision: np.ndarray) -> None:
         self.encoding = encoding
         self.carriers = carriers
         self.moments = moments
+        self.backend = encoding.backend
         self.xp = encoding.backend.xp
-        self.gram = self.xp.eye(len(precision), dtype="f4") * len(moments)  # of `_images`
-        self.gram[1:, 1:] = moments.T @ moments
         self.precision = self.xp.asarray(precision.astype("f4")).reshape(-1, 1, 1, 1, 1, 1)
+        self.gram = self.xp.eye(len(precision), dtype="f4") * len(moments)  # of the step from courses to images
+        self.gram[1:, 1:] = moments.T @ moments
+        self.images = self.xp.empty(carriers.shape, "c8")
+        self.pieces = batches(self.backend, carriers.shape[2], carriers[:, :, 0].size)
 
-    def _images(self, change: Array, carriers: Array) -> tuple[Array]:
-        images = self.xp.empty(carriers.shape, "c8")
-        change = change.swapaxes(1, 2)
-        images.real[...] = change[MAGNITUDE]
-        images.imag[...] = self.xp.tensordot(self.moments, change[1:], 1)
-        images *= carriers
-        return (images,)
+    def _stepped(self, courses: Array) -> Array:
+        """Their images x, after a data step: x + A^H y - A^H A x."""
 
-    def _adjoint(self, images: Array, carriers: Array) -> tuple[Array]:
-        """The adjoint of `_images`."""
-        aligned = images * carriers.conj()
+        def render(frames: slice) -> None:
+            own = courses[:, frames].swapaxes(1, 2)
+            images = self.images[:, :, frames]
+            images.real[...] = own[MAGNITUDE]
+            images.imag[...] = self.xp.tensordot(self.moments, own[1:], 1)
+            images *= self.carriers[:, :, frames]
+
+        self.backend.map(render, self.pieces)
+        self.encoding.descend(self.images)
+        return self.images
+
+    def _gathered(self, images: Array, frames: slice) -> Array:
+        """The adjoint of the step from courses to images, for some frames of those."""
+        aligned = images * self.carriers[:, :, frames].conj()
         on_phases = self.xp.tensordot(self.moments.T, aligned.imag, 1)
-        return (self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2),)
+        return self.xp.concatenate([aligned.real.sum(axis=0)[None], on_phases]).swapaxes(1, 2)
 
-    def _curvature(self, change: Array) -> Array:
-        """A data step leaves x + A^H y - A^H A x, and what `_adjoint` makes of x itself is known."""
+    def _gradient(self, courses: Array) -> Array:
+        """Downhill, where the images are the magnitudes of these courses times the carriers."""
+        magnitudes = self.xp.zeros(courses.shape, "f4")
+        magnitudes[MAGNITUDE] = courses[MAGNITUDE]
+        return self._gathered(self._stepped(magnitudes), slice(None)) - len(self.moments) * magnitudes
 
-        def finish(stepped: Array, adjoint: Array, change: Array, carriers: Array) -> tuple[Array]:
-            return (self._adjoint(adjoint - stepped, carriers)[0] + self.xp.tensordot(self.gram, change, 1),)
+    def _curvature(self, change: Array, unfiltered: Array, filtered: Array) -> Array:
+        """That of the data term along a `change`, plus that of the priors along some `filtered` courses."""
+        stepped = self._stepped(change)
+        result = self.xp.empty(change.shape, "f4")
 
-        (images,) = voxelwise(self._images, change, self.carriers)
-        self.encoding.descend(images)
-        return voxelwise(finish, images, self.encoding.adjoint, change, self.carriers)[0]
+        def gather(frames: slice) -> None:
+            own = self._gathered(self.encoding.adjoint[:, :, frames] - stepped[:, :, frames], frames)
+            own += self.xp.tensordot(self.gram, change[:, frames], 1)
+            result[:, frames] = own + self.precision * (unfiltered[:, frames] - filtered[:, frames])
+
+        self.backend.map(gather, self.pieces)
+        return result
 
     def solve(self, courses: Array, filters: list[_Filter]) -> Array:
         """The likeliest courses, by conjugate gradients with the filters as their preconditioner.
@@ -189,10 +208,9 @@ class _Linearised:
         Q, which is infinite in static tissue, is never needed: each direction W z travels with its z.
         """
         xp = self.xp
-        precision = self.precision
 
         def filtered(values: Array, result: Array) -> Array:
-            self.encoding.backend.map(lambda i: filters[i].apply(values[i], result[i]), range(len(filters)))
+            self.backend.map(lambda i: filters[i].apply(values[i], result[i]), range(len(filters)))
             return result
 
         def product(first: Array, second: Array) -> Array:
@@ -201,21 +219,17 @@ class _Linearised:
 
         def descent(residual: Array) -> tuple[Array, Array]:
             steepest, unfiltered = both = xp.empty((2, *residual.shape), "f4")
-            filtered(xp.divide(residual, precision, out=unfiltered), steepest)
+            filtered(xp.divide(residual, self.precision, out=unfiltered), steepest)
             return both, product(residual, steepest)
 
         def response(both: Array) -> tuple[Array, Array, list[Array]]:
             direction, unfiltered = both
-            change = unfiltered - direction
-            change *= precision
-            change += self._curvature(direction)
+            change = self._curvature(direction, unfiltered, direction)
             return change, product(direction, change), [direction]
 
-        modelled = xp.ascontiguousarray(self.carriers * courses[MAGNITUDE].swapaxes(0, 1))
-        self.encoding.descend(modelled)
-        (gradient,) = voxelwise(self._adjoint, modelled, self.carriers)
-        gradient[MAGNITUDE] -= len(modelled) * courses[MAGNITUDE]  # which leaves the step's own part
-        target = courses + gradient / precision
+        residual = self._gradient(courses)
+        target = courses + residual / self.precision
         start = filtered(target, xp.empty(target.shape, "f4"))
-        residual = gradient - self._curvature(start - courses) - precision * (target - start)
+        residual -= self._curvature(start - courses, target, start)
+        del target
         return conjugate_gradients(residual, [start], descent, response, STEPS)[1][0]
