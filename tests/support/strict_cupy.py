@@ -13,7 +13,7 @@ import numpy as np
 from tests.support.host_kernels import launch
 
 ARITHMETIC = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"
-IN_PLACE = {f"i{name}" for name in ARITHMETIC} | {"subtract", "multiply", "divide"}
+IN_PLACE = {f"i{name}" for name in ARITHMETIC} | {"subtract", "multiply", "divide", "matmul"}
 
 
 class OutOfMemoryError(MemoryError):

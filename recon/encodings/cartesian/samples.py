@@ -164,8 +164,10 @@ class CartesianSamples(Samples):
         padding = xp.asarray(np.ascontiguousarray(centred_fft(profiles, [-1])[:, kept]))  # few samples are kept
 
         def pad(part: slice) -> None:
-            padded = self.data[xp.asarray(rows[part])].reshape(-1, nx) @ padding
-            data[part] = padded.reshape(-1, *data.shape[1:]) * xp.asarray(valid[part, None].astype("f4"))
+            lines = self.data[xp.asarray(rows[part])].reshape(-1, nx)
+            xp.matmul(lines, padding, out=data[part].reshape(len(lines), -1))
+            if not valid[part].all():
+                data[part] *= xp.asarray(valid[part, None].astype("f4"))
 
         backend_of(data).map(pad, batches(backend_of(data), len(rows), self.coils * length))
         lines = self.lines[rows] - [0, 0, box[1].start, box[2].start]
