@@ -18,6 +18,12 @@ settings.register_profile(
 settings.load_profile("phasecycle")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """The GPU's tests need none of the extras that other tests import."""
+    is_other = collection_path.is_file() and collection_path.parent.name != "cuda"
+    return True if is_other and config.getoption("markexpr") == "gpu" else None
+
+
 @pytest.fixture
 def random():
     return np.random.default_rng(0)

@@ -25,5 +25,6 @@ def gpu(request):
     if request.param == "stand-in":
         request.getfixturevalue("card")
     elif not cuda.count_devices():
-        pytest.skip("there is no CUDA device")
+        is_asked_for = request.config.getoption("markexpr") == "gpu"
+        (pytest.fail if is_asked_for else pytest.skip)("there is no CUDA device, or CuPy cannot load")
     return cuda.open_device(0)

@@ -1,23 +1,31 @@
 """What a first user meets on a real host, as far as the stand-in can show it."""
 
+import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import recon
+from benchmarks import gpu_check
 from benchmarks.launches import launches
 from phasecycle import doctor
+from phasecycle.simulate.scans import Simulation
 from recon import comparison
 from recon.backends.cuda import backend as cuda
+from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
+from recon.off_resonance import cartesian
+from recon.off_resonance.evolution import Evolution
 from recon.problem import Problem, slab_map
 from tests.support import strict_cupy
-from tests.support.arrays import coils, relative_error
+from tests.support.arrays import blobs, coils, gaussian, kspace_of, relative_error, scattered, with_phase
 from tests.support.examples import EXAMPLES
 from tests.support.findings import collect_warnings
 from tests.support.host_kernels import signatures
@@ -167,3 +175,75 @@ def test_own_coil_maps_and_priors_work_on_the_gpu(gpu, example):
     wanted = getattr(reconstruct(kspace, device="cpu", coil_maps=maps, magnitude_prior=prior), role)
     result = reconstruct(gpu.xp.asarray(kspace), coil_maps=gpu.xp.asarray(maps), magnitude_prior=prior)
     assert relative_error(getattr(result, role).get(), wanted) < 5e-3
+
+
+@pytest.mark.parametrize("across_frames", [False, True])
+def test_a_prior_for_numpy_gets_numpys_arrays_on_a_host_with_a_gpu(gpu, across_frames):
+    def prior(threshold, image):
+        return np.asarray(image) * (1 - threshold)
+
+    reconstruct, kspace, role = EXAMPLES["aliased cine"]()
+    run = partial(reconstruct, kspace, magnitude_prior=recon.TemporalPrior(prior) if across_frames else prior)
+    result = run()
+    assert result.device == "cuda:0"
+    assert relative_error(getattr(result, role), getattr(run(device="cpu"), role)) < 5e-3
+
+
+def test_a_noise_covariance_may_be_on_the_gpu(gpu):
+    reconstruct, kspace, role = EXAMPLES["many coils"]()
+    result = reconstruct(gpu.xp.asarray(kspace), noise_covariance=gpu.xp.asarray(4e-6 * np.eye(20)))
+    assert relative_error(getattr(result, role).get(), getattr(reconstruct(kspace, device="cpu"), role)) < 5e-3
+
+
+def test_kspace_is_not_pinned_and_the_pool_is_emptied_afterwards(card):
+    reconstruct, kspace, _ = EXAMPLES["many coils in 3D"]()
+    assert not comparison.faults_of(cuda.open_device(0))
+    card.pinned = 0
+    reconstruct(kspace, device="cuda")
+    assert card.pinned < max(card.uploads) / 4
+    assert ("cuda.MemoryPool.free_all_blocks", 0, ()) in card.calls
+
+
+def test_the_readout_correction_takes_a_share_of_the_volume_at_a_time(card, random, monkeypatch):
+    sizes, separate = [], cartesian.separate
+    monkeypatch.setattr(cartesian, "separate", lambda lines, *more: sizes.append(lines.size) or separate(lines, *more))
+    images = strict_cupy.DeviceArray(gaussian(random, (4, 1, 1, 32, 8, 24)))
+    echoes = plan_echoes(np.array([1.2, 2.1, 3.3, 4.0]), 3.0, WaterFatOptions())
+    evolution = Evolution(0 * images[0].real, 0 * images[0].real, 0 * images[:, 0, 0].real)
+    cartesian.instant_images(images, evolution, echoes, np.ones(4), 2)
+    assert sum(sizes) == images.size and max(sizes) <= images.size / 8
+
+
+def test_a_card_that_holds_less_than_it_says_gets_slabs_before_the_cpu_does(card):
+    volume = with_phase(blobs((12, 14, 120)))
+    kspace = kspace_of(volume, 3) * scattered((12, 14), 0.3, 8)[..., None]
+    wanted = recon.partial_fourier(kspace, device="cuda", max_iterations=8).magnitude
+    card.largest_array = 0.9 * 4 * volume.size * 8  # of the coil maps
+    result = recon.partial_fourier(kspace, device="auto", max_iterations=8)
+    assert result.device == "cuda:0" and 0 < relative_error(result.magnitude, wanted) < 0.05
+
+
+@pytest.mark.slow
+def test_a_server_warms_its_card_before_the_first_patient(card):
+    doctor.warm_up(device="auto")
+    warm, card.variants = card.variants, set()
+    reconstruct, kspace, _ = EXAMPLES["six echoes"]()
+    reconstruct(kspace)
+    assert len(card.variants - warm) < 0.1 * len(card.variants)
+
+
+def test_the_check_writes_its_page(gpu, tmp_path):
+    row = gpu_check.compare(Simulation("water_fat", (1, 32, 32), coils=4, te_ms=(1.2, 2.15, 3.1, 4.05)), "water")
+    assert row.agrees and 0 < row.difference < 0.01
+    gpu_check.write_page(tmp_path / "page.md", "a card", "3 passed", {"liver": row, "cine": "it took too long"})
+    assert all(text in (tmp_path / "page.md").read_text() for text in ("| liver | yes |", "it took too long"))
+
+
+def test_asking_for_the_gpus_tests_fails_without_a_card_and_needs_no_extras():
+    if cuda.count_devices():
+        pytest.skip("there is a card")
+    program = "import sys, pytest; sys.modules['pypulseq'] = None; sys.exit(pytest.main(['-xq', '-m', 'gpu']))"
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=Path(__file__).parents[2], capture_output=True, text=True
+    )
+    assert done.returncode == 1 and "there is no CUDA device" in done.stdout

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from recon import DivergenceFreePrior, PhaseModel, TemporalPrior, WaveletPrior
-from recon.backends import to_host
+from recon.backends import backend_of, to_host
 from recon.backends.cpu import backend as cpu
 from recon.backends.cuda import backend as cuda
 from recon.encodings.base import Encoding
+from recon.encodings.taps import between_cells, finer_grid, in_planes
 from recon.methods.water_fat.spectrum import WaterFatOptions, plan_echoes
 from recon.models.species import SpeciesModel
 from recon.priors.patches import PatchPrior
@@ -128,3 +129,16 @@ def test_a_grid_too_small_for_its_work_strides_over_it(gpu, random, monkeypatch)
     gpu.run("extrapolate", 1999, ahead, gpu.xp.asarray(new), 0.5)
     np.testing.assert_allclose(to_host(moved), np.angle(np.exp(1j * (phase - 1))) + 1, atol=1e-4)
     np.testing.assert_allclose(to_host(ahead), 1.5 * new - 0.5 * old, atol=1e-5)
+
+
+@pytest.mark.parametrize(("axes", "scratch"), [((0, 2), 1 << 28), ((0, 1, 2), 1), ((1, 2), 1 << 28)])
+def test_gridding(gpu, random, monkeypatch, axes, scratch):
+    monkeypatch.setattr("recon.backends.cuda.data_step.SCRATCH_BYTES", scratch)
+    grid, counts = (7, 2, 9), np.array([25, 0, 15])
+    taps = [between_cells(random.uniform(-0.5, 0.5, 40), grid[a]) if a in axes else in_planes(40) for a in range(3)]
+    planes = np.prod([n for axis, n in enumerate(grid) if axis not in axes], dtype=int)
+
+    def combine(maps, samples):
+        return backend_of(maps).combiner(maps, finer_grid(grid, axes)[0])(samples, taps, counts)
+
+    assert_twins(gpu, combine, gaussian(random, (2, 9, *grid)), gaussian(random, (planes, 40, 9)))

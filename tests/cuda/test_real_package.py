@@ -8,7 +8,7 @@ import pytest
 
 from phasecycle import doctor
 from recon.backends.cuda import backend as cuda
-from tests.support.examples import EXAMPLES
+from tests.support.examples import EXAMPLES, RARER
 from tests.support.host_kernels import signatures
 from tests.support.strict_cupy import DeviceArray
 
@@ -18,6 +18,8 @@ cupy = pytest.importorskip("cupy")
 @pytest.mark.parametrize("architecture", [60, 75, 86, 90])
 def test_nvrtc_compiles_every_kernel(architecture):
     nvrtc, source = cupy.cuda.compiler.nvrtc, cuda.SOURCE.read_text()
+    if architecture not in nvrtc.getSupportedArchs():
+        pytest.skip(f"this NVRTC has dropped sm_{architecture}")
     program = nvrtc.createProgram(source, "kernels.cu", (), ())
     try:
         nvrtc.compileProgram(program, [f"--gpu-architecture=sm_{architecture}"])
@@ -55,7 +57,7 @@ def check_call(name, positional, keywords):
 
 
 def test_every_call_fits_the_real_package(card):
-    for example in EXAMPLES.values():
+    for example in [*EXAMPLES.values(), *(example for example, _ in RARER.values())]:
         reconstruct, kspace, _ = example()
         reconstruct(DeviceArray(kspace))
     list(doctor.examine())

@@ -75,6 +75,24 @@ def _spiral_cine():
     return partial(recon.flow, coord=paths[:, None], shape=(24, 24), venc_cm_s=100, **STEPS), kspace, "angiogram"
 
 
+def _lattice_flow():
+    shape, frames = (12, 12, 8), 6
+    magnitude, profile = arrays.pipe_phantom(shape, (1, 0.2, 0.3))
+    phase = np.multiply.outer(np.outer(1 + np.sin(np.arange(frames)), [0, 0.3, 0.2, 1]), profile)
+    lattice = (np.arange(frames)[:, None, None] + np.add.outer(range(12), range(12))) % 2 == 0
+    kspace = arrays.kspace_of(magnitude * np.exp(1j * phase), 3) * lattice[:, None, None, :, :, None]
+    return partial(recon.flow, venc_cm_s=100, **STEPS), kspace, "angiogram"
+
+
+def _stack(partitions, coils, turns=0, **options):
+    shape = partitions, 16, 16
+    paths = shots.stacked([shots.spokes(20, shape[1:], turns * z) for z in range(partitions)], partitions)
+    volume = arrays.with_phase(arrays.blobs(shape))
+    kspace = shots.fourier_sum(volume * coil_maps(shape, coils), paths)
+    kspace += arrays.gaussian(np.random.default_rng(0), kspace.shape, 0.002)
+    return partial(recon.partial_fourier, coord=paths, shape=shape, **STEPS | options), kspace, "magnitude"
+
+
 # Each gives a function, its k-space, and the image to compare.
 EXAMPLES = {
     "partial Fourier": _partial_fourier,
@@ -97,4 +115,23 @@ EXAMPLES = {
     "sparse echoes": _sparse_echoes,
     "stack of stars": lambda: _radial((3, 25, 22), shots.stacked(shots.spokes(20, (25, 22)), 3)),
     "spiral cine": _spiral_cine,
+}
+
+# Further ones for the GPU, each with a function that only its path calls.
+RARER = {
+    "a k-t lattice in 4D": (_lattice_flow, "recon.methods.flow.method:refine_time_courses"),
+    "two echoes at odd angles": (partial(_water_fat, [1.5, 2.9]), "recon.methods.water_fat.cells:two_echo_candidates"),
+    "fourteen echoes": (partial(_water_fat, 1.0 + 0.7 * np.arange(14)), "recon.models.echoes:Echoes.earliest"),
+    "the paper's model": (partial(_water_fat, SIX, water_fat_model="paper"), "recon.methods.echoes:SpeciesModel"),
+    "intervals": (partial(_water_fat, SIX, uncertainty=True), "recon.methods.water_fat.method:noise_maps"),
+    "a stack of many coils": (partial(_stack, 8, 24), "recon.encodings.noncartesian.stacks:plane_compression"),
+    "a stack in slabs": (
+        partial(_stack, 20, 4, working_memory_gib=2e-4),
+        "recon.encodings.noncartesian.kspace:slab_of",
+    ),
+    "a stack that turns": (partial(_stack, 6, 4, turns=20), "recon.encodings.noncartesian.adjoint:on_the_grid"),
+    "spokes in 3D": (
+        lambda: _radial((12, 12, 12), shots.spokes(200, (12, 12, 12))),
+        "recon.encodings.noncartesian.toeplitz:adjoint_of",
+    ),
 }
