@@ -189,7 +189,7 @@ def _signal_projector(calibration: Array, kernel: tuple[int, ...], noise: float,
     used = calibration[: max(1, MOST_ROWS // len(corners))].reshape(-1, cells.size).astype("c8")
 
     def products(part: slice) -> Array:
-        rows = xp.take(used, xp.asarray(corners[part, None] + patch), axis=1).reshape(-1, len(patch))
+        rows = xp.take(used, xp.asarray(corners[part, None]) + xp.asarray(patch), axis=1).reshape(-1, len(patch))
         parts = rows.view("f4")  # BLAS knows that a real matrix times itself is symmetric, which halves the work
         real = parts.T @ parts
         return real[0::2, 0::2] + real[1::2, 1::2] + 1j * (real[1::2, 0::2] - real[0::2, 1::2])

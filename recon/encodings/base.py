@@ -13,7 +13,8 @@ from recon.backends import Array, Backend, backend_of, batches, move
 SHORTEST_INCOHERENT_AXIS = 16  # a shorter one has too few places to spread an alias over
 FAINTEST_SIDE_LOBE = 1e-4  # a mask that varies along one axis alone has none off that axis
 HIGHEST_SIDE_LOBE = 0.25  # of the point-spread function; regular patterns reach 0.5 and more
-REGULAR_SIDE_LOBE = 0.6
+REGULAR_SIDE_LOBE = 0.6  # beside a full centre
+NEAR_PEAK = 1 / 8  # of the field of view: what lies nearer is blur, and no alias
 ONE_SIDED = 0.15  # 7/8 partial Fourier leans by 0.28
 SPARSE = 5.5  # the acceleration beyond which neither the coils nor one image's own sparsity are enough
 DENSE_TRAJECTORY = 0.4  # of k-space: half the disc that spokes can fill
@@ -78,10 +79,12 @@ class Encoding:
 
     @property
     def is_regular(self) -> bool:
-        """Whether whole lines are left out evenly, as in parallel imaging, so that the coils alone unfold them."""
-        return (
-            self.is_cartesian and not self.is_one_sided and _side_lobes(self.mask, self.stacked)[0] > REGULAR_SIDE_LOBE
-        )
+        """Whether tissue folds only from half a field of view away, as at 2x or 2 x 2. Coils unfold that at once."""
+        if not self.is_cartesian or self.is_one_sided:
+            return False
+        spread, distances = _point_spread(self.mask, self.stacked)
+        is_lobe = (spread > HIGHEST_SIDE_LOBE) & (distances > NEAR_PEAK)
+        return bool(is_lobe.any() and distances[is_lobe].min() > 0.45 and spread[is_lobe].max() > REGULAR_SIDE_LOBE)
 
     @property
     def is_cartesian(self) -> bool:
@@ -189,16 +192,15 @@ def has_incoherent_aliases(mask: np.ndarray) -> bool:
     """Of an `Encoding`'s mask. Patterns that repeat, as in parallel imaging, fold whole images onto each other."""
     if min(mask.shape[3:]) < SHORTEST_INCOHERENT_AXIS:
         return False
-    far, off_axes = _side_lobes(mask, stacked=False)
-    return far < HIGHEST_SIDE_LOBE and off_axes > FAINTEST_SIDE_LOBE
+    spread, distances = _point_spread(mask, stacked=False)
+    return bool(spread[distances > NEAR_PEAK].max() < HIGHEST_SIDE_LOBE and spread[1:, 1:].max() > FAINTEST_SIDE_LOBE)
 
 
-def _side_lobes(mask: np.ndarray, stacked: bool) -> tuple[float, float]:
-    """The highest of the first image's point-spread function that lie far from its peak, and off its axes."""
+def _point_spread(mask: np.ndarray, stacked: bool) -> tuple[np.ndarray, np.ndarray]:
+    """That of the first image over (z, y), and each place's distance from the peak, in fields of view."""
     spread = abs(np.fft.fft2(mask[0, 0, mask.shape[2] // 2, : 1 if stacked else None]))
-    spread /= spread[0, 0] or 1
-    far = [np.minimum(np.arange(n), n - np.arange(n)) > n / 8 for n in spread.shape]
-    return float(spread[far[0][:, None] | far[1]].max(initial=0)), float(spread[1:, 1:].max(initial=0))
+    z, y = (abs(np.fft.fftfreq(n)) for n in spread.shape)
+    return spread / (spread[0, 0] or 1), np.maximum(z[:, None], y)
 
 
 def set_gains(maps: Array) -> Array:

@@ -39,6 +39,7 @@ RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more wo
 SECOND_ROUND = 14  # the acceleration from which a sparse volume gains by another round of its second pass
 ROUND_ITERATIONS = 12  # of the joint solve in each
 SLICE_JOINT_ITERATIONS = 20  # they give back the small vessels that low rank has blunted
+FRAME_ITERATIONS = 12 * 32  # twelve frames need 32; with 16, the peaks of small vessels are a twentieth further off
 SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its conjugate gradients, and their filters
 
 
@@ -113,8 +114,7 @@ class Flow(Method[FlowStart, FlowEstimates]):
             iterations = start.low_rank_iterations if is_volume(encoding) else SLICE_ITERATIONS
             images = low_rank_cine(encoding, options.seed, iterations, are_alike=True)
         else:
-            iterations = 3 if encoding.is_incoherent else 8 if is_volume(encoding) else 16
-            images = wavelet_images(encoding, options.seed, iterations, options.temporal_prior)
+            images = wavelet_images(encoding, options.seed, _first_iterations(encoding), options.temporal_prior)
         offsets = start.offsets.phases
         magnitude, phases = decode(images, offsets, scheme, options.unwrap_velocity, encoding)
         return PhaseModel(magnitude, phases, scheme.matrix, [], offsets=offsets.copy())
@@ -217,6 +217,13 @@ class Flow(Method[FlowStart, FlowEstimates]):
         if kspace.grid[1] == 1 and kspace.sampled_share < SPARSE_SHARE:
             phases = to_host(estimates.velocities) * self.protocol.scheme.gain
             doubt_faint_vessels(to_host(maps["magnitude"]) / problem.scale, phases, problem.noise, kspace.sampled_share)
+
+
+def _first_iterations(encoding: Encoding) -> int:
+    """Of the images that the joint solve starts from. In a slice, the aliases clear as fast as frames share lines."""
+    if encoding.is_incoherent:
+        return 3
+    return 8 if is_volume(encoding) else min(max(round(FRAME_ITERATIONS / encoding.mask.shape[1]), 16), 32)
 
 
 def _joined_sets(model: PhaseModel, encoding: Encoding) -> FlowEstimates:

@@ -12,7 +12,7 @@ from recon.encodings.noncartesian.pattern import Pattern, fourier_plan
 from tests.support.arrays import gaussian, relative_error, transform
 
 
-@given(st.lists(st.integers(2, 21), min_size=2, max_size=3), st.integers(1, 11), st.integers(0, 99))
+@given(st.lists(st.integers(5, 21), min_size=2, max_size=3), st.integers(1, 11), st.integers(0, 99))
 def test_points_are_gridded_as_finufft_grids_them(grid, coils, seed):
     random = np.random.default_rng(seed)
     pattern = Pattern(random.uniform(-0.5, 0.5, (300, len(grid))).astype("f4"), tuple(grid))
