@@ -110,9 +110,10 @@ class Encoding:
             return Pace(2, 0.3)
         is_joint = is_joint and not self.is_sparse
         is_joint_cine = is_joint and self.mask.shape[1] > 1
-        if self.is_incoherent:
-            return Pace(3, 0.6) if is_joint_cine else BRISK
-        return BRISK if is_joint_cine or (is_joint and self.is_regular) else STEADY
+        is_slice = self.stacked or self.grid[1] == 1  # a volume on a k-t lattice needs the longer windows
+        if is_joint_cine and (is_slice or self.is_incoherent):
+            return Pace(3, 0.6)
+        return BRISK if self.is_incoherent or (is_joint and not is_joint_cine and self.is_regular) else STEADY
 
     @cached_property
     def _step(self) -> Callable[[Array, Array], None]:

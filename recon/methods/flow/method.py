@@ -39,7 +39,8 @@ RESTORED_WEIGHT = 0.4  # of the noise that data consistency brings back; more wo
 SECOND_ROUND = 14  # the acceleration from which a sparse volume gains by another round of its second pass
 ROUND_ITERATIONS = 12  # of the joint solve in each
 SLICE_JOINT_ITERATIONS = 20  # they give back the small vessels that low rank has blunted
-FRAME_ITERATIONS = 12 * 32  # twelve frames need 32; with 16, the peaks of small vessels are a twentieth further off
+# Twelve frames need 32, and any number needs 24. With 16, the error of an in vivo aorta's net flow doubles.
+FRAME_ITERATIONS = 12 * 32
 SECOND_PASS_IMAGES = 24  # complex volumes for each frame: the courses of its conjugate gradients, and their filters
 
 
@@ -223,7 +224,7 @@ def _first_iterations(encoding: Encoding) -> int:
     """Of the images that the joint solve starts from. In a slice, the aliases clear as fast as frames share lines."""
     if encoding.is_incoherent:
         return 3
-    return 8 if is_volume(encoding) else min(max(round(FRAME_ITERATIONS / encoding.mask.shape[1]), 16), 32)
+    return 8 if is_volume(encoding) else min(max(round(FRAME_ITERATIONS / encoding.mask.shape[1]), 24), 32)
 
 
 def _joined_sets(model: PhaseModel, encoding: Encoding) -> FlowEstimates:
