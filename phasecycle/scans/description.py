@@ -79,10 +79,8 @@ def _describe_job(job: Job) -> Iterator[tuple[str, str]]:
     yield "sampling", kspace.describe()
     with collect_findings() as findings:
         lines = measurement.reference or kspace.corrected(plan.method.options)
-        x, z, y = (
-            (replace(lines, data=lines.data[:, :1]) if lines.is_cartesian else lines)
-            .calibration_data()
-            .centre.shape[2:]
-        )
+        if lines.is_cartesian:  # one channel tells the region's size
+            lines = replace(lines, data=lines.data[:, :1])
+        x, z, y = lines.calibration_data().centre.shape[2:]
     yield "calibration", f"{x} x {y} x {z} from {'reference data' if measurement.reference else 'the imaging data'}"
     yield from ((LEVELS[finding.level], str(finding)) for finding in findings)

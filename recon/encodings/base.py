@@ -70,10 +70,9 @@ class Encoding:
         """Whether the samples lean to one side along some axis, as partial Fourier makes them."""
         for axis in (2, 3, 4):
             profile = self.mask.sum(axis=tuple(other for other in range(5) if other != axis))
-            k = (
-                np.arange(1 - len(profile) % 2, len(profile)) - len(profile) // 2
-            )  # an even axis's first cell has no twin
-            if len(k) and abs(profile[-len(k) :] @ k) > ONE_SIDED * (profile[-len(k) :] @ abs(k)):
+            profile = profile[1 - len(profile) % 2 :]  # an even axis's first cell has no twin
+            k = np.arange(len(profile)) - len(profile) // 2
+            if abs(profile @ k) > ONE_SIDED * (profile @ abs(k)):
                 return True
         return False
 

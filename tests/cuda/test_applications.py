@@ -34,8 +34,8 @@ def test_coil_maps_stay_on_the_device(gpu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "checks"), [("partial Fourier", 5), ("six echoes", 10), ("4D flow", 10)])
-def test_iterations_move_nothing_but_a_convergence_scalar(card, name, checks):
+@pytest.mark.parametrize("name", ["partial Fourier", "six echoes", "4D flow"])
+def test_iterations_move_nothing_but_a_convergence_scalar(card, name):
     reconstruct, kspace, _ = EXAMPLES[name]()
     traffic = []
     for iterations in (1, 24, 64):  # the first run uploads the filter banks
@@ -44,8 +44,8 @@ def test_iterations_move_nothing_but_a_convergence_scalar(card, name, checks):
         traffic.append((card.uploads, card.downloads))
     (up, down), (more_up, more_down) = traffic[1:]
     assert more_up == up
-    assert len(more_down) - len(down) == checks
-    assert sum(more_down) - sum(down) <= checks * 8
+    assert len(more_down) - len(down) == 5
+    assert sum(more_down) - sum(down) <= 5 * 8
     sampled_lines = (kspace != 0).any(axis=-1).sum() * kspace.shape[-1] * 8
     assert up.count(sampled_lines) == 1
     assert down[-1] == list(images.maps.values())[-1].nbytes

@@ -17,8 +17,15 @@ from recon.findings import log
 
 TITLE = r"(?! +(?:@|$))[ -\[\]-~]{1,16}"  # any printable ASCII but a backslash, and not only spaces
 DUPLICATE = 0x0111  # the PACS has this image already
-SIZE_TAGS: Any = ["PixelData", "Rows", "Columns", "NumberOfFrames", "SamplesPerPixel", "BitsAllocated"]
-SIZE_TAGS += ["PhotometricInterpretation"]
+SIZE_TAGS: Any = [
+    "PixelData",
+    "Rows",
+    "Columns",
+    "NumberOfFrames",
+    "SamplesPerPixel",
+    "BitsAllocated",
+    "PhotometricInterpretation",
+]
 BUSY = 3  # the source of a rejection: congestion, or a limit of its own
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from ismrmrd import Meta
 from ismrmrd.hdf5 import acquisition_header_dtype, image_header_dtype
 
 from gadgets.mrd.header import Header
-from gadgets.mrd.images import IMAGE_HEAD
+from gadgets.mrd.images import IMAGE_HEAD, Image, parse_meta
 from gadgets.mrd.readouts import HEAD
 from gadgets.mrd.wire import Id, Reader, WireError, pack
 from gadgets.online.chains import Request, request_inline, shipped_chains, with_parameters
@@ -138,3 +139,13 @@ def test_damaged_chains_and_parameters(edits, text):
             assert isinstance(parse_settings(read().settings), Settings)
         except InputError as error:
             assert "\n" not in str(error)
+
+
+TEXTS = st.text(st.sampled_from("ab <>&;'\"/é水"), min_size=1, max_size=12).filter(lambda text: text == text.strip())
+
+
+@given(st.dictionaries(st.sampled_from(["A", "b_1", "c d"]), st.lists(TEXTS, min_size=2, max_size=3)))
+def test_attributes_pass_both_ways_between_us_and_ismrmrd(meta):
+    ours = Image(np.zeros((), IMAGE_HEAD), np.zeros((1, 1), "f4"), meta).serialised()[1]
+    assert parse_meta(ours) == dict(Meta.deserialize(ours)) == meta
+    assert parse_meta(Meta(meta).serialize().encode()) == meta
