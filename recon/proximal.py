@@ -19,17 +19,17 @@ def iterate_images(
     The result is the mean of the last few iterates, which evens out the prior's random shifts.
     """
     backend = encoding.backend
-    previous = images.copy()
+    previous = backend.xp.empty(images.shape, "c8")  # the first step has no momentum
     current = images
-    mean = backend.xp.empty(images.shape, "c8")
+    mean = backend.xp.empty(images.shape, "c8") if averaged > 1 else None
     for step, (threshold, momentum) in enumerate(zip(thresholds, momenta, strict=True)):
-        backend.run("extrapolate", current.size, previous, current, float(momentum))
+        backend.run("extrapolate", current.size, previous, current, float(momentum) if step else 0.0)
         encoding.descend(previous)
         shrink(float(threshold), previous)
         current, previous = previous, current
-        if (count := step - max(len(thresholds) - averaged, 0) + 1) > 0:
+        if mean is not None and (count := step - max(len(thresholds) - averaged, 0) + 1) > 0:
             backend.run("extrapolate", mean.size, mean, current, 1 / count - 1)  # a running mean
-    return mean
+    return current if mean is None else mean
 
 
 def rising_momenta(iterations: int, most: float) -> list[float]:

@@ -123,13 +123,12 @@ def _iterate(
     watch = None if iterations else _Convergence(encoding, options.tolerance, window)
 
     for iteration in range(1, most + 1):
-        momentum = min(MOST_MOMENTUM, (iteration - 1) / iteration)
-        backend.run("extrapolate", current.size, previous, current, momentum)
+        backend.run("extrapolate", current.size, previous, current, momentum_at(iteration))
         encoding.descend(previous)
         model.follow(previous)
         # Golden-angle steps spread the wraps more evenly than independent draws do.
         offset = 2 * math.pi * ((iteration * 0.618034 + options.seed * 0.414214) % 1 - 0.5)
-        boost = 1 + (head_start - 1) * fading**iteration
+        boost = head_start_at(iteration, head_start, fading)
         _regularise(backend, model.variables, offset if options.phase_cycling else None, boost)
         model.render(previous)
         current, previous = previous, current
@@ -142,6 +141,14 @@ def _iterate(
                 f"the solver had not converged after {most} iterations (the undersampling may be too high)",
             )
     return watch.mean if watch and iteration > 2 * window else current, iteration
+
+
+def momentum_at(iteration: int) -> float:
+    return min(MOST_MOMENTUM, (iteration - 1) / iteration)
+
+
+def head_start_at(iteration: int, head_start: float, fading: float) -> float:
+    return 1 + (head_start - 1) * fading**iteration
 
 
 class _Convergence:

@@ -5,14 +5,12 @@ import math
 from recon.backends import Array, backend_of
 from recon.encodings.base import Encoding
 from recon.encodings.samples import Samples
-from recon.models.base import Variable
-from recon.models.complex_images import ComplexModel
 from recon.priors.harmonics import shrink_harmonics
 from recon.priors.low_rank import LowRankPrior
 from recon.priors.temporal import SOLVERS_PERIOD, TemporalPrior
 from recon.priors.wavelet import WaveletPrior
 from recon.proximal import iterate_images, rising_momenta
-from recon.solver import effective_noise, solve
+from recon.solver import effective_noise, head_start_at, momentum_at
 
 # As for a magnitude; with few iterations, the aliases must go early.
 WAVELET_WEIGHT = 0.3
@@ -37,16 +35,32 @@ def wavelet_images(encoding: Encoding, seed: int, iterations: int, temporal: boo
         return encoding.adjoint
     spatial = WaveletPrior("db2", 2, axes=encoding.image_axes, seed=(seed, 9))
     prior = TemporalPrior(spatial, period=SOLVERS_PERIOD) if temporal else spatial
-    model = ComplexModel(encoding.temporal_average() if temporal else encoding.adjoint)
-    model.variables = [Variable(model.parts, prior, WAVELET_WEIGHT * effective_noise(encoding))]
-    return solve(encoding, model, iterations=iterations, head_start=WAVELET_HEAD_START).images
+    start = encoding.temporal_average() if temporal else encoding.adjoint
+    steps = range(1, iterations + 1)
+    fading = encoding.pace(is_joint=False).fading
+    threshold = WAVELET_WEIGHT * effective_noise(encoding)
+    thresholds = [threshold * head_start_at(step, WAVELET_HEAD_START, fading) for step in steps]
+    momenta = [momentum_at(step) for step in steps]
+    return iterate_images(encoding, _copy_of(start), prior, thresholds, momenta, averaged=1)
+
+
+def _copy_of(images: Array) -> Array:
+    """On all cores, since fresh memory is slow to fill."""
+    backend = backend_of(images)
+    copy = backend.xp.empty(images.shape, "c8")
+
+    def fill(encode: int) -> None:
+        copy[encode] = images[encode]
+
+    backend.map(fill, range(len(images)))
+    return copy
 
 
 def low_rank_echoes(encoding: Encoding, seed: int, iterations: int) -> Array:
     """Of a sparse scan. Within a small block, the echoes of all voxels are mixtures of a few."""
     prior = LowRankPrior(axes=encoding.image_axes, seed=(seed, 8))
     thresholds = _falling(ECHO_WEIGHT * effective_noise(encoding), ECHO_HEAD_START, iterations)
-    start = encoding.temporal_average().copy()
+    start = _copy_of(encoding.temporal_average())
     return iterate_images(encoding, start, prior, thresholds, rising_momenta(iterations, ECHO_MOMENTUM), averaged=1)
 
 

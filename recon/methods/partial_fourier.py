@@ -67,7 +67,7 @@ class PartialFourier(Method[Focus | None, Array]):
         axes = encoding.image_axes
         if isinstance(model, ComplexModel):
             prior = WaveletPrior("db2", 3, axes=axes, taper=0.7, seed=(options.seed, 0))
-            return {"image": Variable(model.parts, prior, COMPLEX_WEIGHT * noise * options.magnitude_weight)}
+            return {"image": Variable(model.images, prior, COMPLEX_WEIGHT * noise * options.magnitude_weight)}
         if options.solver == "reference":
             from recon.reference import published_regularisers  # SciPy is slow to import
 

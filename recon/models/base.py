@@ -13,7 +13,8 @@ class Variable:
     """Some of a model's unknowns, with their prior.
 
     Attributes:
-        values: Float32 and contiguous, ending in (x, z, y): the model's own array, or a view of it. Updated in place.
+        values: Contiguous, ending in (x, z, y): the model's own array, or a view of it. Updated in place. They are
+            float32, unless they are complex images.
         prior: Called as prior(threshold, values) in each iteration.
         threshold: In the unit of the values, where bright tissue is near 1. At 0 the prior is not called.
         cyclic: Whether adding 2 pi changes no image, so that phase cycling applies.

@@ -15,7 +15,7 @@ SOLVERS_PERIOD = 4
 class TemporalPrior:
     """A spatial prior on the temporal principal components of a cine. Call it as prior(threshold, values).
 
-    It takes and returns float32 (..., frame, x, z, y) arrays, and learns the components from them. The
+    It takes and returns float32 or complex64 (..., frame, x, z, y) arrays, and learns real components from them. The
     pulse, however sharp, gathers in a few strong ones that shrinkage spares, while noise and aliasing spread over all.
     No frame is first or last.
 
@@ -35,13 +35,14 @@ class TemporalPrior:
         frames = values.shape[-4]
         if frames == 1:
             return self.spatial(threshold, values)
-        values = xp.ascontiguousarray(values, "f4")
+        kind = "c8" if values.dtype.kind == "c" else "f4"
+        values = xp.ascontiguousarray(values, kind)
         series = values.reshape(-1, frames, math.prod(values.shape[-3:]))
         if self._calls % self.period == 0:
             self._components = self._components_of(series)
         self._calls += 1
         _mix_frames(self._components.T, series)
-        values = xp.ascontiguousarray(self.spatial(threshold, values), "f4")
+        values = xp.ascontiguousarray(self.spatial(threshold, values), kind)
         _mix_frames(self._components, values.reshape(series.shape))
         return values
 
@@ -51,8 +52,9 @@ class TemporalPrior:
         weights = 1 if self.weights is None else self.weights.reshape(-1)[::step]
 
         def products(some: slice) -> Array:
+            sample = backend.xp.ascontiguousarray(series[some, :, ::step] * weights, series.dtype)
             # The weak components lie close together, and float32's rounding would mix them.
-            sample = (series[some, :, ::step] * weights).astype("f8")
+            sample = sample.view("f4").astype("f8")
             return (sample @ sample.transpose(0, 2, 1)).sum(axis=0)
 
         parts = batches(backend, len(series), series[0, :, ::step].size)
@@ -61,6 +63,7 @@ class TemporalPrior:
 
 def _mix_frames(matrix: Array, series: Array) -> None:
     backend = backend_of(series)
+    series = series.view("f4")  # real and imaginary parts are mixed alike
 
     def mix(voxels: slice) -> None:
         series[..., voxels] = matrix @ series[..., voxels]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from recon.backends import Array, Level, backend_of
+from recon.backends import Array, Level, backend_of, batches
 
 SHORTEST_AXIS = 8  # along a shorter one, the filters would wrap around
 COARSE_TAPER = 0.6  # of the threshold, for each coarser level of a magnitude: anatomy is less sparse there
@@ -23,7 +23,8 @@ class WaveletPrior:
     """Sparsity in orthogonal wavelets, on a grid that moves at each call. Call it as prior(threshold, values).
 
     It shrinks the detail bands of float32 (..., x, z, y) volumes or of a (y, x) image, in place where it can, and
-    returns them. The threshold is in the unit of the values. Axes shorter than 8 are left alone.
+    returns them. The threshold is in the unit of the values. Axes shorter than 8 are left alone. Of complex64 values,
+    it shrinks the real and the imaginary parts.
 
     Args:
         wavelet: The name of an orthogonal wavelet of PyWavelets.
@@ -53,7 +54,7 @@ class WaveletPrior:
 
     def __call__(self, threshold: float, values: Array) -> Array:
         backend = backend_of(values)
-        values = backend.xp.ascontiguousarray(values, "f4")
+        values = backend.xp.ascontiguousarray(values, "c8" if values.dtype.kind == "c" else "f4")
         volumes = values.reshape(-1, *(1, 1, *values.shape)[-3:])
         grid = list(volumes.shape[1:])
         levels = []
@@ -61,5 +62,15 @@ class WaveletPrior:
             if axes := [axis for axis in reversed(self.axes) if grid[axis] >= SHORTEST_AXIS]:
                 levels.append(Level(axes, shifts, float(threshold * self.taper**number)))
             grid = [(n + 1) // 2 if axis in axes else n for axis, n in enumerate(grid, -3)]
-        backend.shrink_wavelets(volumes, self.wavelet, levels, self.firmness)
+
+        def shrink_parts(some: slice) -> None:
+            own = volumes[some]
+            parts = backend.xp.stack([own.real, own.imag])
+            backend.shrink_wavelets(parts.reshape(-1, *own.shape[1:]), self.wavelet, levels, self.firmness)
+            own.real[...], own.imag[...] = parts
+
+        if values.dtype.kind == "c":  # a few at a time, so that their parts stay in the cache
+            backend.map(shrink_parts, batches(backend, len(volumes), volumes[0].size))
+        else:
+            backend.shrink_wavelets(volumes, self.wavelet, levels, self.firmness)
         return values
