@@ -34,6 +34,7 @@ PACKAGES = "numpy", "scipy", "numba", "finufft", "h5py", "ismrmrd", "gadgetron",
 _small = partial(Simulation, shape=(1, 48, 45), coils=4, oversampling=1)
 SCANS = {
     "flow": _small("flow", shape=(16, 18, 17), frames=4, noise=0.03),
+    "cine": _small("flow", shape=(1, 32, 32), frames=8, acceleration=4, noise=0.02),  # it takes the second pass
     "water_fat": _small("water_fat", fraction=3 / 4, te_ms=echo_train(4)),
     "field_map": _small("field_map", te_ms=(2.4, 4.8, 7.2)),
     "partial_fourier": _small(fraction=5 / 8),
